@@ -1,0 +1,1 @@
+"""Fock-space maths, and processes as values."""

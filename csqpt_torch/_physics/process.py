@@ -1,0 +1,135 @@
+"""A process as a value: its Choi operator, and what follows from it."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from csqpt_torch._errors import InputError
+from csqpt_torch._physics.fock import levels_per_mode, resize, square_root_factor
+from csqpt_torch._physics.states import as_density
+from csqpt_torch._storage import PathLike, read_archive, write_archive
+from csqpt_torch._validate import finite_array, whole_number
+
+
+class Process:
+    """A completely positive map on one or two truncated modes.
+
+    `choi` is E = Σ |m⟩⟨n| ⊗ 𝓔(|m⟩⟨n|): input first and unnormalised, so Tr_out E = I if the process always
+    succeeds. It is a complex128 CPU tensor of size (dim_in · dim_out)². Two-mode basis states are ordered
+    n₁ (n_max + 1) + n₂.
+
+    >>> flip = Process.from_kraus([[[0, 1], [1, 0]]])
+    >>> flip.transition_table().tolist()
+    [[0.0, 1.0], [1.0, 0.0]]
+    """
+
+    def __init__(self, choi: Any, dim_in: int, dim_out: int, *, modes: int = 1) -> None:
+        self.dim_in = whole_number(dim_in, "dim_in", 1)
+        self.dim_out = whole_number(dim_out, "dim_out", 1)
+        self.modes = whole_number(modes, "modes", 1, 2)
+        matrix = finite_array(choi, "choi", complex)
+        size = self.dim_in * self.dim_out
+        if matrix.shape != (size, size):
+            raise InputError(f"choi must be {size} × {size} for these dimensions, got shape {matrix.shape}.")
+        if any(levels_per_mode(dim, modes) ** modes != dim for dim in (self.dim_in, self.dim_out)):
+            raise InputError(f"Two modes need dimensions (n_max + 1)², got {dim_in} and {dim_out}.")
+        slack = 1e-7 * np.abs(matrix).max() + 1e-300
+        if np.abs(matrix - matrix.conj().T).max() > slack:
+            raise InputError("choi is not Hermitian. Check that it is a Choi matrix, and not a superoperator.")
+        self.choi = torch.from_numpy((matrix + matrix.conj().T) / 2)
+        if torch.linalg.cholesky_ex(self.choi + torch.from_numpy(size * slack * np.eye(size))).info:
+            raise InputError("choi is not positive, so it is no physical process. Check the order of its indices.")
+
+    @classmethod
+    def from_kraus(cls, operators: Any, *, modes: int = 1) -> "Process":
+        """The process ρ ↦ Σ K ρ K†, from operators of shape (count, dim_out, dim_in)."""
+        if isinstance(operators, list | tuple):
+            operators = [finite_array(operator, "Kraus operator", complex) for operator in operators]
+        kraus = finite_array(operators, "Kraus operators", complex)
+        if kraus.ndim != 3 or 0 in kraus.shape[1:]:
+            raise InputError(f"Give a list of Kraus matrices, each dim_out × dim_in; got shape {kraus.shape}.")
+        count, dim_out, dim_in = kraus.shape
+        vectors = kraus.transpose(0, 2, 1).reshape(count, dim_in * dim_out)
+        return cls(vectors.T @ vectors.conj(), dim_in, dim_out, modes=modes)
+
+    @property
+    def n_max(self) -> int:
+        """The output's photon-number cut-off in each mode."""
+        return levels_per_mode(self.dim_out, self.modes) - 1
+
+    @property
+    def n_max_in(self) -> int:
+        """The input's photon-number cut-off in each mode."""
+        return levels_per_mode(self.dim_in, self.modes) - 1
+
+    def tensor(self) -> Tensor:
+        """The process tensor: entry [m, n, j, k] is ⟨j|𝓔(|m⟩⟨n|)|k⟩."""
+        return self.choi.reshape(self.dim_in, self.dim_out, self.dim_in, self.dim_out).permute(0, 2, 1, 3).clone()
+
+    def transition_table(self) -> Tensor:
+        """Entry [m, k] is P(m→k), the probability of success with k photons out, given m photons in."""
+        return self.choi.diagonal().real.reshape(self.dim_in, self.dim_out).clone()
+
+    def kraus(self) -> Tensor:
+        """A minimal set of Kraus operators, strongest first, shape (count, dim_out, dim_in)."""
+        factor = square_root_factor(self.choi.numpy(), 1e-13)
+        return torch.from_numpy(factor.T.reshape(-1, self.dim_in, self.dim_out).transpose(0, 2, 1).copy())
+
+    def apply(self, state: Any) -> Tensor:
+        """The output for a ket or density matrix. Its trace is the probability of success.
+
+        A smaller state is padded with zeros. One with more than 10⁻⁶ of its weight above the input cut-off
+        is refused, because nothing is known of the process there.
+        """
+        rho = as_density(state, "state")
+        if levels_per_mode(len(rho), self.modes) ** self.modes != len(rho):
+            raise InputError(f"A two-mode state needs dimension (n_max + 1)², got {len(rho)}.")
+        rho = resize(rho, self.n_max_in + 1, self.modes, (0, 1))
+        if (lost := 1 - rho.trace().real) > 1e-6:
+            raise InputError(
+                f"The state has {lost:.2g} of its weight above the input cut-off {self.n_max_in}. "
+                "Fit with a higher cut-off, or truncate and renormalise the state yourself."
+            )
+        return torch.einsum("mn,mnjk->jk", torch.from_numpy(rho), self.tensor())
+
+    def success_probability(self, state: Any) -> float:
+        """Tr 𝓔(ρ) for a ket or density matrix."""
+        return float(self.apply(state).diagonal().real.sum())
+
+    def crop(self, n_max: int, *, n_max_in: int | None = None) -> "Process":
+        """Drop the elements with a photon number above `n_max`: the paper's second cut-off.
+
+        Nothing is renormalised, so weight that went to the dropped outputs is missing from the trace.
+        `n_max_in` gives the input a cut-off of its own.
+        """
+        n_max = whole_number(n_max, "n_max of the crop", 0, self.n_max)
+        n_max_in = min(n_max, self.n_max_in) if n_max_in is None else n_max_in
+        return self._resized(whole_number(n_max_in, "n_max_in of the crop", 0, self.n_max_in), n_max)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write an .npz file that `load_process` reads."""
+        arrays = {"choi": self.choi.numpy(), "dim_in": self.dim_in, "dim_out": self.dim_out, "modes": self.modes}
+        write_archive(path, arrays, overwrite=overwrite)
+
+    def _resized(self, n_max_in: int, n_max: int) -> "Process":
+        parts = self.choi.numpy().reshape(self.dim_in, self.dim_out, self.dim_in, self.dim_out)
+        parts = resize(resize(parts, n_max_in + 1, self.modes, (0, 2)), n_max + 1, self.modes, (1, 3))
+        dim_in, dim_out = parts.shape[:2]
+        return Process(parts.reshape(dim_in * dim_out, -1), dim_in, dim_out, modes=self.modes)
+
+    def __repr__(self) -> str:
+        return f"Process(n_max_in={self.n_max_in}, n_max={self.n_max}, modes={self.modes})"
+
+
+def load_process(path: PathLike) -> Process:
+    """Read a process from its .npz file, or from the folder of a result."""
+    file = Path(path) / "process.npz" if Path(path).is_dir() else Path(path)
+    arrays = read_archive(file, ("choi", "dim_in", "dim_out"))
+    try:
+        dim_in, dim_out, modes = (arrays.get(key, np.array(1)).tolist() for key in ("dim_in", "dim_out", "modes"))
+        return Process(arrays["choi"], dim_in, dim_out, modes=modes)
+    except InputError as error:
+        raise InputError(f"{file} is corrupt: {error}") from None

@@ -1,0 +1,74 @@
+"""Conversion of what users pass, with errors that name the argument."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+
+from csqpt_torch._errors import InputError
+
+
+def finite_array(value: Any, name: str, dtype: type = float) -> np.ndarray:
+    """Convert a list, array, tensor or QuTiP object to a finite, contiguous NumPy array."""
+    if isinstance(value, torch.Tensor):
+        value = value.detach().cpu().resolve_conj().resolve_neg().numpy()
+    elif hasattr(value, "full") and hasattr(value, "dims"):
+        value = value.full()
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries. Remove them first, for example with .compressed().")
+    try:
+        array = np.asarray(value)
+        drops_imaginary = dtype is float and np.iscomplexobj(array)
+        array = np.asarray(array.real if drops_imaginary else array, dtype=dtype, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numbers in a regular array: {error}.") from None
+    if drops_imaginary and np.any(np.imag(value)):
+        raise InputError(f"{name} must be real, but has imaginary parts.")
+    if not np.isfinite(array).all():
+        bad = np.flatnonzero(~np.isfinite(array))
+        raise InputError(
+            f"{name} has {bad.size} non-finite value(s), the first at index {bad[0]}. Remove or correct them."
+        )
+    return array
+
+
+def count_array(value: Any, name: str) -> np.ndarray:
+    """Convert to non-negative weights. They need not be whole: exact marginals are not."""
+    array = finite_array(value, name)
+    if (array < 0).any():
+        raise InputError(f"{name} cannot be negative, got {array.min():g}.")
+    return array
+
+
+def real_number(value: Any, name: str, low: float = -math.inf, high: float = math.inf, *, above: bool = False) -> float:
+    """Check a finite number in [low, high], or in (low, high] if `above`."""
+    if isinstance(value, np.ndarray | torch.Tensor) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if math.isfinite(number) and low <= number <= high and not (above and number == low):
+            return number
+    interval = f"{'(' if above or low == -math.inf else '['}{low:g}, {high:g}{']' if high < math.inf else ')'}"
+    raise InputError(f"{name} must be a finite number in {interval}, got {value!r}.")
+
+
+def whole_number(value: Any, name: str, low: int = 0, high: float = math.inf) -> int:
+    """Check a whole number in [low, high]. Floats such as 1e5 pass."""
+    number = real_number(value, name, low, high)
+    if not number.is_integer():
+        raise InputError(f"{name} must be a whole number, got {value!r}.")
+    return int(number)
+
+
+def one_of(value: Any, name: str, choices: Iterable[str]) -> str:
+    """Check a name against the known ones, and suggest the nearest."""
+    known = list(choices)
+    if isinstance(value, str) and value in known:
+        return value
+    near = difflib.get_close_matches(str(value).lower(), known, n=1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    raise InputError(f"Unknown {name} {value!r}.{hint} Choose from: {', '.join(known)}.")
