@@ -1,0 +1,1 @@
+"""What a fitted process is worth: fidelities, checks and error bars."""

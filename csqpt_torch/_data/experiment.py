@@ -1,0 +1,102 @@
+"""An experiment in memory."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from csqpt_torch._data.probe import Probe
+from csqpt_torch._detectors.base import Detector, Record
+from csqpt_torch._detectors.homodyne import Homodyne
+from csqpt_torch._errors import InputError
+from csqpt_torch._limits import MAX_SAMPLES
+
+
+class Experiment:
+    """Probes with their data, and the detector that took them (default: ideal homodyne).
+
+    `sources` maps each file that was read to its SHA-256 hash. It is empty for an experiment built in Python.
+    """
+
+    def __init__(self, probes: Iterable[Probe], detector: Detector | None = None) -> None:
+        self.probes = tuple(probes)
+        self.detector = Homodyne() if detector is None else detector
+        self.sources: Mapping[str, str] = {}
+        self._reading_warnings: tuple[str, ...] = ()
+        if not self.probes or not all(isinstance(probe, Probe) for probe in self.probes):
+            raise InputError("An experiment needs a list of at least one Probe.")
+        if not isinstance(self.detector, Detector):
+            raise InputError(f"detector must be a detector such as Homodyne(efficiency=0.8), got {detector!r}.")
+        first = self.probes[0]
+        self.modes: int = first.data._modes or (1 if self.detector._allows(1) else 2)
+        for probe, name in zip(self.probes, self._names, strict=True):
+            try:
+                self._check(probe)
+            except InputError as error:
+                raise InputError(f"{name}: {error}") from None
+        if not self.events:
+            raise InputError("No probe has any samples, so there is nothing to fit.")
+
+    def _check(self, probe: Probe) -> None:
+        detector = self.detector
+        if not isinstance(probe.data, detector._records):
+            raise InputError(
+                f"{type(probe.data).__name__} is not data of a {detector.kind} detector. "
+                f"Name the right detector, or give {detector._records[0].__name__}."
+            )
+        if probe.data._modes not in (None, self.modes) or not probe._state.fits(self.modes):
+            raise InputError(
+                f"The first probe's data are of {self.modes} mode(s), and this probe's state or data are not. "
+                "Two modes need two amplitudes, and two phases and quadratures in each sample."
+            )
+        if not detector._allows(self.modes):
+            raise InputError(
+                f"{detector} does not suit data of {self.modes} mode(s). Give one efficiency for each mode."
+            )
+        if (probe.trials is None) != (self.probes[0].trials is None):
+            raise InputError(
+                "Some probes have trials and some have none. A heralded process needs them for every probe."
+            )
+        if probe.data.events > MAX_SAMPLES and "counts" not in vars(probe.data):
+            raise InputError(f"A probe may have {MAX_SAMPLES:,} samples at most. Give a histogram instead.")
+        detector._check(probe.data)
+
+    @property
+    def heralded(self) -> bool:
+        """Whether the probes count their attempts, so that the process may fail."""
+        return self.probes[0].trials is not None
+
+    @property
+    def events(self) -> float:
+        """The number of recorded events, over all probes."""
+        return sum(probe.data.events for probe in self.probes)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Doubts about the data that need no fit, such as phases that look like degrees."""
+        records = self._records
+        review = self.detector._review(list(records.values()), [self._names[index] for index in records])
+        return [*self._reading_warnings, *review]
+
+    @property
+    def _names(self) -> list[str]:
+        """Each probe as messages name it."""
+        return [f"Probe {number} ({probe.label})" for number, probe in enumerate(self.probes, 1)]
+
+    @property
+    def _records(self) -> dict[int, Record]:
+        """The data of each probe that has any, by its index."""
+        return {index: probe.data for index, probe in enumerate(self.probes) if probe.data.events}
+
+    def _input_states(self, levels: int) -> tuple[np.ndarray, np.ndarray]:
+        """The probes truncated and renormalised, and the weight that each loses."""
+        states = np.stack([probe._state.cropped(levels, self.modes) for probe in self.probes])
+        kept = np.einsum("pii->p", states).real
+        if kept.min() < 1e-12:
+            raise InputError(
+                f"{self._names[kept.argmin()]} has no weight up to the input cut-off {levels - 1}. Raise the cut-off."
+            )
+        return states / kept[:, None, None], (1 - kept).clip(0)
+
+    def __repr__(self) -> str:
+        heralded = ", heralded" if self.heralded else ""
+        return f"Experiment({len(self.probes)} probes, {self.events:,.0f} events, {self.detector}{heralded})"

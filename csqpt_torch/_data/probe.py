@@ -1,0 +1,127 @@
+"""One input state, with what was recorded for it."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from csqpt_torch._detectors.base import Record
+from csqpt_torch._errors import InputError
+from csqpt_torch._physics.fock import coherent_ket, levels_per_mode, resize
+from csqpt_torch._physics.states import checked_density, ket_to_density
+from csqpt_torch._validate import finite_array, real_number
+
+_LARGEST_AMPLITUDE = 10.0
+
+
+class Probe:
+    """An input state and the data taken with it.
+
+    Give the state as exactly one of `alpha` (a coherent amplitude in photon units, or a pair for two modes),
+    `ket` (normalised on reading) and `rho`. Arrays, tensors and QuTiP objects are accepted.
+
+    For a heralded process give `trials`, the attempts behind the data, or the `success_probability`.
+    `label` names the probe in messages and plots.
+    """
+
+    def __init__(
+        self,
+        *,
+        alpha: Any = None,
+        ket: Any = None,
+        rho: Any = None,
+        data: Record,
+        trials: float | None = None,
+        success_probability: float | None = None,
+        label: str | None = None,
+    ) -> None:
+        if not isinstance(data, Record):
+            raise InputError(
+                f"data must be a record such as HomodyneSamples(phase, quadrature), got {type(data).__name__}."
+            )
+        self._state = InputState(alpha=alpha, ket=ket, rho=rho)
+        self.data = data
+        self.trials = _checked_trials(data.events, trials, success_probability)
+        self.label = self._state.name if label is None else str(label)
+
+    @property
+    def alpha(self) -> complex | tuple[complex, ...] | None:
+        """The coherent amplitude, or the pair of them; None for any other state."""
+        amplitudes = self._state.amplitudes
+        return amplitudes[0] if amplitudes and len(amplitudes) == 1 else amplitudes
+
+    @property
+    def rho(self) -> np.ndarray | None:
+        """The density matrix; None for a coherent state, which has no cut-off yet."""
+        return self._state.rho
+
+    def __repr__(self) -> str:
+        heralds = "" if self.trials is None else f", trials={self.trials:g}"
+        return f"Probe({self._state.name}, {self.data}{heralds})"
+
+
+def _checked_trials(events: float, trials: float | None, success_probability: float | None) -> float | None:
+    if success_probability is not None:
+        if trials is not None:
+            raise InputError("Give trials or success_probability, not both.")
+        if not events:
+            raise InputError("A probe with no samples needs trials, not success_probability.")
+        return events / real_number(success_probability, "success_probability", 0, 1, above=True)
+    if trials is None:
+        if not events:
+            raise InputError("The probe has no samples. Give it data, or give trials if it never succeeded.")
+        return None
+    trials = real_number(trials, "trials", 0, above=True)
+    if trials < events * (1 - 1e-12):
+        raise InputError(
+            f"There are fewer trials ({trials:,.0f}) than samples ({events:,.0f}). "
+            "trials counts every attempt, the successful ones included."
+        )
+    return max(trials, events)
+
+
+class InputState:
+    """A coherent state of one or two modes, or any density matrix."""
+
+    def __init__(self, *, alpha: Any = None, ket: Any = None, rho: Any = None) -> None:
+        if sum(value is not None for value in (alpha, ket, rho)) != 1:
+            raise InputError("A probe needs exactly one of alpha, ket and rho.")
+        self.amplitudes: tuple[complex, ...] | None = None
+        self.rho: np.ndarray | None = None
+        if alpha is None:
+            self.rho = ket_to_density(ket, "ket") if rho is None else checked_density(rho, "rho")
+            self.name = f"{'ket' if rho is None else 'density matrix'} of dimension {len(self.rho)}"
+            return
+        amplitudes = finite_array(alpha, "alpha", complex)
+        if amplitudes.shape not in ((), (1,), (2,)):
+            raise InputError(f"alpha must be one amplitude, or two for two modes; got shape {amplitudes.shape}.")
+        if np.abs(amplitudes).max() > _LARGEST_AMPLITUDE:
+            raise InputError(
+                f"alpha has size {np.abs(amplitudes).max():.4g}, which no cut-off can hold. "
+                "Give it in photon units, so that |alpha|² is the mean photon number."
+            )
+        self.amplitudes = tuple(complex(value) for value in amplitudes.reshape(-1))
+        words = (f"{a.real:.4g}{a.imag:+.4g}i" if a.imag else f"{a.real:.4g}" for a in self.amplitudes)
+        self.name = f"α = {', '.join(words)}"
+
+    def fits(self, modes: int) -> bool:
+        """Whether this can be a state of so many modes."""
+        if self.rho is not None:
+            return levels_per_mode(len(self.rho), modes) ** modes == len(self.rho)
+        return len(self.amplitudes or ()) == modes
+
+    def cropped(self, levels: int, modes: int) -> np.ndarray:
+        """The density matrix on `levels` in each mode, not renormalised."""
+        if self.rho is not None:
+            return resize(self.rho, levels, modes, (0, 1))
+        ket = functools.reduce(np.kron, (coherent_ket(alpha, levels) for alpha in self.amplitudes or ()))
+        return np.outer(ket, ket.conj())
+
+    def levels_needed(self, modes: int, lost: float) -> int:
+        """The fewest levels in each mode that leave out no more than `lost` of the weight."""
+        if self.rho is not None:
+            own = levels_per_mode(len(self.rho), modes)
+            weights = self.rho.diagonal().real.reshape((own,) * modes)
+            return next((n for n in range(1, own) if 1 - weights[(slice(n),) * modes].sum() <= lost), own)
+        inside = np.prod([(np.abs(coherent_ket(alpha, 250)) ** 2).cumsum() for alpha in self.amplitudes or ()], axis=0)
+        return int(np.argmax(inside[-1] - inside <= lost)) + 1

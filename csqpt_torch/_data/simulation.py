@@ -1,0 +1,116 @@
+"""Simulated experiments. The states live in a space large enough that truncation does not matter."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._data.probe import InputState, Probe
+from csqpt_torch._detectors.base import Detector, Shots
+from csqpt_torch._detectors.homodyne import Homodyne
+from csqpt_torch._errors import InputError
+from csqpt_torch._limits import MAX_SAMPLES, require_memory
+from csqpt_torch._physics.catalog import ProcessLike, as_channel
+from csqpt_torch._physics.channel import Channel
+from csqpt_torch._physics.fock import levels_per_mode, photon_numbers, resize
+from csqpt_torch._validate import finite_array, whole_number
+
+PAPER_PROBES = (0.0, 0.3125, 0.625, 0.9375)
+
+
+def simulate(
+    process: ProcessLike,
+    probes: Iterable[Any] = PAPER_PROBES,
+    *,
+    samples: int | Iterable[int] = 100_000,
+    detector: Detector | None = None,
+    phases: Any = None,
+    displacements: Any = None,
+    noiseless: bool = False,
+    seed: int | None = 0,
+) -> Experiment:
+    """Send probes through a process, and measure the outputs.
+
+    Args:
+        process: A channel, a `Process`, a saved one, or a name such as "attenuation:0.8,kerr:0.1".
+        probes: Each is a coherent amplitude, a *tuple* of two for two modes, or a ket or density matrix
+            (list, array, tensor or QuTiP object). The default is the paper's four.
+        samples: Recorded events for each probe. If the process can fail, the trials behind them are drawn too.
+        detector: Default: ideal homodyne.
+        phases: Fixed homodyne phases in radians. Default: uniformly random.
+        displacements: The settings of a parity or counting detector. Default: 60 that cover each output.
+        noiseless: Give exact marginals, scaled to `samples`, in place of a Monte Carlo draw.
+        seed: The same seed gives the same data. None draws a fresh one.
+
+    >>> simulate("attenuation:0.5", [0, 0.5j], samples=1000)
+    Experiment(2 probes, 2,000 events, Homodyne(efficiency=1.0))
+    """
+    channel = as_channel(process)
+    detector = Homodyne() if detector is None else detector
+    if not isinstance(detector, Detector):
+        raise InputError(f"detector must be a detector such as Homodyne(efficiency=0.8), got {detector!r}.")
+    given = {"phases": phases, "displacements": displacements}
+    for name, value in given.items():
+        if value is not None and (name != detector._setting or not finite_array(value, name, complex).size):
+            raise InputError(f"These {name} are not settings of a {detector.kind} detector. Leave them out.")
+    keywords = [_state_keyword(probe) for probe in probes]
+    states = [InputState(**keyword) for keyword in keywords]
+    sizes = _sample_sizes(samples, len(states), noiseless)
+    modes = max(channel._modes, *(len(state.amplitudes or ()) for state in states), 2 - detector._allows(1))
+    if not detector._allows(modes) or not all(state.fits(modes) for state in states):
+        raise InputError(f"The probes and the {detector.kind} detector must all suit {modes} mode(s). "
+                         "Two modes need a tuple of two amplitudes for each probe, and homodyne detection or a POVM.")  # fmt: skip
+
+    outputs = [_output(channel, state, modes) for state in states]
+    success = np.array([output.trace().real for output in outputs])
+    if success.max() > 1 + 1e-9 or success.max() < 1e-15:
+        raise InputError(
+            f"{channel.name} succeeds with probability {success.max():.4g} for the probe "
+            f"{states[success.argmax()].name}, which is not in (0, 1]. Change its strength or the probes."
+        )
+    rng = None if noiseless else np.random.default_rng(None if seed is None else whole_number(seed, "seed"))
+    possible = success > 1e-15
+    events = np.where(possible, sizes, 0)
+    trials = _trials(events, success.clip(1e-15, 1), rng) if success.min() < 1 - 1e-9 else [None] * len(states)
+    result = []
+    for index, keyword in enumerate(keywords):
+        state = outputs[index] / success[index] if possible[index] else np.ones((1, 1), dtype=complex)
+        data = detector._draw(state, Shots(int(events[index]), given.get(detector._setting or ""), rng, modes))
+        result.append(Probe(**keyword, data=data, trials=trials[index]))
+    return Experiment(result, detector)
+
+
+def _state_keyword(probe: Any) -> dict[str, Any]:
+    array = finite_array(probe, "probe", complex)
+    if array.ndim == 0 or isinstance(probe, tuple):
+        return {"alpha": array}
+    return {"rho" if array.ndim == 2 and array.shape[1] > 1 else "ket": array}
+
+
+def _sample_sizes(samples: Any, probes: int, noiseless: bool) -> np.ndarray:
+    listed = list(samples) if isinstance(samples, Iterable) else [samples] * probes
+    if not probes or len(listed) != probes:
+        raise InputError(f"Give at least one probe, and one number of samples or one for each of the {probes}.")
+    sizes = np.array([whole_number(size, "samples", 1, 1e15 if noiseless else MAX_SAMPLES) for size in listed])
+    if not noiseless:
+        require_memory(48 * sizes.sum(), f"Simulating {sizes.sum():,} samples", "Ask for fewer, or for noiseless data.")
+    return sizes
+
+
+def _output(channel: Channel, state: InputState, modes: int) -> np.ndarray:
+    """The unnormalised output, without the top levels that hold nothing."""
+    rho = state.cropped(state.levels_needed(modes, 1e-15), modes)
+    output = channel._output(rho / rho.trace().real, modes)
+    weights = output.diagonal().real
+    highest = photon_numbers(levels_per_mode(len(output), modes), modes).max(axis=0)
+    return resize(output, 1 + highest[weights > 1e-16 * weights.sum()].max(initial=0), modes, (0, 1))
+
+
+def _trials(events: np.ndarray, success: np.ndarray, rng: np.random.Generator | None) -> list[float | None]:
+    """Attempts until `events` successes. A probe that never succeeds is tried as often as the least tried other."""
+    some = events.clip(1)
+    trials = (
+        some / success if rng is None else some + rng.poisson(rng.gamma(some, (1 - success) / success * (events > 0)))
+    )
+    return [float(count) for count in np.where(events > 0, trials, trials[events > 0].min())]

@@ -1,0 +1,1 @@
+"""Detectors: what each records, and how it maps output states to outcome probabilities."""

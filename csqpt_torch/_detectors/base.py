@@ -1,0 +1,123 @@
+"""The seam between detectors and everything else. Solvers never learn which detector they serve."""
+
+import copy
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+
+from csqpt_torch._detectors.outcomes import Outcomes, Part, loaded
+from csqpt_torch._physics.hermitian import to_coordinates
+
+CPU = torch.device("cpu")
+
+
+class Record(ABC):
+    """What a detector recorded for one probe, in the project's conventions."""
+
+    _row_fields: ClassVar[tuple[str, ...]]  # the arrays that have one entry for each sample or setting
+
+    @property
+    @abstractmethod
+    def events(self) -> float:
+        """The number of recorded events."""
+
+    @property
+    def _modes(self) -> int | None:
+        """The number of modes measured, where the record shows it."""
+        return 1
+
+    def _share(self, rank: int, ranks: int) -> Self:
+        """Every `ranks`-th row, from row `rank`. The shares are disjoint, and together the whole."""
+        part = copy.copy(self)
+        for name in self._row_fields:
+            setattr(part, name, getattr(self, name)[rank::ranks].copy())
+        return part
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.events:g} events)"
+
+
+@dataclass
+class Cells:
+    """One probe's outcomes in coarse cells, beside a model's prediction, for the test of fit."""
+
+    observed: np.ndarray  # (groups, cells); a group is one setting, or a sector of phases
+    expected: np.ndarray  # (groups, cells); what it lacks of a group's total was predicted to fall elsewhere
+    settings: list[str]  # a name for each group
+    moments: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # (count, cells): x, x², ...
+
+
+@dataclass
+class Shots:
+    """A request to simulate one probe."""
+
+    events: int
+    settings: Any  # phases or displacements; None for the detector's default
+    rng: np.random.Generator | None  # None asks for expected counts, with no noise
+    modes: int = 1
+
+    def counts(self, probabilities: np.ndarray) -> np.ndarray:
+        """Counts of shape (settings, outcomes), with the events shared evenly between the settings."""
+        probabilities = probabilities / probabilities.sum(axis=1, keepdims=True)
+        settings = len(probabilities)
+        if self.rng is None:  # the smallest probabilities are rounding errors
+            return np.where(probabilities > 1e-14, probabilities * self.events / settings, 0.0)
+        each = self.events // settings + (np.arange(settings) < self.events % settings)
+        return self.rng.multinomial(each, probabilities).astype(float)
+
+
+class Detector(ABC):
+    """A measurement on the output of the black box. The underscored methods are the seam."""
+
+    kind: ClassVar[str]
+    _records: ClassVar[tuple[type[Record], ...]]
+    _setting: ClassVar[str | None] = None  # the argument of `simulate` that holds this detector's settings
+
+    @abstractmethod
+    def _outcomes(self, records: dict[int, Any], dim: int, device: torch.device) -> list[Part]:
+        """The likelihood's terms for these non-empty records, which are keyed by probe."""
+
+    @abstractmethod
+    def _cells(self, record: Any, state: np.ndarray) -> Cells:
+        """Observed and predicted counts, for a normalised output state."""
+
+    @abstractmethod
+    def _draw(self, state: np.ndarray, shots: Shots) -> Record:
+        """Simulate the measurement of a normalised state."""
+
+    @abstractmethod
+    def _impossible(self, record: Any, dim: int) -> str | None:
+        """Describe an outcome in the record that no state of this dimension gives."""
+
+    def _binned(self, record: Any, dim: int, fineness: float) -> Record:
+        """A cheaper form of the record. At fineness 1 it keeps nearly all the information."""
+        return record
+
+    def _marginals(self, records: list[Any]) -> list[tuple["Detector", list[Record]]]:
+        """The data of each mode on its own."""
+        return [(self, records)]
+
+    def _review(self, records: list[Any], labels: list[str]) -> list[str]:
+        """Warnings where the data contradict their declared conventions."""
+        return []
+
+    def _allows(self, modes: int) -> bool:
+        """Whether it can measure this many modes."""
+        return modes == 1
+
+    def _check(self, record: Any) -> None:
+        """Raise if the record does not suit this detector's settings."""
+        return
+
+    @property
+    def _fixed_dim(self) -> int | None:
+        """The largest output dimension that this detector is defined on, if there is one."""
+        return None
+
+    def _probabilities(self, record: Record, state: np.ndarray) -> np.ndarray:
+        """The state's probabilities for the outcomes of one binned record, shaped (settings, outcomes)."""
+        part: Outcomes = next(loaded(self._outcomes({0: record}, len(state), CPU)))
+        return part.probabilities(to_coordinates(torch.from_numpy(state))[None])[0].numpy().clip(0)

@@ -1,0 +1,24 @@
+"""From a laboratory's conventions to the project's: vacuum variance 1/2, radians, ⟨x_θ⟩ = √2 Re(α e^{−iθ})."""
+
+import math
+
+from csqpt_torch._errors import InputError
+from csqpt_torch._validate import one_of, real_number
+
+
+def quadrature_scale(vacuum_variance: float) -> float:
+    """The factor that brings quadratures to vacuum variance 1/2."""
+    return math.sqrt(0.5 / real_number(vacuum_variance, "vacuum_variance", 0, above=True))
+
+
+def checked_sign(phase_sign: int) -> int:
+    """The sign of the laboratory's phase."""
+    if isinstance(phase_sign, bool) or phase_sign not in (1, -1):
+        raise InputError(f"phase_sign must be 1 or -1, got {phase_sign!r}.")
+    return int(phase_sign)
+
+
+def phase_scale(phase_unit: str, phase_sign: int) -> float:
+    """The factor that brings phases to radians, in the project's direction."""
+    radians = one_of(phase_unit, "phase_unit", ("rad", "deg")) == "rad"
+    return checked_sign(phase_sign) * (1.0 if radians else math.pi / 180)

@@ -1,0 +1,176 @@
+"""Detectors that displace the mode by −β and then respond to its photon number: parity and counting."""
+
+import functools
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from csqpt_torch._detectors.base import Record, Shots
+from csqpt_torch._detectors.conventions import checked_sign
+from csqpt_torch._detectors.discrete import DiscreteDetector, Table
+from csqpt_torch._errors import InputError
+from csqpt_torch._physics.fock import binomial_loss, displacement_matrix
+from csqpt_torch._validate import count_array, finite_array, real_number, whole_number
+
+_MOST_PHOTONS = 400
+_LARGEST_DISPLACEMENT = 12.0
+
+
+class _DisplacedTable(Table):
+    displacement: np.ndarray
+    _row_fields = ("displacement", "counts")
+
+    def _fill(self, displacement: Any, outcome: np.ndarray, counts: np.ndarray, phase_sign: int, width: int) -> None:
+        """Sum rows (β, outcome, count) into a table with one row for each distinct β."""
+        beta = _checked_displacements(displacement)
+        if counts.shape[-1:] != beta.shape or outcome.shape != counts.shape:
+            raise InputError(f"Every column needs one entry for each of the {len(beta)} displacements.")
+        beta = beta if checked_sign(phase_sign) == 1 else beta.conj()
+        self.displacement, row = np.unique(beta, return_inverse=True)
+        self.counts = np.zeros((len(self.displacement), width))
+        np.add.at(self.counts, (np.broadcast_to(row, counts.shape), outcome), counts)
+
+    def _setting_names(self) -> list[str]:
+        return [f"β = {beta.real:.3g}{beta.imag:+.3g}i" for beta in self.displacement]
+
+
+class ParityCounts(_DisplacedTable):
+    """Counts of even and odd parity after displacing by −β, for each complex β in `displacement`.
+
+    The attribute `counts` has one row (even, odd) for each distinct β.
+    """
+
+    def __init__(self, displacement: Any, even: Any, odd: Any, *, phase_sign: int = 1) -> None:
+        counts = count_array([count_array(even, "even").ravel(), count_array(odd, "odd").ravel()], "even and odd")
+        self._fill(displacement, np.indices(counts.shape)[0], counts, phase_sign, 2)
+
+
+class PhotonCounts(_DisplacedTable):
+    """Rows of (β, photons, count): how often that many photons were seen after displacing by −β.
+
+    Include the rows with zero photons. The attribute `counts` has one row for each distinct β, and one column
+    for each photon number.
+    """
+
+    def __init__(self, displacement: Any, photons: Any, count: Any, *, phase_sign: int = 1) -> None:
+        seen = count_array(photons, "photons").ravel()
+        if (seen % 1).any() or (seen > _MOST_PHOTONS).any():
+            raise InputError(f"photons must be whole numbers up to {_MOST_PHOTONS}. Check the order of the columns.")
+        width = int(seen.max(initial=0)) + 1
+        self._fill(displacement, seen.astype(np.intp), count_array(count, "count").ravel(), phase_sign, width)
+
+
+def _checked_displacements(displacement: Any) -> np.ndarray:
+    beta = finite_array(displacement, "displacement", complex).ravel()
+    if np.abs(beta).max(initial=0) > _LARGEST_DISPLACEMENT:
+        raise InputError(
+            f"A displacement has size {np.abs(beta).max():.4g}, above the limit of {_LARGEST_DISPLACEMENT:g}. "
+            "Give displacements in photon units, so that |β|² is a mean photon number."
+        )
+    return beta
+
+
+@functools.lru_cache(maxsize=4)
+def _displaced_kets(beta: tuple[complex, ...], dim: int) -> np.ndarray:
+    """⟨m|D(β)|n⟩ for m < dim and every n that matters. Probes mostly share their displacements."""
+    reach = (max(map(abs, beta)) + math.sqrt(dim) + 4.5) ** 2
+    return displacement_matrix(np.array(beta), dim, math.ceil(reach))
+
+
+class _DisplacedDetector(DiscreteDetector):
+    _setting: ClassVar[str | None] = "displacements"
+
+    @abstractmethod
+    def _response(self, outcomes: int, levels: int) -> np.ndarray:
+        """Entry [k, n] is the probability of outcome k when n photons arrive."""
+
+    @abstractmethod
+    def _blank(self, beta: np.ndarray, levels: int) -> _DisplacedTable:
+        """A record with room for every outcome of up to `levels` − 1 photons."""
+
+    def _operators(self, record: _DisplacedTable, dim: int) -> np.ndarray:
+        kets = _displaced_kets(tuple(record.displacement), dim)
+        adjoint = kets.conj().transpose(0, 2, 1)
+        return np.stack([(kets * row) @ adjoint for row in self._response(record.counts.shape[1], kets.shape[2])], 1)
+
+    def _draw(self, state: np.ndarray, shots: Shots) -> Record:
+        if shots.settings is None:  # a spiral that covers the state evenly
+            turn = np.arange(60)
+            radius = math.sqrt(state.diagonal().real @ np.arange(len(state))) + 1.3
+            beta = (radius * np.sqrt(turn / 59) * np.exp(1j * math.pi * (3 - math.sqrt(5)) * turn)).round(4)
+        else:
+            beta = _checked_displacements(shots.settings)
+        kets = _displaced_kets(tuple(np.unique(beta)), len(state))
+        photons = (kets.conj() * (state @ kets)).sum(axis=1).real.clip(0)
+        record = self._blank(beta, 1 + int(np.flatnonzero(photons.max(axis=0) > 1e-13)[-1]))
+        record.counts = shots.counts(photons @ self._response(record.counts.shape[1], photons.shape[1]).T)
+        return record
+
+
+@dataclass(frozen=True)
+class Parity(_DisplacedDetector):
+    """Displaces by −β, loses 1 − `efficiency` of the photons, and reads the parity of the rest.
+
+    `readout_error` is the chance that the wrong parity is reported, or a pair: even read as odd, odd read as even.
+    """
+
+    efficiency: float = 1.0
+    readout_error: float | tuple[float, float] = 0.0
+    kind: ClassVar[str] = "parity"
+    _records: ClassVar[tuple[type[Record], ...]] = (ParityCounts,)
+
+    def __post_init__(self) -> None:
+        given: Any = self.readout_error
+        pair = np.shape(given) == (2,)
+        errors = tuple(real_number(error, "readout_error", 0, 1) for error in (given if pair else [given, given]))
+        if sum(errors) >= 1:
+            raise InputError(f"readout_error must be below 0.5 on average, got {given!r}. Give errors, not fidelities.")
+        object.__setattr__(self, "readout_error", errors if pair else errors[0])
+        object.__setattr__(self, "efficiency", real_number(self.efficiency, "efficiency", 0, 1, above=True))
+
+    def _response(self, outcomes: int, levels: int) -> np.ndarray:
+        from_even, from_odd = np.broadcast_to(self.readout_error, 2)
+        parity = (1 - 2 * self.efficiency) ** np.arange(levels)
+        confusion = np.array([[1 - from_even, from_odd], [from_even, 1 - from_odd]])
+        return confusion @ np.stack([1 + parity, 1 - parity]) / 2
+
+    def _blank(self, beta: np.ndarray, levels: int) -> _DisplacedTable:
+        return ParityCounts(beta, np.zeros(len(beta)), np.zeros(len(beta)))
+
+
+@dataclass(frozen=True)
+class Counting(_DisplacedDetector):
+    """Displaces by −β, loses 1 − `efficiency` of the photons, and counts the rest.
+
+    With `saturation` = s, the outcome s stands for s photons or more. A click detector has saturation 1.
+    """
+
+    efficiency: float = 1.0
+    saturation: int | None = None
+    kind: ClassVar[str] = "counting"
+    _records: ClassVar[tuple[type[Record], ...]] = (PhotonCounts,)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "efficiency", real_number(self.efficiency, "efficiency", 0, 1, above=True))
+        if self.saturation is not None:
+            object.__setattr__(self, "saturation", whole_number(self.saturation, "saturation", 1, _MOST_PHOTONS))
+
+    def _check(self, record: PhotonCounts) -> None:
+        if self.saturation is not None and record.counts[:, self.saturation + 1 :].any():
+            raise InputError(
+                f"There are counts above the saturation of {self.saturation} photons. Raise or remove `saturation`."
+            )
+
+    def _response(self, outcomes: int, levels: int) -> np.ndarray:
+        response = binomial_loss(self.efficiency, max(levels, outcomes))[:, :levels]
+        if self.saturation is not None and self.saturation < outcomes:
+            response[self.saturation] = response[self.saturation :].sum(axis=0)
+            response[self.saturation + 1 :] = 0
+        return response[:outcomes]
+
+    def _blank(self, beta: np.ndarray, levels: int) -> _DisplacedTable:
+        top = levels - 1 if self.saturation is None else self.saturation
+        return PhotonCounts(beta, np.full(len(beta), top), np.zeros(len(beta)))

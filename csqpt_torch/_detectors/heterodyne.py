@@ -1,0 +1,150 @@
+"""The heterodyne detector, which samples the Husimi function."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from csqpt_torch._detectors.base import Cells, Detector, Record, Shots
+from csqpt_torch._detectors.binning import bin_features, bin_widths, coarse_bins, fine_bins, plane_moments, tally
+from csqpt_torch._detectors.conventions import checked_sign, quadrature_scale
+from csqpt_torch._detectors.outcomes import GridOutcomes, Part, sample_parts, stacked
+from csqpt_torch._detectors.sampling import draw_husimi
+from csqpt_torch._errors import InputError
+from csqpt_torch._physics.fock import apply_loss, behind_loss, coherent_ket
+from csqpt_torch._physics.hermite import product_basis, product_basis_rule
+from csqpt_torch._validate import finite_array, real_number
+
+
+class HeterodyneSamples(Record):
+    """Complex outcomes β. For |α⟩ and an ideal detector the mean is α, and each part has the vacuum variance.
+
+    `beta` is held scaled to vacuum variance 1/2, and conjugated if `phase_sign` is −1.
+    """
+
+    _row_fields = ("beta",)
+
+    def __init__(self, beta: Any, *, vacuum_variance: float = 0.5, phase_sign: int = 1) -> None:
+        values = finite_array(beta, "beta", complex)
+        if values.ndim != 1:
+            raise InputError(f"beta must be one list of complex outcomes (re + 1j * im), got shape {values.shape}.")
+        self.beta = (values if checked_sign(phase_sign) == 1 else values.conj()) * quadrature_scale(vacuum_variance)
+
+    @property
+    def events(self) -> float:
+        return len(self.beta)
+
+
+@dataclass(repr=False)
+class HeterodyneGrid(Record):
+    """Binned outcomes: rows along the real part, columns along the imaginary part."""
+
+    counts: np.ndarray
+    re_edges: np.ndarray
+    im_edges: np.ndarray
+
+    @classmethod
+    def of(cls, re: tuple[np.ndarray, np.ndarray], im: tuple[np.ndarray, np.ndarray]) -> "HeterodyneGrid":
+        """From each part's bins and edges."""
+        return cls(tally(re[0], im[0], (len(re[1]) - 1, len(im[1]) - 1)), re[1], im[1])
+
+    @property
+    def events(self) -> float:
+        return float(self.counts.sum())
+
+    def _share(self, rank: int, ranks: int) -> "HeterodyneGrid":
+        start, stop = (len(self.counts) * number // ranks for number in (rank, rank + 1))
+        return HeterodyneGrid(self.counts[start:stop].copy(), self.re_edges[start : stop + 1], self.im_edges)
+
+
+HeterodyneRecord = HeterodyneSamples | HeterodyneGrid
+
+
+@dataclass(frozen=True)
+class Heterodyne(Detector):
+    """For |α⟩, the outcome has mean √efficiency α, and each part has variance (1 + added_noise)/2.
+
+    `added_noise` is the amplifier's noise in photons, referred to its input, beyond the quantum limit.
+    """
+
+    efficiency: float = 1.0
+    added_noise: float = 0.0
+    kind: ClassVar[str] = "heterodyne"
+    _records: ClassVar[tuple[type[Record], ...]] = (HeterodyneSamples, HeterodyneGrid)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "efficiency", real_number(self.efficiency, "efficiency", 0, 1, above=True))
+        object.__setattr__(self, "added_noise", real_number(self.added_noise, "added_noise", 0))
+
+    # Added noise is the same as more loss, followed by a stretch of the outcomes.
+    @property
+    def _stretch(self) -> float:
+        return math.sqrt(1 + self.added_noise)
+
+    @property
+    def _transmission(self) -> float:
+        return self.efficiency / (1 + self.added_noise)
+
+    def _outcomes(self, records: dict[int, HeterodyneRecord], dim: int, device: torch.device) -> list[Part]:
+        basis = torch.as_tensor(_basis(dim, self._transmission) / self._stretch**2, device=device)
+
+        def features(re: Tensor, im: Tensor) -> tuple[Tensor, Tensor]:
+            return product_basis(re / self._stretch, dim), product_basis(im / self._stretch, dim)
+
+        samples = {p: (r.beta.real, r.beta.imag) for p, r in records.items() if isinstance(r, HeterodyneSamples)}
+        parts = sample_parts(samples, features, basis)
+        if grids := {p: r for p, r in records.items() if isinstance(r, HeterodyneGrid)}:
+            counts = stacked([grid.counts for grid in grids.values()], device)
+            left = stacked([bin_features(grid.re_edges / self._stretch, dim) for grid in grids.values()], device)
+            right = stacked([bin_features(grid.im_edges / self._stretch, dim) for grid in grids.values()], device)
+            parts.append(GridOutcomes(torch.tensor(list(grids), device=device), counts, basis, left, right))
+        return parts
+
+    def _binned(self, record: HeterodyneRecord, dim: int, fineness: float) -> Record:
+        if isinstance(record, HeterodyneGrid):
+            return record
+        step = 0.25 * self._stretch / (fineness * math.sqrt(dim))
+        return HeterodyneGrid.of(fine_bins(record.beta.real, step), fine_bins(record.beta.imag, step))
+
+    def _cell_probabilities(self, grid: HeterodyneGrid, state: np.ndarray) -> np.ndarray:
+        areas = np.outer(bin_widths(grid.re_edges / self._stretch), bin_widths(grid.im_edges / self._stretch))
+        return (self._probabilities(grid, state) * areas * self._stretch**2).reshape(1, -1)
+
+    def _cells(self, record: HeterodyneRecord, state: np.ndarray) -> Cells:
+        if isinstance(record, HeterodyneSamples):
+            record = HeterodyneGrid.of(coarse_bins(record.beta.real, 14), coarse_bins(record.beta.imag, 14))
+        expected = self._cell_probabilities(record, state) * record.events
+        return Cells(record.counts.reshape(1, -1), expected, ["all"], plane_moments(record.re_edges, record.im_edges))
+
+    def _draw(self, state: np.ndarray, shots: Shots) -> Record:
+        if shots.rng is not None:
+            ideal = draw_husimi(apply_loss(state, self.efficiency), shots.events, shots.rng)
+            noise = shots.rng.normal(0, math.sqrt(self.added_noise / 2), (2, shots.events))
+            return HeterodyneSamples(ideal + noise[0] + 1j * noise[1])
+        half = math.ceil(5 * (math.sqrt(state.diagonal().real @ np.arange(len(state))) + 3.5))
+        edges = self._stretch * np.array([-math.inf, *np.arange(-half, half + 1) / 5, math.inf])
+        grid = HeterodyneGrid(np.ones((len(edges) - 1,) * 2), edges, edges)
+        grid.counts = shots.counts(self._cell_probabilities(grid, state)).reshape(grid.counts.shape)
+        return grid
+
+    def _impossible(self, record: HeterodyneRecord, dim: int) -> str | None:
+        if isinstance(record, HeterodyneGrid):
+            return None
+        sizes = np.abs(record.beta)
+        if sizes.max() <= self._stretch * (math.sqrt(dim) + 6):
+            return None
+        return f"an outcome of size {sizes.max():.4g} (sample {sizes.argmax() + 1}), where the vacuum has variance 1/2"
+
+
+def _basis(dim: int, transmission: float) -> np.ndarray:
+    """The coordinates of |β⟩⟨β|/π behind loss, as coefficients of the product basis in Re β times that in Im β."""
+    nodes, rule = product_basis_rule(dim)
+    rows = []
+    for re in nodes:
+        kets = np.array([coherent_ket(complex(re, im), dim) for im in nodes])
+        projectors = behind_loss(kets[:, :, None] * kets[:, None].conj() / math.pi, transmission)
+        rows.append(rule @ (projectors.real + projectors.imag).reshape(len(nodes), -1))
+    return np.ascontiguousarray(np.tensordot(rule, np.array(rows), 1).transpose(2, 0, 1))

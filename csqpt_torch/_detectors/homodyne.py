@@ -1,0 +1,169 @@
+"""The homodyne detector on one mode, and on two through `homodyne_pair`."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from csqpt_torch._detectors import homodyne_pair
+from csqpt_torch._detectors.base import Cells, Detector, Record, Shots
+from csqpt_torch._detectors.binning import bin_centres, bin_features, bin_widths, coarse_bins, fine_bins
+from csqpt_torch._detectors.homodyne_records import (
+    HomodyneHistogram,
+    HomodyneSamples,
+    fixed_histogram,
+    fixed_phases,
+    swept_histogram,
+)
+from csqpt_torch._detectors.outcomes import GridOutcomes, Part, sample_parts, stacked
+from csqpt_torch._detectors.sampling import draw_quadratures
+from csqpt_torch._physics.fock import apply_loss, behind_loss, levels_per_mode
+from csqpt_torch._physics.hermite import product_basis, product_basis_rule, quadrature_reach, wavefunctions
+from csqpt_torch._validate import finite_array, real_number
+
+HomodyneRecord = HomodyneSamples | HomodyneHistogram
+_SECTORS, _COARSE_BINS = 12, 24  # cells of the test of fit
+
+
+@dataclass(frozen=True)
+class Homodyne(Detector):
+    """Measures x_θ = (a e^{−iθ} + a† e^{iθ})/√2 behind a loss of 1 − `efficiency`.
+
+    For two modes, `efficiency` may be a pair.
+    """
+
+    efficiency: float | tuple[float, float] = 1.0
+    kind: ClassVar[str] = "homodyne"
+    _records: ClassVar[tuple[type[Record], ...]] = (HomodyneSamples, HomodyneHistogram)
+    _setting: ClassVar[str | None] = "phases"
+
+    def __post_init__(self) -> None:
+        given: Any = self.efficiency
+        pair = np.shape(given) == (2,)
+        values = tuple(real_number(value, "efficiency", 0, 1, above=True) for value in (given if pair else [given]))
+        object.__setattr__(self, "efficiency", values if pair else values[0])
+
+    @property
+    def _efficiencies(self) -> tuple[float, float]:
+        return self.efficiency if isinstance(self.efficiency, tuple) else (self.efficiency, self.efficiency)
+
+    def _allows(self, modes: int) -> bool:
+        return modes == 2 or not isinstance(self.efficiency, tuple)
+
+    def _outcomes(self, records: dict[int, HomodyneRecord], dim: int, device: torch.device) -> list[Part]:
+        samples = {p: (r.phase, r.quadrature) for p, r in records.items() if isinstance(r, HomodyneSamples)}
+        if any(record._modes == 2 for record in records.values()):
+            return homodyne_pair.outcomes(samples, self._efficiencies, dim, device)
+        basis = torch.as_tensor(_basis(dim, self._efficiencies[0]), device=device)
+        parts = sample_parts(samples, lambda phase, x: (_harmonics(phase, dim), product_basis(x, dim)), basis)
+        if grids := {p: r for p, r in records.items() if isinstance(r, HomodyneHistogram)}:
+            counts = stacked([grid.counts for grid in grids.values()], device)
+            left = stacked([_row_features(grid, dim) for grid in grids.values()], device)
+            right = stacked([bin_features(grid.edges, dim) for grid in grids.values()], device)
+            parts.append(GridOutcomes(torch.tensor(list(grids), device=device), counts, basis, left, right))
+        return parts
+
+    def _binned(self, record: HomodyneRecord, dim: int, fineness: float) -> Record:
+        if isinstance(record, HomodyneHistogram) or record._modes == 2:
+            return record
+        step = 0.15 / (fineness * math.sqrt(dim))
+        if fixed := fixed_phases(record.phase):
+            return fixed_histogram(*fixed, *fine_bins(record.quadrature, step))
+        turns = np.floor(record.phase * (1 / math.pi))  # (θ + π, −x) is the same outcome as (θ, x)
+        x = record.quadrature * (1 - 2 * (turns.astype(np.int64) & 1))
+        phase = (record.phase - math.pi * turns).clip(0, math.pi)
+        return swept_histogram(phase, *fine_bins(x, step), math.pi / math.ceil(fineness * (24 + 4 * dim)))
+
+    def _cells(self, record: HomodyneRecord, state: np.ndarray) -> Cells:
+        if isinstance(record, HomodyneHistogram):
+            grid = record
+        elif record._modes == 2:
+            return homodyne_pair.cells(record, self._efficiencies, state)
+        else:
+            # Not folded to half a turn: a detector's offset shows as a difference between θ and θ + π.
+            bins = coarse_bins(record.quadrature, int(np.clip(math.sqrt(record.events) / 5, 6, _COARSE_BINS)))
+            fixed = fixed_phases(record.phase)
+            swept = (record.phase % math.tau, *bins, math.tau / (16 * _SECTORS))
+            grid = fixed_histogram(*fixed, *bins) if fixed else swept_histogram(*swept)
+        expected = self._probabilities(grid, state) * bin_widths(grid.edges) * grid.counts.sum(axis=1, keepdims=True)
+        degrees = np.degrees(grid.phase) % 360
+        if len(degrees) > 2 * _SECTORS:
+            degrees = (degrees // (360 / _SECTORS) + 0.5) * (360 / _SECTORS)
+        phases, sector = np.unique(degrees.round(6), return_inverse=True)
+        merge = (sector == np.arange(len(phases))[:, None]).astype(float)
+        starts = np.arange(0, len(grid.edges) - 1, math.ceil((len(grid.edges) - 1) / (3 * _COARSE_BINS)))
+        observed, expected = (np.add.reduceat(merge @ table, starts, axis=1) for table in (grid.counts, expected))
+        x = bin_centres(np.append(grid.edges[starts], grid.edges[-1]))
+        return Cells(observed, expected, [f"{phase:.0f}°" for phase in phases], np.stack([x, x * x]))
+
+    def _draw(self, state: np.ndarray, shots: Shots) -> Record:
+        if shots.modes == 2:
+            return homodyne_pair.draw(state, self._efficiencies, shots)
+        events, rng = shots.events, shots.rng
+        phases = None if shots.settings is None else finite_array(shots.settings, "phases").reshape(-1)
+        if rng is None:
+            return self._marginal(state, shots, phases)
+        theta = rng.uniform(0, math.tau, events) if phases is None else np.resize(phases, events)
+        lossy = apply_loss(state, self._efficiencies[0])
+        return HomodyneSamples(theta, draw_quadratures(lossy, theta[:, None], rng))
+
+    def _marginal(self, state: np.ndarray, shots: Shots, phases: np.ndarray | None) -> HomodyneHistogram:
+        levels = 1 + int(np.flatnonzero(state.diagonal().real > 1e-9)[-1])
+        half = math.ceil(10 * (math.sqrt(2 * levels) + 1))
+        edges = np.array([-math.inf, *np.arange(-half, half + 1) / 10, math.inf])
+        rows = max(24, 2 * levels)
+        width = math.pi / rows if phases is None else 0.0
+        centres = (np.arange(rows) + 0.5) * width if phases is None else phases
+        grid = HomodyneHistogram(centres, edges, np.ones((len(centres), len(edges) - 1)), phase_width=width)
+        grid.counts = shots.counts(self._probabilities(grid, state) * bin_widths(edges))
+        return grid
+
+    def _impossible(self, record: HomodyneRecord, dim: int) -> str | None:
+        if isinstance(record, HomodyneSamples):
+            sizes = np.abs(record.quadrature)
+        else:
+            sizes = np.maximum(record.edges[:-1], -record.edges[1:])[record.counts.any(axis=0)]
+        reach = quadrature_reach(levels_per_mode(dim, record._modes))
+        if sizes.max() <= reach:
+            return None
+        place = f" (sample {np.argwhere(sizes == sizes.max())[0, 0] + 1})" * isinstance(record, HomodyneSamples)
+        return f"a quadrature of size {sizes.max():.4g}{place}, where the vacuum has variance 1/2"
+
+    def _marginals(self, records: list[Any]) -> list[tuple[Detector, list[Record]]]:
+        if records[0]._modes == 1:
+            return [(self, records)]
+        return [
+            (Homodyne(efficiency), [HomodyneSamples(r.phase[:, mode], r.quadrature[:, mode]) for r in records])
+            for mode, efficiency in enumerate(self._efficiencies)
+        ]
+
+
+def _harmonics(phase: Tensor, dim: int) -> Tensor:
+    """cos kθ for 0 ≤ k < dim, then sin kθ for 0 < k < dim."""
+    angles = torch.arange(dim, dtype=phase.dtype, device=phase.device)[:, None] * phase
+    return torch.cat([angles.cos(), angles[1:].sin()])
+
+
+def _row_features(grid: HomodyneHistogram, dim: int) -> np.ndarray:
+    """The harmonics, averaged over the phases of each row."""
+    orders = np.r_[0:dim, 1:dim]
+    damping = np.sinc(np.outer(grid.phase_width, orders) / math.tau)
+    return _harmonics(torch.from_numpy(grid.phase), dim).numpy().T * damping
+
+
+def _basis(dim: int, efficiency: float) -> np.ndarray:
+    """The coordinates of Π_η(θ, x), as coefficients of harmonics of θ times the product basis in x.
+
+    Πₘₙ = e^{i(m−n)θ} ψₘ(x) ψₙ(x), and loss keeps m − n, so it acts on the factor in x alone.
+    """
+    nodes, rule = product_basis_rule(dim)
+    psi = wavefunctions(torch.from_numpy(nodes), dim).numpy()
+    products = behind_loss(np.einsum("li,mi,ni->lmn", rule, psi, psi), efficiency).transpose(1, 2, 0)
+    m, n = np.indices((dim, dim))
+    basis = np.zeros((dim, dim, 2 * dim - 1, 2 * dim - 1))
+    basis[m, n, abs(m - n)] = products
+    basis[m, n, dim - 1 + abs(m - n)] += np.sign(m - n)[..., None] * products
+    return basis.reshape(dim * dim, 2 * dim - 1, 2 * dim - 1)

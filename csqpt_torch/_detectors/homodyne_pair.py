@@ -1,0 +1,88 @@
+"""Joint homodyne detection of two modes. Its four-dimensional outcomes are never binned for the fit."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from csqpt_torch._detectors.base import Cells, Shots
+from csqpt_torch._detectors.binning import coarse_bins, plane_moments, tally
+from csqpt_torch._detectors.homodyne_records import HomodyneSamples
+from csqpt_torch._detectors.outcomes import Part, sample_parts
+from csqpt_torch._detectors.sampling import draw_quadratures
+from csqpt_torch._errors import InputError
+from csqpt_torch._physics.fock import apply_loss, behind_loss
+from csqpt_torch._physics.hermite import product_basis_integrals, product_basis_rule, wavefunctions
+from csqpt_torch._physics.hermitian import from_coordinates
+from csqpt_torch._validate import finite_array
+
+_SECTORS, _BINS = 4, 6  # of each mode, in the test of fit
+
+
+def outcomes(
+    samples: dict[int, tuple[np.ndarray, np.ndarray]], efficiencies: tuple[float, float], dim: int, device: torch.device
+) -> list[Part]:
+    """The likelihood's terms. Each mode's projector is one factor of a sample's POVM element."""
+    levels = math.isqrt(dim)
+    units = from_coordinates(torch.from_numpy(np.eye(dim)), levels).numpy()
+    first, second = (behind_loss(units, efficiency) for efficiency in efficiencies)
+    products = np.einsum("aij,bkl->ikjlab", first, second).reshape(dim * dim, dim, dim)
+    basis = torch.as_tensor(np.ascontiguousarray(products.real + products.imag), device=device)
+
+    def projector(phase: Tensor, x: Tensor) -> Tensor:
+        n = torch.arange(levels, dtype=x.dtype, device=device)
+        psi, angle = wavefunctions(x, levels), (n[:, None] - n)[..., None] * phase
+        return (psi[:, None] * psi * (angle.cos() + angle.sin())).flatten(0, 1)
+
+    return sample_parts(
+        samples, lambda phase, x: (projector(phase[:, 0], x[:, 0]), projector(phase[:, 1], x[:, 1])), basis
+    )
+
+
+def _after_loss(state: np.ndarray, efficiencies: tuple[float, float]) -> np.ndarray:
+    """The state behind each mode's loss, with axes (row 1, column 1, row 2, column 2)."""
+    parts = state.reshape((math.isqrt(len(state)),) * 4).transpose(1, 3, 0, 2)
+    return apply_loss(apply_loss(parts, efficiencies[0]).transpose(2, 3, 0, 1), efficiencies[1])
+
+
+def cells(record: HomodyneSamples, efficiencies: tuple[float, float], state: np.ndarray) -> Cells:
+    """Joint cells of the two quadratures, for each pair of phase sectors."""
+    levels = math.isqrt(len(state))
+    nodes, rule = product_basis_rule(levels)
+    psi = wavefunctions(torch.from_numpy(nodes), levels).numpy()
+    (first, first_edges), (second, second_edges) = (coarse_bins(x, _BINS) for x in record.quadrature.T)
+    overlaps = [
+        np.einsum("vi,mi,ni->vmn", product_basis_integrals(edges, levels) @ rule, psi, psi)
+        for edges in (first_edges, second_edges)
+    ]
+    sectors = (record.phase % math.tau * (_SECTORS / math.tau)).astype(np.intp) % _SECTORS
+    used, group = np.unique(sectors @ [_SECTORS, 1], return_inverse=True)
+    order = np.subtract.outer(np.arange(levels), np.arange(levels)) + levels - 1
+    lossy, expected = _after_loss(state, efficiencies), []
+    for number in range(len(used)):
+        turns = np.exp(-1j * record.phase[group == number, :, None] * np.arange(1 - levels, levels))
+        summed = lossy * (turns[:, 0].T @ turns[:, 1])[order[:, :, None, None], order]
+        expected.append(np.einsum("mnjk,umn,vjk->uv", summed, *overlaps, optimize=True).real.ravel())
+    centres = (np.stack(np.divmod(used, _SECTORS), axis=1) + 0.5) * 360 / _SECTORS
+    return Cells(
+        tally(group, first * _BINS + second, (len(used), _BINS**2)),
+        np.clip(expected, 0, None),
+        [f"{one:.0f}°, {two:.0f}°" for one, two in centres],
+        plane_moments(first_edges, second_edges),
+    )
+
+
+def draw(state: np.ndarray, efficiencies: tuple[float, float], shots: Shots) -> HomodyneSamples:
+    """Joint samples, at independent uniform phases unless pairs of phases are given."""
+    if shots.rng is None:
+        raise InputError("Exact marginals are not available for two-mode homodyne data. Draw samples instead.")
+    if shots.settings is None:
+        phases = shots.rng.uniform(0, math.tau, (shots.events, 2))
+    else:
+        pairs = finite_array(shots.settings, "phases")
+        if pairs.ndim != 2 or pairs.shape[1] != 2:
+            raise InputError(f"For two modes, phases must have shape (count, 2), got {pairs.shape}.")
+        phases = np.resize(pairs, (shots.events, 2))
+    lossy = _after_loss(state, efficiencies).transpose(0, 2, 1, 3).reshape(state.shape)
+    return HomodyneSamples(phases, draw_quadratures(lossy, phases, shots.rng))

@@ -1,0 +1,89 @@
+"""Any measurement, given as its POVM elements."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from csqpt_torch._detectors.base import Record, Shots
+from csqpt_torch._detectors.discrete import DiscreteDetector, Table
+from csqpt_torch._errors import InputError
+from csqpt_torch._physics.fock import levels_per_mode, resize
+from csqpt_torch._validate import count_array, finite_array, whole_number
+
+
+class PovmCounts(Table):
+    """Counts for a `Povm`, with shape (settings, outcomes), or (outcomes,) if it has one setting."""
+
+    _row_fields = ("counts", "_rows")
+
+    def __init__(self, counts: Any) -> None:
+        self.counts = np.atleast_2d(count_array(counts, "counts")).copy()
+        self._rows = np.arange(len(self.counts))
+
+    @property
+    def _modes(self) -> None:
+        return None
+
+    def _setting_names(self) -> list[str]:
+        return [f"setting {row}" for row in self._rows]
+
+
+class Povm(DiscreteDetector):
+    """POVM elements in the Fock basis, with shape (settings, outcomes, dim, dim), or (outcomes, dim, dim).
+
+    The elements of each setting must sum to the identity. The fit's output dimension cannot exceed `dim`.
+    """
+
+    kind: ClassVar[str] = "povm"
+    _records: ClassVar[tuple[type[Record], ...]] = (PovmCounts,)
+
+    def __init__(self, operators: Any, *, modes: int = 1) -> None:
+        elements = _nested_array(operators)
+        elements = elements[None] if elements.ndim == 3 else elements
+        if elements.ndim != 4 or elements.shape[2] != elements.shape[3] or not elements.size:
+            raise InputError(f"operators must have shape (settings, outcomes, dim, dim), got {elements.shape}.")
+        self.modes = whole_number(modes, "modes", 1, 2)
+        if levels_per_mode(elements.shape[2], modes) ** modes != elements.shape[2]:
+            raise InputError(f"Two-mode operators need dimension (n_max + 1)², got {elements.shape[2]}.")
+        adjoint = elements.conj().swapaxes(2, 3)
+        if np.abs(elements - adjoint).max() > 1e-8 or np.linalg.eigvalsh(elements).min() < -1e-8:
+            raise InputError("Every POVM element must be Hermitian and positive. Check the operators.")
+        if (miss := np.abs(elements.sum(axis=1) - np.eye(elements.shape[2])).max()) > 1e-6:
+            raise InputError(
+                f"The elements of each setting must sum to the identity, and miss it by {miss:.2g}. "
+                "Add the remainder as one more outcome, with its count, and keep settings on their own axis."
+            )
+        self.operators = (elements + adjoint) / 2
+
+    @property
+    def _fixed_dim(self) -> int:
+        return self.operators.shape[2]
+
+    def _allows(self, modes: int) -> bool:
+        return modes == self.modes
+
+    def _check(self, record: PovmCounts) -> None:
+        if record.counts.shape != self.operators.shape[:2]:
+            raise InputError(
+                f"counts must have the POVM's shape {self.operators.shape[:2]}, got {record.counts.shape}."
+            )
+
+    def _operators(self, record: PovmCounts, dim: int) -> np.ndarray:
+        return resize(self.operators[record._rows], levels_per_mode(dim, self.modes), self.modes, (2, 3))
+
+    def _draw(self, state: np.ndarray, shots: Shots) -> Record:
+        record = PovmCounts(np.ones(self.operators.shape[:2]))
+        probabilities = self._probabilities(record, state)
+        if (lost := 1 - probabilities[0].sum()) > 1e-4:
+            raise InputError(f"An output has {lost:.2g} of its weight outside the POVM's space. Give larger operators.")
+        return PovmCounts(shots.counts(probabilities))
+
+    def __repr__(self) -> str:
+        return f"Povm(operators of shape {self.operators.shape})"
+
+
+def _nested_array(operators: Any) -> np.ndarray:
+    """An array from nested lists whose leaves may be tensors or QuTiP objects."""
+    if isinstance(operators, list | tuple):
+        operators = [_nested_array(item) for item in operators]
+    return finite_array(operators, "operators", complex)

@@ -1,0 +1,1 @@
+"""The model, the likelihood, the solvers and the certificate."""

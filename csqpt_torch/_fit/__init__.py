@@ -1,0 +1,1 @@
+"""From an experiment and settings to a result."""

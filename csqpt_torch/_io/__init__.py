@@ -1,0 +1,1 @@
+"""Lab files in; other tools' formats out."""
