@@ -56,7 +56,7 @@ class Experiment:
             raise InputError(
                 "Some probes have trials and some have none. A heralded process needs them for every probe."
             )
-        if probe.data.events > MAX_SAMPLES and "counts" not in vars(probe.data):
+        if probe.data._size > MAX_SAMPLES:
             raise InputError(f"A probe may have {MAX_SAMPLES:,} samples at most. Give a histogram instead.")
         detector._check(probe.data)
 

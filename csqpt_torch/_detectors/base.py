@@ -29,6 +29,11 @@ class Record(ABC):
         """The number of modes measured, where the record shows it."""
         return 1
 
+    @property
+    def _size(self) -> int:
+        """The number of terms that it gives the likelihood: bins, or else samples."""
+        return np.size(self.counts) if hasattr(self, "counts") else int(self.events)
+
     def _share(self, rank: int, ranks: int) -> Self:
         """Every `ranks`-th row, from row `rank`. The shares are disjoint, and together the whole."""
         part = copy.copy(self)

@@ -3,6 +3,7 @@
 States and operators are in the real coordinates of `hermitian`, with shape (..., probes, dim²).
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -34,12 +35,24 @@ class Outcomes(ABC):
     def curvature(self, weights: Tensor) -> Tensor:
         """Σᵢ wᵢ Πᵢ ⊗ Πᵢ for each probe, shape (..., probes, dim², dim²)."""
 
+    def with_counts(self, counts: Tensor) -> "Outcomes":
+        """The same outcomes, seen other numbers of times."""
+        other = copy.copy(self)
+        other.counts = counts
+        return other
+
 
 @dataclass
 class Deferred:
     """Outcomes whose features are too large to keep, and are built whenever they are needed."""
 
-    build: Callable[[], Outcomes]
+    probes: Tensor
+    counts: Tensor
+    build: Callable[[Tensor], Outcomes]  # from the counts
+
+    def with_counts(self, counts: Tensor) -> "Deferred":
+        """The same outcomes, seen other numbers of times."""
+        return Deferred(self.probes, counts, self.build)
 
 
 Part = Outcomes | Deferred
@@ -47,7 +60,7 @@ Part = Outcomes | Deferred
 
 def loaded(parts: Sequence[Part]) -> Iterator[Outcomes]:
     """The parts one at a time, ready to use."""
-    return (part.build() if isinstance(part, Deferred) else part for part in parts)
+    return (part.build(part.counts) if isinstance(part, Deferred) else part for part in parts)
 
 
 @dataclass
@@ -144,7 +157,7 @@ def sample_parts(
 
     def defer(index: Tensor, first: Tensor, second: Tensor) -> Deferred:
         once = basis.new_ones(()).expand(1, 1, len(first))
-        return Deferred(lambda: SampleOutcomes(index, once, basis, *features(first, second)))
+        return Deferred(index, once, lambda counts: SampleOutcomes(index, counts, basis, *features(first, second)))
 
     parts: list[Part] = []
     for probe, pair in columns.items():
@@ -153,5 +166,5 @@ def sample_parts(
         for first, second in zip(*chunks, strict=True):
             room -= 8 * width * len(first)
             part = defer(index, first, second)
-            parts.append(part.build() if room > 0 else part)
+            parts.append(part.build(part.counts) if room > 0 else part)
     return parts

@@ -18,6 +18,11 @@ def from_coordinates(coordinates: Tensor, dim: int) -> Tensor:
     return torch.complex(half + half.mT, half - half.mT)
 
 
+def map_coordinates(kernel: Tensor) -> Tensor:
+    """The real matrix of a map that keeps matrices Hermitian, Y[a, b] = Σ kernel[..., a, b, c, d] X[c, d]."""
+    return (kernel.real + kernel.imag.mT).flatten(-2).flatten(-3, -2)
+
+
 def hermitian_part(matrix: Tensor) -> Tensor:
     """(M + M†) / 2."""
     return (matrix + matrix.mH) * 0.5

@@ -1,0 +1,94 @@
+"""From an experiment to its likelihood."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._detectors.base import Record
+from csqpt_torch._errors import InputError
+from csqpt_torch._estimation.layout import Layout, block_of_rows
+from csqpt_torch._estimation.likelihood import Heralds, Likelihood
+from csqpt_torch._estimation.probe_map import ProbeMap
+from csqpt_torch._limits import require_memory
+
+_SAMPLES_PER_BIN = 0.5  # with fewer, binning saves no time
+_HEADROOM = 100.0  # of the automatic ceiling, over the highest observed success rate
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """This process's place among several, and the in-place sum over them."""
+
+    rank: int = 0
+    count: int = 1
+    reduce: Callable[[Tensor], object] | None = None
+
+
+ALONE = Ranks()
+
+
+def make_layout(experiment: Experiment, n_max: int, n_max_in: int, phase_invariant: bool, device: torch.device) -> Layout:
+    """The layout for these cut-offs, unless the fit would not fit in memory."""
+    shape = (n_max_in + 1, n_max + 1, experiment.modes, phase_invariant, experiment.heralded)
+    rows = block_of_rows(*shape)
+    sizes = np.bincount(rows.ravel())
+    what, remedy = f"A fit at cut-off {n_max}", "Lower the cut-off" + ("." if phase_invariant else ", or impose phase invariance.")
+    require_memory(16 * 30 * len(sizes) * int(sizes.max()) ** 2 + 16 * experiment.modes * _samples(experiment), what, remedy, device)
+    require_memory(16 * 6 * rows.size**2 + 64 * _samples(experiment), what, remedy)
+    return Layout(*shape, device)
+
+
+def _samples(experiment: Experiment) -> int:
+    return sum(probe.data._size for probe in experiment.probes)
+
+
+def check_possible(experiment: Experiment, n_max: int) -> None:
+    """Refuse data that no process with this cut-off gives."""
+    for index, record in experiment._records.items():
+        if outcome := experiment.detector._impossible(record, (n_max + 1) ** experiment.modes):
+            raise InputError(
+                f"{experiment._names[index]} has {outcome}. That is impossible at cut-off {n_max}. "
+                "Raise the cut-off, check the units (vacuum_variance), or remove the outlier."
+            )
+
+
+def binned_records(experiment: Experiment, dim: int, fineness: float = 1.0) -> dict[int, Record]:
+    """The records binned, if that makes a step cheaper. Otherwise the very same records."""
+    records = experiment._records
+    binned = {index: experiment.detector._binned(record, dim, fineness) for index, record in records.items()}
+    bins, samples = (sum(record._size for record in each.values()) for each in (binned, records))
+    return binned if samples > _SAMPLES_PER_BIN * bins else records
+
+
+def success_ceiling(experiment: Experiment, rescale: float | None) -> float:
+    """The highest success probability that the fit allows: 1 / the paper's rescaling factor."""
+    if not experiment.heralded:
+        if rescale not in (None, 1):
+            raise InputError("rescale applies to heralded processes only. Give each probe its trials, or drop it.")
+        return 1.0
+    highest = max(probe.data.events / probe.trials for probe in experiment.probes if probe.trials)
+    if rescale is None:
+        return min(1.0, _HEADROOM * highest)
+    if rescale * highest > 1:
+        raise InputError(f"rescale={rescale:g} lifts a success rate above 1. Use at most {1 / highest:.4g}.")
+    return 1 / rescale
+
+
+def build_likelihood(
+    experiment: Experiment, layout: Layout, records: dict[int, Record], ceiling: float = 1.0, ranks: Ranks = ALONE
+) -> Likelihood:
+    """The likelihood of `records`, which are the experiment's own or their binned forms."""
+    if ranks.count > 1:
+        shares = {index: record._share(ranks.rank, ranks.count) for index, record in records.items()}
+        records = {index: share for index, share in shares.items() if share.events}
+    parts = experiment.detector._outcomes(records, layout.dim_out, layout.device) if records else []
+    events = np.array([probe.data.events for probe in experiment.probes], dtype=float)
+    heralds = None
+    if experiment.heralded:
+        heralds = Heralds(layout.tensor(np.array([probe.trials for probe in experiment.probes]) - events), ceiling)
+    states, _ = experiment._input_states(layout.levels_in)
+    return Likelihood(ProbeMap(layout, states), parts, events, heralds, ranks.reduce)

@@ -1,0 +1,110 @@
+"""The one stopping rule: drive a solver until the certified gap is below the tolerance."""
+
+import math
+from typing import Any
+
+import torch
+
+from csqpt_torch._estimation.certificate import simple_gap, tight_gap
+from csqpt_torch._estimation.likelihood import Evaluation
+from csqpt_torch._estimation.solvers.base import Solver
+
+_TIGHT_REACH = 50  # the tight bound is seldom this many times below the simple one
+_PATIENCE = 300  # looks at the certificate with no progress, after which rounding is to blame
+
+
+class Climb:
+    """Keeps the best point and the lowest upper bound seen. Both stay valid whatever the solver does next."""
+
+    _saved = ("iterations", "upper_bound", "gain", "next_tight", "idle")
+
+    def __init__(self, solver: Solver, max_iterations: int | None = None) -> None:
+        self.solver, self.likelihood, self.tolerance = solver, solver.likelihood, solver.tolerance
+        self.max_iterations = solver.max_iterations if max_iterations is None else max_iterations
+        self.best: Evaluation | None = None
+        self.iterations, self.upper_bound, self.gain = 0, math.inf, math.inf
+        self.next_tight, self.idle = 0, 0
+
+    @property
+    def log_likelihood(self) -> float:
+        """Of the best point."""
+        return -math.inf if self.best is None else float(self.best.log_likelihood)
+
+    @property
+    def gap(self) -> float:
+        """No process has a log-likelihood more than this above the best point's."""
+        return max(self.upper_bound - self.log_likelihood, 0.0)
+
+    @property
+    def stop_reason(self) -> str | None:
+        """Why the climb is over, or None while it is not."""
+        if self.gap <= self.tolerance:
+            return "converged"
+        if self.solver.stalled or self.idle >= _PATIENCE:
+            return "stalled"
+        return "max_iterations" if self.iterations >= self.max_iterations else None
+
+    @torch.no_grad()
+    def advance(self) -> None:
+        """Take one stride of steps, and look at the certificate."""
+        steps = min(self.solver.stride, self.max_iterations - self.iterations)
+        for _ in range(steps):
+            point = self.solver.step()
+        self.iterations += steps
+        value, gap = float(point.log_likelihood), self.gap
+        if not (math.isfinite(value) and torch.isfinite(point.gradient).all()):
+            self.solver.stalled = True
+            return
+        self.gain = value - self.log_likelihood
+        if self.gain > 0:
+            self.best = point
+        layout = self.likelihood.layout
+        simple = float(simple_gap(layout, point, self.solver.multiplier))
+        self._bound(value, simple)
+        if self.gap > self.tolerance > abs(self.gain) and (
+            simple < _TIGHT_REACH * self.tolerance or self.iterations >= self.next_tight
+        ):
+            self._bound(value, tight_gap(self.likelihood, point, self.tolerance))
+            self.next_tight = self.iterations * 5 // 4
+        self.idle = 0 if self.gap < gap else self.idle + 1
+        if self.stop_reason not in (None, "converged"):
+            self.tighten()
+
+    @torch.no_grad()
+    def tighten(self) -> None:
+        """Spend the effort for the tightest bound at the best point."""
+        if self.best is not None:
+            self._bound(self.log_likelihood, tight_gap(self.likelihood, self.best))
+
+    def finish(self) -> "Climb":
+        """Advance until there is a reason to stop."""
+        while self.stop_reason is None:
+            self.advance()
+        return self
+
+    def _bound(self, value: float, gap: float) -> None:
+        if math.isfinite(gap):  # the sum of logarithms is rounded too
+            self.upper_bound = min(self.upper_bound, value + max(gap, 0) + 4e-15 * abs(value))
+
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and plain values, from which the climb continues exactly."""
+        state = {name: getattr(self, name) for name in self._saved}
+        best = None if self.best is None else list(self.best)
+        return {**state, "best": best, "evaluations": self.likelihood.evaluations, "solver": self.solver.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Continue from `state_dict`, whichever device its tensors are on."""
+        state = _moved(state, self.likelihood.layout.device)
+        for name in self._saved:
+            setattr(self, name, state[name])
+        self.best = None if state["best"] is None else Evaluation(*state["best"])
+        self.likelihood.evaluations = state["evaluations"]
+        self.solver.load_state_dict(state["solver"])
+
+
+def _moved(value: Any, device: torch.device) -> Any:
+    if isinstance(value, dict):  # torch.optim keeps its step counter on the host
+        return {key: item if key == "step" else _moved(item, device) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_moved(item, device) for item in value]
+    return value.to(device) if isinstance(value, torch.Tensor) else value

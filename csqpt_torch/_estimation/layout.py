@@ -1,0 +1,195 @@
+"""Where each element of the Choi operator is stored.
+
+E acts on the states |m⟩|j⟩: input m, output j. A heralded process has one more output, the failure state.
+Under phase invariance E is block diagonal in (photons out − photons in), and only the blocks are stored:
+
+- an *operator* such as E or R has shape (..., blocks, size, size), with smaller blocks padded by zeros;
+- a *factor* A, with E = AA† block by block, has shape (..., dim_in, outputs · size): row (m, j) of its block
+  lies at [m, j · size : (j + 1) · size]. Tr_out E = I then says that its rows are orthonormal.
+
+With no symmetry there is one block.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from csqpt_torch._physics.fock import photon_numbers
+from csqpt_torch._physics.hermitian import from_coordinates, hermitian_part, map_coordinates, psd_factor, to_coordinates
+
+
+def block_of_rows(levels_in: int, levels_out: int, modes: int, phase_invariant: bool, heralded: bool) -> np.ndarray:
+    """The block that holds each state (m, j), shape (dim_in, outputs)."""
+    photons_in, photons_out = (photon_numbers(levels, modes).sum(axis=0) for levels in (levels_in, levels_out))
+    block = np.unique((photons_out - photons_in[:, None]) * phase_invariant, return_inverse=True)[1]
+    block = block.reshape(len(photons_in), -1)
+    if not heralded:
+        return block
+    # The failure state coheres with no real output, so its rows can fill the padding of the smallest blocks.
+    sector = photons_in * phase_invariant
+    size_rank = np.argsort(np.argsort(-np.bincount(sector), kind="stable"))
+    return np.column_stack([block, np.argsort(np.bincount(block.ravel()), kind="stable")[size_rank[sector]]])
+
+
+class Layout:
+    """Index tables for one shape of problem, on one device."""
+
+    def __init__(
+        self, levels_in: int, levels_out: int, modes: int, phase_invariant: bool, heralded: bool, device: torch.device
+    ) -> None:
+        self.modes, self.phase_invariant, self.heralded, self.device = modes, phase_invariant, heralded, device
+        self.levels_in, self.levels_out = levels_in, levels_out
+        self.dim_in, self.dim_out = levels_in**modes, levels_out**modes
+        self.outputs = self.dim_out + heralded
+        self.charge_in = photon_numbers(levels_in, modes).sum(axis=0) * phase_invariant
+        self.charge_out = photon_numbers(levels_out, modes).sum(axis=0) * phase_invariant
+        block = block_of_rows(levels_in, levels_out, modes, phase_invariant, heralded).ravel()
+        sizes = np.bincount(block)
+        self.blocks, self.size = len(sizes), int(sizes.max())
+        valid = np.arange(self.size) < sizes[:, None]
+        rows = np.zeros(valid.shape, dtype=np.intp)
+        rows[valid] = np.argsort(block, kind="stable")
+        self.slots = np.empty(len(block), dtype=np.intp)  # of each state (m, j), in blocks · size
+        self.slots[rows[valid]] = np.flatnonzero(valid)
+        self.inputs_of_slots, self.outputs_of_slots = np.divmod(rows, self.outputs)
+        self.valid = valid
+
+        failed = self.outputs_of_slots == self.dim_out
+        allowed = _pairs(valid, np.logical_and) & _pairs(failed)
+        self.mask = self.tensor(allowed)  # the entries of an operator that may be non-zero
+        self.identity = self.tensor(valid[..., None] * np.eye(self.size), torch.complex128)
+        self.padding = self.tensor(~valid[..., None] * np.eye(self.size), torch.complex128)
+        self.succeeded = self.tensor(valid & ~failed)
+        self.input_mask = self.tensor(_pairs(self.charge_in))
+        self.diagonal_inputs = len(set(self.charge_in)) == self.dim_in
+        self._sectors = self.tensor(self.charge_in[:, None] == np.unique(self.charge_in))
+        self._rows, self._slots = self.tensor(rows.ravel(), torch.int64), self.tensor(self.slots, torch.int64)
+
+        traced = allowed & _pairs(self.outputs_of_slots)
+        pair = self.inputs_of_slots[..., None] * self.dim_in + self.inputs_of_slots[:, None]
+        self._traced, self._traced_pair = (self.tensor(i, torch.int64) for i in (np.flatnonzero(traced), pair[traced]))
+        # λ has one real coordinate for each pair of inputs that the symmetry lets cohere.
+        self.multiplier_coordinates = self.tensor(np.flatnonzero(_pairs(self.charge_in)), torch.int64)
+        self._inputs = self.tensor((self.inputs_of_slots[..., None] == np.arange(self.dim_in)) & valid[..., None])
+        self._dense_indices: dict[int, tuple[Tensor, Tensor]] = {}
+
+    def tensor(self, values: np.ndarray | float, dtype: torch.dtype = torch.float64) -> Tensor:
+        """A constant on this layout's device."""
+        return torch.as_tensor(values, dtype=dtype, device=self.device)
+
+    def _as_blocks(self, factor: Tensor) -> Tensor:
+        rows = factor.reshape(*factor.shape[:-2], -1, self.size)
+        return rows.index_select(-2, self._rows).unflatten(-2, (self.blocks, self.size))
+
+    def _as_factor(self, blocks: Tensor) -> Tensor:
+        return blocks.flatten(-3, -2).index_select(-2, self._slots).reshape(*blocks.shape[:-3], self.dim_in, -1)
+
+    def square(self, factor: Tensor) -> Tensor:
+        """E = AA†."""
+        blocks = self._as_blocks(factor)
+        return (blocks @ blocks.mH) * self.mask
+
+    def multiply(self, operator: Tensor, factor: Tensor) -> Tensor:
+        """The factor XA."""
+        return self._as_factor(operator @ self._as_blocks(factor))
+
+    def factorise(self, operator: Tensor) -> Tensor:
+        """A factor of a positive operator."""
+        return self._as_factor(psd_factor(operator) * self.mask)
+
+    def unbiased_factor(self, success: float | None = None) -> Tensor:
+        """The paper's starting point I / outputs, or the one that succeeds with this probability."""
+        success = self.dim_out / self.outputs if success is None or not self.heralded else success
+        weights = self.succeeded * (success / self.dim_out) + (1 - self.succeeded) * (1 - success)
+        return self._as_factor(self.identity * weights.sqrt().unsqueeze(-1))
+
+    def gram(self, factor: Tensor) -> Tensor:
+        """Tr_out[AA†]."""
+        return (factor @ factor.mH) * self.input_mask
+
+    def normalise(self, factor: Tensor, *, ill_conditioned: bool = False) -> Tensor:
+        """(S^{−1/2} ⊗ I) A with S = Tr_out[AA†]: the nearest factor that preserves the trace.
+
+        Forming S squares the condition number, so an ill-conditioned factor goes through QR instead.
+        """
+        if self.diagonal_inputs:
+            real = torch.view_as_real(factor)
+            return torch.view_as_complex(real / torch.linalg.vector_norm(real, dim=(-2, -1), keepdim=True))
+        if ill_conditioned:
+            apart = (factor.unsqueeze(-2) * self._sectors.unsqueeze(-1)).flatten(-2)
+            vectors, roots, _ = torch.linalg.svd(torch.linalg.qr(apart.mH, mode="r").R.mH)
+        else:
+            values, vectors = torch.linalg.eigh(self.gram(factor))
+            roots = values.sqrt()
+        return (((vectors / roots.unsqueeze(-2)) @ vectors.mH) * self.input_mask) @ factor
+
+    def normalise_smoothly(self, factor: Tensor) -> Tensor:
+        """Another trace-preserving factor, by Cholesky. Unlike `eigh`, it has a gradient where eigenvalues repeat."""
+        if self.diagonal_inputs:
+            return self.normalise(factor)
+        return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(self.gram(factor)).L, factor, upper=False)
+
+    def partial_trace(self, operator: Tensor) -> Tensor:
+        """Tr_out, shape (..., dim_in, dim_in)."""
+        entries = operator.flatten(-3).index_select(-1, self._traced)
+        total = entries.new_zeros((*entries.shape[:-1], self.dim_in**2)).index_add(-1, self._traced_pair, entries)
+        return total.unflatten(-1, (self.dim_in, self.dim_in))
+
+    def lift(self, multiplier: Tensor) -> Tensor:
+        """λ ⊗ I, the adjoint of `partial_trace`."""
+        entries = multiplier.flatten(-2).index_select(-1, self._traced_pair)
+        lifted = entries.new_zeros((*entries.shape[:-1], self.mask.numel())).index_copy(-1, self._traced, entries)
+        return lifted.unflatten(-1, self.mask.shape)
+
+    def multiplier(self, gradient: Tensor, operator: Tensor) -> Tensor:
+        """The Hermitian part of Tr_out[RE], which is λ at the optimum."""
+        return hermitian_part(self.partial_trace(gradient @ operator))
+
+    def traced_coordinates(self, operator: Tensor) -> Tensor:
+        """Tr_out of a Hermitian operator, in the coordinates of λ."""
+        return to_coordinates(self.partial_trace(operator)).index_select(-1, self.multiplier_coordinates)
+
+    def multiplier_from(self, coordinates: Tensor) -> Tensor:
+        """λ from its `multiplier_coordinates`."""
+        full = coordinates.new_zeros((*coordinates.shape[:-1], self.dim_in**2))
+        return from_coordinates(full.index_copy(-1, self.multiplier_coordinates, coordinates), self.dim_in)
+
+    def trace_violation(self, operator: Tensor) -> Tensor:
+        """The largest modulus in Tr_out E − I."""
+        return (self.partial_trace(operator) - self.tensor(np.eye(self.dim_in))).abs().amax((-2, -1))
+
+    def _dense_index(self, outputs: int) -> tuple[Tensor, Tensor]:
+        """Matching positions in an operator and in the full matrix on input ⊗ the first `outputs` outputs."""
+        if outputs not in self._dense_indices:
+            kept = _pairs(self.valid & (self.outputs_of_slots < outputs), np.logical_and)
+            state = self.inputs_of_slots * outputs + self.outputs_of_slots
+            dense = (state[..., None] * (self.dim_in * outputs) + state[:, None])[kept]
+            self._dense_indices[outputs] = self.tensor(np.flatnonzero(kept), torch.int64), self.tensor(dense, torch.int64)
+        return self._dense_indices[outputs]
+
+    def to_dense(self, operator: Tensor, *, with_failure: bool = False) -> Tensor:
+        """The full matrix on input ⊗ output."""
+        outputs = self.outputs if with_failure else self.dim_out
+        stored, dense = self._dense_index(outputs)
+        side = self.dim_in * outputs
+        full = operator.new_zeros((*operator.shape[:-3], side * side))
+        return full.index_copy(-1, dense, operator.flatten(-3).index_select(-1, stored)).unflatten(-1, (side, side))
+
+    def from_dense(self, matrix: Tensor) -> Tensor:
+        """The adjoint of `to_dense`: the paper's masking, with nothing on the failure state."""
+        stored, dense = self._dense_index(self.dim_out)
+        blocks = matrix.new_zeros(self.mask.numel())
+        return blocks.index_copy(0, stored, matrix.flatten().index_select(0, dense)).view(self.mask.shape)
+
+    def multiplier_curvature(self, weight: Tensor) -> Tensor:
+        """The matrix of λ ↦ Tr_out[W (λ ⊗ I) W] in the coordinates of λ."""
+        if self.diagonal_inputs:
+            return (self._inputs.mT @ (weight * weight.conj()).real @ self._inputs).sum(0)
+        parts = self.to_dense(weight, with_failure=True).view((self.dim_in, self.outputs) * 2)
+        pairs = parts.transpose(1, 2).reshape(self.dim_in**2, -1)
+        matrix = map_coordinates((pairs @ pairs.mH).view((self.dim_in,) * 4).transpose(1, 2))
+        return matrix[self.multiplier_coordinates][:, self.multiplier_coordinates]
+
+
+def _pairs(values: np.ndarray, compare: np.ufunc = np.equal) -> np.ndarray:
+    return compare(values[..., :, None], values[..., None, :])

@@ -1,0 +1,148 @@
+"""The log-likelihood of the counts, with its gradient R and its curvature."""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from csqpt_torch._detectors.outcomes import Outcomes, Part, loaded
+from csqpt_torch._estimation.probe_map import ProbeMap
+
+_TINY = 1e-100  # floor of a probability: far below any that can be observed, and its inverse square is finite
+
+
+class Evaluation(NamedTuple):
+    """A physical point E = AA†, with what the likelihood says there."""
+
+    factor: Tensor
+    operator: Tensor
+    log_likelihood: Tensor
+    gradient: Tensor  # R
+
+
+@dataclasses.dataclass
+class Heralds:
+    """Failed attempts. The stored operator is the true one divided by `ceiling`: the paper's rescaling."""
+
+    failures: Tensor  # (..., probes)
+    ceiling: float
+
+
+class Likelihood:
+    """L(E) = Σ ln p(sample) + Σ failures · ln p(∅), in nats.
+
+    `parts` may be one rank's share of the data. `reduce` then sums a tensor over the ranks in place.
+    Operators and counts may have leading batch axes.
+    """
+
+    def __init__(
+        self,
+        probe_map: ProbeMap,
+        parts: Sequence[Part],
+        events: np.ndarray,
+        heralds: Heralds | None = None,
+        reduce: Callable[[Tensor], object] | None = None,
+    ) -> None:
+        self.probe_map, self.layout = probe_map, probe_map.layout
+        self.parts, self.events, self.heralds, self.reduce = parts, events, heralds, reduce
+        self.ceiling = heralds.ceiling if heralds else 1.0
+        self.evaluations = 0
+        real = np.arange(self.layout.outputs**2).reshape(self.layout.outputs, -1)[: self.layout.dim_out]
+        self._real = self.layout.tensor(real[:, : self.layout.dim_out].ravel(), torch.int64)
+
+    @property
+    def trials(self) -> np.ndarray:
+        """The attempts behind each probe, as the rescaled problem sees them."""
+        if self.heralds is None:
+            return self.events
+        failures = self.heralds.failures.reshape(-1, len(self.events)).mean(0).cpu().numpy()
+        return (self.events + failures) * self.ceiling
+
+    def exposure(self) -> Tensor:
+        """Σₚ trialsₚ ρₚᵀ, masked: how often the probes visit each input. A perfect fit has this λ."""
+        total = np.einsum("p,pmn->nm", self.trials, self.probe_map.states)
+        return self.layout.tensor(total, torch.complex128) * self.layout.input_mask
+
+    def at(self, factor: Tensor) -> Evaluation:
+        """Evaluate at E = AA†."""
+        operator = self.layout.square(factor)
+        return Evaluation(factor, operator, *self.evaluate(operator))
+
+    def evaluate(self, operator: Tensor) -> tuple[Tensor, Tensor]:
+        """L and R = Σ (count / p) ρᵀ ⊗ Π, in one pass over the data."""
+        self.evaluations += 1
+        outputs = self.probe_map.forward(operator)
+        total, weights = outputs.new_zeros(outputs.shape[:-2]), self._zeros(outputs, 1)
+        for part, p in self._probabilities(outputs):
+            weights.index_add_(-2, part.probes, part.adjoint(part.counts / p))
+            total += torch.linalg.vecdot(p.log_().flatten(-3), part.counts.flatten(-3))
+        if self.reduce:
+            packed = self._summed(torch.cat([weights.flatten(-2), total.unsqueeze(-1)], -1))
+            total, weights = packed[..., -1], packed[..., :-1].unflatten(-1, weights.shape[-2:])
+        if self.heralds:
+            total = total + self._herald_term(outputs, self.heralds)
+            weights = torch.zeros_like(outputs).index_copy_(-1, self._real, weights)
+            weights[..., -1] = self.heralds.failures * self._failure_slope(outputs)
+        return total, self.probe_map.adjoint(weights)
+
+    def autograd_gradient(self, operator: Tensor) -> Tensor:
+        """∂L/∂E by autograd through the probabilities alone. No hand-written adjoint takes part."""
+        with torch.inference_mode(False), torch.enable_grad():
+            leaf = operator.detach().clone().requires_grad_()
+            outputs = self.probe_map.forward(leaf)
+            states = outputs.detach().requires_grad_()
+            slope = torch.zeros_like(states)
+            for part, p in self._probabilities(states):  # one part's graph at a time
+                slope += torch.autograd.grad((part.counts * p.log()).sum(), states)[0]
+            slope = self._summed(slope)
+            if self.heralds:
+                slope += torch.autograd.grad(self._herald_term(states, self.heralds).sum(), states)[0]
+            (gradient,) = torch.autograd.grad(outputs, leaf, slope)
+        return (gradient + gradient.mH) / 2
+
+    def curvature(self, operator: Tensor) -> Tensor:
+        """−∂²L/∂σₚ² in the coordinates of each output state, shape (probes, outputs², outputs²)."""
+        outputs = self.probe_map.forward(operator)
+        total = self._zeros(outputs, 2)
+        for part, p in self._probabilities(outputs):
+            total.index_add_(0, part.probes, part.curvature(part.counts / p.square()))
+        total = self._summed(total)
+        if not self.heralds:
+            return total
+        full = outputs.new_zeros((*outputs.shape, outputs.shape[-1]))
+        full[:, self._real[:, None], self._real] = total
+        full[:, -1, -1] = self.heralds.failures * self._failure_slope(outputs).square()
+        return full
+
+    def with_counts(self, counts: Sequence[Tensor], failures: Tensor | None) -> "Likelihood":
+        """The same outcomes with other counts, one tensor for each part."""
+        other = copy.copy(self)
+        other.parts = [part.with_counts(new) for part, new in zip(self.parts, counts, strict=True)]
+        other.heralds = None if failures is None else Heralds(failures, self.ceiling)
+        return other
+
+    def _probabilities(self, outputs: Tensor) -> Iterator[tuple[Outcomes, Tensor]]:
+        states = outputs.index_select(-1, self._real) if self.heralds else outputs
+        for part in loaded(self.parts):
+            yield part, part.probabilities(states.index_select(-2, part.probes)).clamp_min_(_TINY)
+
+    def _zeros(self, outputs: Tensor, axes: int) -> Tensor:
+        return outputs.new_zeros(outputs.shape[:-1] + (self.layout.dim_out**2,) * axes)
+
+    def _summed(self, values: Tensor) -> Tensor:
+        if self.reduce:
+            self.reduce(values)
+        return values
+
+    def _herald_term(self, outputs: Tensor, heralds: Heralds) -> Tensor:
+        """The failures' term, and what the rescaling takes from the samples' terms."""
+        success = (heralds.ceiling * (1 - outputs[..., -1])).clamp_max(1 - 2e-16)
+        return (heralds.failures * torch.log1p(-success)).sum(-1) + self.events.sum() * math.log(heralds.ceiling)
+
+    def _failure_slope(self, outputs: Tensor) -> Tensor:
+        return (outputs[..., -1] + (1 / self.ceiling - 1)).clamp_min(_TINY).reciprocal()
