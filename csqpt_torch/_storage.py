@@ -2,8 +2,6 @@
 
 import os
 import uuid
-import zipfile
-import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,9 +19,8 @@ FORMAT_VERSION = 1  # of results: process.npz, summary.json and the archives bes
 def atomic_write(path: PathLike, *, overwrite: bool) -> Iterator[IO[bytes]]:
     """Open a binary file that takes the name `path` only once it is complete."""
     path = Path(path)
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists already. Choose another name, or ask to overwrite it.")
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    _check_target(path, overwrite)
+    partial = path.parent / f".{path.name[:50]}.{uuid.uuid4().hex[:8]}.partial"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
@@ -31,11 +28,19 @@ def atomic_write(path: PathLike, *, overwrite: bool) -> Iterator[IO[bytes]]:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
+            _check_target(path, overwrite)  # another run may have taken the name meanwhile
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror or error}. Choose another place.") from None
+
+
+def _check_target(path: Path, overwrite: bool) -> None:
+    if os.path.isdir(path):
+        raise InputError(f"{path} exists already, and is a folder. Give the name of a file.")
+    if os.path.lexists(path) and not overwrite:
+        raise InputError(f"{path} exists already. Choose another name, or ask to overwrite it.")
 
 
 def check_version(found: Any, known: int, path: PathLike) -> None:
@@ -56,12 +61,14 @@ def write_archive(path: PathLike, arrays: Mapping[str, Any], *, overwrite: bool)
 
 def read_archive(path: PathLike, required: tuple[str, ...]) -> dict[str, np.ndarray]:
     """Read a versioned .npz file that must hold the `required` arrays."""
-    if not Path(path).is_file():
+    if not os.path.isfile(path):
         raise InputError(f"{path} does not exist. Check the path.")
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             arrays = {name: np.asarray(archive[name]) for name in archive.files}
-    except (OSError, ValueError, EOFError, NotImplementedError, zipfile.BadZipFile, zlib.error) as error:
+    except PermissionError:
+        raise InputError(f"Cannot read {path}: permission denied. Check who owns it.") from None
+    except Exception as error:  # damage surfaces from zipfile, zlib and NumPy's header parser as a dozen types
         raise InputError(f"{path} is corrupt ({error}). Restore it from a copy, or fit again.") from None
     check_version(arrays.get("format_version", np.array(0)).tolist(), FORMAT_VERSION, path)
     if missing := [name for name in required if name not in arrays]:

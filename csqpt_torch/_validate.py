@@ -15,8 +15,12 @@ from csqpt_torch._errors import InputError
 def finite_array(value: Any, name: str, dtype: type = float) -> np.ndarray:
     """Convert a list, array, tensor or QuTiP object to a finite, contiguous NumPy array."""
     if isinstance(value, torch.Tensor):
-        value = value.detach().cpu().resolve_conj().resolve_neg().numpy()
+        wide = torch.complex128 if value.is_complex() else torch.float64
+        value = value.detach().cpu().to_dense().to(wide).resolve_conj().resolve_neg().numpy()
     elif hasattr(value, "full") and hasattr(value, "dims"):
+        sizes = value.dims[0]
+        if all(isinstance(size, int) for size in sizes) and (len(sizes) > 2 or len(set(sizes)) > 1):
+            raise InputError(f"{name} has subsystems of sizes {sizes}. Give one mode, or two with the same cut-off.")
         value = value.full()
     if np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries. Remove them first, for example with .compressed().")
@@ -24,7 +28,7 @@ def finite_array(value: Any, name: str, dtype: type = float) -> np.ndarray:
         array = np.asarray(value)
         drops_imaginary = dtype is float and np.iscomplexobj(array)
         array = np.asarray(array.real if drops_imaginary else array, dtype=dtype, order="C")
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError, RuntimeError) as error:
         raise InputError(f"{name} must be numbers in a regular array: {error}.") from None
     if drops_imaginary and np.any(np.imag(value)):
         raise InputError(f"{name} must be real, but has imaginary parts.")
@@ -44,12 +48,17 @@ def count_array(value: Any, name: str) -> np.ndarray:
     return array
 
 
+def is_pair(value: Any) -> bool:
+    """Whether a setting was given as two values."""
+    return len(value) == 2 if isinstance(value, list | tuple) else getattr(value, "shape", None) == (2,)
+
+
 def real_number(value: Any, name: str, low: float = -math.inf, high: float = math.inf, *, above: bool = False) -> float:
     """Check a finite number in [low, high], or in (low, high] if `above`."""
     if isinstance(value, np.ndarray | torch.Tensor) and value.ndim == 0:
         value = value.item()
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        number = float(value)
+        number = float(value) if not isinstance(value, int) or value.bit_length() < 1000 else math.inf
         if math.isfinite(number) and low <= number <= high and not (above and number == low):
             return number
     interval = f"{'(' if above or low == -math.inf else '['}{low:g}, {high:g}{']' if high < math.inf else ')'}"

@@ -18,7 +18,7 @@ class Experiment:
     """
 
     def __init__(self, probes: Iterable[Probe], detector: Detector | None = None) -> None:
-        self.probes = tuple(probes)
+        self.probes = tuple(probes) if isinstance(probes, Iterable) else ()
         self.detector = Homodyne() if detector is None else detector
         self.sources: Mapping[str, str] = {}
         self._reading_warnings: tuple[str, ...] = ()

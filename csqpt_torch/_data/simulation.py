@@ -54,6 +54,8 @@ def simulate(
     for name, value in given.items():
         if value is not None and (name != detector._setting or not finite_array(value, name, complex).size):
             raise InputError(f"These {name} are not settings of a {detector.kind} detector. Leave them out.")
+    if not _is_list(probes):
+        raise InputError(f"probes must be a list of amplitudes or states, got {type(probes).__name__}.")
     keywords = [_state_keyword(probe) for probe in probes]
     states = [InputState(**keyword) for keyword in keywords]
     sizes = _sample_sizes(samples, len(states), noiseless)
@@ -81,6 +83,10 @@ def simulate(
     return Experiment(result, detector)
 
 
+def _is_list(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
+
+
 def _state_keyword(probe: Any) -> dict[str, Any]:
     array = finite_array(probe, "probe", complex)
     if array.ndim == 0 or isinstance(probe, tuple):
@@ -89,7 +95,7 @@ def _state_keyword(probe: Any) -> dict[str, Any]:
 
 
 def _sample_sizes(samples: Any, probes: int, noiseless: bool) -> np.ndarray:
-    listed = list(samples) if isinstance(samples, Iterable) else [samples] * probes
+    listed = list(samples) if _is_list(samples) else [samples] * probes
     if not probes or len(listed) != probes:
         raise InputError(f"Give at least one probe, and one number of samples or one for each of the {probes}.")
     sizes = np.array([whole_number(size, "samples", 1, 1e15 if noiseless else MAX_SAMPLES) for size in listed])

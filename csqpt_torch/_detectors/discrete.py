@@ -52,7 +52,7 @@ class DiscreteDetector(Detector):
 
     def _impossible(self, record: Table, dim: int) -> str | None:
         unreachable = (self._probabilities(record, np.eye(dim, dtype=complex)) < 1e-25) & (record.counts > 0)
-        if not unreachable.any():
+        if record.counts[unreachable].sum() <= min(1e-3, 1e-6 * record.events):  # exact marginals have endless tails
             return None
         setting, outcome = np.argwhere(unreachable)[0]
         return f"outcome {outcome} at {record._setting_names()[setting]}"

@@ -11,9 +11,10 @@ import numpy as np
 from csqpt_torch._detectors.base import Record, Shots
 from csqpt_torch._detectors.conventions import checked_sign
 from csqpt_torch._detectors.discrete import DiscreteDetector, Table
+from csqpt_torch._detectors.doubts import listed
 from csqpt_torch._errors import InputError
 from csqpt_torch._physics.fock import binomial_loss, displacement_matrix
-from csqpt_torch._validate import count_array, finite_array, real_number, whole_number
+from csqpt_torch._validate import count_array, finite_array, is_pair, real_number, whole_number
 
 _MOST_PHOTONS = 400
 _LARGEST_DISPLACEMENT = 12.0
@@ -44,7 +45,10 @@ class ParityCounts(_DisplacedTable):
     """
 
     def __init__(self, displacement: Any, even: Any, odd: Any, *, phase_sign: int = 1) -> None:
-        counts = count_array([count_array(even, "even").ravel(), count_array(odd, "odd").ravel()], "even and odd")
+        columns = [count_array(even, "even").ravel(), count_array(odd, "odd").ravel()]
+        if len(columns[0]) != len(columns[1]):
+            raise InputError("even and odd need one entry each for every displacement, but differ in length.")
+        counts = np.stack(columns)
         self._fill(displacement, np.indices(counts.shape)[0], counts, phase_sign, 2)
 
 
@@ -73,6 +77,11 @@ def _checked_displacements(displacement: Any) -> np.ndarray:
     return beta
 
 
+def _on_one_line(record: _DisplacedTable) -> bool:
+    beta = record.displacement[record.counts.any(axis=1)]
+    return bool(abs((beta**2).sum()) >= (1 - 1e-6) * (np.abs(beta) ** 2).sum())
+
+
 @functools.lru_cache(maxsize=4)
 def _displaced_kets(beta: tuple[complex, ...], dim: int) -> np.ndarray:
     """⟨m|D(β)|n⟩ for m < dim and every n that matters. Probes mostly share their displacements."""
@@ -95,6 +104,16 @@ class _DisplacedDetector(DiscreteDetector):
         kets = _displaced_kets(tuple(record.displacement), dim)
         adjoint = kets.conj().transpose(0, 2, 1)
         return np.stack([(kets * row) @ adjoint for row in self._response(record.counts.shape[1], kets.shape[2])], 1)
+
+    def _review(self, records: list[Any], labels: list[str]) -> list[str]:
+        flat = [label for record, label in zip(records, labels, strict=True) if _on_one_line(record)]
+        if not flat:
+            return []
+        return [
+            f"The displacements of {listed(flat)} lie on one line through 0, so they cannot tell a state from its "
+            "mirror image. That is enough only for photon statistics, or for a phase-invariant process fitted as "
+            "one, with amplitudes of several complex phases. Otherwise add displacements, or check the column im."
+        ]
 
     def _draw(self, state: np.ndarray, shots: Shots) -> Record:
         if shots.settings is None:  # a spiral that covers the state evenly
@@ -124,7 +143,7 @@ class Parity(_DisplacedDetector):
 
     def __post_init__(self) -> None:
         given: Any = self.readout_error
-        pair = np.shape(given) == (2,)
+        pair = is_pair(given)
         errors = tuple(real_number(error, "readout_error", 0, 1) for error in (given if pair else [given, given]))
         if sum(errors) >= 1:
             raise InputError(f"readout_error must be below 0.5 on average, got {given!r}. Give errors, not fidelities.")
@@ -163,6 +182,15 @@ class Counting(_DisplacedDetector):
             raise InputError(
                 f"There are counts above the saturation of {self.saturation} photons. Raise or remove `saturation`."
             )
+
+    def _review(self, records: list[Any], labels: list[str]) -> list[str]:
+        warnings = super()._review(records, labels)
+        if sum(record.events for record in records) >= 100 and not any(r.counts[:, 0].any() for r in records):
+            warnings.append(
+                "No probe has a count of zero photons. If only clicks were recorded, add for each displacement "
+                "a row with photons = 0 that counts the attempts without one."
+            )
+        return warnings
 
     def _response(self, outcomes: int, levels: int) -> np.ndarray:
         response = binomial_loss(self.efficiency, max(levels, outcomes))[:, :levels]

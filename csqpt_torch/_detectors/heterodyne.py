@@ -11,6 +11,7 @@ from torch import Tensor
 from csqpt_torch._detectors.base import Cells, Detector, Record, Shots
 from csqpt_torch._detectors.binning import bin_features, bin_widths, coarse_bins, fine_bins, plane_moments, tally
 from csqpt_torch._detectors.conventions import checked_sign, quadrature_scale
+from csqpt_torch._detectors.doubts import below_limit, thinned
 from csqpt_torch._detectors.outcomes import GridOutcomes, Part, sample_parts, stacked
 from csqpt_torch._detectors.sampling import draw_husimi
 from csqpt_torch._errors import InputError
@@ -137,6 +138,17 @@ class Heterodyne(Detector):
         if sizes.max() <= self._stretch * (math.sqrt(dim) + 6):
             return None
         return f"an outcome of size {sizes.max():.4g} (sample {sizes.argmax() + 1}), where the vacuum has variance 1/2"
+
+    def _review(self, records: list[Any], labels: list[str]) -> list[str]:
+        """Whatever the state, the covariance of the outcomes has at least the determinant of the vacuum's."""
+        ratios, errors = np.ones(len(records)), np.full(len(records), math.inf)
+        for index, record in enumerate(records):
+            if isinstance(record, HeterodyneSamples) and record.events >= 20:
+                beta = record.beta[thinned(len(record.beta))]
+                area = math.sqrt(max(np.linalg.det(np.cov(beta.real, beta.imag)), 0))
+                ratios[index] = 2 * area / self._stretch**2 * (len(beta) - 1) / (len(beta) - 2)
+                errors[index] = (len(beta) - 2) ** -0.5
+        return below_limit(labels, ratios, errors, "the detector's own noise", ", and check added_noise")
 
 
 def _basis(dim: int, transmission: float) -> np.ndarray:

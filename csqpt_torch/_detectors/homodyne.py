@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csqpt_torch._detectors import homodyne_pair
+from csqpt_torch._detectors import homodyne_checks, homodyne_pair
 from csqpt_torch._detectors.base import Cells, Detector, Record, Shots
 from csqpt_torch._detectors.binning import bin_centres, bin_features, bin_widths, coarse_bins, fine_bins
 from csqpt_torch._detectors.homodyne_records import (
@@ -17,12 +17,13 @@ from csqpt_torch._detectors.homodyne_records import (
     fixed_histogram,
     fixed_phases,
     swept_histogram,
+    tamed,
 )
 from csqpt_torch._detectors.outcomes import GridOutcomes, Part, sample_parts, stacked
 from csqpt_torch._detectors.sampling import draw_quadratures
 from csqpt_torch._physics.fock import apply_loss, behind_loss, levels_per_mode
 from csqpt_torch._physics.hermite import product_basis, product_basis_rule, quadrature_reach, wavefunctions
-from csqpt_torch._validate import finite_array, real_number
+from csqpt_torch._validate import finite_array, is_pair, real_number
 
 HomodyneRecord = HomodyneSamples | HomodyneHistogram
 _SECTORS, _COARSE_BINS = 12, 24  # cells of the test of fit
@@ -42,7 +43,7 @@ class Homodyne(Detector):
 
     def __post_init__(self) -> None:
         given: Any = self.efficiency
-        pair = np.shape(given) == (2,)
+        pair = is_pair(given)
         values = tuple(real_number(value, "efficiency", 0, 1, above=True) for value in (given if pair else [given]))
         object.__setattr__(self, "efficiency", values if pair else values[0])
 
@@ -54,7 +55,7 @@ class Homodyne(Detector):
         return modes == 2 or not isinstance(self.efficiency, tuple)
 
     def _outcomes(self, records: dict[int, HomodyneRecord], dim: int, device: torch.device) -> list[Part]:
-        samples = {p: (r.phase, r.quadrature) for p, r in records.items() if isinstance(r, HomodyneSamples)}
+        samples = {p: (tamed(r.phase), r.quadrature) for p, r in records.items() if isinstance(r, HomodyneSamples)}
         if any(record._modes == 2 for record in records.values()):
             return homodyne_pair.outcomes(samples, self._efficiencies, dim, device)
         basis = torch.as_tensor(_basis(dim, self._efficiencies[0]), device=device)
@@ -72,9 +73,10 @@ class Homodyne(Detector):
         step = 0.15 / (fineness * math.sqrt(dim))
         if fixed := fixed_phases(record.phase):
             return fixed_histogram(*fixed, *fine_bins(record.quadrature, step))
-        turns = np.floor(record.phase * (1 / math.pi))  # (θ + π, −x) is the same outcome as (θ, x)
+        phase = tamed(record.phase)
+        turns = np.floor(phase * (1 / math.pi))  # (θ + π, −x) is the same outcome as (θ, x)
         x = record.quadrature * (1 - 2 * (turns.astype(np.int64) & 1))
-        phase = (record.phase - math.pi * turns).clip(0, math.pi)
+        phase = (phase - math.pi * turns).clip(0, math.pi)
         return swept_histogram(phase, *fine_bins(x, step), math.pi / math.ceil(fineness * (24 + 4 * dim)))
 
     def _cells(self, record: HomodyneRecord, state: np.ndarray) -> Cells:
@@ -89,7 +91,7 @@ class Homodyne(Detector):
             swept = (record.phase % math.tau, *bins, math.tau / (16 * _SECTORS))
             grid = fixed_histogram(*fixed, *bins) if fixed else swept_histogram(*swept)
         expected = self._probabilities(grid, state) * bin_widths(grid.edges) * grid.counts.sum(axis=1, keepdims=True)
-        degrees = np.degrees(grid.phase) % 360
+        degrees = np.degrees(tamed(grid.phase)).round(6) % 360
         if len(degrees) > 2 * _SECTORS:
             degrees = (degrees // (360 / _SECTORS) + 0.5) * (360 / _SECTORS)
         phases, sector = np.unique(degrees.round(6), return_inverse=True)
@@ -132,6 +134,9 @@ class Homodyne(Detector):
         place = f" (sample {np.argwhere(sizes == sizes.max())[0, 0] + 1})" * isinstance(record, HomodyneSamples)
         return f"a quadrature of size {sizes.max():.4g}{place}, where the vacuum has variance 1/2"
 
+    def _review(self, records: list[Any], labels: list[str]) -> list[str]:
+        return homodyne_checks.review(records, labels)
+
     def _marginals(self, records: list[Any]) -> list[tuple[Detector, list[Record]]]:
         if records[0]._modes == 1:
             return [(self, records)]
@@ -151,7 +156,7 @@ def _row_features(grid: HomodyneHistogram, dim: int) -> np.ndarray:
     """The harmonics, averaged over the phases of each row."""
     orders = np.r_[0:dim, 1:dim]
     damping = np.sinc(np.outer(grid.phase_width, orders) / math.tau)
-    return _harmonics(torch.from_numpy(grid.phase), dim).numpy().T * damping
+    return _harmonics(torch.from_numpy(tamed(grid.phase)), dim).numpy().T * damping
 
 
 def _basis(dim: int, efficiency: float) -> np.ndarray:

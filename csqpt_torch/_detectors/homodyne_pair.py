@@ -56,12 +56,13 @@ def cells(record: HomodyneSamples, efficiencies: tuple[float, float], state: np.
         np.einsum("vi,mi,ni->vmn", product_basis_integrals(edges, levels) @ rule, psi, psi)
         for edges in (first_edges, second_edges)
     ]
-    sectors = (record.phase % math.tau * (_SECTORS / math.tau)).astype(np.intp) % _SECTORS
+    phase = record.phase % math.tau
+    sectors = (phase * (_SECTORS / math.tau)).astype(np.intp) % _SECTORS
     used, group = np.unique(sectors @ [_SECTORS, 1], return_inverse=True)
     order = np.subtract.outer(np.arange(levels), np.arange(levels)) + levels - 1
     lossy, expected = _after_loss(state, efficiencies), []
     for number in range(len(used)):
-        turns = np.exp(-1j * record.phase[group == number, :, None] * np.arange(1 - levels, levels))
+        turns = np.exp(-1j * phase[group == number, :, None] * np.arange(1 - levels, levels))
         summed = lossy * (turns[:, 0].T @ turns[:, 1])[order[:, :, None, None], order]
         expected.append(np.einsum("mnjk,umn,vjk->uv", summed, *overlaps, optimize=True).real.ravel())
     centres = (np.stack(np.divmod(used, _SECTORS), axis=1) + 0.5) * 360 / _SECTORS

@@ -84,6 +84,11 @@ class HomodyneHistogram(Record):
         return float(self.counts.sum())
 
 
+def tamed(phase: np.ndarray) -> np.ndarray:
+    """The phases, modulo a turn if any is so large that its multiples would be rounded, as placeholders are."""
+    return phase % math.tau if max(phase.max(initial=0), -phase.min(initial=0)) > 1e6 else phase
+
+
 def fixed_phases(phase: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """The distinct phases and each sample's index among them, if the data were taken at a few."""
     if len(np.unique(phase[:: max(1, len(phase) // 1000)])) > _MOST_FIXED_PHASES:

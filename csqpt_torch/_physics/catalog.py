@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -58,13 +59,18 @@ def phase_shift(angle: float = 0.5) -> Channel:
 
 def displacement(beta: complex = 0.3) -> Channel:
     """D(β) = exp(β a† − β* a)."""
-    amplitude = complex(finite_array(beta, "beta", complex))
-    return _single(f"displacement:{beta:g}", lambda levels: displacement_matrix(amplitude, levels, levels))
+    values = finite_array(beta, "beta", complex)
+    if values.ndim or abs(values) > 10:
+        raise InputError(f"beta must be one complex amplitude in photon units, of size 10 at most; got {beta!r}.")
+    amplitude = complex(values)
+    name = f"displacement:{amplitude if amplitude.imag else amplitude.real:g}"
+    return _single(name, lambda levels: displacement_matrix(amplitude, levels, levels))
 
 
 def squeezing(r: float = 0.2, angle: float = 0.0) -> Channel:
     """S(z) = exp((z* a² − z a†²)/2) with z = r e^{i angle}. At angle 0 it squeezes x."""
-    z = real_number(r, "r", -3, 3) * np.exp(1j * real_number(angle, "angle"))
+    r, angle = real_number(r, "r", -3, 3), real_number(angle, "angle")
+    z = r * np.exp(1j * angle)
 
     def operator(levels: int) -> np.ndarray:
         pair = np.linalg.matrix_power(_lowering(2 * levels + 20), 2)
@@ -151,7 +157,7 @@ def as_channel(process: ProcessLike) -> Channel:
         ) from None
     # A name wins over a folder that happens to share it; "./identity" means the folder.
     named = isinstance(process, str) and process.replace("_", "-") in NAMED
-    if not named and (path.suffix == ".npz" or path.is_dir()):
+    if not named and (path.suffix == ".npz" or (process and os.path.isdir(path))):
         return _from_process(load_process(path), str(process))
     channel, *rest = (_parse_stage(text.strip()) for text in str(process).split(","))
     for stage in rest:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._limits import MAX_CUTOFF
+from csqpt_torch._limits import MAX_CUTOFF, require_memory
 from csqpt_torch._physics.fock import levels_per_mode, photon_numbers, resize, square_root_factor
 from csqpt_torch._physics.process import Process
 from csqpt_torch._validate import whole_number
@@ -88,6 +88,7 @@ def _apply_stage(stage: Stage, stack: np.ndarray, levels: int, modes: int) -> np
     kraus = stage.kraus(levels)
     shape = stack.shape[1:]
     for leading in [1] if stage.modes == modes else [1, levels]:
+        require_memory(64 * len(kraus) * stack.size, "This channel", "Lower the cut-off, or use weaker probes.")
         parts = stack.reshape(len(stack), leading, kraus.shape[-1], stack[:1].size // (leading * kraus.shape[-1]))
         vectors = (kraus[:, None, None] @ parts).reshape(-1, shape[0] * shape[1])
         weights = (np.abs(vectors) ** 2).sum(axis=1)

@@ -1,0 +1,40 @@
+"""What the detectors' reviews of their data share."""
+
+import numpy as np
+
+_MOST_SAMPLES = 5000
+_SIGMAS = 5.5
+_DRIFT = 0.03  # a calibration may be off by this much without remark
+
+
+def thinned(size: int) -> np.ndarray:
+    """Indices of a few thousand samples. They are irregular, because settings often repeat with a period."""
+    count = min(size, _MOST_SAMPLES)
+    edges = np.arange(count + 1) * size // count
+    return edges[:-1] + (np.random.default_rng(0).random(count) * np.diff(edges)).astype(np.intp)
+
+
+def listed(labels: list[str]) -> str:
+    """The first few labels, and how many more there are."""
+    return "; ".join(labels[:3]) + (f" and {len(labels) - 3} more" if len(labels) > 3 else "")
+
+
+def below_limit(labels: list[str], ratios: np.ndarray, errors: np.ndarray, limit: str, also: str) -> list[str]:
+    """A warning if variances are clearly below their limit, singly or on average.
+
+    `ratios` are variances over their limits, and `errors` their relative errors: infinite where nothing is known.
+    """
+    low = ratios < (1 - _DRIFT) * np.exp(-_SIGMAS * errors)
+    if not low.any():
+        low = np.isfinite(errors)
+        if not low.any():
+            return []
+        weights = errors[low] ** -2.0
+        if np.average(ratios[low], weights=weights) >= (1 - _DRIFT) * np.exp(-_SIGMAS / np.sqrt(weights.sum())):
+            return []
+    ratio = np.average(ratios[low], weights=errors[low] ** -2.0)
+    return [
+        f"The variances of {listed([label for label, bad in zip(labels, low, strict=True) if bad])} are {ratio:.2g} "
+        f"times {limit}, which no state of light gives. Set vacuum_variance to the variance of the vacuum in your "
+        f"units (at most about {ratio:.2g} times the present value), or give a vacuum_file{also}."
+    ]
