@@ -61,8 +61,10 @@ def simulate(
     sizes = _sample_sizes(samples, len(states), noiseless)
     modes = max(channel._modes, *(len(state.amplitudes or ()) for state in states), 2 - detector._allows(1))
     if not detector._allows(modes) or not all(state.fits(modes) for state in states):
-        raise InputError(f"The probes and the {detector.kind} detector must all suit {modes} mode(s). "
-                         "Two modes need a tuple of two amplitudes for each probe, and homodyne detection or a POVM.")  # fmt: skip
+        raise InputError(
+            f"The probes and the {detector.kind} detector must all suit {modes} mode(s). "
+            "Two modes need a tuple of two amplitudes for each probe, and homodyne detection or a POVM."
+        )
 
     outputs = [_output(channel, state, modes) for state in states]
     success = np.array([output.trace().real for output in outputs])

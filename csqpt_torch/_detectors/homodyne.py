@@ -128,7 +128,7 @@ class Homodyne(Detector):
             sizes = np.abs(record.quadrature)
         else:
             sizes = np.maximum(record.edges[:-1], -record.edges[1:])[record.counts.any(axis=0)]
-        reach = quadrature_reach(levels_per_mode(dim, record._modes))
+        reach = quadrature_reach(levels_per_mode(dim, record._modes or 1))
         if sizes.max() <= reach:
             return None
         place = f" (sample {np.argwhere(sizes == sizes.max())[0, 0] + 1})" * isinstance(record, HomodyneSamples)

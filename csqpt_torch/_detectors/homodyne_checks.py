@@ -171,8 +171,8 @@ def _gap(rows: _Rows) -> float:
 
 
 def _uncertainty(modes: list[_Rows]) -> list[str]:
-    ratios = np.array([_variance_ratio(rows) for rows in modes]).reshape(-1, 2)
-    return below_limit([rows.label for rows in modes], *ratios.T, "the uncertainty limit", "")
+    ratios, errors = np.array([_variance_ratio(rows) for rows in modes]).reshape(-1, 2).T
+    return below_limit([rows.label for rows in modes], ratios, errors, "the uncertainty limit", "")
 
 
 def _variance_ratio(rows: _Rows) -> tuple[float, float]:

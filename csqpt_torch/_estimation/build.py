@@ -31,13 +31,23 @@ class Ranks:
 ALONE = Ranks()
 
 
-def make_layout(experiment: Experiment, n_max: int, n_max_in: int, phase_invariant: bool, device: torch.device) -> Layout:
+def make_layout(
+    experiment: Experiment, n_max: int, n_max_in: int, phase_invariant: bool, device: torch.device
+) -> Layout:
     """The layout for these cut-offs, unless the fit would not fit in memory."""
     shape = (n_max_in + 1, n_max + 1, experiment.modes, phase_invariant, experiment.heralded)
     rows = block_of_rows(*shape)
     sizes = np.bincount(rows.ravel())
-    what, remedy = f"A fit at cut-off {n_max}", "Lower the cut-off" + ("." if phase_invariant else ", or impose phase invariance.")
-    require_memory(16 * 30 * len(sizes) * int(sizes.max()) ** 2 + 16 * experiment.modes * _samples(experiment), what, remedy, device)
+    what, remedy = (
+        f"A fit at cut-off {n_max}",
+        "Lower the cut-off" + ("." if phase_invariant else ", or impose phase invariance."),
+    )
+    require_memory(
+        16 * 30 * len(sizes) * int(sizes.max()) ** 2 + 16 * experiment.modes * _samples(experiment),
+        what,
+        remedy,
+        device,
+    )
     require_memory(16 * 6 * rows.size**2 + 64 * _samples(experiment), what, remedy)
     return Layout(*shape, device)
 

@@ -164,7 +164,10 @@ class Layout:
             kept = _pairs(self.valid & (self.outputs_of_slots < outputs), np.logical_and)
             state = self.inputs_of_slots * outputs + self.outputs_of_slots
             dense = (state[..., None] * (self.dim_in * outputs) + state[:, None])[kept]
-            self._dense_indices[outputs] = self.tensor(np.flatnonzero(kept), torch.int64), self.tensor(dense, torch.int64)
+            self._dense_indices[outputs] = (
+                self.tensor(np.flatnonzero(kept), torch.int64),
+                self.tensor(dense, torch.int64),
+            )
         return self._dense_indices[outputs]
 
     def to_dense(self, operator: Tensor, *, with_failure: bool = False) -> Tensor:

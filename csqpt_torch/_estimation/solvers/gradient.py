@@ -76,7 +76,9 @@ class Lbfgs(_FactorSolver):
 class Adam(_FactorSolver):
     """Adam with the AMSGrad rule, whose step sizes never grow, so that it settles instead of hovering."""
 
-    def __init__(self, likelihood: Likelihood, tolerance: float, power=0.25, floor=1.0, lr=0.01, b1=0.98, b2=0.999, ams=True) -> None:
+    def __init__(
+        self, likelihood: Likelihood, tolerance: float, power=0.25, floor=1.0, lr=0.01, b1=0.98, b2=0.999, ams=True
+    ) -> None:
         super().__init__(likelihood, tolerance, power, floor)
         self.optimizer = torch.optim.Adam([self.parameter], lr=lr, betas=(b1, b2), eps=1e-8, amsgrad=ams)
 

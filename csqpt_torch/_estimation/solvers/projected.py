@@ -20,7 +20,9 @@ class Projection:
 
     def __init__(self, layout: Layout, target: Tensor) -> None:
         size = len(layout.multiplier_coordinates)
-        require_memory(80 * size * layout.mask.numel(), "The method 'projected'", "Use the method 'rer'.", layout.device)
+        require_memory(
+            80 * size * layout.mask.numel(), "The method 'projected'", "Use the method 'rer'.", layout.device
+        )
         self.layout = layout
         self.unit = torch.eye(size, dtype=torch.float64, device=layout.device)
         self.lifts = layout.lift(layout.multiplier_from(self.unit))

@@ -1,0 +1,113 @@
+"""How a text file separates its cells and writes its numbers."""
+
+import csv
+import math
+import re
+from dataclasses import dataclass
+
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.table import FileSpec
+
+DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
+_UNSIGNED = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?"
+_REAL = re.compile(rf"[-+]?(?:{_UNSIGNED}|inf|infinity)")
+_COMPLEX = re.compile(rf"\(?(?:[-+]?{_UNSIGNED}(?=[-+]))?[-+]?{_UNSIGNED}[ij]\)?")
+_MISSING = re.compile(r"[-+]?nan|n/?a|null|none|-+|\?+|#(n/?a|nv|name\?|[a-z/0]+!)|-?1\.#[a-z]+0*", re.IGNORECASE)
+_COMMENT = re.compile(r"(#|%|//|!)+\s*")
+_PLAIN = str.maketrans({"−": "-", "–": "-", "d": "e", "\ufeff": None, "\u200b": None})
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+
+
+def comment_text(line: str) -> str | None:
+    """What a comment line says; None for any other line, such as one that starts with a spreadsheet's #N/A."""
+    line = line.lstrip(' \t"')
+    marker = _COMMENT.match(line)
+    return line[marker.end() :] if marker and not is_missing(re.split(r'[\s,;|"]', line)[0]) else None
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell stands where a number failed."""
+    return bool(_MISSING.fullmatch(cell))
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """A delimiter, where a space stands for any run of blanks, and a decimal mark."""
+
+    delimiter: str
+    decimal: str
+
+    def cells(self, line: str) -> list[str]:
+        """The cells of a line, without quotes, padding or a comment at its end."""
+        if "#" in line and (remark := re.search(r"(?<=[\d\s])\s# ", line)):
+            line = line[: remark.start()]
+        if self.delimiter == " ":
+            return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)] if '"' in line else line.split()
+        if '"' in line and len(line) < csv.field_size_limit():
+            cells = next(csv.reader([line.rstrip("\n")], delimiter=self.delimiter, skipinitialspace=True))
+        else:
+            cells = line.split(self.delimiter)
+        return [cell.strip() for cell in cells]
+
+    def number(self, cell: str) -> float | complex | None:
+        """The value of a cell, if it is a number."""
+        text = cell.lower().translate(_PLAIN)
+        if self.decimal == ",":
+            if "." in text or text.endswith(","):
+                return None
+            text = text.replace(",", ".")
+        if _REAL.fullmatch(text):
+            return float(text)
+        if _COMPLEX.fullmatch(text):
+            return complex(text.strip("()").replace("i", "j"))
+        return None
+
+    def is_value(self, cell: str) -> bool:
+        """Whether a cell is a number, or marks the lack of one."""
+        return self.number(cell) is not None or is_missing(cell)
+
+    def _explained(self, line: str) -> int:
+        """How many of a line's characters it accounts for as numbers and delimiters."""
+        cells = self.cells(line[:2000])
+        words = [cell for cell in cells if not self.is_value(cell)]
+        return len(line[:2000]) - sum(map(len, words)) if len(words) < len(cells) else 0
+
+
+def detect_dialect(lines: list[str], spec: FileSpec) -> Dialect:
+    """The dialect that explains most of these lines, which hold no comments and none of which is empty."""
+    lines = lines[:: math.ceil(len(lines) / 150)]
+    text = "".join(lines)
+    candidates = [
+        Dialect(delimiter, decimal)
+        for decimal in ([spec.decimal] if spec.decimal else ".," if "," in text else ".")
+        for delimiter in ([spec.delimiter] if spec.delimiter else DELIMITERS)
+        if spec.delimiter or delimiter == " " or (delimiter in text and (delimiter != decimal or '"' in text))
+    ]
+    scores = {dialect: sum(map(dialect._explained, lines)) for dialect in candidates}
+    best = max(scores, key=scores.__getitem__)
+    if spec.decimal is None and best.decimal == ",":
+        marked = [cell for line in lines for cell in best.cells(line) if "," in cell and best.is_value(cell)]
+        if marked and all(map(_GROUPED.fullmatch, marked)):
+            raise InputError(
+                f"In {spec.name}, the comma in {marked[0]!r} could mark decimals or thousands. "
+                'Set decimal = "," for the first, or save the file without thousands separators.'
+            )
+    single = Dialect(" ", ",")
+    if best == Dialect(",", ".") and not spec.decimal and scores.get(single) == scores[best]:
+        return single if _is_one_column(lines, spec.name) else best
+    return best
+
+
+def _is_one_column(lines: list[str], name: str) -> bool:
+    """Whether lines such as `3,25` hold one number or two."""
+    pairs = [line.strip() for line in lines if re.fullmatch(r"\s*[-+−]?\d+,\d+([eE][-+]?\d+)?\s*", line)]
+    if not pairs or any(re.search(r", |,[-+]", line) and not re.search(r"[^\W\d]", line) for line in lines):
+        return False
+    if any(re.search(r"^[-−]0,|,0\d", pair) for pair in pairs):
+        return True
+    if re.search(r"[^\W\d].*,.*[^\W\d]", lines[0]):
+        return False
+    raise InputError(
+        f"In {name}, a line such as {pairs[0]!r} could be one number with a decimal comma, or two whole numbers. "
+        'Set decimal = "," for the first, or delimiter = "," for the second.'
+    )

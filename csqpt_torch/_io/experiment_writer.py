@@ -1,0 +1,131 @@
+"""From an `Experiment` to an experiment file and data files."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._detectors.base import Record
+from csqpt_torch._detectors.displaced import ParityCounts, PhotonCounts
+from csqpt_torch._detectors.heterodyne import HeterodyneGrid, HeterodyneSamples
+from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneSamples
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.experiment_file import DETECTORS
+from csqpt_torch._io.settings import EXPERIMENT_FORMAT
+from csqpt_torch._storage import PathLike, atomic_write
+
+_MOST_TEXT_ROWS = 10**6
+_BLOCK_ROWS = 2**16
+
+
+def save_experiment(experiment: Experiment, folder: PathLike, *, overwrite: bool = False) -> Path:
+    """Write experiment.toml and a data file for each probe into `folder`, and return the path of the first.
+
+    Data are written in the project's conventions and with every digit: as CSV, or as .npz above a million rows.
+    Unless `overwrite` is set, nothing is written if any of the files exists.
+    """
+    if not isinstance(experiment, Experiment):
+        raise InputError(f"experiment must be an Experiment, got {type(experiment).__name__}.")
+    detector: Any = experiment.detector
+    if detector.kind not in DETECTORS:
+        raise InputError(f"An experiment file cannot describe a {detector.kind} detector. Fit it from Python.")
+    keys = {"kind": detector.kind, **dataclasses.asdict(detector), "modes": 2 if experiment.modes == 2 else None}
+    keys["vacuum_variance"] = 0.5 if detector.kind.endswith("dyne") else None
+    keys["phase_unit"] = "rad" if detector.kind == "homodyne" else None
+    sections = [f"format_version = {EXPERIMENT_FORMAT}\n", _section("[detector]", keys)]
+    files: dict[str, Any] = {}
+    for number, probe in enumerate(experiment.probes, 1):
+        keys = {"alpha": probe.alpha}
+        if probe.rho is not None:
+            keys["rho_file"] = f"probe{number}_rho.npy"
+            files[keys["rho_file"]] = probe.rho
+        if probe.data.events:
+            columns = _columns(probe.data)
+            rows = len(next(iter(columns.values())))
+            keys["file"] = f"probe{number}.{'csv' if rows <= _MOST_TEXT_ROWS else 'npz'}"
+            files[keys["file"]] = columns
+        else:
+            keys["files"] = ()
+        keys.update(trials=probe.trials, label=None if probe.label in (probe._state.name, "") else probe.label)
+        sections.append(_section("[[probe]]", keys))
+    files["experiment.toml"] = "\n".join(sections)  # last, so that it never names a file that is not yet there
+
+    root = Path(folder)
+    if not overwrite and (taken := [name for name in files if (root / name).exists()]):
+        raise InputError(f"{root / taken[-1]} exists already. Choose another folder, or ask to overwrite it.")
+    for name, content in files.items():
+        with atomic_write(root / name, overwrite=overwrite) as file:
+            if name.endswith(".csv"):
+                _write_csv(file, content)
+            elif name.endswith(".npz"):
+                np.savez(file, **content)
+            elif name.endswith(".npy"):
+                np.save(file, content)
+            else:
+                file.write(content.encode(errors="replace"))
+    return root / "experiment.toml"
+
+
+def _columns(record: Record) -> dict[str, np.ndarray]:
+    if isinstance(record, HomodyneSamples):
+        if record._modes == 1:
+            return {"phase": record.phase, "quadrature": record.quadrature}
+        return {f"{role}{m + 1}": getattr(record, role)[:, m] for m in (0, 1) for role in ("phase", "quadrature")}
+    if isinstance(record, HeterodyneSamples):
+        return {"re": record.beta.real, "im": record.beta.imag}
+    if isinstance(record, ParityCounts):
+        beta = record.displacement
+        return {"re": beta.real, "im": beta.imag, "even": record.counts[:, 0], "odd": record.counts[:, 1]}
+    assert isinstance(record, HomodyneHistogram | HeterodyneGrid | PhotonCounts)
+    (row, column), count = np.indices(record.counts.shape).reshape(2, -1), record.counts.ravel()
+    if isinstance(record, PhotonCounts):
+        beta = record.displacement[row]
+        return {"re": beta.real, "im": beta.imag, "photons": column, "count": count}
+    if isinstance(record, HeterodyneGrid):
+        re, im = record.re_edges, record.im_edges
+        return {
+            "re_low": re[row],
+            "re_high": re[row + 1],
+            "im_low": im[column],
+            "im_high": im[column + 1],
+            "count": count,
+        }
+    widths = {"phase_width": record.phase_width[row]} if record.phase_width.any() else {}
+    return {
+        "phase": record.phase[row],
+        **widths,
+        "low": record.edges[column],
+        "high": record.edges[column + 1],
+        "count": count,
+    }
+
+
+def _write_csv(file: IO[bytes], columns: dict[str, np.ndarray]) -> None:
+    file.write(f"{','.join(columns)}\n".encode())
+    table = np.stack(list(columns.values()), axis=1)
+    row = ",".join(["%r"] * len(columns)) + "\n"
+    for start in range(0, len(table), _BLOCK_ROWS):
+        block = table[start : start + _BLOCK_ROWS]
+        text = row * len(block) % tuple(block.ravel().tolist())
+        file.write(text.replace(".0,", ",").replace(".0\n", "\n").encode())
+
+
+def _section(title: str, keys: dict[str, Any]) -> str:
+    return "".join([f"{title}\n", *(f"{key} = {_toml(value)}\n" for key, value in keys.items() if value is not None)])
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(_toml, value))}]"
+    if isinstance(value, str):
+        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    if isinstance(value, complex):
+        return f'"{value.real!r}{value.imag:+}j"' if value.imag else repr(value.real)
+    return (
+        str(int(value))
+        if float(value).is_integer() and 1 < value < 2**53
+        else repr(value if isinstance(value, int) else float(value))
+    )

@@ -1,0 +1,80 @@
+"""An experiment in words, for checking that its files were understood."""
+
+import math
+
+import numpy as np
+
+from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._data.probe import Probe
+from csqpt_torch._detectors.base import Record
+from csqpt_torch._detectors.binning import bin_centres
+from csqpt_torch._detectors.displaced import ParityCounts, PhotonCounts
+from csqpt_torch._detectors.heterodyne import HeterodyneGrid, HeterodyneSamples
+from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneSamples, fixed_phases
+from csqpt_torch._io.experiment_file import LoadedExperiment
+
+
+def describe_experiment(experiment: Experiment) -> str:
+    """How each file was understood, what each probe's data look like, and the warnings."""
+    loaded = experiment if isinstance(experiment, LoadedExperiment) else None
+    summary = f"{len(experiment.probes)} probe(s), {experiment.events:,.0f} events, {experiment.modes} mode(s)"
+    lines = [summary + ", heralded" * experiment.heralded, f"Detector: {experiment.detector}"]
+    lines += [f"  {note}" for note in (loaded._detector_notes if loaded else ())]
+    if experiment.detector.kind.endswith("dyne"):
+        lines.append("Figures below are after conversion: the vacuum has mean 0 and variance 0.5.")
+    for index, probe in enumerate(experiment.probes):
+        named = f" ({probe.label})" * (probe.label != probe._state.name)
+        lines += ["", f"Probe {index + 1}{named}: {probe._state.name}"]
+        notes = loaded._probe_notes[index] if loaded else ()
+        figures = _figures(probe.data) if probe.data.events else []
+        lines += [f"  {line}" for line in (*notes, _events(probe), *figures)]
+    warnings = experiment.warnings
+    lines += ["", *(f"Warning: {warning}" for warning in warnings)] if warnings else ["", "No warnings."]
+    return "\n".join(lines)
+
+
+def _events(probe: Probe) -> str:
+    events = f"{probe.data.events:,.0f} samples"
+    if probe.trials is None:
+        return events
+    return f"{events} in {probe.trials:,.0f} trials, success rate {probe.data.events / probe.trials:.4g}"
+
+
+def _figures(record: Record) -> list[str]:
+    if isinstance(record, HomodyneSamples):
+        if record._modes == 1:
+            return [_phases(record.phase), f"quadrature {_moments(record.quadrature)}"]
+        modes = enumerate(zip(record.phase.T, record.quadrature.T, strict=True), 1)
+        return [f"mode {mode}: {_phases(phase)}; quadrature {_moments(x)}" for mode, (phase, x) in modes]
+    if isinstance(record, HomodyneHistogram):
+        bins = f"{len(record.edges) - 1} bins from {record.edges[0]:.4g} to {record.edges[-1]:.4g}"
+        swept = f", each swept over up to {record.phase_width.max():.4g} rad" * bool(record.phase_width.any())
+        moments = _moments(bin_centres(record.edges), record.counts.sum(axis=0))
+        return [_phases(record.phase) + swept, f"quadrature {moments}, in {bins}"]
+    if isinstance(record, HeterodyneSamples):
+        return [f"re {_moments(record.beta.real)}", f"im {_moments(record.beta.imag)}"]
+    if isinstance(record, HeterodyneGrid):
+        parts = (("re", record.re_edges, 1), ("im", record.im_edges, 0))
+        return [f"{name} {_moments(bin_centres(edges), record.counts.sum(axis=axis))}" for name, edges, axis in parts]
+    counts: np.ndarray = getattr(record, "counts")  # noqa: B009
+    if not isinstance(record, ParityCounts | PhotonCounts):
+        return [f"{len(counts)} setting(s) with {counts.shape[1]} outcomes each"]
+    sizes = np.abs(record.displacement)
+    settings = f"{len(sizes)} displacement(s), |β| from {sizes.min():.4g} to {sizes.max():.4g}"
+    totals = counts.sum(axis=0)
+    if isinstance(record, ParityCounts):
+        return [settings, f"parity {_moments(np.array([1.0, -1.0]), totals)}"]
+    return [settings, f"photons {_moments(np.arange(len(totals)), totals)}, highest {np.flatnonzero(totals)[-1]}"]
+
+
+def _phases(phase: np.ndarray) -> str:
+    fixed = fixed_phases(phase)
+    low, high = phase.min() + 0.0, phase.max() + 0.0
+    degrees = f"{math.degrees(low):.4g}° to {math.degrees(high):.4g}°"
+    return f"{f'{len(fixed[0])} phase(s)' if fixed else 'phases'} from {low:.4g} to {high:.4g} rad ({degrees})"
+
+
+def _moments(values: np.ndarray, weights: np.ndarray | None = None) -> str:
+    with np.errstate(over="ignore", invalid="ignore"):
+        mean = np.average(values, weights=weights)
+        return f"mean {mean:.4g}, variance {np.average((values - mean) ** 2, weights=weights):.4g}"

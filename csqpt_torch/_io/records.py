@@ -1,0 +1,78 @@
+"""From the pieces of one probe to its record, in the project's conventions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from csqpt_torch._detectors.base import Record
+from csqpt_torch._detectors.displaced import ParityCounts, PhotonCounts
+from csqpt_torch._detectors.heterodyne import HeterodyneGrid, HeterodyneSamples
+from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneSamples
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.histograms import bins_from_centres, bins_from_edges, summed
+from csqpt_torch._io.layouts import Piece
+
+Values = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The vacuum's mean and variance in the files' units, for each mode or each part of β, and the phase's sign."""
+
+    offsets: tuple[float, float] = (0.0, 0.0)
+    variances: tuple[float, float] = (0.5, 0.5)
+    phase_sign: int = 1
+
+    def scaled(self, values: np.ndarray, channel: int = 0) -> np.ndarray:
+        """Quadratures at zero offset and vacuum variance 1/2."""
+        return (values - self.offsets[channel]) * np.sqrt(0.5 / self.variances[channel])
+
+
+def joined(pieces: list[Piece]) -> Values:
+    """The pieces' arrays end to end."""
+    first = pieces[0]
+    for piece in pieces:
+        if piece.values.keys() != first.values.keys():
+            raise InputError(
+                f"{first.table.file} gives {', '.join(first.values)}, but {piece.table.file} gives "
+                f"{', '.join(piece.values)}. Give each kind of data a [[probe]] of its own."
+            )
+    return {role: np.concatenate([piece.values[role] for piece in pieces]) for role in first.values}
+
+
+def empty_record(kind: str, modes: int) -> Record:
+    """The record of a probe that never succeeded."""
+    if kind == "homodyne":
+        return HomodyneSamples(0.0, np.zeros((0, modes)))
+    return (
+        HeterodyneSamples([])
+        if kind == "heterodyne"
+        else (ParityCounts if kind == "parity" else PhotonCounts)([], [], [])
+    )
+
+
+def build_record(values: Values, calibration: Calibration) -> Record:
+    """The record that these roles make up."""
+    sign, scaled = calibration.phase_sign, calibration.scaled
+    if "even" in values:
+        return ParityCounts(values["re"] + 1j * values["im"], values["even"], values["odd"], phase_sign=sign)
+    if "photons" in values:
+        return PhotonCounts(values["re"] + 1j * values["im"], values["photons"], values["count"], phase_sign=sign)
+    if "re" in values:
+        return HeterodyneSamples(scaled(values["re"]) + 1j * scaled(values["im"], 1), phase_sign=sign)
+    if "re_low" in values:
+        (rows, re), (columns, im) = (bins_from_edges(values[f"{p}_low"], values[f"{p}_high"]) for p in ("re", "im"))
+        counts = summed(rows, columns, values["count"], (len(re) - 1, len(im) - 1))
+        return HeterodyneGrid(counts[:, ::sign].copy(), scaled(re), sign * scaled(im, 1)[::sign])
+    if "quadrature2" in values:
+        x = np.stack([scaled(values["quadrature1"]), scaled(values["quadrature2"], 1)], axis=1)
+        return HomodyneSamples(np.stack([values["phase1"], values["phase2"]], axis=1), x, phase_sign=sign)
+    if "count" not in values:
+        return HomodyneSamples(values["phase"], scaled(values["quadrature"]), phase_sign=sign)
+    edged = "low" in values
+    columns, edges = (
+        bins_from_edges(values["low"], values["high"]) if edged else bins_from_centres(values["quadrature"])
+    )
+    settings, rows = np.unique(values["phase"] + 1j * values["phase_width"], return_inverse=True)
+    counts = summed(rows, columns, values["count"], (len(settings), len(edges) - 1))
+    return HomodyneHistogram(settings.real, scaled(edges), counts, phase_width=settings.imag, phase_sign=sign)

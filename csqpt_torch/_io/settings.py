@@ -1,0 +1,149 @@
+"""The keys of the experiment file, and the checks of their values."""
+
+import re
+import tomllib
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.decoding import detect_encoding
+from csqpt_torch._io.headers import PHASE_UNITS, SYNONYMS
+from csqpt_torch._validate import one_of, real_number, whole_number
+
+EXPERIMENT_FORMAT = 1
+LAYOUTS = ("samples", "column-per-phase", "histogram", "histogram-matrix")
+
+TEXT_KEYS = ("delimiter", "decimal", "encoding")
+READING_KEYS = (*TEXT_KEYS, "skip_lines", "variable", "sheet", "columns", "transpose", "layout")
+PHASE_KEYS = ("phase", "phase_file", "phase_unit", "phase_width")
+FILE_KEYS = ("file", *PHASE_KEYS, *READING_KEYS)
+PROBE_KEYS = ("alpha", "ket", "rho_file", "trials", "success_probability", "label", "files", *FILE_KEYS)
+DETECTOR_KEYS = (
+    *("kind", "efficiency", "added_noise", "readout_error", "saturation", "modes"),
+    *("vacuum_variance", "vacuum_file", "phase_unit", "phase_sign"),
+)
+TOP_KEYS = ("format_version", "detector", "reading", "probe")
+_HOMES = {"[detector]": DETECTOR_KEYS, "a [[probe]]": PROBE_KEYS, "the first lines, above any table": TOP_KEYS[:1]}
+_ALIASES = {
+    **{"eta": "efficiency", "type": "kind", "amplitude": "alpha", "path": "file", "data": "file", "name": "label"},
+    **{"pattern": "files", "sep": "delimiter", "separator": "delimiter", "dataset": "variable", "theta": "phase"},
+    **{"shot_noise": "vacuum_file", "attempts": "trials", "rho": "rho_file", "unit": "phase_unit"},
+}
+_LARGEST_FILE = 2**24
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """The content of an experiment file, however an editor encoded it."""
+    if path.stat().st_size > _LARGEST_FILE:
+        raise InputError("It is too large for an experiment file. Give the TOML file that lists the data files.")
+    raw = path.read_bytes()
+    text = raw.decode(detect_encoding(raw, "It"), errors="replace").replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        number = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1].strip() if number else text.strip().rpartition("\n")[2]
+        hints = {
+            r"\\": "Write paths with / or in single quotes.",
+            "[“”‘’„]": "Use straight quotes.",
+            r"=\s*-?\d+,\d": "Write decimals with a point.",
+            r"=[^\"']*\d[ij]": 'Put complex numbers in quotes, as in "0.3+0.1j".',
+            r"^\[probe\]": "Start each probe with [[probe]].",
+        }
+        hint = next(
+            (hint for sign, hint in hints.items() if re.search(sign, line)), "Write key = value, with text in quotes."
+        )
+        raise InputError(f"It is not valid TOML: {error}: {line[:80]!r}. {hint}") from None
+
+
+def checked_table(value: Any, where: str, keys: Iterable[str]) -> dict[str, Any]:
+    """A TOML table with only these keys, and with the values that say how to read files checked."""
+    if not isinstance(value, dict):
+        raise InputError(f"{where} must be a table of keys, got {value!r}.")
+    for key in value:
+        if key in keys:
+            continue
+        if home := next((home for home, known in _HOMES.items() if key in known), None):
+            raise InputError(f"The key {key!r} does not belong in {where}. Move it to {home}.")
+        if _ALIASES.get(key) in keys:
+            raise InputError(f"Unknown key {key!r} in {where}. Did you mean {_ALIASES[key]!r}?")
+        one_of(key, f"key in {where}:", keys)
+    return {key: _CHECKS[key](item, key) if key in _CHECKS else item for key, item in value.items()}
+
+
+def complex_numbers(value: Any, name: str) -> Any:
+    """A number, a text such as "0.3+0.1j", or a list of them."""
+    if isinstance(value, list):
+        return [complex_numbers(item, name) for item in value]
+    if isinstance(value, int | float | str) and not isinstance(value, bool):
+        text = re.sub(r"\s*([-+])\s*", r"\1", str(value).strip().replace("−", "-"))
+        try:
+            return complex(re.sub(r"\s*\*?[iI](?=\)?$)", "j", text))
+        except ValueError:
+            pass
+    raise InputError(f'{name} must be numbers, with complex ones in quotes as in "0.3+0.1j"; got {value!r}.')
+
+
+def _text(value: Any, name: str) -> str:
+    if not isinstance(value, str) or not value or "\0" in value:
+        raise InputError(f"{name} must be text in quotes, got {value!r}.")
+    return value
+
+
+def _name_or_number(value: Any, name: str) -> str | int:
+    return _text(value, name) if isinstance(value, str) else whole_number(value, f"{name}, counted from 1,", 1)
+
+
+def _columns(value: Any, name: str) -> dict[str, str | int]:
+    if not isinstance(value, dict):
+        raise InputError(
+            f'{name} must give each role a column, as in {{ phase = "Angle", quadrature = 3 }}; got {value!r}.'
+        )
+    return {one_of(role, "role in columns:", SYNONYMS): _name_or_number(item, role) for role, item in value.items()}
+
+
+def _delimiter(value: Any, name: str) -> str:
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(_text(value, name), value)
+    if len(delimiter) != 1 or delimiter.isalnum() or delimiter in '.+-"\r\n':
+        raise InputError(f'{name} must be one character such as "," or ";", or "tab" or "space"; got {value!r}.')
+    return str(delimiter)
+
+
+def _encoding(value: Any, name: str) -> str:
+    try:
+        "0".encode(_text(value, name))
+    except (LookupError, UnicodeError):
+        raise InputError(f'Unknown encoding {value!r}. Give a name such as "utf-8", "cp1251" or "shift_jis".') from None
+    return str(value)
+
+
+def _flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, got {value!r}.")
+    return value
+
+
+def _phases(value: Any, name: str) -> list[float]:
+    return [real_number(item, name) for item in (value if isinstance(value, list) and value else [value])]
+
+
+_CHECKS: dict[str, Callable[[Any, str], Any]] = {
+    "file": _text,
+    "label": _text,
+    "variable": _text,
+    "sheet": _name_or_number,
+    "columns": _columns,
+    "delimiter": _delimiter,
+    "encoding": _encoding,
+    "transpose": _flag,
+    "phase": _phases,
+    "alpha": complex_numbers,
+    "ket": complex_numbers,
+    "decimal": lambda value, name: one_of(value, name, (".", ",")),
+    "layout": lambda value, name: one_of(value, name, LAYOUTS),
+    "phase_unit": lambda value, name: one_of(PHASE_UNITS.get(str(value).lower(), value), name, ("rad", "deg")),
+    "phase_width": lambda value, name: real_number(value, name, 0),
+    "skip_lines": lambda value, name: whole_number(value, name, 0, 10**9),
+    "modes": lambda value, name: whole_number(value, name, 1, 2),
+}
