@@ -12,8 +12,8 @@ import torch
 from csqpt_torch._errors import InputError
 
 
-def finite_array(value: Any, name: str, dtype: type = float) -> np.ndarray:
-    """Convert a list, array, tensor or QuTiP object to a finite, contiguous NumPy array."""
+def finite_array(value: Any, name: str, dtype: type = float, *, unbounded: bool = False) -> np.ndarray:
+    """Convert a list, array, tensor or QuTiP object to a contiguous NumPy array, finite unless `unbounded`."""
     if isinstance(value, torch.Tensor):
         wide = torch.complex128 if value.is_complex() else torch.float64
         value = value.detach().cpu().to_dense().to(wide).resolve_conj().resolve_neg().numpy()
@@ -32,8 +32,7 @@ def finite_array(value: Any, name: str, dtype: type = float) -> np.ndarray:
         raise InputError(f"{name} must be numbers in a regular array: {error}.") from None
     if drops_imaginary and np.any(np.imag(value)):
         raise InputError(f"{name} must be real, but has imaginary parts.")
-    if not np.isfinite(array).all():
-        bad = np.flatnonzero(~np.isfinite(array))
+    if (bad := np.flatnonzero(np.isnan(array) if unbounded else ~np.isfinite(array))).size:
         raise InputError(
             f"{name} has {bad.size} non-finite value(s), the first at index {bad[0]}. Remove or correct them."
         )

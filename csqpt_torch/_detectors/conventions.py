@@ -1,6 +1,7 @@
 """From a laboratory's conventions to the project's: vacuum variance 1/2, radians, ⟨x_θ⟩ = √2 Re(α e^{−iθ})."""
 
 import math
+import numbers
 
 from csqpt_torch._errors import InputError
 from csqpt_torch._validate import one_of, real_number
@@ -13,7 +14,7 @@ def quadrature_scale(vacuum_variance: float) -> float:
 
 def checked_sign(phase_sign: int) -> int:
     """The sign of the laboratory's phase."""
-    if isinstance(phase_sign, bool) or phase_sign not in (1, -1):
+    if isinstance(phase_sign, bool) or not isinstance(phase_sign, numbers.Real) or phase_sign not in (1, -1):
         raise InputError(f"phase_sign must be 1 or -1, got {phase_sign!r}.")
     return int(phase_sign)
 

@@ -67,10 +67,8 @@ class HomodyneHistogram(Record):
         scale = phase_scale(phase_unit, phase_sign)
         self.phase = finite_array(phase, "phase").reshape(-1) * scale
         self.counts = count_array(counts, "counts").copy()
-        finite_array(edges[1:-1] if np.ndim(edges) == 1 else edges, "edges")
-        self.edges = np.array([float(edge) for edge in edges] if np.ndim(edges) == 1 else [])
-        self.edges *= quadrature_scale(vacuum_variance)
-        if len(self.edges) < 2 or not (self.edges[1:] > self.edges[:-1]).all():
+        self.edges = finite_array(edges, "edges", unbounded=True) * quadrature_scale(vacuum_variance)
+        if self.edges.ndim != 1 or len(self.edges) < 2 or not (self.edges[1:] > self.edges[:-1]).all():
             raise InputError("edges must be one increasing list, with one more entry than there are bins.")
         if self.counts.shape != (shape := (len(self.phase), len(self.edges) - 1)):
             raise InputError(f"counts must have shape (phases, bins) = {shape}, got {self.counts.shape}.")

@@ -16,7 +16,6 @@ from csqpt_torch._estimation.probe_map import ProbeMap
 from csqpt_torch._limits import require_memory
 
 _SAMPLES_PER_BIN = 0.5  # with fewer, binning saves no time
-_HEADROOM = 100.0  # of the automatic ceiling, over the highest observed success rate
 
 
 @dataclass(frozen=True)
@@ -74,15 +73,13 @@ def binned_records(experiment: Experiment, dim: int, fineness: float = 1.0) -> d
     return binned if samples > _SAMPLES_PER_BIN * bins else records
 
 
-def success_ceiling(experiment: Experiment, rescale: float | None) -> float:
+def success_ceiling(experiment: Experiment, rescale: float) -> float:
     """The highest success probability that the fit allows: 1 / the paper's rescaling factor."""
-    if not experiment.heralded:
-        if rescale not in (None, 1):
-            raise InputError("rescale applies to heralded processes only. Give each probe its trials, or drop it.")
+    if rescale == 1:
         return 1.0
+    if not experiment.heralded:
+        raise InputError("rescale applies to heralded processes only. Give each probe its trials, or drop it.")
     highest = max(probe.data.events / probe.trials for probe in experiment.probes if probe.trials)
-    if rescale is None:
-        return min(1.0, _HEADROOM * highest)
     if rescale * highest > 1:
         raise InputError(f"rescale={rescale:g} lifts a success rate above 1. Use at most {1 / highest:.4g}.")
     return 1 / rescale

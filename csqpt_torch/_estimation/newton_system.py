@@ -5,6 +5,7 @@ through the probes' outputs, so the Newton equations reduce to a system with one
 output state or of λ: about probes · dim² rows, not dim⁴.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from csqpt_torch._physics.fock import square_root_factor
 from csqpt_torch._physics.hermitian import hermitian_part, inner, map_coordinates
 
 MOST_ROWS = 8000
+_MOST_REFINEMENTS = 25
 
 
 class Iterate(NamedTuple):
@@ -108,23 +110,31 @@ class NewtonSystem:
         return response._replace(slack=hermitian_part(response.slack + centring))
 
     def response(self, force: Tensor, drift: Tensor | None = None) -> Iterate:
-        """How the iterate answers an extra term in R, while Tr_out E changes by `drift`."""
+        """How the iterate answers an extra term in R, while Tr_out E changes by `drift`.
+
+        Near the optimum, rounding spoils the Cholesky factor. So it only preconditions conjugate gradients.
+        """
         layout, probe_map = self.problem.layout, self.problem.likelihood.probe_map
-        scaled = self.scale.mH @ force @ self.scale
+        scaled = hermitian_part(self.scale.mH @ force @ self.scale)
         size = self.fisher.shape[0] * self.fisher.shape[1]
-        solution = self.root.new_zeros(len(self.root))
-        for _ in range(2):  # the second round removes the rounding errors of the first
-            change = (self.scale @ scaled @ self.scale.mH) * layout.mask
+        solution = direction = self.root.new_zeros(len(self.root))
+        previous = math.inf
+        for _ in range(_MOST_REFINEMENTS):
+            change = hermitian_part(self.scale @ scaled @ self.scale.mH) * layout.mask
             outputs = (probe_map.forward(change).unsqueeze(1) @ self.fisher).flatten() - solution[:size]
-            traced = layout.traced_coordinates(change) - (0 if drift is None else drift)
-            update = torch.linalg.solve_triangular(self.root, torch.cat([outputs, traced])[:, None], upper=False)
-            update = torch.linalg.solve_triangular(self.root.T, update, upper=True)[:, 0]
-            solution += update
-            pull = probe_map.adjoint((self.fisher @ update[:size].view(len(self.fisher), -1, 1)).squeeze(-1))
-            scaled = scaled - self.scale.mH @ (pull + layout.lift(layout.multiplier_from(update[size:]))) @ self.scale
+            residual = torch.cat([outputs, layout.traced_coordinates(change) - (0 if drift is None else drift)])
+            half = torch.linalg.solve_triangular(self.root, residual[:, None], upper=False)
+            error = float(half.square().sum())
+            if error <= 1e-14 * float(inner(scaled, scaled)):
+                break
+            update = torch.linalg.solve_triangular(self.root.T, half, upper=True)[:, 0]
+            direction, previous = update + error / previous * direction, error
+            pull = hermitian_part(self.scale.mH @ self._pull(direction) @ self.scale)
+            length = (residual @ direction) / (inner(pull, pull) + direction[:size].square().sum())
+            solution, scaled = solution + length * direction, scaled - length * pull
         return Iterate(
             hermitian_part(self.scale @ scaled @ self.scale.mH) * layout.mask,
-            hermitian_part(self.unscale.mH @ scaled @ self.unscale) * -layout.mask,
+            self._pull(solution) - force,
             layout.multiplier_from(solution[size:]),
         )
 
@@ -138,6 +148,12 @@ class NewtonSystem:
         """The likelihood's curvature between two changes of E."""
         outputs = self.problem.likelihood.probe_map.forward(torch.stack([first, second])).unsqueeze(-2) @ self.fisher
         return float((outputs[0] * outputs[1]).sum())
+
+    def _pull(self, solution: Tensor) -> Tensor:
+        """The change in λ ⊗ I − R that a solution of the reduced equations stands for."""
+        layout, size = self.problem.layout, self.fisher.shape[0] * self.fisher.shape[1]
+        outputs = (self.fisher @ solution[:size].view(len(self.fisher), -1, 1)).squeeze(-1)
+        return self.problem.likelihood.probe_map.adjoint(outputs) + layout.lift(layout.multiplier_from(solution[size:]))
 
     def _scaled(self, step: Iterate) -> tuple[Tensor, Tensor]:
         return self.unscale @ step.operator @ self.unscale.mH, self.scale.mH @ step.slack @ self.scale

@@ -127,9 +127,9 @@ class Process:
 def load_process(path: PathLike) -> Process:
     """Read a process from its .npz file, or from the folder of a result."""
     file = Path(path) / "process.npz" if Path(path).is_dir() else Path(path)
-    arrays = read_archive(file, ("choi", "dim_in", "dim_out"))
+    arrays = read_archive(file, ("choi", "dim_in", "dim_out", "modes"))
     try:
-        dim_in, dim_out, modes = (arrays.get(key, np.array(1)).tolist() for key in ("dim_in", "dim_out", "modes"))
+        dim_in, dim_out, modes = (arrays[key].tolist() for key in ("dim_in", "dim_out", "modes"))
         return Process(arrays["choi"], dim_in, dim_out, modes=modes)
     except InputError as error:
         raise InputError(f"{file} is corrupt: {error}") from None

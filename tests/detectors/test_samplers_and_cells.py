@@ -117,5 +117,5 @@ def test_cells_accept_the_true_state_and_reject_its_mirror_image(detector, setti
     assert abs(chi_squared - freedom) < 3.5 * math.sqrt(2 * freedom)
     assert cells[0].observed.sum() == 4000
     assert cells[0].observed.shape == (len(cells[0].settings), cells[0].moments.shape[1])
-    mirrored = detector._cells(records[0], RHO.conj())
+    mirrored = detector._cells(draw(detector, 60_000, settings, 0, modes), RHO.conj())
     assert ref.pearson_p(mirrored.observed, mirrored.expected) < 1e-6

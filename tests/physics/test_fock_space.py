@@ -1,5 +1,6 @@
 """Fock-space maths against SciPy, QuTiP and closed forms."""
 
+import itertools
 import math
 
 import numpy as np
@@ -37,7 +38,7 @@ def test_bin_integrals_match_quadrature(order):
     finite = edges.clip(-20, 20)
     expected = [
         integrate.fixed_quad(lambda x: psi(order, math.sqrt(2) * x), low, high, n=300)[0]
-        for low, high in zip(finite[:-1], finite[1:], strict=True)
+        for low, high in itertools.pairwise(finite)
     ]
     np.testing.assert_allclose(hermite.product_basis_integrals(edges, 61)[:, order], expected, rtol=1e-8)
 

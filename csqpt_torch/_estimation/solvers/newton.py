@@ -45,9 +45,8 @@ class Newton(Solver):
         hoped = self.problem.barrier(point.moved(predictor, min(1.0, system.reach(predictor))))
         # R is not linear in E. The barrier waits for what the last linearisation left of λ ⊗ I − R − Z.
         residual = system.scale.mH @ (self.layout.lift(point.multiplier) - self.gradient - point.slack) @ system.scale
-        lag = float(inner(residual, residual) / self.problem.order) ** 0.5
-        wanted = max(
-            barrier * max(hoped / barrier, 0.1) ** 2, min(barrier, 0.1 * lag), 0.2 * self.tolerance / self.problem.order
-        )
+        lag = (barrier * float(inner(residual, residual)) / self.problem.order) ** 0.5
+        floor = 0.2 * self.tolerance / self.problem.order
+        wanted = max(barrier * max(hoped / barrier, 0.1) ** 2, min(barrier, 0.01 * lag), floor)
         step = system.step(self.gradient, wanted, predictor)
         return point.moved(step, min(1.0, 0.9 * system.reach(step)))

@@ -7,7 +7,7 @@ from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
 from csqpt_torch._estimation.solvers.base import Solver
 from csqpt_torch._estimation.update import rer_update
 
-_BARRIER_SHARE = 0.2  # of the tolerance
+_BARRIER_SHARE = 0.6  # of the tolerance
 
 
 class AcceleratedRer(Solver):
@@ -16,7 +16,7 @@ class AcceleratedRer(Solver):
     - The update is averaged with its starting point. Undamped, it overshoots by up to a factor of two.
     - Nesterov momentum, dropped whenever it points downhill.
     - A faint barrier μ ln det E. A multiplicative update shrinks an eigenvalue much faster than it can regrow it,
-      and one that has collapsed keeps the certificate large. The barrier costs a fifth of the tolerance at most.
+      and one that has collapsed keeps the certificate large. The barrier costs less than the tolerance.
 
     Should the likelihood fall after a step with no momentum, the averaging becomes more cautious.
     """
