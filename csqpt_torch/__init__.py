@@ -20,13 +20,62 @@ _HOMES = {
     "_data.probe": ("Probe",),
     "_data.experiment": ("Experiment",),
     "_data.simulation": ("simulate",),
+    "_io.experiment_file": ("load_experiment",),
+    "_io.experiment_writer": ("save_experiment",),
+    "_io.interop": ("from_qiskit", "from_qutip", "to_qiskit", "to_qutip"),
+    "_io.export": ("export_mat", "export_transition_table"),
+    "_estimation.model": ("ChoiModel",),
+    "_analysis.fidelity": ("process_fidelity", "worst_case_root_fidelity"),
+    "_fit.entry": ("fit",),
+    "_fit.result": ("Result", "load_result"),
+    "_fit.uncertainty": ("Profile", "bootstrap"),
+    "_fit.planning": ("plan",),
+    "_report.page": ("write_report",),
 }
 _MODULES = ("channels", "plots", "training")
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = sorted(_HOME_OF)
 
 if TYPE_CHECKING:
-    pass
+    from csqpt_torch import channels as channels
+    from csqpt_torch import plots as plots
+    from csqpt_torch import training as training
+    from csqpt_torch._analysis.fidelity import process_fidelity as process_fidelity
+    from csqpt_torch._analysis.fidelity import worst_case_root_fidelity as worst_case_root_fidelity
+    from csqpt_torch._data.experiment import Experiment as Experiment
+    from csqpt_torch._data.probe import Probe as Probe
+    from csqpt_torch._data.simulation import simulate as simulate
+    from csqpt_torch._detectors.displaced import Counting as Counting
+    from csqpt_torch._detectors.displaced import Parity as Parity
+    from csqpt_torch._detectors.displaced import ParityCounts as ParityCounts
+    from csqpt_torch._detectors.displaced import PhotonCounts as PhotonCounts
+    from csqpt_torch._detectors.heterodyne import Heterodyne as Heterodyne
+    from csqpt_torch._detectors.heterodyne import HeterodyneSamples as HeterodyneSamples
+    from csqpt_torch._detectors.homodyne import Homodyne as Homodyne
+    from csqpt_torch._detectors.homodyne_records import HomodyneHistogram as HomodyneHistogram
+    from csqpt_torch._detectors.homodyne_records import HomodyneSamples as HomodyneSamples
+    from csqpt_torch._detectors.povm import Povm as Povm
+    from csqpt_torch._detectors.povm import PovmCounts as PovmCounts
+    from csqpt_torch._errors import InputError as InputError
+    from csqpt_torch._errors import TomographyWarning as TomographyWarning
+    from csqpt_torch._estimation.model import ChoiModel as ChoiModel
+    from csqpt_torch._fit.entry import fit as fit
+    from csqpt_torch._fit.planning import plan as plan
+    from csqpt_torch._fit.result import Result as Result
+    from csqpt_torch._fit.result import load_result as load_result
+    from csqpt_torch._fit.uncertainty import Profile as Profile
+    from csqpt_torch._fit.uncertainty import bootstrap as bootstrap
+    from csqpt_torch._io.experiment_file import load_experiment as load_experiment
+    from csqpt_torch._io.experiment_writer import save_experiment as save_experiment
+    from csqpt_torch._io.export import export_mat as export_mat
+    from csqpt_torch._io.export import export_transition_table as export_transition_table
+    from csqpt_torch._io.interop import from_qiskit as from_qiskit
+    from csqpt_torch._io.interop import from_qutip as from_qutip
+    from csqpt_torch._io.interop import to_qiskit as to_qiskit
+    from csqpt_torch._io.interop import to_qutip as to_qutip
+    from csqpt_torch._physics.process import Process as Process
+    from csqpt_torch._physics.process import load_process as load_process
+    from csqpt_torch._report.page import write_report as write_report
 
 
 def __getattr__(name: str) -> Any:

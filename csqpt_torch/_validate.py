@@ -72,6 +72,13 @@ def whole_number(value: Any, name: str, low: int = 0, high: float = math.inf) ->
     return int(number)
 
 
+def flag(value: Any, name: str) -> bool:
+    """Check a truth value. Text such as "false" would otherwise count as true."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be true or false, got {value!r}.")
+    return bool(value)
+
+
 def one_of(value: Any, name: str, choices: Iterable[str]) -> str:
     """Check a name against the known ones, and suggest the nearest."""
     known = list(choices)

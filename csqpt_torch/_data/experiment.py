@@ -89,6 +89,8 @@ class Experiment:
 
     def _input_states(self, levels: int) -> tuple[np.ndarray, np.ndarray]:
         """The probes truncated and renormalised, and the weight that each loses."""
+        if levels == 1 and len(self.probes) == 1:  # state tomography: the input plays no part
+            return np.ones((1, 1, 1), dtype=complex), np.zeros(1)
         states = np.stack([probe._state.cropped(levels, self.modes) for probe in self.probes])
         kept = np.einsum("pii->p", states).real
         if kept.min() < 1e-12:
@@ -100,3 +102,10 @@ class Experiment:
     def __repr__(self) -> str:
         heralded = ", heralded" if self.heralded else ""
         return f"Experiment({len(self.probes)} probes, {self.events:,.0f} events, {self.detector}{heralded})"
+
+
+def checked_experiment(value: object) -> Experiment:
+    """Refuse anything else, such as the path of an experiment file."""
+    if not isinstance(value, Experiment):
+        raise InputError(f"Expected an Experiment, got {type(value).__name__}. Read a file with load_experiment.")
+    return value

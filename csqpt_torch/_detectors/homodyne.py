@@ -70,6 +70,7 @@ class Homodyne(Detector):
     def _binned(self, record: HomodyneRecord, dim: int, fineness: float) -> Record:
         if isinstance(record, HomodyneHistogram) or record._modes == 2:
             return record
+        fineness /= 1 + 1.5 * min(1 - self._efficiencies[0], 0.3)  # loss smooths the distributions
         step = 0.15 / (fineness * math.sqrt(dim))
         if fixed := fixed_phases(record.phase):
             return fixed_histogram(*fixed, *fine_bins(record.quadrature, step))
@@ -148,8 +149,13 @@ class Homodyne(Detector):
 
 def _harmonics(phase: Tensor, dim: int) -> Tensor:
     """cos kθ for 0 ≤ k < dim, then sin kθ for 0 < k < dim."""
-    angles = torch.arange(dim, dtype=phase.dtype, device=phase.device)[:, None] * phase
-    return torch.cat([angles.cos(), angles[1:].sin()])
+    values = phase.new_empty((2, dim + 1, len(phase)))
+    values[0, 0], values[1, 0] = 1, 0
+    values[0, 1], values[1, 1] = phase.cos(), phase.sin()
+    twice = 2 * values[0, 1]
+    for k in range(2, dim):  # a recurrence is several times faster than cos and sin
+        torch.mul(twice, values[:, k - 1], out=values[:, k]).sub_(values[:, k - 2])
+    return torch.cat([values[0, :dim], values[1, 1:dim]])
 
 
 def _row_features(grid: HomodyneHistogram, dim: int) -> np.ndarray:

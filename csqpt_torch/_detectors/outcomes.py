@@ -4,6 +4,7 @@ States and operators are in the real coordinates of `hermitian`, with shape (...
 """
 
 import copy
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -44,7 +45,7 @@ class Outcomes(ABC):
 
 @dataclass
 class Deferred:
-    """Outcomes whose features are too large to keep, and are built whenever they are needed."""
+    """Outcomes whose features are large, and are built only when they are needed."""
 
     probes: Tensor
     counts: Tensor
@@ -155,9 +156,15 @@ def sample_parts(
     width = sum(basis.shape[1:])
     room = _CACHE_BYTES * scale
 
-    def defer(index: Tensor, first: Tensor, second: Tensor) -> Deferred:
-        once = basis.new_ones(()).expand(1, 1, len(first))
-        return Deferred(index, once, lambda counts: SampleOutcomes(index, counts, basis, *features(first, second)))
+    def defer(index: Tensor, first: Tensor, second: Tensor, keep: bool) -> Deferred:
+        uses, kept = itertools.count(), []
+
+        def build(counts: Tensor) -> Outcomes:
+            if keep and next(uses) == 1:  # a binned fit passes over its samples only once
+                kept.append(features(first, second))
+            return SampleOutcomes(index, counts, basis, *(kept[0] if kept else features(first, second)))
+
+        return Deferred(index, basis.new_ones(()).expand(1, 1, len(first)), build)
 
     parts: list[Part] = []
     for probe, pair in columns.items():
@@ -165,6 +172,5 @@ def sample_parts(
         chunks = (torch.tensor(column, device=device).split(_CHUNK_VALUES * scale // width) for column in pair)
         for first, second in zip(*chunks, strict=True):
             room -= 8 * width * len(first)
-            part = defer(index, first, second)
-            parts.append(part.build(part.counts) if room > 0 else part)
+            parts.append(defer(index, first, second, room > 0))
     return parts

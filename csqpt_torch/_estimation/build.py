@@ -1,58 +1,35 @@
 """From an experiment to its likelihood."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import math
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._errors import InputError
+from csqpt_torch._estimation.devices import ALONE, Ranks
 from csqpt_torch._estimation.layout import Layout, block_of_rows
 from csqpt_torch._estimation.likelihood import Heralds, Likelihood
 from csqpt_torch._estimation.probe_map import ProbeMap
 from csqpt_torch._limits import require_memory
 
 _SAMPLES_PER_BIN = 0.5  # with fewer, binning saves no time
-
-
-@dataclass(frozen=True)
-class Ranks:
-    """This process's place among several, and the in-place sum over them."""
-
-    rank: int = 0
-    count: int = 1
-    reduce: Callable[[Tensor], object] | None = None
-
-
-ALONE = Ranks()
+_FEWEST_BINNED = 20_000  # fewer samples are quick as they are
 
 
 def make_layout(
-    experiment: Experiment, n_max: int, n_max_in: int, phase_invariant: bool, device: torch.device
+    n_max: int, n_max_in: int, modes: int, phase_invariant: bool, heralded: bool, device: torch.device
 ) -> Layout:
     """The layout for these cut-offs, unless the fit would not fit in memory."""
-    shape = (n_max_in + 1, n_max + 1, experiment.modes, phase_invariant, experiment.heralded)
+    shape = (n_max_in + 1, n_max + 1, modes, phase_invariant, heralded)
     rows = block_of_rows(*shape)
     sizes = np.bincount(rows.ravel())
-    what, remedy = (
-        f"A fit at cut-off {n_max}",
-        "Lower the cut-off" + ("." if phase_invariant else ", or impose phase invariance."),
-    )
-    require_memory(
-        16 * 30 * len(sizes) * int(sizes.max()) ** 2 + 16 * experiment.modes * _samples(experiment),
-        what,
-        remedy,
-        device,
-    )
-    require_memory(16 * 6 * rows.size**2 + 64 * _samples(experiment), what, remedy)
+    what = f"A fit at cut-off {n_max}"
+    remedy = "Lower the cut-off" + ("." if phase_invariant else ", or impose phase invariance.")
+    require_memory(16 * 30 * len(sizes) * int(sizes.max()) ** 2, what, remedy, device)
+    require_memory(16 * 6 * rows.size**2, what, remedy)
     return Layout(*shape, device)
-
-
-def _samples(experiment: Experiment) -> int:
-    return sum(probe.data._size for probe in experiment.probes)
 
 
 def check_possible(experiment: Experiment, n_max: int) -> None:
@@ -65,12 +42,24 @@ def check_possible(experiment: Experiment, n_max: int) -> None:
             )
 
 
-def binned_records(experiment: Experiment, dim: int, fineness: float = 1.0) -> dict[int, Record]:
-    """The records binned, if that makes a step cheaper. Otherwise the very same records."""
+def binned_records(experiment: Experiment, layout: Layout) -> dict[int, Record] | None:
+    """The records binned, or None if that would not make a step cheaper.
+
+    What binning costs, in nats, is about the share of information lost times the number of free parameters. Bins
+    shrink as that number grows, and as more samples resolve the nodes of a distribution.
+    """
     records = experiment._records
-    binned = {index: experiment.detector._binned(record, dim, fineness) for index, record in records.items()}
-    bins, samples = (sum(record._size for record in each.values()) for each in (binned, records))
-    return binned if samples > _SAMPLES_PER_BIN * bins else records
+    samples = sum(record._size for record in records.values())
+    require_memory(64 * samples, f"A fit of {samples:,} samples", "Give histograms instead.")
+    if samples < _FEWEST_BINNED:
+        return None
+    parameters = min(len(records) * layout.dim_out**2, int(layout.mask.sum()))
+    fineness = (parameters / 400) ** 0.3 if layout.phase_invariant else math.sqrt(parameters / 200)
+    fineness = max(1.0, fineness) * max(1.0, samples / 4e5) ** 0.25
+    binned = {index: experiment.detector._binned(record, layout.dim_out, fineness) for index, record in records.items()}
+    if all(binned[index] is record for index, record in records.items()):
+        return None
+    return binned if samples > _SAMPLES_PER_BIN * sum(record._size for record in binned.values()) else None
 
 
 def success_ceiling(experiment: Experiment, rescale: float) -> float:

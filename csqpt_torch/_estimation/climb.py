@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.certificate import simple_gap, tight_gap
 from csqpt_torch._estimation.likelihood import Evaluation
 from csqpt_torch._estimation.solvers.base import Solver
@@ -24,6 +25,13 @@ class Climb:
         self.best: Evaluation | None = None
         self.iterations, self.upper_bound, self.gain = 0, math.inf, math.inf
         self.next_tight, self.idle = 0, 0
+
+    @property
+    def point(self) -> Evaluation:
+        """The best point, once a step has been taken."""
+        if self.best is None:
+            raise InputError("The fit has not reached any point with a finite likelihood. Check the data's units.")
+        return self.best
 
     @property
     def log_likelihood(self) -> float:
@@ -76,12 +84,6 @@ class Climb:
         if self.best is not None:
             self._bound(self.log_likelihood, tight_gap(self.likelihood, self.best))
 
-    def finish(self) -> "Climb":
-        """Advance until there is a reason to stop."""
-        while self.stop_reason is None:
-            self.advance()
-        return self
-
     def _bound(self, value: float, gap: float) -> None:
         if math.isfinite(gap):  # the sum of logarithms is rounded too
             self.upper_bound = min(self.upper_bound, value + max(gap, 0) + 4e-15 * abs(value))
@@ -90,16 +92,28 @@ class Climb:
         """Tensors and plain values, from which the climb continues exactly."""
         state = {name: getattr(self, name) for name in self._saved}
         best = None if self.best is None else list(self.best)
+        state["stalled"] = self.solver.stalled
         return {**state, "best": best, "evaluations": self.likelihood.evaluations, "solver": self.solver.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from `state_dict`, whichever device its tensors are on."""
         state = _moved(state, self.likelihood.layout.device)
+        if state["best"] is not None and not self._reproduces(Evaluation(*state["best"])):
+            raise InputError("The checkpoint was made from other data. Restore those data, or start a new fit.")
         for name in self._saved:
             setattr(self, name, state[name])
         self.best = None if state["best"] is None else Evaluation(*state["best"])
         self.likelihood.evaluations = state["evaluations"]
         self.solver.load_state_dict(state["solver"])
+        self.solver.stalled = state["stalled"]
+
+    def _reproduces(self, point: Evaluation) -> bool:
+        """Whether a point was evaluated on this likelihood. A saved bound holds for no other."""
+        if point.operator.shape != self.likelihood.layout.mask.shape:
+            return False
+        value, gradient = self.likelihood.evaluate(point.operator)
+        alike = (gradient - point.gradient).norm() <= 1e-7 * gradient.norm()
+        return bool(alike) and math.isclose(value, point.log_likelihood, rel_tol=1e-11, abs_tol=1e-6)
 
 
 def _moved(value: Any, device: torch.device) -> Any:

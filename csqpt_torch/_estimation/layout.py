@@ -184,6 +184,11 @@ class Layout:
         blocks = matrix.new_zeros(self.mask.numel())
         return blocks.index_copy(0, stored, matrix.flatten().index_select(0, dense)).view(self.mask.shape)
 
+    def with_failure(self, operator: Tensor) -> Tensor:
+        """An operator on the real outputs, with the failure state taking what its trace lacks."""
+        missing = self.tensor(np.eye(self.dim_in)) - self.partial_trace(operator)
+        return operator + self.lift(missing) * (1 - self.succeeded).unsqueeze(-1)
+
     def multiplier_curvature(self, weight: Tensor) -> Tensor:
         """The matrix of λ ↦ Tr_out[W (λ ⊗ I) W] in the coordinates of λ."""
         if self.diagonal_inputs:

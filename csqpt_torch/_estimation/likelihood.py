@@ -90,6 +90,13 @@ class Likelihood:
             weights[..., -1] = self.heralds.failures * self._failure_slope(outputs)
         return total, self.probe_map.adjoint(weights)
 
+    def value(self, operator: Tensor) -> float:
+        """L alone, at about half the cost."""
+        outputs = self.probe_map.forward(operator)
+        terms = ((part.counts * p.log_()).sum() for part, p in self._probabilities(outputs))
+        total = self._summed(sum(terms, outputs.new_zeros(1)))
+        return float(total + self._herald_term(outputs, self.heralds) if self.heralds else total)
+
     def autograd_gradient(self, operator: Tensor) -> Tensor:
         """∂L/∂E by autograd through the probabilities alone. No hand-written adjoint takes part."""
         with torch.inference_mode(False), torch.enable_grad():
@@ -98,7 +105,7 @@ class Likelihood:
             states = outputs.detach().requires_grad_()
             slope = torch.zeros_like(states)
             for part, p in self._probabilities(states):  # one part's graph at a time
-                slope += torch.autograd.grad((part.counts * p.log()).sum(), states)[0]
+                slope += torch.autograd.grad((part.counts * p.log()).sum(), states, retain_graph=True)[0]
             slope = self._summed(slope)
             if self.heralds:
                 slope += torch.autograd.grad(self._herald_term(states, self.heralds).sum(), states)[0]

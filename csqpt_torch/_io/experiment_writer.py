@@ -7,7 +7,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._data.experiment import Experiment, checked_experiment
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.displaced import ParityCounts, PhotonCounts
 from csqpt_torch._detectors.heterodyne import HeterodyneGrid, HeterodyneSamples
@@ -27,9 +27,7 @@ def save_experiment(experiment: Experiment, folder: PathLike, *, overwrite: bool
     Data are written in the project's conventions and with every digit: as CSV, or as .npz above a million rows.
     Unless `overwrite` is set, nothing is written if any of the files exists.
     """
-    if not isinstance(experiment, Experiment):
-        raise InputError(f"experiment must be an Experiment, got {type(experiment).__name__}.")
-    detector: Any = experiment.detector
+    detector: Any = checked_experiment(experiment).detector
     if detector.kind not in DETECTORS:
         raise InputError(f"An experiment file cannot describe a {detector.kind} detector. Fit it from Python.")
     keys = {"kind": detector.kind, **dataclasses.asdict(detector), "modes": 2 if experiment.modes == 2 else None}

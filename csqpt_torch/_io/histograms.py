@@ -44,7 +44,7 @@ def _finished(piece: Piece, spec: FileSpec) -> Piece:
     piece.meaning = f"histogram, {piece.meaning}"
     if (counts % 1).any() and counts.max() < 5 and counts.sum() < 50 * len(np.unique(piece.values["phase"])):
         piece.warnings.append(
-            f"{spec.name}: the counts look like probabilities or densities. Give counts: the fit's errors depend on them."
+            f"{spec.name}: the counts look like probabilities or densities. Give counts: the errors depend on them."
         )
     return piece
 

@@ -9,7 +9,7 @@ from typing import Any
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.decoding import detect_encoding
 from csqpt_torch._io.headers import PHASE_UNITS, SYNONYMS
-from csqpt_torch._validate import one_of, real_number, whole_number
+from csqpt_torch._validate import flag, one_of, real_number, whole_number
 
 EXPERIMENT_FORMAT = 1
 LAYOUTS = ("samples", "column-per-phase", "histogram", "histogram-matrix")
@@ -118,12 +118,6 @@ def _encoding(value: Any, name: str) -> str:
     return str(value)
 
 
-def _flag(value: Any, name: str) -> bool:
-    if not isinstance(value, bool):
-        raise InputError(f"{name} must be true or false, got {value!r}.")
-    return value
-
-
 def _phases(value: Any, name: str) -> list[float]:
     return [real_number(item, name) for item in (value if isinstance(value, list) and value else [value])]
 
@@ -136,7 +130,7 @@ _CHECKS: dict[str, Callable[[Any, str], Any]] = {
     "columns": _columns,
     "delimiter": _delimiter,
     "encoding": _encoding,
-    "transpose": _flag,
+    "transpose": flag,
     "phase": _phases,
     "alpha": complex_numbers,
     "ket": complex_numbers,

@@ -162,7 +162,7 @@ def as_channel(process: ProcessLike) -> Channel:
     channel, *rest = (_parse_stage(text.strip()) for text in str(process).split(","))
     for stage in rest:
         channel = channel.then(stage)
-    return channel
+    return Channel(str(process), channel._stages)
 
 
 def _parse_stage(text: str) -> Channel:

@@ -42,12 +42,26 @@ class Channel:
         modes = self._modes if modes is None else whole_number(modes, "modes", 1, 2)
         n_max = whole_number(n_max, "n_max", 0, MAX_CUTOFF[modes])
         n_max_in = n_max if n_max_in is None else whole_number(n_max_in, "n_max_in", 0, MAX_CUTOFF[modes])
-        kraus = self._propagate(np.eye((n_max_in + 1) ** modes, dtype=complex)[None], modes)
-        return Process.from_kraus(resize(kraus, n_max + 1, modes, (1,)), modes=modes)
+        return Process.from_kraus(resize(self._kraus(n_max_in + 1, modes), n_max + 1, modes, (1,)), modes=modes)
+
+    def _kraus(self, levels_in: int, modes: int) -> np.ndarray:
+        """Kraus operators on these inputs, into a space large enough to hold their outputs."""
+        return self._propagate(np.eye(levels_in**modes, dtype=complex)[None], modes)
 
     @property
     def _modes(self) -> int:
         return max(stage.modes for stage in self._stages)
+
+    @property
+    def _known_levels(self) -> int:
+        """The input levels on which it is defined."""
+        return self._stages[0].levels_in or _MOST_LEVELS[1]
+
+    def _is_phase_invariant(self) -> bool:
+        """Judged on one mode, from the lowest photon numbers."""
+        tensor = self.process(6, n_max_in=min(4, self._known_levels - 1)).tensor().abs().numpy()
+        m, n, j, k = np.indices(tensor.shape)
+        return bool(tensor[m - n != j - k].max() <= 1e-6 * tensor.max())
 
     def _output(self, rho: np.ndarray, modes: int) -> np.ndarray:
         """The unnormalised output state, in a space large enough to hold it."""

@@ -70,6 +70,11 @@ def photon_numbers(levels: int, modes: int) -> np.ndarray:
     return np.indices((levels,) * modes).reshape(modes, -1)
 
 
+def basis_labels(levels: int, modes: int) -> list[str]:
+    """Each basis state's photon numbers, as "2" or "1,0"."""
+    return [",".join(map(str, photons)) for photons in photon_numbers(levels, modes).T]
+
+
 def resize(array: np.ndarray, levels: int, modes: int, axes: tuple[int, ...]) -> np.ndarray:
     """Crop or zero-pad the Fock `axes` of an array to `levels` in each mode."""
     wanted = photon_numbers(levels, modes)

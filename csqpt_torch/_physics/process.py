@@ -133,3 +133,10 @@ def load_process(path: PathLike) -> Process:
         return Process(arrays["choi"], dim_in, dim_out, modes=modes)
     except InputError as error:
         raise InputError(f"{file} is corrupt: {error}") from None
+
+
+def checked_process(value: object) -> Process:
+    """Refuse anything else, such as the result that holds a process."""
+    if not isinstance(value, Process):
+        raise InputError(f"Expected a Process, such as result.process; got {type(value).__name__}.")
+    return value

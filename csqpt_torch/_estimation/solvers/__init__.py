@@ -2,10 +2,13 @@
 
 from csqpt_torch._estimation.solvers.base import Solver
 from csqpt_torch._estimation.solvers.gradient import Adam, Lbfgs
+from csqpt_torch._estimation.solvers.guided import GuidedRer
 from csqpt_torch._estimation.solvers.newton import Newton
 from csqpt_torch._estimation.solvers.plain import PlainRer
 from csqpt_torch._estimation.solvers.projected import ProjectedGradient
 from csqpt_torch._estimation.solvers.rer import AcceleratedRer
+
+__all__ = ["SOLVERS", "AcceleratedRer", "GuidedRer", "PlainRer", "Solver"]
 
 SOLVERS: dict[str, type[Solver]] = {
     "rer": AcceleratedRer,

@@ -15,15 +15,16 @@ class _FactorSolver(Solver):
     """Autograd carries R back through E = AA†, the normalisation and a fixed preconditioner.
 
     The probes visit high photon numbers far less often than low ones. The preconditioner is a negative power of
-    that exposure, and evens out the curvature between the rows of A.
+    that exposure, and evens out the curvature between the rows of A. Each solver's constants are the best of a
+    search over photon addition, attenuation and a process with no symmetry.
     """
 
     optimizer: torch.optim.Optimizer
 
-    def __init__(self, likelihood: Likelihood, tolerance: float, power: float, floor: float) -> None:
+    def __init__(self, likelihood: Likelihood, tolerance: float, power: float) -> None:
         super().__init__(likelihood, tolerance)
         values, vectors = torch.linalg.eigh(likelihood.exposure())
-        gains = (values.clamp_min(0) + max(floor, 1e-10 * float(values[-1]))) ** -power
+        gains = (values.clamp_min(0) + max(3.0, 1e-10 * float(values[-1]))) ** -power
         gains = gains / gains[-1]
         self.preconditioner = ((vectors * gains) @ vectors.mH) * self.layout.input_mask
         start = torch.linalg.solve(self.preconditioner, self._start())
@@ -55,14 +56,14 @@ class _FactorSolver(Solver):
 class Lbfgs(_FactorSolver):
     """L-BFGS with a strong Wolfe line search."""
 
-    def __init__(self, likelihood: Likelihood, tolerance: float, power=0.5, floor=1.0, history=30) -> None:
-        super().__init__(likelihood, tolerance, power, floor)
+    def __init__(self, likelihood: Likelihood, tolerance: float) -> None:
+        super().__init__(likelihood, tolerance, power=0.5)
         self.scale = 1e-4  # torch skips an update whose curvature is below a fixed 1e-10, so the loss is kept large
         self.optimizer = torch.optim.LBFGS(
             [self.parameter],
             max_iter=1,
             max_eval=25,
-            history_size=history,
+            history_size=50,
             tolerance_grad=0,
             tolerance_change=1e-14,
             line_search_fn="strong_wolfe",
@@ -76,11 +77,9 @@ class Lbfgs(_FactorSolver):
 class Adam(_FactorSolver):
     """Adam with the AMSGrad rule, whose step sizes never grow, so that it settles instead of hovering."""
 
-    def __init__(
-        self, likelihood: Likelihood, tolerance: float, power=0.25, floor=1.0, lr=0.01, b1=0.98, b2=0.999, ams=True
-    ) -> None:
-        super().__init__(likelihood, tolerance, power, floor)
-        self.optimizer = torch.optim.Adam([self.parameter], lr=lr, betas=(b1, b2), eps=1e-8, amsgrad=ams)
+    def __init__(self, likelihood: Likelihood, tolerance: float) -> None:
+        super().__init__(likelihood, tolerance, power=0.1)
+        self.optimizer = torch.optim.Adam([self.parameter], lr=0.03, betas=(0.85, 0.999), amsgrad=True)
 
     def step(self) -> Evaluation:
         point = self._evaluate()

@@ -65,11 +65,11 @@ class ProjectedGradient(Solver):
     stride = 10
     _saved = ("current", "before", "age", "rate", "value")
 
-    def __init__(self, likelihood: Likelihood, tolerance: float, power=0.25, floor=1e-6) -> None:
+    def __init__(self, likelihood: Likelihood, tolerance: float) -> None:
         super().__init__(likelihood, tolerance)
         layout = self.layout
         values, vectors = torch.linalg.eigh(likelihood.exposure())
-        weights = (values / values[-1]).clamp_min(floor) ** power
+        weights = (values / values[-1]).clamp_min(1e-6) ** 0.35
         self.shrink = layout.lift((vectors / weights) @ vectors.mH)  # E = shrink · (the iterate) · shrink
         grow = layout.lift((vectors * weights) @ vectors.mH)
         self.current = self.before = grow @ layout.square(self._start()) @ grow
@@ -80,10 +80,10 @@ class ProjectedGradient(Solver):
         layout = self.layout
         ahead = self.current + self.age / (self.age + 3) * (self.current - self.before)
         value, gradient = self.likelihood.evaluate(self.shrink @ ahead @ self.shrink)
-        if self.age and value < self.value - 1:  # the extrapolation left the region where probabilities are positive
-            self.age = 0
-            return self.step()
         slope = self.shrink @ gradient @ self.shrink
+        if self.age and not 0 < inner(slope, self.current) < 2 * inner(slope, ahead):
+            self.age = 0  # the extrapolation left the region where probabilities are well above zero
+            return self.step()
         physical = self.shrink @ self.current @ self.shrink
         guess = self._guess(gradient, physical)
         self.rate *= 1.1

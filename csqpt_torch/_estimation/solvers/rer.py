@@ -1,5 +1,7 @@
 """The default solver: the multiplicative update, accelerated and safeguarded."""
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
@@ -21,7 +23,7 @@ class AcceleratedRer(Solver):
     Should the likelihood fall after a step with no momentum, the averaging becomes more cautious.
     """
 
-    _saved = ("anchor", "ahead", "age", "boldness", "previous")
+    _saved: ClassVar[tuple[str, ...]] = ("anchor", "ahead", "age", "boldness", "previous")
 
     def __init__(self, likelihood: Likelihood, tolerance: float, start: Tensor | None = None) -> None:
         super().__init__(likelihood, tolerance)
@@ -37,7 +39,7 @@ class AcceleratedRer(Solver):
         self.softening = softness * layout.lift(torch.linalg.inv(self.metric + softness * unit)) + layout.padding
 
     def step(self) -> Evaluation:
-        layout, point = self.layout, self.likelihood.at(self.ahead)
+        layout, point = self.layout, self._evaluate()
         repulsion = torch.linalg.inv_ex(point.operator + self.softening).inverse * layout.mask
         target = rer_update(layout, point.factor, torch.add(point.gradient, repulsion, alpha=self.barrier))
 
@@ -51,3 +53,6 @@ class AcceleratedRer(Solver):
         self.ahead = layout.normalise(torch.addcmul(anchor, velocity, (age / (age + 3))[..., None, None]))
         self.anchor, self.age = anchor, age + 1
         return point
+
+    def _evaluate(self) -> Evaluation:
+        return self.likelihood.at(self.ahead)

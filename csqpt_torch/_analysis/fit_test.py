@@ -1,0 +1,112 @@
+"""A test of fit: do the data look like draws from the fitted process?
+
+One χ² over all cells is blind to a small, coherent fault. So the moments of the outcomes are tested too, for
+each setting, for each probe and over all the data, and the least p-value is multiplied by the number of tests.
+No degrees of freedom are taken off for the fit, since on the boundary their number is unknown. Both choices err
+towards accepting a correct model.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._detectors.base import Cells
+from csqpt_torch._physics.process import Process
+
+_FEWEST_EXPECTED = 8.0  # rarer cells are merged
+
+
+class Residual(NamedTuple):
+    """How the data of one probe, at one phase or setting, differ from the fit.
+
+    Attributes:
+        probe: Its index in the experiment.
+        setting: The phase, the displacement, or "heralds" for the success rate.
+        chi_squared: Pearson's statistic, which should be near `freedom`.
+        freedom: The number of cells, less one.
+        shift: How far the mean outcome is above the predicted one, in standard deviations.
+    """
+
+    probe: int
+    setting: str
+    chi_squared: float
+    freedom: int
+    shift: float
+
+
+def output_states(experiment: Experiment, process: Process) -> np.ndarray:
+    """Each probe's output, with its probability of success as its trace."""
+    states, _ = experiment._input_states(process.n_max_in + 1)
+    return np.tensordot(states, process.tensor().numpy(), 2)
+
+
+def goodness_of_fit(experiment: Experiment, process: Process) -> tuple[float, list[Residual]]:
+    """The p-value, and the residuals behind it."""
+    outputs = output_states(experiment, process)
+    success = np.einsum("pii->p", outputs).real
+    residuals: list[Residual] = []
+    contrasts = []  # for each probe: (excess or variance, settings, moments)
+    for index, record in experiment._records.items():
+        cells = experiment.detector._cells(record, outputs[index] / success[index])
+        contrasts.append(_contrasts(cells))
+        excess, variance = contrasts[-1][:, :, 0]
+        for row, setting in enumerate(cells.settings):
+            shift = float(excess[row] / np.sqrt(variance[row])) if variance[row] else 0.0
+            residuals.append(Residual(index, setting, *_pearson(cells.observed[row], cells.expected[row]), shift))
+    p_values = [_tail(sum(r.chi_squared for r in residuals), sum(r.freedom for r in residuals))]
+    by_probe = np.stack([each.sum(axis=1) for each in contrasts], axis=1)
+    for excess, variance in (np.concatenate(contrasts, axis=1), by_probe, by_probe.sum(axis=1, keepdims=True)):
+        scores = excess**2 / np.where(variance > 0, variance, np.inf)
+        p_values += map(_tail, scores.sum(axis=0), (variance > 0).sum(axis=0))
+    if experiment.heralded:
+        heralds = [
+            _herald(i, p.data.events, p.trials or 0, success[i].clip(0, 1)) for i, p in enumerate(experiment.probes)
+        ]
+        p_values.append(_tail(sum(r.chi_squared for r in heralds), len(heralds)))
+        residuals += heralds
+    return min(1.0, len(p_values) * min(p_values)), residuals
+
+
+def _tail(chi_squared: float, freedom: int) -> float:
+    return float(special.chdtrc(freedom, chi_squared)) if freedom else 1.0
+
+
+def _pearson(observed: np.ndarray, expected: np.ndarray) -> tuple[float, int]:
+    """χ² of one setting. Its rare cells, and what the model puts outside all cells, become one."""
+    total = observed.sum()
+    order = np.argsort(-expected)
+    rest = total - expected[order].cumsum()
+    kept = order[(expected[order] >= _FEWEST_EXPECTED) & (rest >= _FEWEST_EXPECTED)]
+    if not len(kept):
+        return 0.0, 0
+    seen, mean = (np.append(each[kept], total - each[kept].sum()) for each in (observed, expected))
+    return float(((seen - mean) ** 2 / mean).sum()), len(kept)
+
+
+def _contrasts(cells: Cells) -> np.ndarray:
+    """Each moment's excess and its variance, shape (2, settings, moments). Both are 0 where the data are too few.
+
+    Each moment is made orthogonal to those before it, so that the second measures the spread about the mean.
+    """
+    totals = cells.observed.sum(axis=1, keepdims=True)
+    shares = cells.expected / cells.expected.sum(axis=1, keepdims=True).clip(1e-300)
+    units, result = [np.ones_like(shares)], []
+    for moment in cells.moments:
+        values = np.broadcast_to(moment, shares.shape)
+        for unit in units:
+            values = values - unit * (shares * unit * values).sum(axis=1, keepdims=True)
+        variance = (shares * values**2).sum(axis=1, keepdims=True)
+        # A sum that a few rare events dominate is not normal.
+        usable = (variance > 1e-12) & (totals * variance**2 > 10 * (shares * values**4).sum(axis=1, keepdims=True))
+        units.append(values * usable / np.sqrt(variance.clip(1e-12)))
+        result.append([(cells.observed * units[-1]).sum(axis=1), (totals * usable)[:, 0]])
+    return np.array(result).transpose(1, 2, 0)
+
+
+def _herald(index: int, events: float, trials: float, success: float) -> Residual:
+    """By the deviance, which stays meaningful for a probe that hardly ever succeeds."""
+    seen, mean = np.array([events, trials - events]), trials * np.array([success, 1 - success])
+    deviance = 2 * float(special.kl_div(seen, mean.clip(1e-300)).sum().clip(0))
+    return Residual(index, "heralds", deviance, 1, float(np.sign(events - mean[0]) * np.sqrt(deviance)))

@@ -1,0 +1,70 @@
+"""The commands that run no Trainer: simulate, inspect and plan."""
+
+import dataclasses
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from csqpt_torch._cli.arguments import given
+from csqpt_torch._data import simulation
+from csqpt_torch._detectors.base import Detector
+from csqpt_torch._errors import InputError
+from csqpt_torch._fit import planning
+from csqpt_torch._io.experiment_file import DETECTORS, load_experiment
+from csqpt_torch._io.experiment_writer import save_experiment
+from csqpt_torch._io.inspection import describe_experiment
+from csqpt_torch._io.settings import complex_numbers
+from csqpt_torch._physics.catalog import as_channel
+from csqpt_torch._physics.channel import Channel
+
+
+def simulate(options: Namespace) -> int:
+    """csqpt simulate."""
+    channel, device = as_channel(options.process), detector(options)
+    if hasattr(options, "probes"):
+        probes = [tuple(complex_numbers(text.strip("()").split(","), "--probes")) for text in options.probes]
+    else:
+        probes = _default_probes(channel, device)
+    experiment = simulation.simulate(channel, probes, detector=device, **given(options, "samples", "seed", "noiseless"))
+    path = save_experiment(experiment, options.out, **given(options, "overwrite"))
+    print(f"Wrote {path}: {len(experiment.probes)} probes, {experiment.events:,.0f} events.")
+    return 0
+
+
+def inspect(options: Namespace) -> int:
+    """csqpt inspect."""
+    print(describe_experiment(load_experiment(options.experiment)))
+    return 0
+
+
+def plan(options: Namespace) -> int:
+    """csqpt plan."""
+    print(
+        planning.plan(
+            **given(options, "photons", "efficiency", "samples", "process", "phase_invariant", "runs", "seed")
+        )
+    )
+    return 0
+
+
+def detector(options: Namespace) -> Detector:
+    """The detector that the flags describe."""
+    kind = getattr(options, "detector", "homodyne")
+    keywords = given(options, "efficiency", "added_noise", "readout_error", "saturation")
+    for name, value in keywords.items():
+        if name not in [field.name for field in dataclasses.fields(DETECTORS[kind])]:
+            raise InputError(f"--{name.replace('_', '-')} does not apply to a {kind} detector. Set --detector.")
+        if isinstance(value, list) and len(value) == 1:
+            keywords[name] = value[0]
+    return DETECTORS[kind](**keywords)
+
+
+def _default_probes(channel: Channel, device: Detector) -> list[Any]:
+    """The paper's four, unless real amplitudes of one mode cannot determine the process."""
+    if channel._modes == 2 or not device._allows(1):
+        return list(simulation.two_mode_probes())
+    if channel._is_phase_invariant():
+        return list(simulation.PAPER_PROBES)
+    turns = np.exp(2j * np.pi * np.arange(4) / 4)
+    return [0, *np.concatenate([a * turns * 1j ** (k / 2) for k, a in enumerate(simulation.PAPER_PROBES[1:])]).round(4)]

@@ -1,0 +1,79 @@
+"""csqpt compare."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+from csqpt_torch._analysis.fidelity import process_fidelity
+from csqpt_torch._cli.arguments import METHODS, given
+from csqpt_torch._cli.fitting import SETTINGS, new_folder
+from csqpt_torch._cli.progress import Watcher
+from csqpt_torch._errors import InputError
+from csqpt_torch._fit.result import Result
+from csqpt_torch._io.experiment_file import load_experiment
+from csqpt_torch._report.canvas import png, sheet
+from csqpt_torch._report.fit_plots import convergence
+from csqpt_torch._storage import atomic_write
+from csqpt_torch._training.module import TomographyModule
+from csqpt_torch._training.trainer import tensorboard, train
+from csqpt_torch._validate import one_of, real_number
+
+_PLOT = "convergence.png"
+
+
+def compare(options: Namespace) -> int:
+    """Each solver's time covers its steps, its certificates and the binning, and none of the logging."""
+    methods = dict.fromkeys(one_of(name, "method", METHODS) for text in options.methods for name in text.split(","))
+    limit = real_number(options.max_seconds, "--max-seconds", 0, above=True)
+    experiment, settings = load_experiment(options.experiment), given(options, *SETTINGS)
+    dilution = settings.pop("dilution", None)
+    chosen = TomographyModule(experiment, **settings)._settings
+    settings.update(n_max=chosen.n_max, n_max_in=chosen.n_max_in)
+    logs = new_folder(options.logdir / "compare")
+    out = getattr(options, "out", None) or (new_folder(Path("compare")) if options.no_log else logs)
+    if (out / _PLOT).exists() and not options.overwrite:
+        raise InputError(f"{out / _PLOT} exists already. Use another --out, or --overwrite to replace it.")
+    results: dict[str, Result] = {}
+    for method in methods:
+        module = TomographyModule(
+            experiment, **settings, method=method, dilution=dilution if method == "rer-plain" else None
+        )
+        logger = None if options.no_log else tensorboard(logs.parent, logs.name, method)
+        try:
+            train(module, options.device, 1, logger, [Watcher(module, options.interruption, limit)])
+        except InputError as error:  # one solver's refusal need not end the comparison
+            if not results and method == [*methods][-1]:
+                raise
+            print(f"{method} is left out: {error}", file=sys.stderr)
+        else:
+            results[method] = module._result()
+    figure = sheet(7, 4.5)
+    convergence(results, against="seconds", ax=figure.subplots())
+    with atomic_write(out / _PLOT, overwrite=options.overwrite) as file:
+        file.write(png(figure))
+    print(f"{_table(results)}\n\nPlot: {out / _PLOT}")
+    if not options.no_log:
+        print(f"Logs: tensorboard --logdir {logs}")
+    return 0 if any(result.converged for result in results.values()) else 3
+
+
+def _table(results: dict[str, Result]) -> str:
+    # The last row of the history is on the likelihood that the solvers climbed, binned or not.
+    leader = max(results, key=lambda method: results[method].history[-1, 2])
+    best = results[leader]
+    titles = ("seconds", "steps", "evaluations", "shortfall", "gap", "trace violation", "fidelity")
+    lines = [f"{'method':<10}{''.join(f'{title:>{len(title) + 4}}' for title in titles)}  stopped"]
+    for method, result in results.items():
+        fidelity = (
+            result.fidelity.process_squared if result.fidelity else process_fidelity(result.process, best.process)
+        )
+        shortfall = best.history[-1, 2] - result.history[-1, 2]
+        cells = (
+            *(f"{result.seconds:.2f}", result.iterations, result.evaluations, f"{shortfall:.3g}", f"{result.gap:.2g}"),
+            *(f"{result.trace_violation:.1e}", f"{fidelity:.5f}"),
+        )
+        row = "".join(f" {cell:>{len(title) + 3}}" for cell, title in zip(cells, titles, strict=True))
+        lines.append(f"{method:<10}{row}  {result.stop_reason.replace('interrupted', 'out of time')}")
+    against = f"{best.settings['target']}" if best.fidelity else f"the result of {leader}, undetermined rows included"
+    lines += ["", f"Shortfall and gap are in nats. The fidelity is the squared process fidelity to {against}."]
+    return "\n".join(lines + [f"\nWARNING ({leader}): {warning}" for warning in best.warnings])

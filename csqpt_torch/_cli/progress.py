@@ -1,0 +1,44 @@
+"""What the user sees of a run, and how a signal reaches it."""
+
+import sys
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+from tqdm import tqdm
+
+from csqpt_torch._cli.interruption import Interruption
+from csqpt_torch._training.module import TomographyModule
+
+
+def bar(name: str, **keywords: Any) -> Any:
+    """A progress bar on stderr, which is sparing when that is a file."""
+    return tqdm(desc=name, mininterval=0.1 if sys.stderr.isatty() else 5.0, **keywords)
+
+
+class Watcher(Callback):
+    """Shows the steps and the gap, and stops all ranks together once any of them has had a signal."""
+
+    def __init__(self, module: TomographyModule, interruption: Interruption, max_seconds: float = float("inf")) -> None:
+        self.module, self.interruption, self.max_seconds = module, interruption, max_seconds
+        self.signal = 0
+        self.bar: Any = None
+
+    def on_train_start(self, trainer: Trainer, *_: Any) -> None:
+        self.interruption.listen()
+        run = self.module._started
+        self.bar = bar(run.settings.method, unit=" steps", initial=run.climb.iterations, disable=run.ranks.rank > 0)
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        run = self.module._started
+        self.bar.set_postfix_str(f"gap {run.climb.gap:.3g} nats, goal {run.settings.tolerance:g}", refresh=False)
+        self.bar.update(run.climb.iterations - self.bar.n)
+        number = run.layout.tensor(float(self.interruption.number))
+        self.signal = int(trainer.strategy.reduce(number, reduce_op="max"))
+        trainer.should_stop |= bool(self.signal) or run.seconds > self.max_seconds
+
+    def on_train_end(self, *_: Any) -> None:
+        self.bar.close()
+
+    def on_exception(self, *_: Any) -> None:
+        if self.bar is not None:
+            self.bar.close()

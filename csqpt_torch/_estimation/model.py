@@ -1,0 +1,149 @@
+"""The `nn.Module` that holds the Jamiolkowski operator."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from csqpt_torch._data.experiment import Experiment, checked_experiment
+from csqpt_torch._errors import InputError
+from csqpt_torch._estimation.build import build_likelihood, check_possible, make_layout
+from csqpt_torch._estimation.devices import checked_device
+from csqpt_torch._estimation.diagnostics import Diagnostics, diagnose
+from csqpt_torch._estimation.layout import Layout
+from csqpt_torch._estimation.likelihood import Likelihood
+from csqpt_torch._estimation.update import diluted_update
+from csqpt_torch._limits import MAX_CUTOFF
+from csqpt_torch._physics.hermitian import inner
+from csqpt_torch._physics.process import Process
+from csqpt_torch._validate import flag, real_number, whole_number
+
+
+class ChoiModel(nn.Module):
+    """A process E = AA† that is physical for every value of its one parameter, `factor`.
+
+    It starts as the paper's unbiased process. `step` applies the multiplicative RER update, and any
+    `torch.optim` optimiser can climb `log_likelihood` instead. A `heralded` model has a failure state, which
+    its outputs leave out. `factor` holds real and imaginary parts side by side in float64; casts to a lower
+    precision are refused.
+
+    >>> from csqpt_torch import simulate
+    >>> experiment = simulate("attenuation:0.5", [0, 0.3, 0.6], samples=1000)
+    >>> model = ChoiModel(4, phase_invariant=True)
+    >>> model.step(experiment) < model.step(experiment)
+    True
+    """
+
+    def __init__(
+        self,
+        n_max: int,
+        *,
+        n_max_in: int | None = None,
+        modes: int = 1,
+        phase_invariant: bool = False,
+        heralded: bool = False,
+        device: str | torch.device = "cpu",
+    ) -> None:
+        super().__init__()
+        modes = whole_number(modes, "modes", 1, 2)
+        n_max = whole_number(n_max, "n_max", 0, MAX_CUTOFF[modes])
+        n_max_in = n_max if n_max_in is None else whole_number(n_max_in, "n_max_in", 0, MAX_CUTOFF[modes])
+        self._shape = (n_max, n_max_in, modes, flag(phase_invariant, "phase_invariant"), flag(heralded, "heralded"))
+        self._last_layout = make_layout(*self._shape, checked_device(device))
+        self._last_data: tuple[Experiment, Likelihood] | None = None
+        self.factor = nn.Parameter(torch.view_as_real(self._last_layout.unbiased_factor()).clone())
+
+    @property
+    def choi(self) -> Tensor:
+        """E on input ⊗ output, on the model's device. Differentiable."""
+        return self._layout.to_dense(self._operator())
+
+    def process(self) -> Process:
+        """A copy of the present operator, on the CPU."""
+        layout = self._layout
+        return Process(self.choi, layout.dim_in, layout.dim_out, modes=layout.modes)
+
+    def forward(self, rho: Tensor) -> Tensor:
+        """The outputs for density matrices of shape (..., dim_in, dim_in). Their traces are the success rates."""
+        layout = self._layout
+        if not isinstance(rho, Tensor) or rho.shape[-2:] != (layout.dim_in,) * 2:
+            got = f"shape {tuple(rho.shape)}" if isinstance(rho, Tensor) else type(rho).__name__
+            raise InputError(f"Give density matrices as a tensor (..., {layout.dim_in}, {layout.dim_in}); got {got}.")
+        parts = self.choi.view((layout.dim_in, layout.dim_out) * 2)
+        return torch.einsum("...mn,mjnk->...jk", rho.to(parts.dtype), parts)
+
+    def log_likelihood(self, experiment: Experiment) -> Tensor:
+        """In nats, of the data as they stand: samples are not binned. Differentiable once."""
+        operator = self._operator()
+        with torch.no_grad():
+            value, gradient = self._likelihood(experiment).evaluate(operator)
+        return value + inner(gradient, operator - operator.detach())
+
+    @torch.no_grad()
+    def step(self, experiment: Experiment, dilution: float = 1.0) -> float:
+        """Apply E ← Λ⁻¹RERΛ⁻¹ in place, and return the log-likelihood before it.
+
+        `dilution` is the paper's μ: μR + (1 − μ)I takes the place of R, once R is scaled to Tr[RE] = Tr E.
+        """
+        dilution = real_number(dilution, "dilution", 0, 2, above=True)
+        point = self._likelihood(experiment).at(self._normalised())
+        self._hold(diluted_update(self._layout, point, dilution))
+        return float(point.log_likelihood)
+
+    @torch.no_grad()
+    def diagnostics(self, experiment: Experiment) -> Diagnostics:
+        """Check R against autograd, and the present operator against the extremal equation."""
+        likelihood = self._likelihood(experiment)
+        point = likelihood.at(self._normalised())
+        return diagnose(likelihood, point.operator, point.gradient)
+
+    def extra_repr(self) -> str:
+        return "n_max={}, n_max_in={}, modes={}, phase_invariant={}, heralded={}".format(*self._shape)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"format_version": 1, "shape": list(self._shape)}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        if state != self.get_extra_state():
+            raise InputError(f"The saved state {state} is not that of a ChoiModel({self.extra_repr()}).")
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        sample = fn(self.factor.new_zeros(1))
+        if sample.dtype not in (torch.float64, torch.complex128):
+            raise InputError(
+                f"A ChoiModel cannot be cast to {sample.dtype}: likelihoods near 10⁶ must be right to 0.1. "
+                "Move it with .to(device) alone, and leave Lightning's precision at its default."
+            )
+        return super()._apply((lambda tensor: tensor.to(sample.device)) if sample.is_complex() else fn, recurse)
+
+    @property
+    def _layout(self) -> Layout:
+        if self._last_layout.mask.device != self.factor.device:
+            self._last_layout, self._last_data = make_layout(*self._shape, self.factor.device), None
+        return self._last_layout
+
+    def _normalised(self) -> Tensor:
+        return self._layout.normalise_smoothly(torch.view_as_complex(self.factor))
+
+    def _operator(self) -> Tensor:
+        return self._layout.square(self._normalised())
+
+    @torch.no_grad()
+    def _hold(self, factor: Tensor) -> None:
+        self.factor.copy_(torch.view_as_real(factor.resolve_conj()))
+
+    def _likelihood(self, experiment: Experiment) -> Likelihood:
+        layout = self._layout
+        if self._last_data is None or self._last_data[0] is not experiment:
+            checked_experiment(experiment)
+            if (experiment.modes, experiment.heralded) != (layout.modes, layout.heralded):
+                raise InputError(
+                    f"This experiment needs a ChoiModel with modes={experiment.modes}, heralded={experiment.heralded}."
+                )
+            check_possible(experiment, layout.levels_out - 1)
+            self._last_data = experiment, build_likelihood(experiment, layout, experiment._records)
+        return self._last_data[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_last_data": None}

@@ -1,0 +1,176 @@
+"""From a run to its result: everything that is said about the answer beside the answer itself."""
+
+import functools
+import platform
+import warnings
+from collections.abc import Callable
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from csqpt_torch._analysis.cutoffs import data_overflow_warnings, probe_overflow_warnings
+from csqpt_torch._analysis.determinacy import determinacy_warnings
+from csqpt_torch._analysis.fidelity import inputs_within, process_fidelity, worst_case_root_fidelity
+from csqpt_torch._analysis.fit_test import Residual, goodness_of_fit
+from csqpt_torch._analysis.interval_table import TableIntervals, TableSolver
+from csqpt_torch._analysis.profile import ProfileSolver, newton_problem
+from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._errors import TomographyWarning
+from csqpt_torch._fit.result import Fidelity, Result
+from csqpt_torch._fit.run import Run
+from csqpt_torch._fit.uncertainty import whole_likelihood
+from csqpt_torch._fit.verdict import FIT_TEST_LEVEL
+from csqpt_torch._physics.fock import photon_numbers
+from csqpt_torch._physics.process import Process
+from csqpt_torch._version import __version__
+
+_WELL_PROBED = 1000  # samples' worth of an input photon number
+
+
+class Assessment:
+    """Made before the climb, so that a request that cannot be met is refused at once."""
+
+    def __init__(self, experiment: Experiment, run: Run) -> None:
+        self.experiment, self.run, self.settings = experiment, run, run.settings
+        settings = self.settings
+        self.early_warnings = [
+            *experiment.warnings,
+            *probe_overflow_warnings(experiment, settings.n_max_in),
+            *determinacy_warnings(experiment, settings.n_max_in, settings.phase_invariant),
+        ]
+        if settings.intervals:
+            newton_problem(run.unbinned)
+        self.fidelity_inputs = self._fidelity_inputs()
+        self.table_state: dict[str, Any] | None = None  # of intervals in progress
+
+    def fidelity(self, starts: int = 24) -> Fidelity | None:
+        """Of the best point so far, if there is a target."""
+        if (target := self.settings.target) is None:
+            return None
+        process, inputs = self._cropped(self.run.process()), self.fidelity_inputs
+        worst = worst_case_root_fidelity(process, target, n_max_in=inputs, starts=starts)
+        return Fidelity(process_fidelity(process, target, n_max_in=inputs), worst, inputs)
+
+    def result(self, conclusion: dict[str, Any], progress: Callable[[int, int], None] | None = None) -> Result:
+        """`progress` is told of each bound of the intervals, and how many there are."""
+        experiment, whole = self.experiment, self.run.process()
+        p_value, residuals = goodness_of_fit(experiment, whole)
+        doubts = [
+            *self._stop_warnings(conclusion),
+            *self._fit_warnings(p_value, residuals),
+            *self.early_warnings,
+            *data_overflow_warnings(experiment, whole),
+            *self._ceiling_warnings(whole),
+        ]
+        return Result(
+            process=self._cropped(whole),
+            uncropped=whole,
+            **conclusion,
+            fit_p_value=p_value,
+            residuals=residuals,
+            intervals=self._intervals(progress, doubts) if self.settings.intervals else None,
+            warnings=doubts,
+            fidelity=self.fidelity(),
+            lost_weight=experiment._input_states(whole.n_max_in + 1)[1].tolist(),
+            heralded=experiment.heralded,
+            history=np.array(self.run.history),
+            settings={**self.settings.plain(), "device": str(self.run.layout.device), "ranks": self.run.ranks.count},
+            versions=dict(_versions()),
+            sources=dict(experiment.sources),
+        )
+
+    def _cropped(self, process: Process) -> Process:
+        return process if self.settings.keep is None else process.crop(self.settings.keep)
+
+    def _fidelity_inputs(self) -> int:
+        """Up to `keep`, or else as far as the probes reach well, and no further than the target's outputs fit."""
+        settings, layout = self.settings, self.run.layout
+        if settings.target is None:
+            return 0
+        if settings.keep is not None:
+            return inputs_within(settings.target, settings.keep, min(settings.keep, settings.n_max_in), layout.modes)
+        likelihood = self.run.unbinned
+        visits = np.einsum("p,pmm->m", likelihood.events, likelihood.probe_map.states).real
+        photons = photon_numbers(layout.levels_in, layout.modes).sum(axis=0)
+        reached = np.flatnonzero(np.bincount(photons, visits) >= min(_WELL_PROBED, visits.sum() / 100))[-1]
+        return inputs_within(settings.target, settings.n_max, min(int(reached), settings.n_max_in), layout.modes)
+
+    def _intervals(self, progress: Callable[[int, int], None] | None, doubts: list[str]) -> TableIntervals:
+        run, kept = self.run, self._cropped(self.run.process())
+        likelihood = run.climb.likelihood
+        if run.ranks.count > 1:
+            likelihood = whole_likelihood(self.experiment, self.settings, run.layout)
+        table = TableSolver(ProfileSolver(likelihood, 0.95), kept.n_max_in + 1, kept.n_max + 1)
+        if self.table_state and np.shape(self.table_state["bounds"]) == table.bounds.shape:
+            table.load_state_dict(self.table_state)
+        while table.done < table.total:
+            table.advance()
+            self.table_state = table.state_dict()
+            if progress:
+                progress(table.done, table.total)
+        if table.profile.loose:
+            doubts.append(
+                f"{table.profile.loose} bound(s) of the intervals did not settle, and may be wider than they need be. "
+                "They are still valid. A lower cut-off helps."
+            )
+        return table.intervals()
+
+    def _stop_warnings(self, conclusion: dict[str, Any]) -> list[str]:
+        if conclusion["converged"]:
+            return []
+        rare = self.run.unbinned.events.sum() < 1e-5 * self.run.unbinned.trials.sum()
+        other = "newton" if self.settings.method == "rer" else "rer"
+        cause = {
+            "max_iterations": f"It ran out of steps. Raise max_iterations, or use the method {other!r}",
+            "stalled": f"It made no more progress. Raise the tolerance, or use the method {other!r}",
+            "interrupted": "It was stopped from outside. Let it run on",
+        }[conclusion["stop_reason"]]
+        return [
+            f"The fit did not converge: after {conclusion['iterations']:,} steps the log-likelihood may be "
+            f"{conclusion['gap']:.3g} nats below its maximum. {cause}.{' For events this rare, set rescale.' * rare}"
+        ]
+
+    def _fit_warnings(self, p_value: float, residuals: list[Residual]) -> list[str]:
+        if p_value >= FIT_TEST_LEVEL:
+            return []
+        worst = max(residuals, key=lambda r: (r.chi_squared - r.freedom) / np.sqrt(2 * r.freedom + 4))
+        causes = [
+            "a detector offset",
+            "an understated efficiency",
+            "a wrong vacuum level, phase unit or probe amplitude",
+            "a cut-off that is too low",
+            *["phase invariance imposed on a process without it, or a wrong phase_sign"]
+            * self.settings.phase_invariant,
+            *["wrong trials"] * self.experiment.heralded,
+        ]
+        return [
+            f"The model does not fit the data (p = {p_value:.2g}), so neither the process nor its intervals can be "
+            f"trusted. The misfit is largest for {self.experiment._names[worst.probe]} at {worst.setting}. "
+            f"Likely causes: {'; '.join(causes)}; drift during the run."
+        ]
+
+    def _ceiling_warnings(self, process: Process) -> list[str]:
+        """Rescaling caps the success probability. Where a well-probed input meets the cap, the cap is wrong."""
+        likelihood = self.run.unbinned
+        visits = np.einsum("p,pmm->m", likelihood.trials, likelihood.probe_map.states).real
+        capped = (process.transition_table().sum(1).numpy() > 0.99 * likelihood.ceiling) & (visits > _WELL_PROBED)
+        if likelihood.ceiling == 1 or not capped.any():
+            return []
+        return [
+            f"rescale = {self.settings.rescale:g} caps the success probability at {likelihood.ceiling:.3g}, and "
+            f"input {capped.argmax()} meets that cap, which biases the result. Lower rescale, or leave it out."
+        ]
+
+
+def announced(result: Result) -> Result:
+    """Issue the result's warnings to the caller's caller."""
+    for message in result.warnings:
+        warnings.warn(message, TomographyWarning, stacklevel=3)
+    return result
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in ("torch", "numpy", "scipy")}
+    return {"csqpt-torch": __version__, "python": platform.python_version(), **libraries}

@@ -1,0 +1,84 @@
+"""The entry function."""
+
+import time
+
+import torch
+
+from csqpt_torch._data.experiment import Experiment, checked_experiment
+from csqpt_torch._estimation.devices import checked_device
+from csqpt_torch._fit.assessment import Assessment, announced
+from csqpt_torch._fit.result import Result
+from csqpt_torch._fit.run import Run
+from csqpt_torch._fit.settings import checked_settings
+from csqpt_torch._physics.catalog import ProcessLike
+
+
+def fit(
+    experiment: Experiment,
+    *,
+    n_max: int | None = None,
+    n_max_in: int | None = None,
+    keep: int | None = None,
+    phase_invariant: bool = False,
+    method: str = "rer",
+    tolerance: float = 0.1,
+    exact: bool = False,
+    dilution: float | str | None = None,
+    rescale: float = 1.0,
+    max_iterations: int | None = None,
+    target: ProcessLike | None = None,
+    intervals: bool = False,
+    trusted_width: float = 0.2,
+    device: str | torch.device = "cpu",
+) -> Result:
+    """Find the process of maximum likelihood, with a certificate of how near the maximum it is.
+
+    It writes nothing. Every doubt about the answer is in `result.warnings`, and is issued as a `TomographyWarning`.
+
+    Args:
+        experiment: The probes, their data and the detector.
+        n_max: The photon-number cut-off of each mode. Default: chosen from the probes and the data.
+        n_max_in: Another cut-off for the input. 0 with one probe is state tomography.
+        keep: The paper's second cut-off: `result.process` is cropped to it after the fit.
+        phase_invariant: Impose that the process commutes with a phase shift (common to both, for two modes).
+        method: "rer", "rer-plain", "newton", "lbfgs", "adam" or "projected".
+        tolerance: Stop when no process can have a log-likelihood higher by this many nats.
+        exact: Use every sample as it is. By default, many samples are finely binned.
+        dilution: For "rer-plain": a fixed μ (default 1), "optimal" or "adaptive".
+        rescale: For a heralded process, the paper's factor on all success rates. It is undone in the result, and
+            amounts to assuming that no input succeeds more often than 1 / rescale.
+        max_iterations: Give up after this many solver steps. Default: a generous number for each method.
+        target: A channel, a process or the name of one, for `result.fidelity`.
+        intervals: Also find 95% intervals on the transition table, and `result.trusted_n_max`.
+        trusted_width: A row is trusted if all its intervals are narrower than this.
+        device: "cpu", "cuda" or "cuda:1".
+
+    >>> from csqpt_torch import simulate
+    >>> result = fit(simulate("attenuation:0.5", samples=20_000), phase_invariant=True)
+    >>> result.converged, round(float(result.process.transition_table()[1, 1]), 1)
+    (True, 0.5)
+    """
+    started, device = time.perf_counter(), checked_device(device)
+    settings = checked_settings(
+        checked_experiment(experiment),
+        n_max=n_max,
+        n_max_in=n_max_in,
+        keep=keep,
+        phase_invariant=phase_invariant,
+        method=method,
+        tolerance=tolerance,
+        exact=exact,
+        dilution=dilution,
+        rescale=rescale,
+        max_iterations=max_iterations,
+        target=target,
+        intervals=intervals,
+        trusted_width=trusted_width,
+    )
+    with torch.inference_mode(False):  # autograd checks the result
+        run = Run(experiment, settings, settings.model(experiment, device))
+        run.seconds = time.perf_counter() - started
+        assessment = Assessment(experiment, run)
+        while run.stop_reason is None:
+            run.advance()
+        return announced(assessment.result(run.conclude()))

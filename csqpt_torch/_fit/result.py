@@ -1,0 +1,179 @@
+"""What a fit returns, and its folder on disk."""
+
+import dataclasses
+import hashlib
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from csqpt_torch._analysis.fit_test import Residual
+from csqpt_torch._analysis.interval_table import TableIntervals
+from csqpt_torch._errors import InputError
+from csqpt_torch._estimation.diagnostics import Diagnostics
+from csqpt_torch._fit.verdict import as_html, as_text
+from csqpt_torch._physics.process import Process, load_process
+from csqpt_torch._storage import FORMAT_VERSION, PathLike, atomic_write, check_version, read_archive, write_archive
+
+RESULT_FILES = ("summary.json", "process.npz", "uncropped.npz", "intervals.npz", "report.html")
+_ARCHIVED = ("process", "uncropped", "intervals")
+
+
+class Fidelity(NamedTuple):
+    """Against the target, over inputs with up to `n_max_in` photons."""
+
+    process_squared: float
+    worst_case_root: float
+    n_max_in: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """A fitted process, and how far it can be trusted. Print it for the verdict.
+
+    Attributes:
+        process: The estimate, at the true scale, cropped to `keep`.
+        uncropped: The estimate before that crop.
+        converged: Whether `gap` is within the tolerance.
+        stop_reason: "converged", "max_iterations", "stalled" or "interrupted".
+        log_likelihood: In nats, of the unbinned data, with densities in units of vacuum variance 1/2.
+        gap: No process has a log-likelihood higher by more than this. If `binned`, it refers to the bins.
+        binned: Whether the samples were binned for the fit.
+        trace_violation: The largest modulus in Tr_out E − I, failure state included.
+        iterations: Solver steps.
+        evaluations: Passes over the bins, if `binned`, or else over the samples.
+        seconds: From samples in memory to the certified process.
+        warnings: Every doubt, each with its remedy.
+        fit_p_value: Of the test of fit. Below 0.01 the model is rejected.
+        residuals: What that test saw, by probe and phase.
+        diagnostics: The autograd checks.
+        intervals: 95% bounds on the transition table, if they were asked for.
+        fidelity: Against the target, if one was given.
+        lost_weight: For each probe, its weight above the input cut-off.
+        heralded: Whether the process can fail.
+        history: One row for each look at the certificate: steps, seconds, log-likelihood, gap.
+        settings: The keywords of the fit, with the cut-offs as chosen.
+        versions: Of this package and what it ran on.
+        sources: The SHA-256 hash of each input file.
+    """
+
+    process: Process
+    uncropped: Process
+    converged: bool
+    stop_reason: str
+    log_likelihood: float
+    gap: float
+    binned: bool
+    trace_violation: float
+    iterations: int
+    evaluations: int
+    seconds: float
+    warnings: list[str]
+    fit_p_value: float
+    intervals: TableIntervals | None
+    fidelity: Fidelity | None
+    diagnostics: Diagnostics
+    lost_weight: list[float]
+    heralded: bool
+    settings: dict[str, Any]
+    versions: dict[str, str]
+    sources: dict[str, str]
+    residuals: list[Residual]
+    history: np.ndarray
+
+    @property
+    def trusted_n_max(self) -> int | None:
+        """`intervals.trusted_n_max` at the fit's `trusted_width`, or None without intervals."""
+        return None if self.intervals is None else self.intervals.trusted_n_max(self.settings["trusted_width"])
+
+    def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
+        """Write process.npz, summary.json and any intervals.npz into a folder that `load_result` reads."""
+        root = Path(folder)
+        if not overwrite:
+            refuse_existing(root)
+        self.process.save(root / "process.npz", overwrite=overwrite)
+        written = ["process.npz"]
+        if self.settings["keep"] is not None:
+            self.uncropped.save(root / "uncropped.npz", overwrite=overwrite)
+            written.append("uncropped.npz")
+        if self.intervals is not None:
+            arrays = {name: getattr(self.intervals, name) for name in ("lower", "upper", "scale")}
+            write_archive(root / "intervals.npz", arrays, overwrite=overwrite)
+            written.append("intervals.npz")
+        summary = {
+            "format_version": FORMAT_VERSION,
+            **({} if self.intervals is None else {"trusted_n_max": self.trusted_n_max}),
+            **{name: _plain(value) for name, value in vars(self).items() if name not in _ARCHIVED},
+            "files": {name: _digest(root / name) for name in written},
+        }
+        with atomic_write(root / "summary.json", overwrite=overwrite) as file:
+            file.write(json.dumps(summary, indent=1, allow_nan=False).encode())
+        for name in set(RESULT_FILES[1:]) - set(written):  # they would describe the result that was replaced
+            (root / name).unlink(missing_ok=True)
+
+    def __repr__(self) -> str:
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
+
+def refuse_existing(folder: Path) -> None:
+    """Raise if the folder holds a result, or part of one."""
+    for name in RESULT_FILES:
+        if os.path.lexists(folder / name):
+            raise InputError(f"{folder / name} exists already. Choose another folder, or ask to overwrite it.")
+
+
+def load_result(folder: PathLike) -> Result:
+    """Read the folder that `Result.save` or `csqpt fit` wrote."""
+    root = Path(folder)
+    path = root / "summary.json"
+    if not path.is_file():
+        raise InputError(f"{root} holds no result: it has no summary.json. Give the folder that the fit wrote.")
+    try:
+        summary = json.loads(path.read_bytes())
+        check_version(summary.get("format_version"), FORMAT_VERSION, path)
+        return _rebuilt(root, summary)
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        raise InputError(f"{path} is corrupt ({error!r}). Restore it from a copy, or fit again.") from None
+
+
+def _rebuilt(root: Path, summary: dict[str, Any]) -> Result:
+    fields = {f.name: summary[f.name] for f in dataclasses.fields(Result) if f.name not in _ARCHIVED}
+    files, process = summary["files"], load_process(root / "process.npz")
+    uncropped = load_process(root / "uncropped.npz") if "uncropped.npz" in files else process
+    intervals = None
+    if "intervals.npz" in files:
+        arrays = read_archive(root / "intervals.npz", ("lower", "upper", "scale"))
+        intervals = TableIntervals(arrays["lower"], arrays["upper"], arrays["scale"], process.modes)
+    for name in RESULT_FILES:
+        if name in files and _digest(root / name) != files[name]:
+            raise InputError(f"{root / name} is corrupt, or from another fit than summary.json. Restore the folder.")
+    fields.update(
+        gap=math.inf if fields["gap"] is None else float(fields["gap"]),
+        fidelity=fields["fidelity"] and Fidelity(**fields["fidelity"]),
+        diagnostics=Diagnostics(**fields["diagnostics"]),
+        residuals=[Residual(**residual) for residual in fields["residuals"]],
+        history=np.array(fields["history"], dtype=float),
+    )
+    return Result(process=process, uncropped=uncropped, intervals=intervals, **fields)
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _plain(value: Any) -> Any:
+    """As JSON holds it, with null for an infinite number."""
+    if hasattr(value, "_asdict"):
+        return {name: _plain(item) for name, item in value._asdict().items()}
+    if isinstance(value, list | np.ndarray):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

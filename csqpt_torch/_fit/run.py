@@ -1,0 +1,124 @@
+"""One fit in progress. The plain loop and Lightning drive the same `advance`."""
+
+import time
+from typing import Any
+
+import torch
+
+from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._estimation.build import binned_records, build_likelihood, success_ceiling
+from csqpt_torch._estimation.climb import Climb
+from csqpt_torch._estimation.devices import ALONE, Ranks
+from csqpt_torch._estimation.diagnostics import Diagnostics, diagnose
+from csqpt_torch._estimation.likelihood import Likelihood
+from csqpt_torch._estimation.model import ChoiModel
+from csqpt_torch._estimation.solvers import SOLVERS, GuidedRer, PlainRer, Solver
+from csqpt_torch._fit.settings import Settings
+from csqpt_torch._physics.process import Process
+
+
+class Run:
+    """Climbs the likelihood, and keeps the best point in `model`. It holds only this rank's share of the data.
+
+    An exact fit by the default solver first climbs the binned likelihood, whose optimum is a close start.
+    With several ranks, every rank must make the same calls to `advance`, `diagnostics` and `conclude`.
+    """
+
+    def __init__(self, experiment: Experiment, settings: Settings, model: ChoiModel, ranks: Ranks = ALONE) -> None:
+        started = time.perf_counter()
+        self.settings, self.model, self.ranks, self.layout = settings, model, ranks, model._layout
+        ceiling = success_ceiling(experiment, settings.rescale)
+        self.unbinned = build_likelihood(experiment, self.layout, experiment._records, ceiling, ranks)
+        wants_bins = not settings.exact or settings.method == "rer"
+        records = binned_records(experiment, self.layout) if wants_bins else None
+        first = self.unbinned if records is None else build_likelihood(experiment, self.layout, records, ceiling, ranks)
+        self.climb = Climb(self._solver(first), settings.max_iterations)
+        self.history: list[tuple[int, float, float, float]] = []  # steps, seconds, log-likelihood, gap
+        self.seconds = time.perf_counter() - started
+
+    @property
+    def binned(self) -> bool:
+        """Whether the likelihood now being climbed is of binned samples."""
+        return self.climb.likelihood is not self.unbinned
+
+    @property
+    def warming_up(self) -> bool:
+        """Whether the unbinned climb is still to come."""
+        return self.settings.exact and self.binned
+
+    @property
+    def stop_reason(self) -> str | None:
+        """Why the fit is over, or None while it is not."""
+        reason = self.climb.stop_reason
+        return None if self.warming_up and reason != "max_iterations" else reason
+
+    def advance(self) -> None:
+        """Take one stride of steps."""
+        started = time.perf_counter()
+        if self.warming_up and self.climb.stop_reason:
+            self._leave_bins(self.climb.point.factor)
+        self.climb.advance()
+        self.model._hold(self.climb.point.factor)
+        self.seconds += time.perf_counter() - started
+        self.history.append((self.climb.iterations, self.seconds, self.climb.log_likelihood, self.climb.gap))
+
+    def process(self) -> Process:
+        """The best point so far, at the true scale."""
+        layout = self.layout
+        choi = layout.to_dense(self.climb.point.operator) * self.unbinned.ceiling
+        return Process(choi, layout.dim_in, layout.dim_out, modes=layout.modes)
+
+    def diagnostics(self) -> Diagnostics:
+        """The autograd checks at the best point."""
+        return diagnose(self.climb.likelihood, self.climb.point.operator, self.climb.point.gradient)
+
+    @torch.no_grad()
+    def conclude(self) -> dict[str, Any]:
+        """The fields of the result that need all ranks."""
+        started = time.perf_counter()
+        climb = self.climb
+        if self.warming_up:  # stopped early: the binned gap says nothing of the likelihood that was asked for
+            climb = Climb(self._solver(self.unbinned))
+            climb.best, climb.iterations = self.unbinned.at(self.climb.point.factor), self.climb.iterations
+        if climb.stop_reason is None:
+            climb.tighten()
+        operator = climb.point.operator
+        binned = climb.likelihood is not self.unbinned
+        return {
+            "log_likelihood": self.unbinned.value(operator) if binned else climb.log_likelihood,
+            "converged": climb.stop_reason == "converged",
+            "stop_reason": climb.stop_reason or self.stop_reason or "interrupted",
+            "gap": climb.gap,
+            "binned": binned,
+            "trace_violation": float(self.layout.trace_violation(operator)),
+            "iterations": climb.iterations,
+            "evaluations": climb.likelihood.evaluations,
+            "seconds": self.seconds + time.perf_counter() - started,
+            "diagnostics": self.diagnostics(),
+        }
+
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and plain values, from which the run continues exactly."""
+        progress = {"binned": self.binned, "seconds": self.seconds, "history": list(self.history)}
+        return {"settings": self.settings.plain(), "climb": self.climb.state_dict(), **progress}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Continue a run of the same settings on the same data."""
+        self.settings.check_resumes(state["settings"])
+        if self.warming_up and not state["binned"]:
+            self._leave_bins(self.layout.unbiased_factor())
+        self.climb.load_state_dict(state["climb"])
+        self.seconds, self.history = state["seconds"], list(state["history"])
+        if self.climb.best is not None:
+            self.model._hold(self.climb.best.factor)
+
+    def _solver(self, likelihood: Likelihood) -> Solver:
+        if self.settings.dilution is not None:
+            return PlainRer(likelihood, self.settings.tolerance, self.settings.dilution)
+        return SOLVERS[self.settings.method](likelihood, self.settings.tolerance)
+
+    def _leave_bins(self, start: torch.Tensor) -> None:
+        before = self.climb
+        solver = GuidedRer(self.unbinned, self.settings.tolerance, start, before.likelihood)
+        self.climb = Climb(solver, self.settings.max_iterations)
+        self.climb.iterations = before.iterations

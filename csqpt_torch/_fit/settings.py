@@ -1,0 +1,120 @@
+"""The settings of a fit, checked."""
+
+import dataclasses
+from typing import Any
+
+import torch
+
+from csqpt_torch._analysis.cutoffs import choose_cutoffs
+from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._errors import InputError
+from csqpt_torch._estimation.build import check_possible, success_ceiling
+from csqpt_torch._estimation.model import ChoiModel
+from csqpt_torch._estimation.solvers import SOLVERS
+from csqpt_torch._limits import MAX_CUTOFF
+from csqpt_torch._physics.catalog import ProcessLike, as_channel
+from csqpt_torch._validate import flag, one_of, real_number, whole_number
+
+# These may differ when a run is resumed. The others shape the path that it has taken.
+_FREE_ON_RESUME = ("keep", "max_iterations", "target", "intervals", "trusted_width")
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The keywords of `fit`, with the cut-offs settled."""
+
+    n_max: int
+    n_max_in: int
+    keep: int | None
+    phase_invariant: bool
+    method: str
+    tolerance: float
+    exact: bool
+    dilution: float | str | None
+    rescale: float
+    max_iterations: int | None
+    target: ProcessLike | None
+    intervals: bool
+    trusted_width: float
+
+    def plain(self) -> dict[str, Any]:
+        """As values that JSON and checkpoints can hold."""
+        return {**vars(self), "target": None if self.target is None else as_channel(self.target).name}
+
+    def check_resumes(self, saved: dict[str, Any]) -> None:
+        """Refuse to continue a run that had other settings."""
+        for name, value in self.plain().items():
+            if name not in _FREE_ON_RESUME and saved[name] != value:
+                raise InputError(
+                    f"The checkpoint was made with {name} = {saved[name]!r}, not {value!r}. "
+                    "Resume with the same settings, or start a new fit."
+                )
+
+    def model(self, experiment: Experiment, device: str | torch.device) -> ChoiModel:
+        """A model of this shape."""
+        return ChoiModel(
+            self.n_max,
+            n_max_in=self.n_max_in,
+            modes=experiment.modes,
+            phase_invariant=self.phase_invariant,
+            heralded=experiment.heralded,
+            device=device,
+        )
+
+
+def checked_settings(
+    experiment: Experiment,
+    *,
+    n_max: int | None = None,
+    n_max_in: int | None = None,
+    keep: int | None = None,
+    phase_invariant: bool = False,
+    method: str = "rer",
+    tolerance: float = 0.1,
+    exact: bool = False,
+    dilution: float | str | None = None,
+    rescale: float = 1.0,
+    max_iterations: int | None = None,
+    target: ProcessLike | None = None,
+    intervals: bool = False,
+    trusted_width: float = 0.2,
+    **unknown: Any,
+) -> Settings:
+    """Check everything that can be checked before the fit, and choose the cut-offs that were left open."""
+    for name in unknown:
+        one_of(name, "setting", [field.name for field in dataclasses.fields(Settings)])
+    method, rescale = one_of(method, "method", SOLVERS), real_number(rescale, "rescale", 1)
+    success_ceiling(experiment, rescale)
+    most = MAX_CUTOFF[experiment.modes]
+    n_max_in = None if n_max_in is None else whole_number(n_max_in, "n_max_in", 0, most)
+    if n_max is None:
+        n_max, n_max_in = choose_cutoffs(experiment, n_max_in)
+    n_max = whole_number(n_max, "n_max", 0, most)
+    if (n_max + 1) ** experiment.modes > (experiment.detector._fixed_dim or float("inf")):
+        raise InputError(f"The POVM does not reach the cut-off {n_max}. Lower n_max, or give larger operators.")
+    check_possible(experiment, n_max)
+    return Settings(
+        n_max=n_max,
+        n_max_in=n_max if n_max_in is None else n_max_in,
+        keep=None if keep is None else whole_number(keep, f"keep, with n_max = {n_max},", 0, n_max),
+        phase_invariant=flag(phase_invariant, "phase_invariant"),
+        method=method,
+        tolerance=real_number(tolerance, "tolerance", 0, above=True),
+        exact=flag(exact, "exact"),
+        dilution=_checked_dilution(dilution, method),
+        rescale=rescale,
+        max_iterations=None if max_iterations is None else whole_number(max_iterations, "max_iterations", 1),
+        target=None if target is None else as_channel(target),
+        intervals=flag(intervals, "intervals"),
+        trusted_width=real_number(trusted_width, "trusted_width", 0, above=True),
+    )
+
+
+def _checked_dilution(dilution: Any, method: str) -> float | str | None:
+    if method != "rer-plain":
+        if dilution is not None:
+            raise InputError(f"dilution applies to the method 'rer-plain'. The method {method!r} needs none.")
+        return None
+    if isinstance(dilution, str):
+        return one_of(dilution, "dilution", ("optimal", "adaptive"))
+    return real_number(1.0 if dilution is None else dilution, "dilution", 0, 2, above=True)

@@ -1,0 +1,168 @@
+"""Error bars on a result: profile-likelihood intervals and the bootstrap."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import distributed
+
+from csqpt_torch._analysis.profile import ProfileSolver
+from csqpt_torch._analysis.resampling import fit_replicas
+from csqpt_torch._data.experiment import Experiment, checked_experiment
+from csqpt_torch._errors import InputError, TomographyWarning
+from csqpt_torch._estimation.build import binned_records, build_likelihood, success_ceiling
+from csqpt_torch._estimation.devices import distributed_ranks
+from csqpt_torch._estimation.layout import Layout
+from csqpt_torch._estimation.likelihood import Likelihood
+from csqpt_torch._estimation.solvers import AcceleratedRer
+from csqpt_torch._fit.result import Result
+from csqpt_torch._fit.settings import Settings
+from csqpt_torch._physics.catalog import ProcessLike, as_channel
+from csqpt_torch._physics.fock import levels_per_mode, photon_numbers, resize
+from csqpt_torch._physics.process import Process
+from csqpt_torch._physics.states import as_density, ket_to_density
+from csqpt_torch._validate import finite_array, one_of, real_number, whole_number
+
+
+class Interval(NamedTuple):
+    """A confidence interval, and the result's own value."""
+
+    lower: float
+    estimate: float
+    upper: float
+
+
+class Profile:
+    """Profile-likelihood intervals for linear functions of the process that `result` fitted to `experiment`.
+
+    An interval holds the values of all processes whose log-likelihood is within χ²₁(confidence)/2 of the maximum.
+    Indices count basis states, which for one mode are photon numbers.
+
+    >>> from csqpt_torch import fit, simulate
+    >>> experiment = simulate("attenuation:0.5", [0, 0.2, 0.4], samples=5000)
+    >>> profile = Profile(experiment, fit(experiment, n_max=4, phase_invariant=True))
+    >>> one, four = profile.transition(1, 1), profile.transition(4, 4)
+    >>> one.lower < 0.5 < one.upper, round(four.upper - four.lower)
+    (True, 1)
+    """
+
+    def __init__(
+        self, experiment: Experiment, result: Result, *, confidence: float = 0.95, device: str | torch.device = "cpu"
+    ) -> None:
+        confidence = real_number(confidence, "confidence", 0.5, 1 - 1e-9)
+        self._solver = ProfileSolver(_likelihood_behind(experiment, result, device), confidence)
+        self._process = result.uncropped
+
+    def transition(self, m: int, k: int) -> Interval:
+        """P(m→k)."""
+        return self.element(m, m, k, k)
+
+    def element(self, m: int, n: int, j: int, k: int, *, part: str = "real") -> Interval:
+        """The "real" or "imag" part of ⟨j|𝓔(|m⟩⟨n|)|k⟩."""
+        dim_in, dim_out = self._process.dim_in, self._process.dim_out
+        m, n = (whole_number(index, "An input index", 0, dim_in - 1) for index in (m, n))
+        j, k = (whole_number(index, "An output index", 0, dim_out - 1) for index in (j, k))
+        weights = np.zeros(self._process.choi.shape, dtype=complex)
+        weights[n * dim_out + k, m * dim_out + j] = 1 if one_of(part, "part", ("real", "imag")) == "real" else -1j
+        return self.linear(weights)
+
+    def overlap(self, state: Any, ket: Any) -> Interval:
+        """⟨ket|𝓔(state)|ket⟩, for an input ket or density matrix. It includes the probability of success."""
+        process = self._process
+        process.apply(state)  # refuses a state that does not suit the process
+        rho, projector = as_density(state, "state"), ket_to_density(ket, "ket")
+        if levels_per_mode(len(projector), process.modes) ** process.modes != len(projector):
+            raise InputError(f"A two-mode ket needs dimension (n_max + 1)², got {len(projector)}.")
+        rho = resize(rho, process.n_max_in + 1, process.modes, (0, 1))
+        return self.linear(np.kron(rho.T, resize(projector, process.n_max + 1, process.modes, (0, 1))))
+
+    def process_overlap(self, target: ProcessLike, *, n_max_in: int) -> Interval:
+        """Tr[TE] / (Tr T)² for a target T with one Kraus operator, over inputs with up to `n_max_in` photons.
+
+        For a process that always succeeds and a unitary target, this is the squared process fidelity.
+        """
+        process, modes = self._process, self._process.modes
+        most = whole_number(n_max_in, "n_max_in", 0, process.n_max_in)
+        kraus = as_channel(target)._kraus(most + 1, modes) * (photon_numbers(most + 1, modes).sum(axis=0) <= most)
+        if np.linalg.matrix_rank(kraus.reshape(len(kraus), -1), tol=1e-7 * np.abs(kraus).max()) != 1:
+            raise InputError("The target must have one Kraus operator. For any other, bootstrap process_fidelity.")
+        choi = Process.from_kraus(kraus, modes=modes)._resized(process.n_max_in, process.n_max).choi
+        return self.linear(choi.numpy() / (np.abs(kraus) ** 2).sum() ** 2)
+
+    def linear(self, weights: Any) -> Interval:
+        """Re Tr[weights · choi], for a matrix of the size of `result.uncropped.choi`."""
+        matrix, choi = finite_array(weights, "weights", complex), self._process.choi.numpy()
+        if matrix.shape != choi.shape:
+            raise InputError(f"weights must have the Choi matrix's shape {choi.shape}, got {matrix.shape}.")
+        matrix, solver = (matrix + matrix.conj().T) / 2, self._solver
+        blocks = solver.layout.from_dense(solver.layout.tensor(matrix * solver.likelihood.ceiling, torch.complex128))
+        loose = solver.loose
+        interval = Interval(0.0 - solver.highest(-blocks), float(np.vdot(matrix, choi).real), solver.highest(blocks))
+        if solver.loose > loose:
+            message = "A bound did not settle. The interval is valid, but may be wider than it need be."
+            warnings.warn(message, TomographyWarning, stacklevel=2)
+        return interval
+
+
+def bootstrap(
+    experiment: Experiment,
+    result: Result,
+    statistic: Callable[[Process], Any],
+    *,
+    replicas: int = 100,
+    seed: int = 0,
+    device: str | torch.device = "cpu",
+) -> np.ndarray:
+    """Resample the data, fit each replica as `result` was fitted, and return `statistic` of each process.
+
+    The spread is too narrow where the data say nothing, and cannot cover a true value of 0 or 1: prefer `Profile`
+    for whatever is linear. Under `torch.distributed`, call it on every rank: each fits a share of the replicas, and
+    all return the whole array.
+    """
+    replicas, seed = whole_number(replicas, "replicas", 1), whole_number(seed, "seed")
+    if not callable(statistic):
+        raise InputError("statistic must be a function of a Process, such as lambda p: p.transition_table()[1, 1].")
+    likelihood, ranks = _likelihood_behind(experiment, result, device), distributed_ranks()
+    layout, kept = likelihood.layout, result.process
+    numbers = range(ranks.rank, replicas, ranks.count)
+    steps = result.settings["max_iterations"] if result.settings["method"] == "rer" else None
+    fits = fit_replicas(likelihood, numbers, seed, result.settings["tolerance"], steps or AcceleratedRer.max_iterations)
+    own = {}
+    for number, operator, certified in fits:
+        whole = Process(layout.to_dense(operator) * likelihood.ceiling, layout.dim_in, layout.dim_out, modes=kept.modes)
+        value = finite_array(statistic(whole._resized(kept.n_max_in, kept.n_max)), "The statistic")
+        own[number] = value.tolist(), certified
+    shares = [own] * ranks.count
+    if ranks.count > 1:
+        distributed.all_gather_object(shares, own)
+    values, settled = zip(*(shares[number % ranks.count][number] for number in range(replicas)), strict=True)
+    if not all(settled):
+        message = f"{settled.count(False)} of {replicas} replicas did not converge. Raise the fit's tolerance."
+        warnings.warn(message, TomographyWarning, stacklevel=2)
+    return np.array(values)
+
+
+def whole_likelihood(experiment: Experiment, settings: Settings, layout: Layout) -> Likelihood:
+    """The likelihood that a fit with these settings ends on, with all the data in this process."""
+    records = None if settings.exact else binned_records(experiment, layout)
+    ceiling = success_ceiling(experiment, settings.rescale)
+    return build_likelihood(experiment, layout, records or experiment._records, ceiling)
+
+
+def _likelihood_behind(experiment: Experiment, result: Result, device: str | torch.device) -> Likelihood:
+    """Raises unless `result` was fitted to `experiment`."""
+    if not isinstance(result, Result):
+        raise InputError(f"result must come from fit or load_result, got {type(result).__name__}.")
+    settings = Settings(**{field.name: result.settings[field.name] for field in dataclasses.fields(Settings)})
+    layout, process = settings.model(checked_experiment(experiment), device)._layout, result.uncropped
+    if (process.modes, result.heralded) == (experiment.modes, experiment.heralded):
+        operator = layout.with_failure(layout.from_dense(process.choi.to(layout.device)))
+        value = build_likelihood(experiment, layout, experiment._records).value(operator)
+        attempts = sum(probe.trials or 0 for probe in experiment.probes)
+        if math.isclose(value, result.log_likelihood, rel_tol=1e-9, abs_tol=1e-4 + 1e-14 * attempts):
+            return whole_likelihood(experiment, settings, layout)
+    raise InputError("The result was not fitted to this experiment. Give the one that it came from, or fit again.")

@@ -1,0 +1,40 @@
+"""Processes in the formats of other programs."""
+
+import csv
+import io
+
+from csqpt_torch._physics.fock import basis_labels
+from csqpt_torch._physics.process import Process, checked_process
+from csqpt_torch._storage import FORMAT_VERSION, PathLike, atomic_write
+
+
+def export_mat(process: Process, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a MATLAB file with `choi`, `tensor`, `transition_table`, `dim_in`, `dim_out` and `modes`.
+
+    In MATLAB, tensor(m+1, n+1, j+1, k+1) is ⟨j|𝓔(|m⟩⟨n|)|k⟩.
+    """
+    import scipy.io
+
+    arrays = {
+        "choi": checked_process(process).choi.numpy(),
+        "tensor": process.tensor().numpy(),
+        "transition_table": process.transition_table().numpy(),
+        **{name: float(getattr(process, name)) for name in ("dim_in", "dim_out", "modes")},
+        "format_version": float(FORMAT_VERSION),
+    }
+    with atomic_write(path, overwrite=overwrite) as file:
+        scipy.io.savemat(file, arrays, do_compression=True)
+
+
+def export_transition_table(process: Process, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write P(m→k) as CSV, with a row for each input m and a column for each output k."""
+    table, text = checked_process(process).transition_table().tolist(), io.StringIO()
+    # "1,0" would be read as a number where the comma marks decimals.
+    inputs, outputs = (
+        [label.replace(",", "_") for label in basis_labels(n_max + 1, process.modes)]
+        for n_max in (process.n_max_in, process.n_max)
+    )
+    rows = ([label, *row] for label, row in zip(inputs, table, strict=True))
+    csv.writer(text, lineterminator="\n").writerows([["photons_in", *(f"out_{label}" for label in outputs)], *rows])
+    with atomic_write(path, overwrite=overwrite) as file:
+        file.write(text.getvalue().encode())

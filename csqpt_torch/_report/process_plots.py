@@ -1,0 +1,152 @@
+"""Pictures of a process."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.patches import Rectangle
+
+from csqpt_torch._errors import InputError
+from csqpt_torch._fit.result import Result
+from csqpt_torch._fit.verdict import untrusted_rows
+from csqpt_torch._physics.fock import basis_labels, resize
+from csqpt_torch._physics.process import Process, checked_process
+from csqpt_torch._physics.states import as_density
+from csqpt_torch._physics.wigner import one_mode, wigner_function
+from csqpt_torch._report.canvas import axes
+from csqpt_torch._validate import finite_array, one_of, whole_number
+
+_MOST_ANNOTATED = 12
+
+
+class _Table:
+    """A transition table with what is known of its trust, in a unit that suits its size."""
+
+    def __init__(self, source: Result | Process) -> None:
+        self.process = _process(source)
+        values = self.process.transition_table().numpy().clip(0)
+        result = source if isinstance(source, Result) else None
+        self.untrusted = untrusted_rows(result) if result else np.zeros(len(values), dtype=bool)
+        # Rows that no probe reaches can dwarf those of a rare process, so the low rows set the scale.
+        self.top = min(values.max(), 5 * values[: (len(values) + 1) // 2].max()) or 1.0
+        exponent = math.floor(math.log10(self.top)) if self.top < 0.05 else 0
+        self.label = "P(m→k)" + f" / $10^{{{exponent}}}$" * bool(exponent)
+        self.values, self.top = values / 10**exponent, self.top / 10**exponent
+        intervals = result and result.intervals
+        self.bounds = np.stack([intervals.lower, intervals.upper]) / 10**exponent if intervals else None
+
+
+def _process(source: Result | Process) -> Process:
+    return source.process if isinstance(source, Result) else checked_process(source)
+
+
+def _ticks(axis: Any, n_max: int, modes: int, label: str, spacing: int = 1, most: int = 16) -> None:
+    labels = basis_labels(n_max + 1, modes)
+    shown = np.arange(0, len(labels), math.ceil(len(labels) / most))
+    axis.set_ticks((shown + 0.5) * spacing - 0.5, [labels[i] for i in shown], fontsize=9 if modes == 1 else 7)
+    axis.set_label_text(label)
+
+
+def _short(value: float) -> str:
+    return f"{value:.2g}" if value >= 0.9995 else f"{value:.3f}"[1:]
+
+
+def transition_table(source: Result | Process, *, ax: Any = None) -> Any:
+    """P(m→k) as a heat map. A result with intervals shows them in the cells, and its untrusted rows hatched."""
+    table, ax = _Table(source), axes(ax)
+    values, process = table.values, table.process
+    image = ax.imshow(values, cmap="Blues", vmin=0, vmax=table.top, aspect="auto", interpolation="nearest")
+    ax.figure.colorbar(image, ax=ax, label=table.label, extend="max" if values.max() > table.top else "neither")
+    small = max(values.shape) <= _MOST_ANNOTATED
+    for (m, k), value in np.ndenumerate(values):
+        style = {"ha": "center", "va": "center", "color": "white" if value > 0.55 * table.top else "black"}
+        if small and table.bounds is not None:
+            ax.text(k, m - 0.15, _short(value), fontsize=9, **style)
+            ax.text(k, m + 0.22, "–".join(map(_short, table.bounds[:, m, k])), fontsize=6.5, **style)
+        elif small or (value > 0.1 * table.top and max(values.shape) <= 16):
+            ax.text(k, m, _short(value), fontsize=8 if small else 6.5, **style)
+    for m in np.flatnonzero(table.untrusted):
+        ax.add_patch(Rectangle((-0.5, m - 0.5), values.shape[1], 1, fill=False, hatch="//", ec="#c6282850", lw=0))
+    _ticks(ax.xaxis, process.n_max, process.modes, "photons out, k")
+    _ticks(ax.yaxis, process.n_max_in, process.modes, "photons in, m")
+    notes = ["95% intervals"] * (small and table.bounds is not None) + ["hatched rows are untrusted"] * bool(
+        table.untrusted.any()
+    )
+    ax.set_title("; ".join(["Transition probabilities", *notes]), fontsize=11)
+    return ax
+
+
+def transition_bars(source: Result | Process, *, ax: Any = None) -> Any:
+    """P(m→k) as the paper's bars, on 3D axes. Whiskers are the trusted rows' intervals; untrusted rows are grey."""
+    table, ax = _Table(source), axes(ax, subplot_kw={"projection": "3d"})
+    if ax.name != "3d":
+        raise InputError("transition_bars needs 3D axes: make them with add_subplot(projection='3d').")
+    m, k = np.indices(table.values.shape).reshape(2, -1)
+    heights, doubtful = table.values.ravel().clip(max=table.top), table.untrusted[m]
+    colours = colormaps["Blues"](0.2 + 0.65 * heights / table.top)
+    colours[doubtful] = (0.85, 0.85, 0.85, 1)
+    ax.computed_zorder = False
+    ax.bar3d(k - 0.35, m - 0.35, 0, 0.7, 0.7, heights, color=colours, edgecolor="#00000030", linewidth=0.3)
+    if table.bounds is not None:
+        bounds = table.bounds.reshape(2, -1).clip(max=1.1 * table.top)
+        for i in np.flatnonzero(~doubtful & (heights > 0.03 * table.top)):
+            ax.plot([k[i]] * 2, [m[i]] * 2, bounds[:, i], color="#c62828", marker="_", markersize=5, zorder=5)
+    process = table.process
+    _ticks(ax.xaxis, process.n_max, process.modes, "photons out, k", most=9)
+    _ticks(ax.yaxis, process.n_max_in, process.modes, "photons in, m", most=9)
+    ax.set_zlim(0, 1.1 * table.top)
+    ax.view_init(30, -65)
+    ax.set_title(table.label + "; grey rows are untrusted" * bool(doubtful.any()), fontsize=11)
+    return ax
+
+
+def choi_matrix(source: Result | Process, *, part: str = "magnitude", ax: Any = None) -> Any:
+    """The Choi matrix's "magnitude" or "phase". Phases of elements below 2% of the scale are left blank."""
+    process, ax = _process(source), axes(ax)
+    choi = process.choi.numpy()
+    sizes = np.abs(choi)
+    top = min(sizes.max(), 5 * sizes.diagonal()[: (process.dim_in + 1) // 2 * process.dim_out].max()) or 1.0
+    if one_of(part, "part", ("magnitude", "phase")) == "magnitude":
+        image = ax.imshow(sizes, cmap="magma_r", vmin=0, vmax=top, interpolation="nearest")
+        ax.figure.colorbar(image, ax=ax, label="magnitude", shrink=0.8)
+    else:
+        phases = np.ma.masked_where(sizes < 0.02 * top, np.angle(choi))
+        image = ax.imshow(phases, cmap="hsv", vmin=-np.pi, vmax=np.pi, interpolation="nearest")
+        bar = ax.figure.colorbar(image, ax=ax, label="phase", shrink=0.8)
+        bar.set_ticks([-np.pi, -np.pi / 2, 0, np.pi / 2, np.pi], labels=["−π", "−π/2", "0", "π/2", "π"])
+    for edge in np.arange(1, process.dim_in) * process.dim_out - 0.5:
+        ax.axhline(edge, color="0.8", lw=0.4)
+        ax.axvline(edge, color="0.8", lw=0.4)
+    _ticks(ax.yaxis, process.n_max_in, process.modes, "input m (output j within a block)", process.dim_out)
+    _ticks(ax.xaxis, process.n_max_in, process.modes, "input n (output k within a block)", process.dim_out, 11)
+    ax.set_title(f"Choi matrix: {part}", fontsize=11)
+    return ax
+
+
+def wigner(source: Result | Process, state: Any, *, x: Any = None, p: Any = None, mode: int = 0, ax: Any = None) -> Any:
+    """The Wigner functions of a ket or density matrix and of its normalised output, on a pair of axes.
+
+    `x` and `p` are the grid, where the vacuum has variance 1/2. Of two modes, `mode` 0 or 1 is shown.
+    """
+    process = _process(source)
+    mode, output = whole_number(mode, "mode", 0, process.modes - 1), process.apply(state).numpy()
+    if (success := output.trace().real) <= 0:
+        raise InputError("The process never succeeds on this state, so it has no output. Choose another.")
+    ax = axes(ax, ncols=2, figsize=(9, 4))
+    if np.shape(ax) != (2,):
+        raise InputError("wigner draws the input and the output, so ax must be a pair of axes.")
+    rho = resize(as_density(state, "state"), process.n_max_in + 1, process.modes, (0, 1))
+    states = [one_mode(each, process.modes, mode) for each in (rho, output / success)]
+    reach = 2.2 + max(math.sqrt(2 * abs(each.diagonal().real @ np.arange(len(each)))) for each in states)
+    x, p = (
+        np.linspace(-reach, reach, 71) if axis is None else finite_array(axis, "x and p").ravel() for axis in (x, p)
+    )
+    titles = ("Input", "Predicted output" + f" (success {success:.3g})" * bool(success < 0.9995))
+    for each, panel, title in zip(states, ax, titles, strict=True):
+        values = wigner_function(each, x, p)
+        mesh = panel.pcolormesh(x, p, values, cmap="RdBu_r", vmin=-1 / np.pi, vmax=1 / np.pi, shading="gouraud")
+        panel.set(xlabel="x", ylabel="p", aspect="equal")
+        panel.set_title(title + f", mode {mode + 1}" * (process.modes == 2), fontsize=11)
+    ax[1].figure.colorbar(mesh, ax=list(ax), label="W(x, p)", shrink=0.8)
+    return ax

@@ -1,0 +1,1 @@
+"""Fits as Lightning runs: logging, checkpoints and ranks."""

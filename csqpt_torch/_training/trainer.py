@@ -1,0 +1,62 @@
+"""The Trainer behind the commands."""
+
+import logging
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
+
+from csqpt_torch._errors import InputError
+from csqpt_torch._estimation.devices import checked_device
+from csqpt_torch._training.module import TomographyModule
+from csqpt_torch._validate import whole_number
+
+
+def tensorboard(logdir: Path, name: str, version: str | None = None) -> TensorBoardLogger:
+    """A logger in a new folder below logdir/name."""
+    try:
+        (logdir / name).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot log to {logdir}: {error.strerror}. Use another --logdir, or --no-log.") from None
+    return TensorBoardLogger(logdir, name, version, default_hp_metric=False)
+
+
+def train(
+    module: TomographyModule, device: str, devices: int, logger: TensorBoardLogger | None, callbacks: Sequence[Callback]
+) -> Trainer:
+    """Run on `devices` ranks from `device` upwards, or on the ranks that torchrun has started."""
+    first, nodes = checked_device(device), 1
+    torchrun = TorchElasticEnvironment.detect()
+    if torchrun:
+        devices = int(os.environ["LOCAL_WORLD_SIZE"])
+        nodes = int(os.environ["WORLD_SIZE"]) // devices
+    devices = whole_number(devices, "devices", 1)
+    chosen: int | list[int] = devices
+    if first.type == "cuda":
+        chosen = [checked_device(torch.device("cuda", first.index + number)).index for number in range(devices)]
+    for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")  # advice for neural networks, and on unused GPUs
+        trainer = Trainer(
+            accelerator=first.type,
+            devices=chosen,
+            num_nodes=nodes,
+            strategy="ddp" if devices * nodes > 1 else "auto",
+            # Named, since Lightning would take a batch scheduler's variables for a request to distribute.
+            plugins=[TorchElasticEnvironment() if torchrun else LightningEnvironment()],
+            logger=logger or False,
+            callbacks=list(callbacks),
+            max_epochs=-1,
+            log_every_n_steps=1,
+            enable_checkpointing=False,
+            enable_model_summary=False,
+            enable_progress_bar=False,
+        )
+        trainer.fit(module)
+    return trainer
