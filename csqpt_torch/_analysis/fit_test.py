@@ -16,6 +16,9 @@ from csqpt_torch._detectors.base import Cells
 from csqpt_torch._physics.process import Process
 
 _FEWEST_EXPECTED = 8.0  # rarer cells are merged
+# Positivity lets a fit err only towards more noise than a pure output has. That shifts each probe's moments by up
+# to this many standard deviations, all the same way, so the shifts would add up to a false alarm.
+_BOUNDARY_BIAS = 1.5
 
 
 class Residual(NamedTuple):
@@ -47,18 +50,22 @@ def goodness_of_fit(experiment: Experiment, process: Process) -> tuple[float, li
     outputs = output_states(experiment, process)
     success = np.einsum("pii->p", outputs).real
     residuals: list[Residual] = []
-    contrasts = []  # for each probe: (excess or variance, settings, moments)
+    contrasts = []  # for each probe: (excess or variance or allowance, settings, moments)
     for index, record in experiment._records.items():
         cells = experiment.detector._cells(record, outputs[index] / success[index])
         contrasts.append(_contrasts(cells))
-        excess, variance = contrasts[-1][:, :, 0]
+        excess, variance, _ = contrasts[-1][:, :, 0]
         for row, setting in enumerate(cells.settings):
             shift = float(excess[row] / np.sqrt(variance[row])) if variance[row] else 0.0
             residuals.append(Residual(index, setting, *_pearson(cells.observed[row], cells.expected[row]), shift))
     p_values = [_tail(sum(r.chi_squared for r in residuals), sum(r.freedom for r in residuals))]
     by_probe = np.stack([each.sum(axis=1) for each in contrasts], axis=1)
-    for excess, variance in (np.concatenate(contrasts, axis=1), by_probe, by_probe.sum(axis=1, keepdims=True)):
-        scores = excess**2 / np.where(variance > 0, variance, np.inf)
+    for excess, variance, allowance in (
+        np.concatenate(contrasts, axis=1),
+        by_probe,
+        by_probe.sum(axis=1, keepdims=True),
+    ):
+        scores = (np.abs(excess) - allowance).clip(0) ** 2 / np.where(variance > 0, variance, np.inf)
         p_values += map(_tail, scores.sum(axis=0), (variance > 0).sum(axis=0))
     if experiment.heralded:
         heralds = [
@@ -86,7 +93,7 @@ def _pearson(observed: np.ndarray, expected: np.ndarray) -> tuple[float, int]:
 
 
 def _contrasts(cells: Cells) -> np.ndarray:
-    """Each moment's excess and its variance, shape (2, settings, moments). Both are 0 where the data are too few.
+    """Each moment's excess, variance and allowed bias, shape (3, settings, moments); 0 where data are too few.
 
     Each moment is made orthogonal to those before it, so that the second measures the spread about the mean.
     """
@@ -101,7 +108,9 @@ def _contrasts(cells: Cells) -> np.ndarray:
         # A sum that a few rare events dominate is not normal.
         usable = (variance > 1e-12) & (totals * variance**2 > 10 * (shares * values**4).sum(axis=1, keepdims=True))
         units.append(values * usable / np.sqrt(variance.clip(1e-12)))
-        result.append([(cells.observed * units[-1]).sum(axis=1), (totals * usable)[:, 0]])
+        counted = (totals * usable)[:, 0]
+        allowance = _BOUNDARY_BIAS * counted / np.sqrt(max(counted.sum(), 1))
+        result.append([(cells.observed * units[-1]).sum(axis=1), counted, allowance])
     return np.array(result).transpose(1, 2, 0)
 
 

@@ -37,7 +37,7 @@ def _resampled(likelihood: Likelihood, rng: np.random.Generator) -> Likelihood:
         return likelihood.layout.tensor(rng.poisson(counts.cpu().numpy()).astype(float))
 
     counts = [draw(part.counts) for part in likelihood.parts]
-    replica = likelihood.with_counts(counts, likelihood.heralds and draw(likelihood.heralds.failures))
+    replica = likelihood.with_counts(counts, draw(likelihood.heralds.failures) if likelihood.heralds else None)
     replica.events = np.zeros_like(likelihood.events)
     for part in replica.parts:
         replica.events[part.probes.cpu().numpy()] += part.counts.sum((-2, -1)).cpu().numpy()

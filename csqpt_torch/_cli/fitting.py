@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch.utilities import rank_zero_only
 
 from csqpt_torch._cli.arguments import given
 from csqpt_torch._cli.commands import detector
@@ -57,7 +56,7 @@ def new_folder(path: Path) -> Path:
 
 
 def _run(data: Callable[[], Experiment], defaults: dict[str, Any], options: Namespace) -> int:
-    out, leads = options.out, rank_zero_only.rank == 0
+    out = options.out
     checked_device(options.device)
     seconds = real_number(options.checkpoint_every, "--checkpoint-every", 0)
     state = _earlier_run(options)
@@ -84,7 +83,7 @@ def _run(data: Callable[[], Experiment], defaults: dict[str, Any], options: Name
         return 1
     if watcher.signal:
         raise Interrupted(watcher.signal, _RESUME)
-    if not leads:
+    if distributed_ranks().rank:
         return 0
     result = _conclude(module, checkpointer, options)
     replace = options.overwrite or bool(state)

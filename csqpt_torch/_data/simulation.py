@@ -88,8 +88,8 @@ def simulate(
 def two_mode_probes() -> list[tuple[complex, complex]]:
     """22 pairs of faint amplitudes that determine a process which is invariant under a common phase."""
     single = [pair for size in (0.25, 0.4, 0.55) for pair in ((size, 0j), (0j, size))]
-    rings = ((0.3, 0.3, 0.0), (0.42, 0.42, 0.5), (0.52, 0.52, 0.25))
-    both = [(a, b * np.exp(2j * np.pi * (k + turn) / 5)) for a, b, turn in rings for k in range(5)]
+    rings = ((0.27, 0.0), (0.37, 0.5), (0.45, 0.25))
+    both = [(a, a * np.exp(2j * np.pi * (k + turn) / 5)) for a, turn in rings for k in range(5)]
     return [(complex(a), complex(np.round(b, 4))) for a, b in [(0, 0), *single, *both]]
 
 

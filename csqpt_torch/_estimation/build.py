@@ -14,7 +14,6 @@ from csqpt_torch._estimation.likelihood import Heralds, Likelihood
 from csqpt_torch._estimation.probe_map import ProbeMap
 from csqpt_torch._limits import require_memory
 
-_SAMPLES_PER_BIN = 0.5  # with fewer, binning saves no time
 _FEWEST_BINNED = 20_000  # fewer samples are quick as they are
 
 
@@ -43,23 +42,33 @@ def check_possible(experiment: Experiment, n_max: int) -> None:
 
 
 def binned_records(experiment: Experiment, layout: Layout) -> dict[int, Record] | None:
-    """The records binned, or None if that would not make a step cheaper.
+    """Bins fine enough to stand for the samples, or None if there would be nearly as many of them.
 
     What binning costs, in nats, is about the share of information lost times the number of free parameters. Bins
     shrink as that number grows, and as more samples resolve the nodes of a distribution.
     """
+    parameters = min(len(experiment._records) * layout.dim_out**2, int(layout.mask.sum()))
+    fineness = (parameters / 400) ** 0.3 if layout.phase_invariant else math.sqrt(parameters / 200)
+    fineness = max(1.0, fineness) * max(1.0, experiment.events / 4e5) ** 0.25
+    return _binned(experiment, layout, fineness, samples_per_bin=3.0)
+
+
+def guiding_records(experiment: Experiment, layout: Layout) -> dict[int, Record] | None:
+    """Coarser bins, which are good enough to guide a fit of the samples themselves."""
+    return _binned(experiment, layout, 0.7, samples_per_bin=0.5)
+
+
+def _binned(
+    experiment: Experiment, layout: Layout, fineness: float, samples_per_bin: float
+) -> dict[int, Record] | None:
     records = experiment._records
     samples = sum(record._size for record in records.values())
-    require_memory(64 * samples, f"A fit of {samples:,} samples", "Give histograms instead.")
     if samples < _FEWEST_BINNED:
         return None
-    parameters = min(len(records) * layout.dim_out**2, int(layout.mask.sum()))
-    fineness = (parameters / 400) ** 0.3 if layout.phase_invariant else math.sqrt(parameters / 200)
-    fineness = max(1.0, fineness) * max(1.0, samples / 4e5) ** 0.25
     binned = {index: experiment.detector._binned(record, layout.dim_out, fineness) for index, record in records.items()}
     if all(binned[index] is record for index, record in records.items()):
         return None
-    return binned if samples > _SAMPLES_PER_BIN * sum(record._size for record in binned.values()) else None
+    return binned if samples > samples_per_bin * sum(record._size for record in binned.values()) else None
 
 
 def success_ceiling(experiment: Experiment, rescale: float) -> float:
@@ -78,6 +87,8 @@ def build_likelihood(
     experiment: Experiment, layout: Layout, records: dict[int, Record], ceiling: float = 1.0, ranks: Ranks = ALONE
 ) -> Likelihood:
     """The likelihood of `records`, which are the experiment's own or their binned forms."""
+    size = sum(record._size for record in records.values())
+    require_memory(64 * size, f"A fit of {size:,} samples", "Give histograms instead.")
     if ranks.count > 1:
         shares = {index: record._share(ranks.rank, ranks.count) for index, record in records.items()}
         records = {index: share for index, share in shares.items() if share.events}

@@ -119,7 +119,7 @@ class Assessment:
     def _stop_warnings(self, conclusion: dict[str, Any]) -> list[str]:
         if conclusion["converged"]:
             return []
-        rare = self.run.unbinned.events.sum() < 1e-5 * self.run.unbinned.trials.sum()
+        rare = bool(self.run.unbinned.events.sum() < 1e-5 * self.run.unbinned.trials.sum())
         other = "newton" if self.settings.method == "rer" else "rer"
         cause = {
             "max_iterations": f"It ran out of steps. Raise max_iterations, or use the method {other!r}",

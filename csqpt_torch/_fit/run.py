@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from csqpt_torch._data.experiment import Experiment
-from csqpt_torch._estimation.build import binned_records, build_likelihood, success_ceiling
+from csqpt_torch._estimation.build import binned_records, build_likelihood, guiding_records, success_ceiling
 from csqpt_torch._estimation.climb import Climb
 from csqpt_torch._estimation.devices import ALONE, Ranks
 from csqpt_torch._estimation.diagnostics import Diagnostics, diagnose
@@ -20,7 +20,7 @@ from csqpt_torch._physics.process import Process
 class Run:
     """Climbs the likelihood, and keeps the best point in `model`. It holds only this rank's share of the data.
 
-    An exact fit by the default solver first climbs the binned likelihood, whose optimum is a close start.
+    An unbinned fit by the default solver first climbs a binned likelihood, whose optimum is a close start.
     With several ranks, every rank must make the same calls to `advance`, `diagnostics` and `conclude`.
     """
 
@@ -29,8 +29,10 @@ class Run:
         self.settings, self.model, self.ranks, self.layout = settings, model, ranks, model._layout
         ceiling = success_ceiling(experiment, settings.rescale)
         self.unbinned = build_likelihood(experiment, self.layout, experiment._records, ceiling, ranks)
-        wants_bins = not settings.exact or settings.method == "rer"
-        records = binned_records(experiment, self.layout) if wants_bins else None
+        records = None if settings.exact else binned_records(experiment, self.layout)
+        self._ends_unbinned = records is None
+        if records is None and settings.method == "rer":
+            records = guiding_records(experiment, self.layout)
         first = self.unbinned if records is None else build_likelihood(experiment, self.layout, records, ceiling, ranks)
         self.climb = Climb(self._solver(first), settings.max_iterations)
         self.history: list[tuple[int, float, float, float]] = []  # steps, seconds, log-likelihood, gap
@@ -44,7 +46,7 @@ class Run:
     @property
     def warming_up(self) -> bool:
         """Whether the unbinned climb is still to come."""
-        return self.settings.exact and self.binned
+        return self._ends_unbinned and self.binned
 
     @property
     def stop_reason(self) -> str | None:

@@ -201,7 +201,8 @@ class _Loader:
                 phase = phases[index : index + 1]
             spec = self._spec({**keys, **item, "file": match.name})
             specs.append(dataclasses.replace(spec, phase=phase, stated_unit=unit or match.unit))
-        if phases is not None and (unused := set(phases) - {p for spec in specs for p in np.ravel(spec.phase)}):
+        used = {phase for spec in specs if spec.phase is not None for phase in spec.phase.ravel()}
+        if phases is not None and (unused := set(phases.ravel()) - used):
             self.folder.warnings.append(
                 f"No file that matches {items[0]['file']!r} has the phase {min(unused):g}. Check that none is missing."
             )

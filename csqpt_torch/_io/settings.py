@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
@@ -57,7 +57,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"It is not valid TOML: {error}: {line[:80]!r}. {hint}") from None
 
 
-def checked_table(value: Any, where: str, keys: Iterable[str]) -> dict[str, Any]:
+def checked_table(value: Any, where: str, keys: Collection[str]) -> dict[str, Any]:
     """A TOML table with only these keys, and with the values that say how to read files checked."""
     if not isinstance(value, dict):
         raise InputError(f"{where} must be a table of keys, got {value!r}.")

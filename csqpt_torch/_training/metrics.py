@@ -5,7 +5,8 @@ import math
 from typing import Any
 
 import torch
-from lightning.pytorch.loggers import Logger, TensorBoardLogger
+from lightning.fabric.loggers import Logger
+from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.image import imread
 
 from csqpt_torch._fit.assessment import Assessment

@@ -70,7 +70,7 @@ class Lbfgs(_FactorSolver):
         )
 
     def step(self) -> Evaluation:
-        self.optimizer.step(lambda: -self._evaluate().log_likelihood / self.scale)
+        self.optimizer.step(lambda: -float(self._evaluate().log_likelihood) / self.scale)
         return self._evaluate()
 
 

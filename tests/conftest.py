@@ -1,0 +1,30 @@
+import os
+
+os.environ["OMP_NUM_THREADS"] = "1"  # before torch loads: the tests run side by side, and so do their subprocesses
+os.environ["MPLBACKEND"] = "Agg"
+
+import hypothesis
+import pytest
+
+hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture
+def csqpt(tmp_path, monkeypatch, capsys):
+    """Run the command in this process, in an empty folder. Returns the exit status and all that it printed."""
+    from csqpt_torch._cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        try:
+            status = main(
+                [str(word) for part in arguments for word in (part.split() if isinstance(part, str) else [part])]
+            )
+        except SystemExit as stop:
+            status = stop.code
+        printed = capsys.readouterr()
+        return status, printed.out + printed.err
+
+    return run
