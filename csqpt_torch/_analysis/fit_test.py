@@ -50,23 +50,16 @@ def goodness_of_fit(experiment: Experiment, process: Process) -> tuple[float, li
     outputs = output_states(experiment, process)
     success = np.einsum("pii->p", outputs).real
     residuals: list[Residual] = []
-    contrasts = []  # for each probe: (excess or variance or allowance, settings, moments)
+    contrasts = []  # for each probe: (excess or variance, settings, moments)
     for index, record in experiment._records.items():
         cells = experiment.detector._cells(record, outputs[index] / success[index])
         contrasts.append(_contrasts(cells))
-        excess, variance, _ = contrasts[-1][:, :, 0]
+        excess, variance = contrasts[-1][:, :, 0]
         for row, setting in enumerate(cells.settings):
             shift = float(excess[row] / np.sqrt(variance[row])) if variance[row] else 0.0
             residuals.append(Residual(index, setting, *_pearson(cells.observed[row], cells.expected[row]), shift))
     p_values = [_tail(sum(r.chi_squared for r in residuals), sum(r.freedom for r in residuals))]
-    by_probe = np.stack([each.sum(axis=1) for each in contrasts], axis=1)
-    for excess, variance, allowance in (
-        np.concatenate(contrasts, axis=1),
-        by_probe,
-        by_probe.sum(axis=1, keepdims=True),
-    ):
-        scores = (np.abs(excess) - allowance).clip(0) ** 2 / np.where(variance > 0, variance, np.inf)
-        p_values += map(_tail, scores.sum(axis=0), (variance > 0).sum(axis=0))
+    p_values += _moment_tests(contrasts)
     if experiment.heralded:
         heralds = [
             _herald(i, p.data.events, p.trials or 0, success[i].clip(0, 1)) for i, p in enumerate(experiment.probes)
@@ -74,6 +67,21 @@ def goodness_of_fit(experiment: Experiment, process: Process) -> tuple[float, li
         p_values.append(_tail(sum(r.chi_squared for r in heralds), len(heralds)))
         residuals += heralds
     return min(1.0, len(p_values) * min(p_values)), residuals
+
+
+def _moment_tests(contrasts: list[np.ndarray]) -> list[float]:
+    """For each moment: do the settings of a probe differ, do the probes, and is there an excess overall?"""
+
+    def squares(excess: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """χ² and its degrees of freedom, for each moment."""
+        return np.stack([excess**2 / np.where(variance > 0, variance, np.inf), variance > 0]).sum(axis=1)
+
+    excess, variance = np.stack([each.sum(axis=1) for each in contrasts], axis=1)
+    tests = [squares(*np.concatenate(contrasts, axis=1)) - squares(excess, variance)]
+    by_probe = np.stack([excess, variance, _BOUNDARY_BIAS * np.sqrt(variance)])
+    for excess, variance, allowance in (by_probe, by_probe.sum(axis=1, keepdims=True)):
+        tests.append(squares((np.abs(excess) - allowance).clip(0), variance))
+    return [_tail(max(chi_squared, 0), freedom) for chi_squared, freedom in np.hstack(tests).T]
 
 
 def _tail(chi_squared: float, freedom: int) -> float:
@@ -93,7 +101,7 @@ def _pearson(observed: np.ndarray, expected: np.ndarray) -> tuple[float, int]:
 
 
 def _contrasts(cells: Cells) -> np.ndarray:
-    """Each moment's excess, variance and allowed bias, shape (3, settings, moments); 0 where data are too few.
+    """Each moment's excess and its variance, shape (2, settings, moments); 0 where data are too few.
 
     Each moment is made orthogonal to those before it, so that the second measures the spread about the mean.
     """
@@ -108,9 +116,7 @@ def _contrasts(cells: Cells) -> np.ndarray:
         # A sum that a few rare events dominate is not normal.
         usable = (variance > 1e-12) & (totals * variance**2 > 10 * (shares * values**4).sum(axis=1, keepdims=True))
         units.append(values * usable / np.sqrt(variance.clip(1e-12)))
-        counted = (totals * usable)[:, 0]
-        allowance = _BOUNDARY_BIAS * counted / np.sqrt(max(counted.sum(), 1))
-        result.append([(cells.observed * units[-1]).sum(axis=1), counted, allowance])
+        result.append([(cells.observed * units[-1]).sum(axis=1), (totals * usable)[:, 0]])
     return np.array(result).transpose(1, 2, 0)
 
 
