@@ -9,6 +9,7 @@ import csqpt_torch as cq
 from csqpt_torch._cli.arguments import METHODS
 from csqpt_torch._estimation.build import build_likelihood, make_layout
 from csqpt_torch._estimation.certificate import simple_gap, tight_gap
+from csqpt_torch._estimation.devices import Ranks
 from csqpt_torch._estimation.solvers import SOLVERS
 from csqpt_torch._physics.catalog import as_channel
 
@@ -149,3 +150,14 @@ def test_cuda_agrees_with_the_cpu(problem, method):
     assert_physical(cuda)
     if method == "newton":
         np.testing.assert_allclose(cuda.intervals.upper, cpu.intervals.upper, atol=0.03)
+
+
+@pytest.mark.parametrize("problem", PROBLEMS)
+def test_shares_add_up_and_a_step_exchanges_only_the_output_states(problem):
+    experiment, settings = PROBLEMS[problem]()
+    layout = make_layout(settings["n_max"], 1, experiment.modes, False, experiment.heralded, torch.device("cpu"))
+    sent = []
+    for ranks in (Ranks(0, 1, sent.append), *(Ranks(rank, 7, sent.append) for rank in range(7))):
+        build_likelihood(experiment, layout, experiment._records, ranks=ranks).at(layout.unbiased_factor())
+    torch.testing.assert_close(sum(sent[1:]), sent[0])
+    assert [tensor.nbytes for tensor in sent] == [8 * (len(experiment.probes) * layout.dim_out**2 + 1)] * 8
