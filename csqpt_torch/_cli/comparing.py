@@ -58,8 +58,9 @@ def compare(options: Namespace) -> int:
 
 
 def _table(results: dict[str, Result]) -> str:
-    # The last row of the history is on the likelihood that the solvers climbed, binned or not.
-    leader = max(results, key=lambda method: results[method].history[-1, 2])
+    # On the likelihood that the solvers climbed, binned or not.
+    reached = {method: r.history[-1, 2] if r.binned else r.log_likelihood for method, r in results.items()}
+    leader = max(reached, key=reached.__getitem__)
     best = results[leader]
     titles = ("seconds", "steps", "evaluations", "shortfall", "gap", "trace violation", "fidelity")
     lines = [f"{'method':<10}{''.join(f'{title:>{len(title) + 4}}' for title in titles)}  stopped"]
@@ -67,7 +68,7 @@ def _table(results: dict[str, Result]) -> str:
         fidelity = (
             result.fidelity.process_squared if result.fidelity else process_fidelity(result.process, best.process)
         )
-        shortfall = best.history[-1, 2] - result.history[-1, 2]
+        shortfall = reached[leader] - reached[method]
         cells = (
             *(f"{result.seconds:.2f}", result.iterations, result.evaluations, f"{shortfall:.3g}", f"{result.gap:.2g}"),
             *(f"{result.trace_violation:.1e}", f"{fidelity:.5f}"),

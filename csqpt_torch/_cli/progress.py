@@ -9,6 +9,8 @@ from tqdm import tqdm
 from csqpt_torch._cli.interruption import Interruption
 from csqpt_torch._training.module import TomographyModule
 
+_PATIENCE = 10.0  # seconds
+
 
 def bar(name: str, **keywords: Any) -> Any:
     """A progress bar on stderr, which is sparing when that is a file."""
@@ -20,7 +22,7 @@ class Watcher(Callback):
 
     def __init__(self, module: TomographyModule, interruption: Interruption, max_seconds: float = float("inf")) -> None:
         self.module, self.interruption, self.max_seconds = module, interruption, max_seconds
-        self.signal = 0
+        self.signal, self.warned = 0, False
         self.bar: Any = None
 
     def on_train_start(self, trainer: Trainer, *_: Any) -> None:
@@ -32,6 +34,10 @@ class Watcher(Callback):
         run = self.module._started
         self.bar.set_postfix_str(f"gap {run.climb.gap:.3g} nats, goal {run.settings.tolerance:g}", refresh=False)
         self.bar.update(run.climb.iterations - self.bar.n)
+        if run.seconds > _PATIENCE and not self.warned and self.module._assessment:
+            self.warned = True  # nobody should wait an hour to learn that the phases were degrees
+            for warning in self.module._assessment.early_warnings:
+                self.bar.write(f"WARNING: {warning}", file=sys.stderr)
         number = run.layout.tensor(float(self.interruption.number))
         self.signal = int(trainer.strategy.reduce(number, reduce_op="max"))
         trainer.should_stop |= bool(self.signal) or run.seconds > self.max_seconds

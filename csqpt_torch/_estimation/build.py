@@ -41,8 +41,8 @@ def check_possible(experiment: Experiment, n_max: int) -> None:
             )
 
 
-def binned_records(experiment: Experiment, layout: Layout) -> dict[int, Record] | None:
-    """Bins fine enough to stand for the samples, or None if there would be nearly as many of them.
+def binned_records(experiment: Experiment, layout: Layout, samples_per_bin: float = 3.0) -> dict[int, Record] | None:
+    """Bins fine enough to stand for the samples, or None if they would hold too few each to save time.
 
     What binning costs, in nats, is about the share of information lost times the number of free parameters. Bins
     shrink as that number grows, and as more samples resolve the nodes of a distribution.
@@ -50,7 +50,7 @@ def binned_records(experiment: Experiment, layout: Layout) -> dict[int, Record] 
     parameters = min(len(experiment._records) * layout.dim_out**2, int(layout.mask.sum()))
     fineness = (parameters / 400) ** 0.3 if layout.phase_invariant else math.sqrt(parameters / 200)
     fineness = max(1.0, fineness) * max(1.0, experiment.events / 4e5) ** 0.25
-    return _binned(experiment, layout, fineness, samples_per_bin=3.0)
+    return _binned(experiment, layout, fineness, samples_per_bin)
 
 
 def guiding_records(experiment: Experiment, layout: Layout) -> dict[int, Record] | None:

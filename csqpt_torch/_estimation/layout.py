@@ -127,7 +127,9 @@ class Layout:
         """Another trace-preserving factor, by Cholesky. Unlike `eigh`, it has a gradient where eigenvalues repeat."""
         if self.diagonal_inputs:
             return self.normalise(factor)
-        return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(self.gram(factor)).L, factor, upper=False)
+        for _ in range(2):  # the second round removes the rounding errors of an ill-conditioned first
+            factor = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(self.gram(factor)).L, factor, upper=False)
+        return factor
 
     def partial_trace(self, operator: Tensor) -> Tensor:
         """Tr_out, shape (..., dim_in, dim_in)."""

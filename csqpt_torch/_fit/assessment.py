@@ -98,9 +98,7 @@ class Assessment:
 
     def _intervals(self, progress: Callable[[int, int], None] | None, doubts: list[str]) -> TableIntervals:
         run, kept = self.run, self._cropped(self.run.process())
-        likelihood = run.climb.likelihood
-        if run.ranks.count > 1:
-            likelihood = whole_likelihood(self.experiment, self.settings, run.layout)
+        likelihood = whole_likelihood(self.experiment, self.settings, run.layout)
         table = TableSolver(ProfileSolver(likelihood, 0.95), kept.n_max_in + 1, kept.n_max + 1)
         if self.table_state and np.shape(self.table_state["bounds"]) == table.bounds.shape:
             table.load_state_dict(self.table_state)
@@ -142,7 +140,7 @@ class Assessment:
             "a cut-off that is too low",
             *["phase invariance imposed on a process without it, or a wrong phase_sign"]
             * self.settings.phase_invariant,
-            *["wrong trials"] * self.experiment.heralded,
+            "wrong trials" if self.experiment.heralded else "a heralded process given without its trials",
         ]
         return [
             f"The model does not fit the data (p = {p_value:.2g}), so neither the process nor its intervals can be "

@@ -85,6 +85,7 @@ class Run:
         if climb.stop_reason is None:
             climb.tighten()
         operator = climb.point.operator
+        self._check_agreement(operator)
         binned = climb.likelihood is not self.unbinned
         return {
             "log_likelihood": self.unbinned.value(operator) if binned else climb.log_likelihood,
@@ -113,6 +114,14 @@ class Run:
         self.seconds, self.history = state["seconds"], list(state["history"])
         if self.climb.best is not None:
             self.model._hold(self.climb.best.factor)
+
+    def _check_agreement(self, operator: torch.Tensor) -> None:
+        """Every rank repeats the same update. The certificate would be void if rounding had driven them apart."""
+        if self.ranks.reduce:
+            total = torch.view_as_real(operator).clone()
+            self.ranks.reduce(total)
+            if (total / self.ranks.count - torch.view_as_real(operator)).abs().max() > 1e-7:
+                raise InputError("The ranks reached different processes. Use devices of one kind, or a single rank.")
 
     def _solver(self, likelihood: Likelihood) -> Solver:
         if self.settings.dilution is not None:

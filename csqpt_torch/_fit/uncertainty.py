@@ -147,8 +147,8 @@ def bootstrap(
 
 
 def whole_likelihood(experiment: Experiment, settings: Settings, layout: Layout) -> Likelihood:
-    """The likelihood that a fit with these settings ends on, with all the data in this process."""
-    records = None if settings.exact else binned_records(experiment, layout)
+    """The likelihood for error bars, with all the data in this process. Their many solves favour even sparse bins."""
+    records = None if settings.exact else binned_records(experiment, layout, samples_per_bin=0.3)
     ceiling = success_ceiling(experiment, settings.rescale)
     return build_likelihood(experiment, layout, records or experiment._records, ceiling)
 

@@ -32,10 +32,11 @@ def findings(result: "Result") -> list[Finding]:
     model += [f"cropped to {settings['keep']}"] * (settings["keep"] is not None)
     model += ["two modes"] * (result.process.modes == 2) + ["heralded"] * result.heralded
     model += ["phase-invariant" if settings["phase_invariant"] else "no symmetry"]
+    chance = "p > 0.5" if result.fit_p_value > 0.5 else f"p = {result.fit_p_value:.2g}"  # it is an upper bound
     lines = [
         _trust(result, fits),
         Finding("Converged", f"{verdict}, {reach} ({steps})", result.converged),
-        Finding("Model fits", f"{'yes' if fits else 'NO'}, p = {result.fit_p_value:.2g}", fits),
+        Finding("Model fits", f"{'yes' if fits else 'NO'}, {chance}", fits),
         Finding("Process", f"{', '.join(model)}; probes lose up to {max(result.lost_weight):.1g} of their weight"),
         Finding("Likelihood", f"ln L = {result.log_likelihood:.3f}"),
     ]

@@ -67,7 +67,7 @@ def find_shape(lines: list[str], dialect: Dialect, places: str, skipped: int) ->
         elif names is not None and (numeric[i] or len(rows[i]) == len(names)):
             if not re.fullmatch(r"[-=\s,;|+]+", lines[i]):
                 start = min(start, i)  # a damaged row, which the reader will name
-        elif numeric[i] and (len(rows[i]) <= width or _all_values(rows[i], numeric[i])):
+        elif numeric[i] and _resembles_data(rows[i], numeric[i], width, dialect):
             raise InputError(
                 f"{places} {skipped + i + 1}: {lines[i].strip()[:60]!r} is neither a title nor a full row of numbers. "
                 f"Correct it, or, if it holds no data, set skip_lines = {skipped + above[-1] + 1}."
@@ -76,6 +76,12 @@ def find_shape(lines: list[str], dialect: Dialect, places: str, skipped: int) ->
         width = max(width, len(names))
         names = names + [""] * (width - len(names))
     return Shape(start, needed, width, names, None if header is None else lines[header].strip())
+
+
+def _resembles_data(cells: list[str], numeric: frozenset[int], width: int, dialect: Dialect) -> bool:
+    """A title may hold a few numbers, but not a full row of them with decimals and hardly a word."""
+    full = len(numeric) >= width == len(cells) - 1 and any(dialect.decimal in cells[k] for k in numeric)
+    return full or len(cells) <= width or _all_values(cells, numeric)
 
 
 def _all_values(cells: list[str], numeric: frozenset[int]) -> bool:
@@ -92,7 +98,7 @@ def _recognised_header(lines: list[str], dialect: Dialect, width: int) -> tuple[
         if comment is not None and index == len(lines) - 1 and len(own) == width > 2 and all(map(header_phase, own)):
             return index, own
         if comment is None and values and len(own) == width and index == len(lines) - 1 and width > 2:
-            return None if is_known(own[0]) or not own[0] else _recognised_header(lines[:-1], dialect, width)
+            return None if is_known(own[0]) else _recognised_header(lines[:-1], dialect, width)
         if values:
             continue
         others = (r"\s*[,;\t]\s*", r"\s{2,}", r"\s+(?![(\[/]|(?<=/ ))")

@@ -36,7 +36,7 @@ def histograms(experiment: Experiment, result: Result, probe: int = 0, *, mode: 
         for number, grid in enumerate(_rows_to_show(own)):
             edges = grid.edges[np.isfinite(grid.edges)]
             counts = grid.counts[0, np.isfinite(np.diff(grid.edges))]
-            label = f"θ = {math.degrees(grid.phase[0]) % 360:.0f}°"
+            label = f"θ = {round(math.degrees(grid.phase[0])) % 360}°"
             ax.stairs(
                 counts / np.diff(edges) / grid.events, edges, fill=True, alpha=0.3, color=f"C{number}", label=label
             )
@@ -87,7 +87,7 @@ def residuals(result: Result, *, ax: Any = None) -> Any:
     ax.axhspan(-2, 2, color="0.9", zorder=0)
     ax.set_xticks(np.array(probes[:: math.ceil(len(probes) / 15)]) + 1)
     ax.set(xlabel="probe (its phases or settings from left to right)", ylabel="(measured − fitted mean) / σ")
-    ax.set_title(f"Residuals: p = {result.fit_p_value:.2g}", fontsize=11)
+    ax.set_title("Residuals", fontsize=11)
     return ax
 
 

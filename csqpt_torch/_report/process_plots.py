@@ -63,7 +63,7 @@ def transition_table(source: Result | Process, *, ax: Any = None) -> Any:
         style = {"ha": "center", "va": "center", "color": "white" if value > 0.55 * table.top else "black"}
         if small and table.bounds is not None:
             ax.text(k, m - 0.15, _short(value), fontsize=9, **style)
-            ax.text(k, m + 0.22, "–".join(map(_short, table.bounds[:, m, k])), fontsize=6.5, **style)
+            ax.text(k, m + 0.22, "–".join(map(_short, table.bounds[:, m, k])), fontsize=7.5, **style)
         elif small or (value > 0.1 * table.top and max(values.shape) <= 16):
             ax.text(k, m, _short(value), fontsize=8 if small else 6.5, **style)
     for m in np.flatnonzero(table.untrusted):
@@ -108,16 +108,17 @@ def choi_matrix(source: Result | Process, *, part: str = "magnitude", ax: Any = 
     sizes = np.abs(choi)
     top = min(sizes.max(), 5 * sizes.diagonal()[: (process.dim_in + 1) // 2 * process.dim_out].max()) or 1.0
     if one_of(part, "part", ("magnitude", "phase")) == "magnitude":
-        image = ax.imshow(sizes, cmap="magma_r", vmin=0, vmax=top, interpolation="nearest")
+        image = ax.imshow(sizes, cmap="Blues", vmin=0, vmax=top, interpolation="nearest")
         ax.figure.colorbar(image, ax=ax, label="magnitude", shrink=0.8)
     else:
         phases = np.ma.masked_where(sizes < 0.02 * top, np.angle(choi))
         image = ax.imshow(phases, cmap="hsv", vmin=-np.pi, vmax=np.pi, interpolation="nearest")
+        ax.set_facecolor("0.2")
         bar = ax.figure.colorbar(image, ax=ax, label="phase", shrink=0.8)
         bar.set_ticks([-np.pi, -np.pi / 2, 0, np.pi / 2, np.pi], labels=["−π", "−π/2", "0", "π/2", "π"])
     for edge in np.arange(1, process.dim_in) * process.dim_out - 0.5:
-        ax.axhline(edge, color="0.8", lw=0.4)
-        ax.axvline(edge, color="0.8", lw=0.4)
+        ax.axhline(edge, color="0.6", lw=0.4)
+        ax.axvline(edge, color="0.6", lw=0.4)
     _ticks(ax.yaxis, process.n_max_in, process.modes, "input m (output j within a block)", process.dim_out)
     _ticks(ax.xaxis, process.n_max_in, process.modes, "input n (output k within a block)", process.dim_out, 11)
     ax.set_title(f"Choi matrix: {part}", fontsize=11)

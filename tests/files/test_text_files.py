@@ -77,6 +77,16 @@ def test_any_bytes_are_read_or_refused_with_the_files_name(content):
             assert "a.csv" in str(error)
 
 
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [("about 4.1\t-0.7\n" + "\n".join(lines("\t")), 1), ("phase,x,count\n,-1.5,73\n0,-0.5,9\n0,0.5,4\n1,0.5,8\n", 2)],
+    ids=["as a title", "as a row of phases"],
+)
+def test_a_damaged_first_row_is_not_mistaken(tmp_path, text, line):
+    with pytest.raises(cq.InputError, match=f"line {line}:"):
+        read(tmp_path, text)
+
+
 def test_a_last_line_that_is_cut_off(tmp_path):
     text = "\n".join(lines())
     with pytest.raises(cq.InputError, match=r"a\.csv, line 480.*cut off"):

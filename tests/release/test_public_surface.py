@@ -1,0 +1,76 @@
+import dataclasses
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import csqpt_torch as cq
+from csqpt_torch._analysis.fit_test import Residual
+from csqpt_torch._analysis.interval_table import TableIntervals
+from csqpt_torch._cli.arguments import parser
+from csqpt_torch._estimation.diagnostics import Diagnostics
+from csqpt_torch._fit.planning import Design, Plan
+from csqpt_torch._fit.result import Fidelity
+from csqpt_torch._fit.settings import checked_settings
+from csqpt_torch._fit.uncertainty import Interval
+
+RETURNED = (Design, Diagnostics, Fidelity, Interval, Plan, Residual, TableIntervals)
+
+
+def describe(name, value):
+    """A line for the name, and one for each of its arguments and members."""
+    yield name
+    if isinstance(value, type):
+        fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+        yield from (f"{name}.{field}" for field in fields)
+        for member, item in vars(value).items():
+            hook = any(
+                hasattr(base, member) for base in value.__mro__ if base.__module__.startswith(("torch", "light"))
+            )
+            if not (member.startswith("_") or hook or member in fields):
+                yield from describe(f"{name}.{member}", getattr(item, "__func__", item))
+        if value in (*RETURNED, cq.Result, cq.channels.Channel) or issubclass(value, Exception):
+            return
+    if callable(value):
+        parameters = [p for p in inspect.signature(value).parameters.values() if p.name not in ("self", "cls")]
+        for position, each in enumerate(parameters):
+            place = "keyword" if each.kind >= each.KEYWORD_ONLY else position
+            yield f"{name}({place}: {each.name}{'' if each.default is each.empty else f' = {each.default!r}'})"
+
+
+def surface():
+    for prefix, module in (("", cq), ("channels.", cq.channels), ("plots.", cq.plots), ("training.", cq.training)):
+        for name in module.__all__:
+            yield from describe(prefix + name, getattr(module, name))
+    for value in RETURNED:
+        yield from describe(f"returned {value.__name__}", value)
+    for command, sub in parser()._subparsers._group_actions[0].choices.items():
+        yield from (f"csqpt {command} {flag}" for action in sub._actions for flag in action.option_strings)
+
+
+def test_the_surface_is_the_pinned_one():
+    assert set(surface()) == set((Path(__file__).parent / "surface.txt").read_text(encoding="utf-8").splitlines())
+
+
+def test_fit_and_the_module_have_the_same_settings_and_defaults():
+    direct, trained = (
+        {p.name: p.default for p in inspect.signature(f).parameters.values()} for f in (cq.fit, checked_settings)
+    )
+    del direct["device"], trained["unknown"]
+    assert direct == trained
+
+
+def test_help_loads_no_torch_and_fit_no_lightning_and_writes_nothing(tmp_path):
+    script = """if True:
+        import contextlib, sys
+        from csqpt_torch._cli.main import main
+        with contextlib.suppress(SystemExit):
+            main(["fit", "--help"])
+        assert not {"torch", "numpy"} & {*sys.modules}
+        import csqpt_torch as cq
+        assert cq.fit(cq.simulate("identity", [0, 0.2], samples=50), phase_invariant=True).converged
+        assert not {"lightning", "matplotlib", "tensorboard"} & {*sys.modules}
+    """
+    run = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    assert run.returncode == 0 and "--phase-invariant" in run.stdout, run.stderr
+    assert not list(tmp_path.iterdir())
