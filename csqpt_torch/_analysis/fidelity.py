@@ -65,15 +65,21 @@ def worst_case_root_fidelity(
     return min(1.0, float(min(values)))
 
 
-def inputs_within(target: ProcessLike, n_max: int, n_max_in: int, modes: int) -> int:
-    """The most input photons, up to `n_max_in`, that the target covers and whose outputs stay within `n_max`."""
+def inputs_within(target: ProcessLike, n_max: int, n_max_in: int, modes: int, reached: int) -> int:
+    """The most input photons, up to `reached`, that the target covers and whose outputs stay within `n_max`.
+
+    It is raised, up to `n_max_in`, if the target never succeeds on so few.
+    """
     channel = as_channel(target)
     n_max_in = min(n_max_in, channel._known_levels - 1)
     weights = (np.abs(channel._kraus(n_max_in + 1, modes)) ** 2).sum(axis=0)
     leaks = resize(weights, n_max + 1, modes, (0,)).sum(axis=0) < 0.99 * weights.sum(axis=0)
     photons = photon_numbers(n_max_in + 1, modes).sum(axis=0)
-    least = int(photons[weights.any(axis=0)].min(initial=n_max_in))
-    return max(least, int(photons[leaks].min(initial=n_max_in + 1)) - 1)
+    least = int(photons[weights.any(axis=0)].min(initial=n_max_in + 1))
+    if least > n_max_in:
+        raise InputError(f"The target never succeeds on inputs up to {n_max_in} photons. Raise the cut-off, or keep.")
+    within = int(photons[leaks].min(initial=n_max_in + 1)) - 1
+    return max(least, min(within, reached))
 
 
 def _kraus_pair(process: Process, target: ProcessLike, n_max_in: int | None) -> tuple[np.ndarray, np.ndarray]:

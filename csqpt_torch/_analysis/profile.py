@@ -44,13 +44,14 @@ class ProfileSolver:
                 self.warm = solver.iterate
             climb.advance()
         self.best, self.top = climb.point.operator, climb.log_likelihood
-        self.drop = float(special.chdtri(1, 1 - confidence)) / 2
+        self.confidence = confidence
         self.loose = 0  # bounds that are valid, but did not reach their precision
 
     @torch.no_grad()
     def highest(self, weights: Tensor, witness: Callable[[Tensor], None] | None = None) -> float:
         """The upper bound on Tr[weights · E]. `witness` is shown processes that lie within the confidence region."""
-        layout, level = self.layout, self.top - self.drop
+        layout, drop = self.layout, self._drop(weights)
+        level = self.top - drop
         estimate = inside = float(inner(weights, self.best))
         values, vectors = torch.linalg.eigh(weights)
         positive = layout.partial_trace((vectors * values.clamp_min(0).unsqueeze(-2)) @ vectors.mH)
@@ -64,7 +65,7 @@ class ProfileSolver:
             if tilt > 0:
                 reach = linear_bound(layout, gradient + tilt * weights, point.multiplier)
                 outside = min(outside, (value - level + float(reach - inner(gradient, point.operator))) / tilt)
-            member = torch.lerp(self.best, point.operator, self.drop / max(self.top - value, self.drop))
+            member = torch.lerp(self.best, point.operator, drop / max(self.top - value, drop))
             inside = max(inside, float(inner(weights, member)))
             if witness:
                 witness(member)
@@ -73,15 +74,28 @@ class ProfileSolver:
             reached = float(inner(weights, point.operator))
             pinned = outside - reached < 0.2 * PRECISION * (reached - estimate)  # more tilt has nothing to gain
             try:
-                point, tilt = self._step(point, tilt, weights, value - level, gradient, pinned)
+                point, tilt = self._step(point, tilt, weights, value - level, gradient, 0.0 if pinned else drop)
             except torch.linalg.LinAlgError:
                 break
         self.loose += outside - inside > 0.2 * (inside - estimate) + floor
         return outside
 
+    def _drop(self, weights: Tensor) -> float:
+        """Half the χ² quantile with 2r − 1 degrees of freedom, for a function that involves r inputs.
+
+        A transition probability has r = 1, the usual threshold. A coherence or an overlap reaches its extreme only
+        if r probabilities and r − 1 phases all do, and there the usual threshold covers far too seldom.
+        """
+        values, vectors = torch.linalg.eigh(weights)
+        marginal = self.layout.partial_trace((vectors * values.abs().unsqueeze(-2)) @ vectors.mH)
+        size = float(marginal.abs().square().sum())
+        inputs = float(marginal.diagonal().real.sum()) ** 2 / size if size else 1.0
+        return float(special.chdtri(2 * inputs - 1, 1 - self.confidence)) / 2
+
     def _step(
-        self, point: Iterate, tilt: float, weights: Tensor, excess: float, gradient: Tensor, pinned: bool
+        self, point: Iterate, tilt: float, weights: Tensor, excess: float, gradient: Tensor, drop: float
     ) -> tuple[Iterate, float]:
+        """`excess` is L less the level. `drop` sets how far the tilt may grow: not at all, if it is 0."""
         problem = self.problem
         system, barrier = NewtonSystem(problem, point), problem.barrier(point)
         response = system.response(weights)
@@ -95,8 +109,8 @@ class ProfileSolver:
             c = max(system.bend(answer, answer), 1e-12 * variance)
             root = math.sqrt(max(b * b + 2 * a * c, 0))
             change = 2 * a / (root - b) if b < 0 < root else (b + root) / c
-            most = math.sqrt(2 * (self.drop + gap) / variance)
-            change = min(max(change, -0.7 * tilt if tilt else 0.1 * most), 0.0 if pinned and tilt else most + tilt)
+            most = math.sqrt(2 * (drop + gap) / variance)
+            change = min(max(change, -0.7 * tilt if tilt else 0.1 * most), most + tilt if drop or not tilt else 0.0)
             return step.moved(response, change), change
 
         tilted = gradient + tilt * weights

@@ -18,7 +18,7 @@ from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
 from csqpt_torch._physics.hermitian import inner
 
 _ROUNDING = 2e-15  # relative allowance for rounding in R, in λ and in the eigenvalues
-_MOST_NEWTON_STEPS = 40
+_MOST_NEWTON_STEPS = 150
 
 
 def linear_bound(layout: Layout, objective: Tensor, multiplier: Tensor) -> Tensor:

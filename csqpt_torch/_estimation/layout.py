@@ -116,12 +116,12 @@ class Layout:
             real = torch.view_as_real(factor)
             return torch.view_as_complex(real / torch.linalg.vector_norm(real, dim=(-2, -1), keepdim=True))
         if ill_conditioned:
-            apart = (factor.unsqueeze(-2) * self._sectors.unsqueeze(-1)).flatten(-2)
-            vectors, roots, _ = torch.linalg.svd(torch.linalg.qr(apart.mH, mode="r").R.mH)
-        else:
-            values, vectors = torch.linalg.eigh(self.gram(factor))
-            roots = values.sqrt()
-        return (((vectors / roots.unsqueeze(-2)) @ vectors.mH) * self.input_mask) @ factor
+            sectors = self._sectors.unsqueeze(-1)
+            basis, triangle = torch.linalg.qr((factor.unsqueeze(-2) * sectors).flatten(-2).mH)
+            left, _, right = torch.linalg.svd(triangle)
+            return ((basis @ (left @ right)).mH.unflatten(-1, (sectors.shape[1], -1)) * sectors).sum(-2)
+        values, vectors = torch.linalg.eigh(self.gram(factor))
+        return (((vectors * values.rsqrt().unsqueeze(-2)) @ vectors.mH) * self.input_mask) @ factor
 
     def normalise_smoothly(self, factor: Tensor) -> Tensor:
         """Another trace-preserving factor, by Cholesky. Unlike `eigh`, it has a gradient where eigenvalues repeat."""

@@ -89,12 +89,13 @@ class Assessment:
         if settings.target is None:
             return 0
         if settings.keep is not None:
-            return inputs_within(settings.target, settings.keep, min(settings.keep, settings.n_max_in), layout.modes)
+            kept = min(settings.keep, settings.n_max_in)
+            return inputs_within(settings.target, settings.keep, kept, layout.modes, kept)
         likelihood = self.run.unbinned
         visits = np.einsum("p,pmm->m", likelihood.events, likelihood.probe_map.states).real
         photons = photon_numbers(layout.levels_in, layout.modes).sum(axis=0)
         reached = np.flatnonzero(np.bincount(photons, visits) >= min(_WELL_PROBED, visits.sum() / 100))[-1]
-        return inputs_within(settings.target, settings.n_max, min(int(reached), settings.n_max_in), layout.modes)
+        return inputs_within(settings.target, settings.n_max, settings.n_max_in, layout.modes, int(reached))
 
     def _intervals(self, progress: Callable[[int, int], None] | None, doubts: list[str]) -> TableIntervals:
         run, kept = self.run, self._cropped(self.run.process())

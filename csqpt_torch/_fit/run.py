@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.build import binned_records, build_likelihood, guiding_records, success_ceiling
 from csqpt_torch._estimation.climb import Climb
 from csqpt_torch._estimation.devices import ALONE, Ranks

@@ -39,7 +39,8 @@ class Interval(NamedTuple):
 class Profile:
     """Profile-likelihood intervals for linear functions of the process that `result` fitted to `experiment`.
 
-    An interval holds the values of all processes whose log-likelihood is within χ²₁(confidence)/2 of the maximum.
+    An interval holds the values of all processes whose log-likelihood is within half a χ² quantile of the maximum.
+    It has one degree of freedom for a transition probability, and 2r − 1 for a function that involves r inputs.
     Indices count basis states, which for one mode are photon numbers.
 
     >>> from csqpt_torch import fit, simulate

@@ -35,16 +35,17 @@ def test_intervals_enclose_cvxpys_closely(heralded):
     result = quiet_fit(experiment, n_max=2, n_max_in=1, tolerance=1e-4, intervals=True)
     literal, profile = Literal(experiment, 2, False, n_max_in=1), cq.Profile(experiment, result)
     operator, likelihood, constraints = cvxpy_problem(literal)
-    constraints.append(likelihood * literal.counts.sum() >= result.log_likelihood - 1.9207)
     size, state, ket = literal.outputs, np.array([0.6, 0.8j]), np.array([0.6j, 0, 0.8])
     wide = np.kron(state.conj(), np.pad(ket, (0, size - 3)))
     table = (result.intervals.lower[1, 1], result.process.transition_table()[1, 1], result.intervals.upper[1, 1])
-    for found, function in (
-        (table, cvxpy.real(operator[size + 1, size + 1])),
-        (profile.element(0, 1, 2, 1, part="imag"), cvxpy.imag(operator[2, size + 1])),
-        (profile.overlap(state, ket), cvxpy.real(wide.conj() @ operator @ wide)),
+    for freedom, found, function in (
+        (1, table, cvxpy.real(operator[size + 1, size + 1])),
+        (3, profile.element(0, 1, 2, 1, part="imag"), cvxpy.imag(operator[2, size + 1])),
+        (1, profile.overlap(state, ket), cvxpy.real(wide.conj() @ operator @ wide)),
     ):
-        low, high = (s * cvxpy.Problem(cvxpy.Maximize(s * function), constraints).solve("CLARABEL") for s in (-1, 1))
+        level = result.log_likelihood - stats.chi2.ppf(0.95, freedom) / 2
+        region = [*constraints, likelihood * literal.counts.sum() >= level]
+        low, high = (s * cvxpy.Problem(cvxpy.Maximize(s * function), region).solve("CLARABEL") for s in (-1, 1))
         assert low - 0.03 * (high - low) <= found[0] <= low + 1e-4 < found[1]
         assert found[1] < high - 1e-4 <= found[2] <= high + 0.03 * (high - low)
 
@@ -68,7 +69,7 @@ def test_the_table_is_wide_where_the_data_say_nothing(faint):
 def test_overlap_with_a_pure_target_and_an_element_that_the_symmetry_forbids(faint):
     profile = cq.Profile(*faint)
     found = profile.process_overlap("phase-shift:0.5", n_max_in=1)
-    assert found.lower < (1 + 0.7**0.5) ** 2 / 4 < found.upper < found.lower + 0.1
+    assert found.lower < (1 + 0.7**0.5) ** 2 / 4 < found.upper < found.lower + 0.15
     assert found.estimate == pytest.approx(cq.process_fidelity(faint[1].process, "phase-shift:0.5", n_max_in=1))
     assert profile.element(0, 1, 0, 0) == (0, 0, 0)
     with pytest.raises(cq.InputError, match="one Kraus operator"):

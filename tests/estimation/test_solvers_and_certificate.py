@@ -110,6 +110,13 @@ def test_rare_events_and_generous_cutoffs_certify(process, n_max, method):
     np.testing.assert_allclose(result.process.transition_table()[:2], truth[:2], atol=0.06 * truth[:2].max())
 
 
+def test_rare_events_certify_with_no_symmetry_and_inputs_that_no_probe_reaches():
+    experiment = cq.simulate("photon-subtraction:1e-6", [0.2, 0.5j, -0.4 + 0.3j, 0.8], samples=2000)
+    result = quiet_fit(experiment, n_max=5, max_iterations=1500)
+    assert result.converged
+    assert_physical(result)
+
+
 def test_the_default_bins_stay_near_the_unbinned_optimum():
     experiment = cq.simulate("photon-addition,kerr", [0, 0.3j, 0.6], samples=30_000)
     settings = {"n_max": 6, "phase_invariant": True}
