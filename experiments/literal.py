@@ -100,7 +100,9 @@ class Literal:
         r = (self.counts / self.probabilities(operator) @ self.operators).reshape(operator.shape) * self.mask
         r = dilution * r * self.dim_in / self.counts.sum() + (1 - dilution) * np.eye(len(r))
         product = r @ operator @ r
-        inverse = np.kron(np.linalg.inv(linalg.sqrtm(self.partial_trace(product))), np.eye(self.outputs))
+        inverse = np.kron(
+            np.linalg.inv(linalg.sqrtm(self.partial_trace(product)).astype(complex)), np.eye(self.outputs)
+        )
         return inverse @ product @ inverse
 
     def without_failure(self, operator: np.ndarray) -> np.ndarray:

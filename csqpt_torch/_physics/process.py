@@ -111,7 +111,8 @@ class Process:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write an .npz file that `load_process` reads."""
-        arrays = {"choi": self.choi.numpy(), "dim_in": self.dim_in, "dim_out": self.dim_out, "modes": self.modes}
+        # `modes` is optional, so it comes first: damage that hides the last members then hides a required one.
+        arrays = {"modes": self.modes, "dim_in": self.dim_in, "dim_out": self.dim_out, "choi": self.choi.numpy()}
         write_archive(path, arrays, overwrite=overwrite)
 
     def _resized(self, n_max_in: int, n_max: int) -> "Process":
@@ -127,9 +128,9 @@ class Process:
 def load_process(path: PathLike) -> Process:
     """Read a process from its .npz file, or from the folder of a result."""
     file = Path(path) / "process.npz" if Path(path).is_dir() else Path(path)
-    arrays = read_archive(file, ("choi", "dim_in", "dim_out", "modes"))
+    arrays = read_archive(file, ("choi", "dim_in", "dim_out"))
     try:
-        dim_in, dim_out, modes = (arrays[key].tolist() for key in ("dim_in", "dim_out", "modes"))
+        dim_in, dim_out, modes = (arrays.get(key, np.array(1)).tolist() for key in ("dim_in", "dim_out", "modes"))
         return Process(arrays["choi"], dim_in, dim_out, modes=modes)
     except InputError as error:
         raise InputError(f"{file} is corrupt: {error}") from None

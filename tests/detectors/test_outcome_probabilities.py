@@ -133,7 +133,7 @@ def test_povm_on_its_own_space_and_a_smaller_one(dim):
 def test_adjoint_and_curvature_are_derivatives_of_the_probabilities(case):
     detector, record = CASES[case]
     state = to_coordinates(torch.from_numpy(RHO))[None]
-    (part,) = detector._outcomes({0: record}, 4, CPU)
+    (part,) = outcomes.loaded(detector._outcomes({0: record}, 4, CPU))
     weights = torch.from_numpy(np.random.default_rng(2).random(part.counts.shape))
     slopes = torch.autograd.functional.jacobian(part.probabilities, state).reshape(-1, 16)
     torch.testing.assert_close(part.adjoint(weights)[0], weights.flatten() @ slopes)
@@ -145,7 +145,9 @@ def test_shares_of_unequal_sizes_add_up_when_they_are_stacked(case):
     detector, record = CASES[case]
     shares = {5: record._share(0, 2), 2: record._share(1, 2)._share(0, 2), 3: record._share(1, 2)._share(1, 2)}
     state, total = to_coordinates(torch.from_numpy(RHO)), 0.0
-    for part in detector._outcomes({key: share for key, share in shares.items() if share.events}, 4, CPU):
+    for part in outcomes.loaded(
+        detector._outcomes({key: share for key, share in shares.items() if share.events}, 4, CPU)
+    ):
         total += torch.xlogy(part.counts, part.probabilities(state.expand(len(part.probes), -1))).sum().item()
     assert total == pytest.approx(log_likelihood(detector, record))
 
@@ -154,10 +156,9 @@ def test_chunks_that_are_built_on_demand_give_the_same_probabilities(monkeypatch
     monkeypatch.setattr(outcomes, "_CHUNK_VALUES", 100)
     monkeypatch.setattr(outcomes, "_CACHE_BYTES", 2000)
     detector, record = CASES["homodyne"]
-    assert {type(part) for part in detector._outcomes({0: record}, 4, CPU)} == {
-        outcomes.SampleOutcomes,
-        outcomes.Deferred,
-    }
+    parts = detector._outcomes({0: record}, 4, CPU)
+    _, second, third = (list(outcomes.loaded(parts)) for _ in range(3))
+    assert {one.left is two.left for one, two in zip(second, third, strict=True)} == {True, False}
     np.testing.assert_allclose(probabilities(detector, record), ref.homodyne_density(RHO, 0.7, THETA[:, 0], X[:, 0]))
 
 

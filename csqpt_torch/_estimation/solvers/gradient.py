@@ -83,5 +83,6 @@ class Adam(_FactorSolver):
 
     def step(self) -> Evaluation:
         point = self._evaluate()
-        self.optimizer.step()
+        with torch.device("cpu"):  # older versions make their step counter on the default device
+            self.optimizer.step()
         return point
