@@ -80,7 +80,7 @@ def from_marginals(alpha_max: float, n_max: int) -> cq.Process:
 
 def cutoff() -> None:
     """Worst-case fidelity over inputs below the second cut-off."""
-    figure, cutoffs, rows = Figure(figsize=(11, 6.6), layout="constrained"), range(2, 10), []
+    figure, cutoffs, rows = Figure(figsize=(11, 6.6), layout="constrained"), range(2, 9), []
     for column, alpha_max in enumerate((0.4, 0.6)):
         ax, fits = figure.add_subplot(2, 2, column + 1), {n: from_marginals(alpha_max, n) for n in cutoffs}
         for keep in (None, 3, 4, 5, 6):
@@ -92,10 +92,11 @@ def cutoff() -> None:
             label = f"second cut-off {keep}" if keep else "no second cut-off"
             ax.plot(list(values), list(values.values()), "o--" if keep else "ko-", markersize=4, label=label)
             rows.append([alpha_max, keep or "none", *(f"{values[n]:.4f}" if n in values else "" for n in cutoffs)])
-        ax.set(xlabel="cut-off", ylabel="worst-case root fidelity", title=f"α_max = {alpha_max}", ylim=(0.75, 1.01))
+        ax.set(xlabel="cut-off", ylabel="worst-case root fidelity", title=f"α_max = {alpha_max}", ylim=(0.65, 1.01))
         ax.legend(fontsize=9)
     for column, n_max in enumerate((3, 8)):
         ax = plots.transition_table(_unit_gain(fits[n_max], "addition"), ax=figure.add_subplot(2, 2, column + 3))
+        ax.images[0].colorbar.set_label("")
         ax.set_title(f"P(m→k) / g² at α_max = 0.6, cut-off {n_max}")
     _save(figure, "cutoff")
     table(["α_max", "second cut-off", *(f"cut-off {n}" for n in cutoffs)], rows)

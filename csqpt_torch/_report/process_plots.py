@@ -49,7 +49,7 @@ def _ticks(axis: Any, n_max: int, modes: int, label: str, spacing: int = 1, most
 
 
 def _short(value: float) -> str:
-    return f"{value:.2g}" if value >= 0.9995 else f"{value:.3f}"[1:]
+    return f"{value:.2f}" if value >= 0.9995 else f"{value:.3f}"[1:]
 
 
 def transition_table(source: Result | Process, *, ax: Any = None) -> Any:
@@ -83,7 +83,8 @@ def transition_bars(source: Result | Process, *, ax: Any = None) -> Any:
     if ax.name != "3d":
         raise InputError("transition_bars needs 3D axes: make them with add_subplot(projection='3d').")
     m, k = np.indices(table.values.shape).reshape(2, -1)
-    heights, doubtful = table.values.ravel().clip(max=table.top), table.untrusted[m]
+    heights = table.values.ravel().clip(1e-4 * table.top, table.top)  # a bar of no height is shaded at random
+    doubtful = table.untrusted[m]
     colours = colormaps["Blues"](0.2 + 0.65 * heights / table.top)
     colours[doubtful] = (0.85, 0.85, 0.85, 1)
     ax.computed_zorder = False
@@ -97,6 +98,7 @@ def transition_bars(source: Result | Process, *, ax: Any = None) -> Any:
     _ticks(ax.yaxis, process.n_max_in, process.modes, "photons in, m", most=9)
     ax.set_zlim(0, 1.1 * table.top)
     ax.view_init(30, -65)
+    ax.set_box_aspect(None, zoom=0.85)  # leaves room for the labels
     ax.set_title(table.label + "; grey rows are untrusted" * bool(doubtful.any()), fontsize=11)
     return ax
 
