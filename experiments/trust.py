@@ -9,6 +9,7 @@ from common import in_parallel, quiet_fit, run_parts, table
 import csqpt_torch as cq
 
 RUNS = 100
+SEEDS = range(2000, 2000 + RUNS)  # none of these served to calibrate the threshold
 PAPER_PROBES = (0, 0.3125, 0.625, 0.9375)
 CHANNELS = {
     "identity": cq.channels.identity(),
@@ -39,7 +40,7 @@ def coverage() -> None:
 
     def rows() -> Iterator[list[Any]]:
         for name in CHANNELS:
-            p_values, runs = zip(*in_parallel(coverage_run, [(name, seed) for seed in range(RUNS)]), strict=True)
+            p_values, runs = zip(*in_parallel(coverage_run, [(name, seed) for seed in SEEDS]), strict=True)
             levels.append([name, RUNS, sum(p < 0.05 for p in p_values)])
             for (m, n, j, k), column in zip(ELEMENTS[name], np.transpose(runs, (1, 2, 0)), strict=True):
                 label = f"P({m}→{k})" if (m, j) == (n, k) else f"Re E[{m}, {n}, {j}, {k}]"

@@ -81,16 +81,16 @@ class ProfileSolver:
         return outside
 
     def _drop(self, weights: Tensor) -> float:
-        """Half the χ² quantile with 2r − 1 degrees of freedom, for a function that involves r inputs.
+        """Half the χ² quantile with 1.5 degrees of freedom for each input that the function involves.
 
-        A transition probability has r = 1, the usual threshold. A coherence or an overlap reaches its extreme only
-        if r probabilities and r − 1 phases all do, and there the usual threshold covers far too seldom.
+        This is calibrated on simulations. On the boundary, the usual one degree covers a little too seldom for a
+        probability, and far too seldom for a coherence, which reaches its extreme only if two rows and a phase do.
         """
         values, vectors = torch.linalg.eigh(weights)
         marginal = self.layout.partial_trace((vectors * values.abs().unsqueeze(-2)) @ vectors.mH)
         size = float(marginal.abs().square().sum())
         inputs = float(marginal.diagonal().real.sum()) ** 2 / size if size else 1.0
-        return float(special.chdtri(2 * inputs - 1, 1 - self.confidence)) / 2
+        return float(special.chdtri(1.5 * inputs, 1 - self.confidence)) / 2
 
     def _step(
         self, point: Iterate, tilt: float, weights: Tensor, excess: float, gradient: Tensor, drop: float

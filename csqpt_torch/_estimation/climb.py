@@ -56,15 +56,16 @@ class Climb:
     def advance(self) -> None:
         """Take one stride of steps, and look at the certificate."""
         steps = min(self.solver.stride, self.max_iterations - self.iterations)
-        for _ in range(steps):
+        first = point = self.solver.step()
+        for _ in range(steps - 1):
             point = self.solver.step()
         self.iterations += steps
         value, gap = float(point.log_likelihood), self.gap
         if not (math.isfinite(value) and torch.isfinite(point.gradient).all()):
             self.solver.stalled = True
             return
-        self.gain = value - self.log_likelihood
-        if self.gain > 0:
+        self.gain = value - float((self.best or first).log_likelihood)
+        if value > self.log_likelihood:
             self.best = point
         layout = self.likelihood.layout
         simple = float(simple_gap(layout, point, self.solver.multiplier))

@@ -40,7 +40,7 @@ class Profile:
     """Profile-likelihood intervals for linear functions of the process that `result` fitted to `experiment`.
 
     An interval holds the values of all processes whose log-likelihood is within half a χ² quantile of the maximum.
-    It has one degree of freedom for a transition probability, and 2r − 1 for a function that involves r inputs.
+    Its degrees of freedom are calibrated: 1.5 for each input that the function involves.
     Indices count basis states, which for one mode are photon numbers.
 
     >>> from csqpt_torch import fit, simulate

@@ -1,7 +1,6 @@
 """What a run logs."""
 
 import io
-import math
 from typing import Any
 
 import torch
@@ -21,7 +20,7 @@ def step_metrics(run: Run) -> dict[str, float]:
     operator = climb.point.operator
     return {
         "likelihood/log": climb.log_likelihood,
-        "likelihood/gain": climb.gain if math.isfinite(climb.gain) else 0.0,
+        "likelihood/gain": climb.gain,
         "likelihood/gap": climb.gap,
         "constraint/trace_violation": float(layout.trace_violation(operator)),
         "constraint/min_eigenvalue": float(torch.linalg.eigvalsh(operator + layout.padding).min()),

@@ -20,7 +20,7 @@ def coin(ones, zeros):
 def test_a_binomial_interval(ones, zeros, confidence):
     def excess(p):
         drop = special.rel_entr([ones, zeros], (ones + zeros) * np.array([p, 1 - p])).sum()
-        return drop - stats.chi2.ppf(confidence, 1) / 2
+        return drop - stats.chi2.ppf(confidence, 1.5) / 2
 
     best = ones / (ones + zeros)
     lower, upper = optimize.brentq(excess, 1e-12, best) if ones else 0, optimize.brentq(excess, best, 1 - 1e-12)
@@ -39,9 +39,9 @@ def test_intervals_enclose_cvxpys_closely(heralded):
     wide = np.kron(state.conj(), np.pad(ket, (0, size - 3)))
     table = (result.intervals.lower[1, 1], result.process.transition_table()[1, 1], result.intervals.upper[1, 1])
     for freedom, found, function in (
-        (1, table, cvxpy.real(operator[size + 1, size + 1])),
+        (1.5, table, cvxpy.real(operator[size + 1, size + 1])),
         (3, profile.element(0, 1, 2, 1, part="imag"), cvxpy.imag(operator[2, size + 1])),
-        (1, profile.overlap(state, ket), cvxpy.real(wide.conj() @ operator @ wide)),
+        (1.5, profile.overlap(state, ket), cvxpy.real(wide.conj() @ operator @ wide)),
     ):
         level = result.log_likelihood - stats.chi2.ppf(0.95, freedom) / 2
         region = [*constraints, likelihood * literal.counts.sum() >= level]
