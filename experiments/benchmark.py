@@ -2,8 +2,6 @@
 
 import cProfile
 import pstats
-import resource
-import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -117,7 +115,7 @@ def solvers() -> None:
     )
     table(["seconds, evaluations", *problems], rows)
     rows = (
-        [f"`{m}`", *_cells(solve(workload(), method=m, tolerance=1e-4, max_iterations=20_000))]
+        [f"`{m}`", *_cells(solve(workload(), method=m, tolerance=1e-4, max_iterations=4000))]
         for m in ("rer", "newton", "lbfgs")
     )
     table(["reference, to 1e-4 nats", "steps", "seconds", "gap"], rows)
@@ -197,7 +195,8 @@ def _fit_alone(samples: int, exact: bool, threads: int) -> list[str]:
     torch.set_num_threads(threads)
     experiment = cq.simulate("photon-addition", samples=samples // 4, detector=cq.Homodyne(0.75))
     result = quiet_fit(experiment, **PAPER, exact=exact)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    status = Path("/proc/self/status")  # getrusage would report the parent's peak
+    peak = 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0]) if status.exists() else float("nan")
     return [f"{samples:,}", "exact" if exact else "default", *_cells(result), f"{peak / 1e9:.2f}"]
 
 

@@ -13,7 +13,7 @@ import csqpt_torch as cq
 from csqpt_torch._estimation.build import binned_records, make_layout
 
 _TRUTH = "kerr:0.3,phase-shift:0.5,attenuation:0.8"
-_SECONDS = 60
+_SECONDS = 30
 
 
 def literal(experiment: cq.Experiment, timed_steps: int = 10) -> None:
@@ -104,7 +104,7 @@ def qiskit() -> None:
 
 
 def cvxpy() -> None:
-    """CVXPY on the same likelihood, with a minute for each solver."""
+    """CVXPY on the same likelihood, with half a minute for each solver."""
     import cvxpy as cp
 
     def solve(_: cq.Experiment, paper: Literal) -> Iterator[tuple[str, float, np.ndarray | None]]:

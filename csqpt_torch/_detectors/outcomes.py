@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 _CHUNK_VALUES = 2**20  # features in one chunk of samples: 8 MB, which stays in a CPU's cache
-_CACHE_BYTES = 6e8  # features beyond this are computed again at every step
+_CACHE_BYTES = 8e8  # features beyond this are computed again at every step
 _CUDA_SCALE = 8  # a GPU wants larger chunks, and has room for more
 
 
@@ -161,7 +161,8 @@ def sample_parts(
 
         def build(counts: Tensor) -> Outcomes:
             if keep and next(uses) == 1:  # a binned fit passes over its samples only once
-                kept.append(features(first, second))
+                with torch.inference_mode(False):  # autograd will see them too
+                    kept.append(features(first, second))
             return SampleOutcomes(index, counts, basis, *(kept[0] if kept else features(first, second)))
 
         return Deferred(index, basis.new_ones(()).expand(1, 1, len(first)), build)

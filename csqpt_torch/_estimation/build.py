@@ -49,8 +49,7 @@ def binned_records(experiment: Experiment, layout: Layout, samples_per_bin: floa
     """
     parameters = min(len(experiment._records) * layout.dim_out**2, int(layout.mask.sum()))
     fineness = (parameters / 400) ** 0.3 if layout.phase_invariant else math.sqrt(parameters / 200)
-    fineness = max(1.0, fineness) * max(1.0, experiment.events / 4e5) ** 0.25
-    return _binned(experiment, layout, fineness, samples_per_bin)
+    return _binned(experiment, layout, max(1.0, fineness), samples_per_bin)
 
 
 def guiding_records(experiment: Experiment, layout: Layout) -> dict[int, Record] | None:
@@ -65,6 +64,7 @@ def _binned(
     samples = sum(record._size for record in records.values())
     if samples < _FEWEST_BINNED:
         return None
+    fineness *= max(1.0, samples / 4e5) ** 0.25
     binned = {index: experiment.detector._binned(record, layout.dim_out, fineness) for index, record in records.items()}
     if all(binned[index] is record for index, record in records.items()):
         return None

@@ -1,5 +1,6 @@
 """The one stopping rule: drive a solver until the certified gap is below the tolerance."""
 
+import contextlib
 import math
 from typing import Any
 
@@ -56,9 +57,12 @@ class Climb:
     def advance(self) -> None:
         """Take one stride of steps, and look at the certificate."""
         steps = min(self.solver.stride, self.max_iterations - self.iterations)
-        first = point = self.solver.step()
-        for _ in range(steps - 1):
-            point = self.solver.step()
+        # Inference mode takes a quarter off a small step, but gloo's threads cannot write to its tensors.
+        lean = not self.solver.uses_autograd and self.likelihood.reduce is None
+        with torch.inference_mode() if lean else contextlib.nullcontext():
+            first = point = self.solver.step()
+            for _ in range(steps - 1):
+                point = self.solver.step()
         self.iterations += steps
         value, gap = float(point.log_likelihood), self.gap
         if not (math.isfinite(value) and torch.isfinite(point.gradient).all()):

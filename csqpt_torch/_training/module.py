@@ -38,7 +38,7 @@ class _SolverSteps(torch.optim.Optimizer):
 class TomographyModule(LightningModule):
     """`fit` as a training run. It takes the keywords of `fit`, except `device`, which the `Trainer` chooses.
 
-    An epoch is one Trainer step: up to 20 solver steps, and a look at the certificate. The module stops the Trainer
+    An epoch is one Trainer step: usually 20 solver steps, and a look at the certificate. The module stops the Trainer
     when it has converged. Callbacks can monitor "likelihood/gap" and the other likelihood and constraint tags.
     Under DDP, each rank takes its share of the data.
 

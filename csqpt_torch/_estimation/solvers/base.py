@@ -11,7 +11,8 @@ from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
 class Solver(ABC):
     """Climbs a likelihood. `tolerance` says how near the top it will be asked to get, in nats."""
 
-    stride: ClassVar[int] = 20  # steps between two looks at the certificate
+    uses_autograd: ClassVar[bool] = False
+    stride = 20  # steps between two looks at the certificate
     max_iterations: ClassVar[int] = 20_000
     _saved: ClassVar[tuple[str, ...]]  # the attributes that change from step to step
 

@@ -19,6 +19,7 @@ class _FactorSolver(Solver):
     search over photon addition, attenuation and a process with no symmetry.
     """
 
+    uses_autograd = True
     optimizer: torch.optim.Optimizer
 
     def __init__(self, likelihood: Likelihood, tolerance: float, power: float) -> None:

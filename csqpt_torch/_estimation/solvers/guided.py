@@ -6,7 +6,8 @@ from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
 from csqpt_torch._estimation.solvers.rer import AcceleratedRer
 from csqpt_torch._physics.hermitian import inner
 
-_PERIODS = (20, 10, 5, 2, 1)  # steps for each pass over the samples
+_PERIODS = (160, 80, 40, 20, 10, 5, 2, 1)  # steps for each pass over the samples
+_SAMPLES_A_STEP = 40_000  # a pass over this many costs about as much as a step on bins
 _STEPS_A_PERIOD = 600
 
 
@@ -25,7 +26,8 @@ class GuidedRer(AcceleratedRer):
         self.binned = binned
         self.measured: list[Tensor] = []
         self.correction, self.offset = 0 * self.layout.identity, 0.0
-        self.count = self.caution = 0
+        self.stride = min(p for p in _PERIODS if p >= min(max(likelihood.events.sum() / _SAMPLES_A_STEP, 20), 160))
+        self.count, self.caution = 0, _PERIODS.index(self.stride)
 
     def step(self) -> Evaluation:
         super().step()
