@@ -92,6 +92,7 @@ def binning(seeds: int = 5) -> None:
 
 def solvers() -> None:
     """Every solver to a certified 0.1 nat."""
+    solve(workload(), method="lbfgs")  # torch.optim takes a second to load
     problems = {
         "reference, seed 0": workload(0),
         "reference, seed 1": workload(1),
@@ -144,7 +145,7 @@ class _Products(TorchDispatchMode):
 
     def __torch_dispatch__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
         output = function(*arguments, **(keywords or {}))
-        if function in (torch.ops.aten.mm.default, torch.ops.aten.bmm.default):
+        if function.overloadpacket in (torch.ops.aten.mm, torch.ops.aten.bmm, torch.ops.aten.matmul):
             self.operations += (8 if output.is_complex() else 2) * output.numel() * arguments[0].shape[-1]
         return output
 
