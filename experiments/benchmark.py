@@ -92,7 +92,6 @@ def binning(seeds: int = 5) -> None:
 
 def solvers() -> None:
     """Every solver to a certified 0.1 nat."""
-    solve(workload(), method="lbfgs")  # torch.optim takes a second to load
     problems = {
         "reference, seed 0": workload(0),
         "reference, seed 1": workload(1),
