@@ -1,5 +1,7 @@
 """Whether the probes and the data fit within the cut-offs, and which cut-offs they ask for."""
 
+import math
+
 import numpy as np
 import torch
 from scipy import special
@@ -15,15 +17,24 @@ from csqpt_torch._limits import MAX_CUTOFF
 from csqpt_torch._physics.fock import levels_per_mode, photon_numbers
 from csqpt_torch._physics.hermitian import from_coordinates, to_coordinates
 from csqpt_torch._physics.process import Process
+from csqpt_torch._threads import threads_for
 
 # Truncating a probe costs about one nat for each sample's worth of weight that it loses.
 _LOST_SAMPLES = 5.0
 _LOST_WEIGHT = 0.01
 _EXTRA_LEVELS = 2
+_SMALLEST_DIM = 9  # fewer outputs would save no time worth having, and would cut the table short
+_BULK = 0.99  # of an output's weight: the search for its cut-off starts there
+_MARGIN = 0.8  # times √n. A Poisson tail falls over so many levels from what the overflow test misses to one nat.
+_ROUGH_STEPS, _MOST_STEPS = 30, 1000
+_FINENESS = 0.4
 
 
-def choose_cutoffs(experiment: Experiment, n_max_in: int | None) -> tuple[int, int]:
-    """n_max and n_max_in that hold all but one sample's worth of each probe, and all that the data show."""
+def choose_cutoffs(experiment: Experiment, n_max_in: int | None, least: int = 0) -> tuple[int, int]:
+    """n_max and n_max_in. The input's holds all but one sample's worth of each probe; the output's, what the data show.
+
+    n_max is not brought below the input's cut-off if that would take it below `least`.
+    """
     modes, detector = experiment.modes, experiment.detector
     margin, most = int(modes == 1), MAX_CUTOFF[modes]
     needed = max(
@@ -35,10 +46,9 @@ def choose_cutoffs(experiment: Experiment, n_max_in: int | None) -> tuple[int, i
     if detector._fixed_dim is not None:
         n_max = levels_per_mode(detector._fixed_dim, modes) - 1
     else:
-        n_max = start = max(min(n_max_in, needed + margin), 1)
-        while n_max <= most and overflowing(experiment, n_max):
-            n_max += 1 + n_max // 8
-        n_max += margin * (start < n_max < most)
+        passive = max(min(n_max_in, needed + margin), 1)  # enough for a process that adds no photons
+        lowest = min(passive, max(least, levels_per_mode(_SMALLEST_DIM, modes) - 1))
+        n_max = _output_cutoff(experiment, lowest, passive) if passive <= most else passive
     if max(n_max, n_max_in) > most:
         raise InputError(
             f"The probes or the data need a cut-off above the limit of {most} for {modes} mode(s). "
@@ -47,34 +57,89 @@ def choose_cutoffs(experiment: Experiment, n_max_in: int | None) -> tuple[int, i
     return n_max, n_max_in
 
 
-def overflowing(experiment: Experiment, n_max: int, among: list[int] | None = None) -> list[int]:
-    """The probes whose data, fitted on their own, gain more from two further levels than chance allows."""
-    indices = list(experiment._records) if among is None else among
-    levels = n_max + 1
-    threshold = special.chdtri((levels + _EXTRA_LEVELS) ** 2 - levels**2, 1e-3 / len(indices)) / 2
-    found = np.zeros(len(indices), dtype=bool)
-    for detector, records in experiment.detector._marginals([experiment._records[index] for index in indices]):
-        impossible = np.array([detector._impossible(record, levels) is not None for record in records])
-        if impossible.any():
-            found |= impossible
-            continue
-        binned = [detector._binned(record, levels + _EXTRA_LEVELS, 0.5) for record in records]
-        low, high = (_state_likelihoods(detector, binned, dim) for dim in (levels, levels + _EXTRA_LEVELS))
-        found |= high - low > threshold
-    return [index for index, bad in zip(indices, found, strict=True) if bad]
+def _output_cutoff(experiment: Experiment, lowest: int, passive: int) -> int:
+    """The least cut-off from `lowest` that no probe's data overflow, with a margin. Only single states are fitted."""
+    most = MAX_CUTOFF[experiment.modes]
+    with threads_for(0):
+        outputs = _Outputs(experiment, list(experiment._records))
+        n_max = lowest
+        if lowest < passive:  # far below an output's bulk, two more levels would gain nothing either
+            n_max = max(lowest, outputs.bulk(passive + 1))
+        crowded = outputs.indices
+        while n_max <= most and (crowded := outputs.overflowing(n_max + 1, crowded)):
+            n_max = min(n_max + _EXTRA_LEVELS, passive) if n_max < passive else n_max + 1 + n_max // 8
+    if n_max <= passive:
+        return min(n_max + math.ceil(_MARGIN * math.sqrt(n_max)), passive)
+    return n_max + (experiment.modes == 1 and n_max < most)
 
 
-def _state_likelihoods(detector: Detector, records: list[Record], dim: int) -> np.ndarray:
-    """The highest log-likelihood of each record for any state, to a nat or so, by RρR with momentum."""
+class _Outputs:
+    """The data of some probes, mode by mode, each fitted by a state of its own."""
+
+    def __init__(self, experiment: Experiment, indices: list[int]) -> None:
+        self.indices = indices
+        self.modes = experiment.detector._marginals([experiment._records[index] for index in indices])
+        self._likelihoods: dict[tuple[int, int, int], float] = {}  # by mode, probe and levels
+        self._bins: dict[tuple[int, int], Record] = {}  # by mode and probe
+        self._binned_levels = 0
+
+    def bulk(self, levels: int) -> int:
+        """The photon number below which rough fits put nearly all of each output."""
+        self._bin_for(levels)
+        highest = 0
+        for mode, (detector, _) in enumerate(self.modes):
+            _, weights = _fit_states(detector, self._binned(mode, self.indices), levels, _ROUGH_STEPS)
+            highest = max(highest, int((weights.cumsum(axis=1) < _BULK).sum(axis=1).max()))
+        return highest
+
+    def overflowing(self, levels: int, among: list[int]) -> list[int]:
+        """The probes whose data gain more from two further levels than chance allows."""
+        threshold = special.chdtri((levels + _EXTRA_LEVELS) ** 2 - levels**2, 1e-3 / len(self.indices)) / 2
+        self._bin_for(levels + _EXTRA_LEVELS)
+        found = set()
+        for mode, (detector, records) in enumerate(self.modes):
+            found |= {index for index in among if detector._impossible(records[self.indices.index(index)], levels)}
+            if rest := [index for index in among if index not in found]:
+                low, high = (self._highest(mode, rest, each) for each in (levels, levels + _EXTRA_LEVELS))
+                found |= {index for index, gain in zip(rest, high - low, strict=True) if gain > threshold}
+        return sorted(found)
+
+    def _bin_for(self, levels: int) -> None:
+        """Bins serve for up to twice the levels that they were made for. Likelihoods of other bins do not compare."""
+        if levels > 2 * self._binned_levels:
+            self._bins, self._likelihoods, self._binned_levels = {}, {}, levels
+
+    def _binned(self, mode: int, among: list[int]) -> list[Record]:
+        detector, records = self.modes[mode]
+        for index in among:
+            if (mode, index) not in self._bins:
+                record = records[self.indices.index(index)]
+                self._bins[mode, index] = detector._coarsened(record, self._binned_levels, _FINENESS)
+        return [self._bins[mode, index] for index in among]
+
+    def _highest(self, mode: int, among: list[int], levels: int) -> np.ndarray:
+        if new := [index for index in among if (mode, index, levels) not in self._likelihoods]:
+            values, _ = _fit_states(self.modes[mode][0], self._binned(mode, new), levels, _MOST_STEPS)
+            self._likelihoods.update({(mode, index, levels): value for index, value in zip(new, values, strict=True)})
+        return np.array([self._likelihoods[mode, index, levels] for index in among])
+
+
+@torch.inference_mode()
+def _fit_states(detector: Detector, records: list[Record], dim: int, steps: int) -> tuple[np.ndarray, np.ndarray]:
+    """The highest log-likelihood of each record for any state, to a nat or so, and that state's photon numbers.
+
+    It takes up to so many steps of RρR with momentum.
+    """
     parts = list(loaded(detector._outcomes(dict(enumerate(records)), dim, CPU)))
 
     def unit(factor: Tensor) -> Tensor:
-        return factor / torch.linalg.matrix_norm(factor, keepdim=True)
+        real = torch.view_as_real(factor)
+        return torch.view_as_complex(real / torch.linalg.vector_norm(real, dim=(-3, -2, -1), keepdim=True))
 
     anchor = ahead = unit(torch.eye(dim, dtype=torch.complex128, device=CPU).repeat(len(records), 1, 1))
     age = torch.zeros(len(records), dtype=torch.float64, device=CPU)
     best = checked = age - torch.inf
-    for step in range(1, 1001):
+    for step in range(1, steps + 1):
         states = to_coordinates(ahead @ ahead.mH)
         value, weights = torch.zeros_like(age), torch.zeros_like(states)
         for part in parts:
@@ -88,7 +153,7 @@ def _state_likelihoods(detector: Detector, records: list[Record], dim: int) -> n
             if (best - checked).max() < 0.3:
                 break
             checked = best
-    return best.numpy()
+    return best.numpy(), anchor.abs().square().sum(-1).numpy()
 
 
 def probe_overflow_warnings(experiment: Experiment, n_max_in: int) -> list[str]:
@@ -117,7 +182,7 @@ def data_overflow_warnings(experiment: Experiment, process: Process) -> list[str
         for index, record in experiment._records.items()
         if weights[index, top].sum() > min(0.02, 300 / record.events) * weights[index].sum()
     ]
-    if not crowded or not (bad := overflowing(experiment, process.n_max, crowded)):
+    if not crowded or not (bad := _Outputs(experiment, crowded).overflowing(process.n_max + 1, crowded)):
         return []
     return [
         f"The data of {listed([experiment._names[i] for i in bad])} overflow the cut-off {process.n_max}: they are "

@@ -36,10 +36,15 @@ class TableIntervals:
 
 
 class TableSolver:
-    """Works through the bounds one at a time, so that it can be watched, interrupted and resumed.
+    """Works through the bounds a batch at a time, upper ones first, so that it can be interrupted and resumed.
 
     Every solve passes processes within the confidence region. A bound that one of them has already taken to 0 or
     to 1 needs no solve of its own, which spares most lower bounds.
+
+    Attributes:
+        done: How many bounds have been solved or spared.
+        solved: How many of those took a solve.
+        loose: How many are valid, but did not reach their precision.
     """
 
     def __init__(self, profile: ProfileSolver, levels_in: int, levels_out: int) -> None:
@@ -47,22 +52,37 @@ class TableSolver:
         self.rows = np.flatnonzero(photon_numbers(layout.levels_in, layout.modes).max(axis=0) < levels_in)
         columns = np.flatnonzero(photon_numbers(layout.levels_out, layout.modes).max(axis=0) < levels_out)
         self.slots = layout.slots.reshape(layout.dim_in, -1)[self.rows][:, columns]
-        self.total, self.done = 2 * self.slots.size, 0
+        self.done, self.solved, self.loose = 0, 0, 0
         self.bounds = np.stack([np.zeros(self.slots.shape), np.ones(self.slots.shape)])
         self.reached = np.stack([self._diagonal(profile.best)[self.slots]] * 2)
 
+    @property
+    def pending(self) -> np.ndarray:
+        """The numbers of the bounds that, as far as is known, still need a solve."""
+        lowest, highest = self.reached
+        upper_open = highest < 1 - PRECISION * (1 - lowest)
+        # Until its upper bound is known, a lower bound is judged by the highest value seen.
+        found = np.arange(self.slots.size).reshape(self.slots.shape) < self.done
+        lower_open = lowest > PRECISION * np.where(found, self.bounds[1], highest)
+        numbers = np.flatnonzero([upper_open, lower_open])
+        return numbers[numbers >= self.done]
+
     def advance(self) -> None:
-        """Find the next bound: all the upper ones first."""
-        lower, entry = divmod(self.done, self.slots.size)
-        at = np.unravel_index(entry, self.slots.shape)
-        weights = torch.zeros_like(self.profile.best)
-        block, slot = divmod(int(self.slots[at]), weights.shape[-1])
-        weights[block, slot, slot] = -1 if lower else 1
-        if not lower and self.reached[1][at] < 1 - PRECISION * (1 - self.reached[0][at]):
-            self.bounds[1][at] = min(1.0, self.profile.highest(weights, self._witness))
-        elif lower and self.reached[0][at] > PRECISION * self.bounds[1][at]:
-            self.bounds[0][at] = max(0.0, -self.profile.highest(weights, self._witness))
-        self.done += 1
+        """Solve the next batch of pending bounds."""
+        layout, numbers = self.profile.layout, self.pending[: self.profile.batch]
+        is_lower, entries = np.divmod(numbers, self.slots.size)
+        signs = 1 - 2 * is_lower
+        diagonals = np.zeros((len(numbers), layout.blocks * layout.size))
+        diagonals[np.arange(len(numbers)), self.slots.flat[entries]] = signs
+        weights = torch.diag_embed(layout.tensor(diagonals, torch.complex128).unflatten(-1, (layout.blocks, -1)))
+        reached = [self.reached]  # kept apart until the batch is whole, so that a resumed table ends the same
+        found = self.profile.highest(
+            weights, lambda operators: reached.append(self._diagonal(operators)[:, self.slots])
+        )
+        self.bounds.reshape(2, -1)[1 - is_lower, entries] = (signs * found.values.cpu().numpy()).clip(0, 1)
+        seen = np.concatenate(reached)
+        self.reached = np.stack([np.nanmin(seen, axis=0), np.nanmax(seen, axis=0)])
+        self.done, self.solved, self.loose = int(numbers[-1]) + 1, self.solved + len(numbers), self.loose + found.loose
 
     def intervals(self) -> TableIntervals:
         """The finished table, at the true scale."""
@@ -77,17 +97,13 @@ class TableSolver:
     def state_dict(self) -> dict[str, Any]:
         """Plain values, from which the table continues exactly."""
         arrays = {"bounds": self.bounds.tolist(), "reached": self.reached.tolist()}
-        return {**arrays, "done": self.done, "loose": int(self.profile.loose)}
+        return {**arrays, "done": self.done, "solved": self.solved, "loose": self.loose}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from `state_dict`."""
         self.bounds, self.reached = np.array(state["bounds"]), np.array(state["reached"])
-        self.done, self.profile.loose = state["done"], state["loose"]
-
-    def _witness(self, operator: Tensor) -> None:
-        table = self._diagonal(operator)[self.slots]
-        self.reached = np.stack([np.minimum(self.reached[0], table), np.maximum(self.reached[1], table)])
+        self.done, self.solved, self.loose = state["done"], state["solved"], state["loose"]
 
     @staticmethod
     def _diagonal(operator: Tensor) -> np.ndarray:
-        return operator.diagonal(dim1=-2, dim2=-1).real.flatten().cpu().numpy()
+        return operator.diagonal(dim1=-2, dim2=-1).real.flatten(-2).cpu().numpy()

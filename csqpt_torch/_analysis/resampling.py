@@ -1,4 +1,4 @@
-"""Bootstrap replicas, fitted in batches."""
+"""Bootstrap replicas. Small ones are fitted in batches by RER, and large ones singly by the default solver."""
 
 from collections.abc import Iterator, Sequence
 
@@ -7,11 +7,17 @@ import torch
 from torch import Tensor
 
 from csqpt_torch._estimation.certificate import tight_gap
+from csqpt_torch._estimation.climb import Climb
 from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
+from csqpt_torch._estimation.solvers import make_solver
 from csqpt_torch._estimation.solvers.rer import AcceleratedRer
+from csqpt_torch._estimation.span import Span
+from csqpt_torch._estimation.thin_factor import suits_thin_factor
+from csqpt_torch._threads import threads_for
 
 _BATCH_VALUES = 2**20  # outcomes and operator entries in one batch
 _LARGEST_BATCH = 16
+_FEWEST_BATCHED = 8  # where fewer fit in a batch, a replica is large
 _STRIDE = 40
 
 
@@ -22,12 +28,30 @@ def fit_replicas(
 
     A replica depends on the seed and its number alone, whatever batch or rank it falls in.
     """
-    size = sum(part.counts.numel() for part in likelihood.parts) + 8 * likelihood.layout.mask.numel()
-    batch = min(max(_BATCH_VALUES // size, 1), _LARGEST_BATCH)
+    span = Span(likelihood.layout, likelihood.probe_map.states)
+    narrow = span.restricted(likelihood)
+    size = sum(part.counts.numel() for part in narrow.parts) + 8 * narrow.layout.mask.numel()
+    large = _BATCH_VALUES // size < _FEWEST_BATCHED or suits_thin_factor(narrow.layout)
+    batch = 1 if large else min(_BATCH_VALUES // size, _LARGEST_BATCH)
     for first in range(0, len(numbers), batch):
         chosen = numbers[first : first + batch]
-        replicas = {number: _resampled(likelihood, np.random.default_rng([seed, number])) for number in chosen}
-        yield from _fit_batch(likelihood, replicas, tolerance, max_iterations)
+        replicas = {number: _resampled(narrow, np.random.default_rng([seed, number])) for number in chosen}
+        if large:
+            fits = _fit_singly(replicas, tolerance, max_iterations)
+        else:
+            fits = _fit_batch(narrow, replicas, tolerance, max_iterations)
+        for number, factor, certified in fits:
+            yield number, span.whole.square(span.extended(factor)), certified
+
+
+def _fit_singly(
+    replicas: dict[int, Likelihood], tolerance: float, max_iterations: int
+) -> Iterator[tuple[int, Tensor, bool]]:
+    for number, replica in replicas.items():
+        climb = Climb(make_solver("auto", replica, tolerance), max_iterations)
+        while climb.stop_reason is None:
+            climb.advance()
+        yield number, climb.point.factor, climb.stop_reason == "converged"
 
 
 def _resampled(likelihood: Likelihood, rng: np.random.Generator) -> Likelihood:
@@ -60,8 +84,8 @@ def _fit_batch(
     previous, steps = solver.previous, 0
     while replicas:
         solver.likelihood = _stacked(likelihood, list(replicas.values()))
-        for _ in range(_STRIDE):
-            points = solver.step()
+        with threads_for(len(replicas) * solver.operations):
+            _, points = solver.advance(_STRIDE)
         steps += _STRIDE
         settled = ((points.log_likelihood - previous).abs() < tolerance).tolist()
         going = []
@@ -70,7 +94,7 @@ def _fit_batch(
             certified = settled[row] and tight_gap(replica, point, tolerance) <= tolerance
             if certified or steps >= max_iterations:
                 del replicas[number]
-                yield number, point.operator, certified
+                yield number, point.factor, certified
             else:
                 going.append(row)
         previous = points.log_likelihood[going]

@@ -6,7 +6,7 @@ from typing import Any
 
 from csqpt_torch._version import __version__
 
-METHODS = ("rer", "rer-plain", "newton", "lbfgs", "adam", "projected")
+METHODS = ("auto", "rer", "rer-plain", "newton", "lbfgs", "adam", "projected")
 _PROCESS = (
     "a saved process, or names with parameters, such as attenuation:0.8,kerr:0.1. The names: identity, attenuation, "
     "photon-addition, photon-subtraction, phase-shift, displacement, squeezing, kerr, thermal-noise, beam-splitter"
@@ -137,7 +137,7 @@ def _place_flags(sub: argparse.ArgumentParser) -> Any:
 def _fit_flags(sub: argparse.ArgumentParser) -> None:
     _model_flags(sub)
     add = sub.add_argument
-    add("--method", metavar="NAME", help=f"{', '.join(METHODS)} (default rer)")
+    add("--method", metavar="NAME", help=f"{', '.join(METHODS)} (default auto; the demo uses rer)")
     add("--intervals", action="store_true", help="also find 95%% intervals and the trusted cut-off")
     add("--trusted-width", type=float, metavar="W", help="widest interval in a trusted row (default 0.2)")
     add = _place_flags(sub).add_argument

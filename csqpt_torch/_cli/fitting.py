@@ -14,11 +14,12 @@ import torch
 from csqpt_torch._cli.arguments import given
 from csqpt_torch._cli.commands import detector
 from csqpt_torch._cli.interruption import Interrupted
-from csqpt_torch._cli.progress import Watcher, bar
+from csqpt_torch._cli.progress import Watcher
 from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._data.simulation import simulate
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.devices import checked_device, distributed_ranks
+from csqpt_torch._fit.progress import IntervalBar
 from csqpt_torch._fit.result import RESULT_FILES, Result, load_result
 from csqpt_torch._fit.settings import Settings
 from csqpt_torch._io.experiment_file import load_experiment
@@ -44,6 +45,8 @@ def demo(options: Namespace) -> int:
     if not hasattr(options, "out"):
         options.out = Path("demo") if options.resume or options.overwrite else new_folder(Path("demo"))
     defaults = {"n_max": 8, "phase_invariant": True, "target": _DEMO}
+    if not hasattr(options, "dilution"):
+        defaults["method"] = "rer"
     return _run(
         lambda: simulate(_DEMO, detector=detector(options), **given(options, "samples", "seed")), defaults, options
     )
@@ -123,12 +126,11 @@ def _conclude(module: TomographyModule, checkpointer: Checkpointer, options: Nam
     """The result, with the intervals under a progress bar and under the same protection as the fit."""
     if not module._settings.intervals:
         return module._result()
-    with bar("intervals", unit=" bounds") as progress:
+    with IntervalBar() as progress:
 
-        def advance(done: int, total: int) -> None:
-            progress.total = total
-            progress.update(done - progress.n)
-            checkpointer.save(if_due=done < total and not options.interruption.number)
+        def advance(solved: int, total: int | None) -> None:
+            progress.show(solved, total)
+            checkpointer.save(if_due=solved != total and not options.interruption.number)
             if options.interruption.number:
                 raise Interrupted(options.interruption.number, _RESUME)
 

@@ -4,17 +4,12 @@ import sys
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
-from tqdm import tqdm
 
 from csqpt_torch._cli.interruption import Interruption
+from csqpt_torch._fit.progress import bar
 from csqpt_torch._training.module import TomographyModule
 
 _PATIENCE = 10.0  # seconds
-
-
-def bar(name: str, **keywords: Any) -> Any:
-    """A progress bar on stderr, which is sparing when that is a file."""
-    return tqdm(desc=name, mininterval=0.1 if sys.stderr.isatty() else 5.0, **keywords)
 
 
 class Watcher(Callback):

@@ -101,6 +101,10 @@ class Detector(ABC):
         """A cheaper form of the record. At fineness 1 it keeps nearly all the information."""
         return record
 
+    def _coarsened(self, record: Any, dim: int, fineness: float) -> Record:
+        """As `_binned`, but a histogram's bins may be merged too. It serves where a rough likelihood will do."""
+        return record
+
     def _marginals(self, records: list[Any]) -> list[tuple["Detector", list[Record]]]:
         """The data of each mode on its own."""
         return [(self, records)]

@@ -24,6 +24,12 @@ def coarse_bins(values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]
     return ((values - low) * (1 / step)).clip(0, count - 1).astype(np.intp), edges
 
 
+def merged_bins(counts: np.ndarray, edges: np.ndarray, step: float, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """The counts and edges once neighbouring bins are joined into ones about `step` wide."""
+    starts = np.unique(np.floor(bin_centres(edges) / step), return_index=True)[1]
+    return np.add.reduceat(counts, starts, axis=axis), np.append(edges[starts], edges[-1])
+
+
 def tally(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """How often each (row, column) occurs."""
     return np.bincount(rows * shape[1] + columns, minlength=shape[0] * shape[1]).reshape(shape).astype(float)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from csqpt_torch._detectors.base import Cells, Detector, Record
-from csqpt_torch._detectors.outcomes import MatrixOutcomes, Part, stacked
+from csqpt_torch._detectors.outcomes import BinaryOutcomes, MatrixOutcomes, Part, stacked
 from csqpt_torch._limits import require_memory
 
 
@@ -30,20 +30,34 @@ class DiscreteDetector(Detector):
 
     @abstractmethod
     def _operators(self, record: Any, dim: int) -> np.ndarray:
-        """The POVM elements behind the record's counts, shape (settings, outcomes, dim, dim)."""
+        """The coordinates of the POVM elements behind the record's counts, shape (settings, outcomes, dim²)."""
+
+    @abstractmethod
+    def _pooled(self, records: list[Any]) -> tuple[Table, np.ndarray] | None:
+        """If the records mostly share their settings: a record with all of them, and everyone's counts on those."""
 
     def _outcomes(self, records: dict[int, Table], dim: int, device: torch.device) -> list[Part]:
-        outcomes = sum(record.counts.size for record in records.values())
-        require_memory(
-            48 * outcomes * dim**2,
-            f"The POVM of {outcomes:,} outcomes",
-            "Lower the cut-off, or merge settings.",
-            device,
-        )
-        elements = (self._operators(record, dim) for record in records.values())
-        operators = stacked([(each.real + each.imag).reshape(*each.shape[:2], -1) for each in elements], device)
-        counts = stacked([record.counts for record in records.values()], device)
-        return [MatrixOutcomes(torch.tensor(list(records), device=device), counts, operators.flatten(1, 2))]
+        pooled = self._pooled(list(records.values()))
+        tables = list(records.values()) if pooled is None else [pooled[0]]
+        outcomes = sum(table.counts.size for table in tables)
+        remedy = "Lower the cut-off, or merge settings."
+        require_memory(48 * outcomes * dim**2, f"The POVM of {outcomes:,} outcomes", remedy, device)
+        operators = stacked([self._operators(table, dim) for table in tables], device)
+        if pooled is None:
+            counts = stacked([table.counts for table in tables], device)
+        else:
+            operators, counts = operators[0], torch.as_tensor(pooled[1], device=device)
+        probes = torch.tensor(list(records), device=device)
+        if counts.shape[-1] == 2 and self._is_binary:
+            identity = torch.eye(dim, dtype=torch.float64, device=device).flatten()
+            rows = [operators[..., 0, :], identity.expand(*operators.shape[:-3], 1, -1)]
+            return [BinaryOutcomes(probes, counts, torch.cat(rows, -2))]
+        return [MatrixOutcomes(probes, counts, operators.flatten(-3, -2))]
+
+    @property
+    def _is_binary(self) -> bool:
+        """Whether each setting has just two outcomes, whose elements sum exactly to the identity."""
+        return False
 
     def _cells(self, record: Table, state: np.ndarray) -> Cells:
         expected = self._probabilities(record, state) * record.counts.sum(axis=1, keepdims=True)

@@ -1,5 +1,6 @@
 """Detectors that displace the mode by −β and then respond to its photon number: parity and counting."""
 
+import copy
 import functools
 import math
 from abc import abstractmethod
@@ -13,11 +14,12 @@ from csqpt_torch._detectors.conventions import checked_sign
 from csqpt_torch._detectors.discrete import DiscreteDetector, Table
 from csqpt_torch._detectors.doubts import listed
 from csqpt_torch._errors import InputError
-from csqpt_torch._physics.fock import binomial_loss, displacement_matrix
+from csqpt_torch._physics.fock import behind_loss, binomial_loss, displacement_matrix
 from csqpt_torch._validate import count_array, finite_array, is_pair, real_number, whole_number
 
 _MOST_PHOTONS = 400
 _LARGEST_DISPLACEMENT = 12.0
+_POOL_GROWTH = 2  # one table for all probes pays while it is no more than this many times a probe's own
 
 
 class _DisplacedTable(Table):
@@ -84,13 +86,32 @@ def _on_one_line(record: _DisplacedTable) -> bool:
 
 @functools.lru_cache(maxsize=4)
 def _displaced_kets(beta: tuple[complex, ...], dim: int) -> np.ndarray:
-    """⟨m|D(β)|n⟩ for m < dim and every n that matters. Probes mostly share their displacements."""
+    """⟨m|D(β)|n⟩ for m < dim and every n that matters."""
     reach = (max(map(abs, beta)) + math.sqrt(dim) + 4.5) ** 2
     return displacement_matrix(np.array(beta), dim, math.ceil(reach))
 
 
+@functools.lru_cache(maxsize=2)
+def _coordinates(detector: "_DisplacedDetector", beta: tuple[complex, ...], outcomes: int, dim: int) -> np.ndarray:
+    """The POVM elements. They are built once for each |β|, and once for probes that share a grid.
+
+    Loss after a displacement by β is the same as loss before one by √η β. Turning β by φ multiplies the element
+    (m, n) by e^{i(m − n)φ}.
+    """
+    sizes, which = np.unique(np.abs(beta), return_inverse=True)
+    ideal = detector._ideal_elements(math.sqrt(detector.efficiency) * sizes, outcomes, dim)
+    angles = np.angle(beta)[:, None, None, None] * np.subtract.outer(np.arange(dim), np.arange(dim))
+    coordinates = behind_loss(ideal, detector.efficiency)[which] * (np.cos(angles) + np.sin(angles))
+    return coordinates.reshape(len(beta), outcomes, -1)
+
+
 class _DisplacedDetector(DiscreteDetector):
+    efficiency: float
     _setting: ClassVar[str | None] = "displacements"
+
+    @abstractmethod
+    def _ideal_elements(self, sizes: np.ndarray, outcomes: int, dim: int) -> np.ndarray:
+        """The POVM with no loss, for real displacements: shape (sizes, outcomes, dim, dim)."""
 
     @abstractmethod
     def _response(self, outcomes: int, levels: int) -> np.ndarray:
@@ -101,9 +122,18 @@ class _DisplacedDetector(DiscreteDetector):
         """A record with room for every outcome of up to `levels` − 1 photons."""
 
     def _operators(self, record: _DisplacedTable, dim: int) -> np.ndarray:
-        kets = _displaced_kets(tuple(record.displacement), dim)
-        adjoint = kets.conj().transpose(0, 2, 1)
-        return np.stack([(kets * row) @ adjoint for row in self._response(record.counts.shape[1], kets.shape[2])], 1)
+        return _coordinates(self, tuple(record.displacement), record.counts.shape[1], dim)
+
+    def _pooled(self, records: list[_DisplacedTable]) -> tuple[Table, np.ndarray] | None:
+        pool = copy.copy(records[0])
+        pool.displacement = np.unique(np.concatenate([record.displacement for record in records]))
+        if len(pool.displacement) > _POOL_GROWTH * max(len(record.displacement) for record in records):
+            return None
+        counts = np.zeros((len(records), len(pool.displacement), max(record.counts.shape[1] for record in records)))
+        for table, record in zip(counts, records, strict=True):
+            table[np.searchsorted(pool.displacement, record.displacement), : record.counts.shape[1]] = record.counts
+        pool.counts = counts.sum(axis=0)
+        return pool, counts
 
     def _review(self, records: list[Any], labels: list[str]) -> list[str]:
         flat = [label for record, label in zip(records, labels, strict=True) if _on_one_line(record)]
@@ -150,11 +180,23 @@ class Parity(_DisplacedDetector):
         object.__setattr__(self, "readout_error", errors if pair else errors[0])
         object.__setattr__(self, "efficiency", real_number(self.efficiency, "efficiency", 0, 1, above=True))
 
+    @property
+    def _is_binary(self) -> bool:
+        return True
+
+    def _ideal_elements(self, sizes: np.ndarray, outcomes: int, dim: int) -> np.ndarray:
+        parity = displacement_matrix(2 * sizes, dim, dim).real * (-1.0) ** np.arange(dim)  # D(β)PD(β)† = D(2β)P
+        even, odd = (np.eye(dim) + parity) / 2, (np.eye(dim) - parity) / 2
+        return np.einsum("kj,jsmn->skmn", self._confusion(), [even, odd])
+
     def _response(self, outcomes: int, levels: int) -> np.ndarray:
-        from_even, from_odd = np.broadcast_to(self.readout_error, 2)
         parity = (1 - 2 * self.efficiency) ** np.arange(levels)
-        confusion = np.array([[1 - from_even, from_odd], [from_even, 1 - from_odd]])
-        return confusion @ np.stack([1 + parity, 1 - parity]) / 2
+        return self._confusion() @ np.stack([1 + parity, 1 - parity]) / 2
+
+    def _confusion(self) -> np.ndarray:
+        """Entry [k, j] is the probability of reading the parity j as k."""
+        from_even, from_odd = np.broadcast_to(self.readout_error, 2)
+        return np.array([[1 - from_even, from_odd], [from_even, 1 - from_odd]])
 
     def _blank(self, beta: np.ndarray, levels: int) -> _DisplacedTable:
         return ParityCounts(beta, np.zeros(len(beta)), np.zeros(len(beta)))
@@ -191,6 +233,16 @@ class Counting(_DisplacedDetector):
                 "a row with photons = 0 that counts the attempts without one."
             )
         return warnings
+
+    def _ideal_elements(self, sizes: np.ndarray, outcomes: int, dim: int) -> np.ndarray:
+        kets = displacement_matrix(sizes, dim, outcomes).real.transpose(0, 2, 1)  # D(β)|k⟩
+        elements = kets[..., :, None] * kets[..., None, :]
+        if self.saturation is not None and self.saturation < outcomes:
+            # Summed, since I less the other elements would lose a rare click to rounding.
+            above = _displaced_kets(tuple(sizes), dim).real[..., self.saturation :]
+            elements[:, self.saturation] = above @ above.transpose(0, 2, 1)
+            elements[:, self.saturation + 1 :] = 0
+        return elements
 
     def _response(self, outcomes: int, levels: int) -> np.ndarray:
         response = binomial_loss(self.efficiency, max(levels, outcomes))[:, :levels]

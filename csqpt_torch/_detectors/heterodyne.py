@@ -1,5 +1,6 @@
 """The heterodyne detector, which samples the Husimi function."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -9,7 +10,16 @@ import torch
 from torch import Tensor
 
 from csqpt_torch._detectors.base import Cells, Detector, Record, Shots
-from csqpt_torch._detectors.binning import bin_features, bin_widths, coarse_bins, fine_bins, plane_moments, tally
+from csqpt_torch._detectors.bases import DenseBasis
+from csqpt_torch._detectors.binning import (
+    bin_features,
+    bin_widths,
+    coarse_bins,
+    fine_bins,
+    merged_bins,
+    plane_moments,
+    tally,
+)
 from csqpt_torch._detectors.conventions import checked_sign, quadrature_scale
 from csqpt_torch._detectors.doubts import below_limit, thinned
 from csqpt_torch._detectors.outcomes import GridOutcomes, Part, sample_parts, stacked
@@ -90,7 +100,7 @@ class Heterodyne(Detector):
         return self.efficiency / (1 + self.added_noise)
 
     def _outcomes(self, records: dict[int, HeterodyneRecord], dim: int, device: torch.device) -> list[Part]:
-        basis = torch.as_tensor(_basis(dim, self._transmission) / self._stretch**2, device=device)
+        basis = DenseBasis(_basis(dim, self._transmission) / self._stretch**2, device)
 
         def features(re: Tensor, im: Tensor) -> tuple[Tensor, Tensor]:
             return product_basis(re / self._stretch, dim), product_basis(im / self._stretch, dim)
@@ -107,8 +117,18 @@ class Heterodyne(Detector):
     def _binned(self, record: HeterodyneRecord, dim: int, fineness: float) -> Record:
         if isinstance(record, HeterodyneGrid):
             return record
-        step = 0.25 * self._stretch / (fineness * math.sqrt(dim))
+        step = self._step(dim, fineness)
         return HeterodyneGrid.of(fine_bins(record.beta.real, step), fine_bins(record.beta.imag, step))
+
+    def _coarsened(self, record: HeterodyneRecord, dim: int, fineness: float) -> Record:
+        if isinstance(record, HeterodyneSamples):
+            return self._binned(record, dim, fineness)
+        counts, re_edges = merged_bins(record.counts, record.re_edges, self._step(dim, fineness), axis=0)
+        counts, im_edges = merged_bins(counts, record.im_edges, self._step(dim, fineness), axis=1)
+        return HeterodyneGrid(counts, re_edges, im_edges)
+
+    def _step(self, dim: int, fineness: float) -> float:
+        return 0.25 * self._stretch / (fineness * math.sqrt(dim))
 
     def _cell_probabilities(self, grid: HeterodyneGrid, state: np.ndarray) -> np.ndarray:
         areas = np.outer(bin_widths(grid.re_edges / self._stretch), bin_widths(grid.im_edges / self._stretch))
@@ -151,6 +171,7 @@ class Heterodyne(Detector):
         return below_limit(labels, ratios, errors, "the detector's own noise", ", and check added_noise")
 
 
+@functools.lru_cache(maxsize=4)
 def _basis(dim: int, transmission: float) -> np.ndarray:
     """The coordinates of |β⟩⟨β|/π behind loss, as coefficients of the product basis in Re β times that in Im β."""
     nodes, rule = product_basis_rule(dim)

@@ -1,5 +1,6 @@
 """The homodyne detector on one mode, and on two through `homodyne_pair`."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -10,12 +11,14 @@ from torch import Tensor
 
 from csqpt_torch._detectors import homodyne_checks, homodyne_pair
 from csqpt_torch._detectors.base import Cells, Detector, Record, Shots
+from csqpt_torch._detectors.bases import HarmonicBasis, harmonic_orders
 from csqpt_torch._detectors.binning import bin_centres, bin_features, bin_widths, coarse_bins, fine_bins
 from csqpt_torch._detectors.homodyne_records import (
     HomodyneHistogram,
     HomodyneSamples,
     fixed_histogram,
     fixed_phases,
+    merged_histogram,
     swept_histogram,
     tamed,
 )
@@ -58,7 +61,7 @@ class Homodyne(Detector):
         samples = {p: (tamed(r.phase), r.quadrature) for p, r in records.items() if isinstance(r, HomodyneSamples)}
         if any(record._modes == 2 for record in records.values()):
             return homodyne_pair.outcomes(samples, self._efficiencies, dim, device)
-        basis = torch.as_tensor(_basis(dim, self._efficiencies[0]), device=device)
+        basis = HarmonicBasis(_profiles(dim, self._efficiencies[0]), device)
         parts = sample_parts(samples, lambda phase, x: (_harmonics(phase, dim), product_basis(x, dim)), basis)
         if grids := {p: r for p, r in records.items() if isinstance(r, HomodyneHistogram)}:
             counts = stacked([grid.counts for grid in grids.values()], device)
@@ -70,15 +73,23 @@ class Homodyne(Detector):
     def _binned(self, record: HomodyneRecord, dim: int, fineness: float) -> Record:
         if isinstance(record, HomodyneHistogram) or record._modes == 2:
             return record
-        fineness /= 1 + 1.5 * min(1 - self._efficiencies[0], 0.3)  # loss smooths the distributions
-        step = 0.15 / (fineness * math.sqrt(dim))
+        step, phase_step = self._steps(dim, fineness)
         if fixed := fixed_phases(record.phase):
             return fixed_histogram(*fixed, *fine_bins(record.quadrature, step))
         phase = tamed(record.phase)
         turns = np.floor(phase * (1 / math.pi))  # (θ + π, −x) is the same outcome as (θ, x)
         x = record.quadrature * (1 - 2 * (turns.astype(np.int64) & 1))
         phase = (phase - math.pi * turns).clip(0, math.pi)
-        return swept_histogram(phase, *fine_bins(x, step), math.pi / math.ceil(fineness * (24 + 4 * dim)))
+        return swept_histogram(phase, *fine_bins(x, step), phase_step)
+
+    def _coarsened(self, record: HomodyneRecord, dim: int, fineness: float) -> Record:
+        grid = self._binned(record, dim, fineness)
+        return merged_histogram(grid, *self._steps(dim, fineness)) if isinstance(grid, HomodyneHistogram) else grid
+
+    def _steps(self, dim: int, fineness: float) -> tuple[float, float]:
+        """The size of a bin, in quadrature and in phase."""
+        fineness /= 1 + 1.5 * min(1 - self._efficiencies[0], 0.3)  # loss smooths the distributions
+        return 0.15 / (fineness * math.sqrt(dim)), math.pi / math.ceil(fineness * (24 + 4 * dim))
 
     def _cells(self, record: HomodyneRecord, state: np.ndarray) -> Cells:
         if isinstance(record, HomodyneHistogram):
@@ -148,33 +159,32 @@ class Homodyne(Detector):
 
 
 def _harmonics(phase: Tensor, dim: int) -> Tensor:
-    """cos kθ for 0 ≤ k < dim, then sin kθ for 0 < k < dim."""
-    values = phase.new_empty((2, dim + 1, len(phase)))
-    values[0, 0], values[1, 0] = 1, 0
-    values[0, 1], values[1, 1] = phase.cos(), phase.sin()
-    twice = 2 * values[0, 1]
+    """cos kθ + sin kθ for each k of `harmonic_orders`."""
+    values = phase.new_empty((dim + 1, 2, len(phase)))  # k, and its sign
+    cos, sin = phase.cos(), phase.sin()
+    values[0] = 1
+    torch.add(cos, sin, out=values[1, 0])
+    torch.sub(cos, sin, out=values[1, 1])
+    twice, rows = 2 * cos, values.unbind()
     for k in range(2, dim):  # a recurrence is several times faster than cos and sin
-        torch.mul(twice, values[:, k - 1], out=values[:, k]).sub_(values[:, k - 2])
-    return torch.cat([values[0, :dim], values[1, 1:dim]])
+        torch.mul(twice, rows[k - 1], out=rows[k]).sub_(rows[k - 2])
+    return values.flatten(0, 1)[1 : 2 * dim]
 
 
 def _row_features(grid: HomodyneHistogram, dim: int) -> np.ndarray:
     """The harmonics, averaged over the phases of each row."""
-    orders = np.r_[0:dim, 1:dim]
-    damping = np.sinc(np.outer(grid.phase_width, orders) / math.tau)
-    return _harmonics(torch.from_numpy(tamed(grid.phase)), dim).numpy().T * damping
+    orders = harmonic_orders(dim)
+    angles = np.outer(tamed(grid.phase), orders)
+    return (np.cos(angles) + np.sin(angles)) * np.sinc(np.outer(grid.phase_width, orders) / math.tau)
 
 
-def _basis(dim: int, efficiency: float) -> np.ndarray:
-    """The coordinates of Π_η(θ, x), as coefficients of harmonics of θ times the product basis in x.
+@functools.lru_cache(maxsize=8)
+def _profiles(dim: int, efficiency: float) -> np.ndarray:
+    """The factor in x of Π_η(θ, x), as coefficients of the product basis, shape (dim, dim, 2 dim − 1).
 
     Πₘₙ = e^{i(m−n)θ} ψₘ(x) ψₙ(x), and loss keeps m − n, so it acts on the factor in x alone.
     """
     nodes, rule = product_basis_rule(dim)
     psi = wavefunctions(torch.from_numpy(nodes), dim).numpy()
-    products = behind_loss(np.einsum("li,mi,ni->lmn", rule, psi, psi), efficiency).transpose(1, 2, 0)
-    m, n = np.indices((dim, dim))
-    basis = np.zeros((dim, dim, 2 * dim - 1, 2 * dim - 1))
-    basis[m, n, abs(m - n)] = products
-    basis[m, n, dim - 1 + abs(m - n)] += np.sign(m - n)[..., None] * products
-    return basis.reshape(dim * dim, 2 * dim - 1, 2 * dim - 1)
+    products = (rule[:, None] * psi) @ psi.T
+    return behind_loss(products, efficiency).transpose(1, 2, 0)

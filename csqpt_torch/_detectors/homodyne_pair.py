@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from csqpt_torch._detectors.base import Cells, Shots
+from csqpt_torch._detectors.bases import DenseBasis
 from csqpt_torch._detectors.binning import coarse_bins, plane_moments, tally
 from csqpt_torch._detectors.homodyne_records import HomodyneSamples
 from csqpt_torch._detectors.outcomes import Part, sample_parts
@@ -28,7 +29,7 @@ def outcomes(
     units = from_coordinates(torch.from_numpy(np.eye(dim)), levels).numpy()
     first, second = (behind_loss(units, efficiency) for efficiency in efficiencies)
     products = np.einsum("aij,bkl->ikjlab", first, second).reshape(dim * dim, dim, dim)
-    basis = torch.as_tensor(np.ascontiguousarray(products.real + products.imag), device=device)
+    basis = DenseBasis(products.real + products.imag, device)
 
     def projector(phase: Tensor, x: Tensor) -> Tensor:
         n = torch.arange(levels, dtype=x.dtype, device=device)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from csqpt_torch._detectors.base import Record
-from csqpt_torch._detectors.binning import tally
+from csqpt_torch._detectors.binning import merged_bins, tally
 from csqpt_torch._detectors.conventions import phase_scale, quadrature_scale
 from csqpt_torch._errors import InputError
 from csqpt_torch._validate import count_array, finite_array
@@ -110,3 +110,15 @@ def swept_histogram(phase: np.ndarray, columns: np.ndarray, edges: np.ndarray, s
     used = np.flatnonzero(totals := counts.sum(axis=1))
     mean, square = (np.bincount(rows, weights)[used] / totals[used] for weights in (phase, phase * phase))
     return HomodyneHistogram(mean, edges, counts[used], phase_width=np.sqrt(12 * (square - mean**2).clip(0)))
+
+
+def merged_histogram(grid: HomodyneHistogram, quadrature_step: float, phase_step: float) -> HomodyneHistogram:
+    """Join the bins and the rows that fall within one step. A row takes the mean and the variance of its phases."""
+    counts, edges = merged_bins(grid.counts, grid.edges, quadrature_step, axis=1)
+    phase, totals = grid.phase % math.tau, counts.sum(axis=1)
+    slots = np.floor(phase / phase_step)
+    members = slots == np.unique(slots[totals > 0])[:, None]
+    shares = members * totals / (members @ totals)[:, None]
+    mean = shares @ phase
+    variance = (shares * ((phase - mean[:, None]) ** 2 + grid.phase_width**2 / 12)).sum(axis=1)
+    return HomodyneHistogram(mean, edges, members @ counts, phase_width=np.sqrt(12 * variance))

@@ -1,4 +1,4 @@
-"""The three kernels that turn output states into the probabilities of what was observed, and back.
+"""The kernels that turn output states into the probabilities of what was observed, and back.
 
 States and operators are in the real coordinates of `hermitian`, with shape (..., probes, dim²).
 """
@@ -13,8 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from csqpt_torch._detectors.bases import Basis
+
 _CHUNK_VALUES = 2**20  # features in one chunk of samples: 8 MB, which stays in a CPU's cache
 _CACHE_BYTES = 8e8  # features beyond this are computed again at every step
+_CURVATURE_SAMPLES = 2048  # whose POVM elements are written out at one time
 _CUDA_SCALE = 8  # a GPU wants larger chunks, and has room for more
 
 
@@ -33,8 +36,13 @@ class Outcomes(ABC):
         """Σᵢ wᵢ Πᵢ for each probe."""
 
     @abstractmethod
-    def curvature(self, weights: Tensor) -> Tensor:
-        """Σᵢ wᵢ Πᵢ ⊗ Πᵢ for each probe, shape (..., probes, dim², dim²)."""
+    def curvature(self, weights: Tensor, directions: Tensor) -> Tensor:
+        """Σᵢ wᵢ Tr[ΠᵢX] Πᵢ for each X in `directions`, whose shape is (..., probes, count, dim²)."""
+
+    @property
+    @abstractmethod
+    def operations(self) -> float:
+        """Roughly the floating-point operations of `probabilities`, for one state of each probe."""
 
     def with_counts(self, counts: Tensor) -> "Outcomes":
         """The same outcomes, seen other numbers of times."""
@@ -50,10 +58,11 @@ class Deferred:
     probes: Tensor
     counts: Tensor
     build: Callable[[Tensor], Outcomes]  # from the counts
+    operations: float  # as for `Outcomes`
 
     def with_counts(self, counts: Tensor) -> "Deferred":
         """The same outcomes, seen other numbers of times."""
-        return Deferred(self.probes, counts, self.build)
+        return Deferred(self.probes, counts, self.build, self.operations)
 
 
 Part = Outcomes | Deferred
@@ -70,72 +79,117 @@ class MatrixOutcomes(Outcomes):
 
     probes: Tensor
     counts: Tensor
-    operators: Tensor  # (probes or 1, settings · outcomes, dim²)
+    operators: Tensor  # (probes, settings · outcomes, dim²); without the first axis if the probes share them
 
     def probabilities(self, states: Tensor) -> Tensor:
-        return torch.einsum("pia,...pa->...pi", self.operators, states).unflatten(-1, self.counts.shape[-2:])
+        return (states.unsqueeze(-2) @ self.operators.mT).view(*states.shape[:-1], *self.counts.shape[-2:])
 
     def adjoint(self, weights: Tensor) -> Tensor:
-        return torch.einsum("pia,...pi->...pa", self.operators, weights.flatten(-2))
+        return (weights.flatten(-2).unsqueeze(-2) @ self.operators).squeeze(-2)
 
-    def curvature(self, weights: Tensor) -> Tensor:
-        return (self.operators.mT * weights.flatten(-2).unsqueeze(-2)) @ self.operators
+    def curvature(self, weights: Tensor, directions: Tensor) -> Tensor:
+        return (directions @ self.operators.mT).mul_(weights.flatten(-2).unsqueeze(-2)) @ self.operators
+
+    @property
+    def operations(self) -> float:
+        return 2.0 * len(self.probes) * self.operators.shape[-2] * self.operators.shape[-1]
+
+
+@dataclass
+class BinaryOutcomes(Outcomes):
+    """Two outcomes for each setting, with elements Π and I − Π. Storing only Π halves the work."""
+
+    probes: Tensor
+    counts: Tensor
+    operators: Tensor  # as for `MatrixOutcomes`: Π for each setting, and then I
+
+    def probabilities(self, states: Tensor) -> Tensor:
+        values = (states.unsqueeze(-2) @ self.operators.mT).squeeze(-2)
+        first, trace = values[..., :-1], values[..., -1:]
+        return torch.stack([first, trace - first], -1)
+
+    def adjoint(self, weights: Tensor) -> Tensor:
+        return (self._combined(*weights.unbind(-1)).unsqueeze(-2) @ self.operators).squeeze(-2)
+
+    def curvature(self, weights: Tensor, directions: Tensor) -> Tensor:
+        values = directions @ self.operators.mT
+        first, trace = values[..., :-1], values[..., -1:]
+        first_weights, second_weights = weights.unsqueeze(-3).unbind(-1)
+        return self._combined(first_weights * first, second_weights * (trace - first)) @ self.operators
+
+    @property
+    def operations(self) -> float:
+        return 2.0 * len(self.probes) * self.operators.shape[-2] * self.operators.shape[-1]
+
+    @staticmethod
+    def _combined(first: Tensor, second: Tensor) -> Tensor:
+        """Σ (w₁Π + w₂(I − Π)), as coefficients of `operators`."""
+        return torch.cat([first - second, second.sum(-1, keepdim=True)], -1)
 
 
 @dataclass
 class GridOutcomes(Outcomes):
-    """A separable histogram: Π[u, v] = Σ left[u, a] right[v, b] basis[:, a, b]."""
+    """A separable histogram: Π[u, v] = Σ left[u, a] right[v, b] B[a, b]."""
 
     probes: Tensor
     counts: Tensor
-    basis: Tensor  # (dim², a, b)
+    basis: Basis
     left: Tensor  # (probes, u, a)
     right: Tensor  # (probes, v, b)
 
     def probabilities(self, states: Tensor) -> Tensor:
-        return self.left @ _expand(states, self.basis) @ self.right.mT
+        return self.left @ self.basis.expand(states) @ self.right.mT
 
     def adjoint(self, weights: Tensor) -> Tensor:
-        return _contract(self.left.mT @ (weights @ self.right), self.basis)
+        return self.basis.contract(self.left.mT @ (weights @ self.right))
 
-    def curvature(self, weights: Tensor) -> Tensor:
-        _, a, b = self.basis.shape
-        left, right = ((side.unsqueeze(-1) * side.unsqueeze(-2)).flatten(-2) for side in (self.left, self.right))
-        pairs = (left.mT @ (weights @ right)).unflatten(-1, (b, b)).unflatten(-3, (a, a))
-        basis = self.basis.flatten(1)
-        return basis @ pairs.transpose(-3, -2).flatten(-4, -3).flatten(-2) @ basis.T
+    def curvature(self, weights: Tensor, directions: Tensor) -> Tensor:
+        # With the directions between the grid's two axes, each factor meets all of them in one product.
+        leading, count, b = directions.shape[:-2], directions.shape[-2], self.basis.shape[1]
+        coefficients = self.basis.expand(directions).transpose(-3, -2).flatten(-2)  # (a, count · b)
+        values = (self.left @ coefficients).view(*leading, -1, b) @ self.right.mT  # (u · count, v)
+        values.unflatten(-2, (-1, count)).mul_(weights.unsqueeze(-2))
+        coefficients = self.left.mT @ (values @ self.right).view(*leading, -1, count * b)
+        return self.basis.contract(coefficients.unflatten(-1, (count, b)).transpose(-3, -2))
+
+    @property
+    def operations(self) -> float:
+        (probes, u, a), (_, v, b) = self.left.shape, self.right.shape
+        return 2.0 * probes * u * b * (a + v)
 
 
 @dataclass
 class SampleOutcomes(Outcomes):
-    """Unbinned samples of one probe: Π[i] = Σ left[a, i] right[b, i] basis[:, a, b]."""
+    """Unbinned samples of one probe: Π[i] = Σ left[a, i] right[b, i] B[a, b]."""
 
     probes: Tensor
     counts: Tensor
-    basis: Tensor  # (dim², a, b)
+    basis: Basis
     left: Tensor  # (a, samples)
     right: Tensor  # (b, samples)
 
     def probabilities(self, states: Tensor) -> Tensor:
-        return (_expand(states, self.basis) @ self.right).mul_(self.left).sum(-2, keepdim=True)
+        return (self.basis.expand(states) @ self.right).mul_(self.left).sum(-2, keepdim=True)
 
     def adjoint(self, weights: Tensor) -> Tensor:
-        return _contract((self.left * weights) @ self.right.T, self.basis)
+        return self.basis.contract((self.left * weights) @ self.right.T)
 
-    def curvature(self, weights: Tensor) -> Tensor:
-        total = weights.new_zeros(())
-        for left, right, weight in zip(*(t.split(2048, -1) for t in (self.left, self.right, weights)), strict=True):
-            operators = self.basis.flatten(1) @ (left[:, None] * right).flatten(0, 1)
-            total = total + (operators * weight) @ operators.T
-        return total
+    def curvature(self, weights: Tensor, directions: Tensor) -> Tensor:
+        coefficients = self.basis.expand(directions).flatten(-2)
+        total = torch.zeros_like(coefficients)
+        chunks = (each.split(_CURVATURE_SAMPLES, -1) for each in (self.left, self.right, weights))
+        for left, right, weight in zip(*chunks, strict=True):
+            features = (left[:, None] * right).flatten(0, 1)
+            total += (coefficients @ features).mul_(weight) @ features.T
+        return self.basis.contract(total.unflatten(-1, self.basis.shape))
+
+    @property
+    def operations(self) -> float:
+        return _sample_operations(self.basis, self.left.shape[1])
 
 
-def _expand(states: Tensor, basis: Tensor) -> Tensor:
-    return (states @ basis.flatten(1)).unflatten(-1, basis.shape[1:])
-
-
-def _contract(coefficients: Tensor, basis: Tensor) -> Tensor:
-    return coefficients.flatten(-2) @ basis.flatten(1).T
+def _sample_operations(basis: Basis, samples: int) -> float:
+    return 2.0 * basis.shape[0] * basis.shape[1] * samples
 
 
 def stacked(arrays: Sequence[np.ndarray], device: torch.device) -> Tensor:
@@ -148,12 +202,12 @@ def stacked(arrays: Sequence[np.ndarray], device: torch.device) -> Tensor:
 def sample_parts(
     columns: dict[int, tuple[np.ndarray, np.ndarray]],
     features: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
-    basis: Tensor,
+    basis: Basis,
 ) -> list[Part]:
     """Cut each probe's two columns of samples into chunks, and keep the features of as many as fit."""
     device = basis.device
     scale = _CUDA_SCALE if device.type == "cuda" else 1
-    width = sum(basis.shape[1:])
+    width = sum(basis.shape)
     room = _CACHE_BYTES * scale
 
     def defer(index: Tensor, first: Tensor, second: Tensor, keep: bool) -> Deferred:
@@ -165,7 +219,9 @@ def sample_parts(
                     kept.append(features(first, second))
             return SampleOutcomes(index, counts, basis, *(kept[0] if kept else features(first, second)))
 
-        return Deferred(index, basis.new_ones(()).expand(1, 1, len(first)), build)
+        return Deferred(
+            index, first.new_ones(()).expand(1, 1, len(first)), build, _sample_operations(basis, len(first))
+        )
 
     parts: list[Part] = []
     for probe, pair in columns.items():

@@ -69,7 +69,13 @@ class Povm(DiscreteDetector):
             )
 
     def _operators(self, record: PovmCounts, dim: int) -> np.ndarray:
-        return resize(self.operators[record._rows], levels_per_mode(dim, self.modes), self.modes, (2, 3))
+        elements = resize(self.operators[record._rows], levels_per_mode(dim, self.modes), self.modes, (2, 3))
+        return (elements.real + elements.imag).reshape(*elements.shape[:2], -1)
+
+    def _pooled(self, records: list[PovmCounts]) -> tuple[Table, np.ndarray] | None:
+        if not all(np.array_equal(record._rows, records[0]._rows) for record in records):
+            return None
+        return records[0], np.stack([record.counts for record in records])
 
     def _draw(self, state: np.ndarray, shots: Shots) -> Record:
         record = PovmCounts(np.ones(self.operators.shape[:2]))

@@ -7,13 +7,15 @@ import torch
 
 from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._detectors.base import Record
+from csqpt_torch._detectors.outcomes import Part
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.devices import ALONE, Ranks
-from csqpt_torch._estimation.layout import Layout, block_of_rows
+from csqpt_torch._estimation.layout import Layout, block_of_rows, charges
 from csqpt_torch._estimation.likelihood import Heralds, Likelihood
 from csqpt_torch._estimation.probe_map import ProbeMap
 from csqpt_torch._limits import require_memory
 
+_COARSE = 0.3  # fineness of the bins for curvature
 _FEWEST_BINNED = 20_000  # fewer samples are quick as they are
 
 
@@ -22,7 +24,9 @@ def make_layout(
 ) -> Layout:
     """The layout for these cut-offs, unless the fit would not fit in memory."""
     shape = (n_max_in + 1, n_max + 1, modes, phase_invariant, heralded)
-    rows = block_of_rows(*shape)
+    rows = block_of_rows(
+        charges(n_max_in + 1, modes, phase_invariant), charges(n_max + 1, modes, phase_invariant), heralded
+    )
     sizes = np.bincount(rows.ravel())
     what = f"A fit at cut-off {n_max}"
     remedy = "Lower the cut-off" + ("." if phase_invariant else ", or impose phase invariance.")
@@ -41,7 +45,7 @@ def check_possible(experiment: Experiment, n_max: int) -> None:
             )
 
 
-def binned_records(experiment: Experiment, layout: Layout, samples_per_bin: float = 3.0) -> dict[int, Record] | None:
+def binned_records(experiment: Experiment, layout: Layout) -> dict[int, Record] | None:
     """Bins fine enough to stand for the samples, or None if they would hold too few each to save time.
 
     What binning costs, in nats, is about the share of information lost times the number of free parameters. Bins
@@ -49,12 +53,20 @@ def binned_records(experiment: Experiment, layout: Layout, samples_per_bin: floa
     """
     parameters = min(len(experiment._records) * layout.dim_out**2, int(layout.mask.sum()))
     fineness = (parameters / 400) ** 0.3 if layout.phase_invariant else math.sqrt(parameters / 200)
-    return _binned(experiment, layout, max(1.0, fineness), samples_per_bin)
+    return _binned(experiment, layout, max(1.0, fineness), samples_per_bin=3.0)
 
 
 def guiding_records(experiment: Experiment, layout: Layout) -> dict[int, Record] | None:
     """Coarser bins, which are good enough to guide a fit of the samples themselves."""
     return _binned(experiment, layout, 0.7, samples_per_bin=0.5)
+
+
+def interval_records(experiment: Experiment, layout: Layout) -> dict[int, Record] | None:
+    """Bins for the many solves behind error bars, which favour even sparse ones.
+
+    A bound moves by the square root of the share of information that is lost, however many parameters there are.
+    """
+    return _binned(experiment, layout, 1.0, samples_per_bin=0.3)
 
 
 def _binned(
@@ -84,18 +96,42 @@ def success_ceiling(experiment: Experiment, rescale: float) -> float:
 
 
 def build_likelihood(
-    experiment: Experiment, layout: Layout, records: dict[int, Record], ceiling: float = 1.0, ranks: Ranks = ALONE
+    experiment: Experiment,
+    layout: Layout,
+    records: dict[int, Record],
+    ceiling: float = 1.0,
+    ranks: Ranks = ALONE,
+    states: np.ndarray | None = None,
 ) -> Likelihood:
-    """The likelihood of `records`, which are the experiment's own or their binned forms."""
+    """The likelihood of `records`, which are the experiment's own or their binned forms.
+
+    `states` are the probes, if the layout's inputs are not Fock states.
+    """
     size = sum(record._size for record in records.values())
     require_memory(64 * size, f"A fit of {size:,} samples", "Give histograms instead.")
-    if ranks.count > 1:
-        shares = {index: record._share(ranks.rank, ranks.count) for index, record in records.items()}
-        records = {index: share for index, share in shares.items() if share.events}
-    parts = experiment.detector._outcomes(records, layout.dim_out, layout.device) if records else []
+    parts = _parts(experiment, layout, records, ranks)
     events = np.array([probe.data.events for probe in experiment.probes], dtype=float)
     heralds = None
     if experiment.heralded:
         heralds = Heralds(layout.tensor(np.array([probe.trials for probe in experiment.probes]) - events), ceiling)
-    states, _ = experiment._input_states(layout.levels_in)
+    if states is None:
+        states, _ = experiment._input_states(layout.levels_in)
     return Likelihood(ProbeMap(layout, states), parts, events, heralds, ranks.reduce)
+
+
+def coarse_parts(
+    experiment: Experiment, layout: Layout, records: dict[int, Record], ranks: Ranks = ALONE
+) -> list[Part] | None:
+    """`records` in bins that are good enough for curvature, or None if they are no cheaper."""
+    detector = experiment.detector
+    coarse = {index: detector._coarsened(record, layout.dim_out, _COARSE) for index, record in records.items()}
+    if sum(record._size for record in coarse.values()) >= sum(record._size for record in records.values()):
+        return None
+    return _parts(experiment, layout, coarse, ranks)
+
+
+def _parts(experiment: Experiment, layout: Layout, records: dict[int, Record], ranks: Ranks) -> list[Part]:
+    if ranks.count > 1:
+        shares = {index: record._share(ranks.rank, ranks.count) for index, record in records.items()}
+        records = {index: share for index, share in shares.items() if share.events}
+    return experiment.detector._outcomes(records, layout.dim_out, layout.device) if records else []

@@ -18,7 +18,7 @@ from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
 from csqpt_torch._physics.hermitian import inner
 
 _ROUNDING = 2e-15  # relative allowance for rounding in R, in λ and in the eigenvalues
-_MOST_NEWTON_STEPS = 150
+_USUAL_NEWTON_STEPS, _MOST_NEWTON_STEPS = 20, 150
 
 
 def linear_bound(layout: Layout, objective: Tensor, multiplier: Tensor) -> Tensor:
@@ -56,6 +56,11 @@ def tight_gap(likelihood: Likelihood, point: Evaluation, goal: float | None = No
         gradient = gradient - relieved * relief
     bound = linear_bound(layout, gradient, start + shift) - inner(point.gradient, point.operator)
     return float(bound) - events * math.log1p(-relieved / events)
+
+
+def tight_operations(layout: Layout) -> float:
+    """Roughly the floating-point operations of `tight_gap`."""
+    return _USUAL_NEWTON_STEPS * 8 * layout.blocks * layout.size**3
 
 
 def _minimise_trace(

@@ -7,9 +7,10 @@ from typing import Any
 import torch
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._estimation.certificate import simple_gap, tight_gap
+from csqpt_torch._estimation.certificate import simple_gap, tight_gap, tight_operations
 from csqpt_torch._estimation.likelihood import Evaluation
 from csqpt_torch._estimation.solvers.base import Solver
+from csqpt_torch._threads import threads_for
 
 _TIGHT_REACH = 50  # the tight bound is seldom this many times below the simple one
 _PATIENCE = 300  # looks at the certificate with no progress, after which rounding is to blame
@@ -18,14 +19,14 @@ _PATIENCE = 300  # looks at the certificate with no progress, after which roundi
 class Climb:
     """Keeps the best point and the lowest upper bound seen. Both stay valid whatever the solver does next."""
 
-    _saved = ("iterations", "upper_bound", "gain", "next_tight", "idle")
+    _saved = ("iterations", "upper_bound", "gain", "next_tight", "last_tight", "idle")
 
     def __init__(self, solver: Solver, max_iterations: int | None = None) -> None:
         self.solver, self.likelihood, self.tolerance = solver, solver.likelihood, solver.tolerance
         self.max_iterations = solver.max_iterations if max_iterations is None else max_iterations
         self.best: Evaluation | None = None
         self.iterations, self.upper_bound, self.gain = 0, math.inf, math.inf
-        self.next_tight, self.idle = 0, 0
+        self.next_tight, self.last_tight, self.idle = 0, 0, 0
 
     @property
     def point(self) -> Evaluation:
@@ -45,6 +46,12 @@ class Climb:
         return max(self.upper_bound - self.log_likelihood, 0.0)
 
     @property
+    def operations(self) -> float:
+        """The size of the present work, for the choice of threads: a step, or a share of a look at the certificate."""
+        layout = self.likelihood.layout
+        return max(self.solver.operations, 4 * layout.blocks * layout.size**3)
+
+    @property
     def stop_reason(self) -> str | None:
         """Why the climb is over, or None while it is not."""
         if self.gap <= self.tolerance:
@@ -56,38 +63,48 @@ class Climb:
     @torch.no_grad()
     def advance(self) -> None:
         """Take one stride of steps, and look at the certificate."""
-        steps = min(self.solver.stride, self.max_iterations - self.iterations)
-        # Inference mode takes a quarter off a small step, but gloo's threads cannot write to its tensors.
-        lean = not self.solver.uses_autograd and self.likelihood.reduce is None
-        with torch.inference_mode() if lean else contextlib.nullcontext():
-            first = point = self.solver.step()
-            for _ in range(steps - 1):
-                point = self.solver.step()
-        self.iterations += steps
-        value, gap = float(point.log_likelihood), self.gap
-        if not (math.isfinite(value) and torch.isfinite(point.gradient).all()):
-            self.solver.stalled = True
-            return
-        self.gain = value - float((self.best or first).log_likelihood)
-        if value > self.log_likelihood:
-            self.best = point
-        layout = self.likelihood.layout
-        simple = float(simple_gap(layout, point, self.solver.multiplier))
-        self._bound(value, simple)
-        if self.gap > self.tolerance > abs(self.gain) and (
-            simple < _TIGHT_REACH * self.tolerance or self.iterations >= self.next_tight
-        ):
-            self._bound(value, tight_gap(self.likelihood, point, self.tolerance))
-            self.next_tight = self.iterations * 5 // 4
-        self.idle = 0 if self.gap < gap else self.idle + 1
-        if self.stop_reason not in (None, "converged"):
-            self.tighten()
+        with threads_for(self.operations):
+            self._advance()
 
     @torch.no_grad()
     def tighten(self) -> None:
         """Spend the effort for the tightest bound at the best point."""
         if self.best is not None:
             self._bound(self.log_likelihood, tight_gap(self.likelihood, self.best))
+
+    def _advance(self) -> None:
+        steps = min(self.solver.stride, self.max_iterations - self.iterations)
+        # Inference mode takes a quarter off a small step, but gloo's threads cannot write to its tensors.
+        lean = not self.solver.uses_autograd and self.likelihood.reduce is None
+        with torch.inference_mode() if lean else contextlib.nullcontext():
+            first, point = self.solver.advance(steps)
+        self.iterations += steps
+        value, gap = float(point.log_likelihood), self.gap
+        if not (math.isfinite(value) and torch.isfinite(point.gradient).all()):
+            self.solver.stalled = True
+            return
+        self.gain = value - (float(first) if self.best is None else self.log_likelihood)
+        if value > self.log_likelihood:
+            self.best = point
+        layout = self.likelihood.layout
+        simple = float(simple_gap(layout, point, self.solver.multiplier))
+        self._bound(value, simple)
+        if self._tight_is_due(simple):
+            self._bound(value, tight_gap(self.likelihood, point, self.tolerance))
+            self.last_tight, self.next_tight = self.iterations, self.iterations * 5 // 4
+        self.idle = 0 if self.gap < gap else self.idle + 1
+        if self.stop_reason not in (None, "converged"):
+            self.tighten()
+
+    def _tight_is_due(self, simple: float) -> bool:
+        """Once the climb has levelled off, but never so often that it costs more than the steps."""
+        if not self.gap > self.tolerance > abs(self.gain):
+            return False
+        if self.solver.multiplier is not None and not self.idle:  # its own λ is good, and still improving
+            return False
+        spent = (self.iterations - self.last_tight) * self.solver.operations
+        promising = simple < _TIGHT_REACH * self.tolerance or self.iterations >= self.next_tight
+        return promising and spent >= tight_operations(self.likelihood.layout)
 
     def _bound(self, value: float, gap: float) -> None:
         if math.isfinite(gap):  # the sum of logarithms is rounded too
@@ -108,8 +125,8 @@ class Climb:
         for name in self._saved:
             setattr(self, name, state[name])
         self.best = None if state["best"] is None else Evaluation(*state["best"])
-        self.likelihood.evaluations = state["evaluations"]
         self.solver.load_state_dict(state["solver"])
+        self.likelihood.evaluations = state["evaluations"]
         self.solver.stalled = state["stalled"]
 
     def _reproduces(self, point: Evaluation) -> bool:

@@ -7,7 +7,7 @@ Under phase invariance E is block diagonal in (photons out − photons in), and 
 - a *factor* A, with E = AA† block by block, has shape (..., dim_in, outputs · size): row (m, j) of its block
   lies at [m, j · size : (j + 1) · size]. Tr_out E = I then says that its rows are orthonormal.
 
-With no symmetry there is one block.
+With no symmetry there is one block, and a *thin* factor may have fewer than `size` columns.
 """
 
 import numpy as np
@@ -18,32 +18,44 @@ from csqpt_torch._physics.fock import photon_numbers
 from csqpt_torch._physics.hermitian import from_coordinates, hermitian_part, map_coordinates, psd_factor, to_coordinates
 
 
-def block_of_rows(levels_in: int, levels_out: int, modes: int, phase_invariant: bool, heralded: bool) -> np.ndarray:
+def charges(levels: int, modes: int, phase_invariant: bool) -> np.ndarray:
+    """What the symmetry conserves, for each basis state: its photons, or 0 with no symmetry."""
+    return photon_numbers(levels, modes).sum(axis=0) * phase_invariant
+
+
+def block_of_rows(charge_in: np.ndarray, charge_out: np.ndarray, heralded: bool) -> np.ndarray:
     """The block that holds each state (m, j), shape (dim_in, outputs)."""
-    photons_in, photons_out = (photon_numbers(levels, modes).sum(axis=0) for levels in (levels_in, levels_out))
-    block = np.unique((photons_out - photons_in[:, None]) * phase_invariant, return_inverse=True)[1]
-    block = block.reshape(len(photons_in), -1)
+    block = np.unique(charge_out - charge_in[:, None], return_inverse=True)[1].reshape(len(charge_in), -1)
     if not heralded:
         return block
     # The failure state coheres with no real output, so its rows can fill the padding of the smallest blocks.
-    sector = photons_in * phase_invariant
-    size_rank = np.argsort(np.argsort(-np.bincount(sector), kind="stable"))
-    return np.column_stack([block, np.argsort(np.bincount(block.ravel()), kind="stable")[size_rank[sector]]])
+    size_rank = np.argsort(np.argsort(-np.bincount(charge_in), kind="stable"))
+    return np.column_stack([block, np.argsort(np.bincount(block.ravel()), kind="stable")[size_rank[charge_in]]])
 
 
 class Layout:
-    """Index tables for one shape of problem, on one device."""
+    """Index tables for one shape of problem, on one device.
+
+    With no symmetry, the input may be any space of dimension `dim_in`, such as the span of the probes.
+    """
 
     def __init__(
-        self, levels_in: int, levels_out: int, modes: int, phase_invariant: bool, heralded: bool, device: torch.device
+        self,
+        levels_in: int,
+        levels_out: int,
+        modes: int,
+        phase_invariant: bool,
+        heralded: bool,
+        device: torch.device,
+        dim_in: int | None = None,
     ) -> None:
         self.modes, self.phase_invariant, self.heralded, self.device = modes, phase_invariant, heralded, device
         self.levels_in, self.levels_out = levels_in, levels_out
-        self.dim_in, self.dim_out = levels_in**modes, levels_out**modes
+        self.charge_in = charges(levels_in, modes, phase_invariant)[:dim_in]
+        self.charge_out = charges(levels_out, modes, phase_invariant)
+        self.dim_in, self.dim_out = len(self.charge_in), len(self.charge_out)
         self.outputs = self.dim_out + heralded
-        self.charge_in = photon_numbers(levels_in, modes).sum(axis=0) * phase_invariant
-        self.charge_out = photon_numbers(levels_out, modes).sum(axis=0) * phase_invariant
-        block = block_of_rows(levels_in, levels_out, modes, phase_invariant, heralded).ravel()
+        block = block_of_rows(self.charge_in, self.charge_out, heralded).ravel()
         sizes = np.bincount(block)
         self.blocks, self.size = len(sizes), int(sizes.max())
         valid = np.arange(self.size) < sizes[:, None]
@@ -59,6 +71,7 @@ class Layout:
         self.mask = self.tensor(allowed)  # the entries of an operator that may be non-zero
         self.identity = self.tensor(valid[..., None] * np.eye(self.size), torch.complex128)
         self.padding = self.tensor(~valid[..., None] * np.eye(self.size), torch.complex128)
+        self.occupied, self.order = self.tensor(valid, torch.bool), int(valid.sum())  # the slots that are no padding
         self.succeeded = self.tensor(valid & ~failed)
         self.input_mask = self.tensor(_pairs(self.charge_in))
         self.diagonal_inputs = len(set(self.charge_in)) == self.dim_in
@@ -73,35 +86,41 @@ class Layout:
         self._inputs = self.tensor((self.inputs_of_slots[..., None] == np.arange(self.dim_in)) & valid[..., None])
         self._dense_indices: dict[int, tuple[Tensor, Tensor]] = {}
 
+    def with_inputs(self, dim_in: int) -> "Layout":
+        """The layout of a problem with no symmetry, on fewer inputs."""
+        return Layout(self.levels_in, self.levels_out, self.modes, False, self.heralded, self.device, dim_in)
+
     def tensor(self, values: np.ndarray | float, dtype: torch.dtype = torch.float64) -> Tensor:
         """A constant on this layout's device."""
         return torch.as_tensor(values, dtype=dtype, device=self.device)
 
-    def _as_blocks(self, factor: Tensor) -> Tensor:
-        rows = factor.reshape(*factor.shape[:-2], -1, self.size)
+    def as_blocks(self, factor: Tensor) -> Tensor:
+        """A factor as (..., blocks, size, columns). The padding's rows hold no zeros, so mask what is made of them."""
+        rows = factor.reshape(*factor.shape[:-2], len(self.slots), -1)
         return rows.index_select(-2, self._rows).unflatten(-2, (self.blocks, self.size))
 
-    def _as_factor(self, blocks: Tensor) -> Tensor:
+    def as_factor(self, blocks: Tensor) -> Tensor:
+        """The reverse of `as_blocks`."""
         return blocks.flatten(-3, -2).index_select(-2, self._slots).reshape(*blocks.shape[:-3], self.dim_in, -1)
 
     def square(self, factor: Tensor) -> Tensor:
         """E = AA†."""
-        blocks = self._as_blocks(factor)
+        blocks = self.as_blocks(factor)
         return (blocks @ blocks.mH) * self.mask
 
     def multiply(self, operator: Tensor, factor: Tensor) -> Tensor:
         """The factor XA."""
-        return self._as_factor(operator @ self._as_blocks(factor))
+        return self.as_factor(operator @ self.as_blocks(factor))
 
     def factorise(self, operator: Tensor) -> Tensor:
         """A factor of a positive operator."""
-        return self._as_factor(psd_factor(operator) * self.mask)
+        return self.as_factor(psd_factor(operator) * self.mask)
 
     def unbiased_factor(self, success: float | None = None) -> Tensor:
         """The paper's starting point I / outputs, or the one that succeeds with this probability."""
         success = self.dim_out / self.outputs if success is None or not self.heralded else success
         weights = self.succeeded * (success / self.dim_out) + (1 - self.succeeded) * (1 - success)
-        return self._as_factor(self.identity * weights.sqrt().unsqueeze(-1))
+        return self.as_factor(self.identity * weights.sqrt().unsqueeze(-1))
 
     def gram(self, factor: Tensor) -> Tensor:
         """Tr_out[AA†]."""
@@ -194,11 +213,11 @@ class Layout:
     def multiplier_curvature(self, weight: Tensor) -> Tensor:
         """The matrix of λ ↦ Tr_out[W (λ ⊗ I) W] in the coordinates of λ."""
         if self.diagonal_inputs:
-            return (self._inputs.mT @ (weight * weight.conj()).real @ self._inputs).sum(0)
-        parts = self.to_dense(weight, with_failure=True).view((self.dim_in, self.outputs) * 2)
-        pairs = parts.transpose(1, 2).reshape(self.dim_in**2, -1)
-        matrix = map_coordinates((pairs @ pairs.mH).view((self.dim_in,) * 4).transpose(1, 2))
-        return matrix[self.multiplier_coordinates][:, self.multiplier_coordinates]
+            return (self._inputs.mT @ (weight * weight.conj()).real @ self._inputs).sum(-3)
+        parts = self.to_dense(weight, with_failure=True).view(*weight.shape[:-3], *(self.dim_in, self.outputs) * 2)
+        pairs = parts.transpose(-3, -2).flatten(-2).flatten(-3, -2)
+        matrix = map_coordinates((pairs @ pairs.mH).view(*weight.shape[:-3], *(self.dim_in,) * 4).transpose(-3, -2))
+        return matrix.index_select(-2, self.multiplier_coordinates).index_select(-1, self.multiplier_coordinates)
 
 
 def _pairs(values: np.ndarray, compare: np.ufunc = np.equal) -> np.ndarray:

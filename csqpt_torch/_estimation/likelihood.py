@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from csqpt_torch._detectors.outcomes import Outcomes, Part, loaded
 from csqpt_torch._estimation.probe_map import ProbeMap
+from csqpt_torch._physics.hermitian import from_coordinates, to_coordinates
 
 _TINY = 1e-100  # floor of a probability: far below any that can be observed, and its inverse square is finite
 
@@ -38,6 +40,9 @@ class Likelihood:
 
     `parts` may be one rank's share of the data. `reduce` then sums a tensor over the ranks in place.
     Operators and counts may have leading batch axes.
+
+    Attributes:
+        coarse: The same data in coarse bins, where that saves time. They only ever steer a step.
     """
 
     def __init__(
@@ -51,6 +56,7 @@ class Likelihood:
         self.probe_map, self.layout = probe_map, probe_map.layout
         self.parts, self.events, self.heralds, self.reduce = parts, events, heralds, reduce
         self.ceiling = heralds.ceiling if heralds else 1.0
+        self.coarse: Sequence[Part] | None = None
         self.evaluations = 0
         real = np.arange(self.layout.outputs**2).reshape(self.layout.outputs, -1)[: self.layout.dim_out]
         self._real = self.layout.tensor(real[:, : self.layout.dim_out].ravel(), torch.int64)
@@ -62,6 +68,21 @@ class Likelihood:
             return self.events
         failures = self.heralds.failures.reshape(-1, len(self.events)).mean(0).cpu().numpy()
         return (self.events + failures) * self.ceiling
+
+    @property
+    def success_rate(self) -> float:
+        """The mean over all trials, as the rescaled problem sees it, kept below 1."""
+        return min(0.99, float(self.events.sum() / self.trials.sum()))
+
+    @functools.cached_property
+    def operations(self) -> float:
+        """Roughly the floating-point operations of a pass over the data, on all ranks together."""
+        return self._operations(self.parts)
+
+    @functools.cached_property
+    def coarse_operations(self) -> float:
+        """The same, for the parts that give the coarse curvature."""
+        return self._operations(self.parts if self.coarse is None else self.coarse)
 
     def exposure(self) -> Tensor:
         """Σₚ trialsₚ ρₚᵀ, masked: how often the probes visit each input. A perfect fit has this λ."""
@@ -75,10 +96,29 @@ class Likelihood:
 
     def evaluate(self, operator: Tensor) -> tuple[Tensor, Tensor]:
         """L and R = Σ (count / p) ρᵀ ⊗ Π, in one pass over the data."""
+        total, weights = self.slopes(self.probe_map.forward(operator))
+        return total, self.probe_map.adjoint(weights)
+
+    def push(self, factor: Tensor) -> tuple[Tensor, Tensor]:
+        """L and RA at E = AA†. With no symmetry, neither E nor R is formed.
+
+        A probe ψ has the output σ = BB†, with B = (ψᵀ ⊗ I) A. And RA = Σ ψ* ⊗ (∂L/∂σ) B.
+        """
+        layout, kets = self.layout, self.probe_map.kets
+        if layout.phase_invariant:
+            point = self.at(factor)
+            return point.log_likelihood, layout.multiply(point.gradient, factor)
+        branches = (kets @ factor).unflatten(-1, (layout.outputs, -1))
+        total, weights = self.slopes(to_coordinates((branches @ branches.mH).sum(1)))
+        pushed = from_coordinates(weights, layout.outputs).unsqueeze(1) @ branches
+        return total, kets.flatten(0, 1).mH @ pushed.flatten(-2).flatten(0, 1)
+
+    def slopes(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        """L, and ∂L/∂σₚ = Σ (count / p) Π, from the coordinates of each probe's output state σₚ."""
         self.evaluations += 1
-        outputs = self.probe_map.forward(operator)
-        total, weights = outputs.new_zeros(outputs.shape[:-2]), self._zeros(outputs, 1)
-        for part, p in self._probabilities(outputs):
+        total = outputs.new_zeros(outputs.shape[:-2])
+        weights = outputs.new_zeros((*outputs.shape[:-1], self.layout.dim_out**2))
+        for part, p in self._probabilities(outputs, self.parts):
             weights.index_add_(-2, part.probes, part.adjoint(part.counts / p))
             total += torch.linalg.vecdot(p.log_().flatten(-3), part.counts.flatten(-3))
         if self.reduce:
@@ -86,14 +126,14 @@ class Likelihood:
             total, weights = packed[..., -1], packed[..., :-1].unflatten(-1, weights.shape[-2:])
         if self.heralds:
             total = total + self._herald_term(outputs, self.heralds)
-            weights = torch.zeros_like(outputs).index_copy_(-1, self._real, weights)
+            weights = self.with_failure_state(weights)
             weights[..., -1] = self.heralds.failures * self._failure_slope(outputs)
-        return total, self.probe_map.adjoint(weights)
+        return total, weights
 
     def value(self, operator: Tensor) -> float:
         """L alone, at about half the cost."""
         outputs = self.probe_map.forward(operator)
-        terms = ((part.counts * p.log_()).sum() for part, p in self._probabilities(outputs))
+        terms = ((part.counts * p.log_()).sum() for part, p in self._probabilities(outputs, self.parts))
         total = self._summed(sum(terms, outputs.new_zeros(1)))
         return float(total + self._herald_term(outputs, self.heralds) if self.heralds else total)
 
@@ -104,7 +144,7 @@ class Likelihood:
             outputs = self.probe_map.forward(leaf)
             states = outputs.detach().requires_grad_()
             slope = torch.zeros_like(states)
-            for part, p in self._probabilities(states):  # one part's graph at a time
+            for part, p in self._probabilities(states, self.parts):  # one part's graph at a time
                 slope += torch.autograd.grad((part.counts * p.log()).sum(), states, retain_graph=True)[0]
             slope = self._summed(slope)
             if self.heralds:
@@ -112,34 +152,56 @@ class Likelihood:
             (gradient,) = torch.autograd.grad(outputs, leaf, slope)
         return (gradient + gradient.mH) / 2
 
-    def curvature(self, operator: Tensor) -> Tensor:
-        """−∂²L/∂σₚ² in the coordinates of each output state, shape (probes, outputs², outputs²)."""
-        outputs = self.probe_map.forward(operator)
-        total = self._zeros(outputs, 2)
-        for part, p in self._probabilities(outputs):
-            total.index_add_(0, part.probes, part.curvature(part.counts / p.square()))
-        total = self._summed(total)
+    def curvature(self, outputs: Tensor, *, coarse: bool) -> Callable[[Tensor], Tensor]:
+        """−∂²L/∂σₚ² of the recorded events, as a function of directions with shape (..., probes, count, dim_out²)."""
+        parts = self.coarse if coarse and self.coarse is not None else self.parts
+        weights = [part.counts / p.square_() for part, p in self._probabilities(outputs, parts)]
+
+        def product(directions: Tensor) -> Tensor:
+            total = torch.zeros_like(directions)
+            for part, own in zip(loaded(parts), weights, strict=True):
+                total.index_add_(-3, part.probes, part.curvature(own, directions.index_select(-3, part.probes)))
+            return self._summed(total)
+
+        return product
+
+    def failure_curvature(self, outputs: Tensor) -> Tensor:
+        """−∂²L/∂p(∅)² for each probe of a heralded process."""
+        assert self.heralds is not None
+        return self.heralds.failures * self._failure_slope(outputs).square()
+
+    def without_failure_state(self, coordinates: Tensor) -> Tensor:
+        """From (..., outputs²) to (..., dim_out²)."""
+        return coordinates.index_select(-1, self._real) if self.heralds else coordinates
+
+    def with_failure_state(self, coordinates: Tensor) -> Tensor:
+        """The reverse, with zeros for the failure state, whose own coordinate is the last."""
         if not self.heralds:
-            return total
-        full = outputs.new_zeros((*outputs.shape, outputs.shape[-1]))
-        full[:, self._real[:, None], self._real] = total
-        full[:, -1, -1] = self.heralds.failures * self._failure_slope(outputs).square()
-        return full
+            return coordinates
+        padded = coordinates.new_zeros((*coordinates.shape[:-1], self.layout.outputs**2))
+        return padded.index_copy_(-1, self._real, coordinates)
+
+    def with_probes(self, probe_map: ProbeMap) -> "Likelihood":
+        """The same data, with the probes written in another basis."""
+        other = copy.copy(self)
+        other.probe_map, other.layout = probe_map, probe_map.layout
+        return other
 
     def with_counts(self, counts: Sequence[Tensor], failures: Tensor | None) -> "Likelihood":
         """The same outcomes with other counts, one tensor for each part."""
         other = copy.copy(self)
         other.parts = [part.with_counts(new) for part, new in zip(self.parts, counts, strict=True)]
+        other.coarse = None
         other.heralds = None if failures is None else Heralds(failures, self.ceiling)
         return other
 
-    def _probabilities(self, outputs: Tensor) -> Iterator[tuple[Outcomes, Tensor]]:
-        states = outputs.index_select(-1, self._real) if self.heralds else outputs
-        for part in loaded(self.parts):
+    def _probabilities(self, outputs: Tensor, parts: Sequence[Part]) -> Iterator[tuple[Outcomes, Tensor]]:
+        states = self.without_failure_state(outputs)
+        for part in loaded(parts):
             yield part, part.probabilities(states.index_select(-2, part.probes)).clamp_min_(_TINY)
 
-    def _zeros(self, outputs: Tensor, axes: int) -> Tensor:
-        return outputs.new_zeros(outputs.shape[:-1] + (self.layout.dim_out**2,) * axes)
+    def _operations(self, parts: Sequence[Part]) -> float:
+        return float(self._summed(self.layout.tensor(2.0 * sum(part.operations for part in parts))))
 
     def _summed(self, values: Tensor) -> Tensor:
         if self.reduce:

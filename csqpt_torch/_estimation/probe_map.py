@@ -1,10 +1,13 @@
 """From E to the output state of every probe, and back, with no Kronecker product."""
 
+import functools
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from csqpt_torch._estimation.layout import Layout
+from csqpt_torch._physics.fock import square_root_factor
 from csqpt_torch._physics.hermitian import from_coordinates, to_coordinates
 
 
@@ -41,6 +44,15 @@ class ProbeMap:
         grouped = states.reshape(len(states), -1)[:, pairs_in] * used_in
         self._forward = layout.tensor(np.ascontiguousarray(grouped.transpose(1, 0, 2)), torch.complex128)
         self._backward = layout.tensor(np.ascontiguousarray(grouped.transpose(1, 2, 0).conj()), torch.complex128)
+
+    @functools.cached_property
+    def kets(self) -> Tensor:
+        """Each probe as Σ |ψ⟩⟨ψ|, shape (probes, terms, dim_in). A pure probe has one term."""
+        factors = [square_root_factor(state, 1e-13).T for state in self.states]
+        kets = np.zeros((len(factors), max(map(len, factors)), self.layout.dim_in), dtype=complex)
+        for own, factor in zip(kets, factors, strict=True):
+            own[: len(factor)] = factor
+        return self.layout.tensor(kets, torch.complex128)
 
     def forward(self, operator: Tensor) -> Tensor:
         """The coordinates of each output state, failure state included: (..., probes, outputs²)."""

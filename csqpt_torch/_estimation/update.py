@@ -11,13 +11,13 @@ from csqpt_torch._physics.hermitian import inner
 _FLOOR = 1e-15
 
 
-def rer_update(layout: Layout, factor: Tensor, gradient: Tensor) -> Tensor:
-    """E ← Λ⁻¹ R E R Λ⁻¹ with λ = (Tr_out RER)^½, as A ← Λ⁻¹ R A."""
-    return layout.normalise(layout.multiply(gradient, factor), ill_conditioned=True)
+def rer_update(layout: Layout, pushed: Tensor) -> Tensor:
+    """E ← Λ⁻¹ R E R Λ⁻¹ with λ = (Tr_out RER)^½, as A ← Λ⁻¹ R A. `pushed` is RA."""
+    return layout.normalise(pushed, ill_conditioned=True)
 
 
 def diluted_update(layout: Layout, point: Evaluation, dilution: float) -> Tensor:
     """The update with μR + (1 − μ)I in place of R, once R is scaled so that Tr[RE] = Tr[IE]."""
     scaled = point.gradient * (layout.dim_in / inner(point.gradient, point.operator))
-    factor = rer_update(layout, point.factor, dilution * scaled + (1 - dilution + _FLOOR) * layout.identity)
-    return layout.normalise(factor)
+    diluted = dilution * scaled + (1 - dilution + _FLOOR) * layout.identity
+    return layout.normalise(rer_update(layout, layout.multiply(diluted, point.factor)))

@@ -1,5 +1,6 @@
 """From a run to its result: everything that is said about the answer beside the answer itself."""
 
+import dataclasses
 import functools
 import platform
 import warnings
@@ -14,7 +15,7 @@ from csqpt_torch._analysis.determinacy import determinacy_warnings
 from csqpt_torch._analysis.fidelity import inputs_within, process_fidelity, worst_case_root_fidelity
 from csqpt_torch._analysis.fit_test import Residual, goodness_of_fit
 from csqpt_torch._analysis.interval_table import TableIntervals, TableSolver
-from csqpt_torch._analysis.profile import ProfileSolver, newton_problem
+from csqpt_torch._analysis.profile import ProfileSolver
 from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._errors import TomographyWarning
 from csqpt_torch._fit.result import Fidelity, Result
@@ -23,9 +24,12 @@ from csqpt_torch._fit.uncertainty import whole_likelihood
 from csqpt_torch._fit.verdict import FIT_TEST_LEVEL
 from csqpt_torch._physics.fock import photon_numbers
 from csqpt_torch._physics.process import Process
+from csqpt_torch._threads import threads_for
 from csqpt_torch._version import __version__
 
 _WELL_PROBED = 1000  # samples' worth of an input photon number
+
+Progress = Callable[[int, int | None], None]  # is told how many bounds are solved, and how many there are if known
 
 
 class Assessment:
@@ -34,13 +38,12 @@ class Assessment:
     def __init__(self, experiment: Experiment, run: Run) -> None:
         self.experiment, self.run, self.settings = experiment, run, run.settings
         settings = self.settings
-        self.early_warnings = [
-            *experiment.warnings,
-            *probe_overflow_warnings(experiment, settings.n_max_in),
-            *determinacy_warnings(experiment, settings.n_max_in, settings.phase_invariant),
-        ]
-        if settings.intervals:
-            newton_problem(run.unbinned)
+        with threads_for(0):
+            self.early_warnings = [
+                *experiment.warnings,
+                *probe_overflow_warnings(experiment, settings.n_max_in),
+                *determinacy_warnings(experiment, settings.n_max_in, settings.phase_invariant),
+            ]
         self.fidelity_inputs = self._fidelity_inputs()
         self.table_state: dict[str, Any] | None = None  # of intervals in progress
 
@@ -52,8 +55,15 @@ class Assessment:
         worst = worst_case_root_fidelity(process, target, n_max_in=inputs, starts=starts)
         return Fidelity(process_fidelity(process, target, n_max_in=inputs), worst, inputs)
 
-    def result(self, conclusion: dict[str, Any], progress: Callable[[int, int], None] | None = None) -> Result:
-        """`progress` is told of each bound of the intervals, and how many there are."""
+    def result(self, conclusion: dict[str, Any], progress: Progress = lambda solved, total: None) -> Result:
+        """`progress` is called at every step of the intervals."""
+        with threads_for(self.run.climb.operations):
+            result = self._without_intervals(conclusion)
+        if not self.settings.intervals:
+            return result
+        return dataclasses.replace(result, intervals=self._intervals(result, progress))
+
+    def _without_intervals(self, conclusion: dict[str, Any]) -> Result:
         experiment, whole = self.experiment, self.run.process()
         p_value, residuals = goodness_of_fit(experiment, whole)
         doubts = [
@@ -69,7 +79,7 @@ class Assessment:
             **conclusion,
             fit_p_value=p_value,
             residuals=residuals,
-            intervals=self._intervals(progress, doubts) if self.settings.intervals else None,
+            intervals=None,
             warnings=doubts,
             fidelity=self.fidelity(),
             lost_weight=experiment._input_states(whole.n_max_in + 1)[1].tolist(),
@@ -85,32 +95,37 @@ class Assessment:
 
     def _fidelity_inputs(self) -> int:
         """Up to `keep`, or else as far as the probes reach well, and no further than the target's outputs fit."""
-        settings, layout = self.settings, self.run.layout
+        settings, layout = self.settings, self.run.span.whole
         if settings.target is None:
             return 0
         if settings.keep is not None:
             kept = min(settings.keep, settings.n_max_in)
             return inputs_within(settings.target, settings.keep, kept, layout.modes, kept)
-        likelihood = self.run.unbinned
-        visits = np.einsum("p,pmm->m", likelihood.events, likelihood.probe_map.states).real
+        visits = self._visits(self.run.unbinned.events)
         photons = photon_numbers(layout.levels_in, layout.modes).sum(axis=0)
         reached = np.flatnonzero(np.bincount(photons, visits) >= min(_WELL_PROBED, visits.sum() / 100))[-1]
         return inputs_within(settings.target, settings.n_max, settings.n_max_in, layout.modes, int(reached))
 
-    def _intervals(self, progress: Callable[[int, int], None] | None, doubts: list[str]) -> TableIntervals:
-        run, kept = self.run, self._cropped(self.run.process())
-        likelihood = whole_likelihood(self.experiment, self.settings, run.layout)
-        table = TableSolver(ProfileSolver(likelihood, 0.95), kept.n_max_in + 1, kept.n_max + 1)
+    def _visits(self, counts: np.ndarray) -> np.ndarray:
+        """How often each input is met, if each probe is sent this often."""
+        states, _ = self.experiment._input_states(self.settings.n_max_in + 1)
+        return np.einsum("p,pmm->m", counts, states).real
+
+    def _intervals(self, result: Result, progress: Progress) -> TableIntervals:
+        """Any doubt about them is added to the result's warnings."""
+        likelihood = whole_likelihood(self.experiment, self.settings, self.run.span.whole)
+        profile = ProfileSolver(likelihood, 0.95, lambda: progress(0, None))
+        table = TableSolver(profile, result.process.n_max_in + 1, result.process.n_max + 1)
         if self.table_state and np.shape(self.table_state["bounds"]) == table.bounds.shape:
             table.load_state_dict(self.table_state)
-        while table.done < table.total:
+        profile.watch = lambda: progress(table.solved, table.solved + len(table.pending))
+        while len(table.pending):
             table.advance()
             self.table_state = table.state_dict()
-            if progress:
-                progress(table.done, table.total)
-        if table.profile.loose:
-            doubts.append(
-                f"{table.profile.loose} bound(s) of the intervals did not settle, and may be wider than they need be. "
+            profile.watch()
+        if table.loose:
+            result.warnings.append(
+                f"{table.loose} bound(s) of the intervals did not settle, and may be wider than they need be. "
                 "They are still valid. A lower cut-off helps."
             )
         return table.intervals()
@@ -119,7 +134,7 @@ class Assessment:
         if conclusion["converged"]:
             return []
         rare = bool(self.run.unbinned.events.sum() < 1e-5 * self.run.unbinned.trials.sum())
-        other = "newton" if self.settings.method == "rer" else "rer"
+        other = "newton" if self.settings.method == "auto" else "auto"
         cause = {
             "max_iterations": f"It ran out of steps. Raise max_iterations, or use the method {other!r}",
             "stalled": f"It made no more progress. Raise the tolerance, or use the method {other!r}",
@@ -152,7 +167,7 @@ class Assessment:
     def _ceiling_warnings(self, process: Process) -> list[str]:
         """Rescaling caps the success probability. Where a well-probed input meets the cap, the cap is wrong."""
         likelihood = self.run.unbinned
-        visits = np.einsum("p,pmm->m", likelihood.trials, likelihood.probe_map.states).real
+        visits = self._visits(likelihood.trials)
         capped = (process.transition_table().sum(1).numpy() > 0.99 * likelihood.ceiling) & (visits > _WELL_PROBED)
         if likelihood.ceiling == 1 or not capped.any():
             return []

@@ -7,10 +7,13 @@ import torch
 from csqpt_torch._data.experiment import Experiment, checked_experiment
 from csqpt_torch._estimation.devices import checked_device
 from csqpt_torch._fit.assessment import Assessment, announced
+from csqpt_torch._fit.progress import IntervalBar
 from csqpt_torch._fit.result import Result
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import checked_settings
 from csqpt_torch._physics.catalog import ProcessLike
+
+_QUIET_SECONDS = 10.0  # intervals that take longer show their progress
 
 
 def fit(
@@ -20,7 +23,7 @@ def fit(
     n_max_in: int | None = None,
     keep: int | None = None,
     phase_invariant: bool = False,
-    method: str = "rer",
+    method: str = "auto",
     tolerance: float = 0.1,
     exact: bool = False,
     dilution: float | str | None = None,
@@ -33,18 +36,20 @@ def fit(
 ) -> Result:
     """Find the process of maximum likelihood, with a certificate of how near the maximum it is.
 
-    It writes nothing. Every doubt about the answer is in `result.warnings`, and is issued as a `TomographyWarning`.
+    It writes no files. Every doubt about the answer is in `result.warnings`, and is issued as a `TomographyWarning`.
 
     Args:
         experiment: The probes, their data and the detector.
-        n_max: The photon-number cut-off of each mode. Default: chosen from the probes and the data.
+        n_max: The photon-number cut-off of each mode. Default: the output's is chosen from the data, and the
+            input's from the probes.
         n_max_in: Another cut-off for the input. 0 with one probe is state tomography.
         keep: The paper's second cut-off: `result.process` is cropped to it after the fit.
         phase_invariant: Impose that the process commutes with a phase shift (common to both, for two modes).
-        method: "rer", "rer-plain", "newton", "lbfgs", "adam" or "projected".
+        method: "auto" is RER, finished by Newton steps where that is quicker. "rer" is the pure update. The others
+            are "rer-plain", "newton", "lbfgs", "adam" and "projected".
         tolerance: Stop when no process can have a log-likelihood higher by this many nats.
         exact: Use every sample as it is. By default, many samples are finely binned.
-        dilution: For "rer-plain": a fixed μ (default 1), "optimal" or "adaptive".
+        dilution: For "rer-plain", which it implies: a fixed μ (default 1), "optimal" or "adaptive".
         rescale: For a heralded process, the paper's factor on all success rates. It is undone in the result, and
             amounts to assuming that no input succeeds more often than 1 / rescale.
         max_iterations: Give up after this many solver steps. Default: a generous number for each method.
@@ -81,4 +86,6 @@ def fit(
         assessment = Assessment(experiment, run)
         while run.stop_reason is None:
             run.advance()
-        return announced(assessment.result(run.conclude()))
+        conclusion = run.conclude()
+        with IntervalBar(delay=_QUIET_SECONDS) as progress:
+            return announced(assessment.result(conclusion, progress.show))

@@ -7,35 +7,52 @@ import torch
 
 from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._errors import InputError
-from csqpt_torch._estimation.build import binned_records, build_likelihood, guiding_records, success_ceiling
+from csqpt_torch._estimation.build import (
+    binned_records,
+    build_likelihood,
+    coarse_parts,
+    guiding_records,
+    success_ceiling,
+)
 from csqpt_torch._estimation.climb import Climb
 from csqpt_torch._estimation.devices import ALONE, Ranks
 from csqpt_torch._estimation.diagnostics import Diagnostics, diagnose
 from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.model import ChoiModel
-from csqpt_torch._estimation.solvers import SOLVERS, GuidedRer, PlainRer, Solver
+from csqpt_torch._estimation.solvers import GUIDED_METHODS, NEWTON_METHODS, make_guided_solver, make_solver
+from csqpt_torch._estimation.span import Span
 from csqpt_torch._fit.settings import Settings
 from csqpt_torch._physics.process import Process
+from csqpt_torch._threads import threads_for
+
+_GUIDE_TOLERANCE = 1.0  # nats; the optimum of coarse bins is about as far from that of the samples
 
 
 class Run:
     """Climbs the likelihood, and keeps the best point in `model`. It holds only this rank's share of the data.
 
-    An unbinned fit by the default solver first climbs a binned likelihood, whose optimum is a close start.
+    An unbinned fit by `auto` or `rer` first climbs a binned likelihood, whose optimum is a close start.
     With several ranks, every rank must make the same calls to `advance`, `diagnostics` and `conclude`.
+
+    A `narrow` run works on the span of the probes, and on a thin factor, where those save time. The paper's own
+    iteration does not, and nor do runs from checkpoints of format 1.
+
+    Attributes:
+        layout: Of the problem that is solved, whose inputs may be those of the span.
     """
 
-    def __init__(self, experiment: Experiment, settings: Settings, model: ChoiModel, ranks: Ranks = ALONE) -> None:
+    def __init__(
+        self, experiment: Experiment, settings: Settings, model: ChoiModel, ranks: Ranks = ALONE, *, narrow: bool = True
+    ) -> None:
         started = time.perf_counter()
-        self.settings, self.model, self.ranks, self.layout = settings, model, ranks, model._layout
-        ceiling = success_ceiling(experiment, settings.rescale)
-        self.unbinned = build_likelihood(experiment, self.layout, experiment._records, ceiling, ranks)
-        records = None if settings.exact else binned_records(experiment, self.layout)
-        self._ends_unbinned = records is None
-        if records is None and settings.method == "rer":
-            records = guiding_records(experiment, self.layout)
-        first = self.unbinned if records is None else build_likelihood(experiment, self.layout, records, ceiling, ranks)
-        self.climb = Climb(self._solver(first), settings.max_iterations)
+        self.settings, self.model, self.ranks = settings, model, ranks
+        self.narrow = narrow and settings.method != "rer-plain"
+        with threads_for(0):
+            states, _ = experiment._input_states(settings.n_max_in + 1)
+            self.span = Span(model._layout, states, narrow=self.narrow)
+            self.layout = self.span.layout
+            self.unbinned, first = self._likelihoods(experiment)
+            self.climb = self._first_climb(first)
         self.history: list[tuple[int, float, float, float]] = []  # steps, seconds, log-likelihood, gap
         self.seconds = time.perf_counter() - started
 
@@ -61,14 +78,15 @@ class Run:
         if self.warming_up and self.climb.stop_reason:
             self._leave_bins(self.climb.point.factor)
         self.climb.advance()
-        self.model._hold(self.climb.point.factor)
+        self._update_model()
         self.seconds += time.perf_counter() - started
         self.history.append((self.climb.iterations, self.seconds, self.climb.log_likelihood, self.climb.gap))
 
     def process(self) -> Process:
         """The best point so far, at the true scale."""
-        layout = self.layout
-        choi = layout.to_dense(self.climb.point.operator) * self.unbinned.ceiling
+        layout, point = self.span.whole, self.climb.point
+        operator = point.operator if layout is self.layout else layout.square(self.span.extended(point.factor))
+        choi = layout.to_dense(operator) * self.unbinned.ceiling
         return Process(choi, layout.dim_in, layout.dim_out, modes=layout.modes)
 
     def diagnostics(self) -> Diagnostics:
@@ -78,10 +96,14 @@ class Run:
     @torch.no_grad()
     def conclude(self) -> dict[str, Any]:
         """The fields of the result that need all ranks."""
+        with threads_for(self.climb.operations):
+            return self._conclusion()
+
+    def _conclusion(self) -> dict[str, Any]:
         started = time.perf_counter()
         climb = self.climb
         if self.warming_up:  # stopped early: the binned gap says nothing of the likelihood that was asked for
-            climb = Climb(self._solver(self.unbinned))
+            climb = Climb(make_solver("rer", self.unbinned, self.settings.tolerance))
             climb.best, climb.iterations = self.unbinned.at(self.climb.point.factor), self.climb.iterations
         if climb.stop_reason is None:
             climb.tighten()
@@ -103,7 +125,12 @@ class Run:
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values, from which the run continues exactly."""
-        progress = {"binned": self.binned, "seconds": self.seconds, "history": list(self.history)}
+        progress = {
+            "narrow": self.narrow,
+            "binned": self.binned,
+            "seconds": self.seconds,
+            "history": list(self.history),
+        }
         return {"settings": self.settings.plain(), "climb": self.climb.state_dict(), **progress}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -114,7 +141,7 @@ class Run:
         self.climb.load_state_dict(state["climb"])
         self.seconds, self.history = state["seconds"], list(state["history"])
         if self.climb.best is not None:
-            self.model._hold(self.climb.best.factor)
+            self._update_model()
 
     def _check_agreement(self, operator: torch.Tensor) -> None:
         """Every rank repeats the same update. The certificate would be void if rounding had driven them apart."""
@@ -124,13 +151,40 @@ class Run:
             if (total / self.ranks.count - torch.view_as_real(operator)).abs().max() > 1e-7:
                 raise InputError("The ranks reached different processes. Use devices of one kind, or a single rank.")
 
-    def _solver(self, likelihood: Likelihood) -> Solver:
-        if self.settings.dilution is not None:
-            return PlainRer(likelihood, self.settings.tolerance, self.settings.dilution)
-        return SOLVERS[self.settings.method](likelihood, self.settings.tolerance)
+    def _likelihoods(self, experiment: Experiment) -> tuple[Likelihood, Likelihood]:
+        """That of the data as they stand, and the one to climb first."""
+        settings, layout, whole = self.settings, self.layout, self.span.whole
+        ceiling = success_ceiling(experiment, settings.rescale)
+        records = None if settings.exact else binned_records(experiment, whole)
+        self._ends_unbinned = records is None
+        if records is None and settings.method in GUIDED_METHODS:
+            records = guiding_records(experiment, whole)
+        unbinned = first = build_likelihood(
+            experiment, layout, experiment._records, ceiling, self.ranks, self.span.states
+        )
+        if records is not None:
+            first = build_likelihood(experiment, layout, records, ceiling, self.ranks, self.span.states)
+        if settings.method in NEWTON_METHODS:
+            first.coarse = unbinned.coarse = coarse_parts(
+                experiment, layout, records or experiment._records, self.ranks
+            )
+        return unbinned, first
+
+    def _first_climb(self, likelihood: Likelihood) -> Climb:
+        settings, tolerance = self.settings, self.settings.tolerance
+        if settings.method == "auto" and self._ends_unbinned and likelihood is not self.unbinned:
+            tolerance = max(tolerance, _GUIDE_TOLERANCE)
+        solver = make_solver(settings.method, likelihood, tolerance, dilution=settings.dilution, narrow=self.narrow)
+        return Climb(solver, settings.max_iterations)
 
     def _leave_bins(self, start: torch.Tensor) -> None:
-        before = self.climb
-        solver = GuidedRer(self.unbinned, self.settings.tolerance, start, before.likelihood)
-        self.climb = Climb(solver, self.settings.max_iterations)
+        before, settings = self.climb, self.settings
+        with threads_for(0):
+            solver = make_guided_solver(
+                settings.method, self.unbinned, settings.tolerance, start, before.likelihood, narrow=self.narrow
+            )
+        self.climb = Climb(solver, settings.max_iterations)
         self.climb.iterations = before.iterations
+
+    def _update_model(self) -> None:
+        self.model._hold(self.span.extended(self.climb.point.factor))

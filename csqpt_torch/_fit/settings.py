@@ -10,7 +10,7 @@ from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.build import check_possible, success_ceiling
 from csqpt_torch._estimation.model import ChoiModel
-from csqpt_torch._estimation.solvers import SOLVERS
+from csqpt_torch._estimation.solvers import METHODS
 from csqpt_torch._limits import MAX_CUTOFF
 from csqpt_torch._physics.catalog import ProcessLike, as_channel
 from csqpt_torch._validate import flag, one_of, real_number, whole_number
@@ -69,7 +69,7 @@ def checked_settings(
     n_max_in: int | None = None,
     keep: int | None = None,
     phase_invariant: bool = False,
-    method: str = "rer",
+    method: str = "auto",
     tolerance: float = 0.1,
     exact: bool = False,
     dilution: float | str | None = None,
@@ -83,12 +83,16 @@ def checked_settings(
     """Check everything that can be checked before the fit, and choose the cut-offs that were left open."""
     for name in unknown:
         one_of(name, "setting", [field.name for field in dataclasses.fields(Settings)])
-    method, rescale = one_of(method, "method", SOLVERS), real_number(rescale, "rescale", 1)
+    method, rescale = one_of(method, "method", METHODS), real_number(rescale, "rescale", 1)
+    if method == "auto" and dilution is not None:
+        method = "rer-plain"  # the only one that has a dilution
     success_ceiling(experiment, rescale)
     most = MAX_CUTOFF[experiment.modes]
     n_max_in = None if n_max_in is None else whole_number(n_max_in, "n_max_in", 0, most)
     if n_max is None:
-        n_max, n_max_in = choose_cutoffs(experiment, n_max_in)
+        n_max, n_max_in = choose_cutoffs(
+            experiment, n_max_in, least=0 if keep is None else whole_number(keep, "keep", 0, most)
+        )
     n_max = whole_number(n_max, "n_max", 0, most)
     if (n_max + 1) ** experiment.modes > (experiment.detector._fixed_dim or float("inf")):
         raise InputError(f"The POVM does not reach the cut-off {n_max}. Lower n_max, or give larger operators.")

@@ -14,17 +14,18 @@ from csqpt_torch._analysis.profile import ProfileSolver
 from csqpt_torch._analysis.resampling import fit_replicas
 from csqpt_torch._data.experiment import Experiment, checked_experiment
 from csqpt_torch._errors import InputError, TomographyWarning
-from csqpt_torch._estimation.build import binned_records, build_likelihood, success_ceiling
+from csqpt_torch._estimation.build import build_likelihood, coarse_parts, interval_records, success_ceiling
 from csqpt_torch._estimation.devices import distributed_ranks
 from csqpt_torch._estimation.layout import Layout
 from csqpt_torch._estimation.likelihood import Likelihood
-from csqpt_torch._estimation.solvers import AcceleratedRer
+from csqpt_torch._estimation.solvers.base import Solver
 from csqpt_torch._fit.result import Result
 from csqpt_torch._fit.settings import Settings
 from csqpt_torch._physics.catalog import ProcessLike, as_channel
 from csqpt_torch._physics.fock import levels_per_mode, photon_numbers, resize
 from csqpt_torch._physics.process import Process
 from csqpt_torch._physics.states import as_density, ket_to_density
+from csqpt_torch._threads import threads_for
 from csqpt_torch._validate import finite_array, one_of, real_number, whole_number
 
 
@@ -101,12 +102,12 @@ class Profile:
             raise InputError(f"weights must have the Choi matrix's shape {choi.shape}, got {matrix.shape}.")
         matrix, solver = (matrix + matrix.conj().T) / 2, self._solver
         blocks = solver.layout.from_dense(solver.layout.tensor(matrix * solver.likelihood.ceiling, torch.complex128))
-        loose = solver.loose
-        interval = Interval(0.0 - solver.highest(-blocks), float(np.vdot(matrix, choi).real), solver.highest(blocks))
-        if solver.loose > loose:
+        found = solver.highest(torch.stack([-blocks, blocks]))
+        below, upper = found.values.tolist()
+        if found.loose:
             message = "A bound did not settle. The interval is valid, but may be wider than it need be."
             warnings.warn(message, TomographyWarning, stacklevel=2)
-        return interval
+        return Interval(0.0 - below, float(np.vdot(matrix, choi).real), upper)
 
 
 def bootstrap(
@@ -131,7 +132,7 @@ def bootstrap(
     layout, kept = likelihood.layout, result.process
     numbers = range(ranks.rank, replicas, ranks.count)
     steps = result.settings["max_iterations"] if result.settings["method"] == "rer" else None
-    fits = fit_replicas(likelihood, numbers, seed, result.settings["tolerance"], steps or AcceleratedRer.max_iterations)
+    fits = fit_replicas(likelihood, numbers, seed, result.settings["tolerance"], steps or Solver.max_iterations)
     own = {}
     for number, operator, certified in fits:
         whole = Process(layout.to_dense(operator) * likelihood.ceiling, layout.dim_in, layout.dim_out, modes=kept.modes)
@@ -148,10 +149,12 @@ def bootstrap(
 
 
 def whole_likelihood(experiment: Experiment, settings: Settings, layout: Layout) -> Likelihood:
-    """The likelihood for error bars, with all the data in this process. Their many solves favour even sparse bins."""
-    records = None if settings.exact else binned_records(experiment, layout, samples_per_bin=0.3)
-    ceiling = success_ceiling(experiment, settings.rescale)
-    return build_likelihood(experiment, layout, records or experiment._records, ceiling)
+    """The likelihood for error bars, with all the data in this process."""
+    with threads_for(0):
+        records = (None if settings.exact else interval_records(experiment, layout)) or experiment._records
+        likelihood = build_likelihood(experiment, layout, records, success_ceiling(experiment, settings.rescale))
+        likelihood.coarse = coarse_parts(experiment, layout, records)
+    return likelihood
 
 
 def _likelihood_behind(experiment: Experiment, result: Result, device: str | torch.device) -> Likelihood:

@@ -33,7 +33,12 @@ def inner(first: Tensor, second: Tensor) -> Tensor:
     return torch.linalg.vecdot(first.flatten(-3), second.flatten(-3)).real
 
 
+def spectral(values: Tensor, vectors: Tensor) -> Tensor:
+    """The Hermitian matrix with these eigenvalues and eigenvectors."""
+    return (vectors * values.unsqueeze(-2)) @ vectors.mH
+
+
 def psd_factor(matrix: Tensor) -> Tensor:
     """The Hermitian square root, with eigenvalues that rounding made negative set to zero."""
     values, vectors = torch.linalg.eigh(matrix)
-    return (vectors * values.clamp_min(0).sqrt().unsqueeze(-2)) @ vectors.mH
+    return spectral(values.clamp_min(0).sqrt(), vectors)

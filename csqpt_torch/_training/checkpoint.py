@@ -9,7 +9,8 @@ from lightning.pytorch import Callback, Trainer
 
 from csqpt_torch._errors import InputError
 from csqpt_torch._storage import atomic_write, check_version
-from csqpt_torch._training.module import CHECKPOINT_FORMAT, TomographyModule
+from csqpt_torch._training.formats import CHECKPOINT_FORMAT, migrated
+from csqpt_torch._training.module import TomographyModule
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -20,9 +21,9 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     except Exception as error:  # damage surfaces from zipfile, pickle and torch as many types
         raise InputError(f"{path} is corrupt ({type(error).__name__}). Start a new fit, with --overwrite.") from None
     check_version(version, CHECKPOINT_FORMAT, path)
-    if not {"run", "intervals"} <= {*state}:
+    if not {"run", "intervals"} <= {*state} or "climb" not in state["run"]:
         raise InputError(f"{path} is corrupt: it holds no run. Start a new fit, with --overwrite.")
-    return state
+    return migrated(state, path)
 
 
 class Checkpointer(Callback):

@@ -10,14 +10,14 @@ from lightning.pytorch import LightningModule
 from csqpt_torch._data.experiment import Experiment, checked_experiment
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.devices import checked_device, distributed_ranks
-from csqpt_torch._fit.assessment import Assessment, announced
+from csqpt_torch._fit.assessment import Assessment, Progress, announced
 from csqpt_torch._fit.result import Result
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import checked_settings
-from csqpt_torch._storage import check_version
+from csqpt_torch._threads import threads_for
 from csqpt_torch._training import metrics
+from csqpt_torch._training.formats import CHECKPOINT_FORMAT, migrated
 
-CHECKPOINT_FORMAT = 1
 _KEY = "csqpt_torch"
 
 
@@ -38,7 +38,7 @@ class _SolverSteps(torch.optim.Optimizer):
 class TomographyModule(LightningModule):
     """`fit` as a training run. It takes the keywords of `fit`, except `device`, which the `Trainer` chooses.
 
-    An epoch is one Trainer step: usually 20 solver steps, and a look at the certificate. The module stops the Trainer
+    An epoch is one Trainer step: a stride of RER steps or one Newton step, and a look at the certificate. The module stops the Trainer
     when it has converged. Callbacks can monitor "likelihood/gap" and the other likelihood and constraint tags.
     Under DDP, each rank takes its share of the data.
 
@@ -51,6 +51,7 @@ class TomographyModule(LightningModule):
         started = time.perf_counter()
         self.automatic_optimization = False
         self._experiment: Experiment | None = checked_experiment(experiment)
+        self._given = settings
         self._settings = checked_settings(experiment, **settings)
         self.model = self._settings.model(experiment, "cpu")
         self.save_hyperparameters(self._settings.plain())
@@ -75,7 +76,8 @@ class TomographyModule(LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if self._experiment is not None:
             checked_device(self.device)
-            self._run = Run(self._experiment, self._settings, self.model, distributed_ranks())
+            narrow = self._state["run"]["narrow"] if self._state else True
+            self._run = Run(self._experiment, self._settings, self.model, distributed_ranks(), narrow=narrow)
             self._run.seconds += self._setup_seconds
             if self._run.ranks.rank == 0:
                 self._assessment = Assessment(self._experiment, self._run)
@@ -93,6 +95,10 @@ class TomographyModule(LightningModule):
         optimizer: Any = self.optimizers()
         optimizer.step()
         self._state = {"format_version": CHECKPOINT_FORMAT, "run": run.state_dict(), "intervals": None}
+        with threads_for(run.climb.operations):
+            self._log_step(run)
+
+    def _log_step(self, run: Run) -> None:
         values, steps = metrics.step_metrics(run), run.climb.iterations
         for name, value in values.items():
             self.log(name, run.layout.tensor(value), logger=False, prog_bar=name == "likelihood/gap", batch_size=1)
@@ -124,9 +130,23 @@ class TomographyModule(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if _KEY not in checkpoint:
             raise InputError("This checkpoint was not written by a TomographyModule.")
-        if checkpoint[_KEY]:
-            check_version(checkpoint[_KEY].get("format_version"), CHECKPOINT_FORMAT, "The checkpoint")
-        self._state = checkpoint[_KEY]
+        self._state = checkpoint[_KEY] and migrated(checkpoint[_KEY], "The checkpoint")
+        if self._state and self._experiment is not None:
+            self._follow(self._state["run"]["settings"], self._experiment)
+
+    def _follow(self, saved: dict[str, Any], experiment: Experiment) -> None:
+        """Take from a checkpoint what was left to us to choose. Another release may have chosen otherwise."""
+        chosen = {}
+        if self._settings.method == "auto":
+            chosen["method"] = saved["method"]
+        if self._given.get("n_max") is None:
+            chosen["n_max"] = saved["n_max"]
+            if self._given.get("n_max_in") is None:
+                chosen["n_max_in"] = saved["n_max_in"]
+        if any(getattr(self._settings, name) != value for name, value in chosen.items()):
+            self._settings = checked_settings(experiment, **{**self._given, **chosen})
+            self.model = self._settings.model(experiment, self.device)
+            self.hparams.update(self._settings.plain())
 
     @property
     def _started(self) -> Run:
@@ -138,7 +158,7 @@ class TomographyModule(LightningModule):
         table = self._assessment and self._assessment.table_state
         return {**self._state, "intervals": table} if self._state else {}
 
-    def _result(self, progress: Callable[[int, int], None] | None = None) -> Result:
+    def _result(self, progress: Progress = lambda solved, total: None) -> Result:
         run = self._started
         if self._assessment is None or (self._conclusion is None and run.ranks.count > 1):
             raise InputError("With several ranks, only rank 0 has the result, and only once the run has ended.")

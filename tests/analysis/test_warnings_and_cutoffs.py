@@ -3,8 +3,10 @@ import re
 import numpy as np
 import pytest
 from problems import AMPLITUDES, QUBIT_KETS, quiet_fit, random_process
+from scipy import stats
 
 import csqpt_torch as cq
+from csqpt_torch._fit.settings import checked_settings
 
 
 @pytest.mark.parametrize(
@@ -49,6 +51,19 @@ def test_the_chosen_cutoff_follows_the_data_as_well_as_the_probes(detector):
     assert bright["n_max_in"] == 5 and 9 <= bright["n_max"] <= 20
 
 
+@pytest.mark.parametrize("detector", [cq.Homodyne(0.85), cq.Parity()], ids=lambda d: d.kind)
+def test_the_output_cutoff_has_its_own_evidence(detector):
+    def chosen(transmission, **settings):
+        experiment = cq.simulate(f"attenuation:{transmission}", [1j, 2.8], samples=30_000, detector=detector)
+        found = checked_settings(experiment, phase_invariant=True, **settings)
+        lost_events = 30_000 * stats.poisson.sf(found.n_max, transmission * 2.8**2)
+        assert found.n_max_in == 22 and lost_events < 5
+        return found.n_max
+
+    assert chosen(0.25) <= 14 and chosen(1) >= 20
+    assert chosen(0.25, keep=17) >= 17
+
+
 def test_finite_probes_set_the_input_cutoff_and_lost_weight_is_reported():
     assert cq.fit(cq.simulate("identity", QUBIT_KETS, samples=200)).process.dim_in == 2
     result = quiet_fit(cq.simulate("identity", [0, 0.5j], samples=50), n_max=1, phase_invariant=True)
@@ -64,7 +79,7 @@ def test_finite_probes_set_the_input_cutoff_and_lost_weight_is_reported():
         ({"n_max": 3, "keep": 4}, "keep, with n_max = 3"),
         ({"method": "lbgfs"}, "Did you mean 'lbfgs'"),
         ({"tolerance": 0}, "tolerance"),
-        ({"dilution": 0.5}, "rer-plain"),
+        ({"method": "rer", "dilution": 0.5}, "rer-plain"),
         ({"method": "rer-plain", "dilution": "best"}, "optimal"),
         ({"rescale": 10}, "heralded"),
         ({"phase_invariant": "no"}, "true or false"),

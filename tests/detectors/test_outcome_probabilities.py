@@ -137,7 +137,9 @@ def test_adjoint_and_curvature_are_derivatives_of_the_probabilities(case):
     weights = torch.from_numpy(np.random.default_rng(2).random(part.counts.shape))
     slopes = torch.autograd.functional.jacobian(part.probabilities, state).reshape(-1, 16)
     torch.testing.assert_close(part.adjoint(weights)[0], weights.flatten() @ slopes)
-    torch.testing.assert_close(part.curvature(weights)[0], slopes.T * weights.flatten() @ slopes)
+    directions = torch.from_numpy(np.random.default_rng(2).normal(size=(1, 3, slopes.shape[1])))
+    hessian = slopes.T * weights.flatten() @ slopes
+    torch.testing.assert_close(part.curvature(weights, directions), directions @ hessian)
 
 
 @pytest.mark.parametrize("case", CASES)

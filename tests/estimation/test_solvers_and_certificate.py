@@ -10,7 +10,7 @@ from csqpt_torch._cli.arguments import METHODS
 from csqpt_torch._estimation.build import build_likelihood, make_layout
 from csqpt_torch._estimation.certificate import simple_gap, tight_gap
 from csqpt_torch._estimation.devices import Ranks
-from csqpt_torch._estimation.solvers import SOLVERS
+from csqpt_torch._estimation import solvers
 from csqpt_torch._physics.catalog import as_channel
 
 PAIRS = [(0, 0), (0.3, 0), (0, 0.3), (0.2, 0.2j), (0.25, -0.2), (0.2j, 0.3)]
@@ -29,7 +29,7 @@ PROBLEMS = {
 
 
 def test_the_command_offers_every_solver():
-    assert tuple(SOLVERS) == METHODS
+    assert solvers.METHODS == METHODS
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -92,7 +92,7 @@ def test_the_tight_certificate_beats_the_simple_one():
     experiment = cq.simulate("photon-addition:1e-3", [0, 0.3, 0.6], samples=2000)
     layout = make_layout(5, 5, 1, True, True, torch.device("cpu"))
     likelihood = build_likelihood(experiment, layout, experiment._records)
-    solver = SOLVERS["rer"](likelihood, 0.1)
+    solver = solvers.make_solver("rer", likelihood, 0.1)
     point = [solver.step() for _ in range(60)][-1]
     top = quiet_fit(experiment, n_max=5, phase_invariant=True, method="newton", tolerance=1e-3).log_likelihood
     assert top - point.log_likelihood <= tight_gap(likelihood, point) < simple_gap(layout, point) / 3
@@ -134,14 +134,6 @@ def test_a_tolerance_below_rounding_ends_as_stalled_with_the_best_point():
     result = quiet_fit(experiment, **settings, method="newton", tolerance=1e-16)
     assert result.stop_reason in ("stalled", "max_iterations") and not result.converged and result.gap < 1e-5
     assert_physical(result)
-
-
-def test_sizes_that_cannot_be_held_are_refused_with_the_remedy():
-    experiment = cq.simulate("identity", np.linspace(0, 1, 12), samples=10)
-    with pytest.raises(cq.InputError, match="Use the method 'rer'"):
-        cq.fit(experiment, n_max=30, phase_invariant=True, method="newton")
-    with pytest.raises(cq.InputError, match="or use bootstrap"):
-        cq.fit(experiment, n_max=30, phase_invariant=True, intervals=True)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")

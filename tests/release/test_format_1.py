@@ -10,7 +10,6 @@ from lightning.pytorch import Trainer
 from scipy import special
 
 import csqpt_torch as cq
-from csqpt_torch._cli.arguments import METHODS
 from csqpt_torch.training import TomographyModule
 
 FOLDER = Path(__file__).parent / "format1"
@@ -36,7 +35,7 @@ def test_the_result_and_its_experiment():
     assert found.upper == pytest.approx(result.intervals.upper[0, 1], rel=0.01)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["rer", "rer-plain", "newton", "lbfgs", "adam", "projected"])
 def test_the_commands_checkpoint_of_each_solver(csqpt, tmp_path, method):
     (tmp_path / "run").mkdir()
     shutil.copy(FOLDER / f"{method}.pt", tmp_path / "run/checkpoint.pt")

@@ -33,7 +33,7 @@ def test_nothing_is_replaced_unasked_and_resume_finishes_a_run(csqpt, tmp_path):
     status, text = csqpt(FIT, "--max-iterations 20 --no-log")
     assert status == 3 and "did not converge" in text and not cq.load_result("run").converged
     before = {path: path.read_bytes() for path in (tmp_path / "run").iterdir()}
-    for flags, words in (("", "--overwrite"), ("--resume --method adam", "method = 'rer'")):
+    for flags, words in (("", "--overwrite"), ("--resume --method adam", "method = 'auto'")):
         status, text = csqpt(FIT, flags, "--no-log")
         assert status == 2 and words in text
     assert before == {path: path.read_bytes() for path in (tmp_path / "run").iterdir()}

@@ -35,11 +35,17 @@ def test_a_default_trainer_ends_where_fit_does_and_logs_every_tag(tmp_path):
     assert b"phase_invariant" in events.PluginTagToContent("hparams")["_hparams_/session_start_info"]
 
 
-@pytest.mark.parametrize("method", [*METHODS, "guided"])
-def test_a_resumed_run_ends_exactly_where_an_unbroken_one_does(tmp_path, method):
+@pytest.mark.parametrize("method", [*METHODS, "guided", "guided auto", "thin", "thin lbfgs"])
+def test_a_resumed_run_ends_exactly_where_an_unbroken_one_does(tmp_path, monkeypatch, method):
     experiment, settings, first = EXPERIMENT, {"method": method, "max_iterations": 120, "tolerance": 1e-5}, 2
-    if method == "guided":
+    if method.startswith("thin"):
+        monkeypatch.setattr("csqpt_torch._estimation.thin_factor._SMALLEST_THIN", 0)
+        monkeypatch.setattr("csqpt_torch._estimation.thin_factor._FIRST_COLUMNS", 1)
+        experiment, first = cq.simulate("thermal-noise:0.3:0.6", AMPLITUDES[1:3], samples=300), 3
+        settings |= {"method": method[5:] or "rer", "max_iterations": 240, "tolerance": 1e-12}
+    if method.startswith("guided"):
         experiment, settings = cq.simulate(TWISTED, AMPLITUDES, samples=4000), {"exact": True, "tolerance": 1e-3}
+        settings["method"] = method[7:] or "rer"
         first = len(quiet_fit(experiment, n_max=2, **settings).history) - 1
     saver = ModelCheckpoint(tmp_path, monitor="likelihood/gap", save_last=True, every_n_epochs=1)
     stopped = TomographyModule(experiment, n_max=2, **settings)
@@ -58,7 +64,7 @@ def test_a_checkpoint_of_other_data_or_settings_is_refused(tmp_path):
     first.save_checkpoint(tmp_path / "a.ckpt")
     for module, words in (
         (TomographyModule(cq.Experiment(EXPERIMENT.probes, cq.Homodyne(0.99)), n_max=2), "other data"),
-        (TomographyModule(EXPERIMENT, n_max=2, method="adam"), "method = 'rer'"),
+        (TomographyModule(EXPERIMENT, n_max=2, method="adam"), "method = 'auto'"),
     ):
         with pytest.raises(cq.InputError, match=words):
             trainer(tmp_path).fit(module, ckpt_path=tmp_path / "a.ckpt", weights_only=True)

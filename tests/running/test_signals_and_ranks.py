@@ -1,6 +1,7 @@
 """Real processes. The ranks talk over gloo on the loopback interface."""
 
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -77,20 +78,24 @@ def test_resume_after_a_signal_ends_where_an_unbroken_run_does(start, csqpt, tmp
 
 def test_a_signal_during_the_intervals_keeps_the_bounds_found(csqpt, monkeypatch):
     csqpt("simulate attenuation --out data --samples 300 --probes 0 0.1 0.2")
+    monkeypatch.setattr("csqpt_torch._analysis.profile._LARGEST_BATCH", 3)
     advance, calls = TableSolver.advance, []
 
     def counted(self):
-        calls.append(self.done)
-        if len(calls) == 5:
+        calls.append(self.solved)
+        if len(calls) == 3:
             signal.raise_signal(signal.SIGTERM)
         advance(self)
 
     monkeypatch.setattr(TableSolver, "advance", counted)
     fit = "fit data --out run --n-max 2 --phase-invariant --intervals --no-log"
-    assert [csqpt(fit)[0], csqpt(fit, "--resume")[0]] == [143, 0]
-    assert calls == list(range(18))
+    assert csqpt(fit)[0] == 143
+    status, text = csqpt(fit, "--resume")
+    assert status == 0 and calls[:5] == [0, 3, 6, 6, 9]  # only the batch that was cut short is solved again
+    assert re.search(r"intervals: 100%.* (\d+)/\1 \[\d\d:\d\d<00:00", text)
     whole = cq.fit(cq.load_experiment("data"), n_max=2, phase_invariant=True, intervals=True)
-    np.testing.assert_array_equal(cq.load_result("run").intervals.upper, whole.intervals.upper)
+    for end in ("lower", "upper"):
+        np.testing.assert_array_equal(getattr(cq.load_result("run").intervals, end), getattr(whole.intervals, end))
 
 
 def test_two_ranks_with_an_uneven_split_give_the_one_process_result(start, tmp_path, experiment):

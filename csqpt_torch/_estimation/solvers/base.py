@@ -1,4 +1,4 @@
-"""The seam between solvers and everything else: a solver takes one step, and knows nothing of stopping."""
+"""The seam between solvers and everything else: a solver takes steps, and knows nothing of stopping."""
 
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
@@ -14,7 +14,7 @@ class Solver(ABC):
     uses_autograd: ClassVar[bool] = False
     stride = 20  # steps between two looks at the certificate
     max_iterations: ClassVar[int] = 20_000
-    _saved: ClassVar[tuple[str, ...]]  # the attributes that change from step to step
+    saved: ClassVar[tuple[str, ...]]  # the attributes that change from step to step
 
     multiplier: Tensor | None = None  # a solver's own guess at λ for its latest point, if it has one
     stalled = False  # set when rounding errors prevent any further step
@@ -26,15 +26,23 @@ class Solver(ABC):
     def step(self) -> Evaluation:
         """Take one step, and return the latest physical point that was evaluated."""
 
+    def advance(self, steps: int) -> tuple[Tensor, Evaluation]:
+        """Take steps. Returns the log-likelihood that the first one saw, and the point of the last."""
+        first = point = self.step()
+        for _ in range(steps - 1):
+            point = self.step()
+        return first.log_likelihood, point
+
+    @property
+    def operations(self) -> float:
+        """Roughly the floating-point operations of one step."""
+        return self.likelihood.operations + 40 * self.layout.blocks * self.layout.size**3
+
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values, from which the run continues exactly."""
-        return {name: getattr(self, name) for name in self._saved}
+        return {name: getattr(self, name) for name in self.saved}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from `state_dict`, whose tensors are on this solver's device."""
-        for name in self._saved:
+        for name in self.saved:
             setattr(self, name, state[name])
-
-    def _start(self) -> Tensor:
-        """The unbiased process with the observed mean success rate."""
-        return self.layout.unbiased_factor(min(0.99, self.likelihood.events.sum() / self.likelihood.trials.sum()))

@@ -1,6 +1,7 @@
 """Gradient-based maximum likelihood: `torch.optim` on an unconstrained factor that is normalised into a process."""
 
 import copy
+from abc import abstractmethod
 from typing import Any
 
 import torch
@@ -8,7 +9,8 @@ from torch import Tensor
 
 from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
 from csqpt_torch._estimation.solvers.base import Solver
-from csqpt_torch._physics.hermitian import inner
+from csqpt_torch._estimation.thin_factor import missing_columns, thin_start, thin_stride, widened
+from csqpt_torch._physics.hermitian import spectral
 
 
 class _FactorSolver(Solver):
@@ -22,68 +24,105 @@ class _FactorSolver(Solver):
     uses_autograd = True
     optimizer: torch.optim.Optimizer
 
-    def __init__(self, likelihood: Likelihood, tolerance: float, power: float) -> None:
+    def __init__(self, likelihood: Likelihood, tolerance: float, power: float, thin: bool) -> None:
         super().__init__(likelihood, tolerance)
         values, vectors = torch.linalg.eigh(likelihood.exposure())
         gains = (values.clamp_min(0) + max(3.0, 1e-10 * float(values[-1]))) ** -power
-        gains = gains / gains[-1]
-        self.preconditioner = ((vectors * gains) @ vectors.mH) * self.layout.input_mask
-        start = torch.linalg.solve(self.preconditioner, self._start())
-        self.parameter = torch.view_as_real(start.contiguous()).clone().requires_grad_()
-        self.scale = float(values[-1])
-        self._latest: tuple[Tensor, Tensor, Evaluation] | None = None
+        self.preconditioner = spectral(gains / gains[-1], vectors) * self.layout.input_mask
+        self.scale, self.thin, self.strides = float(values[-1]), thin, 0
+        if thin:
+            self.stride = thin_stride(likelihood)
+        self._restart(thin_start(likelihood) if thin else self.layout.unbiased_factor(likelihood.success_rate))
 
-    def _evaluate(self) -> Evaluation:
-        """Set the gradient of the loss. A repeated call at the same parameters costs nothing."""
+    def step(self) -> Evaluation:
+        return self.advance(1)[1]
+
+    def advance(self, steps: int) -> tuple[Tensor, Evaluation]:
+        if self.thin and self.strides and self.strides % 2 == 0:
+            point = self.likelihood.at(self._factor())
+            if (columns := missing_columns(self.likelihood, point, self.tolerance)).numel():
+                self._restart(self.layout.normalise(widened(point.factor, columns)))
+        self.strides += 1
+        first = self._evaluate()
+        for _ in range(steps):
+            self._move()
+        return first, self.likelihood.at(self._factor().detach())
+
+    def state_dict(self) -> dict[str, Any]:
+        optimizer = copy.deepcopy(self.optimizer.state_dict())
+        return {"parameter": self.parameter.detach().clone(), "optimizer": optimizer, "strides": self.strides}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._hold(state["parameter"])
+        self.optimizer.load_state_dict(state["optimizer"])
+        self.strides = state.get("strides", 0)  # format 1 has none
+
+    @abstractmethod
+    def _new_optimizer(self) -> torch.optim.Optimizer:
+        """For `parameter`."""
+
+    @abstractmethod
+    def _move(self) -> None:
+        """Take one step of the optimiser."""
+
+    def _restart(self, factor: Tensor) -> None:
+        self._hold(torch.view_as_real(torch.linalg.solve(self.preconditioner, factor).contiguous()))
+
+    def _hold(self, parameter: Tensor) -> None:
+        self.parameter = parameter.clone().requires_grad_()
+        self.optimizer = self._new_optimizer()
+        self._latest: tuple[Tensor, Tensor, Tensor] | None = None
+
+    def _factor(self) -> Tensor:
+        return self.layout.normalise_smoothly(self.preconditioner @ torch.view_as_complex(self.parameter))
+
+    def _evaluate(self) -> Tensor:
+        """Set the gradient of the loss, and return L. A repeated call at the same parameters costs nothing."""
         if self._latest is None or not torch.equal(self._latest[0], self.parameter):
             with torch.enable_grad():
-                factor = self.layout.normalise_smoothly(self.preconditioner @ torch.view_as_complex(self.parameter))
-                operator = self.layout.square(factor)
-                point = Evaluation(factor.detach(), operator.detach(), *self.likelihood.evaluate(operator.detach()))
-                (slope,) = torch.autograd.grad(-inner(point.gradient, operator), self.parameter)
-            self._latest = self.parameter.detach().clone(), slope, point
+                factor = self._factor()
+                value, pushed = self.likelihood.push(factor.detach())
+                (slope,) = torch.autograd.grad(factor, self.parameter, -2 * pushed)  # ∂L/∂A = 2RA
+            self._latest = self.parameter.detach().clone(), slope, value
         self.parameter.grad = self._latest[1] / self.scale
         return self._latest[2]
 
-    def state_dict(self) -> dict[str, Any]:
-        return {"parameter": self.parameter.detach().clone(), "optimizer": copy.deepcopy(self.optimizer.state_dict())}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        with torch.no_grad():
-            self.parameter.copy_(state["parameter"])
-        self.optimizer.load_state_dict(state["optimizer"])
+TUNE = dict(lp=0.5, hist=50, ap=0.1, lr=0.03, b1=0.85, b2=0.999)
 
 
 class Lbfgs(_FactorSolver):
     """L-BFGS with a strong Wolfe line search."""
 
-    def __init__(self, likelihood: Likelihood, tolerance: float) -> None:
-        super().__init__(likelihood, tolerance, power=0.5)
+    def __init__(self, likelihood: Likelihood, tolerance: float, *, thin: bool = False) -> None:
+        super().__init__(likelihood, tolerance, TUNE["lp"], thin)
         self.scale = 1e-4  # torch skips an update whose curvature is below a fixed 1e-10, so the loss is kept large
-        self.optimizer = torch.optim.LBFGS(
+
+    def _new_optimizer(self) -> torch.optim.Optimizer:
+        return torch.optim.LBFGS(
             [self.parameter],
             max_iter=1,
             max_eval=25,
-            history_size=50,
+            history_size=TUNE["hist"],
             tolerance_grad=0,
             tolerance_change=1e-14,
             line_search_fn="strong_wolfe",
         )
 
-    def step(self) -> Evaluation:
-        self.optimizer.step(lambda: -float(self._evaluate().log_likelihood) / self.scale)
-        return self._evaluate()
+    def _move(self) -> None:
+        self.optimizer.step(lambda: -float(self._evaluate()) / self.scale)
 
 
 class Adam(_FactorSolver):
     """Adam with the AMSGrad rule, whose step sizes never grow, so that it settles instead of hovering."""
 
-    def __init__(self, likelihood: Likelihood, tolerance: float) -> None:
-        super().__init__(likelihood, tolerance, power=0.1)
-        self.optimizer = torch.optim.Adam([self.parameter], lr=0.03, betas=(0.85, 0.999), amsgrad=True)
+    def __init__(self, likelihood: Likelihood, tolerance: float, *, thin: bool = False) -> None:
+        super().__init__(likelihood, tolerance, TUNE["ap"], thin)
 
-    def step(self) -> Evaluation:
-        point = self._evaluate()
+    def _new_optimizer(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam([self.parameter], lr=TUNE["lr"], betas=(TUNE["b1"], TUNE["b2"]), amsgrad=True)
+
+    def _move(self) -> None:
+        self._evaluate()
         with torch.device("cpu"):  # older versions make their step counter on the default device
             self.optimizer.step()
-        return point

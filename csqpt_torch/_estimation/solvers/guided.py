@@ -1,17 +1,41 @@
-"""The default solver on unbinned samples, with most of its steps taken on their histogram."""
+"""RER on unbinned samples, with most of its steps taken on their histogram."""
 
+from typing import Any
+
+import torch
 from torch import Tensor
 
 from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
+from csqpt_torch._estimation.solvers.base import Solver
 from csqpt_torch._estimation.solvers.rer import AcceleratedRer
-from csqpt_torch._physics.hermitian import inner
 
 _PERIODS = (160, 80, 40, 20, 10, 5, 2, 1)  # steps for each pass over the samples
 _SAMPLES_A_STEP = 40_000  # a pass over this many costs about as much as a step on bins
-_STEPS_A_PERIOD = 600
+_STEPS_A_PERIOD = 600  # after each so many, the next shorter period is used
 
 
-class GuidedRer(AcceleratedRer):
+class _Corrected(Likelihood):
+    """A binned likelihood, plus a term that is linear in the output states."""
+
+    def __init__(self, binned: Likelihood) -> None:
+        super().__init__(binned.probe_map, binned.parts, binned.events, binned.heralds, binned.reduce)
+        self.match(None)
+
+    def match(self, exact: tuple[Tensor, Tensor, Tensor] | None) -> None:
+        """Choose the linear term so that, at these outputs, the value and the slopes are these."""
+        self.correction = self.offset = self.layout.tensor(0.0)
+        if exact is not None:
+            outputs, value, weights = exact
+            rough_value, rough_weights = super().slopes(outputs)
+            self.correction = weights - rough_weights
+            self.offset = value - rough_value - (self.correction * outputs).sum()
+
+    def slopes(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        value, weights = super().slopes(outputs)
+        return value + self.offset + (self.correction * outputs).sum(), weights + self.correction
+
+
+class Guided(Solver):
     """The difference between the unbinned and the binned likelihood is small and nearly linear.
 
     So it is measured now and then, and added to the binned likelihood in between. Only measured points are
@@ -19,31 +43,55 @@ class GuidedRer(AcceleratedRer):
     it is measured more often, and in the end at every step.
     """
 
-    _saved = (*AcceleratedRer._saved, "measured", "correction", "offset", "count", "caution")
+    def __init__(
+        self, likelihood: Likelihood, tolerance: float, start: Tensor, binned: Likelihood, kind: type[AcceleratedRer]
+    ) -> None:
+        super().__init__(likelihood, tolerance)
+        self.corrected = _Corrected(binned)
+        self.rer = kind(self.corrected, tolerance, start)
+        self.measured: Evaluation | None = None
+        period = min(p for p in _PERIODS if p >= min(max(likelihood.events.sum() / _SAMPLES_A_STEP, 20), 160))
+        self.stride = max(period, self.rer.stride)
+        self.count, self.caution = 0, _PERIODS.index(period)
 
-    def __init__(self, likelihood: Likelihood, tolerance: float, start: Tensor, binned: Likelihood) -> None:
-        super().__init__(likelihood, tolerance, start)
-        self.binned = binned
-        self.measured: list[Tensor] = []
-        self.correction, self.offset = 0 * self.layout.identity, 0.0
-        self.stride = min(p for p in _PERIODS if p >= min(max(likelihood.events.sum() / _SAMPLES_A_STEP, 20), 160))
-        self.count, self.caution = 0, _PERIODS.index(self.stride)
+    @property
+    def operations(self) -> float:
+        return self.rer.operations + self.likelihood.operations / self._period
 
     def step(self) -> Evaluation:
-        super().step()
-        return Evaluation(*self.measured)
+        return self.advance(1)[1]
 
-    def _evaluate(self) -> Evaluation:
-        self.count += 1
-        rough = self.binned.at(self.ahead)
-        predicted = rough.log_likelihood + inner(self.correction, rough.operator) + self.offset
-        period = _PERIODS[min(self.caution + self.count // _STEPS_A_PERIOD, len(_PERIODS) - 1)]
-        if self.measured and self.count % period:
-            return rough._replace(log_likelihood=predicted, gradient=rough.gradient + self.correction)
-        point = self.likelihood.at(self.ahead)
-        if self.measured:
-            hoped = float(predicted - Evaluation(*self.measured).log_likelihood)
-            self.caution += abs(float(point.log_likelihood - predicted)) > max(self.tolerance / 4, abs(hoped) / 2)
-        self.measured, self.correction = list(point), point.gradient - rough.gradient
-        self.offset = float(point.log_likelihood - rough.log_likelihood - inner(self.correction, point.operator))
-        return point
+    def advance(self, steps: int) -> tuple[Tensor, Evaluation]:
+        if self.measured is None:
+            self.measured = self._measure(self.rer.ahead, self.layout.square(self.rer.ahead))
+            steps -= 1
+        first = self.measured.log_likelihood
+        while steps:
+            taken = min(steps, self._period)
+            _, rough = self.rer.advance(taken)
+            hoped = float(rough.log_likelihood - self.measured.log_likelihood)
+            self.measured = self._measure(rough.factor, rough.operator)
+            missed = float(self.measured.log_likelihood - rough.log_likelihood)
+            self.caution += abs(missed) > max(self.tolerance / 4, abs(hoped) / 2)
+            self.count, steps = self.count + taken, steps - taken
+        return first, self.measured
+
+    def state_dict(self) -> dict[str, Any]:
+        measured = list(self.measured or ())
+        return {**self.rer.state_dict(), "measured": measured, "count": self.count, "caution": self.caution}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.rer.load_state_dict(state)
+        self.count, self.caution = state["count"], state["caution"]
+        with torch.no_grad():
+            self.measured = self._measure(*state["measured"][:2]) if state["measured"] else None
+
+    @property
+    def _period(self) -> int:
+        return _PERIODS[min(self.caution + self.count // _STEPS_A_PERIOD, len(_PERIODS) - 1)]
+
+    def _measure(self, factor: Tensor, operator: Tensor) -> Evaluation:
+        outputs = self.likelihood.probe_map.forward(operator)
+        value, weights = self.likelihood.slopes(outputs)
+        self.corrected.match((outputs, value, weights))
+        return Evaluation(factor, operator, value, self.likelihood.probe_map.adjoint(weights))

@@ -1,52 +1,78 @@
-"""Mehrotra's primal-dual interior-point method, for small problems and tight tolerances."""
+"""Mehrotra's primal-dual interior-point method."""
+
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
-from csqpt_torch._estimation.newton_system import Iterate, NewtonProblem, NewtonSystem
+from csqpt_torch._estimation.newton import path
+from csqpt_torch._estimation.newton.iterate import Iterate, iterate_at
+from csqpt_torch._estimation.newton.problem import NewtonProblem
+from csqpt_torch._estimation.newton.system import NewtonSystem
 from csqpt_torch._estimation.solvers.base import Solver
-from csqpt_torch._physics.hermitian import inner
+
+_BARRIER_SHARE = 0.2  # of the tolerance, at the end of the path
+_LEAST_REMAINING = 0.1  # a step lowers μ by the square of what the predictor leaves, and by 100 at most
+_LAG_SHARE = 0.01  # μ waits for the lag, and falls no lower than this share of it
 
 
 class Newton(Solver):
-    """Its number of steps hardly depends on the problem, but a step costs (probes · dim²)³."""
+    """Its number of steps hardly depends on the problem. It starts `near` another solver's point, if given one.
+
+    Attributes:
+        final_gap: μ times the order of E, where the path is to end.
+    """
 
     stride = 1
     max_iterations = 200
-    _saved = ("operator", "slack", "multiplier", "gradient")
 
-    def __init__(self, likelihood: Likelihood, tolerance: float, problem: NewtonProblem | None = None) -> None:
+    def __init__(
+        self, likelihood: Likelihood, tolerance: float, near: Evaluation | None = None, final_gap: float | None = None
+    ) -> None:
         super().__init__(likelihood, tolerance)
-        remedy = "Use the method 'rer', or lower the cut-off or the number of probes."
-        self.problem = problem or NewtonProblem(likelihood, "The method 'newton'", remedy)
-        _, self.operator, _, self.gradient = likelihood.at(self._start())
-        unit = self.layout.partial_trace(self.operator)
-        self.multiplier = 1.5 * torch.linalg.eigvalsh(self.gradient).max() * unit
-        self.slack = self.layout.lift(self.multiplier) - self.gradient
+        self.problem = NewtonProblem(likelihood)
+        self.final_gap = _BARRIER_SHARE * tolerance if final_gap is None else final_gap
+        self.directions: Tensor | None = None
+        if near is None:
+            self.latest = likelihood.at(self.layout.unbiased_factor(likelihood.success_rate))
+            self.point = path.cold_start(self.layout, self.latest)
+        else:
+            self.point, self.latest = path.warm_start(likelihood, near, self.final_gap)
 
     @property
-    def iterate(self) -> Iterate:
-        """The current E, Z and λ."""
-        assert self.multiplier is not None
-        return Iterate(self.operator, self.slack, self.multiplier)
+    def operations(self) -> float:
+        return self.problem.operations + self.likelihood.operations
 
     def step(self) -> Evaluation:
+        layout, point = self.layout, self.point
+        force = point.into_frame(self.latest.gradient - layout.lift(point.multiplier))
+        barrier, lag = point.barrier(layout), path.lag(layout, point, force)
+        outputs = self.likelihood.probe_map.forward(self.latest.operator)
         try:
-            self.operator, self.slack, self.multiplier = self._next(self.iterate)
+            careful = path.needs_care(layout, point, lag)
+            system = NewtonSystem(self.problem, point, outputs, self.directions, careful=careful)
+            predictor = system.predictor(force)
+            hoped = barrier * path.predict(layout, point, predictor).remaining.clamp_min(_LEAST_REMAINING) ** 2
+            wanted = hoped.maximum(barrier.minimum(_LAG_SHARE * lag)).clamp_min(self.final_gap / layout.order)
+            step = system.corrector(force, wanted, predictor)
+            moved, failed = point.moved(layout, step, (path.DAMPING * point.reach(step)).clamp_max(1))
+            self.stalled = bool(failed | system.failed)
         except torch.linalg.LinAlgError:
             self.stalled = True
-        point = self.likelihood.at(self.layout.normalise(self.layout.factorise(self.operator)))
-        self.gradient = point.gradient
-        return point
+        if not self.stalled:
+            self.point, self.directions, self.multiplier = moved, system.directions, moved.multiplier
+            self.latest = self.likelihood.at(layout.normalise(moved.factor(layout)))
+        return self.latest
 
-    def _next(self, point: Iterate) -> Iterate:
-        system, barrier = NewtonSystem(self.problem, point), self.problem.barrier(point)
-        predictor = system.step(self.gradient, 0.0)
-        hoped = self.problem.barrier(point.moved(predictor, min(1.0, system.reach(predictor))))
-        # R is not linear in E. The barrier waits for what the last linearisation left of λ ⊗ I − R − Z.
-        residual = system.scale.mH @ (self.layout.lift(point.multiplier) - self.gradient - point.slack) @ system.scale
-        lag = (barrier * float(inner(residual, residual)) / self.problem.order) ** 0.5
-        floor = 0.2 * self.tolerance / self.problem.order
-        wanted = max(barrier * max(hoped / barrier, 0.1) ** 2, min(barrier, 0.01 * lag), floor)
-        step = system.step(self.gradient, wanted, predictor)
-        return point.moved(step, min(1.0, 0.9 * system.reach(step)))
+    def state_dict(self) -> dict[str, Any]:
+        return {"point": list(self.point), "latest": list(self.latest), "directions": self.directions}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        layout = self.layout
+        if "point" in state:
+            self.point, self.latest = Iterate(*state["point"]), Evaluation(*state["latest"])
+            self.directions = state["directions"]
+        else:  # format 1 held E, Z and λ themselves
+            self.point, _ = iterate_at(layout, state["operator"], state["slack"], state["multiplier"])
+            self.latest = self.likelihood.at(layout.normalise(self.point.factor(layout)))

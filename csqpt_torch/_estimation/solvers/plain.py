@@ -13,7 +13,7 @@ class PlainRer(Solver):
     """`dilution` is a fixed μ, "optimal" (a line search at every step) or "adaptive" (over-relaxation)."""
 
     max_iterations = 100_000
-    _saved = ("factor", "mu", "previous")
+    saved = ("factor", "mu", "previous")
 
     def __init__(self, likelihood: Likelihood, tolerance: float, dilution: float | str = 1.0) -> None:
         super().__init__(likelihood, tolerance)

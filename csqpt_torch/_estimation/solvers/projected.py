@@ -63,7 +63,7 @@ class ProjectedGradient(Solver):
     """FISTA with backtracking and restarts, in a metric that weights each input by how often it is probed."""
 
     stride = 10
-    _saved = ("current", "before", "age", "rate", "value")
+    saved = ("current", "before", "age", "rate", "value")
 
     def __init__(self, likelihood: Likelihood, tolerance: float) -> None:
         super().__init__(likelihood, tolerance)
@@ -72,7 +72,7 @@ class ProjectedGradient(Solver):
         weights = (values / values[-1]).clamp_min(1e-6) ** 0.35
         self.shrink = layout.lift((vectors / weights) @ vectors.mH)  # E = shrink · (the iterate) · shrink
         grow = layout.lift((vectors * weights) @ vectors.mH)
-        self.current = self.before = grow @ layout.square(self._start()) @ grow
+        self.current = self.before = grow @ layout.square(self.layout.unbiased_factor(likelihood.success_rate)) @ grow
         self.project = Projection(layout, layout.partial_trace(self.current))
         self.age, self.rate, self.value = 0, 0.1 / float(values[-1]), -math.inf
 

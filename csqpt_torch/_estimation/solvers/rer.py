@@ -1,5 +1,6 @@
-"""The default solver: the multiplicative update, accelerated and safeguarded."""
+"""The multiplicative update, accelerated and safeguarded."""
 
+import functools
 from typing import ClassVar
 
 import torch
@@ -23,36 +24,45 @@ class AcceleratedRer(Solver):
     Should the likelihood fall after a step with no momentum, the averaging becomes more cautious.
     """
 
-    _saved: ClassVar[tuple[str, ...]] = ("anchor", "ahead", "age", "boldness", "previous")
+    saved: ClassVar[tuple[str, ...]] = ("anchor", "ahead", "age", "boldness", "previous")
 
     def __init__(self, likelihood: Likelihood, tolerance: float, start: Tensor | None = None) -> None:
         super().__init__(likelihood, tolerance)
         layout = self.layout
-        self.anchor = self.ahead = self._start() if start is None else start
+        self.anchor = self.ahead = self.layout.unbiased_factor(likelihood.success_rate) if start is None else start
         self.age = layout.tensor(0.0).expand(self.ahead.shape[:-2])  # steps since the momentum was dropped
         self.boldness, self.previous = self.age + 1, self.age - torch.inf
-        self.barrier = _BARRIER_SHARE * tolerance / int(layout.valid.sum())
+        self.barrier = _BARRIER_SHARE * tolerance / layout.order
         self.metric = likelihood.exposure()
-        # Softening the barrier on the scale μ/λ keeps its force within what one step can follow.
+
+    @functools.cached_property
+    def softening(self) -> Tensor:
+        """Softening the barrier on the scale μ/λ keeps its force within what one step can follow."""
+        layout = self.layout
         unit = torch.eye(layout.dim_in, dtype=torch.float64, device=layout.device)
-        softness = max(self.barrier, 1e-13 * likelihood.trials.sum())
-        self.softening = softness * layout.lift(torch.linalg.inv(self.metric + softness * unit)) + layout.padding
+        softness = max(self.barrier, 1e-13 * self.likelihood.trials.sum())
+        return softness * layout.lift(torch.linalg.inv_ex(self.metric + softness * unit).inverse) + layout.padding
 
     def step(self) -> Evaluation:
         layout, point = self.layout, self._evaluate()
         repulsion = torch.linalg.inv_ex(point.operator + self.softening).inverse * layout.mask
-        target = rer_update(layout, point.factor, torch.add(point.gradient, repulsion, alpha=self.barrier))
-
-        fell = (self.age <= 1) & (point.log_likelihood < self.previous - self.tolerance)
-        self.boldness = torch.where(fell, self.boldness * 0.5, (self.boldness * 1.05).clamp_max(1))
-        self.previous = point.log_likelihood
-        anchor = layout.normalise(torch.addcmul(point.factor, target, self.boldness[..., None, None]))
-        velocity = anchor - self.anchor
-        uphill = torch.linalg.vecdot((self.metric @ (anchor - point.factor)).flatten(-2), velocity.flatten(-2)).real
-        age = self.age * (uphill >= 0)
-        self.ahead = layout.normalise(torch.addcmul(anchor, velocity, (age / (age + 3))[..., None, None]))
-        self.anchor, self.age = anchor, age + 1
+        gradient = torch.add(point.gradient, repulsion, alpha=self.barrier)
+        self._move(point.log_likelihood, layout.multiply(gradient, self.ahead))
         return point
 
     def _evaluate(self) -> Evaluation:
         return self.likelihood.at(self.ahead)
+
+    def _move(self, value: Tensor, pushed: Tensor) -> None:
+        """Step on from the factor `ahead`, given L and RA there."""
+        layout, factor = self.layout, self.ahead
+        target = rer_update(layout, pushed)
+        fell = (self.age <= 1) & (value < self.previous - self.tolerance)
+        self.boldness = torch.where(fell, self.boldness * 0.5, (self.boldness * 1.05).clamp_max(1))
+        self.previous = value
+        anchor = layout.normalise(torch.addcmul(factor, target, self.boldness[..., None, None]))
+        velocity = anchor - self.anchor
+        uphill = torch.linalg.vecdot((self.metric @ (anchor - factor)).flatten(-2), velocity.flatten(-2)).real
+        age = self.age * (uphill >= 0)
+        self.ahead = layout.normalise(torch.addcmul(anchor, velocity, (age / (age + 3))[..., None, None]))
+        self.anchor, self.age = anchor, age + 1

@@ -1,0 +1,108 @@
+"""One interior-point step on L + t Tr[CE], which also moves the tilt t so that L arrives at its level."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from csqpt_torch._estimation.newton import path
+from csqpt_torch._estimation.newton.iterate import Iterate, Step, spread
+from csqpt_torch._estimation.newton.problem import NewtonProblem
+from csqpt_torch._estimation.newton.system import NewtonSystem
+from csqpt_torch._physics.hermitian import inner
+
+_FINAL_GAP = 0.02  # nats: μ times the order of E, where the path ends
+_LEAST_REMAINING = 0.3  # a step lowers μ by the square of what the predictor leaves, and by 11 at most
+_FIRST_TILT = 0.1  # of the tilt that would reach the level, at least
+_MOST_RETREAT = 0.7  # of the tilt, in one step
+
+
+class Tactics(NamedTuple):
+    """How a solve trades speed for safety.
+
+    Attributes:
+        damping: The share of the way to the boundary that a step may go.
+        allowance: L aims this share of the barrier's gap below the level, which leaves the iterate room to move.
+        careful: Whether every response is corrected with the whole curvature.
+    """
+
+    damping: float
+    allowance: float
+    careful: bool
+    most_steps: int
+
+
+BOLD = Tactics(damping=path.DAMPING, allowance=0.25, careful=False, most_steps=20)
+CAUTIOUS = Tactics(damping=0.85, allowance=0.7, careful=True, most_steps=50)
+
+
+class Tilted(NamedTuple):
+    """An iterate, its tilt, and the directions of curvature that its last step used."""
+
+    point: Iterate
+    tilt: Tensor
+    directions: Tensor | None
+
+    def repeated(self, count: int) -> "Tilted":
+        """As a batch of equal ones."""
+        point = Iterate(*(part.expand(count, *part.shape) for part in self.point))
+        directions = None if self.directions is None else self.directions.expand(count, -1, -1, -1)
+        return Tilted(point, self.tilt.expand(count), directions)
+
+    def take(self, which: Tensor) -> "Tilted":
+        """Some of a batch."""
+        directions = None if self.directions is None else self.directions[which]
+        return Tilted(Iterate(*(part[which] for part in self.point)), self.tilt[which], directions)
+
+
+def tilted_step(
+    problem: NewtonProblem,
+    state: Tilted,
+    weights: Tensor,
+    outputs: Tensor,
+    gradient: Tensor,
+    excess: Tensor,
+    room: Tensor,
+    tactics: Tactics,
+) -> tuple[Tilted, Tensor]:
+    """The next state of each bound of a batch, and where rounding has spoilt it.
+
+    `excess` is L less the level. `room`, in nats, sets how far the tilt may grow: not at all, where it is 0.
+    """
+    layout, (point, tilt, directions) = problem.layout, state
+    slope, pull = point.into_frame(gradient - layout.lift(point.multiplier)), point.into_frame(weights)
+    force = torch.addcmul(slope, pull, spread(tilt, pull))
+    careful = tactics.careful or path.needs_care(layout, point, path.lag(layout, point, force))
+    system = NewtonSystem(problem, point, outputs, directions, careful=careful)
+    response = system.response(pull)  # to one more unit of tilt
+    variance = inner(pull, response.operator).clamp_min(1e-300)
+
+    def aimed(step: Step, allowance: Tensor) -> tuple[Step, Tensor]:
+        """The step with the change δ of tilt that brings L to `allowance` below the level, and that δ.
+
+        To second order, L − level + allowance = height + rise · δ − bend · δ² / 2. Its larger root is wanted.
+        """
+        height = excess + allowance + inner(slope, step.operator) - step.bend.square().sum(-1) / 2
+        rise = inner(slope, response.operator) - torch.linalg.vecdot(step.bend, response.bend)
+        bend = response.bend.square().sum(-1).maximum(1e-12 * variance)
+        root = (rise.square() + 2 * height * bend).clamp_min(0).sqrt()
+        change = torch.where((rise < 0) & (root > 0), 2 * height / (root - rise), (rise + root) / bend)
+        reach = (2 * (room + allowance) / variance).sqrt()  # the tilt that a Gaussian likelihood would need
+        started = tilt > 0
+        least = torch.where(started, -_MOST_RETREAT * tilt, _FIRST_TILT * reach)
+        most = torch.where(started & (room == 0), 0.0, tilt + reach)
+        change = change.clamp(least, most)
+        return step.plus(response, change), change
+
+    predictor, _ = aimed(system.predictor(force), torch.zeros_like(excess))
+    length, remaining = path.predict(layout, point, predictor)
+    hoped = point.barrier(layout) * remaining.clamp(_LEAST_REMAINING, 1) ** 2
+    wanted = hoped.clamp_min(_FINAL_GAP / layout.order)
+    shortened = predictor._replace(operator=predictor.operator * spread(length, pull))
+    step, change = aimed(system.corrector(force, wanted, shortened), tactics.allowance * wanted * layout.order)
+    length = (tactics.damping * point.reach(step)).clamp_max(1)
+    moved, failed = point.moved(layout, step, length)
+    failed = failed | system.failed
+    # A point that has failed stays where it was, so that what is made of it is still a process.
+    kept = Iterate(*(torch.where(spread(failed, new), old, new) for old, new in zip(point, moved, strict=True)))
+    return Tilted(kept, torch.where(failed, tilt, tilt + length * change), system.directions), failed

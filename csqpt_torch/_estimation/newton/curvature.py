@@ -1,0 +1,83 @@
+"""The few directions in which the data's curvature matters.
+
+Let H be the curvature of one probe's likelihood in its output state, and K how freely the barrier lets that state
+move. The data outweigh the barrier only along the eigenvectors of HK with eigenvalues near 1 or above, and those
+are few. They change slowly, so one round of subspace iteration at each step keeps track of them:
+
+    V = an orthonormal basis of K F,   F ← H V (VᵀHV)^{−1/2}.
+
+Then FFᵀ is H on that subspace, and below H elsewhere (Nyström). Neither H nor K need be formed.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from csqpt_torch._estimation.newton.problem import NewtonProblem
+from csqpt_torch._physics.hermitian import from_coordinates, map_coordinates, to_coordinates
+
+THRESHOLD = 0.2  # eigenvalues of HK below this are dropped
+_FIRST_RANK = 8
+_SPARE = 0.15  # further directions are followed, as a share of those that are kept
+_MOST_KERNEL_VALUES = 2**24
+
+
+class ThinCurvature(NamedTuple):
+    """Directions F with shape (..., probes, rank, dim_out²), strongest first, and their eigenvalues of HK."""
+
+    directions: Tensor
+    strengths: Tensor
+
+
+def thin_curvature(problem: NewtonProblem, frame: Tensor, outputs: Tensor, before: Tensor | None) -> ThinCurvature:
+    """The curvature that matters at this frame. `before` holds the directions of the last step, if there was one."""
+    bend = problem.likelihood.curvature(outputs, coarse=True)
+    yielding = _compliance(problem, frame)
+    directions = before
+    if directions is None:
+        fresh = problem.fresh_directions[:_FIRST_RANK]
+        directions = bend(yielding(fresh.expand(*outputs.shape[:-1], -1, -1)))
+    while True:
+        basis = torch.linalg.qr(yielding(directions).mT).Q.mT
+        directions = _nystrom(basis, bend(basis))
+        strengths, turn = torch.linalg.eigh(directions @ yielding(directions).mT)
+        strengths, directions = strengths.flip(-1), turn.flip(-1).mT @ directions
+        rank, needed = strengths.shape[-1], int((strengths > THRESHOLD).sum(-1).max())
+        if needed < rank or rank == problem.most_rank:
+            return ThinCurvature(
+                _resized(problem, directions, needed + 2 + math.ceil(_SPARE * needed)), strengths[..., :needed]
+            )
+        directions = _resized(problem, directions, 2 * rank)
+
+
+def _resized(problem: NewtonProblem, directions: Tensor, rank: int) -> Tensor:
+    """Without the weakest directions, or with new ones at random."""
+    fresh = problem.fresh_directions[directions.shape[-2] : rank]
+    return torch.cat([directions[..., :rank, :], fresh.expand(*directions.shape[:-2], -1, -1)], -2)
+
+
+def _nystrom(basis: Tensor, bent: Tensor) -> Tensor:
+    """(VᵀHV)^{−1/2} VᵀH, from the rows of V and of HV."""
+    inner = basis @ bent.mT
+    diagonal = inner.diagonal(dim1=-2, dim2=-1)
+    diagonal += 1e-13 * diagonal.amax(-1, keepdim=True) + 1e-100  # a detector may be blind to some directions
+    root, failed = torch.linalg.cholesky_ex(inner)
+    return torch.where(failed[..., None, None] > 0, 0.0, torch.linalg.solve_triangular(root, bent, upper=False))
+
+
+def _compliance(problem: NewtonProblem, frame: Tensor) -> Callable[[Tensor], Tensor]:
+    """K: X ↦ Σ Ω X Ω†, with Ω = T T′†, summed over the blocks and over the pairs T, T′ of a probe's kets."""
+    dim = problem.layout.dim_out
+    read = problem.read(frame)[..., :dim, :]
+    blocks, terms = read.shape[-4:-2]
+    if blocks * terms > 1 and problem.probes * dim**2 * max(dim**2, blocks * terms**2) <= _MOST_KERNEL_VALUES:
+        overlaps = (read.unsqueeze(-3) @ read.unsqueeze(-4).mH).flatten(-2).flatten(-4, -2)
+        kernel = (overlaps.mT @ overlaps.conj()).view(*overlaps.shape[:-2], dim, dim, dim, dim)
+        matrix = map_coordinates(kernel.transpose(-3, -2))
+        return lambda directions: directions @ matrix
+    # With one term, this is K. With more it is larger than K, and so keeps some directions needlessly.
+    total = (read @ read.mH).sum((-4, -3)).unsqueeze(-3)
+    return lambda directions: to_coordinates(total @ from_coordinates(directions, dim) @ total)

@@ -1,0 +1,66 @@
+"""Following the central path: a place to start, and one step along it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from csqpt_torch._estimation.layout import Layout
+from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
+from csqpt_torch._estimation.newton.iterate import Iterate, Step, iterate_at, spread
+from csqpt_torch._physics.hermitian import inner, spectral
+
+DAMPING = 0.95  # the share of the way to the boundary that a step may go
+_START_SHARE = 0.3  # of a point's complementarity, that the barrier starts with
+_CAREFUL_LAG = 10.0  # a lag of this many μ says that the thin curvature has misled
+
+
+class Prediction(NamedTuple):
+    """How far a predictor can go, and what share of μ would then be left."""
+
+    length: Tensor
+    remaining: Tensor
+
+
+def cold_start(layout: Layout, point: Evaluation) -> Iterate:
+    """At a point well inside the physical set, with a λ so large that Z is positive."""
+    multiplier = 1.5 * torch.linalg.eigvalsh(point.gradient).max() * layout.partial_trace(point.operator)
+    return iterate_at(layout, point.operator, layout.lift(multiplier) - point.gradient, multiplier)[0]
+
+
+def warm_start(likelihood: Likelihood, near: Evaluation, least_gap: float) -> tuple[Iterate, Evaluation]:
+    """A centred iterate beside a point that another solver has reached, and the likelihood there.
+
+    With Z = λ ⊗ I − R, the point is Tr[|Z| E] from complementary, which sets μ. On the central path E = μZ⁻¹,
+    so that much is added where E has all but vanished.
+    """
+    layout = likelihood.layout
+    values, vectors = torch.linalg.eigh(layout.lift(layout.multiplier(near.gradient, near.operator)) - near.gradient)
+    distance = inner(spectral(values.abs(), vectors), near.operator)
+    barrier = (_START_SHARE * distance).clamp_min(least_gap) / layout.order
+    regrown = spectral(barrier / (values.abs() + barrier * layout.outputs), vectors) * layout.mask
+    point = likelihood.at(layout.normalise(layout.factorise(near.operator + regrown)))
+    slack = barrier * torch.linalg.inv_ex(point.operator + layout.padding).inverse * layout.mask
+    multiplier = layout.multiplier(point.gradient + slack, point.operator)
+    return iterate_at(layout, point.operator, slack, multiplier)[0], point
+
+
+def lag(layout: Layout, point: Iterate, force: Tensor) -> Tensor:
+    """What is left of R − λ ⊗ I + Z, in the units of μ. R is not linear in E, so a step never removes it all."""
+    residual = force + point.diagonal(layout)
+    return (point.barrier(layout) * inner(residual, residual) / layout.order).sqrt()
+
+
+def needs_care(layout: Layout, point: Iterate, lagging: Tensor) -> bool:
+    """Whether the next system should correct its responses with the whole curvature."""
+    return bool((lagging > _CAREFUL_LAG * point.barrier(layout)).any())
+
+
+def predict(layout: Layout, point: Iterate, predictor: Step) -> Prediction:
+    """A predictor changes E + Z by −D, so the eigenvalues of its change of E give the reach of both."""
+    values = point.relative_eigenvalues(predictor.operator)
+    length = 1 / torch.maximum(-values.amin(-1), 1 + values.amax(-1)).clamp_min(1)
+    diagonal = point.diagonal(layout)
+    operator = torch.addcmul(diagonal, predictor.operator, spread(length, diagonal))
+    slack = torch.addcmul(diagonal, predictor.slack, spread(length, diagonal))
+    return Prediction(length, inner(operator, slack) / (layout.order * point.barrier(layout)))

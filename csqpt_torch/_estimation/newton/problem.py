@@ -1,0 +1,121 @@
+"""What the Newton steps on one likelihood share: their constants, their size and their cost."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from csqpt_torch._estimation.likelihood import Likelihood
+from csqpt_torch._limits import total_memory
+
+_MOST_ROWS = 12_000  # beyond this, conjugate gradients are cheaper than a larger factorisation
+_SYSTEM_SHARE = 0.2  # of the memory, for each of the system's large arrays
+_CROP_SHARE = 0.7  # a block smaller than this share of a group's largest starts the next group
+_SMALLEST_CROP = 4
+
+
+class BlockGroup(NamedTuple):
+    """Blocks of about one size, cropped to the largest, so that little work is spent on padding."""
+
+    blocks: Tensor
+    size: int
+    input_pairs: Tensor  # of each entry, as m · dim_in + n
+    output_pairs: Tensor  # of each entry, as j · outputs + k
+    entries: Tensor  # of each entry, in an operator that is flattened
+
+
+class NewtonProblem:
+    """No problem is too large: where the directions of curvature do not all fit, the weakest are left out.
+
+    Attributes:
+        kets: Each probe as a sum of projectors, shape (probes, terms, dim_in).
+        most_rank: The most directions of curvature that one probe can bring to the system.
+        stores_rows: Whether the system's rows are written out, which is cheaper for many small blocks.
+        operations: Roughly the floating-point operations of one step.
+        values: Roughly how many numbers one step holds at a time.
+    """
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood, self.layout = likelihood, likelihood.layout
+        layout, self.kets = self.layout, likelihood.probe_map.kets
+        self.probes, terms, _ = self.kets.shape
+        constraints, entries = len(layout.multiplier_coordinates), int((layout.valid.sum(axis=1) ** 2).sum())
+        room = _SYSTEM_SHARE * total_memory(layout.device) / 8
+
+        # A probe needs a few directions for each level of its output, and more if no symmetry ties the probes together.
+        rank = min(layout.dim_out * (1.3 if layout.phase_invariant else 5), layout.dim_out**2)
+        rows = self.probes * rank + constraints
+        products = layout.blocks * terms**2
+        stored = 16 * rows * layout.blocks * layout.size**3 * _CROP_SHARE**2 + 2 * rows**2 * entries
+        paired = self.probes**2 / 2 * rank * layout.outputs**2 * (12 * products * layout.outputs + 2 * rank)
+        paired += 8 * self.probes * terms * (layout.dim_in * layout.outputs) ** 2 * layout.outputs
+        self.stores_rows = stored < paired and 4 * rows * entries < room
+
+        row_values = 2 * entries if self.stores_rows else 8 * layout.outputs**2
+        most_rows = min(_MOST_ROWS, math.sqrt(room / 2), room / row_values)
+        most_rank = min(most_rows / self.probes, room / (4 * products * layout.outputs**2))
+        self.most_rank = int(min(max(most_rank, 1), layout.dim_out**2))
+
+        dense = 300 * layout.blocks * layout.size**3
+        bending = rank * likelihood.coarse_operations
+        self.operations = (stored if self.stores_rows else paired) + rows**3 / 3 + dense + bending
+        self.values = rows * max(rows, row_values) + 8 * layout.mask.numel()
+
+    @functools.cached_property
+    def fresh_directions(self) -> Tensor:
+        """Directions at random, the same in every run, from which the search for curvature starts."""
+        return self.layout.tensor(np.random.default_rng(0).normal(size=(self.most_rank, self.layout.dim_out**2)))
+
+    @functools.cached_property
+    def inputs(self) -> Tensor:
+        """The input's factor in each kind of row, as columns: ρᵀ for each probe, then each coordinate of λ."""
+        layout = self.layout
+        states = layout.tensor(self.likelihood.probe_map.states.conj(), torch.complex128)
+        units = layout.multiplier_from(layout.tensor(np.eye(len(layout.multiplier_coordinates))))
+        return torch.cat([states, units]).flatten(1)
+
+    @functools.cached_property
+    def groups(self) -> list[BlockGroup]:
+        """All the blocks, largest first."""
+        layout, groups = self.layout, []
+        sizes = layout.valid.sum(axis=1)
+        size = layout.size
+        while size:
+            next_size = sizes[sizes < _CROP_SHARE * size].max(initial=0) if size > _SMALLEST_CROP else 0
+            blocks = np.flatnonzero((sizes > next_size) & (sizes <= size))
+            m, j = layout.inputs_of_slots[blocks, :size], layout.outputs_of_slots[blocks, :size]
+            slots = np.arange(size)
+            tables = (
+                m[..., None] * layout.dim_in + m[:, None],
+                j[..., None] * layout.outputs + j[:, None],
+                (blocks[:, None, None] * layout.size + slots[:, None]) * layout.size + slots,
+            )
+            indices = (layout.tensor(table.ravel(), torch.int64) for table in tables)
+            groups.append(BlockGroup(layout.tensor(blocks, torch.int64), int(size), *indices))
+            size = next_size
+        return groups
+
+    @functools.cached_property
+    def entries(self) -> Tensor:
+        """Those of all the groups, in their order."""
+        return torch.cat([group.entries for group in self.groups])
+
+    def read(self, frame: Tensor) -> Tensor:
+        """T = (ψᵀ ⊗ I) S for each ket ψ of each probe, shape (..., probes, blocks, terms, outputs, size)."""
+        layout = self.layout
+        if layout.blocks == 1:
+            rows = frame.reshape(*frame.shape[:-3], layout.dim_in, -1)
+            read = self.kets.flatten(0, 1) @ rows
+            return read.view(*frame.shape[:-3], self.probes, 1, -1, layout.outputs, layout.size)
+        return (self._readers @ frame).unflatten(-2, (self.probes, -1, layout.outputs)).transpose(-5, -4)
+
+    @functools.cached_property
+    def _readers(self) -> Tensor:
+        """ψᵀ ⊗ I on each block, shape (blocks, probes · terms · outputs, size)."""
+        layout = self.layout
+        lands = (layout.outputs_of_slots[:, None] == np.arange(layout.outputs)[:, None]) & layout.valid[:, None]
+        amplitudes = self.kets.flatten(0, 1)[:, layout.tensor(layout.inputs_of_slots, torch.int64)]
+        return (amplitudes.transpose(0, 1).unsqueeze(-2) * layout.tensor(lands).unsqueeze(1)).flatten(1, 2)

@@ -1,0 +1,85 @@
+"""The default solver: RER, finished by Newton steps where that is quicker."""
+
+from typing import Any
+
+from torch import Tensor
+
+from csqpt_torch._estimation.likelihood import Evaluation
+from csqpt_torch._estimation.newton.problem import NewtonProblem
+from csqpt_torch._estimation.solvers.base import Solver
+from csqpt_torch._estimation.solvers.newton import Newton
+
+# Costs are counted in floating-point operations, never by the clock, so that every rank and every resumed run
+# makes the same choice. A step's many small operations cost as much as these:
+_RER_OVERHEAD, _NEWTON_OVERHEAD = 1.5e7, 1e8
+_NEWTON_EFFICIENCY = 2.0  # its large products run this much nearer the machine's rate
+_USUAL_RER_STEPS, _USUAL_NEWTON_STEPS = 500, 9
+_MOST_NEWTON_STEPS = 60
+
+
+class Auto(Solver):
+    """Newton takes over after the first stride if it usually beats RER at this size.
+
+    Otherwise it takes over once RER has spent what Newton would, so the worst case costs about twice the better
+    of the two. Should Newton get stuck, RER goes on from where it was.
+
+    With `warm`, the start of RER is already near the optimum, and Newton may take over after one step.
+    """
+
+    def __init__(self, rer: Solver, *, warm: bool = False) -> None:
+        super().__init__(rer.likelihood, rer.tolerance)
+        self.rer = rer
+        self.newton: Newton | None = None
+        self.latest: Evaluation | None = None
+        self.rer_steps, self.newton_steps = 0, 0
+        step = NewtonProblem(self.likelihood).operations / _NEWTON_EFFICIENCY + self.likelihood.operations
+        newton_cost = _USUAL_NEWTON_STEPS * (step + _NEWTON_OVERHEAD)
+        as_rer_steps = newton_cost / (rer.operations + _RER_OVERHEAD)
+        self.handover = 1 if as_rer_steps < _USUAL_RER_STEPS else as_rer_steps
+        self.stride = 1 if warm and self.handover == 1 else rer.stride
+
+    @property
+    def operations(self) -> float:
+        return (self.newton or self.rer).operations
+
+    def step(self) -> Evaluation:
+        return self.advance(1)[1]
+
+    def advance(self, steps: int) -> tuple[Tensor, Evaluation]:
+        if self._wants_newton and self.newton is None:
+            self.newton = Newton(self.likelihood, self.tolerance, self.latest)
+        if self.newton is None:
+            first, self.latest = self.rer.advance(steps)
+            self.rer_steps += steps
+            self.multiplier = None
+        else:
+            first, self.latest = self.newton.advance(steps)
+            self.newton_steps += steps
+            self.multiplier = self.newton.multiplier
+            if self.newton.stalled or self.newton_steps >= _MOST_NEWTON_STEPS:
+                self.newton, self.newton_steps = None, _MOST_NEWTON_STEPS
+        self.stride = 1 if self._wants_newton else self.rer.stride
+        return first, self.latest
+
+    def state_dict(self) -> dict[str, Any]:
+        waiting = self._wants_newton and self.newton is None and self.latest is not None
+        return {
+            "rer": self.rer.state_dict(),
+            "newton": self.newton and self.newton.state_dict(),
+            "latest": list(self.latest) if waiting and self.latest else None,
+            "steps": [self.rer_steps, self.newton_steps],
+            "stride": self.stride,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.rer.load_state_dict(state["rer"])
+        (self.rer_steps, self.newton_steps), self.stride = state["steps"], state["stride"]
+        self.latest = state["latest"] and Evaluation(*state["latest"])
+        self.newton = None
+        if state["newton"]:
+            self.newton = Newton(self.likelihood, self.tolerance)
+            self.newton.load_state_dict(state["newton"])
+
+    @property
+    def _wants_newton(self) -> bool:
+        return self.rer_steps >= self.handover and self.newton_steps < _MOST_NEWTON_STEPS

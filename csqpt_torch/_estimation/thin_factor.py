@@ -1,0 +1,80 @@
+"""Factors of E with few columns, for large problems with no symmetry.
+
+The columns are Kraus operators, and the likeliest process has few. A step on a thin factor forms neither E nor R.
+The certificate does, so it still covers processes of every rank, and it shows which columns are missing.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from csqpt_torch._estimation.layout import Layout
+from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
+
+_SMALLEST_THIN = 64  # a smaller E is quicker at its full width
+_FIRST_COLUMNS = 16
+_DEAD = 1e-3  # a column that accounts for fewer events than this share of the tolerance will not grow back in time
+_SEED_SHARE = 0.3  # a new column starts with this share of the weight that it would have for the least curvature
+_HEAVIEST_SEED = 1e-3
+
+
+def suits_thin_factor(layout: Layout) -> bool:
+    """Whether a thin factor saves time."""
+    return not layout.phase_invariant and layout.size >= _SMALLEST_THIN
+
+
+def is_thin(layout: Layout, factor: Tensor) -> bool:
+    """Whether the factor has fewer columns than E."""
+    return factor.shape[-1] < layout.outputs * layout.size
+
+
+def thin_start(likelihood: Likelihood) -> Tensor:
+    """Kraus operators at random, the same in every run, with the observed mean success rate."""
+    layout = likelihood.layout
+    least = layout.dim_in if layout.heralded else math.ceil(2 * layout.dim_in / layout.dim_out)
+    columns = min(max(_FIRST_COLUMNS, least), layout.size)
+    shape = (layout.dim_in, layout.dim_out * columns, 2)
+    factor = layout.normalise(torch.view_as_complex(layout.tensor(np.random.default_rng(0).normal(size=shape))))
+    if not layout.heralded:
+        return factor
+    failure = layout.tensor(np.eye(layout.dim_in, columns), torch.complex128)
+    return torch.cat([factor * likelihood.success_rate**0.5, failure * (1 - likelihood.success_rate) ** 0.5], -1)
+
+
+def thin_stride(likelihood: Likelihood) -> int:
+    """Enough steps that the certificate, which needs all of E, takes a small share of the time."""
+    return 20 * int(np.clip(likelihood.layout.size**2 / 25_000, 2, 20))
+
+
+def missing_columns(likelihood: Likelihood, point: Evaluation, tolerance: float) -> Tensor:
+    """Faint new columns for the point's factor, shape (dim_in, outputs, count). There may be none.
+
+    The certificate needs Z = λ ⊗ I − R to be positive. Steps see to that on the span of the living columns. Outside
+    it, a negative eigenvalue that the point's own error does not explain calls for its eigenvector.
+    """
+    layout, exposure = likelihood.layout, likelihood.exposure()
+    slack = (layout.lift(layout.multiplier(point.gradient, point.operator)) - point.gradient)[0]
+    visits = layout.lift(exposure)[0]
+    columns = layout.as_blocks(point.factor)[0]
+    width = columns.shape[-1]
+    if layout.heralded:  # the failure state shares the columns, but coheres with nothing
+        succeeded = layout.succeeded[0].unsqueeze(-1)
+        columns = torch.cat([columns * succeeded, columns * (1 - succeeded)], -1)
+    basis, sizes, _ = torch.linalg.svd(columns, full_matrices=False)
+    events = sizes.square() * torch.linalg.vecdot(basis, visits @ basis, dim=0).real
+    living = basis[:, events > _DEAD * tolerance]
+    own_error = torch.linalg.vector_norm(slack @ living, dim=0).median() if living.numel() else 0.0
+    outside = slack - living @ (living.mH @ slack)
+    values, vectors = torch.linalg.eigh(outside - (outside @ living) @ living.mH)
+    wanted = int((values < -max(float(own_error), tolerance / (2 * layout.dim_in))).sum())
+    count = min(wanted, math.ceil(width / 2), layout.size - width)
+    values, vectors = values[:count], vectors[:, :count]
+    weights = _SEED_SHARE * -values / torch.linalg.vecdot(vectors, visits @ vectors, dim=0).real.clamp_min(1e-300)
+    return (vectors * weights.clamp_max(_HEAVIEST_SEED).sqrt()).reshape(layout.dim_in, layout.outputs, count)
+
+
+def widened(factor: Tensor, columns: Tensor) -> Tensor:
+    """The factor with these further columns, not yet normalised."""
+    return torch.cat([factor.unflatten(-1, (columns.shape[1], -1)), columns], -1).flatten(-2)

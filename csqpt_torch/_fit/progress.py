@@ -1,0 +1,35 @@
+"""Progress bars on stderr."""
+
+import sys
+from typing import Any, Self
+
+from tqdm import tqdm
+
+
+def bar(name: str, **keywords: Any) -> Any:
+    """A bar that is sparing when stderr is a file."""
+    return tqdm(desc=name, mininterval=0.1 if sys.stderr and sys.stderr.isatty() else 5.0, **keywords)
+
+
+class IntervalBar:
+    """The bounds that are solved, and the time that the rest will take. It appears after `delay` seconds."""
+
+    def __init__(self, delay: float = 0.0) -> None:
+        self.delay = delay
+        self.bar: Any = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+    def show(self, solved: int, total: int | None) -> None:
+        """`total` is None until the warm start is found. It shrinks as bounds turn out to need no solve."""
+        if self.bar is None:
+            self.bar = bar("intervals", unit=" bounds", delay=self.delay, miniters=0, smoothing=0)
+        if self.bar.total is None:  # a resumed table's earlier bounds say nothing of the rate
+            self.bar.initial = self.bar.n = self.bar.last_print_n = solved
+        self.bar.total = total
+        self.bar.update(solved - self.bar.n)

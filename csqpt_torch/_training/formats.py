@@ -1,0 +1,24 @@
+"""The versions of a run's saved state, and the way from each to the next."""
+
+from typing import Any
+
+from csqpt_torch._storage import PathLike, check_version
+
+CHECKPOINT_FORMAT = 2
+
+
+def migrated(state: dict[str, Any], source: PathLike) -> dict[str, Any]:
+    """A saved state in today's format.
+
+    A run of format 1 worked on all inputs and on a factor of full width, and goes on so. Its solvers read their own
+    older states.
+    """
+    check_version(state.get("format_version"), CHECKPOINT_FORMAT, source)
+    if state["format_version"] > 1:
+        return state
+    run, table = state["run"], state["intervals"]
+    return {
+        "format_version": 2,
+        "run": {**run, "narrow": False, "climb": {**run["climb"], "last_tight": 0}},
+        "intervals": table and {**table, "solved": table["done"]},
+    }
