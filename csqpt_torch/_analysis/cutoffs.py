@@ -13,6 +13,7 @@ from csqpt_torch._detectors.base import CPU, Detector, Record
 from csqpt_torch._detectors.doubts import listed
 from csqpt_torch._detectors.outcomes import loaded
 from csqpt_torch._errors import InputError
+from csqpt_torch._estimation.update import SAFE_GAIN, adapted_gains
 from csqpt_torch._limits import MAX_CUTOFF
 from csqpt_torch._physics.fock import levels_per_mode, photon_numbers
 from csqpt_torch._physics.hermitian import from_coordinates, to_coordinates
@@ -24,7 +25,7 @@ _LOST_SAMPLES = 5.0
 _LOST_WEIGHT = 0.01
 _EXTRA_LEVELS = 2
 _SMALLEST_DIM = 9  # fewer outputs would save no time worth having, and would cut the table short
-_BULK = 0.99  # of an output's weight: the search for its cut-off starts there
+_BULK = 0.9  # of an output's weight: the search for its cut-off starts there
 _MARGIN = 0.8  # times √n. A Poisson tail falls over so many levels from what the overflow test misses to one nat.
 _ROUGH_STEPS, _MOST_STEPS = 30, 1000
 _FINENESS = 0.4
@@ -58,18 +59,18 @@ def choose_cutoffs(experiment: Experiment, n_max_in: int | None, least: int = 0)
 
 
 def _output_cutoff(experiment: Experiment, lowest: int, passive: int) -> int:
-    """The least cut-off from `lowest` that no probe's data overflow, with a margin. Only single states are fitted."""
+    """The least cut-off that no probe's data overflow, with a margin, or else `lowest`. Only states are fitted."""
     most = MAX_CUTOFF[experiment.modes]
     with threads_for(0):
         outputs = _Outputs(experiment, list(experiment._records))
         n_max = lowest
         if lowest < passive:  # far below an output's bulk, two more levels would gain nothing either
-            n_max = max(lowest, outputs.bulk(passive + 1))
+            n_max = max(1, outputs.bulk(passive + 1))
         crowded = outputs.indices
         while n_max <= most and (crowded := outputs.overflowing(n_max + 1, crowded)):
             n_max = min(n_max + _EXTRA_LEVELS, passive) if n_max < passive else n_max + 1 + n_max // 8
     if n_max <= passive:
-        return min(n_max + math.ceil(_MARGIN * math.sqrt(n_max)), passive)
+        return int(np.clip(n_max + math.ceil(_MARGIN * math.sqrt(n_max)), lowest, passive))
     return n_max + (experiment.modes == 1 and n_max < most)
 
 
@@ -139,6 +140,7 @@ def _fit_states(detector: Detector, records: list[Record], dim: int, steps: int)
     anchor = ahead = unit(torch.eye(dim, dtype=torch.complex128, device=CPU).repeat(len(records), 1, 1))
     age = torch.zeros(len(records), dtype=torch.float64, device=CPU)
     best = checked = age - torch.inf
+    gains, update = age + SAFE_GAIN, torch.zeros_like(ahead)
     for step in range(1, steps + 1):
         states = to_coordinates(ahead @ ahead.mH)
         value, weights = torch.zeros_like(age), torch.zeros_like(states)
@@ -147,7 +149,9 @@ def _fit_states(detector: Detector, records: list[Record], dim: int, steps: int)
             weights.index_add_(0, part.probes, part.adjoint(part.counts / p))
             value.index_add_(0, part.probes, (part.counts * p.log()).sum((1, 2)))
         age, best = (age + 1) * (value >= best), torch.maximum(best, value)
-        moved = unit(ahead + unit(from_coordinates(weights, dim) @ ahead))
+        before, update = update, unit(from_coordinates(weights, dim) @ ahead) - ahead
+        gains = adapted_gains(gains, update.flatten(1), before.flatten(1))
+        moved = unit(ahead + gains[:, None, None] * update)
         anchor, ahead = moved, unit(moved + (age / (age + 3))[:, None, None] * (moved - anchor))
         if step % 30 == 0:
             if (best - checked).max() < 0.3:

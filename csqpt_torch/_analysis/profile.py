@@ -36,6 +36,7 @@ _TOP_GAP = 0.02  # nats, to which the maximum is certified
 _WARM_GAP = 10.0  # nats: every solve starts from the central path at this distance from the optimum
 _CENTRED = 0.5  # the lag, in units of μ, at which that start is near enough to the path
 _MOST_CENTRING_STEPS = 12
+_USUAL_STEPS = 8
 _BATCH_VALUES = 2**22
 _LARGEST_BATCH = 32
 
@@ -68,14 +69,17 @@ class _Brackets:
 class ProfileSolver:
     """Bounds at one confidence level. They share the optimum and a warm start.
 
-    `watch` is called after every step, so that long work can be shown and interrupted.
+    `watch` is called after every step, so that long work can be shown and interrupted. It is told how many bounds'
+    worth of the present batch are done.
 
     Attributes:
         batch: How many bounds it pays to solve together.
     """
 
     @torch.no_grad()
-    def __init__(self, likelihood: Likelihood, confidence: float, watch: Callable[[], None] = lambda: None) -> None:
+    def __init__(
+        self, likelihood: Likelihood, confidence: float, watch: Callable[[float], None] = lambda done: None
+    ) -> None:
         self.likelihood, self.layout, self.confidence, self.watch = likelihood, likelihood.layout, confidence, watch
         self.problem = NewtonProblem(likelihood)
         values = self.problem.values + 8 * sum(part.counts.numel() for part in likelihood.parts) ** 0.9
@@ -96,11 +100,11 @@ class ProfileSolver:
         return Bounds(brackets.outside, int((~brackets.within(_LOOSE)).sum()))
 
     def _optimum(self) -> Evaluation:
-        span = Span(self.layout, self.likelihood.probe_map.states)
+        span = Span.of(self.likelihood)
         climb = Climb(make_solver("auto", span.restricted(self.likelihood), _TOP_GAP))
         while climb.stop_reason is None:
             climb.advance()
-            self.watch()
+            self.watch(0)
         with threads_for(self.problem.operations):
             return self.likelihood.at(span.extended(climb.point.factor))
 
@@ -110,7 +114,7 @@ class ProfileSolver:
             solver = Newton(self.likelihood, _TOP_GAP, optimum, _WARM_GAP)
             for _ in range(_MOST_CENTRING_STEPS):
                 solver.step()
-                self.watch()
+                self.watch(0)
                 point = solver.point
                 force = point.into_frame(solver.latest.gradient - layout.lift(point.multiplier))
                 if solver.stalled or path.lag(layout, point, force) < _CENTRED * point.barrier(layout):
@@ -168,7 +172,7 @@ class ProfileSolver:
                 state, failed = tilted_step(self.problem, state.take(going), own.weights, *seen, tactics)
             except torch.linalg.LinAlgError:
                 return
-            self.watch()
+            self.watch(len(brackets.drop) - len(which) * max(1 - (steps + 1) / _USUAL_STEPS, 0.1))
 
     def _bound(self, own: _Brackets, state: Tilted, operator: Tensor, gradient: Tensor, excess: Tensor) -> None:
         """At the level or above, t Tr[CE′] ≤ L(E) − level + Tr[(R + tC) E′] − Tr[RE]."""

@@ -28,7 +28,7 @@ def fit_replicas(
 
     A replica depends on the seed and its number alone, whatever batch or rank it falls in.
     """
-    span = Span(likelihood.layout, likelihood.probe_map.states)
+    span = Span.of(likelihood)
     narrow = span.restricted(likelihood)
     size = sum(part.counts.numel() for part in narrow.parts) + 8 * narrow.layout.mask.numel()
     large = _BATCH_VALUES // size < _FEWEST_BATCHED or suits_thin_factor(narrow.layout)

@@ -105,4 +105,4 @@ def tilted_step(
     failed = failed | system.failed
     # A point that has failed stays where it was, so that what is made of it is still a process.
     kept = Iterate(*(torch.where(spread(failed, new), old, new) for old, new in zip(point, moved, strict=True)))
-    return Tilted(kept, torch.where(failed, tilt, tilt + length * change), system.directions), failed
+    return Tilted(kept.normalised(layout), torch.where(failed, tilt, tilt + length * change), system.directions), failed

@@ -128,7 +128,7 @@ def _conclude(module: TomographyModule, checkpointer: Checkpointer, options: Nam
         return module._result()
     with IntervalBar() as progress:
 
-        def advance(solved: int, total: int | None) -> None:
+        def advance(solved: float, total: int | None) -> None:
             progress.show(solved, total)
             checkpointer.save(if_due=solved != total and not options.interruption.number)
             if options.interruption.number:

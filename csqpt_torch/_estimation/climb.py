@@ -12,6 +12,7 @@ from csqpt_torch._estimation.likelihood import Evaluation
 from csqpt_torch._estimation.solvers.base import Solver
 from csqpt_torch._threads import threads_for
 
+OTHER_DATA = "The checkpoint was made from other data. Restore those data, or start a new fit."
 _TIGHT_REACH = 50  # the tight bound is seldom this many times below the simple one
 _PATIENCE = 300  # looks at the certificate with no progress, after which rounding is to blame
 
@@ -121,7 +122,7 @@ class Climb:
         """Continue from `state_dict`, whichever device its tensors are on."""
         state = _moved(state, self.likelihood.layout.device)
         if state["best"] is not None and not self._reproduces(Evaluation(*state["best"])):
-            raise InputError("The checkpoint was made from other data. Restore those data, or start a new fit.")
+            raise InputError(OTHER_DATA)
         for name in self._saved:
             setattr(self, name, state[name])
         self.best = None if state["best"] is None else Evaluation(*state["best"])

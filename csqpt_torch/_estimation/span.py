@@ -18,38 +18,51 @@ from csqpt_torch._physics.fock import square_root_factor
 _ROUNDING = 2e-15  # of a singular value, relative to the largest
 
 
+def probed_basis(layout: Layout, states: np.ndarray) -> tuple[Tensor, int] | None:
+    """A basis of the inputs, from the most probed to the least, and how many of them the probes span.
+
+    With phase invariance the Fock states are such a basis, and there is none to give.
+    """
+    if layout.phase_invariant:
+        return None
+    kets = np.hstack([square_root_factor(state) for state in states])
+    basis, sizes, _ = np.linalg.svd(kets, full_matrices=kets.shape[1] < layout.dim_in)
+    return layout.tensor(basis, torch.complex128), int((sizes > _ROUNDING * sizes[0]).sum())
+
+
 class Span:
-    """The inputs that a fit works on: those that the probes span if `narrow` and if that saves any, or else all.
+    """The inputs that a fit works on: the first so many of a `probed_basis`, or with None, all the Fock states.
 
     Attributes:
         layout: Of the problem on those inputs.
-        whole: Of the problem on all inputs.
+        whole: Of the problem on all the Fock states.
+        states: The probes, on those inputs.
     """
 
-    def __init__(self, whole: Layout, states: np.ndarray, *, narrow: bool = True) -> None:
-        self.whole = self.layout = whole
-        self.states = states
-        if whole.phase_invariant or not narrow:
-            return
-        kets = np.hstack([square_root_factor(state) for state in states])
-        basis, sizes, _ = np.linalg.svd(kets, full_matrices=kets.shape[1] < whole.dim_in)
-        count = int((sizes > _ROUNDING * sizes[0]).sum())
-        if count < whole.dim_in:
-            self.layout = whole.with_inputs(count)
-            self.states = basis[:, :count].conj().T @ states @ basis[:, :count]
-            self._basis = whole.tensor(basis.conj(), torch.complex128)
+    def __init__(self, whole: Layout, states: np.ndarray, probed: tuple[Tensor, int] | None) -> None:
+        self.whole, self.layout, self.states, self.probed = whole, whole, states, probed
+        if probed is not None:
+            basis, count = probed
+            inside = basis[:, :count].cpu().numpy()
+            self.layout = whole if count == whole.dim_in else whole.with_inputs(count)
+            self.states = inside.conj().T @ states @ inside
+
+    @classmethod
+    def of(cls, likelihood: Likelihood) -> "Span":
+        """The span of this likelihood's probes."""
+        layout, states = likelihood.layout, likelihood.probe_map.states
+        return cls(layout, states, probed_basis(layout, states))
 
     def restricted(self, likelihood: Likelihood) -> Likelihood:
         """The same likelihood, as a function of the process on the span."""
-        if self.layout is self.whole:
-            return likelihood
-        return likelihood.with_probes(ProbeMap(self.layout, self.states))
+        return likelihood if self.probed is None else likelihood.with_probes(ProbeMap(self.layout, self.states))
 
     def extended(self, factor: Tensor) -> Tensor:
         """A factor of the whole process, at its full width. Inputs outside the span get the unbiased process."""
-        whole, inside = self.whole, self.layout.dim_in
+        whole = self.whole
         columns = factor.unflatten(-1, (whole.outputs, -1))
         wide = torch.nn.functional.pad(columns, (0, whole.size - columns.shape[-1])).flatten(-2)
-        if self.layout is whole:
+        if self.probed is None:
             return wide
-        return self._basis @ torch.cat([wide, whole.unbiased_factor()[inside:]])
+        basis, count = self.probed
+        return basis.to(whole.device).conj() @ torch.cat([wide, whole.unbiased_factor()[count:]])

@@ -29,7 +29,7 @@ from csqpt_torch._version import __version__
 
 _WELL_PROBED = 1000  # samples' worth of an input photon number
 
-Progress = Callable[[int, int | None], None]  # is told how many bounds are solved, and how many there are if known
+Progress = Callable[[float, int | None], None]  # is told how many bounds are solved, and how many there are if known
 
 
 class Assessment:
@@ -114,15 +114,15 @@ class Assessment:
     def _intervals(self, result: Result, progress: Progress) -> TableIntervals:
         """Any doubt about them is added to the result's warnings."""
         likelihood = whole_likelihood(self.experiment, self.settings, self.run.span.whole)
-        profile = ProfileSolver(likelihood, 0.95, lambda: progress(0, None))
+        profile = ProfileSolver(likelihood, 0.95, lambda done: progress(0, None))
         table = TableSolver(profile, result.process.n_max_in + 1, result.process.n_max + 1)
         if self.table_state and np.shape(self.table_state["bounds"]) == table.bounds.shape:
             table.load_state_dict(self.table_state)
-        profile.watch = lambda: progress(table.solved, table.solved + len(table.pending))
+        profile.watch = lambda done: progress(table.solved + done, table.solved + len(table.pending))
         while len(table.pending):
             table.advance()
             self.table_state = table.state_dict()
-            profile.watch()
+            profile.watch(0)
         if table.loose:
             result.warnings.append(
                 f"{table.loose} bound(s) of the intervals did not settle, and may be wider than they need be. "

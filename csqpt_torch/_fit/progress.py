@@ -5,6 +5,9 @@ from typing import Any, Self
 
 from tqdm import tqdm
 
+_STARTING = "{desc}: finding a start [{elapsed}]"
+_SOLVING = "{l_bar}{bar}| {n:.0f}/{total_fmt} bounds [{elapsed}, about {remaining} left]"
+
 
 def bar(name: str, **keywords: Any) -> Any:
     """A bar that is sparing when stderr is a file."""
@@ -25,11 +28,13 @@ class IntervalBar:
         if self.bar is not None:
             self.bar.close()
 
-    def show(self, solved: int, total: int | None) -> None:
+    def show(self, solved: float, total: int | None) -> None:
         """`total` is None until the warm start is found. It shrinks as bounds turn out to need no solve."""
         if self.bar is None:
-            self.bar = bar("intervals", unit=" bounds", delay=self.delay, miniters=0, smoothing=0)
-        if self.bar.total is None:  # a resumed table's earlier bounds say nothing of the rate
-            self.bar.initial = self.bar.n = self.bar.last_print_n = solved
+            self.bar = bar("intervals", bar_format=_STARTING, delay=self.delay, miniters=0, smoothing=0)
+        if self.bar.total is None and total is not None:  # a resumed table's earlier bounds say nothing of the rate
+            self.bar.initial = self.bar.n = int(solved)
+            self.bar.bar_format = _SOLVING
         self.bar.total = total
-        self.bar.update(solved - self.bar.n)
+        self.bar.n = solved
+        self.bar.update(0)

@@ -14,13 +14,13 @@ from csqpt_torch._estimation.build import (
     guiding_records,
     success_ceiling,
 )
-from csqpt_torch._estimation.climb import Climb
+from csqpt_torch._estimation.climb import OTHER_DATA, Climb
 from csqpt_torch._estimation.devices import ALONE, Ranks
 from csqpt_torch._estimation.diagnostics import Diagnostics, diagnose
 from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.model import ChoiModel
 from csqpt_torch._estimation.solvers import GUIDED_METHODS, NEWTON_METHODS, make_guided_solver, make_solver
-from csqpt_torch._estimation.span import Span
+from csqpt_torch._estimation.span import Span, probed_basis
 from csqpt_torch._fit.settings import Settings
 from csqpt_torch._physics.process import Process
 from csqpt_torch._threads import threads_for
@@ -35,21 +35,28 @@ class Run:
     With several ranks, every rank must make the same calls to `advance`, `diagnostics` and `conclude`.
 
     A `narrow` run works on the span of the probes, and on a thin factor, where those save time. The paper's own
-    iteration does not, and nor do runs from checkpoints of format 1.
+    iteration does not, and nor do runs from checkpoints of format 1. To continue a `saved` run, give its state here
+    and then to `load_state_dict`.
 
     Attributes:
         layout: Of the problem that is solved, whose inputs may be those of the span.
     """
 
     def __init__(
-        self, experiment: Experiment, settings: Settings, model: ChoiModel, ranks: Ranks = ALONE, *, narrow: bool = True
+        self,
+        experiment: Experiment,
+        settings: Settings,
+        model: ChoiModel,
+        ranks: Ranks = ALONE,
+        saved: dict[str, Any] | None = None,
     ) -> None:
         started = time.perf_counter()
         self.settings, self.model, self.ranks = settings, model, ranks
-        self.narrow = narrow and settings.method != "rer-plain"
+        if saved:
+            settings.check_resumes(saved["settings"])
+        self.narrow = saved["narrow"] if saved else settings.method != "rer-plain"
         with threads_for(0):
-            states, _ = experiment._input_states(settings.n_max_in + 1)
-            self.span = Span(model._layout, states, narrow=self.narrow)
+            self.span = self._span(experiment, saved)
             self.layout = self.span.layout
             self.unbinned, first = self._likelihoods(experiment)
             self.climb = self._first_climb(first)
@@ -84,8 +91,8 @@ class Run:
 
     def process(self) -> Process:
         """The best point so far, at the true scale."""
-        layout, point = self.span.whole, self.climb.point
-        operator = point.operator if layout is self.layout else layout.square(self.span.extended(point.factor))
+        layout = self.span.whole
+        operator = layout.square(self.span.extended(self.climb.point.factor))
         choi = layout.to_dense(operator) * self.unbinned.ceiling
         return Process(choi, layout.dim_in, layout.dim_out, modes=layout.modes)
 
@@ -127,6 +134,7 @@ class Run:
         """Tensors and plain values, from which the run continues exactly."""
         progress = {
             "narrow": self.narrow,
+            "basis": self.span.probed,
             "binned": self.binned,
             "seconds": self.seconds,
             "history": list(self.history),
@@ -150,6 +158,16 @@ class Run:
             self.ranks.reduce(total)
             if (total / self.ranks.count - torch.view_as_real(operator)).abs().max() > 1e-7:
                 raise InputError("The ranks reached different processes. Use devices of one kind, or a single rank.")
+
+    def _span(self, experiment: Experiment, saved: dict[str, Any] | None) -> Span:
+        """A resumed run keeps its own basis, since another machine may choose other phases for the same vectors."""
+        whole = self.model._layout
+        states, _ = experiment._input_states(whole.levels_in)
+        if saved is None:
+            return Span(whole, states, probed_basis(whole, states) if self.narrow else None)
+        if saved["basis"] and len(saved["basis"][0]) != whole.dim_in:
+            raise InputError(OTHER_DATA)
+        return Span(whole, states, saved["basis"])
 
     def _likelihoods(self, experiment: Experiment) -> tuple[Likelihood, Likelihood]:
         """That of the data as they stand, and the one to climb first."""

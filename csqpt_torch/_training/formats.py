@@ -19,6 +19,6 @@ def migrated(state: dict[str, Any], source: PathLike) -> dict[str, Any]:
     run, table = state["run"], state["intervals"]
     return {
         "format_version": 2,
-        "run": {**run, "narrow": False, "climb": {**run["climb"], "last_tight": 0}},
+        "run": {**run, "narrow": False, "basis": None, "climb": {**run["climb"], "last_tight": 0}},
         "intervals": table and {**table, "solved": table["done"]},
     }

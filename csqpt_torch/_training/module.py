@@ -76,8 +76,7 @@ class TomographyModule(LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if self._experiment is not None:
             checked_device(self.device)
-            narrow = self._state["run"]["narrow"] if self._state else True
-            self._run = Run(self._experiment, self._settings, self.model, distributed_ranks(), narrow=narrow)
+            self._run = Run(self._experiment, self._settings, self.model, distributed_ranks(), self._state.get("run"))
             self._run.seconds += self._setup_seconds
             if self._run.ranks.rank == 0:
                 self._assessment = Assessment(self._experiment, self._run)

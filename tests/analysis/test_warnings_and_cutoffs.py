@@ -51,7 +51,7 @@ def test_the_chosen_cutoff_follows_the_data_as_well_as_the_probes(detector):
     assert bright["n_max_in"] == 5 and 9 <= bright["n_max"] <= 20
 
 
-@pytest.mark.parametrize("detector", [cq.Homodyne(0.85), cq.Parity()], ids=lambda d: d.kind)
+@pytest.mark.parametrize("detector", [cq.Homodyne(0.85), cq.Heterodyne()], ids=lambda d: d.kind)
 def test_the_output_cutoff_has_its_own_evidence(detector):
     def chosen(transmission, **settings):
         experiment = cq.simulate(f"attenuation:{transmission}", [1j, 2.8], samples=30_000, detector=detector)

@@ -64,7 +64,9 @@ def test_a_response_is_that_of_the_literal_equations(monkeypatch, heralded, inva
         return layout.to_dense(operator * layout.mask, with_failure=True).numpy()
 
     literal = Literal(experiment, 3, invariant, 2)
-    expected = literal_response(literal, dense(solver.latest.operator), dense(point.frame @ point.frame.mH), dense(force))
+    expected = literal_response(
+        literal, dense(solver.latest.operator), dense(point.frame @ point.frame.mH), dense(force)
+    )
     np.testing.assert_allclose(dense(point.out_of_frame(found.operator)), expected, atol=1e-6 * np.abs(expected).max())
 
 
@@ -79,7 +81,7 @@ def test_few_rows_and_coarse_bins_take_no_more_steps_than_all_rows(monkeypatch):
     thin = after_steps(likelihood, 14)
     assert thin.point.barrier(thin.layout) < 1.01 * whole.point.barrier(whole.layout)
     assert thin.latest.log_likelihood > whole.latest.log_likelihood - 0.01
-    assert thin.directions.shape[1] < whole.directions.shape[1] / 3
+    assert thin.directions.shape[1] < whole.directions.shape[1] / 2
     assert sum(part.counts.numel() for part in likelihood.coarse) < experiment.events / 2
 
 

@@ -92,7 +92,7 @@ def test_a_signal_during_the_intervals_keeps_the_bounds_found(csqpt, monkeypatch
     assert csqpt(fit)[0] == 143
     status, text = csqpt(fit, "--resume")
     assert status == 0 and calls[:5] == [0, 3, 6, 6, 9]  # only the batch that was cut short is solved again
-    assert re.search(r"intervals: 100%.* (\d+)/\1 \[\d\d:\d\d<00:00", text)
+    assert re.search(r"intervals: 100%.* (\d+)/\1 bounds \[\d\d:\d\d, about 00:00 left", text)
     whole = cq.fit(cq.load_experiment("data"), n_max=2, phase_invariant=True, intervals=True)
     for end in ("lower", "upper"):
         np.testing.assert_array_equal(getattr(cq.load_result("run").intervals, end), getattr(whole.intervals, end))

@@ -85,6 +85,11 @@ class Iterate(NamedTuple):
         change, failed = iterate_at(layout, operator, slack, multiplier)
         return change._replace(frame=self.frame @ change.frame), failed
 
+    def normalised(self, layout: Layout) -> "Iterate":
+        """Without the drift of Tr_out E that rounding leaves. Among 10¹⁰ trials, a drift of 10⁻¹⁰ is a nat."""
+        rows = layout.as_blocks(layout.normalise(self.factor(layout)))
+        return self._replace(frame=rows * (layout.occupied.unsqueeze(-1) * self.spectrum.rsqrt().unsqueeze(-2)))
+
 
 def iterate_at(layout: Layout, operator: Tensor, slack: Tensor, multiplier: Tensor) -> tuple[Iterate, Tensor]:
     """The point with this E, Z and λ, and whether E or Z failed to be positive.

@@ -32,13 +32,15 @@ def warm_start(likelihood: Likelihood, near: Evaluation, least_gap: float) -> tu
     """A centred iterate beside a point that another solver has reached, and the likelihood there.
 
     With Z = λ ⊗ I − R, the point is Tr[|Z| E] from complementary, which sets μ. On the central path E = μZ⁻¹,
-    so that much is added where E has all but vanished.
+    so that much is added where E has all but vanished, but no more than the data can absorb.
     """
     layout = likelihood.layout
     values, vectors = torch.linalg.eigh(layout.lift(layout.multiplier(near.gradient, near.operator)) - near.gradient)
     distance = inner(spectral(values.abs(), vectors), near.operator)
     barrier = (_START_SHARE * distance).clamp_min(least_gap) / layout.order
-    regrown = spectral(barrier / (values.abs() + barrier * layout.outputs), vectors) * layout.mask
+    visits = torch.linalg.vecdot(vectors, layout.lift(likelihood.exposure()) @ vectors, dim=-2).real
+    resistance = visits * (barrier / float(likelihood.events.sum())).sqrt()  # √(μ · the least curvature)
+    regrown = spectral(barrier / (values.abs() + resistance + barrier * layout.outputs), vectors) * layout.mask
     point = likelihood.at(layout.normalise(layout.factorise(near.operator + regrown)))
     slack = barrier * torch.linalg.inv_ex(point.operator + layout.padding).inverse * layout.mask
     multiplier = layout.multiplier(point.gradient + slack, point.operator)

@@ -18,7 +18,7 @@ class _FactorSolver(Solver):
 
     The probes visit high photon numbers far less often than low ones. The preconditioner is a negative power of
     that exposure, and evens out the curvature between the rows of A. Each solver's constants are the best of a
-    search over photon addition, attenuation and a process with no symmetry.
+    search over photon addition, attenuation and a process with no symmetry; or, on a `thin` factor, over a cavity gate.
     """
 
     uses_autograd = True
@@ -88,14 +88,11 @@ class _FactorSolver(Solver):
         return self._latest[2]
 
 
-TUNE = dict(lp=0.5, hist=50, ap=0.1, lr=0.03, b1=0.85, b2=0.999)
-
-
 class Lbfgs(_FactorSolver):
     """L-BFGS with a strong Wolfe line search."""
 
     def __init__(self, likelihood: Likelihood, tolerance: float, *, thin: bool = False) -> None:
-        super().__init__(likelihood, tolerance, TUNE["lp"], thin)
+        super().__init__(likelihood, tolerance, 0.2 if thin else 0.5, thin)
         self.scale = 1e-4  # torch skips an update whose curvature is below a fixed 1e-10, so the loss is kept large
 
     def _new_optimizer(self) -> torch.optim.Optimizer:
@@ -103,7 +100,7 @@ class Lbfgs(_FactorSolver):
             [self.parameter],
             max_iter=1,
             max_eval=25,
-            history_size=TUNE["hist"],
+            history_size=5 if self.thin else 50,
             tolerance_grad=0,
             tolerance_change=1e-14,
             line_search_fn="strong_wolfe",
@@ -117,10 +114,10 @@ class Adam(_FactorSolver):
     """Adam with the AMSGrad rule, whose step sizes never grow, so that it settles instead of hovering."""
 
     def __init__(self, likelihood: Likelihood, tolerance: float, *, thin: bool = False) -> None:
-        super().__init__(likelihood, tolerance, TUNE["ap"], thin)
+        super().__init__(likelihood, tolerance, 0.0 if thin else 0.1, thin)
 
     def _new_optimizer(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam([self.parameter], lr=TUNE["lr"], betas=(TUNE["b1"], TUNE["b2"]), amsgrad=True)
+        return torch.optim.Adam([self.parameter], lr=0.03, betas=(0.93 if self.thin else 0.85, 0.999), amsgrad=True)
 
     def _move(self) -> None:
         self._evaluate()

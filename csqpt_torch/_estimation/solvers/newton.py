@@ -61,8 +61,8 @@ class Newton(Solver):
         except torch.linalg.LinAlgError:
             self.stalled = True
         if not self.stalled:
-            self.point, self.directions, self.multiplier = moved, system.directions, moved.multiplier
-            self.latest = self.likelihood.at(layout.normalise(moved.factor(layout)))
+            self.point, self.directions, self.multiplier = moved.normalised(layout), system.directions, moved.multiplier
+            self.latest = self.likelihood.at(self.point.factor(layout))
         return self.latest
 
     def state_dict(self) -> dict[str, Any]:

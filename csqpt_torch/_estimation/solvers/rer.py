@@ -1,37 +1,40 @@
 """The multiplicative update, accelerated and safeguarded."""
 
 import functools
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
 from csqpt_torch._estimation.solvers.base import Solver
-from csqpt_torch._estimation.update import rer_update
+from csqpt_torch._estimation.update import SAFE_GAIN, adapted_gains, rer_update
 
 _BARRIER_SHARE = 0.6  # of the tolerance
+_RECOVERY = 1.05  # of the boldness, at each step that does not fall
 
 
 class AcceleratedRer(Solver):
     """RER on a factor A of E, with three additions. Leading axes of `start` are a batch of problems.
 
-    - The update is averaged with its starting point. Undamped, it overshoots by up to a factor of two.
+    - Each input's row of A moves by a *gain* times its update: the paper's dilution, chosen row by row.
     - Nesterov momentum, dropped whenever it points downhill.
     - A faint barrier μ ln det E. A multiplicative update shrinks an eigenvalue much faster than it can regrow it,
       and one that has collapsed keeps the certificate large. The barrier costs less than the tolerance.
 
-    Should the likelihood fall after a step with no momentum, the averaging becomes more cautious.
+    Should the likelihood fall after a step with no momentum, the boldness halves, and with it every gain.
     """
 
-    saved: ClassVar[tuple[str, ...]] = ("anchor", "ahead", "age", "boldness", "previous")
+    saved: ClassVar[tuple[str, ...]] = ("anchor", "ahead", "age", "boldness", "previous", "gains", "update")
 
     def __init__(self, likelihood: Likelihood, tolerance: float, start: Tensor | None = None) -> None:
         super().__init__(likelihood, tolerance)
         layout = self.layout
-        self.anchor = self.ahead = self.layout.unbiased_factor(likelihood.success_rate) if start is None else start
+        self.anchor = self.ahead = layout.unbiased_factor(likelihood.success_rate) if start is None else start
         self.age = layout.tensor(0.0).expand(self.ahead.shape[:-2])  # steps since the momentum was dropped
         self.boldness, self.previous = self.age + 1, self.age - torch.inf
+        self.gains = layout.tensor(SAFE_GAIN).expand(self.ahead.shape[:-1])
+        self.update = torch.zeros_like(self.ahead)
         self.barrier = _BARRIER_SHARE * tolerance / layout.order
         self.metric = likelihood.exposure()
 
@@ -44,25 +47,26 @@ class AcceleratedRer(Solver):
         return softness * layout.lift(torch.linalg.inv_ex(self.metric + softness * unit).inverse) + layout.padding
 
     def step(self) -> Evaluation:
-        layout, point = self.layout, self._evaluate()
-        repulsion = torch.linalg.inv_ex(point.operator + self.softening).inverse * layout.mask
-        gradient = torch.add(point.gradient, repulsion, alpha=self.barrier)
+        layout, point = self.layout, self.likelihood.at(self.ahead)
+        repulsion = torch.cholesky_inverse(torch.linalg.cholesky_ex(point.operator + self.softening).L)
+        gradient = torch.addcmul(point.gradient, repulsion, layout.mask, value=self.barrier)
         self._move(point.log_likelihood, layout.multiply(gradient, self.ahead))
         return point
 
-    def _evaluate(self) -> Evaluation:
-        return self.likelihood.at(self.ahead)
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict({"gains": self.gains, "update": self.update, **state})  # format 1 lacks these two
 
     def _move(self, value: Tensor, pushed: Tensor) -> None:
         """Step on from the factor `ahead`, given L and RA there."""
         layout, factor = self.layout, self.ahead
-        target = rer_update(layout, pushed)
+        update = rer_update(layout, pushed) - factor
         fell = (self.age <= 1) & (value < self.previous - self.tolerance)
-        self.boldness = torch.where(fell, self.boldness * 0.5, (self.boldness * 1.05).clamp_max(1))
-        self.previous = value
-        anchor = layout.normalise(torch.addcmul(factor, target, self.boldness[..., None, None]))
+        self.boldness = torch.where(fell, self.boldness * 0.5, (self.boldness * _RECOVERY).clamp_max(1))
+        self.gains = adapted_gains(self.gains, update, self.update)
+        self.previous, self.update = value, update
+        anchor = layout.normalise(torch.addcmul(factor, update, (self.gains * self.boldness[..., None])[..., None]))
         velocity = anchor - self.anchor
-        uphill = torch.linalg.vecdot((self.metric @ (anchor - factor)).flatten(-2), velocity.flatten(-2)).real
+        uphill = torch.linalg.vecdot((self.metric @ update).flatten(-2), velocity.flatten(-2)).real
         age = self.age * (uphill >= 0)
         self.ahead = layout.normalise(torch.addcmul(anchor, velocity, (age / (age + 3))[..., None, None]))
         self.anchor, self.age = anchor, age + 1

@@ -31,6 +31,7 @@ class ThinRer(AcceleratedRer):
             self.unchecked = 0
             columns = missing_columns(self.likelihood, self.likelihood.at(self.ahead), self.tolerance)
             if columns.numel():
+                self.update = widened(self.update, 0 * columns)
                 self.anchor, self.ahead = (
                     self.layout.normalise(widened(f, columns)) for f in (self.anchor, self.ahead)
                 )
