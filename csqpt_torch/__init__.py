@@ -20,10 +20,10 @@ _HOMES = {
     "_data.probe": ("Probe",),
     "_data.experiment": ("Experiment",),
     "_data.simulation": ("simulate",),
-    "_io.experiment_file": ("load_experiment",),
-    "_io.experiment_writer": ("save_experiment",),
-    "_io.interop": ("from_qiskit", "from_qutip", "to_qiskit", "to_qutip"),
-    "_io.export": ("export_mat", "export_transition_table"),
+    "_io.experiment.loading": ("load_experiment",),
+    "_io.experiment.saving": ("save_experiment",),
+    "_io.exports.interop": ("from_qiskit", "from_qutip", "to_qiskit", "to_qutip"),
+    "_io.exports.files": ("export_mat", "export_transition_table"),
     "_estimation.model": ("ChoiModel",),
     "_analysis.fidelity": ("process_fidelity", "worst_case_root_fidelity"),
     "_fit.entry": ("fit",),
@@ -65,14 +65,14 @@ if TYPE_CHECKING:
     from csqpt_torch._fit.result import load_result as load_result
     from csqpt_torch._fit.uncertainty import Profile as Profile
     from csqpt_torch._fit.uncertainty import bootstrap as bootstrap
-    from csqpt_torch._io.experiment_file import load_experiment as load_experiment
-    from csqpt_torch._io.experiment_writer import save_experiment as save_experiment
-    from csqpt_torch._io.export import export_mat as export_mat
-    from csqpt_torch._io.export import export_transition_table as export_transition_table
-    from csqpt_torch._io.interop import from_qiskit as from_qiskit
-    from csqpt_torch._io.interop import from_qutip as from_qutip
-    from csqpt_torch._io.interop import to_qiskit as to_qiskit
-    from csqpt_torch._io.interop import to_qutip as to_qutip
+    from csqpt_torch._io.experiment.loading import load_experiment as load_experiment
+    from csqpt_torch._io.experiment.saving import save_experiment as save_experiment
+    from csqpt_torch._io.exports.files import export_mat as export_mat
+    from csqpt_torch._io.exports.files import export_transition_table as export_transition_table
+    from csqpt_torch._io.exports.interop import from_qiskit as from_qiskit
+    from csqpt_torch._io.exports.interop import from_qutip as from_qutip
+    from csqpt_torch._io.exports.interop import to_qiskit as to_qiskit
+    from csqpt_torch._io.exports.interop import to_qutip as to_qutip
     from csqpt_torch._physics.process import Process as Process
     from csqpt_torch._physics.process import load_process as load_process
     from csqpt_torch._report.page import write_report as write_report

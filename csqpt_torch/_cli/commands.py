@@ -11,10 +11,10 @@ from csqpt_torch._data import simulation
 from csqpt_torch._detectors.base import Detector
 from csqpt_torch._errors import InputError
 from csqpt_torch._fit import planning
-from csqpt_torch._io.experiment_file import DETECTORS, load_experiment
-from csqpt_torch._io.experiment_writer import save_experiment
-from csqpt_torch._io.inspection import describe_experiment
-from csqpt_torch._io.settings import complex_numbers
+from csqpt_torch._io.experiment.inspection import describe_experiment
+from csqpt_torch._io.experiment.keys import complex_numbers
+from csqpt_torch._io.experiment.loading import DETECTORS, load_experiment
+from csqpt_torch._io.experiment.saving import save_experiment
 from csqpt_torch._physics.catalog import as_channel
 from csqpt_torch._physics.channel import Channel
 

@@ -196,7 +196,7 @@ def test_a_newer_experiment_file_and_an_oversized_data_file(tmp_path, monkeypatc
     with pytest.raises(cq.InputError, match="newer"):
         cq.load_experiment(tmp_path)
     np.save(tmp_path / "a.npy", TABLE)
-    monkeypatch.setattr("csqpt_torch._io.folder.MAX_FILE_BYTES", 1000)
+    monkeypatch.setattr("csqpt_torch._io.experiment.folder.MAX_FILE_BYTES", 1000)
     with pytest.raises(cq.InputError, match="exceeds the limit"):
         load(tmp_path, "file = 'a.npy'")
 

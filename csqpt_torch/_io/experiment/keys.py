@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.decoding import detect_encoding
-from csqpt_torch._io.headers import PHASE_UNITS, SYNONYMS
+from csqpt_torch._io.tables.names import PHASE_UNITS, SYNONYMS
+from csqpt_torch._io.tables.text.decoding import detect_encoding
 from csqpt_torch._validate import flag, one_of, real_number, whole_number
 
 EXPERIMENT_FORMAT = 1

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.headers import is_known
-from csqpt_torch._io.table import FileSpec, Table
+from csqpt_torch._io.tables.names import is_known
+from csqpt_torch._io.tables.table import FileSpec, Table
 from csqpt_torch._limits import require_memory
 
 _NUMERIC = "iufc"

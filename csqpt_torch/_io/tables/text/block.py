@@ -5,8 +5,8 @@ from collections import Counter
 from dataclasses import dataclass
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.dialect import Dialect, comment_text
-from csqpt_torch._io.headers import header_phase, is_known, is_unit
+from csqpt_torch._io.tables.names import header_phase, is_known, is_unit
+from csqpt_torch._io.tables.text.dialect import Dialect, comment_text
 
 
 @dataclass

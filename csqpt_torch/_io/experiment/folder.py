@@ -8,10 +8,10 @@ import zipfile
 from pathlib import Path
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._io import arrays
-from csqpt_torch._io.spreadsheet import read_workbook
-from csqpt_torch._io.table import FileSpec, Table
-from csqpt_torch._io.text_table import read_text
+from csqpt_torch._io.tables.arrays import variables as arrays
+from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._io.tables.text.reader import read_text
+from csqpt_torch._io.tables.text.workbook import read_workbook
 from csqpt_torch._limits import MAX_FILE_BYTES
 
 _REFUSED = {

@@ -11,7 +11,7 @@ from csqpt_torch._detectors.binning import bin_centres
 from csqpt_torch._detectors.displaced import ParityCounts, PhotonCounts
 from csqpt_torch._detectors.heterodyne import HeterodyneGrid, HeterodyneSamples
 from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneSamples, fixed_phases
-from csqpt_torch._io.experiment_file import LoadedExperiment
+from csqpt_torch._io.experiment.loading import LoadedExperiment
 
 
 def describe_experiment(experiment: Experiment) -> str:

@@ -9,8 +9,8 @@ from dataclasses import replace
 from typing import Any
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.table import FileSpec, Table
-from csqpt_torch._io.text_table import read_lines
+from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._io.tables.text.reader import read_lines
 from csqpt_torch._limits import require_memory
 
 

@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.table import FileSpec
+from csqpt_torch._io.tables.table import FileSpec
 
 DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 _UNSIGNED = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?"

@@ -13,10 +13,10 @@ from typing import IO
 import numpy as np
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.decoding import detect_encoding
-from csqpt_torch._io.dialect import DELIMITERS, Dialect, comment_text, detect_dialect
-from csqpt_torch._io.preamble import Shape, find_shape, trimmed
-from csqpt_torch._io.table import FileSpec, Table
+from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._io.tables.text.block import Shape, find_shape, trimmed
+from csqpt_torch._io.tables.text.decoding import detect_encoding
+from csqpt_torch._io.tables.text.dialect import DELIMITERS, Dialect, comment_text, detect_dialect
 from csqpt_torch._limits import require_memory
 
 _HEAD_LINES, _HEAD_CHARACTERS = 1000, 2**18

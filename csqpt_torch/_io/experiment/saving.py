@@ -13,8 +13,8 @@ from csqpt_torch._detectors.displaced import ParityCounts, PhotonCounts
 from csqpt_torch._detectors.heterodyne import HeterodyneGrid, HeterodyneSamples
 from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneSamples
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.experiment_file import DETECTORS
-from csqpt_torch._io.settings import EXPERIMENT_FORMAT
+from csqpt_torch._io.experiment.keys import EXPERIMENT_FORMAT
+from csqpt_torch._io.experiment.loading import DETECTORS
 from csqpt_torch._storage import PathLike, atomic_write
 
 _MOST_TEXT_ROWS = 10**6

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.headers import PHASE_UNITS, VOLTS, assign, has, named, unit_of
-from csqpt_torch._io.table import FileSpec, Table
+from csqpt_torch._io.tables.names import PHASE_UNITS, VOLTS, assign, has, named, unit_of
+from csqpt_torch._io.tables.table import FileSpec, Table
 
 PLANE_EDGES = ("re_low", "re_high", "im_low", "im_high")
 _EDGES = ("low", "high", *PLANE_EDGES)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.folder import Folder
+from csqpt_torch._io.experiment.folder import Folder
 
 _NUMBER = r"([-+−]?[0-9]+(?:[.,p][0-9]+)?)"
 _PARTS = {"{phase}": _NUMBER, "*": "[^/]*?", "?": "[^/]"}

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.headers import has
-from csqpt_torch._io.histograms import bins_from_centres
-from csqpt_torch._io.homodyne_layouts import read_homodyne
-from csqpt_torch._io.layouts import Piece, by_roles, read_heterodyne
-from csqpt_torch._io.table import FileSpec, Table
+from csqpt_torch._io.roles.histograms import bins_from_centres
+from csqpt_torch._io.roles.homodyne import read_homodyne
+from csqpt_torch._io.roles.planes import Piece, by_roles, read_heterodyne
+from csqpt_torch._io.tables.names import has
+from csqpt_torch._io.tables.table import FileSpec, Table
 
 _FEWEST_VACUUM_SAMPLES = 1000
 

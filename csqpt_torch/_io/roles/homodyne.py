@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.headers import has, header_phase, is_bookkeeping, is_known, unit_of
-from csqpt_torch._io.histograms import read_long_histogram, read_matrix_histogram
-from csqpt_torch._io.layouts import Piece, by_roles
-from csqpt_torch._io.table import FileSpec, Table
+from csqpt_torch._io.roles.histograms import read_long_histogram, read_matrix_histogram
+from csqpt_torch._io.roles.planes import Piece, by_roles
+from csqpt_torch._io.tables.names import has, header_phase, is_bookkeeping, is_known, unit_of
+from csqpt_torch._io.tables.table import FileSpec, Table
 
 PAIR_ROLES = ("phase1", "quadrature1", "phase2", "quadrature2")
 _PHASE_ADVICE = " If the file holds no phases, give `phase` or `phase_file`, or put {phase} in a pattern."

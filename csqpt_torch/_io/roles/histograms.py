@@ -3,9 +3,9 @@
 import numpy as np
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.headers import SYNONYMS, has, header_phase, parse_name, unit_of
-from csqpt_torch._io.layouts import Piece, by_roles, refuse_negative
-from csqpt_torch._io.table import FileSpec, Table
+from csqpt_torch._io.roles.planes import Piece, by_roles, refuse_negative
+from csqpt_torch._io.tables.names import SYNONYMS, has, header_phase, parse_name, unit_of
+from csqpt_torch._io.tables.table import FileSpec, Table
 from csqpt_torch._limits import require_memory
 
 _MOST_BINS = 10**5

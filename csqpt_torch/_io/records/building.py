@@ -9,8 +9,8 @@ from csqpt_torch._detectors.displaced import ParityCounts, PhotonCounts
 from csqpt_torch._detectors.heterodyne import HeterodyneGrid, HeterodyneSamples
 from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneSamples
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.histograms import bins_from_centres, bins_from_edges, summed
-from csqpt_torch._io.layouts import Piece
+from csqpt_torch._io.roles.histograms import bins_from_centres, bins_from_edges, summed
+from csqpt_torch._io.roles.planes import Piece
 
 Values = dict[str, np.ndarray]
 

@@ -17,14 +17,14 @@ from csqpt_torch._detectors.displaced import Counting, Parity
 from csqpt_torch._detectors.heterodyne import Heterodyne
 from csqpt_torch._detectors.homodyne import Homodyne
 from csqpt_torch._errors import InputError
-from csqpt_torch._io import settings
-from csqpt_torch._io.folder import Folder, checked_hash
-from csqpt_torch._io.homodyne_layouts import read_homodyne
-from csqpt_torch._io.layouts import Piece, read_displaced, read_heterodyne
-from csqpt_torch._io.patterns import exact_phase, expand
-from csqpt_torch._io.records import Calibration, build_record, empty_record, joined
-from csqpt_torch._io.side_files import read_density, read_phases, read_vacuum
-from csqpt_torch._io.table import FileSpec
+from csqpt_torch._io.experiment import keys as settings
+from csqpt_torch._io.experiment.folder import Folder, checked_hash
+from csqpt_torch._io.experiment.patterns import exact_phase, expand
+from csqpt_torch._io.records.building import Calibration, build_record, empty_record, joined
+from csqpt_torch._io.roles.homodyne import read_homodyne
+from csqpt_torch._io.roles.planes import Piece, read_displaced, read_heterodyne
+from csqpt_torch._io.roles.side_files import read_density, read_phases, read_vacuum
+from csqpt_torch._io.tables.table import FileSpec
 from csqpt_torch._storage import PathLike, check_version
 from csqpt_torch._validate import one_of, real_number
 

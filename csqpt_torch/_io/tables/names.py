@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.table import FileSpec, Table
+from csqpt_torch._io.tables.table import FileSpec, Table
 
 _PHASE = "phase phases theta thetas θ phi φ ph angle angles lophase phaselo loangle phaseangle thetalo winkel"
 _QUADRATURE = (

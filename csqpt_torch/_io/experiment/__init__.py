@@ -1,0 +1,1 @@
+"""The experiment file, and the folder of files that it names."""

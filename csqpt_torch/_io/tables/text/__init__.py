@@ -1,0 +1,1 @@
+"""Delimited text, and what is read through it: workbooks and Mathematica lists."""
