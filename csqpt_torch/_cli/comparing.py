@@ -10,7 +10,7 @@ from csqpt_torch._cli.fitting import SETTINGS, new_folder
 from csqpt_torch._cli.progress import Watcher
 from csqpt_torch._errors import InputError
 from csqpt_torch._fit.result import Result
-from csqpt_torch._io.experiment_file import load_experiment
+from csqpt_torch._io.experiment.loading import load_experiment
 from csqpt_torch._report.canvas import png, sheet
 from csqpt_torch._report.fit_plots import convergence
 from csqpt_torch._storage import atomic_write

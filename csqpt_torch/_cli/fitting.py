@@ -21,7 +21,7 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.devices import checked_device, distributed_ranks
 from csqpt_torch._fit.result import RESULT_FILES, Result, load_result
 from csqpt_torch._fit.settings import Settings
-from csqpt_torch._io.experiment_file import load_experiment
+from csqpt_torch._io.experiment.loading import load_experiment
 from csqpt_torch._report.page import write_report
 from csqpt_torch._training.checkpoint import Checkpointer, read_checkpoint
 from csqpt_torch._training.module import TomographyModule
