@@ -1,6 +1,7 @@
 """An experiment in memory."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -14,13 +15,15 @@ from csqpt_torch._limits import MAX_SAMPLES
 class Experiment:
     """Probes with their data, and the detector that took them (default: ideal homodyne).
 
-    `sources` maps each file that was read to its SHA-256 hash. It is empty for an experiment built in Python.
+    `sources` maps each file that was read to its SHA-256 hash. `roles` lists, in plain values, which column of
+    each file played which role, and on what evidence. Both are empty for an experiment built in Python.
     """
 
     def __init__(self, probes: Iterable[Probe], detector: Detector | None = None) -> None:
         self.probes = tuple(probes) if isinstance(probes, Iterable) else ()
         self.detector = Homodyne() if detector is None else detector
         self.sources: Mapping[str, str] = {}
+        self.roles: list[dict[str, Any]] = []
         self._reading_warnings: tuple[str, ...] = ()
         if not self.probes or not all(isinstance(probe, Probe) for probe in self.probes):
             raise InputError("An experiment needs a list of at least one Probe.")

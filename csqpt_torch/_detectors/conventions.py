@@ -6,6 +6,8 @@ import numbers
 from csqpt_torch._errors import InputError
 from csqpt_torch._validate import one_of, real_number
 
+RADIANS = {"rad": 1.0, "deg": math.pi / 180, "mrad": 1e-3, "pi": math.pi, "turns": math.tau}  # in one of each unit
+
 
 def quadrature_scale(vacuum_variance: float) -> float:
     """The factor that brings quadratures to vacuum variance 1/2."""
@@ -21,5 +23,4 @@ def checked_sign(phase_sign: int) -> int:
 
 def phase_scale(phase_unit: str, phase_sign: int) -> float:
     """The factor that brings phases to radians, in the project's direction."""
-    radians = one_of(phase_unit, "phase_unit", ("rad", "deg")) == "rad"
-    return checked_sign(phase_sign) * (1.0 if radians else math.pi / 180)
+    return checked_sign(phase_sign) * RADIANS[one_of(phase_unit, "phase_unit", RADIANS)]

@@ -7,9 +7,9 @@ _SIGMAS = 5.5
 _DRIFT = 0.03  # a calibration may be off by this much without remark
 
 
-def thinned(size: int) -> np.ndarray:
+def thinned(size: int, most: int = _MOST_SAMPLES) -> np.ndarray:
     """Indices of a few thousand samples. They are irregular, because settings often repeat with a period."""
-    count = min(size, _MOST_SAMPLES)
+    count = min(size, most)
     edges = np.arange(count + 1) * size // count
     return edges[:-1] + (np.random.default_rng(0).random(count) * np.diff(edges)).astype(np.intp)
 

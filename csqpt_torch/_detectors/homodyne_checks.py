@@ -56,7 +56,7 @@ def review(records: list[HomodyneSamples | HomodyneHistogram], labels: list[str]
         names = [label] if len(phases) == 1 else [f"{label}, mode {mode}" for mode in (1, 2)]
         chosen = thinned(len(record.phase))
         for phase, name in zip(phases, names, strict=True):
-            if (placeholders := _placeholders(phase, phase[chosen])) is not None:
+            if (placeholders := placeholder_phases(phase, phase[chosen])) is not None:
                 warnings.append(_placeholder_warning(name, phase[placeholders]))
                 chosen = chosen[~placeholders[chosen]]
         if not len(chosen):
@@ -80,8 +80,8 @@ def _histogram_rows(record: HomodyneHistogram, label: str) -> _Rows:
     return _Rows(label, record.phase[used], total, mean, variance, record.phase_width[used])
 
 
-def _placeholders(phase: np.ndarray, some: np.ndarray) -> np.ndarray | None:
-    """Which samples have one of a few phases that lie far from all the rest."""
+def placeholder_phases(phase: np.ndarray, some: np.ndarray) -> np.ndarray | None:
+    """Which samples have one of a few phases that lie far from all the rest. `some` is a thinned copy."""
     lowest, highest = phase.min(), phase.max()
     if highest - lowest <= _TWO_TURNS:
         return None

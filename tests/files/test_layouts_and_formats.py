@@ -6,17 +6,12 @@ import numpy as np
 import openpyxl
 import pytest
 import scipy.io
-from lab import DEGREES, GRID, PHASE, X, assert_same, lines, load
+from lab import DEGREES, GRID, PHASE, X, assert_same, hdf5, lines, load
 from problems import AMPLITUDES, TWISTED, quiet_fit
 
 import csqpt_torch as cq
 
 TABLE = np.column_stack([PHASE, X])
-
-
-def hdf5(path, **arrays):
-    with h5py.File(path, "w") as file:
-        file.update(arrays)
 
 
 def matlab_73(path, **arrays):

@@ -5,17 +5,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from lab import PHASE, X, assert_same, lines, load
+from lab import PHASE, X, assert_same, lines, read
 
 import csqpt_torch as cq
 
 DIALECTS = [(",", "."), (", ", "."), (";", "."), (";", ","), ("\t", "."), ("\t", ","), (" ", "."), ("   ", ",")]
 HEADERS = [None, ("phase", "quadrature"), ("Theta", "X"), ("PHASE(rad)", "Quadrature"), ("phi", "q")]
-
-
-def read(folder, content, keys="", name="a.csv", detector=""):
-    (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return load(folder, f"file = '{name}'\n{keys}", detector)
 
 
 @given(

@@ -1,25 +1,18 @@
-"""The files of one experiment: finding them, telling their formats apart, and recording what was read."""
+"""The files of one experiment: finding them, and recording what was read."""
 
 import difflib
+import glob
 import hashlib
 import os
+import re
 import unicodedata
-import zipfile
 from pathlib import Path
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.tables.arrays import variables as arrays
+from csqpt_torch._io.tables.failures import naming_cause
+from csqpt_torch._io.tables.formats import read_table
 from csqpt_torch._io.tables.table import FileSpec, Table
-from csqpt_torch._io.tables.text.reader import read_text
-from csqpt_torch._io.tables.text.workbook import read_workbook
 from csqpt_torch._limits import MAX_FILE_BYTES
-
-_REFUSED = {
-    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook. Save it as .xlsx or CSV, with no password",
-    b"\x1f\x8b": "compressed. Unpack it first",
-    **{bytes([0x80, protocol]): "a pickle, which could run code. Save it with numpy.save" for protocol in range(2, 6)},
-}
-_BINARY_SUFFIXES = (".npy", ".npz", ".xlsx")
 
 
 class Folder:
@@ -37,19 +30,32 @@ class Folder:
         paths = [self.root / os.path.expanduser(spelling) for spelling in spellings]
         return next(filter(os.path.exists, paths), paths[1])
 
+    def finds(self, pattern: str) -> bool:
+        """Whether any file has this name, or one that fits it."""
+        search = pattern.replace("\\", "/").replace("[", "[[]").replace("{phase}", "*")
+        return os.path.exists(self.locate(pattern)) or bool(glob.glob(search, root_dir=self.root))
+
     def read(self, spec: FileSpec) -> Table:
-        """The table in a file. Its first bytes decide the format."""
+        """The table in a file."""
         self.hashes[spec.name] = checked_hash(spec.path, spec.name)
-        with arrays.naming_damage(spec):
-            table = _read(spec)
+        table = read_table(spec)
+        for path in dict.fromkeys(table.linked):
+            name = os.path.relpath(path, self.root) if path.is_relative_to(self.root) else str(path)
+            self.hashes[name] = checked_hash(path, name)
         self.warnings += table.warnings
         return table
 
 
 def checked_hash(path: Path, name: str) -> str:
     """The SHA-256 hash of a file that exists, can be read and is within the limit of size."""
-    try:
+    with naming_cause(name):
+        if path.is_symlink() and not path.exists():
+            raise InputError(
+                f"{name} is a link to {path.readlink()}, which is not there. Restore that, or mount its disk."
+            )
         if not path.exists():
+            if re.match(r"[A-Za-z]:[\\/]", name) and os.name != "nt":
+                raise InputError(f"{name} is a path on a Windows drive. Give it relative to the experiment file.")
             near = difflib.get_close_matches(path.name, os.listdir(path.parent), 1) if path.parent.is_dir() else []
             hint = f"Did you mean {near[0]!r}?" if near else "Check the path."
             raise InputError(f"{name} does not exist (looked for {path.absolute()}). {hint}")
@@ -61,40 +67,3 @@ def checked_hash(path: Path, name: str) -> str:
             )
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError as error:
-        raise InputError(f"Cannot read {name}: {error.strerror or error}. Check the path and permissions.") from None
-
-
-def _read(spec: FileSpec) -> Table:
-    with spec.path.open("rb") as file:
-        head = file.read(520)
-    suffix = spec.path.suffix.lower()
-    for mark, problem in _REFUSED.items():
-        if head.startswith(mark):
-            raise InputError(f"{spec.name} is {problem}.")
-    if head.startswith(b"PK\x03\x04"):
-        with zipfile.ZipFile(spec.path) as archive:
-            members = archive.namelist()
-        if "xl/workbook.xml" in members:
-            _refuse(spec, "variable", "a workbook", "Use `sheet` and `columns`.")
-            return read_workbook(spec)
-        if not any(member.endswith(".npy") for member in members):
-            raise InputError(f"{spec.name} is an archive, but not .npz or .xlsx. Save the data in one of those.")
-    _refuse(spec, "sheet", "not a workbook", "Remove it.")
-    if head.startswith(b"PK\x03\x04"):
-        return arrays.read_npz(spec)
-    if head.startswith(b"\x93NUMPY"):
-        return arrays.read_npy(spec)
-    if b"\x89HDF\r\n\x1a\n" in (head[:8], head[512:]) or suffix in (".h5", ".hdf5"):
-        return arrays.read_hdf5(spec, matlab=head.startswith(b"MATLAB"))
-    if head.startswith(b"MATLAB 5.0") or (suffix == ".mat" and b"\0" in head):
-        return arrays.read_mat(spec)
-    if suffix in _BINARY_SUFFIXES:
-        raise InputError(f"{spec.name} is corrupt, or not a {suffix} file. Restore it, or correct its extension.")
-    _refuse(spec, "variable", "text", "Use `columns`.")
-    return read_text(spec)
-
-
-def _refuse(spec: FileSpec, key: str, what: str, remedy: str) -> None:
-    if getattr(spec, key) is not None:
-        raise InputError(f"`{key}` does not apply to {spec.name}, which is {what}. {remedy}")

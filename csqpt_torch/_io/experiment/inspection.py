@@ -11,26 +11,39 @@ from csqpt_torch._detectors.binning import bin_centres
 from csqpt_torch._detectors.displaced import ParityCounts, PhotonCounts
 from csqpt_torch._detectors.heterodyne import HeterodyneGrid, HeterodyneSamples
 from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneSamples, fixed_phases
-from csqpt_torch._io.experiment.loading import LoadedExperiment
+from csqpt_torch._io.experiment.loaded import LoadedExperiment
 
 
 def describe_experiment(experiment: Experiment) -> str:
     """How each file was understood, what each probe's data look like, and the warnings."""
-    loaded = experiment if isinstance(experiment, LoadedExperiment) else None
     summary = f"{len(experiment.probes)} probe(s), {experiment.events:,.0f} events, {experiment.modes} mode(s)"
-    lines = [summary + ", heralded" * experiment.heralded, f"Detector: {experiment.detector}"]
-    lines += [f"  {note}" for note in (loaded._detector_notes if loaded else ())]
+    lines = [f"{summary}, heralded" if experiment.heralded else summary, f"Detector: {experiment.detector}"]
+    lines += _files(experiment, None)
+    if isinstance(experiment, LoadedExperiment):
+        lines.append(f"  {experiment.conventions}")
     if experiment.detector.kind.endswith("dyne"):
         lines.append("Figures below are after conversion: the vacuum has mean 0 and variance 0.5.")
-    for index, probe in enumerate(experiment.probes):
-        named = f" ({probe.label})" * (probe.label != probe._state.name)
-        lines += ["", f"Probe {index + 1}{named}: {probe._state.name}"]
-        notes = loaded._probe_notes[index] if loaded else ()
+    for number, probe in enumerate(experiment.probes, 1):
+        state = probe._state.name
+        named = "" if probe.label == state else f" ({probe.label})"
+        lines += ["", f"Probe {number}{named}: {state}", *_files(experiment, number)]
         figures = _figures(probe.data) if probe.data.events else []
-        lines += [f"  {line}" for line in (*notes, _events(probe), *figures)]
+        lines += [f"  {line}" for line in (_events(probe), *figures)]
     warnings = experiment.warnings
     lines += ["", *(f"Warning: {warning}" for warning in warnings)] if warnings else ["", "No warnings."]
     return "\n".join(lines)
+
+
+def _files(experiment: Experiment, probe: int | None) -> list[str]:
+    """How the files of one probe, or of the detector, were read, and each role with its evidence."""
+    lines = []
+    for reading in experiment.roles:
+        if reading["probe"] == probe:
+            lines.append(f"  {reading['file']}: {'; '.join([reading['form'], *reading['notes']])}")
+            for name, role in reading["roles"].items():
+                unit = f", in {role['unit']}" if role["unit"] else ""
+                lines.append(f"    {name} from {role['source']}{unit}: {role['evidence']}")
+    return lines
 
 
 def _events(probe: Probe) -> str:
@@ -48,7 +61,8 @@ def _figures(record: Record) -> list[str]:
         return [f"mode {mode}: {_phases(phase)}; quadrature {_moments(x)}" for mode, (phase, x) in modes]
     if isinstance(record, HomodyneHistogram):
         bins = f"{len(record.edges) - 1} bins from {record.edges[0]:.4g} to {record.edges[-1]:.4g}"
-        swept = f", each swept over up to {record.phase_width.max():.4g} rad" * bool(record.phase_width.any())
+        widest = record.phase_width.max()
+        swept = f", each swept over up to {widest:.4g} rad" if widest else ""
         moments = _moments(bin_centres(record.edges), record.counts.sum(axis=0))
         return [_phases(record.phase) + swept, f"quadrature {moments}, in {bins}"]
     if isinstance(record, HeterodyneSamples):

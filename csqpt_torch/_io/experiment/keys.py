@@ -1,14 +1,13 @@
 """The keys of the experiment file, and the checks of their values."""
 
 import re
-import tomllib
 from collections.abc import Callable, Collection
-from pathlib import Path
 from typing import Any
 
+from csqpt_torch._detectors.conventions import RADIANS
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.tables.names import PHASE_UNITS, SYNONYMS
-from csqpt_torch._io.tables.text.decoding import detect_encoding
+from csqpt_torch._io.tables.names import SYNONYMS
+from csqpt_torch._io.tables.units import angle_unit
 from csqpt_torch._validate import flag, one_of, real_number, whole_number
 
 EXPERIMENT_FORMAT = 1
@@ -30,31 +29,7 @@ _ALIASES = {
     **{"pattern": "files", "sep": "delimiter", "separator": "delimiter", "dataset": "variable", "theta": "phase"},
     **{"shot_noise": "vacuum_file", "attempts": "trials", "rho": "rho_file", "unit": "phase_unit"},
 }
-_LARGEST_FILE = 2**24
-
-
-def read_toml(path: Path) -> dict[str, Any]:
-    """The content of an experiment file, however an editor encoded it."""
-    if path.stat().st_size > _LARGEST_FILE:
-        raise InputError("It is too large for an experiment file. Give the TOML file that lists the data files.")
-    raw = path.read_bytes()
-    text = raw.decode(detect_encoding(raw, "It"), errors="replace").replace("\r\n", "\n").replace("\r", "\n")
-    try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        number = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(number[1]) - 1].strip() if number else text.strip().rpartition("\n")[2]
-        hints = {
-            r"\\": "Write paths with / or in single quotes.",
-            "[“”‘’„]": "Use straight quotes.",
-            r"=\s*-?\d+,\d": "Write decimals with a point.",
-            r"=[^\"']*\d[ij]": 'Put complex numbers in quotes, as in "0.3+0.1j".',
-            r"^\[probe\]": "Start each probe with [[probe]].",
-        }
-        hint = next(
-            (hint for sign, hint in hints.items() if re.search(sign, line)), "Write key = value, with text in quotes."
-        )
-        raise InputError(f"It is not valid TOML: {error}: {line[:80]!r}. {hint}") from None
+_ESCAPES = {"\t": "t", "\n": "n", "\r": "r", "\b": "b", "\f": "f"}
 
 
 def checked_table(value: Any, where: str, keys: Collection[str]) -> dict[str, Any]:
@@ -91,8 +66,20 @@ def _text(value: Any, name: str) -> str:
     return value
 
 
+def _name(value: Any, name: str) -> str:
+    """The name of a file or of something in one. In double quotes, TOML makes a tab of the \\t in data\\test.csv."""
+    text = _text(value, name)
+    if any(char in text for char in _ESCAPES):
+        typed = "".join(f"\\{_ESCAPES[char]}" if char in _ESCAPES else char for char in text)
+        raise InputError(
+            f'In {name} = "{typed}", TOML takes the backslash as an escape, because it stands in double quotes. '
+            f"Write paths with / or in single quotes: {name} = '{typed}'."
+        )
+    return text
+
+
 def _name_or_number(value: Any, name: str) -> str | int:
-    return _text(value, name) if isinstance(value, str) else whole_number(value, f"{name}, counted from 1,", 1)
+    return _name(value, name) if isinstance(value, str) else whole_number(value, f"{name}, counted from 1,", 1)
 
 
 def _columns(value: Any, name: str) -> dict[str, str | int]:
@@ -123,9 +110,9 @@ def _phases(value: Any, name: str) -> list[float]:
 
 
 _CHECKS: dict[str, Callable[[Any, str], Any]] = {
-    "file": _text,
+    "file": _name,
     "label": _text,
-    "variable": _text,
+    "variable": _name,
     "sheet": _name_or_number,
     "columns": _columns,
     "delimiter": _delimiter,
@@ -136,7 +123,7 @@ _CHECKS: dict[str, Callable[[Any, str], Any]] = {
     "ket": complex_numbers,
     "decimal": lambda value, name: one_of(value, name, (".", ",")),
     "layout": lambda value, name: one_of(value, name, LAYOUTS),
-    "phase_unit": lambda value, name: one_of(PHASE_UNITS.get(str(value).lower(), value), name, ("rad", "deg")),
+    "phase_unit": lambda value, name: one_of(angle_unit(str(value)) or value, name, RADIANS),
     "phase_width": lambda value, name: real_number(value, name, 0),
     "skip_lines": lambda value, name: whole_number(value, name, 0, 10**9),
     "modes": lambda value, name: whole_number(value, name, 1, 2),

@@ -1,18 +1,22 @@
 """Names that stand for many files, with the phase in each name."""
 
+import fnmatch
 import glob
 import os
 import re
 import unicodedata
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
+from csqpt_torch._detectors.doubts import listed
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment.folder import Folder
 
 _NUMBER = r"([-+−]?[0-9]+(?:[.,p][0-9]+)?)"
 _PARTS = {"{phase}": _NUMBER, "*": "[^/]*?", "?": "[^/]"}
+_UNIT = re.compile(r"\{phase\}[ _-]?(deg|°|π|(?:mrad|rad|radians?|pi|turns?)(?![a-z]))", re.IGNORECASE)
 
 
 @dataclass
@@ -36,31 +40,57 @@ def expand(pattern: str, folder: Folder) -> list[Match]:
         )
     parts = re.split(r"(\{phase\}|\*+|\?)", _composed(os.path.expanduser(pattern.replace("\\", "/"))))
     parts = ["*" if part.startswith("*") else part for part in parts]
-    # Accents are spelt in two ways on disk, so the search is loose about them, and the expressions below are not.
-    search = "".join("*" if part in _PARTS else re.sub(r"[^\0-\x7f]+", "*", glob.escape(part)) for part in parts)
     strict = "".join(_PARTS.get(part, re.escape(part)) for part in parts)
-    unit = re.search(r"\{phase\}[ _-]?(deg|°|mrad|rad(?![a-z]))", pattern, re.IGNORECASE)
-    names = [name.replace(os.sep, "/") for name in glob.glob(re.sub(r"\*+", "*", search), root_dir=folder.root)]
-    matches, unmatched = [], []
-    for name in sorted(names, key=_natural):
-        if os.path.basename(name).startswith("~$") or not (folder.root / name).is_file():
-            continue
-        if (found := re.fullmatch(strict, _composed(name))) and found.groups():
-            number = re.sub("[,p]", ".", found[1]).replace("−", "-")
+    unit = _UNIT.search(pattern)
+    matches: list[Match] = []
+    passed_over: dict[str, list[str]] = {}
+    for name in _candidates(parts, folder):
+        path = folder.root / name
+        found = re.fullmatch(strict, _composed(name), re.IGNORECASE)
+        if not found:
+            if re.fullmatch(strict.replace(_NUMBER, "[^/]*"), _composed(name), re.IGNORECASE):
+                passed_over.setdefault("have no number in the place of {phase}", []).append(name)
+        elif not path.is_file():
+            passed_over.setdefault("are links to files that are not there", []).append(name)
+        elif not re.fullmatch(strict, _composed(name)) and not _ignores_case(path):
+            passed_over.setdefault("differ from it in upper and lower case", []).append(name)
+        elif found.groups():
+            number = re.sub("[,pP]", ".", found[1]).replace("−", "-")
             rounding = 10.0 ** -len(number.partition(".")[2])
             matches.append(Match(name, float(number), rounding, unit[1].lower() if unit else ""))
-        elif found:
+        else:
             matches.append(Match(name))
-        elif re.fullmatch(strict.replace(_NUMBER, "[^/]*"), _composed(name)):
-            unmatched.append(name)
+    remarks = [
+        f"{len(names)} file(s) resemble {pattern!r} but {reason}, and were left out: {listed(names)}."
+        for reason, names in passed_over.items()
+    ]
     if not matches:
-        raise InputError(f"No file matches {pattern!r} in {folder.root.absolute()}. Check the pattern.")
-    if unmatched:
-        folder.warnings.append(
-            f"{len(unmatched)} file(s), such as {unmatched[0]}, resemble {pattern!r} but have no number in the place "
-            "of {phase}, and were left out. If they hold data, list them in `files`."
+        raise InputError(
+            " ".join([f"No file matches {pattern!r} in {folder.root.absolute()}.", *remarks, "Check the pattern."])
         )
+    folder.warnings += [f"{remark} If they hold data, list them in `files`." for remark in remarks]
     return matches
+
+
+def _candidates(parts: list[str], folder: Folder) -> list[str]:
+    """The names that may fit, in any case. Accents are spelt in two ways on disk, so the search is loose about them."""
+
+    def loose(text: str) -> str:
+        text = re.sub(r"[^\0-\x7f]+", "*", glob.escape(text))
+        return re.sub(r"[A-Za-z]", lambda letter: f"[{letter[0].lower()}{letter[0].upper()}]", text)
+
+    fixed, slash, rest = parts[0].rpartition("/")  # the folders before any wildcard are looked up, not searched
+    start = loose(fixed) if not fixed.isascii() else glob.escape(fixed)
+    search = start + slash + "".join("*" if part in _PARTS else loose(part) for part in (rest, *parts[1:]))
+    names = [name.replace(os.sep, "/") for name in glob.glob(re.sub(r"\*+", "*", search), root_dir=folder.root)]
+    files = [name for name in names if not (folder.root / name).is_dir()]
+    return sorted((name for name in files if not os.path.basename(name).startswith("~$")), key=_natural)
+
+
+def _ignores_case(path: Path) -> bool:
+    """Whether the platform, or the file system that holds this file, takes A and a for one name."""
+    other = path.with_name(path.name.swapcase())
+    return bool(fnmatch.filter(["A"], "a")) or (other != path and other.exists() and other.samefile(path))
 
 
 def exact_phase(match: Match, phases: np.ndarray) -> float:

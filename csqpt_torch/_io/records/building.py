@@ -1,7 +1,5 @@
 """From the pieces of one probe to its record, in the project's conventions."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from csqpt_torch._detectors.base import Record
@@ -9,23 +7,11 @@ from csqpt_torch._detectors.displaced import ParityCounts, PhotonCounts
 from csqpt_torch._detectors.heterodyne import HeterodyneGrid, HeterodyneSamples
 from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneSamples
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.roles.histograms import bins_from_centres, bins_from_edges, summed
-from csqpt_torch._io.roles.planes import Piece
+from csqpt_torch._io.records.bins import bins_from_centres, bins_from_edges, summed
+from csqpt_torch._io.records.calibration import Calibration
+from csqpt_torch._io.roles.piece import Piece
 
 Values = dict[str, np.ndarray]
-
-
-@dataclass(frozen=True)
-class Calibration:
-    """The vacuum's mean and variance in the files' units, for each mode or each part of β, and the phase's sign."""
-
-    offsets: tuple[float, float] = (0.0, 0.0)
-    variances: tuple[float, float] = (0.5, 0.5)
-    phase_sign: int = 1
-
-    def scaled(self, values: np.ndarray, channel: int = 0) -> np.ndarray:
-        """Quadratures at zero offset and vacuum variance 1/2."""
-        return (values - self.offsets[channel]) * np.sqrt(0.5 / self.variances[channel])
 
 
 def joined(pieces: list[Piece]) -> Values:
@@ -37,6 +23,8 @@ def joined(pieces: list[Piece]) -> Values:
                 f"{first.table.file} gives {', '.join(first.values)}, but {piece.table.file} gives "
                 f"{', '.join(piece.values)}. Give each kind of data a [[probe]] of its own."
             )
+    if len(pieces) == 1:
+        return first.values
     return {role: np.concatenate([piece.values[role] for piece in pieces]) for role in first.values}
 
 
@@ -44,11 +32,9 @@ def empty_record(kind: str, modes: int) -> Record:
     """The record of a probe that never succeeded."""
     if kind == "homodyne":
         return HomodyneSamples(0.0, np.zeros((0, modes)))
-    return (
-        HeterodyneSamples([])
-        if kind == "heterodyne"
-        else (ParityCounts if kind == "parity" else PhotonCounts)([], [], [])
-    )
+    if kind == "heterodyne":
+        return HeterodyneSamples([])
+    return ParityCounts([], [], []) if kind == "parity" else PhotonCounts([], [], [])
 
 
 def build_record(values: Values, calibration: Calibration) -> Record:

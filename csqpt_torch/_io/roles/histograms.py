@@ -1,27 +1,30 @@
-"""Histograms: their layouts in files, and the way from rows of counts to a grid."""
+"""The layouts of homodyne histograms."""
 
 import numpy as np
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.roles.planes import Piece, by_roles, refuse_negative
-from csqpt_torch._io.tables.names import SYNONYMS, has, header_phase, parse_name, unit_of
+from csqpt_torch._io.roles.assignment import Basis
+from csqpt_torch._io.roles.columns import has
+from csqpt_torch._io.roles.piece import Piece, Role, by_roles, given_phase, refuse_negative
+from csqpt_torch._io.tables.names import SYNONYMS, header_phase, parse_name
 from csqpt_torch._io.tables.table import FileSpec, Table
-from csqpt_torch._limits import require_memory
-
-_MOST_BINS = 10**5
 
 
 def read_long_histogram(table: Table, spec: FileSpec) -> Piece:
     """One row for each bin: its phase, its centre or its two edges, and its count."""
     own_phase = spec.phase is None
-    if not own_phase and (len(spec.phase) > 1 or (has(table, spec, "phase") and not spec.columns)):  # type: ignore[arg-type]
+    if spec.phase is not None and (len(spec.phase) > 1 or (has(table, spec, "phase") and not spec.columns)):
         raise InputError(f"{table.file} has a row for each bin. Give it a column of phases or one `phase`, not more.")
     edged = has(table, spec, "low") or (table.names is None and not spec.columns and table.width == 3 + own_phase)
-    roles = ["phase"] * own_phase + (["low", "high"] if edged else ["quadrature"]) + ["count"]
-    roles += ["phase_width"] * has(table, spec, "phase_width")
+    roles = ["low", "high", "count"] if edged else ["quadrature", "count"]
+    if own_phase:
+        roles.insert(0, "phase")
+    if has(table, spec, "phase_width"):
+        roles.append("phase_width")
     piece = by_roles(table, spec, roles, " If each row is one sample, set layout = 'samples'.")
     if spec.phase is not None:
         piece.values["phase"] = np.full(len(piece.values["count"]), spec.phase[0])
+        piece.roles["phase"] = given_phase(spec)
     return _finished(piece, spec)
 
 
@@ -32,7 +35,8 @@ def read_matrix_histogram(table: Table, spec: FileSpec) -> Piece:
     counts, phase = values.pop("count"), values.pop("phase")
     bins = {role: np.tile(array, len(phase)) for role, array in values.items()}
     piece.values = {"phase": np.repeat(phase, counts.shape[1]), **bins, "count": counts.ravel()}
-    piece.meaning = f"{len(phase)} phases by {counts.shape[1]} bins, {piece.meaning}"
+    piece.notes.insert(0, f"{len(phase)} phases by {counts.shape[1]} bins")
+    piece.place = lambda index: f"{table.file}, phase {index // counts.shape[1] + 1}, bin {index % counts.shape[1] + 1}"
     return _finished(piece, spec)
 
 
@@ -41,7 +45,7 @@ def _finished(piece: Piece, spec: FileSpec) -> Piece:
     if "phase_width" in piece.values and spec.phase_width is not None:
         raise InputError(f"{spec.name} has a column of phase widths. Remove the key `phase_width`.")
     piece.values.setdefault("phase_width", np.full(len(counts), spec.phase_width or 0.0))
-    piece.meaning = f"histogram, {piece.meaning}"
+    piece.notes.insert(0, "a histogram")
     if (counts % 1).any() and counts.max() < 5 and counts.sum() < 50 * len(np.unique(piece.values["phase"])):
         piece.warnings.append(
             f"{spec.name}: the counts look like probabilities or densities. Give counts: the errors depend on them."
@@ -51,15 +55,11 @@ def _finished(piece: Piece, spec: FileSpec) -> Piece:
 
 def _from_variables(table: Table, spec: FileSpec) -> Piece:
     axis = "edges" if has(table, spec, "edges") else "quadrature"
-    piece = by_roles(
-        table,
-        FileSpec(spec.name, spec.path, columns=spec.columns),
-        ["phase"] * (spec.phase is None) + [axis, "count"],
-        aligned=False,
-    )
+    roles = ["phase", axis, "count"] if spec.phase is None else [axis, "count"]
+    piece = by_roles(table, FileSpec(spec.name, spec.path, columns=spec.columns), roles, aligned=False)
     values = piece.values
     if spec.phase is not None:
-        values["phase"] = spec.phase
+        values["phase"], piece.roles["phase"] = spec.phase, given_phase(spec)
     bins, counts = len(values[axis]) - (axis == "edges"), np.atleast_2d(values["count"])
     shape = (len(values["phase"]), bins)
     if values[axis].ndim > 1 or values["phase"].ndim > 1 or shape not in (counts.shape, counts.shape[::-1]):
@@ -70,7 +70,8 @@ def _from_variables(table: Table, spec: FileSpec) -> Piece:
         raise InputError(
             f"The counts in {table.file} are square. Set transpose = true if each row has one phase, or else false."
         )
-    values["count"] = counts if (spec.transpose if shape[0] == shape[1] else counts.shape == shape) else counts.T
+    row_for_each_phase = spec.transpose if shape[0] == shape[1] else counts.shape == shape
+    values["count"] = counts if row_for_each_phase else counts.T
     if axis == "edges":
         edges = values.pop("edges")
         values.update(low=edges[:-1], high=edges[1:])
@@ -100,54 +101,13 @@ def _from_margins(table: Table, spec: FileSpec) -> Piece:
         )
     refuse_negative(table, counts, "a count")
     counts, top_unit = counts[skipped:], next((h[1] for h in headers if h and h[1]), "")
+    cells, top_row = Role("the other cells", Basis.LAYOUT), Role("the first row", Basis.LAYOUT, top_unit)
+    first_column = Role("the first column", Basis.LAYOUT, parse_name(corner)[1] or table.unit(0))
     if phases_down:
-        values = {"phase": side, "quadrature": top, "count": counts}
-        return Piece(table, values, "a row for each phase", {"phase": parse_name(corner)[1]})
+        roles = {"phase": first_column, "quadrature": top_row, "count": cells}
+        return Piece(table, {"phase": side, "quadrature": top, "count": counts}, roles, table.place)
     bins = {"quadrature": side}
     if margin == 2:
         bins = dict(zip(("low", "high"), np.sort([side, table.column(1, infinite=True)], axis=0), strict=True))
-    units = {"phase": top_unit, "quadrature": unit_of(table, 0)}
-    return Piece(table, {"phase": top, **bins, "count": counts.T}, "a column for each phase", units)
-
-
-def bins_from_centres(centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The bin of each row, and the edges. The centres may be rounded, and empty bins may be missing."""
-    distinct, row = _distinct(centres)
-    gaps = np.diff(distinct)
-    if len(gaps) and np.isfinite(gaps).all():
-        step = gaps[gaps < 1.5 * gaps.min()].mean()
-        index = np.append(0, np.rint(gaps / step).cumsum())
-        if index[-1] < _MOST_BINS:
-            step, origin = np.polyfit(index, distinct, 1)
-            filled = len(distinct) > index[-1] / 4
-            if filled and np.abs(origin + step * index - distinct).max() < 0.1 * step:
-                return index.astype(np.intp)[row], origin + step * (np.arange(index[-1] + 2) - 0.5)
-    raise InputError(
-        "The histogram's bin centres are not evenly spaced, so its edges are unknown. Use the same bins at every "
-        "phase, and give uneven ones as the columns low and high. If each row is one sample, set layout = 'samples'."
-    )
-
-
-def bins_from_edges(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The bin of each row, and the edges."""
-    edges, index = _distinct(np.concatenate([low, high]))
-    first, second = index.reshape(2, -1)
-    if (wrong := np.flatnonzero(second != first + 1)).size:
-        raise InputError(
-            f"The histogram's bin from {low[wrong[0]]:g} to {high[wrong[0]]:g} is empty, reversed or overlaps another. "
-            "Use the same bins throughout one probe."
-        )
-    return first, edges
-
-
-def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct values, up to floating-point error, and the index of each value among them."""
-    distinct, index = np.unique(values, return_inverse=True)
-    new = np.append(True, np.diff(distinct) > 1e-11 * np.abs(distinct[np.isfinite(distinct)]).max(initial=0))
-    return distinct[new], (new.cumsum() - 1)[index]
-
-
-def summed(rows: np.ndarray, columns: np.ndarray, counts: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """The grid that holds each count at its row and column."""
-    require_memory(32 * shape[0] * shape[1], f"A histogram of {shape[0]:,} × {shape[1]:,} bins", "Use wider bins.")
-    return np.bincount(rows * shape[1] + columns, counts, shape[0] * shape[1]).reshape(shape)
+    roles = {"phase": top_row if spec.phase is None else given_phase(spec), "quadrature": first_column, "count": cells}
+    return Piece(table, {"phase": top, **bins, "count": counts.T}, roles, table.place)

@@ -1,12 +1,16 @@
 """A request to read one file, and the columns that come back, whatever its format."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from csqpt_torch._errors import InputError
+from csqpt_torch._io.tables.names import is_known, is_other_quantity, parse_name, phase_unit_in_remarks
+from csqpt_torch._io.tables.units import is_known_unit, standard_unit
+
+_NAMELESS = ("data", "value", "values")  # a dataset so called goes by the name of its group
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,7 @@ class FileSpec:
     skip_lines: int = 0
     transpose: bool | None = None
     phase: np.ndarray | None = None  # given from outside the file
+    phase_source: str = "`phase`"  # what gave them, in words
     phase_width: float | None = None
     phase_unit: str | None = None  # of this file alone
     stated_unit: str = ""  # what the file's name, or the header of its phase file, says of the phases
@@ -43,6 +48,15 @@ class Table:
     fetch: Callable[[int], np.ndarray]
     names: list[str] | None = None
     variables: bool = False
+    hints: list[str] | None = None  # the words of a comment that may be a header, or may be a title
+    units: dict[int, str] = field(default_factory=dict)  # by column: from a row of units, or an attribute
+    remarks: list[str] = field(default_factory=list)  # titles, comments and text attributes
+    sizes: list[int] = field(default_factory=list)  # of each variable, known without reading it
+    nested: set[int] = field(default_factory=set)  # variables inside cells and struct arrays
+    filled: set[int] = field(default_factory=set)  # columns in which the file itself marks values as missing
+    doubts: dict[int, str] = field(default_factory=dict)  # by column: a warning, should it be used
+    left_out: str = ""  # what the file holds that is not read, in words
+    linked: list[Path] = field(default_factory=list)  # other files that hold some of its numbers
     lines: np.ndarray | None = None  # where each row stands in the file
     line_word: str = "line"
     first_faults: dict[int, str] = field(default_factory=dict)  # by column: the first cell that is no number
@@ -64,32 +78,79 @@ class Table:
             return f"{'variable' if self.variables else 'column'} {self.names[index]!r}"
         return f"column {index + 1}"
 
+    def name(self, index: int) -> str:
+        """A column's own name, without the groups that it lies in. Empty where there is none."""
+        name = self.names[index] if self.names else ""
+        if not self.variables:
+            return name
+        *groups, leaf = name.split("/")
+        if groups and leaf.casefold() in _NAMELESS and (is_known(groups[-1]) or is_other_quantity(groups[-1])):
+            return groups[-1]
+        return leaf
+
+    def unit(self, index: int) -> str:
+        """The unit that the file gives a column, if any."""
+        in_name = parse_name(self.hints[index] if self.hints else self.name(index))[1]
+        beside = self.units.get(index, "")
+        if not is_known_unit(in_name):
+            return beside or ("" if self.hints else in_name)
+        if is_known_unit(beside) and standard_unit(in_name) != standard_unit(beside):
+            raise InputError(
+                f"{self.file} gives {self.title(index)} two units, {in_name!r} and {beside!r}. Correct one of them."
+            )
+        return in_name
+
+    @property
+    def phase_unit(self) -> str:
+        """The unit that a title, a comment or an attribute gives to the file's phases, if any."""
+        return phase_unit_in_remarks(self.remarks)
+
+    def listing(self) -> str:
+        """What the file holds, for a message."""
+        if self.names is None:
+            return f"{self.width} column(s) and no header"
+        shown = [*map(repr, self.names[:12]), "…"] if self.width > 12 else map(repr, self.names)
+        held = f"the {'variables' if self.variables else 'columns'} {', '.join(shown)}"
+        return f"{held} (and, not read: {self.left_out})" if self.left_out else held
+
     def place(self, row: int) -> str:
         """A row as messages name it."""
         return f"{self.file}, " + (f"row {row + 1}" if self.lines is None else f"{self.line_word} {self.lines[row]}")
 
-    def column(self, index: int, *, infinite: bool = False, real: bool = True, ragged: bool = False) -> np.ndarray:
-        """One column of finite numbers. A `ragged` one may end early, in empty cells."""
+    def column(
+        self, index: int, *, infinite: bool = False, real: bool = True, ragged: bool = False, gaps: bool = False
+    ) -> np.ndarray:
+        """One column of finite numbers.
+
+        A `ragged` one may end early, in empty cells. With `gaps`, what the file marks as missing comes back as NaN.
+        """
         values = self.fetch(index)
         if ragged and index in self.first_faults and index not in self.spoilt:
             values = values[: np.flatnonzero(~np.isnan(values)).max(initial=-1) + 1]
         bad = np.isnan(values) if infinite else ~np.isfinite(values)
+        if gaps and index in self.filled:
+            bad = np.isinf(values)
         if bad.any():
-            where = tuple(np.argwhere(bad)[0])
-            text = self.first_faults.get(index, "NaN") if np.isnan(values[where]) else str(values[where])
-            found = f"holds {text[:40]!r}, which is not a finite number" if text else "is empty"
-            more = f" ({bad.sum():,} such cells in this column)" if bad.sum() > 1 else ""
-            marks = " If it is one, set `decimal` and `delimiter`, and use no thousands separators."
-            raise InputError(
-                f"{self.place(where[0])}: {self.title(index)} {found}{more}. Correct it, or remove the row."
-                + marks * (any(mark in text for mark in ",.; '") and any(map(str.isdigit, text)))
-            )
+            raise self._bad_cell(index, values, bad)
         if real and np.iscomplexobj(values):
             if values.imag.any():
                 row = np.argwhere(values.imag)[0, 0]
                 raise InputError(f"{self.place(row)}: {self.title(index)} is complex. It must hold real numbers.")
             return values.real
         return values
+
+    def _bad_cell(self, index: int, values: np.ndarray, bad: np.ndarray) -> InputError:
+        where = tuple(np.argwhere(bad)[0])
+        text = self.first_faults.get(index, "NaN") if np.isnan(values[where]) else str(values[where])
+        found = f"holds {text[:40]!r}, which is not a finite number" if text else "is empty"
+        if index in self.filled and text == "NaN":
+            found = "holds the file's mark for a missing value"
+        if bad.sum() > 1:
+            found += f" ({bad.sum():,} such cells in this column)"
+        remedy = "Correct it, or remove the row."
+        if any(mark in text for mark in ",.; '") and any(map(str.isdigit, text)):
+            remedy += " If it is one, set `decimal` and `delimiter`, and use no thousands separators."
+        return InputError(f"{self.place(where[0])}: {self.title(index)} {found}. {remedy}")
 
     def matrix(self, indices: Iterable[int], *, real: bool = True) -> np.ndarray:
         """Several columns side by side."""
@@ -103,10 +164,21 @@ class Table:
         """The table with its rows as columns."""
         if self.names is not None:
             raise InputError(f"{self.file} has named columns, so it cannot be transposed. Remove `transpose`.")
-        turned = Table.of(self.file, f"{self.form}, transposed", self.matrix(range(self.width), real=False).T)
-        return replace(turned, warnings=self.warnings)
+        matrix = np.stack([self.column(index, real=False, gaps=True) for index in range(self.width)])
+        turned = Table.of(self.file, f"{self.form}, transposed", matrix)
+        turned.remarks, turned.warnings, turned.line_word = self.remarks, self.warnings, "column"
+        turned.lines = np.arange(1, self.width + 1)
+        # What an array says of itself holds for each of its columns, whichever way it is turned.
+        if self.filled:
+            turned.filled = set(range(turned.width))
+        if self.doubts:
+            turned.doubts = dict.fromkeys(range(turned.width), self.doubts[0])
+        if len(self.units) == self.width and len(set(self.units.values())) == 1:
+            turned.units = dict.fromkeys(range(turned.width), self.units[0])
+        return turned
 
     def upright(self, spec: FileSpec, width: int) -> "Table":
         """The table, transposed on request, or if it is plainly `width` long rows."""
         lying = self.names is None and self.rows == width and self.width > 8
-        return self.transposed() if (lying if spec.transpose is None else spec.transpose) else self
+        turn = lying if spec.transpose is None else spec.transpose
+        return self.transposed() if turn else self

@@ -1,169 +1,114 @@
-"""Files of arrays: NumPy, MATLAB and HDF5. None is read in a way that can run code."""
+"""From the arrays in a file to a table: one array as the table, or several as its columns."""
 
 import functools
 import math
-import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+import re
+from collections.abc import Callable
 
 import numpy as np
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.tables.names import is_known
+from csqpt_torch._io.tables.arrays import attributes
+from csqpt_torch._io.tables.arrays.contents import Contents, Variable
+from csqpt_torch._io.tables.arrays.selection import selected
+from csqpt_torch._io.tables.failures import naming_cause
+from csqpt_torch._io.tables.names import is_known, parse_name
 from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._io.tables.units import is_known_unit
 from csqpt_torch._limits import require_memory
 
-_NUMERIC = "iufc"
-_REMEDY = "Save the arrays that are needed on their own, or give a histogram."
+REMEDY = "Save the arrays that are needed on their own, or give a histogram."
 
 
-@dataclass
-class _Variable:
-    shape: tuple[int, ...]
-    load: Callable[[], Any]
-
-
-_Variables = dict[str, _Variable]  # by path, as in "run1/phase"
-
-
-@contextmanager
-def naming_damage(spec: FileSpec) -> Iterator[None]:
-    """Turn whatever a library raises on a damaged file into a message."""
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:  # the libraries raise a dozen unrelated types
-        cause = str(error) or type(error).__name__
-        raise InputError(f"{spec.name} is corrupt or cut off ({cause}). Restore it, or save it again.") from None
-
-
-def read_npy(spec: FileSpec) -> Table:
-    """The table in a .npy file."""
-    with spec.path.open("rb") as file:
-        shape, dtype = _npy_header(file)
-    if dtype.hasobject:
-        raise InputError(f"{spec.name} holds pickled objects, which could run code. Save a plain numeric array.")
-    variables = _fields("", shape, dtype, lambda: np.load(spec.path, allow_pickle=False))
-    return _table(spec, "NumPy array", dict(variables))
-
-
-def read_npz(spec: FileSpec) -> Table:
-    """The table in a .npz file."""
-
-    def load(member: str) -> np.ndarray:
-        with zipfile.ZipFile(spec.path) as archive, archive.open(member) as file:
-            return np.lib.format.read_array(file, allow_pickle=False)
-
-    variables: _Variables = {}
-    with zipfile.ZipFile(spec.path) as archive:
-        for member in archive.namelist():
-            if member.endswith(".npy"):
-                with archive.open(member) as file:
-                    variables.update(_fields(member[:-4], *_npy_header(file), functools.partial(load, member)))
-    return _table(spec, "NumPy archive", variables)
-
-
-def _npy_header(file: Any) -> tuple[tuple[int, ...], np.dtype]:
-    first = np.lib.format.read_magic(file) == (1, 0)
-    shape, _, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(file)
-    return shape, dtype
-
-
-def _fields(
-    name: str, shape: tuple[int, ...], dtype: np.dtype, load: Callable[[], Any]
-) -> Iterator[tuple[str, _Variable]]:
-    """A numeric array itself, or each numeric field of a structured one."""
-    if dtype.kind in _NUMERIC:
-        yield name, _Variable(shape, load)
-    for field in () if dtype.hasobject else dtype.names or ():
-        if dtype[field].kind in _NUMERIC:
-            yield f"{name}/{field}".lstrip("/"), _Variable(shape, functools.partial(lambda key: load()[key], field))
-
-
-def read_mat(spec: FileSpec) -> Table:
-    """The table in a MATLAB file older than version 7.3."""
-    import scipy.io
-
-    def walk(name: str, value: Any) -> Iterator[tuple[str, _Variable]]:
-        if isinstance(value, dict):
-            for key, item in value.items():
-                yield from walk(f"{name}/{key}".lstrip("/"), item) if not key.startswith("__") else ()
-        elif isinstance(value, np.ndarray | int | float | complex) and np.asarray(value).dtype.kind in _NUMERIC:
-            yield name, _Variable(np.shape(value), lambda: value)
-
-    with spec.path.open("rb") as file:
-        size = sum(math.prod(shape) for _, shape, _ in scipy.io.whosmat(file))
-        require_memory(16 * size, f"Reading {spec.name}", _REMEDY)
-        file.seek(0)
-        return _table(spec, "MATLAB file", dict(walk("", scipy.io.loadmat(file, simplify_cells=True))))
-
-
-def read_hdf5(spec: FileSpec, *, matlab: bool = False) -> Table:
-    """The table in an HDF5 file. MATLAB 7.3 files are HDF5, with the axes reversed."""
-    import h5py
-
-    def load(name: str) -> np.ndarray:
-        with h5py.File(spec.path, "r") as file:
-            if file[name].external or file[name].is_virtual:
-                raise InputError(f"{spec.name} keeps {name!r} in other files. Name those, or save the data in it.")
-            array = np.asarray(file[name][()])
-        if array.dtype.names == ("real", "imag"):
-            array = array["real"] + 1j * array["imag"]
-        return array.T if matlab else array
-
-    def visit(name: str, item: Any) -> None:
-        if not isinstance(item, h5py.Dataset) or item.shape is None or name.startswith("#"):
-            return
-        if item.attrs.get("MATLAB_class") in (b"char", "char") or {"MATLAB_empty", "MATLAB_object_decode"} & {
-            *item.attrs
-        }:
-            return
-        dtype = np.dtype(complex) if item.dtype.names == ("real", "imag") else item.dtype
-        variables.update(_fields(name, item.shape, dtype, functools.partial(load, name)))
-
-    variables: _Variables = {}
-    with h5py.File(spec.path, "r") as file:
-        file.visititems(visit)
-    return _table(spec, "MATLAB 7.3 file" if matlab else "HDF5 file", variables)
-
-
-def _table(spec: FileSpec, form: str, variables: _Variables) -> Table:
-    """One array as a table, or several as its columns."""
-    if not variables:
-        raise InputError(
-            f"{spec.name} holds no numeric arrays. Save plain arrays: text, cells, MATLAB tables and pickled objects "
-            "are not read."
-        )
-    if spec.variable is not None:
-        paths = (spec.variable.strip("/"), spec.variable.replace(".", "/"))
-        chosen = {name: each for name, each in variables.items() if any(f"{name}/".startswith(f"{p}/") for p in paths)}
-        if not chosen:
-            held = ", ".join(map(repr, list(variables)[:20])) if any(variables) else "one unnamed array"
-            raise InputError(f"{spec.name} has no numeric variable {spec.variable!r}. It holds {held}.")
-        variables = chosen
+def as_table(spec: FileSpec, contents: Contents) -> Table:
+    """The table that `variable` and `columns` ask for."""
+    left_out = "; ".join(f"{name!r} ({what})" for name, what in list(contents.left_out.items())[:5])
+    for asked in (spec.variable, *spec.columns.values()):
+        if isinstance(asked, str) and (what := contents.left_out.get(re.split(r"\.", asked.strip("/"))[0])):
+            raise InputError(f"{asked!r} in {spec.name} cannot be read. It is {what}.")
+    if not contents.variables:
+        remedy = f"Not read: {left_out}." if left_out else "Save the data as plain arrays of numbers."
+        raise InputError(f"{spec.name} holds no numeric arrays. {remedy}")
+    variables = selected(spec, contents.variables)
     names = list(variables)
-
-    @functools.cache
-    def fetch(index: int) -> np.ndarray:
-        variable = variables[names[index]]
-        require_memory(32 * math.prod(variable.shape), f"Reading {spec.name}", _REMEDY)
-        with naming_damage(spec), np.errstate(invalid="ignore"):
-            array = np.asarray(variable.load())
-            array = np.atleast_1d(array.astype(complex if array.dtype.kind == "c" else float, copy=False).squeeze())
-        if array.ndim > 2 or not array.size:
-            raise InputError(f"{spec.name} holds an array of shape {array.shape}. Save a filled vector or matrix.")
-        return array
+    fetch = functools.cache(lambda index: _values(spec, names[index], variables[names[index]]))
 
     # Single numbers beside one array are notes on it, unless they have a column's name.
-    main = [i for i, name in enumerate(names) if math.prod(variables[name].shape) > 1 or is_known(name.split("/")[-1])]
-    if len(names) > 1 and (len(main) != 1 or any(isinstance(choice, str) for choice in spec.columns.values())):
-        return Table(spec.name, form, len(names), fetch, names, variables=True)
+    sizes = [math.prod(variable.shape) for variable in variables.values()]
+    notes = [
+        sizes[i] <= 1 and (variables[name].nested or not is_known(name.split("/")[-1])) for i, name in enumerate(names)
+    ]
+    main = [index for index, is_note in enumerate(notes) if not is_note]
+    by_name = any(isinstance(choice, str) for choice in spec.columns.values())
+    single = len(names) == 1 or len(main) == 1
     index = main[0] if main else 0
-    array, name = fetch(index), names[index]
-    form += f", variable {name!r}" * bool(name) + f", shape {' × '.join(map(str, array.shape))}"
+    if single and by_name and len(names) > 1:
+        single = bool(attributes.column_names(variables[names[index]].attributes))
+    if single:
+        table = _one_array(spec, contents.form, names[index], variables[names[index]], fetch(index))
+    else:
+        table = _several(spec, contents.form, variables, fetch)
+        table.sizes = sizes
+    table.remarks, table.linked, table.left_out = contents.remarks, contents.linked, left_out
+    if left_out and single and spec.variable is None and not by_name and not is_known(names[index]):
+        table.warnings.append(
+            f"{spec.name}: {names[index]!r} was read, because it is the only plain array. Not read: {left_out}. "
+            f"If it is the right one, say so with variable = {names[index]!r}."
+        )
+    return table
+
+
+def _values(spec: FileSpec, name: str, variable: Variable) -> np.ndarray:
+    require_memory(32 * math.prod(variable.shape), f"Reading {spec.name}", REMEDY)
+    with naming_cause(spec.name), np.errstate(invalid="ignore", over="ignore"):
+        array = attributes.unpacked(np.asarray(variable.load()), variable.attributes, f"{name!r} in {spec.name}")
+    array = np.atleast_1d(array.squeeze())
+    if array.ndim > 2 or not array.size:
+        raise InputError(f"{spec.name} holds an array of shape {array.shape}. Save a filled vector or matrix.")
+    return array
+
+
+def _several(spec: FileSpec, form: str, variables: dict[str, Variable], fetch: Callable[[int], np.ndarray]) -> Table:
+    table = Table(spec.name, form, len(variables), fetch, list(variables), variables=True)
+    for index, (name, variable) in enumerate(variables.items()):
+        _describe(table, [index], name, variable)
+        if variable.nested:
+            table.nested.add(index)
+    return table
+
+
+def _one_array(spec: FileSpec, form: str, name: str, variable: Variable, array: np.ndarray) -> Table:
+    if name:
+        form += f", variable {name!r}"
+    form += f", shape {' × '.join(map(str, array.shape))}"
+    names = attributes.column_names(variable.attributes)
     if array.ndim == 1 and name and (spec.variable is None or spec.columns):
-        return Table(spec.name, form, 1, lambda _: array, [name], variables=True)
-    return Table.of(spec.name, form, array.reshape(len(array), -1))
+        table = Table(spec.name, form, 1, lambda _: array, [name], variables=True)
+    elif array.ndim == 2 and len(names) in array.shape:
+        table = Table.of(spec.name, form, array if array.shape[1] == len(names) else array.T, names)
+    else:
+        table = Table.of(spec.name, form, array.reshape(len(array), -1))
+        if table.width != len(attributes.units(variable.attributes)) == len(array) > 1:  # a unit for each row
+            table = Table.of(spec.name, form, array if spec.transpose else array.T)
+    _describe(table, list(range(table.width)), name, variable)
+    in_name = parse_name(name.rpartition("/")[2])[1]
+    if array.ndim == 1 and not table.variables and is_known_unit(in_name):
+        table.units.setdefault(0, in_name)
+    return table
+
+
+def _describe(table: Table, columns: list[int], name: str, variable: Variable) -> None:
+    """Enter what a variable's attributes say of these columns."""
+    units = attributes.units(variable.attributes)
+    if len(units) == len(columns):
+        table.units.update(zip(columns, units, strict=True))
+    elif len(units) == 1:
+        table.units.update(dict.fromkeys(columns, units[0]))
+    if attributes.declares_missing(variable.attributes):
+        table.filled.update(columns)
+    if doubt := variable.doubt or attributes.unclear_scaling(variable.attributes):
+        warning = (
+            f"{table.file}: {name!r} was read as it is stored, though it has {doubt}. That could mean more than one "
+            "thing. If it is to be applied, give the array itself the attributes scale_factor and add_offset."
+        )
+        table.doubts.update(dict.fromkeys(columns, warning))

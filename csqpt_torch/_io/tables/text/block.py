@@ -1,112 +1,104 @@
-"""Where the numbers in a text file start, and which line above them is the header."""
+"""Where the block of numbers in a text file starts.
+
+One rule serves every instrument. Most lines have their numbers in the same columns: those lines are the rows, and
+whatever stands above the first of them, or beside them, is the file's description of itself.
+"""
 
 import re
 from collections import Counter
 from dataclasses import dataclass
 
-from csqpt_torch._errors import InputError
-from csqpt_torch._io.tables.names import header_phase, is_known, is_unit
-from csqpt_torch._io.tables.text.dialect import Dialect, comment_text
+from csqpt_torch._io.tables.names import is_known
+from csqpt_torch._io.tables.text.dialect import Dialect, comment_text, is_rule, trimmed
+
+_MOST_SETTING_ROWS = 3  # a table of settings above the data is no longer than this
+_MOST_SIDE_ROWS = 40  # settings beside the data end within this many rows
+
+
+@dataclass(frozen=True)
+class Line:
+    """A line that is neither empty nor a comment."""
+
+    index: int
+    cells: list[str]
+    numeric: frozenset[int]  # the columns that hold a number, or a mark such as NaN
+
+    @classmethod
+    def of(cls, index: int, text: str, dialect: Dialect) -> "Line":
+        cells = trimmed(dialect.cells(text))
+        return cls(index, cells, frozenset(k for k, cell in enumerate(cells) if dialect.is_value(cell)))
+
+    @property
+    def only_numbers(self) -> bool:
+        return len(self.numeric) == sum(map(bool, self.cells))
+
+    @property
+    def starts_with_word(self) -> bool:
+        """As a setting does, and a date or a number does not."""
+        return bool(self.cells) and 0 not in self.numeric and bool(re.match(r"\W*[^\W\d]", self.cells[0]))
 
 
 @dataclass
-class Shape:
-    """What the first lines of a file show."""
+class Block:
+    """The rows of numbers, as the first lines of a file show them."""
 
-    start: int  # the index of the first line of data
-    needed: int  # the cells that every row must have
-    width: int  # the cells that a row may have
-    names: list[str] | None
-    header_line: str | None
+    dialect: Dialect
+    numeric: frozenset[int]  # the columns in which every row has a number
+    labelled: bool  # whether a row starts with a word
+    start: int = 0  # the index of the first row's line
+    width: int = 0  # the cells that a row may have
+
+    @property
+    def needed(self) -> int:
+        """The cells that every row must have."""
+        return max(self.numeric) + 1
+
+    def holds(self, line: Line) -> bool:
+        """Whether a line is a row of this block."""
+        if not line.numeric >= self.numeric:
+            return False
+        # Left of the numbers there is room for a setting and its value, or else only for what each row has there.
+        room_beside = min(self.numeric) > 1
+        if line.starts_with_word and not (self.labelled or room_beside):
+            return False
+        return line.numeric == self.numeric or line.only_numbers or self.dialect.delimiter != " "
 
 
-def trimmed(cells: list[str]) -> list[str]:
-    """The cells without the empty ones at the end."""
-    end = len(cells)
-    while end and not cells[end - 1]:
-        end -= 1
-    return cells[:end]
-
-
-def find_shape(lines: list[str], dialect: Dialect, places: str, skipped: int) -> Shape | None:
-    """None if no line holds numbers. `places` and `skipped` turn an index into words such as "a.csv, line 3"."""
-    rows = {i: trimmed(dialect.cells(line)) for i, line in enumerate(lines) if comment_text(line) is None}
-    rows = {i: cells for i, cells in rows.items() if cells}
-    numeric = {i: frozenset(k for k, cell in enumerate(cells) if dialect.is_value(cell)) for i, cells in rows.items()}
-    weights = Counter[frozenset[int]]()
-    for rank, columns in enumerate(filter(None, numeric.values()), 1):  # titles come first, so later lines weigh more
-        weights[columns] += rank
-    if not weights:
+def find_block(texts: list[str], dialect: Dialect) -> tuple[Block, list[Line]] | None:
+    """The block, and the lines above it. None if no line holds numbers."""
+    plain = ((index, text) for index, text in enumerate(texts) if comment_text(text) is None and not is_rule(text))
+    lines = [Line.of(index, text, dialect) for index, text in plain]
+    lines = [line for line in lines if line.cells]
+    with_numbers = [line for line in lines if line.numeric]
+    if not with_numbers:
         return None
+    weights = Counter[frozenset[int]]()
+    for rank, line in enumerate(with_numbers, 1):  # titles come first, so later lines weigh more
+        weights[line.numeric] += rank
     usual = weights.most_common(1)[0][0]
-    needed = max(usual) + 1
-    start = next(i for i in rows if numeric[i] >= usual and (numeric[i] == usual or _all_values(rows[i], numeric[i])))
-    width = max(needed, len(rows[start]))
-    above = [i for i in rows if i < start]
-
-    header, names = _recognised_header(lines[:start], dialect, width) or (None, None)
-    if header is None and above:
-        last = rows[above[-1]]
-        corner = len(last) - len(numeric[above[-1]])
-        of_matrix = len(last) == width > 2 and corner <= 2 and min(numeric[above[-1]], default=0) == corner
-        if of_matrix and corner == 2:
-            of_matrix = all(map(is_known, last[:2]))
-        if of_matrix or (not numeric[above[-1]] and (len(last) == width or all(map(header_phase, last)))):
-            header, names = above[-1], last
-        elif sum(map(is_known, last)) == len(last) > 1 or (len(last) == 1 < width and is_known(last[0])):
-            raise InputError(
-                f"{places} {skipped + above[-1] + 1}: the header has {len(last)} name(s), and the rows have {width} "
-                "cells. Name every column, or set `delimiter` and `decimal`."
-            )
-    for i in above:
-        if header is not None and i <= header:
-            continue
-        if names is not None and len(rows[i]) <= len(names) and all(map(is_unit, rows[i])) and not numeric[i]:
-            units = [cell.strip("()[]-") for cell in rows[i]] + [""] * len(names)
-            names = [f"{name} ({unit})" if unit else name for name, unit in zip(names, units, strict=False)]
-        elif names is not None and (numeric[i] or len(rows[i]) == len(names)):
-            if not re.fullmatch(r"[-=\s,;|+]+", lines[i]):
-                start = min(start, i)  # a damaged row, which the reader will name
-        elif numeric[i] and _resembles_data(rows[i], numeric[i], width, dialect):
-            raise InputError(
-                f"{places} {skipped + i + 1}: {lines[i].strip()[:60]!r} is neither a title nor a full row of numbers. "
-                f"Correct it, or, if it holds no data, set skip_lines = {skipped + above[-1] + 1}."
-            )
-    if names is not None:
-        width = max(width, len(names))
-        names = names + [""] * (width - len(names))
-    return Shape(start, needed, width, names, None if header is None else lines[header].strip())
+    alike = [line for line in with_numbers if line.numeric == usual]
+    later = alike[len(alike) // 2 :]
+    block = Block(dialect, usual, labelled=2 * sum(line.starts_with_word for line in later) >= len(later))
+    rows = _without_settings([line for line in with_numbers if block.holds(line)], lines)
+    block.start = rows[0].index
+    described = [row for row in rows[:_MOST_SIDE_ROWS] if _has_remark_beside(row, block)]
+    block.width = max(len(row.cells) for row in (rows[0], *described))
+    return block, [line for line in lines if line.index < block.start]
 
 
-def _resembles_data(cells: list[str], numeric: frozenset[int], width: int, dialect: Dialect) -> bool:
-    """A title may hold a few numbers, but not a full row of them with decimals and hardly a word."""
-    full = len(numeric) >= width == len(cells) - 1 and any(dialect.decimal in cells[k] for k in numeric)
-    return full or len(cells) <= width or _all_values(cells, numeric)
+def _has_remark_beside(row: Line, block: Block) -> bool:
+    """Whether words stand to the right of a row, beyond an empty column."""
+    beside = row.cells[block.needed :]
+    return bool(beside) and not beside[0] and not row.only_numbers
 
 
-def _all_values(cells: list[str], numeric: frozenset[int]) -> bool:
-    return len(numeric) == sum(map(bool, cells))
-
-
-def _recognised_header(lines: list[str], dialect: Dialect, width: int) -> tuple[int, list[str]] | None:
-    """The last line that names the columns in known words. It may be a comment, as NumPy writes it."""
-    for index in reversed(range(len(lines))):
-        comment = comment_text(lines[index])
-        line = (lines[index] if comment is None else re.sub(r"(?i)^columns?\s*[:=]\s*", "", comment)).rstrip()
-        own = trimmed(dialect.cells(line))
-        values = sum(map(dialect.is_value, own))
-        if comment is not None and index == len(lines) - 1 and len(own) == width > 2 and all(map(header_phase, own)):
-            return index, own
-        if comment is None and values and len(own) == width and index == len(lines) - 1 and width > 2:
-            return None if is_known(own[0]) else _recognised_header(lines[:-1], dialect, width)
-        if values:
-            continue
-        others = (r"\s*[,;\t]\s*", r"\s{2,}", r"\s+(?![(\[/]|(?<=/ ))")
-        for names in (own, *(trimmed(re.split(pattern, line.strip())) for pattern in others)):
-            known = sum(map(is_known, names))
-            if names is own and comment is None and (dialect.delimiter != " " or len(own) == width):
-                if known and len(names) >= width:
-                    return index, names
-            elif len(names) == width and known >= min(2, width):
-                return index, names
-    return None
+def _without_settings(rows: list[Line], lines: list[Line]) -> list[Line]:
+    """The rows, less a few that belong to a small table of settings above the header of the data."""
+    if len(rows) <= 2 * _MOST_SETTING_ROWS:
+        return rows
+    words = [line for line in lines if not line.numeric and line.index < rows[_MOST_SETTING_ROWS].index]
+    above = [line for line in words if line.index < rows[0].index]
+    if not above or any(map(is_known, above[-1].cells)):
+        return rows
+    headers = [line.index for line in words[len(above) :] if any(map(is_known, line.cells))]
+    return [row for row in rows if row.index > max(headers, default=-1)]

@@ -12,9 +12,17 @@ DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": 
 _UNSIGNED = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?"
 _REAL = re.compile(rf"[-+]?(?:{_UNSIGNED}|inf|infinity)")
 _COMPLEX = re.compile(rf"\(?(?:[-+]?{_UNSIGNED}(?=[-+]))?[-+]?{_UNSIGNED}[ij]\)?")
-_MISSING = re.compile(r"[-+]?nan|n/?a|null|none|-+|\?+|#(n/?a|nv|name\?|[a-z/0]+!)|-?1\.#[a-z]+0*", re.IGNORECASE)
+_MISSING = re.compile(
+    r"[-+]?nan|n/?a|null|none|indeterminate|-+|\?+|\*+|#(n/?a|nv|name\?|[a-z/0]+!)|-?1\.#[a-z]+0*", re.IGNORECASE
+)
+_SPACED_COMPLEX = re.compile(r"(?<=[\d.`]) +([-+]) +([-+]?)(?=[\d.][-+\d.,eE*^`]* ?[ijI]\b)")
+_PRECISION = re.compile(r"(?<=[\d.])`+[\d.]*")  # Mathematica writes 1.5`20 for twenty digits of precision
+_FRACTION_OF_PI = re.compile(r"(-?)\(?(-?\d+(?:/\d+)?\*)?Pi\)?(?:/(\d+))?")  # and (3*Pi)/4 for an exact phase
 _COMMENT = re.compile(r"(#|%|//|!)+\s*")
 _PLAIN = str.maketrans({"−": "-", "–": "-", "d": "e", "\ufeff": None, "\u200b": None})
+_BLANK = re.compile(r'[\s,;|"\x1a\ufeff]*')
+_RULE = re.compile(r"(?=.*([-=_])\1\1)[-=_\s,;|+]+")
+_FIRST_LINES = 100
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
@@ -25,9 +33,37 @@ def comment_text(line: str) -> str | None:
     return line[marker.end() :] if marker and not is_missing(re.split(r'[\s,;|"]', line)[0]) else None
 
 
+def trimmed(cells: list[str]) -> list[str]:
+    """The cells without the empty ones at the end."""
+    end = len(cells)
+    while end and not cells[end - 1]:
+        end -= 1
+    return cells[:end]
+
+
+def is_blank(line: str) -> bool:
+    """Whether a line holds nothing but separators."""
+    return bool(_BLANK.fullmatch(line))
+
+
+def is_rule(line: str) -> bool:
+    """Whether a line is drawn across a table, as under its header."""
+    return bool(_RULE.fullmatch(line))
+
+
 def is_missing(cell: str) -> bool:
     """Whether a cell stands where a number failed."""
     return bool(_MISSING.fullmatch(cell))
+
+
+def _multiple_of_pi(cell: str) -> float | None:
+    match = _FRACTION_OF_PI.fullmatch(cell)
+    if not match:
+        return None
+    above, _, below = (match[2] or "1").rstrip("*").partition("/")
+    divisor = float(below or 1) * float(match[3] or 1)
+    sign = -1 if match[1] else 1
+    return sign * float(above) * math.pi / divisor if divisor else None
 
 
 @dataclass(frozen=True)
@@ -41,6 +77,8 @@ class Dialect:
         """The cells of a line, without quotes, padding or a comment at its end."""
         if "#" in line and (remark := re.search(r"(?<=[\d\s])\s# ", line)):
             line = line[: remark.start()]
+        if " + " in line or " - " in line:
+            line = _SPACED_COMPLEX.sub(lambda signs: "-" if "".join(signs.groups()).count("-") == 1 else "+", line)
         if self.delimiter == " ":
             return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)] if '"' in line else line.split()
         if '"' in line and len(line) < csv.field_size_limit():
@@ -51,7 +89,11 @@ class Dialect:
 
     def number(self, cell: str) -> float | complex | None:
         """The value of a cell, if it is a number."""
-        text = cell.lower().translate(_PLAIN)
+        text = cell.lower()
+        if "d" in text or not text.isascii():
+            text = text.translate(_PLAIN)
+        if "*" in text or "`" in text:
+            text = _PRECISION.sub("", text).replace("*^", "e").replace("*i", "i")
         if self.decimal == ",":
             if "." in text or text.endswith(","):
                 return None
@@ -60,13 +102,13 @@ class Dialect:
             return float(text)
         if _COMPLEX.fullmatch(text):
             return complex(text.strip("()").replace("i", "j"))
-        return None
+        return _multiple_of_pi(cell) if "Pi" in cell else None
 
     def is_value(self, cell: str) -> bool:
         """Whether a cell is a number, or marks the lack of one."""
         return self.number(cell) is not None or is_missing(cell)
 
-    def _explained(self, line: str) -> int:
+    def explained(self, line: str) -> int:
         """How many of a line's characters it accounts for as numbers and delimiters."""
         cells = self.cells(line[:2000])
         words = [cell for cell in cells if not self.is_value(cell)]
@@ -75,16 +117,21 @@ class Dialect:
 
 def detect_dialect(lines: list[str], spec: FileSpec) -> Dialect:
     """The dialect that explains most of these lines, which hold no comments and none of which is empty."""
+    first_lines = lines[:_FIRST_LINES]
     lines = lines[:: math.ceil(len(lines) / 150)]
     text = "".join(lines)
+    decimals = ".," if "," in text else "."
     candidates = [
         Dialect(delimiter, decimal)
-        for decimal in ([spec.decimal] if spec.decimal else ".," if "," in text else ".")
+        for decimal in spec.decimal or decimals
         for delimiter in ([spec.delimiter] if spec.delimiter else DELIMITERS)
         if spec.delimiter or delimiter == " " or (delimiter in text and (delimiter != decimal or '"' in text))
     ]
-    scores = {dialect: sum(map(dialect._explained, lines)) for dialect in candidates}
+    scores = {dialect: sum(map(dialect.explained, lines)) for dialect in candidates}
     best = max(scores, key=scores.__getitem__)
+    tabs = Dialect("\t", best.decimal)
+    if best.delimiter == " " and tabs in scores and _has_header_in(tabs, first_lines):
+        best = tabs  # a blank inside a name or a date separates nothing
     if spec.decimal is None and best.decimal == ",":
         marked = [cell for line in lines for cell in best.cells(line) if "," in cell and best.is_value(cell)]
         if marked and all(map(_GROUPED.fullmatch, marked)):
@@ -98,9 +145,18 @@ def detect_dialect(lines: list[str], spec: FileSpec) -> Dialect:
     return best
 
 
+def _has_header_in(dialect: Dialect, lines: list[str]) -> bool:
+    """Whether this dialect gives a line of words as many cells as a row, and leaves no two numbers in one cell."""
+    row = trimmed(dialect.cells(lines[-1]))
+    merged = any(len(cell.split()) > 1 and all(map(dialect.is_value, cell.split())) for cell in row)
+    headers = (trimmed(dialect.cells(line)) for line in lines)
+    fits = any(len(cells) == len(row) and not any(map(dialect.is_value, cells)) for cells in headers)
+    return len(row) > 1 and fits and not merged and any(map(dialect.is_value, row))
+
+
 def _is_one_column(lines: list[str], name: str) -> bool:
     """Whether lines such as `3,25` hold one number or two."""
-    pairs = [line.strip() for line in lines if re.fullmatch(r"\s*[-+−]?\d+,\d+([eE][-+]?\d+)?\s*", line)]
+    pairs = [line.strip() for line in lines if re.fullmatch(r"\s*[-+−]?\d+,\d+`?(([eEdD]|\*\^)[-+]?\d+)?\s*", line)]
     if not pairs or any(re.search(r", |,[-+]", line) and not re.search(r"[^\W\d]", line) for line in lines):
         return False
     if any(re.search(r"^[-−]0,|,0\d", pair) for pair in pairs):

@@ -1,12 +1,8 @@
-"""Delimited text. Clean blocks go through NumPy's parser, and any other is read cell by cell."""
+"""Delimited text, from its bytes to a table."""
 
-import contextlib
 import io
 import itertools
-import math
 import re
-import warnings
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import IO
 
@@ -14,25 +10,32 @@ import numpy as np
 
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.table import FileSpec, Table
-from csqpt_torch._io.tables.text.block import Shape, find_shape, trimmed
+from csqpt_torch._io.tables.text.block import Block, find_block
 from csqpt_torch._io.tables.text.decoding import detect_encoding
-from csqpt_torch._io.tables.text.dialect import DELIMITERS, Dialect, comment_text, detect_dialect
+from csqpt_torch._io.tables.text.dialect import DELIMITERS, comment_text, detect_dialect, is_blank
+from csqpt_torch._io.tables.text.heading import Heading, read_heading, read_signal_units
+from csqpt_torch._io.tables.text.mathematica import is_list, list_rows
+from csqpt_torch._io.tables.text.rows import Rows
 from csqpt_torch._limits import require_memory
 
 _HEAD_LINES, _HEAD_CHARACTERS = 1000, 2**18
-_BLOCK_CHARACTERS = 2**20
-_EMPTY = re.compile(r'[\s,;|"\x1a\ufeff]*')
+_FEWEST_HEAD_LINES = 20
+_STRETCH_CHARACTERS = 2**18
+_SIDE_LINES = 40  # settings beside the data end within this many lines
+_MOST_REMARKS = 200
 
 
 def read_text(spec: FileSpec) -> Table:
     """The table in a text file."""
     with spec.path.open("rb") as raw:
         head = raw.read(2**16)
-        encoding = detect_encoding(head, spec.name, spec.encoding)
+        asked = [choice for choice in spec.columns.values() if isinstance(choice, str)]
+        encoding = detect_encoding(head, spec.name, spec.encoding, asked)
         cells = spec.path.stat().st_size / max(1, len(head)) * len(re.findall(rb"[^,;|\s]+", head))
         require_memory(32 * cells, f"Reading {spec.name}", "Give a histogram instead.")
         raw.seek(0)
-        table = read_lines(io.TextIOWrapper(raw, encoding, errors="replace"), spec)
+        stream = io.TextIOWrapper(raw, encoding, errors="replace")
+        table = _read_list(stream, spec) if is_list(head.decode(encoding, "replace")) else read_lines(stream, spec)
     if table is None:
         raise InputError(
             f"{spec.name} holds no rows of numbers. Check the file, and `delimiter`, `decimal` and `skip_lines`. "
@@ -41,128 +44,96 @@ def read_text(spec: FileSpec) -> Table:
     return replace(table, form=f"text in {encoding.removesuffix('-sig')}, {table.form}")
 
 
+def _read_list(stream: IO[str], spec: FileSpec) -> Table | None:
+    rows = io.StringIO(list_rows(stream.read(), spec.name))
+    table = read_lines(rows, replace(spec, delimiter=",", decimal="."), "entry")
+    return table and replace(table, form="a Mathematica list")
+
+
 def read_lines(stream: IO[str], spec: FileSpec, line_word: str = "line") -> Table | None:
     """The table in a stream of lines, or None if it holds no numbers."""
     for _ in itertools.islice(stream, spec.skip_lines):
         pass
     head = stream.readlines(_HEAD_CHARACTERS)
-    while not (filled := _filled(head)) or len(head) < 20:
+    while not (filled := _filled(head)) or len(head) < _FEWEST_HEAD_LINES:
         if not (more := stream.readlines(_HEAD_CHARACTERS)):
             break
         head += more
     if not filled:
         return None
     dialect = detect_dialect([head[index] for index in filled], spec)
-    shape = find_shape(head[: filled[-1] + 1], dialect, f"{spec.name}, {line_word}", spec.skip_lines)
-    if shape is None:
+    found = find_block(head[: filled[-1] + 1], dialect)
+    if found is None:
         return None
-    body = _Body(dialect, shape, f"{spec.name}, {line_word}", spec.skip_lines + shape.start + 1)
-    for block in itertools.chain([head[shape.start :]], iter(lambda: stream.readlines(_BLOCK_CHARACTERS), [])):
-        body.add(block)
+    block, above = found
+    places = f"{spec.name}, {line_word}"
+    heading = read_heading(head[: block.start], above, block, places, spec.skip_lines)
+    read_signal_units(heading, head[: block.start + _SIDE_LINES], block)
+    block.width = max(block.width, len(heading.names or ()))
 
-    values = np.concatenate(body.blocks)
-    blank = [k for k in body.first_faults if k not in body.spoilt and np.isnan(values[:, k]).all()]
-    margin = 0  # a table need not start in the first column
-    while margin in blank and not (shape.names and shape.names[margin]):
-        margin += 1
-    form = [DELIMITERS.get(dialect.delimiter, repr(dialect.delimiter))] if shape.width > 1 else []
-    form += ["decimal commas"] * (dialect.decimal == ",")
-    form += [f"numbers from {line_word} {spec.skip_lines + shape.start + 1}"]
-    form += [f"{body.comments} comment {line_word}(s) among them"] * bool(body.comments)
-    return replace(
-        Table.of(spec.name, ", ".join(form), values[:, margin:], shape.names and shape.names[margin:]),
-        lines=np.concatenate(body.lines),
-        line_word=line_word,
-        first_faults={k - margin: text for k, text in body.first_faults.items()},
-        spoilt={k - margin for k in body.spoilt},
-        warnings=list(body.doubts()),
-    )
+    first_line = spec.skip_lines + heading.start + 1
+    rows = Rows(block, heading, head[: heading.start], places, first_line)
+    rest = head[heading.start :]
+    rows.add("".join(rest[:_SIDE_LINES]))  # apart, so that settings beside the first rows slow no others
+    text = "".join(rest[_SIDE_LINES:])
+    while text := text + stream.read(_STRETCH_CHARACTERS) + stream.readline():
+        rows.add(text)
+        text = ""
+    if not any(map(len, rows.stretches)):
+        return None
+    table = _table(spec.name, _form(block, rows, first_line, line_word), rows, heading)
+    remarks = [comment_text(text) or text for text in head[: min(heading.start, _MOST_REMARKS)]]
+    table.remarks = [
+        remark.strip() for index, remark in enumerate(remarks) if not heading.names or index != heading.index
+    ]
+    table.line_word = line_word
+    return table
 
 
 def _filled(lines: list[str]) -> list[int]:
-    """The indices of the first lines that are neither empty nor comments."""
-    filled = (i for i, line in enumerate(lines) if not _EMPTY.fullmatch(line) and comment_text(line) is None)
-    return list(itertools.islice(filled, _HEAD_LINES))
+    """The indices of the first lines that are neither empty nor comments. Lines of settings hardly count."""
+    filled, rows = [], 0
+    for index, line in enumerate(lines):
+        if not is_blank(line) and comment_text(line) is None:
+            filled.append(index)
+            rows += not line[0].isalpha()
+            if len(filled) >= _HEAD_LINES and (2 * rows >= len(filled) or len(filled) >= 5 * _HEAD_LINES):
+                break
+    return filled
 
 
-class _Body:
-    """The rows below the header, gathered block by block."""
+def _form(block: Block, rows: Rows, first_line: int, line_word: str) -> str:
+    """How the file is laid out, in words."""
+    form = []
+    if block.width > 1:
+        form.append(DELIMITERS.get(block.dialect.delimiter, repr(block.dialect.delimiter)))
+    if block.dialect.decimal == ",":
+        form.append("decimal commas")
+    form.append(f"numbers from {line_word} {first_line}")
+    if rows.comments:
+        form.append(f"{rows.comments} comment {line_word}(s) among them")
+    if rows.repeats:
+        form.append(f"in segments, with {rows.repeats} {line_word}(s) of heading between them")
+    if rows.footer:
+        form.append(f"a footer from {line_word} {rows.footer[0]}")
+    return ", ".join(form)
 
-    def __init__(self, dialect: Dialect, shape: Shape, places: str, next_line: int) -> None:
-        self.dialect, self.shape, self.places, self.next_line = dialect, shape, places, next_line
-        self.blocks: list[np.ndarray] = []
-        self.lines: list[np.ndarray] = []
-        self.first_faults: dict[int, str] = {}
-        self.spoilt: set[int] = set()
-        self.comments = 0
-        self.tail: list[str] = []
 
-    def add(self, block: list[str]) -> None:
-        numbers = np.arange(self.next_line, self.next_line + len(block))
-        values = self._at_once(block)
-        if values is None:
-            values, kept = self._cell_by_cell(block)
-            numbers = numbers[kept]
-        elif len(values) < len(block):
-            numbers = numbers[[bool(line.strip(f" \t\n{self.dialect.delimiter}")) for line in block]]
-        self.blocks.append(values)
-        self.lines.append(numbers)
-        self.next_line += len(block)
-        self.tail = (self.tail + block[-200:])[-200:]
-
-    def _at_once(self, block: list[str]) -> np.ndarray | None:
-        """The block's numbers, if it holds nothing else."""
-        delimiter = self.dialect.delimiter
-        if self.dialect.decimal == ",":
-            text = "".join(block)
-            if delimiter == "," or "." in text:
-                return None
-            block = text.replace(",", ".").split("\n")
-        if block[0].rstrip("\n").endswith(delimiter):
-            block = [line.rstrip(f"\n{delimiter}") for line in block]
-        with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore", category=UserWarning):
-            values = np.loadtxt(block, delimiter=delimiter.strip(" ") or None, comments=None, ndmin=2)
-            if values.shape[1] == self.shape.width and not np.isnan(values).any():
-                return values
-        return None
-
-    def _cell_by_cell(self, block: list[str]) -> tuple[np.ndarray, list[int]]:
-        rows, kept = [], []
-        for index, line in enumerate(block):
-            if _EMPTY.fullmatch(line) or line.strip().lstrip("\ufeff") == self.shape.header_line:
-                continue
-            if comment_text(line) is not None:
-                self.comments += 1
-                continue
-            cells = self.dialect.cells(line.rstrip("\x1a\n"))
-            if len(cells) < self.shape.needed or len(trimmed(cells)) > self.shape.width:
-                cause = "It may be cut off. " if len(cells) < self.shape.needed else ""
-                raise InputError(
-                    f"{self.places} {self.next_line + index}: {line.strip()[:60]!r} has {len(trimmed(cells))} cell(s), "
-                    f"where the other rows have {self.shape.needed}. {cause}Correct it, remove it, or start it with #."
-                )
-            cells = (cells + [""] * self.shape.width)[: self.shape.width]
-            rows.append([self._value(cell, column) for column, cell in enumerate(cells)])
-            kept.append(index)
-        return np.array(rows).reshape(-1, self.shape.width), kept
-
-    def _value(self, cell: str, column: int) -> float | complex:
-        if (value := self.dialect.number(cell)) is not None:
-            return value
-        self.first_faults.setdefault(column, cell)
-        if cell:
-            self.spoilt.add(column)
-        return math.nan
-
-    def doubts(self) -> Iterator[str]:
-        """A warning if the file seems to stop in the middle of a number."""
-        ends = [(self.dialect.cells(line) or [""])[-1].lstrip("+-") for line in self.tail]
-        lengths = [len(cell) for cell in ends[:-1] if self.dialect.number(cell) is not None]
-        if self.tail[-1].endswith("\n") or len(lengths) < 5 or self.dialect.number(ends[-1]) is None:
-            return
-        if len(ends[-1]) < min(lengths) - (min(lengths) < max(lengths)):
-            yield (
-                f"{self.places} {self.next_line - 1}: the last line, {self.tail[-1].strip()[-60:]!r}, may be cut off: "
-                "it has no line end, and its last number is shorter than those above. It was kept. "
-                "Remove it if it is incomplete, or else end it with a line break."
-            )
+def _table(file: str, form: str, rows: Rows, heading: Heading) -> Table:
+    width, lines = rows.block.width, np.concatenate(rows.lines)
+    values = np.empty((len(lines), width), np.result_type(*{each.dtype for each in rows.stretches}), order="F")
+    np.concatenate(rows.stretches, out=values)
+    names = heading.names and heading.names + [""] * (width - len(heading.names))
+    blank = [k for k in rows.first_faults if k not in rows.spoilt and np.isnan(values[:, k]).all()]
+    margin = 0  # a table need not start in the first column
+    while margin in blank and not (names and names[margin]) and margin < width - 1:
+        margin += 1
+    return replace(
+        Table.of(file, form, values[:, margin:], names and names[margin:]),
+        hints=heading.hints and heading.hints[margin:],
+        units={k - margin: unit for k, unit in heading.units.items() if unit},
+        lines=lines,
+        first_faults={k - margin: text for k, text in rows.first_faults.items()},
+        spoilt={k - margin for k in rows.spoilt},
+        warnings=list(rows.doubts()),
+    )

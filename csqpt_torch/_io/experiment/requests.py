@@ -1,0 +1,96 @@
+"""From the keys of a [[probe]] to a request for each of its files."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.experiment.folder import Folder
+from csqpt_torch._io.experiment.keys import FILE_KEYS, READING_KEYS, TEXT_KEYS, checked_table
+from csqpt_torch._io.experiment.patterns import exact_phase, expand
+from csqpt_torch._io.roles.piece import Piece
+from csqpt_torch._io.tables.table import FileSpec
+
+Keys = Mapping[str, Any]
+_GIVING_PHASES = {"phase", "phase_file"}
+
+
+def listed_files(entry: Keys) -> list[dict[str, Any]]:
+    """The entries of a probe's `file` or `files`, each as a table of keys."""
+    if ("file" in entry) == ("files" in entry):
+        raise InputError("Name its data with either `file` or `files`.")
+    listed = entry.get("files", entry.get("file"))
+    items = [
+        checked_table(item if isinstance(item, dict) else {"file": item}, "`files`", FILE_KEYS)
+        for item in (listed if isinstance(listed, list) else [listed])
+    ]
+    if not all("file" in item for item in items):
+        raise InputError('Each entry of `files` needs a file, as in { file = "a.npy", phase = 0 }.')
+    return items
+
+
+class Requests:
+    """`reading` holds the defaults for every file, and `read_phases` reads a phase_file."""
+
+    def __init__(self, folder: Folder, reading: Keys, kind: str, read_phases: Callable[[FileSpec], Piece]) -> None:
+        self.folder, self.reading, self.kind, self.read_phases = folder, reading, kind, read_phases
+
+    def side_file(self, keys: Keys, key: str) -> FileSpec:
+        """The vacuum_file, phase_file or rho_file."""
+        given = keys[key] if isinstance(keys[key], dict) else {"file": keys[key]}
+        own = checked_table(given, f"`{key}`", ("file", *READING_KEYS))
+        if "file" not in own:
+            raise InputError(f'`{key}` needs a file, as in {{ file = "a.mat", variable = "x" }}.')
+        return self._spec({**{name: self.reading[name] for name in TEXT_KEYS if name in self.reading}, **own})
+
+    def data_files(self, entry: Keys, items: list[dict[str, Any]], modes: int | None) -> list[FileSpec]:
+        """Every data file of a probe. A list of phases is shared out among the files that it applies to."""
+        shared = {**self.reading, **{key: entry[key] for key in FILE_KEYS if key in entry}}
+        if not any(_GIVING_PHASES & {*item} for item in items):
+            return self._with_phases(shared, items, modes)
+        without_phases = {key: value for key, value in shared.items() if key not in _GIVING_PHASES}
+        specs = []
+        for item in items:
+            keys = {**without_phases, **item} if _GIVING_PHASES & {*item} else shared
+            specs += self._with_phases(keys, [item], modes)
+        return specs
+
+    def _with_phases(self, keys: Keys, items: list[dict[str, Any]], modes: int | None) -> list[FileSpec]:
+        if self.kind != "homodyne" and {*_GIVING_PHASES, "phase_width"} & {*keys}:
+            raise InputError(f"A {self.kind} detector has no phases. Remove them, or correct `kind`.")
+        phases, unit, source = self._given_phases(keys)
+        found = [(match, item) for item in items for match in expand(item["file"], self.folder)]
+        specs = []
+        for index, (match, item) in enumerate(found):
+            phase = phases
+            if match.phase is not None:
+                phase = np.array([match.phase if phases is None else exact_phase(match, phases)])
+            elif phases is not None and len(phases) == len(found) > 1 and modes != 2:
+                phase = phases[index : index + 1]
+            spec = self._spec({**keys, **item, "file": match.name})
+            specs.append(dataclasses.replace(spec, phase=phase, phase_source=source, stated_unit=unit or match.unit))
+        if phases is not None and any(spec.phase is not phases for spec in specs):
+            used = np.concatenate([spec.phase for spec in specs if spec.phase is not None])
+            if (unused := np.setdiff1d(phases, used)).size:
+                self.folder.warnings.append(
+                    f"No file that matches {items[0]['file']!r} has the phase {unused[0]:g}. "
+                    "Check that none is missing."
+                )
+        return specs
+
+    def _given_phases(self, keys: Keys) -> tuple[np.ndarray | None, str, str]:
+        """The phases that come from outside the data files, their unit if a file states it, and their source."""
+        if "phase_file" in keys:
+            if "phase" in keys:
+                raise InputError("Give phase or phase_file, not both.")
+            piece = self.read_phases(self.side_file(keys, "phase_file"))
+            return piece.values["phase"], piece.roles["phase"].unit or piece.table.phase_unit, piece.table.file
+        if "phase" in keys:
+            return np.array(keys["phase"]), "", "`phase`"
+        return None, "", "the file's name"
+
+    def _spec(self, keys: Keys) -> FileSpec:
+        options = {key: keys[key] for key in (*READING_KEYS, "phase_unit", "phase_width") if key in keys}
+        return FileSpec(keys["file"], self.folder.locate(keys["file"]), **options)

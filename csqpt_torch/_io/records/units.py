@@ -1,0 +1,127 @@
+"""What files say of their units, held against what the experiment file says."""
+
+import numpy as np
+
+from csqpt_torch._detectors.conventions import RADIANS
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.roles import shapes
+from csqpt_torch._io.roles.assignment import Basis
+from csqpt_torch._io.roles.piece import PLANE_EDGES, Piece
+from csqpt_torch._io.tables import units
+from csqpt_torch._io.tables.table import FileSpec
+
+_SIGNAL_ROLES = ("quadrature", "quadrature1", "quadrature2", "re", "im", "beta", "low", "high", "edges", *PLANE_EDGES)
+_SHOT_NOISE_VARIANCES = (0.25, 0.5, 1.0)  # what different labs mean by shot-noise units
+
+
+def phase_units(piece: Piece, spec: FileSpec, declared: str | None) -> dict[str, str]:
+    """The unit of each role that is an angle. `declared` is the detector's phase_unit."""
+    found = {}
+    for name in [name for name in piece.values if name.startswith("phase")]:
+        role = piece.roles.get(name) or piece.roles["phase"]
+        stated = role.unit or (piece.roles["phase"].unit if name == "phase_width" else "")
+        remarked = "" if role.basis is Basis.GIVEN else piece.table.phase_unit
+        if remarked and units.angle_unit(stated) not in (None, remarked) and not spec.phase_unit:
+            raise InputError(
+                f"{spec.name} says that its phases are in {remarked}, and also in {stated!r}. "
+                "Say which with `phase_unit` in this [[probe]]."
+            )
+        found[name] = spec.phase_unit or _agreed_unit(stated or remarked, declared, f"{spec.name} ({role.source})")
+    return found
+
+
+def _agreed_unit(stated: str, declared: str | None, source: str) -> str:
+    unit = units.angle_unit(stated)
+    is_no_remark = units.is_known_unit(stated) or units.is_scaled_angle(stated)
+    if stated and not unit and (not declared or is_no_remark):
+        raise InputError(
+            f"{source} gives its phases in {stated!r}, which is none of {', '.join(RADIANS)}. If they are in one of "
+            "these all the same, say which with `phase_unit` in this [[probe]]. A voltage or a time is no phase."
+        )
+    if unit and declared and unit != declared:
+        raise InputError(
+            f"{source} says that its phases are in {unit}, but [detector] has phase_unit = {declared!r}. "
+            "Correct that, or, if the file is wrong, set `phase_unit` in this [[probe]]."
+        )
+    return unit or declared or "rad"
+
+
+def to_radians(piece: Piece, found: dict[str, str]) -> None:
+    """Convert a piece's angles from the units that were `found`."""
+    for name, unit in found.items():
+        if unit != "rad":
+            piece.values[name] = piece.values[name] * RADIANS[unit]
+        if name in piece.roles:
+            piece.roles[name].unit = unit
+
+
+class SignalUnits:
+    """The units of the quadratures in all files. They must agree, and something must say what the vacuum is in them."""
+
+    def __init__(self, vacuum_variance: object, has_vacuum_file: bool) -> None:
+        self.vacuum_variance, self.has_vacuum_file = vacuum_variance, has_vacuum_file
+        self._files: dict[str, str] = {}  # a file for each unit
+        self._vacuum_volts: dict[int, float] = {}  # the unit of each channel of vacuum_file
+        self._quietest = np.inf  # the least variance in a file that is in shot-noise units
+
+    def take(self, piece: Piece, *, is_vacuum: bool = False) -> None:
+        """Note a piece's units, and bring its voltages to the unit of the vacuum's."""
+        for name, role in piece.roles.items():
+            if name not in _SIGNAL_ROLES or not units.is_known_unit(role.unit):
+                continue
+            if not units.is_signal_unit(role.unit) or role.unit in units.POWERS:
+                message = (
+                    f"{piece.table.file} gives {role.source} in {role.unit!r}, but a quadrature is an amplitude, "
+                    "such as a voltage. Check the file, and name the right column in `columns`."
+                )
+                if role.basis is not Basis.KEY:
+                    raise InputError(message)
+                piece.warnings.append(message)
+                continue
+            channel = int(name in ("quadrature2", "im", "im_low", "im_high"))
+            volts = units.VOLTS.get(role.unit)
+            if volts and is_vacuum:
+                self._vacuum_volts[channel] = volts
+            elif volts and self._vacuum_volts:
+                _rescale(piece, name, volts / self._vacuum_volts.get(channel, next(iter(self._vacuum_volts.values()))))
+                continue
+            role.unit = units.standard_unit(role.unit)
+            self._files.setdefault("V" if volts and is_vacuum else role.unit, piece.table.file)
+            if role.unit == "SNU" and name in piece.sampled and len(piece.values[name]) >= 200:
+                self._quietest = min(self._quietest, _noise_variance(piece, name))
+
+    def settle(self) -> list[str]:
+        """When all files are read: the warnings. Raises where the scale is an open question."""
+        uses = [f"{file} is in {unit}" for unit, file in self._files.items()]
+        if len(uses) > 1:
+            raise InputError(f"{', but '.join(uses)}. Save all files in one unit.")
+        if not uses or self.has_vacuum_file:
+            return []
+        if "SNU" not in self._files:
+            advice = "but was read as if the vacuum variance were 1/2. Set vacuum_file or vacuum_variance."
+            return [f"{uses[0]}, {advice}"] if self.vacuum_variance is None else []
+        meanings = "In shot-noise units the vacuum has the variance 1 in most labs, and 0.5 or 0.25 in some."
+        if self.vacuum_variance is None:
+            raise InputError(f"{uses[0]}. {meanings} Say which in [detector], as in vacuum_variance = 1.")
+        given = float(np.max(np.asarray(self.vacuum_variance, dtype=float)))
+        usual = any(abs(given / variance - 1) < 0.2 for variance in _SHOT_NOISE_VARIANCES)
+        if not usual or (given < 0.8 and 0.85 < self._quietest < np.inf):
+            return [f"{uses[0]}, but was read with vacuum_variance = {given:g}. {meanings} Check it."]
+        return []
+
+
+def _rescale(piece: Piece, name: str, factor: float) -> None:
+    parts = {"beta": ("re", "im"), "edges": ("low", "high")}.get(name, (name,))
+    if name == "quadrature" and name not in piece.values:
+        parts = ("low", "high")
+    for part in parts if factor != 1 else ():
+        piece.values[part] = piece.values[part] * factor
+
+
+def _noise_variance(piece: Piece, name: str) -> float:
+    """The variance about the mean, which for homodyne data is a sinusoid in the phase."""
+    x = shapes.some(piece.values[name])
+    partner = name.replace("quadrature", "phase")
+    phase = shapes.some(piece.values[partner]) if partner != name and partner in piece.values else np.zeros_like(x)
+    terms = np.stack([np.ones_like(x), np.cos(phase), np.sin(phase)], axis=1)
+    return float(np.var(x - terms @ np.linalg.lstsq(terms, x)[0]))

@@ -1,0 +1,181 @@
+"""What one file gives: an array for each role, with the evidence for it."""
+
+import re
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.roles.assignment import Basis, Choice, assign, columns_line
+from csqpt_torch._io.roles.columns import named
+from csqpt_torch._io.roles.shapes import even_step, why_not_samples
+from csqpt_torch._io.tables.names import SYNONYMS, words_in
+from csqpt_torch._io.tables.table import FileSpec, Table
+
+PLANE_EDGES = ("re_low", "re_high", "im_low", "im_high")
+_EDGES = ("low", "high", "edges", *PLANE_EDGES)
+_TALLIES = ("count", "even", "odd", "photons", "phase_width")
+_FEWEST_BELOW_HEADER = 20  # rows, for a first row to stand out from
+
+
+@dataclass
+class Role:
+    """Where a role's numbers come from, and why they are taken for it."""
+
+    source: str  # such as "column 2"
+    basis: Basis
+    unit: str = ""  # as the file spells it
+    support: str = ""  # what the values add
+
+    @property
+    def evidence(self) -> str:
+        return f"{self.basis.value}, and {self.support}" if self.support else self.basis.value
+
+
+@dataclass
+class Piece:
+    """An array for each role, all of one length, in the file's own units."""
+
+    table: Table
+    values: dict[str, np.ndarray]
+    roles: dict[str, Role]
+    place: Callable[[int], str]  # of an entry of the arrays, as messages name it
+    sampled: Collection[str] = ()  # the roles that hold single measurements of light
+    settled_by: str = ""  # the line of TOML that states these roles
+    notes: list[str] = field(default_factory=list)  # more on how the table was understood
+    warnings: list[str] = field(default_factory=list)
+
+    def drop_missing(self) -> None:
+        """Leave out the samples that the file itself marks as missing."""
+        if not self.table.filled:
+            return
+        missing = np.any([np.isnan(array) for array in self.values.values()], axis=0)
+        if missing.all():
+            raise InputError(f"{self.table.file} marks all its values as missing. Check that the data were written.")
+        if missing.any():
+            self.warnings.append(
+                f"{self.place(int(missing.argmax()))}: the file marks {missing.sum():,} sample(s) as missing, the "
+                "first of them here. They were left out. That biases the result if they failed for being large."
+            )
+            kept, place = np.flatnonzero(~missing), self.place
+            self.values = {role: array[kept] for role, array in self.values.items()}
+            self.place = lambda index: place(int(kept[index]))
+
+
+def given_phase(spec: FileSpec) -> Role:
+    """The role of phases that come from outside the file."""
+    return Role(spec.phase_source, Basis.GIVEN, spec.stated_unit)
+
+
+def by_roles(
+    table: Table,
+    spec: FileSpec,
+    roles: Sequence[str],
+    advice: str = "",
+    *,
+    sampled: Collection[str] = (),
+    aligned: bool = True,
+) -> Piece:
+    """One column for each role. Variables may differ in shape unless they must be `aligned`."""
+    table = table.upright(spec, len(roles))
+    found = assign(table, spec, roles, sampled, advice)
+    values = {
+        role: table.column(choice.index, infinite=role in _EDGES, real=role != "beta", gaps=bool(sampled))
+        for role, choice in found.items()
+    }
+    for role in set(values) & set(_TALLIES):
+        refuse_negative(table, values[role], table.title(found[role].index))
+    shape = max((array.shape for array in values.values()), key=np.prod)
+    if aligned:
+        if len({array.shape for array in values.values()}) > 1:
+            shapes = ", ".join(f"{table.title(found[role].index)} has {values[role].shape}" for role in values)
+            raise InputError(f"The variables in {table.file} must have one shape, but {shapes}. Check `columns`.")
+        values = {role: array.ravel() for role, array in values.items()}
+    indices = {role: choice.index for role, choice in found.items()}
+    described = {
+        role: Role(table.title(each.index), each.basis, table.unit(each.index)) for role, each in found.items()
+    }
+    piece = Piece(table, values, described, _places(table, shape, aligned), sampled, columns_line(table, indices))
+    if sampled and spec.layout is None and not spec.skip_lines:
+        refuse_header_as_sample(table, [values[role] for role in sampled])
+    for role in sampled:
+        _check_samples(piece, role)
+    _note_the_rest(piece, found)
+    return piece
+
+
+def _places(table: Table, shape: tuple[int, ...], by_rows: bool) -> Callable[[int], str]:
+    """Where the entries of a vector stand, or those of a matrix that is read row by row or column by column."""
+
+    def place(index: int) -> str:
+        row, *column = np.unravel_index(index, shape, order="C" if by_rows else "F")
+        return table.place(int(row)) + "".join(f", column {each + 1}" for each in column)
+
+    return place
+
+
+def _check_samples(piece: Piece, role: str) -> None:
+    """`columns` has the last word, except that it cannot make an axis a measurement."""
+    described, values = piece.roles[role], piece.values[role]
+    if described.basis not in (Basis.KEY, Basis.NAME):
+        described.support = "its values scatter as samples do"
+    if described.basis is not Basis.KEY or not (objection := why_not_samples(values)):
+        return
+    message = (
+        f"In {piece.table.file}, `columns` gives the {role} {described.source}, which {objection}. "
+        f"The file has {piece.table.listing()}. Check `columns`, whose numbers count from 1."
+    )
+    if even_step(values.real.ravel()) is not None:
+        raise InputError(message)
+    piece.warnings.append(message)
+
+
+def _note_the_rest(piece: Piece, found: dict[str, Choice]) -> None:
+    table, used = piece.table, {choice.index for choice in found.values()}
+    if unused := [table.title(index) for index in range(table.width) if index not in used]:
+        piece.notes.append(f"not used: {', '.join([*unused[:6], '…'] if len(unused) > 6 else unused)}")
+    if table.left_out:
+        piece.notes.append(f"not read: {table.left_out}")
+    piece.warnings += [table.doubts[index] for index in sorted(used) if index in table.doubts]
+    for index in set(named(table, {"probe", "alpha", "α", "state"})) - used - table.nested:
+        if len(np.unique(table.fetch(index))) > 1:
+            piece.warnings.append(
+                f"{table.file}: {table.title(index)} varies, but all rows were taken as one probe's data. "
+                "If the file holds several probes, give each its own file."
+            )
+    # No values can tell re from im, so a comment that may name them must be understood.
+    hints = table.hints or []
+    unclear = [role for role in ("re", "im") if role in found and found[role].basis is Basis.POSITION]
+    looks_like_names = any(re.search(r"[\W\d_]|^..?$", hint) for hint in hints)
+    if looks_like_names and any(not words_in(hints[found[role].index]) & SYNONYMS[role] for role in unclear):
+        piece.warnings.append(
+            f"{table.file}: a comment seems to call the columns {', '.join(map(repr, hints))}, but they were read by "
+            f"position. If that is right, say so with {piece.settled_by}."
+        )
+
+
+def refuse_header_as_sample(table: Table, columns: list[np.ndarray]) -> None:
+    """A first row that numbers the columns, or counts the rows, stands out as the only one of whole numbers."""
+    if table.lines is None or table.names is not None or table.rows <= _FEWEST_BELOW_HEADER:
+        return
+    first = table.head(1)[0].tolist()
+    numbers_columns = any(first == list(range(start, start + table.width)) for start in (0, 1))
+    counts_rows = first in ([table.rows - 1], [table.rows - 1, table.width])
+    below = np.concatenate([column[1:2000].real for column in columns])
+    if (numbers_columns or counts_rows) and (below % 1).all():
+        raise InputError(
+            f"{table.place(0)}: the row {', '.join(f'{value:g}' for value in first[:6])} looks like a header, for no "
+            f"sample below it is a whole number. If it is one, set skip_lines = {table.lines[0]}. If it is data, set "
+            "layout = 'samples'."
+        )
+
+
+def refuse_negative(table: Table, counts: np.ndarray, title: str) -> None:
+    """Name the first negative count."""
+    if (counts < 0).any():
+        where = tuple(np.argwhere(counts < 0)[0])
+        raise InputError(
+            f"{table.place(where[0])}: {title} holds {counts[where]:g}, but must not be negative. "
+            "Check the order of the columns, or name them with `columns`."
+        )

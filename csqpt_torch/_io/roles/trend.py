@@ -1,0 +1,102 @@
+"""Whether quadratures follow a column as they would follow their phase.
+
+The mean quadrature of any state is a + b cos θ + c sin θ, where a is the detector's offset. If the column is θ, no
+sinusoid of another period explains the quadratures better.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+_BINS = 512  # along the column, so periods down to 1/128 of its range are seen
+_MOST_CYCLES = 128
+_PADDING = 32  # periods are tried in steps of 1/32 of a cycle over the range
+_CHANCE = 40  # the χ² that noise does not reach at any of the periods
+_LEAST_SHARE = 0.05  # of the variance; drift and pick-up stay below it
+_MOST_LOSS = 0.25  # of the best sinusoid's power, which an imperfect phase may lose
+_SLIGHT_LOSS = 0.01  # as when the phase is out by 0.2 rad at each end of its range
+_FAR_OFF = 1.5
+LEAST_SPAN = 2.0  # radians: over less, a sinusoid fits any smooth curve
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The share of the variance that a column explains as a phase, beside the most that any period explains."""
+
+    share: float
+    best: float
+    samples: float
+    span: float  # in radians
+    period: float  # the best one, in turns
+
+    def _loses(self, part: float) -> bool:
+        loss = self.best - self.share
+        return loss > part * self.best and self.samples * loss > _CHANCE * (1 - self.best)
+
+    @property
+    def refuted(self) -> bool:
+        """The quadratures plainly have another period."""
+        return self.best > _LEAST_SHARE and self._loses(_MOST_LOSS)
+
+    @property
+    def strained(self) -> bool:
+        """Another period is measurably better."""
+        return self._loses(_SLIGHT_LOSS)
+
+    @property
+    def far_off(self) -> bool:
+        """A period that no error of calibration explains is measurably better."""
+        return self.strained and self.best > _LEAST_SHARE and not 1 / _FAR_OFF < self.period < _FAR_OFF
+
+    @property
+    def confirmed(self) -> bool:
+        """The quadratures rise and fall with it."""
+        return self.span >= LEAST_SPAN and self.samples * self.share > _CHANCE and not self._loses(_MOST_LOSS)
+
+
+class Trend:
+    """Quadratures against a column, in the column's own unit. `weights` count the samples in each entry."""
+
+    def __init__(self, column: np.ndarray, quadrature: np.ndarray, weights: np.ndarray) -> None:
+        self.column, self.samples = column - column.min(), float(weights.sum())
+        self.weights = weights / self.samples
+        self.span = float(self.column.max())
+        x = np.clip(quadrature, *np.quantile(quadrature, [0.001, 0.999]))  # a glitch must not drown the rest
+        x = (x - self.weights @ x) / (np.ptp(x) or 1.0)
+        self.x = x / (math.sqrt(self.weights @ x**2) or 1.0)
+        self.period = self._best_period()
+        self.best = self._share(math.tau / self.period)
+
+    def as_phase(self, radians: float) -> Fit:
+        """The fit if one unit of the column is so many radians."""
+        share = self._share(radians)
+        return Fit(share, max(share, self.best), self.samples, self.span * radians, self.period * radians / math.tau)
+
+    def _share(self, radians: float) -> float:
+        turns = np.exp(1j * radians * self.column)
+        return float(_explained((self.weights * self.x) @ turns, self.weights @ turns, self.weights @ turns**2))
+
+    def _best_period(self) -> float:
+        if not self.span:
+            return math.inf
+        bins = np.rint(self.column * (_BINS / self.span)).astype(np.intp)
+        signal, window = (
+            np.fft.rfft(np.bincount(bins, w), _BINS * _PADDING) for w in (self.weights * self.x, self.weights)
+        )
+        tried = np.arange(_PADDING // 4, _MOST_CYCLES * _PADDING)  # from a quarter of a cycle
+        shares = _explained(signal[tried], window[tried], window[2 * tried])
+        # Evenly spaced settings fit many periods equally well. The longest is the natural one.
+        best = tried[np.argmax(shares >= 0.999 * shares.max())]
+        return self.span * _PADDING / best
+
+
+def _explained(signal: np.ndarray, once: np.ndarray, twice: np.ndarray) -> np.ndarray:
+    """The variance of the least-squares sinusoid, from the means ⟨x z⟩, ⟨z⟩ and ⟨z²⟩ with z = e^{iθ} and ⟨x⟩ = 0."""
+    cos_cos = (1 + twice.real) / 2 - once.real**2
+    sin_sin = (1 - twice.real) / 2 - once.imag**2
+    cos_sin = twice.imag / 2 - once.real * once.imag
+    ridge = 1e-9  # two phases give cos and sin only one direction
+    cos_cos, sin_sin = cos_cos + ridge, sin_sin + ridge
+    form = sin_sin * signal.real**2 - 2 * cos_sin * signal.real * signal.imag + cos_cos * signal.imag**2
+    return form / (cos_cos * sin_sin - cos_sin**2)

@@ -1,0 +1,68 @@
+"""What a file of arrays holds, listed before any number is read."""
+
+import functools
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+NUMERIC = "iufc"  # NumPy's kinds of number
+
+
+@dataclass
+class Variable:
+    """One array of numbers."""
+
+    shape: tuple[int, ...]
+    load: Callable[[], Any]
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    identity: Hashable | None = None  # the same for all the names of one array
+    nested: bool = False  # inside a cell or struct array
+    doubt: str = ""  # what the file says of it that cannot be applied
+
+
+@dataclass
+class Contents:
+    """Each by its path, as in "run1/phase"."""
+
+    form: str
+    variables: dict[str, Variable] = field(default_factory=dict)
+    left_out: dict[str, str] = field(default_factory=dict)  # what is not read and might hold data, with what it is
+    remarks: list[str] = field(default_factory=list)
+    linked: list[Path] = field(default_factory=list)
+
+    def add(self, path: str, dtype: np.dtype, variable: Variable) -> None:
+        """A numeric array itself, or each numeric field of a structured one."""
+        if dtype.kind in NUMERIC:
+            self.variables[path] = variable
+        fields = dtype.names or ()
+        for position, name in enumerate(fields):
+            part = replace(
+                variable,
+                shape=(*variable.shape, *dtype[name].shape),
+                load=functools.partial(_field, variable.load, name),
+                attributes=_field_attributes(variable.attributes, name, position, len(fields)),
+                identity=variable.identity and (variable.identity, name),
+            )
+            self.add(f"{path}/{name}".lstrip("/"), dtype[name].base, part)
+
+    def remark(self, path: str, text: str) -> None:
+        """Keep a text variable or attribute, which may state a unit."""
+        self.remarks.append(f"{' '.join(path.split('/')[-2:])}: {text}")
+
+
+def _field(load: Callable[[], Any], name: str) -> Any:
+    return load()[name]
+
+
+def _field_attributes(attributes: Mapping[str, Any], name: str, position: int, count: int) -> dict[str, Any]:
+    """The attributes of one field. The table's units may be a list with one for each, or carry the field's name."""
+    own = dict(attributes)
+    for key, value in attributes.items():
+        if key.startswith(f"{name}_"):
+            own[key.removeprefix(f"{name}_")] = value
+        elif np.shape(value) == (count,) and not key.startswith("valid"):
+            own[key] = value[position]
+    return own

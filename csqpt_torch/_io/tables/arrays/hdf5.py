@@ -1,0 +1,196 @@
+"""HDF5 files, which include netCDF-4 and MATLAB 7.3, and the older netCDF."""
+
+import functools
+import itertools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.tables.arrays.attributes import PACKING, texts, unclear_scaling, units
+from csqpt_torch._io.tables.arrays.contents import Contents, Variable
+from csqpt_torch._io.tables.arrays.matlab import leave_out_object
+from csqpt_torch._io.tables.arrays.variables import as_table
+from csqpt_torch._io.tables.names import SYNONYMS, parse_name
+from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._io.tables.units import angle_unit, is_signal_unit
+
+_COMPLEX = ("real", "imag")
+_EMPTY_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+_MOST_NAMES = 10**6  # links can give a few datasets names without end
+_LONGEST_REMARK = 200
+
+
+def read_hdf5(spec: FileSpec) -> Table:
+    """The table in an HDF5 file."""
+    import h5py
+
+    with spec.path.open("rb") as raw:
+        matlab = raw.read(6) == b"MATLAB"
+    walk = _Walk(spec, Contents("MATLAB 7.3 file" if matlab else "HDF5 file"), matlab)
+    with h5py.File(spec.path, "r") as file:
+        walk.group(file, "", ancestors=(), nested=False)
+    return as_table(spec, walk.contents)
+
+
+def read_netcdf3(spec: FileSpec) -> Table:
+    """The table in a classic netCDF file."""
+    import scipy.io
+
+    contents = Contents("netCDF file")
+    with scipy.io.netcdf_file(spec.path, mmap=False) as file:  # which gives each attribute as one of Python's
+        _remark(contents, vars(file))
+        for name, variable in file.variables.items():
+            array = variable.data
+            contents.add(name, array.dtype, Variable(array.shape, array.view, dict(vars(variable))))
+    return as_table(spec, contents)
+
+
+def _remark(contents: Contents, attributes: dict[str, Any]) -> None:
+    for key, value in attributes.items():
+        if isinstance(value, str | bytes) or (isinstance(value, np.ndarray) and value.size == 1):
+            for text in texts(value):
+                contents.remark(key, text[:_LONGEST_REMARK])
+
+
+class _Walk:
+    """A visit to every name in a file: hard, soft and external links, and references."""
+
+    def __init__(self, spec: FileSpec, contents: Contents, matlab: bool) -> None:
+        self.spec, self.contents, self.matlab = spec, contents, matlab
+        self.names = 0
+
+    def group(self, group: Any, path: str, ancestors: tuple[Any, ...], nested: bool) -> None:
+        import h5py
+
+        attributes = _attributes(group)
+        _remark(self.contents, attributes)
+        before = len(self.contents.variables)
+        for key in group:
+            name = texts(key)[0]
+            if name.startswith("#"):  # MATLAB's store for the entries of cells, which are reached from the cells
+                continue
+            inner = f"{path}/{name}".lstrip("/")
+            try:
+                item = group[key]
+            except (KeyError, RuntimeError):
+                link = group.get(key, getlink=True)
+                if isinstance(link, h5py.HardLink):
+                    raise
+                self.contents.left_out[inner] = f"a link to {getattr(link, 'filename', link.path)}, which is not there"
+                continue
+            if self.matlab and path and _is_field_of_array(item):
+                for number, entry in enumerate(_entries(item), 1):
+                    self.item(entry, f"{path}/{number}/{name}", (*ancestors, group.id), nested=True)
+            else:
+                self.item(item, inner, (*ancestors, group.id), nested)
+        added = dict(itertools.islice(self.contents.variables.items(), before, None))
+        _inherit(attributes, added, path)
+        if "block0_items" in group and (block := added.get(f"{path}/block0_values".lstrip("/"))):  # from pandas
+            block.attributes = {**block.attributes, "columns": group["block0_items"][()]}
+
+    def item(self, item: Any, path: str, ancestors: tuple[Any, ...], nested: bool) -> None:
+        import h5py
+
+        self.names += 1
+        if self.names > _MOST_NAMES:
+            raise InputError(f"{self.spec.name} has over {_MOST_NAMES:,} names in it. Save the data on their own.")
+        if item.id in ancestors or isinstance(item, h5py.Datatype):
+            return
+        attributes = _attributes(item)
+        matlab_class = "".join(texts(attributes.get("MATLAB_class")))
+        if "MATLAB_empty" in attributes or "".join(texts(attributes.get("NAME"))).startswith(_EMPTY_DIMENSION):
+            return
+        if matlab_class == "char":
+            self.contents.remark(path, "".join(map(chr, item[()].ravel()[:_LONGEST_REMARK])))
+        elif "MATLAB_sparse" in attributes:
+            self.contents.left_out[path] = "a sparse matrix: save full(x) in its place"
+        elif "MATLAB_object_decode" in attributes:
+            leave_out_object(self.contents, path, matlab_class)
+        elif isinstance(item, h5py.Group):
+            self.group(item, path, ancestors, nested)
+        elif item.shape is None:
+            return
+        elif h5py.check_ref_dtype(item.dtype) is h5py.Reference:
+            entries = _entries(item)
+            for number, entry in enumerate(entries, 1):
+                inner = path if len(entries) == 1 else f"{path}/{number}"
+                self.item(entry, inner, (*ancestors, item.id), nested=nested or len(entries) > 1)
+        elif h5py.check_string_dtype(item.dtype):
+            if item.size == 1:
+                self.contents.remark(path, " ".join(texts(item[()]))[:_LONGEST_REMARK])
+        elif h5py.check_vlen_dtype(item.dtype):
+            self.contents.left_out[path] = "rows of unequal length: save each as a dataset"
+        else:
+            self.dataset(item, path, attributes, nested)
+
+    def dataset(self, item: Any, path: str, attributes: dict[str, Any], nested: bool) -> None:
+        home = Path(item.file.filename)
+        sources = [source.file_name for source in item.virtual_sources()] if item.is_virtual else []
+        others = [home.parent / source for source in sources if source != "."]
+        if item.external:
+            self.contents.left_out[path] = "stored as raw bytes in other files: save the data in this one"
+            return
+        if absent := [other.name for other in others if not other.is_file()]:
+            self.contents.left_out[path] = f"stored in {absent[0]}, which is not there"
+            return
+        self.contents.linked += [file for file in (home, *others) if file != self.spec.path]
+        if item.dtype.kind in "iuf" and item.fillvalue != 0:  # what the parts that were never written read as
+            attributes.setdefault("_FillValue", item.fillvalue)
+        _remark(self.contents, attributes)
+        dtype = np.dtype(complex) if item.dtype.names == _COMPLEX else item.dtype
+        load = functools.partial(_load, home, item.name, self.matlab)
+        variable = Variable((*item.shape, *dtype.shape), load, attributes, (home, hash(item.id)), nested)
+        self.contents.add(path, dtype.base, variable)
+
+
+def _attributes(item: Any) -> dict[str, Any]:
+    attributes = {}
+    for key in item.attrs:
+        if key not in ("DIMENSION_LIST", "REFERENCE_LIST", "MATLAB_fields"):
+            try:
+                attributes[texts(key)[0]] = item.attrs[key]
+            except (OSError, TypeError):  # a type that NumPy lacks, so neither a number nor a text
+                continue
+    return attributes
+
+
+def _is_field_of_array(item: Any) -> bool:
+    """Whether this is one field of all the entries of a MATLAB struct array. A cell would state its class."""
+    return getattr(item, "dtype", None) == np.dtype(object) and "MATLAB_class" not in item.attrs
+
+
+def _entries(references: Any) -> list[Any]:
+    return [references.file[reference] for reference in np.ravel(references[()]) if reference]
+
+
+def _load(file: Path, name: str, matlab: bool) -> np.ndarray:
+    import h5py
+
+    with h5py.File(file, "r") as opened:
+        array = np.asarray(opened[name][()])
+    if array.dtype.names == _COMPLEX:
+        array = array["real"] + 1j * array["imag"]
+    return array.T if matlab else array  # MATLAB stores the axes in reverse
+
+
+def _inherit(attributes: dict[str, Any], variables: dict[str, Variable], path: str) -> None:
+    """Hand a group's units and packing down to the arrays in it, where it is clear which they are meant for."""
+    arrays = {variable.identity for variable in variables.values() if np.prod(variable.shape) > 1}
+    unit = "".join(units(attributes)[:1])
+    packing = {key: attributes[key] for key in PACKING if key in attributes}
+    for name, variable in variables.items():
+        leaf = name.rpartition("/")[2]
+        given = {key.removeprefix(f"{leaf}_"): value for key, value in attributes.items() if key.startswith(f"{leaf}_")}
+        is_phase = any(parse_name(leaf)[0] in SYNONYMS[role] for role in ("phase", "phase1", "phase2"))
+        fits = angle_unit(unit) if is_phase else is_signal_unit(unit)
+        if fits and not units({**given, **variable.attributes}):
+            given["units"] = unit
+        if len(arrays) == 1:
+            given.update(packing)
+        elif packing and not any(key in variable.attributes for key in PACKING):
+            variable.doubt = f"{next(iter(packing))} on the group {path or '/'!r}, which holds several arrays"
+        if len(arrays) == 1 and (unclear := unclear_scaling(attributes)):
+            variable.doubt = f"{unclear} on the group {path or '/'!r}"
+        variable.attributes = {**given, **variable.attributes}

@@ -1,0 +1,63 @@
+"""MATLAB files older than version 7.3. The entries of cells and struct arrays are numbered from 1, as in "runs/2/x"."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from csqpt_torch._io.tables.arrays.attributes import texts
+from csqpt_torch._io.tables.arrays.contents import NUMERIC, Contents, Variable
+from csqpt_torch._io.tables.arrays.variables import REMEDY, as_table
+from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._limits import require_memory
+
+# Objects of these classes hold no measurements, so they are passed over without a word.
+NO_DATA = ("string", "datetime", "duration", "calendarDuration", "categorical", "function_handle", "char", "logical")
+_UNPACKED_SIZE = 16  # bytes in memory for each byte of a compressed file of small whole numbers
+
+
+def read_mat(spec: FileSpec) -> Table:
+    """The table in a MATLAB file."""
+    import scipy.io
+
+    require_memory(_UNPACKED_SIZE * spec.path.stat().st_size, f"Reading {spec.name}", REMEDY)
+    contents = Contents("MATLAB file")
+    with spec.path.open("rb") as file, warnings.catch_warnings(action="ignore"):  # about objects, which have no name
+        version, _ = scipy.io.matlab.matfile_version(file)
+        # One variable at a time, because SciPy files every object under the same name.
+        parts = [part for _, part in scipy.io.matlab.varmats_from_mat(file)] if version else [file]
+        for part in parts:
+            for name, value in scipy.io.loadmat(part, squeeze_me=True, struct_as_record=False).items():
+                if not name.startswith("__"):
+                    _walk(contents, name, value, nested=False)
+    return as_table(spec, contents)
+
+
+def leave_out_object(contents: Contents, path: str, matlab_class: str) -> None:
+    """Note an object that may hold numbers. Only MATLAB can unpack it."""
+    if matlab_class in ("table", "timetable"):
+        contents.left_out[path] = f"a MATLAB {matlab_class}: save table2struct(T, 'ToScalar', true) in its place"
+    elif matlab_class not in NO_DATA:
+        contents.left_out[path] = f"a MATLAB object of class {matlab_class}: save its numbers as plain arrays"
+
+
+def _walk(contents: Contents, path: str, value: Any, nested: bool) -> None:
+    kind = type(value).__name__
+    if kind == "MatlabOpaque":
+        name, _, matlab_class, *_ = [*texts(np.array(value.ravel()[0].tolist()[:3], dtype=object)), "", "", ""]
+        leave_out_object(contents, name or path, matlab_class)
+    elif kind == "mat_struct":
+        for name, item in vars(value).items():
+            if not name.startswith("_"):
+                _walk(contents, f"{path}/{name}", item, nested)
+    elif hasattr(value, "toarray"):
+        contents.variables[path] = Variable(value.shape, value.toarray, nested=nested)
+    elif kind != "MatlabFunction":
+        array = np.asarray(value)
+        if array.dtype.kind in NUMERIC and array.size:
+            contents.variables[path] = Variable(array.shape, lambda: array, nested=nested)
+        elif array.dtype.kind == "U":
+            contents.remark(path, " ".join(texts(array)))
+        elif array.dtype.kind == "O" and isinstance(value, np.ndarray):
+            for number, item in enumerate(array.ravel(order="F"), 1):
+                _walk(contents, f"{path}/{number}", item, nested=True)

@@ -1,0 +1,115 @@
+"""Which of a file's arrays the key `variable` means, and under which of their names."""
+
+import fnmatch
+import math
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.tables.arrays import attributes
+from csqpt_torch._io.tables.arrays.contents import Variable
+from csqpt_torch._io.tables.names import is_known
+from csqpt_torch._io.tables.table import FileSpec
+
+Variables = dict[str, Variable]
+
+
+def as_path(name: str) -> str:
+    """A name in MATLAB's spelling, as a path.
+
+    >>> as_path("runs(2).x"), as_path("traces{:}")
+    ('runs/2/x', 'traces/*')
+    """
+    return re.sub(r"[({](\d+|:)[)}]", r"/\1", name).replace("/:", "/*").replace(".", "/").strip("/")
+
+
+def selected(spec: FileSpec, variables: Variables) -> Variables:
+    """The arrays in question, each under one name."""
+    if spec.variable is None:
+        return _without_aliases(spec, variables)
+    for path in (re.sub(r"^\.?/+|/+$|(?<=/)/+", "", spec.variable), as_path(spec.variable)):
+        if chosen := {name: each for name, each in variables.items() if not path or f"{name}/".startswith(f"{path}/")}:
+            if all(each.nested for each in chosen.values()) and any(
+                is_known(n.removeprefix(f"{path}/")) for n in chosen
+            ):
+                chosen = {name: replace(each, nested=False) for name, each in chosen.items()}  # one entry, on its own
+            return _without_aliases(spec, chosen)
+        if "*" in path and (chosen := _joined(spec, _without_aliases(spec, _matching(variables, path)), path)):
+            return chosen
+    held = ", ".join(map(repr, list(variables)[:20])) if any(variables) else "one unnamed array"
+    raise InputError(f"{spec.name} has no numeric variable {spec.variable!r}. It holds {held}.")
+
+
+def _without_aliases(spec: FileSpec, variables: Variables) -> Variables:
+    """Of the names that links give one array, keep the one that `columns` uses, or else one that tells its role."""
+    asked = {choice.strip("/") for choice in spec.columns.values() if isinstance(choice, str)}
+    asked |= {as_path(choice) for choice in asked}
+
+    def worth(name: str) -> tuple[bool, bool, bool]:
+        leaf = name.rpartition("/")[2]
+        return name in asked, leaf in asked, is_known(leaf)
+
+    best: dict[object, str] = {}
+    for name, variable in variables.items():
+        key = variable.identity or name
+        best[key] = max(best.get(key, name), name, key=worth)
+    kept = set(best.values())
+    return {name: variable for name, variable in variables.items() if name in kept}
+
+
+def _matching(variables: Variables, pattern: str) -> Variables:
+    depth = pattern.count("/") + 1
+    return {
+        name: variable
+        for name, variable in variables.items()
+        if fnmatch.fnmatchcase("/".join(name.split("/")[:depth]), pattern)
+    }
+
+
+def _joined(spec: FileSpec, variables: Variables, pattern: str) -> Variables:
+    """The groups that a pattern matches, end to end. A single number in a group holds for all its samples."""
+    depth = pattern.count("/") + 1
+    groups: dict[str, Variables] = {}
+    for name, variable in variables.items():
+        parts = name.split("/")
+        groups.setdefault("/".join(parts[:depth]), {})["/".join(parts[depth:])] = variable
+    if not groups:
+        return {}
+    (first_name, first), *others = groups.items()
+    for name, group in others:
+        same_units = all(
+            attributes.units(each.attributes) == attributes.units(first.get(key, each).attributes)
+            for key, each in group.items()
+        )
+        if group.keys() != first.keys() or not same_units:
+            raise InputError(
+                f"In {spec.name}, {first_name!r} and {name!r} do not hold the same variables in the same units, so "
+                f"{spec.variable!r} cannot join them. List them one by one in `files`."
+            )
+    return {f"{pattern}/{field}".rstrip("/"): _end_to_end(spec, list(groups.values()), field) for field in first}
+
+
+def _end_to_end(spec: FileSpec, groups: list[Variables], field: str) -> Variable:
+    lengths = [max(math.prod(variable.shape) for variable in group.values()) for group in groups]
+
+    def load() -> np.ndarray:
+        parts = []
+        for group, length in zip(groups, lengths, strict=True):
+            what = f"{field!r} in {spec.name}"
+            part = attributes.unpacked(np.asarray(group[field].load()), group[field].attributes, what).squeeze()
+            if part.size not in (1, length):
+                raise InputError(
+                    f"{what} is shorter than the other variables of its group. List the groups in `files`."
+                )
+            parts.append(part if part.ndim else np.full(length, part))
+        if len({part.shape[1:] for part in parts}) > 1:
+            raise InputError(f"The arrays {spec.variable!r} in {spec.name} differ in width. List them in `files`.")
+        return np.concatenate(parts)
+
+    first = groups[0][field]
+    described = {key: value for key, value in first.attributes.items() if key not in attributes.STORAGE}
+    if any(attributes.declares_missing(group[field].attributes) for group in groups):
+        described["_FillValue"] = math.nan
+    return replace(first, shape=(sum(lengths),), load=load, attributes=described, identity=None, nested=False)

@@ -1,0 +1,226 @@
+"""What the lines above the numbers say: the columns' names, their units, and remarks."""
+
+import itertools
+import re
+from dataclasses import dataclass, field
+
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.tables.names import are_column_numbers, header_phase, is_bookkeeping, is_channel, is_known
+from csqpt_torch._io.tables.text.block import Block, Line
+from csqpt_torch._io.tables.text.dialect import comment_text, is_blank, is_rule, trimmed
+from csqpt_torch._io.tables.units import fits_row_of_units, is_known_unit, unit_in_cell
+
+_NAMES_LABEL = re.compile(r"(?i)^(columns?|fields?|header|names?)\s*[:=]\s*")
+_UNITS_LABEL = re.compile(r"(?i)^units?\s*[:=]\s*")
+_SIGNAL_UNIT_LABEL = re.compile(r"(?i)(vertical|y)[\s_-]*(axis[\s_-]*)?units?([\s_]label)?\W*")
+_SPACED_NAME = re.compile(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]]|\s+(?:/|in)\s+\S+)?|\S+')
+_MOST_LINES_BETWEEN = 4  # between the names and the numbers: units, remarks, a rule, a damaged row
+
+
+@dataclass
+class Heading:
+    """All that stands above the numbers."""
+
+    start: int  # the index of the first line of data, which may be a damaged one
+    index: int | None = None  # of the line of names
+    names: list[str] | None = None
+    hints: list[str] | None = None
+    units: dict[int, str] = field(default_factory=dict)
+    unit_lines: list[int] = field(default_factory=list)
+
+
+def read_heading(texts: list[str], above: list[Line], block: Block, places: str, skipped: int) -> Heading:
+    """`texts` are the lines above the block. With `places` and `skipped`, an index becomes "a.csv, line 3"."""
+    heading = Heading(block.start)
+    _find_names(heading, texts, above, block)
+    if heading.names is None:
+        _check_titles(texts, above, block, places, skipped)
+    else:
+        _read_below_names(heading, texts, above, block)
+        if _is_units(heading.names, block) and not any(map(is_known, heading.names)):
+            heading.names = None  # units alone leave the roles to the columns' positions
+    _read_commented_units(heading, texts, block)
+    return heading
+
+
+def split_names(text: str, block: Block) -> list[str]:
+    """The cells of a header, which need not be separated as the numbers are."""
+    own = trimmed(block.dialect.cells(text))
+    if block.dialect.delimiter != " " and len(own) >= block.needed:
+        return own
+    patterns = (r"\s*[,;\t]\s*", r"\s{2,}")
+    others = [trimmed(re.split(pattern, text.strip())) for pattern in patterns]
+    spaced = [name.strip('"') for name in _SPACED_NAME.findall(text)]
+    if block.width == 1 and len(spaced) > 1 and block.dialect.delimiter != " ":  # a title, such as "Run 7"
+        return own
+    fitting = (names for names in (*others, spaced) if len(names) == block.width)
+    return next(fitting, spaced if block.dialect.delimiter == " " else own)
+
+
+def _find_names(heading: Heading, texts: list[str], above: list[Line], block: Block) -> None:
+    """The names are the nearest line that reads as names, in the open or in a comment."""
+    near = above[-_MOST_LINES_BETWEEN - 1 :]
+    candidates = [line for line in reversed(near) if not _is_units(line.cells, block)]
+    # Names stand right above their units, whatever they say.
+    over_units = [upper for upper, lower in itertools.pairwise(near) if upper in candidates and lower not in candidates]
+    if above and _names_channels(above[-1], block):
+        candidates = over_units = above[-1:]
+    for line in over_units[-1:] or candidates:
+        names = split_names(texts[line.index], block)
+        # Above a damaged row a header must be plain to see, or it may be a setting such as "y-Unit;V".
+        behind_numbers = line is not above[0] and any(each.numeric for each in near if each.index > line.index)
+        if behind_numbers and not over_units and sum(map(is_known, names)) < min(2, block.width):
+            continue
+        if len(names) >= block.needed and (over_units or _name_known_columns(line, names, block)):
+            heading.index, heading.names = line.index, names
+            return
+    commented = _commented_names(texts, block)
+    if commented and sum(map(is_known, commented[1])) >= min(2, block.width):
+        heading.index, heading.names = commented
+    elif above and _could_be_names(above[-1], split_names(texts[above[-1].index], block), block):
+        heading.index, heading.names = above[-1].index, split_names(texts[above[-1].index], block)
+    elif commented and block.width > 2 and all(map(header_phase, commented[1])):
+        heading.index, heading.names = commented
+    elif commented and not any(re.match(r"[-+.]?\d", name) for name in commented[1]):
+        heading.index, heading.hints = commented
+
+
+def _names_channels(line: Line, block: Block) -> bool:
+    """Whether a line names an axis and an instrument's channels, as `X_Value, Untitled, Comment` does."""
+    cells = line.cells[: block.needed]
+    if line.numeric or len(cells) < max(2, block.needed) or _is_setting(cells) or _is_units(cells, block):
+        return False
+    return block.dialect.delimiter != " " and bool(cells[0]) and is_bookkeeping(cells[0])
+
+
+def _name_known_columns(line: Line, names: list[str], block: Block) -> bool:
+    if any(map(block.dialect.is_value, names)) or _is_setting(names):
+        return False
+    known = sum(map(is_known, names))
+    if names == line.cells and (block.dialect.delimiter != " " or len(names) == block.width):
+        return known > 0
+    return len(names) == block.width and known >= min(2, block.width)
+
+
+def _is_setting(cells: list[str]) -> bool:
+    """Whether a line such as `Time:,12:00:00` gives a value to its first word."""
+    if len(cells) < 2:
+        return False
+    return cells[0].endswith((":", "=")) or bool(re.match(r"\d+(:\d|([-/.])\w+\2\d| [A-Za-z]{3} \d)", cells[1]))
+
+
+def _could_be_names(line: Line, names: list[str], block: Block) -> bool:
+    """Whether the line next to the numbers is a header, though none of its words is known."""
+    if not line.numeric:
+        if len(names) > block.width >= block.needed and block.dialect.delimiter != " ":
+            return all(map(is_channel, names[1 : block.needed])) and not _is_setting(names)
+        return (len(names) == block.width and not _is_setting(names)) or all(map(header_phase, names))
+    if len(line.cells) != block.width:
+        return False
+    corner = block.width - len(line.numeric)  # the cells above the margin of a matrix
+    if min(line.numeric) != corner:
+        return False
+    if block.width == 2:
+        return is_bookkeeping(line.cells[0]) and are_column_numbers(line.cells[1:])
+    return corner < 2 or (corner == 2 and all(map(is_known, line.cells[:2])))
+
+
+def _commented_names(texts: list[str], block: Block) -> tuple[int, list[str]] | None:
+    """A comment with a word for each column, as NumPy writes headers: one with known names, or else the last line."""
+    filled = [index for index, text in enumerate(texts) if not is_blank(text) and not is_rule(text[1:])]
+    last = None
+    for index in reversed(filled):
+        comment = comment_text(texts[index])
+        if comment is None:
+            continue
+        names = split_names(_NAMES_LABEL.sub("", comment).rstrip(), block)
+        if _is_units(split_names(_UNITS_LABEL.sub("", comment), block), block) and index > filled[0]:
+            filled.remove(index)
+        elif len(names) == block.width:
+            if sum(map(is_known, names)) >= min(2, block.width) and not any(map(block.dialect.is_value, names)):
+                return index, names
+            if index == filled[-1]:
+                last = index, names
+    return last
+
+
+def _is_units(cells: list[str], block: Block) -> bool:
+    """Whether a line has a unit, or nothing, above each column of numbers."""
+    cells = cells[: block.needed]
+    if len(cells) < block.needed and block.dialect.delimiter == " ":
+        return False
+    if any(map(block.dialect.number, cells)) and not any(map(is_known_unit, cells)):
+        return False
+    return any(cells) and all(map(fits_row_of_units, cells))
+
+
+def _read_below_names(heading: Heading, texts: list[str], above: list[Line], block: Block) -> None:
+    """Between the names and the numbers stand units, remarks on the columns, or damaged rows."""
+    assert heading.index is not None and heading.names is not None
+    if _is_units(heading.names, block):
+        heading.units = {k: unit_in_cell(name) for k, name in enumerate(heading.names) if is_known_unit(name)}
+    for line in above:
+        if line.index <= heading.index:
+            continue
+        has_value = any(block.dialect.number(cell) is not None for cell in line.cells[: block.needed])
+        cells = line.cells if has_value else split_names(texts[line.index], block)
+        if _is_units(cells, block) and not (has_value and len(cells) < block.needed):
+            heading.units = {k: unit_in_cell(cell) for k, cell in enumerate(cells[: block.needed])}
+            heading.unit_lines.append(line.index)
+        elif line.numeric or (len(cells) == len(heading.names) and not heading.unit_lines):
+            heading.start = min(heading.start, line.index)  # a damaged row, which the reader will name
+
+
+def _read_commented_units(heading: Heading, texts: list[str], block: Block) -> None:
+    for index, text in enumerate(texts):
+        comment = comment_text(text)
+        if comment is None or index == heading.index or heading.unit_lines:
+            continue
+        cells = split_names(_UNITS_LABEL.sub("", comment), block)
+        if len(cells) == block.width and _is_units(cells, block):
+            heading.units = dict(enumerate(map(unit_in_cell, cells)))
+            heading.unit_lines.append(index)
+
+
+def read_signal_units(heading: Heading, texts: list[str], block: Block) -> None:
+    """Oscilloscopes give the unit of their channels as a setting, above the numbers or beside them."""
+    for index, text in enumerate(texts):
+        cells = block.dialect.cells(text)
+        if not cells or not _SIGNAL_UNIT_LABEL.fullmatch(cells[0]):
+            continue
+        heading.unit_lines.append(index)
+        stated = {k: unit_in_cell(cell) for k, cell in enumerate(cells) if k and is_known_unit(cell)}
+        if len(set(stated.values())) == 1:
+            channels = sorted(block.numeric)[1:] or block.numeric  # the first of several columns is the time
+            stated = dict.fromkeys(channels, next(iter(stated.values())))
+        heading.units = {**stated, **{k: unit for k, unit in heading.units.items() if unit}}
+
+
+def _check_titles(texts: list[str], above: list[Line], block: Block, places: str, skipped: int) -> None:
+    """With no header, refuse a line that may be a damaged row, or a header that does not fit."""
+    if not above:
+        return
+    last = above[-1].cells
+    if not above[-1].numeric and all(map(is_known, last)) and (len(last) > 1 or block.width > 1):
+        raise InputError(
+            f"{places} {skipped + above[-1].index + 1}: the header has {len(last)} name(s), and the rows have "
+            f"{block.width} cells. Name every column, or set `delimiter` and `decimal`."
+        )
+    settings = [line for line in above if line.starts_with_word and len(line.cells) > 1]
+    listed = len({line.cells[0] for line in settings}) > 1  # damage does not come with a different label each time
+    for line in above:
+        if line in settings and (listed or _is_setting(line.cells)):
+            continue
+        if line.numeric and _resembles_row(line, block):
+            raise InputError(
+                f"{places} {skipped + line.index + 1}: {texts[line.index].strip()[:60]!r} is neither a title nor a "
+                f"full row of numbers. Correct it, or, if it holds no data, set skip_lines = "
+                f"{skipped + above[-1].index + 1}."
+            )
+
+
+def _resembles_row(line: Line, block: Block) -> bool:
+    """A title may hold a few numbers, but not a full row of them with decimals and hardly a word."""
+    decimals = any(block.dialect.decimal in line.cells[k] for k in line.numeric)
+    full = len(line.numeric) >= block.width == len(line.cells) - 1 and decimals
+    return full or len(line.cells) <= block.width or line.only_numbers
