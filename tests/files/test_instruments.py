@@ -113,6 +113,27 @@ def test_what_stands_above_and_below_the_numbers(tmp_path, above, below):
     assert_holds(read(tmp_path, above + table(SWEEP, LIGHT) + below))
 
 
+@pytest.mark.parametrize("first", ["2024-03-05 10:00:00", "A"])
+def test_a_summary_below_labelled_rows_is_no_sample(tmp_path, first):
+    assert_holds(read(tmp_path, "id,phase,x\n" + rows(first + ",{},{}", SWEEP, LIGHT) + "Mean,3.14,0.01\n"))
+
+
+def test_a_setting_is_no_sample_even_if_its_word_is_in_an_unused_column(tmp_path):
+    for text, line in [(table(TIME, LIGHT) + "Gain,3\n", 1501), ("Gain,3\n" + rows("10:00:00,{}", LIGHT), 1)]:
+        with pytest.raises(cq.InputError, match=f"line {line}: 'Gain,3'"):
+            read(tmp_path, text, "phase = 0\ncolumns = { quadrature = 2 }")
+
+
+def test_a_frame_as_pandas_stores_it_in_hdf5(tmp_path):
+    hdf5(
+        tmp_path / "a.h5",
+        **{"f/axis1": ROWS, "f/block0_items": [b"x", b"phase"], "f/block0_values": np.c_[LIGHT, SWEEP]},
+    )
+    with h5py.File(tmp_path / "a.h5", "a") as file:
+        file["f"].attrs["pandas_type"] = "frame"
+    assert_holds(load(tmp_path, "file = 'a.h5'"))
+
+
 def test_the_numbers_of_mathematica_and_fortran(tmp_path):
     entries = [f"{{{p}`, {x * 1000:.2f}`15.95*^-3}}" for p, x in zip(SWEEP, LIGHT, strict=True)]
     wrapped = (
@@ -155,7 +176,9 @@ def matlab_object(name, matlab_class):
 
 
 def test_matlab_objects_beside_the_numbers(tmp_path):
-    scipy.io.savemat(tmp_path / "a.mat", {"m": np.c_[SWEEP, LIGHT], "notes": np.array(["a", 3.0], dtype=object)})
+    scipy.io.savemat(
+        tmp_path / "a.mat", {"m": np.c_[SWEEP, LIGHT], "notes": np.array(["a", 3.0, np.ones(4)], dtype=object)}
+    )
     plain = (tmp_path / "a.mat").read_bytes() + matlab_object("taken", "datetime") + matlab_object("who", "string")
     assert_holds(read(tmp_path, plain, name="a.mat"))
     with_table = plain + matlab_object("T", "table") + matlab_object("end", "datetime")

@@ -221,7 +221,8 @@ class _Search:
     def _remedy(self) -> str:
         spare = [index for index in self.free if index not in self.objections]
         example = {role: choice.index for role, choice in self.found.items()}
-        guesses = itertools.chain(spare[-len(self.missing) :], self.objections, itertools.count(self.table.width))
+        likely = spare if len(spare) >= len(self.missing) else self.free
+        guesses = itertools.chain(likely[-len(self.missing) :], itertools.count(self.table.width))
         example.update(zip(self.missing, guesses, strict=False))
         line = columns_line(self.table, {role: example[role] for role in self.roles})
         if len(spare) < len(self.missing) and self.objections:

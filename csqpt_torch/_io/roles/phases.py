@@ -64,7 +64,7 @@ class _Column:
         slack = 0.002 * min(angle, _TWO_TURNS)
         if self.settings or (self.step and gap > 0.15):  # coarse steps end on the angle, or one step before it
             return min(abs(span - angle), abs(span + gap - angle)) < slack
-        return span - slack < angle < span + gap + slack
+        return span - slack < angle < span + (gap if self.round_step else max(gap, min(5 * gap, 0.05))) + slack
 
     def resembles(self, other: "_Column") -> bool:
         if self.step is None or other.step is None:
@@ -125,6 +125,10 @@ class PhaseEvidence:
             coincidence = fit.strained or (column.round_step and fit.span < _TWO_TURNS and unit == "rad")
             if coincidence and not angular and role.basis not in (*_STATED, Basis.NAME):
                 piece.warnings.append(_message(piece, name, "it could as well be a time or a voltage", fatal=False))
+            return
+        if trend and not refuted and trend.variance_follows(radians):
+            role.support = "the quadratures' variance rises and falls with it"
+            self._confirmed.append((column, piece.table.file))
             return
         if partner and partner.basis is Basis.LAST:
             why = f"nothing shows that {partner.source} depends on it, as a quadrature would"
@@ -211,8 +215,10 @@ def _objection(column: _Column, basis: Basis, unit: str) -> tuple[str, bool] | N
         why = "it rises in even steps, as a time axis or a piezo's ramp does"
         if basis is Basis.NAME and span >= _SHORTEST_SWEEP:
             return (why, False) if column.round_step and span > _TWO_TURNS and unit == "rad" else None
-        could_be = basis is Basis.POSITION and LEAST_SPAN <= span < _TWO_TURNS and not column.round_step
-        return why, not could_be
+        could_be = basis is Basis.POSITION and LEAST_SPAN <= span < _TWO_TURNS
+        if could_be and len(column.sample) < _FEWEST_ROWS:
+            return None
+        return why, not could_be or column.round_step
     if basis is Basis.NAME:
         return None
     if column.shuffled and shapes.is_flat(column.sample) and LEAST_SPAN <= span < _TWO_TURNS:

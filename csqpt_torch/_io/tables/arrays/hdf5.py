@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from csqpt_torch._io.tables.arrays.attributes import PACKING, texts, unclear_sca
 from csqpt_torch._io.tables.arrays.contents import Contents, Variable
 from csqpt_torch._io.tables.arrays.matlab import leave_out_object
 from csqpt_torch._io.tables.arrays.variables import as_table
-from csqpt_torch._io.tables.names import SYNONYMS, parse_name
+from csqpt_torch._io.tables.names import SYNONYMS, is_known, parse_name
 from csqpt_torch._io.tables.table import FileSpec, Table
 from csqpt_torch._io.tables.units import angle_unit, is_signal_unit
 
@@ -87,8 +88,19 @@ class _Walk:
                 self.item(item, inner, (*ancestors, group.id), nested)
         added = dict(itertools.islice(self.contents.variables.items(), before, None))
         _inherit(attributes, added, path)
-        if "block0_items" in group and (block := added.get(f"{path}/block0_values".lstrip("/"))):  # from pandas
-            block.attributes = {**block.attributes, "columns": group["block0_items"][()]}
+        if "pandas_type" in attributes and "axis1" in group:
+            self._name_pandas_columns(group, path)
+
+    def _name_pandas_columns(self, group: Any, path: str) -> None:
+        """pandas keeps a frame's columns side by side in blocks, with their names and the index in other datasets."""
+        variables, prefix = self.contents.variables, f"{path}/".lstrip("/")
+        index, index_name = variables.pop(f"{prefix}axis1", None), texts(group["axis1"].attrs.get("name"))
+        if index and index_name and is_known(index_name[0]):
+            variables[prefix + index_name[0]] = index
+        for key in group:
+            if key.endswith("_values") and (block := variables.get(prefix + key)):
+                for column, name in enumerate(texts(group[key.replace("_values", "_items")][()])):
+                    variables[prefix + name] = Variable(block.shape[:1], functools.partial(_column, block.load, column))
 
     def item(self, item: Any, path: str, ancestors: tuple[Any, ...], nested: bool) -> None:
         import h5py
@@ -163,6 +175,10 @@ def _is_field_of_array(item: Any) -> bool:
 
 def _entries(references: Any) -> list[Any]:
     return [references.file[reference] for reference in np.ravel(references[()]) if reference]
+
+
+def _column(load: Callable[[], np.ndarray], column: int) -> np.ndarray:
+    return load()[:, column]
 
 
 def _load(file: Path, name: str, matlab: bool) -> np.ndarray:

@@ -18,6 +18,7 @@ from csqpt_torch._io.tables.units import is_known_unit
 from csqpt_torch._limits import require_memory
 
 REMEDY = "Save the arrays that are needed on their own, or give a histogram."
+_NOTE_SHARE = 0.05  # of the largest plain array
 
 
 def as_table(spec: FileSpec, contents: Contents) -> Table:
@@ -33,12 +34,8 @@ def as_table(spec: FileSpec, contents: Contents) -> Table:
     names = list(variables)
     fetch = functools.cache(lambda index: _values(spec, names[index], variables[names[index]]))
 
-    # Single numbers beside one array are notes on it, unless they have a column's name.
     sizes = [math.prod(variable.shape) for variable in variables.values()]
-    notes = [
-        sizes[i] <= 1 and (variables[name].nested or not is_known(name.split("/")[-1])) for i, name in enumerate(names)
-    ]
-    main = [index for index, is_note in enumerate(notes) if not is_note]
+    main = _main_arrays(variables, sizes)
     by_name = any(isinstance(choice, str) for choice in spec.columns.values())
     single = len(names) == 1 or len(main) == 1
     index = main[0] if main else 0
@@ -56,6 +53,20 @@ def as_table(spec: FileSpec, contents: Contents) -> Table:
             f"If it is the right one, say so with variable = {names[index]!r}."
         )
     return table
+
+
+def _main_arrays(variables: dict[str, Variable], sizes: list[int]) -> list[int]:
+    """All but the notes: single numbers with no column's name, and what is small inside cells and struct arrays."""
+    largest = max((size for size, each in zip(sizes, variables.values(), strict=True) if not each.nested), default=0)
+    main = []
+    for index, (name, variable) in enumerate(variables.items()):
+        if variable.nested:
+            is_note = sizes[index] <= max(1, _NOTE_SHARE * largest)
+        else:
+            is_note = sizes[index] <= 1 and not is_known(name.rpartition("/")[2])
+        if not is_note:
+            main.append(index)
+    return main
 
 
 def _values(spec: FileSpec, name: str, variable: Variable) -> np.ndarray:

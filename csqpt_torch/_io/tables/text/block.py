@@ -13,6 +13,10 @@ from csqpt_torch._io.tables.text.dialect import Dialect, comment_text, is_rule, 
 
 _MOST_SETTING_ROWS = 3  # a table of settings above the data is no longer than this
 _MOST_SIDE_ROWS = 40  # settings beside the data end within this many rows
+_SUMMARY = re.compile(
+    r"(?i)\W*(end|eof|total|sum|mean|average|avg|median|std|stdev|rms|var|variance|min|minimum|max|maximum|count|"
+    r"samples|points|rows|n|checksum)(?![^\W_]|\W?\d)|[^\W\d][^\d]*[:=]"
+)
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,16 @@ class Line:
         """As a setting does, and a date or a number does not."""
         return bool(self.cells) and 0 not in self.numeric and bool(re.match(r"\W*[^\W\d]", self.cells[0]))
 
+    @property
+    def is_summary(self) -> bool:
+        """Whether it starts as a footer does, such as `Mean, 0.02` or `Points: 500`."""
+        return self.starts_with_word and is_summary_word(self.cells[0])
+
+
+def is_summary_word(cell: str) -> bool:
+    """Whether a cell labels a statistic of the rows, or their end."""
+    return bool(_SUMMARY.match(cell))
+
 
 @dataclass
 class Block:
@@ -45,6 +59,8 @@ class Block:
     dialect: Dialect
     numeric: frozenset[int]  # the columns in which every row has a number
     labelled: bool  # whether a row starts with a word
+    indented: bool  # whether a row starts with an empty cell
+    summary_labels: bool  # whether the rows' own labels read like those of a footer
     start: int = 0  # the index of the first row's line
     width: int = 0  # the cells that a row may have
 
@@ -60,6 +76,8 @@ class Block:
         # Left of the numbers there is room for a setting and its value, or else only for what each row has there.
         room_beside = min(self.numeric) > 1
         if line.starts_with_word and not (self.labelled or room_beside):
+            return False
+        if self.labelled and line.is_summary and not self.summary_labels:
             return False
         return line.numeric == self.numeric or line.only_numbers or self.dialect.delimiter != " "
 
@@ -78,7 +96,8 @@ def find_block(texts: list[str], dialect: Dialect) -> tuple[Block, list[Line]] |
     usual = weights.most_common(1)[0][0]
     alike = [line for line in with_numbers if line.numeric == usual]
     later = alike[len(alike) // 2 :]
-    block = Block(dialect, usual, labelled=2 * sum(line.starts_with_word for line in later) >= len(later))
+    labelled = 2 * sum(line.starts_with_word for line in later) >= len(later)
+    block = Block(dialect, usual, labelled, indented=not later[0].cells[0], summary_labels=later[0].is_summary)
     rows = _without_settings([line for line in with_numbers if block.holds(line)], lines)
     block.start = rows[0].index
     described = [row for row in rows[:_MOST_SIDE_ROWS] if _has_remark_beside(row, block)]

@@ -9,17 +9,13 @@ import numpy as np
 
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.names import is_known
-from csqpt_torch._io.tables.text.block import Block, Line
+from csqpt_torch._io.tables.text.block import Block, Line, is_summary_word
 from csqpt_torch._io.tables.text.dialect import comment_text, is_blank, is_missing, is_rule, trimmed
 from csqpt_torch._io.tables.text.heading import Heading, split_names
 
 _COMMENT_MARKS = ("#", "%", "!", "//")
-_LABEL_LETTERS = 4  # of a cell of text, NumPy keeps this many: enough to tell a date from a setting
+_LABEL_LETTERS = 8  # of a cell of text, NumPy keeps this many: enough to tell a row from a setting or a footer
 _TAIL_LINES = 200
-_SUMMARY = re.compile(
-    r"(?i)\W*(end|eof|total|sum|mean|average|avg|median|std|stdev|rms|var|variance|min|minimum|max|maximum|count|"
-    r"samples|points|rows|n|checksum)(?![a-z])|[^\W\d].*[:=]"
-)
 
 
 class Rows:
@@ -105,7 +101,7 @@ class Rows:
         filled = {k: cells for k, cells in words.items() if ((cells != "") & (cells != "nan")).any()}
         if any(k >= width or not first[k] for k in filled):
             return None
-        if 0 in filled and np.isin(filled[0], [label[:_LABEL_LETTERS] for label in self._labels]).any():
+        if 0 in filled and not self._are_row_labels(filled[0]):
             return None
         if not nan:
             values = values[~np.isnan(values).all(axis=1)]
@@ -118,6 +114,12 @@ class Rows:
         if len(first) < width:
             return np.pad(values, ((0, 0), (0, width - len(first))), constant_values=math.nan)
         return values
+
+    def _are_row_labels(self, starts: np.ndarray) -> bool:
+        """Whether each first cell is what rows have there, such as a date, and none belongs to a heading or footer."""
+        if not self.block.labelled:
+            return bool((starts.astype("U1") <= "9").all())
+        return self.block.summary_labels or not any(map(is_summary_word, set(starts.tolist())))
 
     def _cell_by_cell(self, lines: list[str]) -> tuple[np.ndarray, list[int]]:
         rows, kept, width = [], [], self.block.width
@@ -166,11 +168,13 @@ class Rows:
             return True
         if self.footer is None and self._starts_footer(line, text, after_blank):
             self.footer = line.index, text.strip()[:60]
-        is_setting = line.starts_with_word and 0 in self.block.numeric and self.block.needed > 1
+        is_setting = (
+            line.starts_with_word and not (self.block.labelled or self.block.indented) and self.block.needed > 1
+        )
         if is_setting and self.footer is None:  # refused even if the first column is not used, as "Gain,3" must be
             raise InputError(
-                f"{self.places} {line.index}: {text.strip()[:60]!r} starts with a word, where the other rows have a "
-                "number. Correct it, remove it, or start it with #."
+                f"{self.places} {line.index}: {text.strip()[:60]!r} starts with a word, and the other rows do not. "
+                "Correct it, remove it, or start it with #."
             )
         return self.footer is not None
 
@@ -180,7 +184,7 @@ class Rows:
             return False
         if is_rule(text) and len(line.cells) < self.block.needed:
             return True
-        if line.starts_with_word and _SUMMARY.match(line.cells[0]):
+        if line.is_summary:
             return True
         if line.starts_with_word and not line.numeric & self.block.numeric:
             return after_blank or len(text.split()) > 1 or self.block.needed > 1
@@ -206,6 +210,11 @@ class Rows:
         )
 
     def _misshapen(self, number: int, text: str, cells: int) -> InputError:
+        if "\0" in text:
+            return InputError(
+                f"{self.places} {number}: the file is padded with zero bytes here, as when writing is interrupted. "
+                "Restore it, or remove that line."
+            )
         cause = "It may be cut off. " if cells < self.block.needed else ""
         return InputError(
             f"{self.places} {number}: {text.strip()[:60]!r} has {cells} cell(s), where the other rows have "
