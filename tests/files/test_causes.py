@@ -79,6 +79,13 @@ def test_patterns_match_as_the_platform_does_and_name_what_they_pass_over(tmp_pa
     assert "q_testdeg.csv" in load(tmp_path, "files = 'q_{phase}deg.csv'").warnings[0]
 
 
+def test_a_pattern_that_takes_in_the_vacuum(tmp_path):
+    for name, x in [("a.csv", LIGHT), ("v.csv", LIGHT[::-1])]:
+        (tmp_path / name).write_text(table(x))
+    warnings = load(tmp_path, "files = '*.csv'\nphase = 0", "vacuum_file = 'v.csv'").warnings
+    assert "matches v.csv, which is the vacuum_file" in warnings[0]
+
+
 @pytest.mark.parametrize(
     ("page", "word"), [("cp1251", "слабый"), ("gbk", "弱探针"), ("cp949", "약한"), ("cp1252", "réglé")]
 )

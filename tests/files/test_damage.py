@@ -87,6 +87,13 @@ def test_damage_in_a_state_file(tmp_path, entry):
         load(tmp_path, "file = 'a.csv'", state="rho_file = 'rho.txt'")
 
 
+def test_a_clipped_histogram(tmp_path):
+    edges = np.linspace(-1.5, 4, 23)
+    counts = np.histogram(np.clip(2 * VACUUM, -1.5, None), edges)[0]
+    text = table(edges[1:] - 0.125, counts, header="x,count")
+    assert "line 2: the outer bin at -1.375" in read(tmp_path, text, "phase = 0").warnings[0]
+
+
 @pytest.mark.parametrize("counts_per_sigma", [0.5, 1, 3, 8, 30, 1000])
 def test_whole_counts_are_no_damage(tmp_path, counts_per_sigma):
     rng = np.random.default_rng(0)

@@ -97,6 +97,7 @@ def test_a_segment_in_another_unit_and_a_second_table(tmp_path):
         read(tmp_path, f"{before}mV{after}", "phase = 0")
     with pytest.raises(cq.InputError, match=r"line 1501: 'Second probe' stands among"):
         read(tmp_path, table(SWEEP, LIGHT) + table(SWEEP, VACUUM, header="Second probe"))
+    assert "1,500 more lines" in read(tmp_path, table(SWEEP, LIGHT) + table(VACUUM, header="Vacuum")).warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -104,10 +105,12 @@ def test_a_segment_in_another_unit_and_a_second_table(tmp_path):
     [
         ("gain,offset\n3,0.5\n\nphase,x\n", ""),
         ("Operator,A\nPoints,1500\nRate,1e6\n", "END\n"),
+        ("phase,x\n-,-\n", ""),
+        ("Daily report\n", ""),
         ("phase,x\n-----,-----\n", "\nMean,0.013\nStd,0.99\n"),
         ("".join(f"Setting {k},{k}\n" for k in range(1200)) + "phase,x\n", "1500 samples written\n"),
     ],
-    ids=["table of settings", "settings", "summary", "long"],
+    ids=["table of settings", "settings", "dashes", "title", "summary", "long"],
 )
 def test_what_stands_above_and_below_the_numbers(tmp_path, above, below):
     assert_holds(read(tmp_path, above + table(SWEEP, LIGHT) + below))

@@ -153,6 +153,14 @@ def test_a_header_of_numbers_is_no_sample(tmp_path, text, keys, detector):
         read(tmp_path, text, keys, detector=detector)
 
 
+def test_a_damaged_first_row_is_no_header_of_phases(tmp_path):
+    damaged = "," + table(*GRID.T).partition(",")[2]
+    with pytest.raises(cq.InputError, match="line 2: column '0°' is empty"):
+        read(tmp_path, ",".join(f"{each}°" for each in DEGREES) + "\n" + damaged)
+    with pytest.raises(cq.InputError, match="does not number the rows"):
+        read(tmp_path, damaged)
+
+
 def test_pandas_with_its_index(tmp_path):
     for header in (",phase,x", "Unnamed: 0,phase,x"):
         assert_holds(read(tmp_path, table(ROWS, SWEEP, LIGHT, header=header)))

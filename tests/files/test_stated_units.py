@@ -26,7 +26,7 @@ def test_the_unit_of_the_phases(tmp_path, heading):
         read(tmp_path, text, detector="phase_unit = 'rad'")
 
 
-@pytest.mark.parametrize("heading", ["phase (0.1 deg),x", "phase (π/2),x", "phase (deg),x\nrad,1"])
+@pytest.mark.parametrize("heading", ["phase (0.1 deg),x", "phase (π/2),x", "phase (deg),x\nrad,1", "phase,x\ngon,V"])
 def test_a_unit_that_cannot_be_used_is_not_passed_over(tmp_path, heading):
     with pytest.raises(cq.InputError, match="unit"):
         read(tmp_path, table(SWEEP, VACUUM, header=heading), detector="phase_unit = 'rad'")
@@ -53,6 +53,15 @@ def test_shot_noise_units_get_a_question(tmp_path, heading):
     assert_holds(read(tmp_path, text, detector="vacuum_variance = 1"))
     assert "SNU" in read(tmp_path, text, detector="vacuum_variance = 0.5").warnings[0]
     assert_holds(read(tmp_path, table(SWEEP, LIGHT, header=heading), detector="vacuum_variance = 0.5"))
+
+
+def test_a_vacuum_variance_in_the_file_is_held_against_the_one_used(tmp_path):
+    (tmp_path / "a.csv").write_text(table(SWEEP, 2**0.5 * LIGHT, header="# vacuum variance: 1\nphase,x"))
+    hdf5(tmp_path / "a.h5", phase=SWEEP, x=(2**0.5 * LIGHT, {"vacuum_variance": 1.0}))
+    np.savez(tmp_path / "a.npz", phase=SWEEP, x=2**0.5 * LIGHT, vacuum_variance=1)
+    for name in ("a.csv", "a.h5", "a.npz"):
+        assert "set vacuum_variance = 1." in load(tmp_path, f"file = '{name}'").warnings[0]
+        assert_holds(load(tmp_path, f"file = '{name}'", "vacuum_variance = 1"))
 
 
 def test_millivolts_beside_a_vacuum_in_volts_and_a_power(tmp_path):

@@ -170,7 +170,9 @@ class _Loader:
         names = list(dict.fromkeys(item["file"] for item in items))
         label = ", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(names) - 1} more files"
         with _in_memory(label):
-            pieces = [self._data_file(spec) for spec in self.requests.data_files(entry, items, self.modes)]
+            specs = self.requests.data_files(entry, items, self.modes)
+            self._check_strays(specs, names)
+            pieces = [self._data_file(spec) for spec in specs]
             if pieces:
                 values = joined(pieces)
                 self.folder.warnings += doubt_phases_of_files(pieces, values, label)
@@ -211,6 +213,16 @@ class _Loader:
         self._record(piece, "data")
         self._check_repeat(piece, spec)
         return piece
+
+    def _check_strays(self, specs: list[FileSpec], listed: list[str]) -> None:
+        """A pattern can take in a file that has another use."""
+        uses = {self.folder.locate(each.file): each.use for each in self.readings if each.use != "data"}
+        for spec in specs:
+            if spec.name not in listed and spec.path in uses and spec.variable is None:
+                self.folder.warnings.append(
+                    f"A pattern of probe {self.number} matches {spec.name}, which is the {uses[spec.path]}, so it was "
+                    "also read as data. Narrow the pattern, or list the files."
+                )
 
     def _check_repeat(self, piece: Piece, spec: FileSpec) -> None:
         selection = repr((self.folder.hashes[spec.name], spec.variable, spec.sheet, spec.columns))

@@ -13,6 +13,7 @@ from csqpt_torch._io.tables.text.decoding import CODE_PAGES, detect_encoding
 _LARGEST_FILE = 2**24
 _HINTS = {
     r"\\": "In double quotes, TOML takes a backslash as an escape. Write paths with / or in single quotes.",
+    "\u00a0": "Replace the non-breaking space in it with a plain one.",
     "[“”‘’„]": "Use straight quotes.",
     r"=\s*-?\d+,\d": "Write decimals with a point.",
     r"=[^\"']*\d[ij]": 'Put complex numbers in quotes, as in "0.3+0.1j".',

@@ -11,22 +11,19 @@ import numpy as np
 from csqpt_torch._detectors.doubts import thinned
 from csqpt_torch._detectors.homodyne_checks import placeholder_phases
 from csqpt_torch._errors import InputError
+from csqpt_torch._io.records.runs import FEWEST_SAMPLES, KEPT, run_warning, stuck_phases, stuck_run
 from csqpt_torch._io.roles import shapes
 from csqpt_torch._io.roles.assignment import PHASES, Basis
 from csqpt_torch._io.roles.piece import Piece
 from csqpt_torch._physics.states import checked_density
 
 _MARKER = 1e30  # instruments write 9.9e37 for an overload, and netCDF 9.97e36 for a value never written
-_FEWEST_SAMPLES = 50  # among fewer, nothing stands out
 # In units of the distance from the centre within which 99% of the values lie, which is 2.6 σ for a Gaussian:
 _GLITCH, _GROSS = 3, 10
 _GLITCH_GAP = 1.4  # and a glitch lies this many times as far out as the next value, where a tail thins out evenly
-_RUN_ODDS = 25  # a run of equal values is stuck if the odds against it are e²⁵
-_PADDING_ODDS = 12  # zeros at either end need less
 _PILE_CHANCE = 1e-6
-_CONTINUOUS = 0.02  # below this share of repeats, values are not counts or settings
+_FEWEST_BINS = 16  # coarser bins do not resolve a tail
 _ROUNDING = 1e-4  # of a density matrix's entries
-_KEPT = "They were kept. Remove those rows, or record the file again."
 
 
 def check_damage(piece: Piece) -> None:
@@ -36,9 +33,24 @@ def check_damage(piece: Piece) -> None:
             piece.warnings += _Samples(piece, role, values).damage()
         elif role in PHASES:
             if piece.roles[role].basis is not Basis.GIVEN and "count" not in piece.values:
-                piece.warnings += _stuck_phases(piece, role, values)
+                piece.warnings += stuck_phases(piece, role, values)
         else:
             _refuse_markers(piece, role, np.where(np.isinf(values), 0, values).ravel())
+    if "count" in piece.values and "quadrature" in piece.values:
+        piece.warnings += _clipped_histogram(piece)
+
+
+def _clipped_histogram(piece: Piece) -> Iterator[str]:
+    """A pile in an outer bin. Bins that are given by their edges may be wide there, so only centres are judged."""
+    centres, bins = np.unique(piece.values["quadrature"], return_inverse=True)
+    totals = np.bincount(bins, piece.values["count"])
+    for end, inwards in ((0, totals), (len(totals) - 1, totals[::-1])):
+        if len(totals) >= _FEWEST_BINS and inwards[1:5].all() and _piled(inwards):
+            yield (
+                f"{piece.place(int(np.argmax(bins == end)))}: the outer bin at {centres[end]:g} holds far more than "
+                "its neighbours, as if the samples beyond it were clipped into it. Give the bins by their edges, with "
+                "-inf and inf as the outer ones."
+            )
 
 
 def check_density(piece: Piece) -> None:
@@ -77,53 +89,6 @@ def _refuse_markers(piece: Piece, role: str, values: np.ndarray) -> None:
         )
 
 
-def _runs(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The start and the length of each run of two or more equal values."""
-    repeats = np.flatnonzero(values[1:] == values[:-1])
-    first = np.flatnonzero(np.diff(repeats, prepend=-2) > 1)
-    return repeats[first], np.diff(first, append=len(repeats)) + 1
-
-
-def _stuck_run(values: np.ndarray, *, only_continuous: bool = False) -> tuple[int, int] | None:
-    """The start and length of a run too long for chance, where a value repeats as often as it does elsewhere."""
-    starts, lengths = _runs(values)
-    if not len(starts):
-        return None
-    runs = len(values) - (lengths - 1).sum()
-    usual = len(starts) / (runs + 1)  # the chance that a value is followed by itself
-    if only_continuous and usual > _CONTINUOUS:
-        return None
-    # Where values repeat by nature, they do so most in the quietest stretch, so the other long runs set a limit too.
-    common = np.sort(lengths)[-3] if usual > _CONTINUOUS and len(lengths) >= 10 else 0
-    for index in dict.fromkeys((int(lengths.argmax()), 0, len(starts) - 1)):
-        start, length = int(starts[index]), int(lengths[index])
-        padding = values[start] == 0 and (start == 0 or start + length == len(values))
-        odds = (length - 1) * -math.log(min(2 * usual, 0.9 + usual / 10))
-        if odds > (_PADDING_ODDS if padding else _RUN_ODDS + math.log(runs)) and length > 3 * common:
-            return start, length
-    return None
-
-
-def _run_warning(piece: Piece, role: str, values: np.ndarray, start: int, length: int) -> str:
-    cause = "stuck"
-    if values[start] == 0 and (start == 0 or start + length == len(values)):
-        cause = "like padding, as of a record that was not filled"
-    return (
-        f"{piece.place(start)}: from here, {length:,} values of the {role} in a row are {values[start]:g}. "
-        f"They look {cause}. {_KEPT}"
-    )
-
-
-def _stuck_phases(piece: Piece, role: str, values: np.ndarray) -> list[str]:
-    """Phases that are set repeat by nature. A sweep does not stop, and a rising list does not end in zeros."""
-    run = _stuck_run(values, only_continuous=True) if len(values) >= _FEWEST_SAMPLES else None
-    if run is None and len(values) > 4 and not values[-2:].any() and values.any():
-        end = int(np.flatnonzero(values)[-1]) + 1
-        if end > 2 and (np.diff(values[:end]) > 0).all():
-            run = end, len(values) - end
-    return [_run_warning(piece, role, values, *run)] if run else []
-
-
 class _Samples:
     """One column of measurements of light."""
 
@@ -139,14 +104,14 @@ class _Samples:
     def damage(self) -> list[str]:
         if max(abs(levels[0]) for levels, _ in self.tails) >= _MARKER:
             _refuse_markers(self.piece, self.role, self.values)
-        if len(self.values) < _FEWEST_SAMPLES:
+        if len(self.values) < FEWEST_SAMPLES:
             return []
         warnings = list(self._glitches())
         piles = dict(self._piles())
-        if run := _stuck_run(self.values):
+        if run := stuck_run(self.values):
             value = self.values[run[0]]
             if 2 * run[1] >= (self.values == value).sum() or value not in piles:
-                piles[value] = _run_warning(self.piece, self.role, self.values, *run)
+                piles[value] = run_warning(self.piece, self.role, self.values, *run)
         return [*warnings, *dict.fromkeys(piles.values())]
 
     def _first(self, chosen: np.ndarray) -> str:
@@ -159,7 +124,7 @@ class _Samples:
         centre = self.levels[len(self.levels) // 2]
         distances = np.sort(np.abs(self.levels - centre))
         usual = distances[max(0, len(distances) - 1 - max(3, len(distances) // 100))]
-        usual = max(usual, 2 * np.diff(self.levels).min()) * (1 + _FEWEST_SAMPLES / len(self.values))
+        usual = max(usual, 2 * np.diff(self.levels).min()) * (1 + FEWEST_SAMPLES / len(self.values))
         outer = np.sort(np.abs(np.concatenate([levels for levels, _ in self.tails]) - centre))
         alone = np.flatnonzero((outer[1:] > _GLITCH * usual) & (outer[1:] > _GLITCH_GAP * outer[:-1]))
         if not len(alone):
@@ -172,7 +137,7 @@ class _Samples:
         )
         if outer[-1] > _GROSS * usual:
             raise InputError(f"{message} Remove those rows.")
-        yield f"{message} {_KEPT}"
+        yield f"{message} {KEPT}"
 
     def _piles(self) -> Iterator[tuple[float, str]]:
         """Values that occur far more often than their neighbours: the ends of the range, or a mark for a failure."""
@@ -194,7 +159,7 @@ class _Samples:
                 self.levels[top],
                 f"{self._first(repeated)}: the {self.role} is exactly {self.levels[top]:g} here and in "
                 f"{repeated.sum() - 1:,} more samples, far more often than any value near it. That looks like padding, "
-                f"or a mark for failed readings. {_KEPT}",
+                f"or a mark for failed readings. {KEPT}",
             )
 
 

@@ -1,5 +1,7 @@
 """What files say of their units, held against what the experiment file says."""
 
+import re
+
 import numpy as np
 
 from csqpt_torch._detectors.conventions import RADIANS
@@ -11,6 +13,7 @@ from csqpt_torch._io.tables import units
 from csqpt_torch._io.tables.table import FileSpec
 
 _SIGNAL_ROLES = ("quadrature", "quadrature1", "quadrature2", "re", "im", "beta", "low", "high", "edges", *PLANE_EDGES)
+_STATED_VARIANCE = re.compile(r"(?i)vacuum[ _]?variance[\s:=,;]+(\d*\.?\d+(?:e[-+]?\d+)?)(?:/([24]))?(?![\d,/])")
 _SHOT_NOISE_VARIANCES = (0.25, 0.5, 1.0)  # what different labs mean by shot-noise units
 
 
@@ -66,6 +69,8 @@ class SignalUnits:
 
     def take(self, piece: Piece, *, is_vacuum: bool = False) -> None:
         """Note a piece's units, and bring its voltages to the unit of the vacuum's."""
+        if not self.has_vacuum_file:
+            piece.warnings += self._contradiction(piece)
         for name, role in piece.roles.items():
             if name not in _SIGNAL_ROLES or not units.is_known_unit(role.unit):
                 continue
@@ -89,6 +94,18 @@ class SignalUnits:
             self._files.setdefault("V" if volts and is_vacuum else role.unit, piece.table.file)
             if role.unit == "SNU" and name in piece.sampled and len(piece.values[name]) >= 200:
                 self._quietest = min(self._quietest, _noise_variance(piece, name))
+
+    def _contradiction(self, piece: Piece) -> list[str]:
+        """A warning if a comment or an attribute gives another vacuum variance than the one that is used."""
+        used = np.atleast_1d(np.asarray(0.5 if self.vacuum_variance is None else self.vacuum_variance, dtype=float))
+        for found in filter(None, map(_STATED_VARIANCE.search, piece.table.remarks)):
+            stated = float(found[1]) / float(found[2] or 1)
+            if not np.isclose(stated, used, rtol=0.03, atol=0).any():
+                return [
+                    f"{piece.table.file} says that its vacuum variance is {stated:g}, but was read with {used[0]:g}. "
+                    f"If the file is right, set vacuum_variance = {stated:g}."
+                ]
+        return []
 
     def settle(self) -> list[str]:
         """When all files are read: the warnings. Raises where the scale is an open question."""

@@ -105,9 +105,14 @@ class _Search:
 
     def by_name(self, role: str) -> None:
         table = self.table
-        hits = [index for index in named(table, SYNONYMS[role]) if index in self.free and self._could_be(index, role)]
-        hits = [index for index in hits if index not in table.nested] or hits
-        hits = [index for index in named(table, {role}) if index in hits] or hits
+        alike = sorted(set(named(table, SYNONYMS[role])) & set(self.free))
+        exact = set(named(table, {role}))
+        hits: list[int] = []
+        # Plain variables go before the entries of cells, and the role's own name before its synonyms.
+        for nested, is_exact in itertools.product((False, True), (True, False)):
+            rank = [index for index in alike if (index in table.nested, index in exact) == (nested, is_exact)]
+            if hits := list(itertools.islice((index for index in rank if self._could_be(index, role)), 2)):
+                break
         if len(hits) > 1:
             clash = " and ".join(table.title(index) for index in hits[:2])
             raise InputError(

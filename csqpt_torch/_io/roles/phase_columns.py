@@ -5,7 +5,7 @@ import numpy as np
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.roles.assignment import Basis
 from csqpt_torch._io.roles.piece import Piece, Role, given_phase, refuse_header_as_sample
-from csqpt_torch._io.roles.shapes import even_step, why_not_samples
+from csqpt_torch._io.roles.shapes import FEWEST_ROWS, even_step, why_not_samples
 from csqpt_torch._io.tables.names import are_column_numbers, header_phase, is_bookkeeping
 from csqpt_torch._io.tables.table import FileSpec, Table
 
@@ -56,6 +56,12 @@ def read_phase_columns(table: Table, spec: FileSpec) -> Piece:
     indices = list(range(table.width))
     headers = [header_phase(name) for name in table.names or ()]
     if headers and not headers[0] and all(headers[1:]) and is_bookkeeping(table.name(0)):
+        first = table.fetch(0).real
+        if len(first) >= FEWEST_ROWS and np.isfinite(first).all() and not (np.diff(first) >= 0).all():
+            raise InputError(
+                f"{table.file} has {table.listing()}, but its first column does not number the rows. If that line is "
+                "data, correct it. If it is a header, give the first column its phase."
+            )
         indices, headers = indices[1:], headers[1:]
     columns = [table.column(index, ragged=True, gaps=True) for index in indices]
     phases, role = _phases(table, spec, headers, columns)

@@ -74,7 +74,7 @@ class Trend:
         return Fit(share, max(share, self.best), self.samples, self.span * radians, self.period * radians / math.tau)
 
     def variance_follows(self, radians: float) -> bool:
-        """Whether the variance is a sinusoid in 2θ, as a squeezed state's is, and in no other multiple of the column."""
+        """Whether the variance is a sinusoid in 2θ, as a squeezed state's is, and has no other period."""
         squares = Trend(self.column, self.x**2, self.weights * self.samples).as_phase(2 * radians)
         return squares.confirmed and not squares.strained and self.span * radians >= LEAST_SPAN
 

@@ -53,6 +53,8 @@ def _remark(contents: Contents, attributes: dict[str, Any]) -> None:
         if isinstance(value, str | bytes) or (isinstance(value, np.ndarray) and value.size == 1):
             for text in texts(value):
                 contents.remark(key, text[:_LONGEST_REMARK])
+        elif isinstance(value, float | np.number):
+            contents.remark(key, str(value))
 
 
 class _Walk:
@@ -86,8 +88,8 @@ class _Walk:
                     self.item(entry, f"{path}/{number}/{name}", (*ancestors, group.id), nested=True)
             else:
                 self.item(item, inner, (*ancestors, group.id), nested)
-        added = dict(itertools.islice(self.contents.variables.items(), before, None))
-        _inherit(attributes, added, path)
+        if attributes:
+            _inherit(attributes, dict(itertools.islice(self.contents.variables.items(), before, None)), path)
         if "pandas_type" in attributes and "axis1" in group:
             self._name_pandas_columns(group, path)
 

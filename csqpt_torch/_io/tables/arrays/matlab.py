@@ -13,14 +13,14 @@ from csqpt_torch._limits import require_memory
 
 # Objects of these classes hold no measurements, so they are passed over without a word.
 NO_DATA = ("string", "datetime", "duration", "calendarDuration", "categorical", "function_handle", "char", "logical")
-_UNPACKED_SIZE = 16  # bytes in memory for each byte of a compressed file of small whole numbers
+_COPIES = 3  # of the file in memory: its bytes, its arrays, and their values as floats
 
 
 def read_mat(spec: FileSpec) -> Table:
     """The table in a MATLAB file."""
     import scipy.io
 
-    require_memory(_UNPACKED_SIZE * spec.path.stat().st_size, f"Reading {spec.name}", REMEDY)
+    require_memory(_COPIES * spec.path.stat().st_size, f"Reading {spec.name}", REMEDY)
     contents = Contents("MATLAB file")
     with spec.path.open("rb") as file, warnings.catch_warnings(action="ignore"):  # about objects, which have no name
         version, _ = scipy.io.matlab.matfile_version(file)

@@ -46,6 +46,9 @@ def as_table(spec: FileSpec, contents: Contents) -> Table:
     else:
         table = _several(spec, contents.form, variables, fetch)
         table.sizes = sizes
+    for position, name in enumerate(names):
+        if sizes[position] == 1 and parse_name(name.rpartition("/")[2])[0] == "vacuumvariance":
+            contents.remark(name, str(fetch(position)[0]))
     table.remarks, table.linked, table.left_out = contents.remarks, contents.linked, left_out
     if left_out and single and spec.variable is None and not by_name and not is_known(names[index]):
         table.warnings.append(

@@ -19,9 +19,9 @@ _SPACED_COMPLEX = re.compile(r"(?<=[\d.`]) +([-+]) +([-+]?)(?=[\d.][-+\d.,eE*^`]
 _PRECISION = re.compile(r"(?<=[\d.])`+[\d.]*")  # Mathematica writes 1.5`20 for twenty digits of precision
 _FRACTION_OF_PI = re.compile(r"(-?)\(?(-?\d+(?:/\d+)?\*)?Pi\)?(?:/(\d+))?")  # and (3*Pi)/4 for an exact phase
 _COMMENT = re.compile(r"(#|%|//|!)+\s*")
-_PLAIN = str.maketrans({"−": "-", "–": "-", "d": "e", "\ufeff": None, "\u200b": None})
+_PLAIN = str.maketrans("−–d０１２３４５６７８９．－＋", "--e0123456789.-+", "\ufeff\u200b")
 _BLANK = re.compile(r'[\s,;|"\x1a\ufeff]*')
-_RULE = re.compile(r"(?=.*([-=_])\1\1)[-=_\s,;|+]+")
+_RULE = re.compile(r"(?=.*([-=_])\1\1)[-=_\s,;|+]+|\s*-+([\s,;|]+-+)+[\s,;|]*")
 _FIRST_LINES = 100
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
@@ -47,7 +47,7 @@ def is_blank(line: str) -> bool:
 
 
 def is_rule(line: str) -> bool:
-    """Whether a line is drawn across a table, as under its header."""
+    """Whether a line is drawn across a table, as under its header, or has a dash for each column's unit."""
     return bool(_RULE.fullmatch(line))
 
 

@@ -59,21 +59,9 @@ def split_names(text: str, block: Block) -> list[str]:
 
 def _find_names(heading: Heading, texts: list[str], above: list[Line], block: Block) -> None:
     """The names are the nearest line that reads as names, in the open or in a comment."""
-    near = above[-_MOST_LINES_BETWEEN - 1 :]
-    candidates = [line for line in reversed(near) if not _is_units(line.cells, block)]
-    # Names stand right above their units, whatever they say.
-    over_units = [upper for upper, lower in itertools.pairwise(near) if upper in candidates and lower not in candidates]
-    if above and _names_channels(above[-1], block):
-        candidates = over_units = above[-1:]
-    for line in over_units[-1:] or candidates:
-        names = split_names(texts[line.index], block)
-        # Above a damaged row a header must be plain to see, or it may be a setting such as "y-Unit;V".
-        behind_numbers = line is not above[0] and any(each.numeric for each in near if each.index > line.index)
-        if behind_numbers and not over_units and sum(map(is_known, names)) < min(2, block.width):
-            continue
-        if len(names) >= block.needed and (over_units or _name_known_columns(line, names, block)):
-            heading.index, heading.names = line.index, names
-            return
+    if line := _plain_header(texts, above, block):
+        heading.index, heading.names = line.index, split_names(texts[line.index], block)
+        return
     commented = _commented_names(texts, block)
     if commented and sum(map(is_known, commented[1])) >= min(2, block.width):
         heading.index, heading.names = commented
@@ -83,6 +71,45 @@ def _find_names(heading: Heading, texts: list[str], above: list[Line], block: Bl
         heading.index, heading.names = commented
     elif commented and not any(re.match(r"[-+.]?\d", name) for name in commented[1]):
         heading.index, heading.hints = commented
+
+
+def _plain_header(texts: list[str], above: list[Line], block: Block) -> Line | None:
+    """A line that is a header by its words, or because units stand under it."""
+    near = above[-_MOST_LINES_BETWEEN - 1 :]
+    for upper, lower in reversed(list(itertools.pairwise(near))):
+        if (
+            _are_units_of(lower.cells, upper.cells, block)
+            and len(split_names(texts[upper.index], block)) >= block.needed
+        ):
+            return upper
+    if near and _names_channels(near[-1], block):
+        return near[-1]
+    for line in reversed(near):
+        names = split_names(texts[line.index], block)
+        if len(names) < block.needed or _is_units(line.cells, block):
+            continue
+        if len(names) == block.width > 1 and not line.numeric and all(map(header_phase, names)):
+            return line
+        # Above a damaged row a header must be plain to see, or it may be a setting such as "y-Unit;V".
+        behind_numbers = line is not above[0] and any(each.numeric for each in near if each.index > line.index)
+        is_plain = sum(map(is_known, names)) >= min(2, block.width)
+        if _name_known_columns(line, names, block) and (is_plain or not behind_numbers):
+            return line
+    return None
+
+
+def _are_units_of(cells: list[str], names: list[str], block: Block) -> bool:
+    """Whether a line gives the units of the names above it. Under known names, one known unit is enough."""
+    if _is_units(names, block):
+        return False
+    if _is_units(cells, block):
+        return True
+    cells = cells[: block.needed]
+    others = [cell for cell in cells if not is_known_unit(cell)]
+    is_words = not any(block.dialect.number(cell) is not None or is_known(cell) for cell in others)
+    return (
+        len(cells) == block.needed > len(others) and is_words and any(map(is_known, names)) and not _is_setting(names)
+    )
 
 
 def _names_channels(line: Line, block: Block) -> bool:
@@ -112,6 +139,8 @@ def _is_setting(cells: list[str]) -> bool:
 def _could_be_names(line: Line, names: list[str], block: Block) -> bool:
     """Whether the line next to the numbers is a header, though none of its words is known."""
     if not line.numeric:
+        if block.dialect.delimiter != " " and names != line.cells:  # a title, which happens to have so many words
+            return False
         if len(names) > block.width >= block.needed and block.dialect.delimiter != " ":
             return all(map(is_channel, names[1 : block.needed])) and not _is_setting(names)
         return (len(names) == block.width and not _is_setting(names)) or all(map(header_phase, names))
@@ -164,7 +193,7 @@ def _read_below_names(heading: Heading, texts: list[str], above: list[Line], blo
             continue
         has_value = any(block.dialect.number(cell) is not None for cell in line.cells[: block.needed])
         cells = line.cells if has_value else split_names(texts[line.index], block)
-        if _is_units(cells, block) and not (has_value and len(cells) < block.needed):
+        if not heading.unit_lines and _are_units_of(cells, heading.names, block):
             heading.units = {k: unit_in_cell(cell) for k, cell in enumerate(cells[: block.needed])}
             heading.unit_lines.append(line.index)
         elif line.numeric or (len(cells) == len(heading.names) and not heading.unit_lines):

@@ -17,7 +17,7 @@ def list_rows(text: str, name: str) -> str:
     """A line for each entry of the list, with commas between the numbers of an entry."""
     text = _START.sub("", _COMMENT.sub("", text), count=1)
     text = re.sub(r"\\\n\s*", "", text)  # a long number goes on after a backslash
-    text = "".join(text.split()).rstrip(";")
+    text = "".join(text.split()).rstrip(";,")
     if text.count("{") != text.count("}") or not text.endswith("}"):
         raise InputError(f"The braces in {name} do not close, so it may be cut off. Restore it, or save it again.")
     if text.count("{") == 1:

@@ -16,6 +16,7 @@ from csqpt_torch._io.tables.text.heading import Heading, split_names
 _COMMENT_MARKS = ("#", "%", "!", "//")
 _LABEL_LETTERS = 8  # of a cell of text, NumPy keeps this many: enough to tell a row from a setting or a footer
 _TAIL_LINES = 200
+_LONGEST_SUMMARY = 20  # lines of statistics in a footer
 
 
 class Rows:
@@ -31,6 +32,7 @@ class Rows:
         self.comments = 0
         self.repeats = 0  # lines of the heading that come again, as between the segments of a LabVIEW file
         self.footer: tuple[int, str] | None = None  # where words start that no row has followed so far
+        self._numbers_in_footer = 0  # lines
         self._tail: list[str] = []
         self._after_blank = False
         self._ended = True  # whether the last line has its line end
@@ -69,7 +71,7 @@ class Rows:
         words = [k for k, cell in enumerate(first) if k not in self.block.numeric and not self.dialect.is_value(cell)]
         if len(first) < self.block.needed or any(first[self.block.width :]):
             return None
-        if words and any(mark in text for mark in _COMMENT_MARKS):
+        if words and any(mark in text for mark in _COMMENT_MARKS) and any(map(_is_comment, lines)):
             return None
         if self.dialect.decimal == ",":
             if delimiter == ",":
@@ -176,6 +178,7 @@ class Rows:
                 f"{self.places} {line.index}: {text.strip()[:60]!r} starts with a word, and the other rows do not. "
                 "Correct it, remove it, or start it with #."
             )
+        self._numbers_in_footer += bool(self.footer and line.numeric)
         return self.footer is not None
 
     def _starts_footer(self, line: Line, text: str, after_blank: bool) -> bool:
@@ -227,7 +230,12 @@ class Rows:
             self.spoilt.add(column)
 
     def doubts(self) -> Iterator[str]:
-        """A warning if the file seems to stop in the middle of a number."""
+        """Warnings if another table follows the rows, or the file seems to stop in the middle of a number."""
+        if self.footer and self._numbers_in_footer > _LONGEST_SUMMARY:
+            yield (
+                f"{self.places} {self.footer[0]}: the rows end at {self.footer[1]!r}, and {self._numbers_in_footer:,} "
+                "more lines with numbers were not read. If they are data, give them a file of their own."
+            )
         ends = [(self.dialect.cells(line) or [""])[-1].lstrip("+-") for line in self._tail]
         lengths = [len(cell) for cell in ends[:-1] if self.dialect.number(cell) is not None]
         if self._ended or self.footer or len(lengths) < 5 or self.dialect.number(ends[-1]) is None:
@@ -238,6 +246,10 @@ class Rows:
                 "it has no line end, and its last number is shorter than those above. It was kept. "
                 "Remove it if it is incomplete, or else end it with a line break."
             )
+
+
+def _is_comment(text: str) -> bool:
+    return text.lstrip(' \t"').startswith(_COMMENT_MARKS)
 
 
 def _is_dated(line: Line) -> bool:
