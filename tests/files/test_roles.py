@@ -100,6 +100,11 @@ def test_a_title_with_a_word_for_each_column_does_no_harm(tmp_path, title):
     assert_holds(read(tmp_path, table(SWEEP, VACUUM, header=title, separator=" ")), x=VACUUM)
 
 
+@pytest.mark.parametrize("title", ["Sample 3, cooled", "Temperature 20.5 C", "[Data]\nx", "# x\n# LO power 5 mW"])
+def test_a_title_above_a_single_column_does_no_harm(tmp_path, title):
+    assert_holds(read(tmp_path, table(VACUUM, header=title), "phase = 0"), 0, VACUUM)
+
+
 def test_a_bright_probe_vouches_for_the_same_sweep_of_the_vacuum(tmp_path):
     sweep = ROWS * 0.02
     (tmp_path / "b.csv").write_text(table(sweep, VACUUM[::-1] + np.cos(sweep)))

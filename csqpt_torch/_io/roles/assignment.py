@@ -210,7 +210,8 @@ class _Search:
         """A comment with a word for each column may be a title, so its words can only speak against a role."""
         hints = self.table.hints or []
         words = names.words_in(hints[index]) | {names.parse_name(hints[index])[0]}
-        elsewhere = any(words & SYNONYMS[other] for other in (*self.roles, "phase"))
+        rivals = (*self.roles, "phase") if role == "im" else self.roles  # a lock-in's R and θ are not re and im
+        elsewhere = any(words & SYNONYMS[other] for other in rivals)
         foreign = names.is_bookkeeping(hints[index]) or names.is_other_quantity(hints[index])
         if words & SYNONYMS[role] or not (elsewhere or foreign) or len(hints) == 1:
             return Basis.POSITION

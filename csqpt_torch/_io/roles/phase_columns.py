@@ -113,11 +113,15 @@ def _phases(
     table: Table, spec: FileSpec, headers: list[tuple[float, str] | None], columns: list[np.ndarray]
 ) -> tuple[np.ndarray, Role]:
     if spec.phase is not None:
-        if any(headers) or (table.names is None and table.width > 2 and _repeats(table.head(1)[0], spec.phase)):
+        stated = np.array([header[0] for header in headers if header])
+        differs = len(stated) > 0 and not np.array_equal(stated, spec.phase)
+        if differs or (table.names is None and table.width > 2 and _repeats(table.head(1)[0], spec.phase)):
             raise InputError(
                 f"{table.file} starts with a row of phases, and the experiment file gives others. Remove those."
             )
-        return spec.phase, given_phase(spec)
+        role = given_phase(spec)
+        role.unit = role.unit or next((header[1] for header in headers if header), "")
+        return spec.phase, role
     if table.names is None:
         return np.array([column[0] if len(column) else 0.0 for column in columns]), Role("the first row", Basis.LAYOUT)
     units = {header[1] for header in headers if header} - {""}

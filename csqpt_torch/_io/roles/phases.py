@@ -223,7 +223,7 @@ def _objection(column: _Column, basis: Basis, unit: str) -> tuple[str, bool] | N
         return None
     if column.shuffled and shapes.is_flat(column.sample) and LEAST_SPAN <= span < _TWO_TURNS:
         return None  # no counter, clock or voltage is drawn at random
-    if basis is Basis.STRANGER:
+    if basis is Basis.STRANGER and len(column.sample) >= shapes.FEWEST_ROWS:
         return _UNSUPPORTED, True
     if column.shuffled and shapes.is_bell(column.sample) and len(np.unique(column.sample)) > shapes.FEWEST_ROWS:
         return "it scatters as noise does", True

@@ -5,7 +5,14 @@ import re
 from dataclasses import dataclass, field
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.tables.names import are_column_numbers, header_phase, is_bookkeeping, is_channel, is_known
+from csqpt_torch._io.tables.names import (
+    are_column_numbers,
+    header_phase,
+    is_bookkeeping,
+    is_channel,
+    is_known,
+    parse_name,
+)
 from csqpt_torch._io.tables.text.block import Block, Line
 from csqpt_torch._io.tables.text.dialect import comment_text, is_blank, is_rule, trimmed
 from csqpt_torch._io.tables.units import fits_row_of_units, is_known_unit, unit_in_cell
@@ -50,26 +57,32 @@ def split_names(text: str, block: Block) -> list[str]:
         return own
     patterns = (r"\s*[,;\t]\s*", r"\s{2,}")
     others = [trimmed(re.split(pattern, text.strip())) for pattern in patterns]
-    spaced = [name.strip('"') for name in _SPACED_NAME.findall(text)]
-    if block.width == 1 and len(spaced) > 1 and block.dialect.delimiter != " ":  # a title, such as "Run 7"
-        return own
+    spaced = _spaced_names(text)
+    if block.width == 1 and len(spaced) > 1:
+        has_unit = is_known_unit(parse_name(text)[1]) and not re.search(r"\d", text)
+        return [text.strip()] if is_known(text) or has_unit else spaced  # or else a title, such as "Run 7"
     fitting = (names for names in (*others, spaced) if len(names) == block.width)
     return next(fitting, spaced if block.dialect.delimiter == " " else own)
 
 
+def _spaced_names(text: str) -> list[str]:
+    """The words of a line, each with its unit, as in "phase (deg)" or "phase / deg"."""
+    return [name.strip('"') for name in _SPACED_NAME.findall(text)]
+
+
 def _find_names(heading: Heading, texts: list[str], above: list[Line], block: Block) -> None:
     """The names are the nearest line that reads as names, in the open or in a comment."""
-    if line := _plain_header(texts, above, block):
-        heading.index, heading.names = line.index, split_names(texts[line.index], block)
-        return
-    commented = _commented_names(texts, block)
-    if commented and sum(map(is_known, commented[1])) >= min(2, block.width):
+    plain, commented = _plain_header(texts, above, block), _commented_names(texts, block)
+    is_known_comment = commented is not None and sum(map(is_known, commented[1])) >= min(2, block.width)
+    if commented and is_known_comment and (plain is None or plain.index < commented[0]):
         heading.index, heading.names = commented
-    elif above and _could_be_names(above[-1], split_names(texts[above[-1].index], block), block):
-        heading.index, heading.names = above[-1].index, split_names(texts[above[-1].index], block)
+    elif plain:
+        heading.index, heading.names = plain.index, split_names(texts[plain.index], block)
+    elif above and (names := _unknown_names(above[-1], texts[above[-1].index], block)):
+        heading.index, heading.names = above[-1].index, names
     elif commented and block.width > 2 and all(map(header_phase, commented[1])):
         heading.index, heading.names = commented
-    elif commented and not any(re.match(r"[-+.]?\d", name) for name in commented[1]):
+    elif commented and not any(re.match(r"[-+.]?\d|.*=", name) for name in commented[1]):
         heading.index, heading.hints = commented
 
 
@@ -100,7 +113,7 @@ def _plain_header(texts: list[str], above: list[Line], block: Block) -> Line | N
 
 def _are_units_of(cells: list[str], names: list[str], block: Block) -> bool:
     """Whether a line gives the units of the names above it. Under known names, one known unit is enough."""
-    if _is_units(names, block):
+    if _is_units(names, block) or (block.dialect.delimiter == " " and len(cells) > block.width):
         return False
     if _is_units(cells, block):
         return True
@@ -136,14 +149,24 @@ def _is_setting(cells: list[str]) -> bool:
     return cells[0].endswith((":", "=")) or bool(re.match(r"\d+(:\d|([-/.])\w+\2\d| [A-Za-z]{3} \d)", cells[1]))
 
 
-def _could_be_names(line: Line, names: list[str], block: Block) -> bool:
-    """Whether the line next to the numbers is a header, though none of its words is known."""
-    if not line.numeric:
-        if block.dialect.delimiter != " " and names != line.cells:  # a title, which happens to have so many words
-            return False
-        if len(names) > block.width >= block.needed and block.dialect.delimiter != " ":
-            return all(map(is_channel, names[1 : block.needed])) and not _is_setting(names)
-        return (len(names) == block.width and not _is_setting(names)) or all(map(header_phase, names))
+def _unknown_names(line: Line, text: str, block: Block) -> list[str] | None:
+    """The names in the line next to the numbers, if it is a header, though none of its words is known."""
+    if line.numeric:
+        return line.cells if _is_margin(line, block) else None
+    names = _spaced_names(text) if block.dialect.delimiter == " " else line.cells
+    if block.width == 1 and len(names) > 1 and block.dialect.delimiter == " ":
+        names = split_names(text, block)
+    if all(map(header_phase, names)):
+        return names
+    beyond_rows = len(names) > block.width and block.dialect.delimiter != " "
+    fits = len(names) == block.width or (
+        beyond_rows and block.needed > 1 and all(map(is_channel, names[1 : block.needed]))
+    )
+    return names if fits and not _is_setting(names) else None
+
+
+def _is_margin(line: Line, block: Block) -> bool:
+    """Whether a line with numbers heads the columns: phases above a matrix, or the columns' own numbers."""
     if len(line.cells) != block.width:
         return False
     corner = block.width - len(line.numeric)  # the cells above the margin of a matrix
@@ -178,7 +201,7 @@ def _is_units(cells: list[str], block: Block) -> bool:
     cells = cells[: block.needed]
     if len(cells) < block.needed and block.dialect.delimiter == " ":
         return False
-    if any(map(block.dialect.number, cells)) and not any(map(is_known_unit, cells)):
+    if (len(cells) == 1 or any(map(block.dialect.number, cells))) and not any(map(is_known_unit, cells)):
         return False
     return any(cells) and all(map(fits_row_of_units, cells))
 
@@ -206,7 +229,8 @@ def _read_commented_units(heading: Heading, texts: list[str], block: Block) -> N
         if comment is None or index == heading.index or heading.unit_lines:
             continue
         cells = split_names(_UNITS_LABEL.sub("", comment), block)
-        if len(cells) == block.width and _is_units(cells, block):
+        below_names = index > (heading.index or 0) or heading.index is None
+        if len(cells) == block.width and _is_units(cells, block) and (below_names or _UNITS_LABEL.match(comment)):
             heading.units = dict(enumerate(map(unit_in_cell, cells)))
             heading.unit_lines.append(index)
 
