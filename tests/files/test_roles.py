@@ -66,6 +66,8 @@ def test_a_ramp_of_nearly_a_turn_is_doubted_until_columns_settles_it(tmp_path):
 def test_columns_has_the_last_word_but_not_in_silence(tmp_path):
     experiment = read(tmp_path, table(ROWS, LIGHT), "columns = { phase = 1, quadrature = 2 }")
     assert "counts the rows" in experiment.warnings[0]
+    experiment = read(tmp_path, table(RNG.permutation(SWEEP), VACUUM), "columns = { phase = 2, quadrature = 1 }")
+    assert "look like phases" in experiment.warnings[0]
 
 
 def test_phases_in_units_of_pi_with_no_header_are_found_out(tmp_path):

@@ -32,6 +32,11 @@ def test_a_unit_that_cannot_be_used_is_not_passed_over(tmp_path, heading):
         read(tmp_path, table(SWEEP, VACUUM, header=heading), detector="phase_unit = 'rad'")
 
 
+def test_python_takes_the_same_units():
+    for unit, scale in [("pi", PI), ("turns", TURNS), ("mrad", 1000)]:
+        np.testing.assert_allclose(cq.HomodyneSamples(SWEEP * scale, LIGHT, phase_unit=unit).phase, SWEEP)
+
+
 def test_a_header_in_a_comment(tmp_path):
     heterodyne = "kind = 'heterodyne'"
     beta = read(tmp_path, table(VACUUM, LIGHT, header="# Q, I"), detector=heterodyne).probes[0].data.beta

@@ -82,6 +82,11 @@ def test_a_damaged_first_row_is_not_mistaken(tmp_path, text, line):
         read(tmp_path, text)
 
 
+def test_a_first_row_with_a_number_too_many(tmp_path):
+    with pytest.raises(cq.InputError, match=r"line 3: .* has 3 cell"):
+        read(tmp_path, "\n".join(["phase x", "rad a.u.", "1 2 0.5", *lines(" ")]))
+
+
 def test_a_last_line_that_is_cut_off(tmp_path):
     text = "\n".join(lines())
     with pytest.raises(cq.InputError, match=r"a\.csv, line 480.*cut off"):

@@ -22,6 +22,8 @@ _MARKER = 1e30  # instruments write 9.9e37 for an overload, and netCDF 9.97e36 f
 _GLITCH, _GROSS = 3, 10
 _GLITCH_GAP = 1.4  # and a glitch lies this many times as far out as the next value, where a tail thins out evenly
 _PILE_CHANCE = 1e-6
+_SPIKE = 10  # times as often as its neighbours; the peak of strongly squeezed light stays below this
+_FEWEST_LEVELS = 8  # fewer have no tails
 _FEWEST_BINS = 16  # coarser bins do not resolve a tail
 _ROUNDING = 1e-4  # of a density matrix's entries
 
@@ -141,7 +143,7 @@ class _Samples:
 
     def _piles(self) -> Iterator[tuple[float, str]]:
         """Values that occur far more often than their neighbours: the ends of the range, or a mark for a failure."""
-        rails = [levels[0] for levels, counts in self.tails if len(self.levels) >= 8 and _piled(counts)]
+        rails = [levels[0] for levels, counts in self.tails if len(self.levels) >= _FEWEST_LEVELS and _piled(counts)]
         if rails:
             clipped = np.isin(self.values, rails)
             ends = " and ".join(f"{rail:g}" for rail in rails)
@@ -151,9 +153,10 @@ class _Samples:
                 "Record again with a wider range."
             )
             yield from ((rail, warning) for rail in rails)
+        resolved = len(self.levels) >= 4 * _FEWEST_LEVELS
         top = int(self.counts.argmax())
         beside = np.delete(self.counts[max(0, top - 4) : top + 5], min(top, 4))
-        if len(self.levels) >= 30 and self.counts[top] >= 10 * beside.max() and self.levels[top] not in rails:
+        if resolved and self.counts[top] >= _SPIKE * beside.max() and self.levels[top] not in rails:
             repeated = self.values == self.levels[top]
             yield (
                 self.levels[top],

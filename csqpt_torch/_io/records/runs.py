@@ -30,12 +30,15 @@ def stuck_run(values: np.ndarray, *, only_continuous: bool = False) -> tuple[int
     if only_continuous and usual > _CONTINUOUS:
         return None
     # Where values repeat by nature, they do so most in the quietest stretch, so the other long runs set a limit too.
-    common = np.sort(lengths)[-3] if usual > _CONTINUOUS and len(lengths) >= 10 else 0
+    common = np.sort(lengths)[-3] if usual > _CONTINUOUS and len(lengths) >= 3 else 0
     for index in dict.fromkeys((int(lengths.argmax()), 0, len(starts) - 1)):
         start, length = int(starts[index]), int(lengths[index])
         padding = values[start] == 0 and (start == 0 or start + length == len(values))
         odds = (length - 1) * -math.log(min(2 * usual, 0.9 + usual / 10))
-        if odds > (_PADDING_ODDS if padding else _RUN_ODDS + math.log(runs)) and length > 3 * common:
+        if (
+            odds > (_PADDING_ODDS if padding and usual <= _CONTINUOUS else _RUN_ODDS + math.log(runs))
+            and length > 3 * common
+        ):
             return start, length
     return None
 

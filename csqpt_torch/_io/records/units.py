@@ -14,6 +14,8 @@ from csqpt_torch._io.tables.table import FileSpec
 
 _SIGNAL_ROLES = ("quadrature", "quadrature1", "quadrature2", "re", "im", "beta", "low", "high", "edges", *PLANE_EDGES)
 _STATED_VARIANCE = re.compile(r"(?i)vacuum[ _]?variance[\s:=,;]+(\d*\.?\d+(?:e[-+]?\d+)?)(?:/([24]))?(?![\d,/])")
+_FEWEST_FOR_VARIANCE = 200
+_NEARLY_ONE = 0.8  # no file as quiet as this suggests that the vacuum's variance is 1
 _SHOT_NOISE_VARIANCES = (0.25, 0.5, 1.0)  # what different labs mean by shot-noise units
 
 
@@ -85,14 +87,14 @@ class SignalUnits:
                 continue
             channel = int(name in ("quadrature2", "im", "im_low", "im_high"))
             volts = units.VOLTS.get(role.unit)
+            role.unit = units.standard_unit(role.unit)
             if volts and is_vacuum:
                 self._vacuum_volts[channel] = volts
             elif volts and self._vacuum_volts:
                 _rescale(piece, name, volts / self._vacuum_volts.get(channel, next(iter(self._vacuum_volts.values()))))
                 continue
-            role.unit = units.standard_unit(role.unit)
-            self._files.setdefault("V" if volts and is_vacuum else role.unit, piece.table.file)
-            if role.unit == "SNU" and name in piece.sampled and len(piece.values[name]) >= 200:
+            self._files.setdefault(role.unit, piece.table.file)
+            if role.unit == "SNU" and name in piece.sampled and len(piece.values[name]) >= _FEWEST_FOR_VARIANCE:
                 self._quietest = min(self._quietest, _noise_variance(piece, name))
 
     def _contradiction(self, piece: Piece) -> list[str]:
@@ -122,7 +124,7 @@ class SignalUnits:
             raise InputError(f"{uses[0]}. {meanings} Say which in [detector], as in vacuum_variance = 1.")
         given = float(np.max(np.asarray(self.vacuum_variance, dtype=float)))
         usual = any(abs(given / variance - 1) < 0.2 for variance in _SHOT_NOISE_VARIANCES)
-        if not usual or (given < 0.8 and 0.85 < self._quietest < np.inf):
+        if not usual or (given < _NEARLY_ONE < self._quietest < np.inf):
             return [f"{uses[0]}, but was read with vacuum_variance = {given:g}. {meanings} Check it."]
         return []
 

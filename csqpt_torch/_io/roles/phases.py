@@ -16,68 +16,21 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._io.roles import shapes
 from csqpt_torch._io.roles.assignment import Basis
 from csqpt_torch._io.roles.piece import Piece, Role
+from csqpt_torch._io.roles.sweeps import TWO_TURNS, Sweep
 from csqpt_torch._io.roles.trend import LEAST_SPAN, Trend
 
 _STATED = (Basis.KEY, Basis.GIVEN, Basis.LAYOUT)
-_TWO_TURNS = 2 * math.tau + 0.1
-_MOST_SETTINGS = 720
+_NAMED = (*_STATED, Basis.NAME)
 _FEWEST_ROWS = 50  # fewer scattered values have no shape
-_SHORTEST_SWEEP = 0.1  # radians; a time axis in seconds is shorter
+_LARGEST_PHASE = 1e6  # beyond this lie placeholders and clocks
 _UNSUPPORTED = "nothing in its values shows that it is a phase"
-
-
-@dataclass(frozen=True)
-class _Column:
-    """The shape of a column, in its own unit."""
-
-    sample: np.ndarray
-    span: float
-    step: float | None  # if it is a ramp
-    gap: float  # between neighbouring values, which its span may lack of the range that it covers
-    settings: bool  # whether a few values repeat
-    counter: bool
-    shuffled: bool
-
-    @classmethod
-    def of(cls, values: np.ndarray, sample: np.ndarray) -> "_Column":
-        step, levels = shapes.even_step(values), np.unique(sample)
-        span = float(np.ptp(values if step else sample))
-        settings = len(levels) == 1 or len(levels) <= min(_MOST_SETTINGS, len(sample) / 3)
-        gap = float(np.median(np.diff(levels))) if len(levels) > 1 else 0.0
-        if not settings:
-            gap = step or 10 * span / len(sample)
-        shuffled = step is None and len(sample) > 2 and shapes.is_shuffled(sample)
-        return cls(sample, span, step, gap, settings, shapes.is_counter(values), shuffled)
-
-    @property
-    def round_step(self) -> bool:
-        """Whether it steps by a number of two digits, as a time axis does."""
-        return self.step is not None and math.isclose(self.step, float(f"{self.step:.2g}"), rel_tol=1e-5)
-
-    def covers_an_angle(self, radians: float) -> bool:
-        """Whether it covers a quarter turn or some half turns, if its unit is so many radians."""
-        span, gap = self.span * radians, self.gap * radians
-        if span > _TWO_TURNS and (self.round_step or self.step is None):
-            return False
-        quarter = math.pi / 2
-        angle = quarter if span < 1.2 * quarter else math.pi * max(1, round((span + gap / 2) / math.pi))
-        slack = 0.002 * min(angle, _TWO_TURNS)
-        if self.settings or (self.step and gap > 0.15):  # coarse steps end on the angle, or one step before it
-            return min(abs(span - angle), abs(span + gap - angle)) < slack
-        return span - slack < angle < span + (gap if self.round_step else max(gap, min(5 * gap, 0.05))) + slack
-
-    def resembles(self, other: "_Column") -> bool:
-        if self.step is None or other.step is None:
-            is_noise = self.shuffled and shapes.is_bell(self.sample)
-            return self.step is other.step and not is_noise
-        return math.isclose(self.step, other.step, rel_tol=0.01) or math.isclose(self.span, other.span, rel_tol=0.01)
 
 
 @dataclass
 class _Doubt:
     """An objection that stands unless another file lifts it."""
 
-    column: _Column
+    column: Sweep
     role: Role
     message: str
     fatal: bool
@@ -87,7 +40,7 @@ class PhaseEvidence:
     """Judges the phases of each file of an experiment, and keeps what one file can say for another."""
 
     def __init__(self) -> None:
-        self._confirmed: list[tuple[_Column, str]] = []
+        self._confirmed: list[tuple[Sweep, str]] = []
         self._doubts: list[_Doubt] = []
 
     def judge(self, piece: Piece, units: dict[str, str]) -> None:
@@ -109,48 +62,66 @@ class PhaseEvidence:
         return warnings
 
     def _judge(self, piece: Piece, name: str, unit: str) -> None:
-        role, radians = piece.roles[name], RADIANS[unit]
-        values = piece.values[name]
+        role, radians, values = piece.roles[name], RADIANS[unit], piece.values[name]
+        partner = piece.roles[name.replace("phase", "quadrature")] if piece.sampled else None
+        partner_unnamed = partner is not None and partner.basis is Basis.LAST
+        if role.basis is Basis.GIVEN and not partner_unnamed and values.min() == values.max():
+            return
         rows = _ordinary_rows(values)
-        column = _Column.of(values, values[rows])
-        trend = _trend(piece, name, rows)
-        fit = trend and trend.as_phase(radians)
+        column, trend = Sweep.of(values, values[rows]), _trend(piece, name, rows)
         angular = column.covers_an_angle(radians)
-        partner = piece.roles.get(name.replace("phase", "quadrature"))
-        # Over a short range a wrong period loses little, but can be measured all the same.
-        refuted = bool(fit and (fit.refuted or (fit.far_off and not angular and not column.settings)))
-        if fit and fit.confirmed and not refuted:
-            role.support = "the quadratures rise and fall with it"
-            self._confirmed.append((column, piece.table.file))
-            coincidence = fit.strained or (column.round_step and fit.span < _TWO_TURNS and unit == "rad")
-            if coincidence and not angular and role.basis not in (*_STATED, Basis.NAME):
-                piece.warnings.append(_message(piece, name, "it could as well be a time or a voltage", fatal=False))
+        refuted = trend is not None and _is_refuted(column, trend, radians)
+        if trend and not refuted and self._confirm(piece, name, unit, column, trend):
             return
-        if trend and not refuted and trend.variance_follows(radians):
-            role.support = "the quadratures' variance rises and falls with it"
-            self._confirmed.append((column, piece.table.file))
-            return
-        if partner and partner.basis is Basis.LAST:
+        if partner and partner_unnamed:
             why = f"nothing shows that {partner.source} depends on it, as a quadrature would"
             self._doubts.append(_Doubt(column, partner, _message(piece, name, why, fatal=True), fatal=True))
-        if unit in ("rad", "deg") and _in_the_other_unit(column, trend, unit) and role.basis is not Basis.LAST:
-            role.support = "it covers an angle"  # the detector's review names the unit
+        if _in_the_other_unit(column, trend, unit) and role.basis is not Basis.LAST:
+            role.support = "it covers an angle in another unit"  # which the detector's review names
         elif trend and refuted:
-            turn = f"{math.tau / radians:.4g} {unit}"
-            why = f"the quadratures repeat every {trend.period:.3g} of it, where a turn is {turn}"
-            if column.counter:
-                why = "it counts the rows, and the quadratures do not follow it"
-            plausible = angular and column.span * radians < _TWO_TURNS and role.basis in (Basis.NAME, Basis.POSITION)
-            if role.basis not in _STATED and not plausible:
-                raise InputError(_message(piece, name, why, fatal=True))
-            piece.warnings.append(_message(piece, name, why, fatal=False))
+            _refute(piece, name, unit, column, trend)
         elif angular and role.basis is not Basis.LAST:
             role.support = "it covers whole quarters of a turn"
         elif objection := _objection(column, role.basis, unit):
             why, fatal = objection
             self._doubts.append(_Doubt(column, role, _message(piece, name, why, fatal=fatal), fatal))
-        elif role.basis not in (*_STATED, Basis.NAME):
+        elif role.basis not in _NAMED:
             role.support = "its values are like phases"
+
+    def _confirm(self, piece: Piece, name: str, unit: str, column: Sweep, trend: Trend) -> bool:
+        """Whether the quadratures' mean or variance follows the column."""
+        role, radians = piece.roles[name], RADIANS[unit]
+        fit = trend.as_phase(radians)
+        if fit.confirmed:
+            role.support = "the quadratures rise and fall with it"
+        elif trend.variance_follows(radians):
+            role.support = "the quadratures' variance rises and falls with it"
+        else:
+            return False
+        self._confirmed.append((column, piece.table.file))
+        # A sweep of one turn in 6 ms is followed nearly as well by its time axis as by its phase.
+        like_a_clock = column.round_step and fit.span < TWO_TURNS and unit == "rad"
+        if (fit.strained or like_a_clock) and role.basis not in _NAMED and not column.covers_an_angle(radians):
+            piece.warnings.append(_message(piece, name, "it could as well be a time or a voltage", fatal=False))
+        return True
+
+
+def _is_refuted(column: Sweep, trend: Trend, radians: float) -> bool:
+    """Over a short range a wrong period loses little, but can be measured all the same."""
+    fit = trend.as_phase(radians)
+    return fit.refuted or (fit.far_off and not column.settings and not column.covers_an_angle(radians))
+
+
+def _refute(piece: Piece, name: str, unit: str, column: Sweep, trend: Trend) -> None:
+    """Refuse a column that the quadratures plainly do not follow. Warn if all else says that it is the phase."""
+    basis, radians = piece.roles[name].basis, RADIANS[unit]
+    why = f"the quadratures repeat every {trend.period:.3g} of it, where a turn is {math.tau / radians:.4g} {unit}"
+    if column.counter:
+        why = "it counts the rows, and the quadratures do not follow it"
+    like_a_phase = column.covers_an_angle(radians) and column.span * radians < TWO_TURNS
+    if basis not in _STATED and not (like_a_phase and basis in (Basis.NAME, Basis.POSITION)):
+        raise InputError(_message(piece, name, why, fatal=True))
+    piece.warnings.append(_message(piece, name, why, fatal=False))
 
 
 def doubt_phases_of_files(pieces: list[Piece], values: dict[str, np.ndarray], label: str) -> list[str]:
@@ -161,9 +132,8 @@ def doubt_phases_of_files(pieces: list[Piece], values: dict[str, np.ndarray], la
         return []
     rows = thinned(len(values["phase"]), shapes.MOST_SAMPLES)
     trend = Trend(values["phase"][rows], values["quadrature"][rows], np.ones(len(rows)))
-    if not trend.as_phase(1.0).refuted or _in_the_other_unit(
-        _Column.of(values["phase"], values["phase"][rows]), trend, "rad"
-    ):
+    column = Sweep.of(values["phase"], values["phase"][rows])
+    if not trend.as_phase(1.0).refuted or _in_the_other_unit(column, trend, "rad"):
         return []
     return [
         f"The quadratures of {label} repeat every {trend.period:.3g} rad of the phases from "
@@ -175,7 +145,7 @@ def doubt_phases_of_files(pieces: list[Piece], values: dict[str, np.ndarray], la
 def _ordinary_rows(values: np.ndarray) -> np.ndarray:
     """Rows from the whole column, less those with a placeholder far from the rest."""
     rows = thinned(len(values), shapes.MOST_SAMPLES)
-    small = np.abs(values[rows]) < 1e6
+    small = np.abs(values[rows]) < _LARGEST_PHASE
     rows = rows[small] if small.mean() > 0.5 else rows
     low, high = np.quantile(values[rows], [0.1, 0.9], method="nearest")
     return rows[np.abs(values[rows] - (low + high) / 2) <= 2 * (high - low)]
@@ -193,43 +163,45 @@ def _trend(piece: Piece, name: str, rows: np.ndarray) -> Trend | None:
     return Trend(values[name][rows], x, weights)
 
 
-def _in_the_other_unit(column: _Column, trend: Trend | None, unit: str) -> bool:
+def _in_the_other_unit(column: Sweep, trend: Trend | None, unit: str) -> bool:
     """Whether these are degrees that are read as radians, or the reverse."""
+    if unit not in ("rad", "deg"):
+        return False
     radians = RADIANS["deg" if unit == "rad" else "rad"]
     whole_degrees = unit == "rad" and column.settings and not column.counter and not (column.sample % 5).any()
-    if column.span * radians > _TWO_TURNS or not (column.covers_an_angle(radians) or whole_degrees):
+    if column.span * radians > TWO_TURNS or not (column.covers_an_angle(radians) or whole_degrees):
         return False
     return not column.covers_an_angle(RADIANS[unit]) and not (trend and trend.as_phase(radians).refuted)
 
 
-def _objection(column: _Column, basis: Basis, unit: str) -> tuple[str, bool] | None:
+def _objection(column: Sweep, basis: Basis, unit: str) -> tuple[str, bool] | None:
     """What speaks against a column that the quadratures neither confirm nor refute, and whether it is fatal."""
     span = column.span * RADIANS[unit]
     if basis is Basis.LAST:
         return _UNSUPPORTED, True
-    if column.counter and not (unit == "deg" and span < _TWO_TURNS and basis is not Basis.STRANGER):
+    if column.counter and not (unit == "deg" and span < TWO_TURNS and basis is not Basis.STRANGER):
         return "it counts the rows", basis not in _STATED
     if basis in _STATED:
         return None
     if column.step is not None and not column.settings:
         why = "it rises in even steps, as a time axis or a piezo's ramp does"
-        if basis is Basis.NAME and span >= _SHORTEST_SWEEP:
-            return (why, False) if column.round_step and span > _TWO_TURNS and unit == "rad" else None
-        could_be = basis is Basis.POSITION and LEAST_SPAN <= span < _TWO_TURNS
+        if basis is Basis.NAME and span >= shapes.SHORTEST_SWEEP:
+            return (why, False) if column.round_step and span > TWO_TURNS and unit == "rad" else None
+        could_be = basis is Basis.POSITION and LEAST_SPAN <= span < TWO_TURNS
         if could_be and len(column.sample) < _FEWEST_ROWS:
             return None
         return why, not could_be or column.round_step
     if basis is Basis.NAME:
         return None
-    if column.shuffled and shapes.is_flat(column.sample) and LEAST_SPAN <= span < _TWO_TURNS:
+    if column.shuffled and shapes.is_flat(column.sample) and LEAST_SPAN <= span < TWO_TURNS:
         return None  # no counter, clock or voltage is drawn at random
     if basis is Basis.STRANGER and len(column.sample) >= shapes.FEWEST_ROWS:
         return _UNSUPPORTED, True
-    if column.shuffled and shapes.is_bell(column.sample) and len(np.unique(column.sample)) > shapes.FEWEST_ROWS:
+    if column.is_noise:
         return "it scatters as noise does", True
     if column.settings or len(column.sample) < _FEWEST_ROWS:
         return None
-    return _UNSUPPORTED, span < _SHORTEST_SWEEP or (unit == "rad" and not (column.sample % 1).any())
+    return _UNSUPPORTED, span < shapes.SHORTEST_SWEEP or (unit == "rad" and not (column.sample % 1).any())
 
 
 def _message(piece: Piece, name: str, why: str, *, fatal: bool) -> str:

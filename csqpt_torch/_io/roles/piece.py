@@ -9,7 +9,7 @@ import numpy as np
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.roles.assignment import Basis, Choice, assign, columns_line
 from csqpt_torch._io.roles.columns import named
-from csqpt_torch._io.roles.shapes import even_step, why_not_samples
+from csqpt_torch._io.roles.shapes import even_step, looks_like_phases, why_not_samples
 from csqpt_torch._io.tables.names import SYNONYMS, words_in
 from csqpt_torch._io.tables.table import FileSpec, Table
 
@@ -120,6 +120,11 @@ def _check_samples(piece: Piece, role: str) -> None:
     described, values = piece.roles[role], piece.values[role]
     if described.basis not in (Basis.KEY, Basis.NAME):
         described.support = "its values scatter as samples do"
+    elif looks_like_phases(values.real):
+        piece.warnings.append(
+            f"{piece.table.file}: {described.source} was taken as the {role}, but its values look like phases. "
+            "Check the header and `columns`."
+        )
     if described.basis is not Basis.KEY or not (objection := why_not_samples(values)):
         return
     message = (

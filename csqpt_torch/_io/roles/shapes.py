@@ -8,10 +8,13 @@ from csqpt_torch._detectors.doubts import thinned
 
 MOST_SAMPLES = 20_000  # enough for any judgement here, and quick
 FEWEST_ROWS = 10  # fewer have no shape: 0, 1, 2, 3 may well be radians
+SHORTEST_SWEEP = 0.1  # radians; a time axis in seconds is shorter
 _FEWEST_NOISE_ROWS = 32
 _FEWEST_FOR_DISTRIBUTION = 200
 # From one sample to the next, the brightest probe's quadrature moves by 0.08 of its spread. A sweep moves less.
 _SMOOTH = 0.02
+_NEARLY_ALL = 0.9  # of a ramp's steps; the others are where it starts again
+_STRAIGHT = 0.02  # of its range: how far a ramp may stray from a line
 _FLAT, _BELL = 2.1, 2.4  # kurtosis: 1.8 for an even distribution, 3 for a Gaussian
 
 
@@ -32,7 +35,9 @@ def is_counter(values: np.ndarray) -> bool:
         return False
     sample = some(values)
     return bool(
-        not (sample % 1).any() and (np.abs(_steps(values)) == 1).mean() > 0.9 and np.ptp(sample) >= FEWEST_ROWS - 1
+        not (sample % 1).any()
+        and (np.abs(_steps(values)) == 1).mean() > _NEARLY_ALL
+        and np.ptp(sample) >= FEWEST_ROWS - 1
     )
 
 
@@ -46,18 +51,18 @@ def even_step(values: np.ndarray) -> float | None:
     if (steps >= 0).all() or (steps <= 0).all():  # the steps may be rounded or jitter, as those of time stamps do
         rows = thinned(len(values), MOST_SAMPLES)
         step = (values[-1] - values[0]) / (len(values) - 1)
-        if np.abs(values[0] + step * rows - values[rows]).max() < 0.02 * abs(values[-1] - values[0]):
+        if np.abs(values[0] + step * rows - values[rows]).max() < _STRAIGHT * abs(values[-1] - values[0]):
             return abs(float(step))
     usual = float(np.median(np.abs(steps)))
-    even = (np.abs(np.abs(steps) - usual) <= 0.05 * usual).mean() > 0.9
+    even = (np.abs(np.abs(steps) - usual) <= 0.05 * usual).mean() > _NEARLY_ALL
     turns = (np.diff(np.sign(np.diff(values[:MOST_SAMPLES]))) != 0).mean()
-    return usual if even and turns < 0.25 else None
+    return usual if even and turns < 0.25 else None  # two levels of an ADC step evenly too, but turn at random
 
 
 def is_clock(values: np.ndarray) -> bool:
     """Whether a ramp is too short, or a counter too long, for phases in any unit."""
     span = np.ptp(some(values))
-    return even_step(values) is not None and bool(span < 0.1 or (is_counter(values) and span > 720))
+    return even_step(values) is not None and bool(span < SHORTEST_SWEEP or (is_counter(values) and span > 2 * 360))
 
 
 def is_shuffled(values: np.ndarray) -> bool:
@@ -101,7 +106,11 @@ def why_not_samples(values: np.ndarray) -> str:
 def looks_like_phases(values: np.ndarray) -> bool:
     """Whether values fill half a turn or a whole one evenly, in radians or degrees, and end sharply there."""
     sample = some(values.ravel())
-    if len(sample) < _FEWEST_FOR_DISTRIBUTION or not np.isfinite(sample).all() or not is_flat(sample):
+    if len(sample) < _FEWEST_FOR_DISTRIBUTION or not np.isfinite(sample).all():
+        return False
+    # A single photon's quadratures are as flat by their kurtosis, but leave a hole in the middle and thin ends.
+    tenths = np.histogram(sample, 10)[0] * 10 / len(sample)
+    if tenths.min() < 0.5:
         return False
     ranges = [(low * half, high * half) for half in (math.pi, 180) for low, high in ((0, 1), (0, 2), (-1, 1))]
     slack = 0.002 + 8 / len(sample)

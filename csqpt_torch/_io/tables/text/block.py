@@ -63,6 +63,7 @@ class Block:
     summary_labels: bool  # whether the rows' own labels read like those of a footer
     start: int = 0  # the index of the first row's line
     width: int = 0  # the cells that a row may have
+    remarks_beside: bool = False  # whether words stand to the right of the first rows
 
     @property
     def needed(self) -> int:
@@ -102,6 +103,7 @@ def find_block(texts: list[str], dialect: Dialect) -> tuple[Block, list[Line]] |
     block.start = rows[0].index
     described = [row for row in rows[:_MOST_SIDE_ROWS] if _has_remark_beside(row, block)]
     block.width = max(len(row.cells) for row in (rows[0], *described))
+    block.remarks_beside = bool(described) or not rows[0].only_numbers
     return block, [line for line in lines if line.index < block.start]
 
 

@@ -11,6 +11,7 @@ from csqpt_torch._io.tables.table import FileSpec
 DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 _UNSIGNED = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?"
 _REAL = re.compile(rf"[-+]?(?:{_UNSIGNED}|inf|infinity)")
+_PLAIN_NUMBERS = {mark: re.compile(rf"[-+]?[0-9]+(?:[{mark}][0-9]+)?(?:[eE][-+]?[0-9]+)?") for mark in ".,"}
 _COMPLEX = re.compile(rf"\(?(?:[-+]?{_UNSIGNED}(?=[-+]))?[-+]?{_UNSIGNED}[ij]\)?")
 _MISSING = re.compile(
     r"[-+]?nan|n/?a|null|none|indeterminate|-+|\?+|\*+|#(n/?a|nv|name\?|[a-z/0]+!)|-?1\.#[a-z]+0*", re.IGNORECASE
@@ -106,7 +107,8 @@ class Dialect:
 
     def is_value(self, cell: str) -> bool:
         """Whether a cell is a number, or marks the lack of one."""
-        return self.number(cell) is not None or is_missing(cell)
+        plain = _PLAIN_NUMBERS[self.decimal].fullmatch(cell)  # by far the most common, and the quickest to tell
+        return plain is not None or self.number(cell) is not None or is_missing(cell)
 
     def explained(self, line: str) -> int:
         """How many of a line's characters it accounts for as numbers and delimiters."""

@@ -260,7 +260,8 @@ def _check_titles(texts: list[str], above: list[Line], block: Block, places: str
             f"{block.width} cells. Name every column, or set `delimiter` and `decimal`."
         )
     settings = [line for line in above if line.starts_with_word and len(line.cells) > 1]
-    listed = len({line.cells[0] for line in settings}) > 1  # damage does not come with a different label each time
+    # Damage does not come with a different label each time. Between blanks, any title would pass for a setting.
+    listed = len({line.cells[0] for line in settings if line.numeric or block.dialect.delimiter != " "}) > 1
     for line in above:
         if line in settings and (listed or _is_setting(line.cells)):
             continue

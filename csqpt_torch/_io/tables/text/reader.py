@@ -18,8 +18,8 @@ from csqpt_torch._io.tables.text.mathematica import is_list, list_rows
 from csqpt_torch._io.tables.text.rows import Rows
 from csqpt_torch._limits import require_memory
 
-_HEAD_LINES, _HEAD_CHARACTERS = 1000, 2**18
-_FEWEST_HEAD_LINES = 20
+_HEAD_LINES, _HEAD_CHARACTERS = 400, 2**18
+_FEWEST_HEAD_LINES, _MOST_HEAD_LINES = 20, 5000
 _STRETCH_CHARACTERS = 2**18
 _SIDE_LINES = 40  # settings beside the data end within this many lines
 _MOST_REMARKS = 200
@@ -69,7 +69,8 @@ def read_lines(stream: IO[str], spec: FileSpec, line_word: str = "line") -> Tabl
     places = f"{spec.name}, {line_word}"
     heading = read_heading(head[: block.start], above, block, places, spec.skip_lines)
     read_signal_units(heading, head[: block.start + _SIDE_LINES], block)
-    block.width = max(block.width, len(heading.names or ()))
+    if heading.names:  # a row with more numbers than there are names is damaged
+        block.width = max(len(heading.names), block.width if block.remarks_beside else block.needed)
 
     first_line = spec.skip_lines + heading.start + 1
     rows = Rows(block, heading, head[: heading.start], places, first_line)
@@ -97,7 +98,7 @@ def _filled(lines: list[str]) -> list[int]:
         if not is_blank(line) and comment_text(line) is None:
             filled.append(index)
             rows += not line[0].isalpha()
-            if len(filled) >= _HEAD_LINES and (2 * rows >= len(filled) or len(filled) >= 5 * _HEAD_LINES):
+            if len(filled) >= _HEAD_LINES and (2 * rows >= len(filled) or len(filled) >= _MOST_HEAD_LINES):
                 break
     return filled
 
