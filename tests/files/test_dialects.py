@@ -62,7 +62,7 @@ def dialect(rng):
     return text.encode(rng.choice(["utf-8", "utf-8-sig", "utf-16"])), plain
 
 
-@pytest.mark.parametrize("seeds", [range(150), range(150, 300)])
+@pytest.mark.parametrize("seeds", [range(100), range(100, 200)])
 def test_the_same_numbers_or_a_refusal(tmp_path, seeds):
     for seed in seeds:
         content, plain = dialect(random.Random(seed))

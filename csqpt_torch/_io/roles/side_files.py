@@ -18,7 +18,10 @@ from csqpt_torch._io.tables.units import TIMES
 
 def read_phases(table: Table, spec: FileSpec) -> Piece:
     """A column or a row of phases."""
-    return by_roles(table, replace(spec, transpose=table.names is None and table.rows == 1), ("phase",))
+    piece = by_roles(table, replace(spec, transpose=table.names is None and table.rows == 1), ("phase",))
+    if piece.roles["phase"].basis is Basis.POSITION:
+        piece.roles["phase"].support = "`phase_file` names a file with no other column"
+    return piece
 
 
 def read_density(table: Table, spec: FileSpec) -> Piece:

@@ -110,7 +110,7 @@ class Dialect:
         plain = _PLAIN_NUMBERS[self.decimal].fullmatch(cell)  # by far the most common, and the quickest to tell
         return plain is not None or self.number(cell) is not None or is_missing(cell)
 
-    def explained(self, line: str) -> int:
+    def accounts_for(self, line: str) -> int:
         """How many of a line's characters it accounts for as numbers and delimiters."""
         cells = self.cells(line[:2000])
         words = [cell for cell in cells if not self.is_value(cell)]
@@ -129,7 +129,7 @@ def detect_dialect(lines: list[str], spec: FileSpec) -> Dialect:
         for delimiter in ([spec.delimiter] if spec.delimiter else DELIMITERS)
         if spec.delimiter or delimiter == " " or (delimiter in text and (delimiter != decimal or '"' in text))
     ]
-    scores = {dialect: sum(map(dialect.explained, lines)) for dialect in candidates}
+    scores = {dialect: sum(map(dialect.accounts_for, lines)) for dialect in candidates}
     best = max(scores, key=scores.__getitem__)
     tabs = Dialect("\t", best.decimal)
     if best.delimiter == " " and tabs in scores and _has_header_in(tabs, first_lines):
