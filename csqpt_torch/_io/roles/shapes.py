@@ -15,7 +15,7 @@ _FEWEST_FOR_DISTRIBUTION = 200
 _SMOOTH = 0.02
 _NEARLY_ALL = 0.9  # of a ramp's steps; the others are where it starts again
 _STRAIGHT = 0.02  # of its range: how far a ramp may stray from a line
-_FLAT, _BELL = 2.1, 2.4  # kurtosis: 1.8 for an even distribution, 3 for a Gaussian
+_PILED, _FLAT, _BELL = 1.65, 2.1, 2.4  # kurtosis: 1.5 for a sinusoid, 1.8 for an even distribution, 3 for a Gaussian
 
 
 def some(values: np.ndarray) -> np.ndarray:
@@ -108,9 +108,9 @@ def looks_like_phases(values: np.ndarray) -> bool:
     sample = some(values.ravel())
     if len(sample) < _FEWEST_FOR_DISTRIBUTION or not np.isfinite(sample).all():
         return False
-    # A single photon's quadratures are as flat by their kurtosis, but leave a hole in the middle and thin ends.
+    # A single photon's quadratures leave a hole in the middle, and a bright probe's pile up near the ends.
     tenths = np.histogram(sample, 10)[0] * 10 / len(sample)
-    if tenths.min() < 0.5:
+    if np.abs(tenths - 1).max() > 0.5 or _kurtosis(sample) < _PILED:
         return False
     ranges = [(low * half, high * half) for half in (math.pi, 180) for low, high in ((0, 1), (0, 2), (-1, 1))]
     slack = 0.002 + 8 / len(sample)
