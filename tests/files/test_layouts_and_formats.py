@@ -6,17 +6,12 @@ import numpy as np
 import openpyxl
 import pytest
 import scipy.io
-from lab import DEGREES, GRID, PHASE, X, assert_same, lines, load
+from lab import DEGREES, GRID, PHASE, X, assert_same, hdf5, lines, load
 from problems import AMPLITUDES, TWISTED, quiet_fit
 
 import csqpt_torch as cq
 
 TABLE = np.column_stack([PHASE, X])
-
-
-def hdf5(path, **arrays):
-    with h5py.File(path, "w") as file:
-        file.update(arrays)
 
 
 def matlab_73(path, **arrays):
@@ -196,7 +191,7 @@ def test_a_newer_experiment_file_and_an_oversized_data_file(tmp_path, monkeypatc
     with pytest.raises(cq.InputError, match="newer"):
         cq.load_experiment(tmp_path)
     np.save(tmp_path / "a.npy", TABLE)
-    monkeypatch.setattr("csqpt_torch._io.folder.MAX_FILE_BYTES", 1000)
+    monkeypatch.setattr("csqpt_torch._io.experiment.folder.MAX_FILE_BYTES", 1000)
     with pytest.raises(cq.InputError, match="exceeds the limit"):
         load(tmp_path, "file = 'a.npy'")
 

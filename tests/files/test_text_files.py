@@ -5,17 +5,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from lab import PHASE, X, assert_same, lines, load
+from lab import PHASE, X, assert_same, lines, read
 
 import csqpt_torch as cq
 
 DIALECTS = [(",", "."), (", ", "."), (";", "."), (";", ","), ("\t", "."), ("\t", ","), (" ", "."), ("   ", ",")]
 HEADERS = [None, ("phase", "quadrature"), ("Theta", "X"), ("PHASE(rad)", "Quadrature"), ("phi", "q")]
-
-
-def read(folder, content, keys="", name="a.csv", detector=""):
-    (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return load(folder, f"file = '{name}'\n{keys}", detector)
 
 
 @given(
@@ -85,6 +80,11 @@ def test_any_bytes_are_read_or_refused_with_the_files_name(content):
 def test_a_damaged_first_row_is_not_mistaken(tmp_path, text, line):
     with pytest.raises(cq.InputError, match=f"line {line}:"):
         read(tmp_path, text)
+
+
+def test_a_first_row_with_a_number_too_many(tmp_path):
+    with pytest.raises(cq.InputError, match=r"line 3: .* has 3 cell"):
+        read(tmp_path, "\n".join(["phase x", "rad a.u.", "1 2 0.5", *lines(" ")]))
 
 
 def test_a_last_line_that_is_cut_off(tmp_path):

@@ -1,0 +1,69 @@
+"""The files of one experiment: finding them, and recording what was read."""
+
+import difflib
+import glob
+import hashlib
+import os
+import re
+import unicodedata
+from pathlib import Path
+
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.tables.failures import naming_cause
+from csqpt_torch._io.tables.formats import read_table
+from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._limits import MAX_FILE_BYTES
+
+
+class Folder:
+    """Reads files named relative to `root`, and keeps their hashes and the warnings about them."""
+
+    def __init__(self, root: Path) -> None:
+        self.root = root
+        self.hashes: dict[str, str] = {}
+        self.warnings: list[str] = []
+
+    def locate(self, name: str) -> Path:
+        """The path of a name, which may have been typed on another system."""
+        typed = (name, name.replace("\\", "/"))
+        spellings = (*typed, *(unicodedata.normalize(form, typed[1]) for form in ("NFC", "NFD")))
+        paths = [self.root / os.path.expanduser(spelling) for spelling in spellings]
+        return next(filter(os.path.exists, paths), paths[1])
+
+    def finds(self, pattern: str) -> bool:
+        """Whether any file has this name, or one that fits it."""
+        search = pattern.replace("\\", "/").replace("[", "[[]").replace("{phase}", "*")
+        return os.path.exists(self.locate(pattern)) or bool(glob.glob(search, root_dir=self.root))
+
+    def read(self, spec: FileSpec) -> Table:
+        """The table in a file."""
+        self.hashes[spec.name] = checked_hash(spec.path, spec.name)
+        table = read_table(spec)
+        for path in dict.fromkeys(table.linked):
+            name = os.path.relpath(path, self.root) if path.is_relative_to(self.root) else str(path)
+            self.hashes[name] = checked_hash(path, name)
+        self.warnings += table.warnings
+        return table
+
+
+def checked_hash(path: Path, name: str) -> str:
+    """The SHA-256 hash of a file that exists, can be read and is within the limit of size."""
+    with naming_cause(name):
+        if path.is_symlink() and not path.exists():
+            raise InputError(
+                f"{name} is a link to {path.readlink()}, which is not there. Restore that, or mount its disk."
+            )
+        if not path.exists():
+            if re.match(r"[A-Za-z]:[\\/]", name) and os.name != "nt":
+                raise InputError(f"{name} is a path on a Windows drive. Give it relative to the experiment file.")
+            near = difflib.get_close_matches(path.name, os.listdir(path.parent), 1) if path.parent.is_dir() else []
+            hint = f"Did you mean {near[0]!r}?" if near else "Check the path."
+            raise InputError(f"{name} does not exist (looked for {path.absolute()}). {hint}")
+        if not path.is_file():
+            raise InputError(f"{name} is not a file. Name a file, or several with a pattern such as 'run1/*.csv'.")
+        if path.stat().st_size > MAX_FILE_BYTES:
+            raise InputError(
+                f"{name} exceeds the limit of {MAX_FILE_BYTES / 2**30:g} GiB. Split it, or give a histogram."
+            )
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()

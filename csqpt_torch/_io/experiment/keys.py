@@ -1,0 +1,130 @@
+"""The keys of the experiment file, and the checks of their values."""
+
+import re
+from collections.abc import Callable, Collection
+from typing import Any
+
+from csqpt_torch._detectors.conventions import RADIANS
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.tables.names import SYNONYMS
+from csqpt_torch._io.tables.units import angle_unit
+from csqpt_torch._validate import flag, one_of, real_number, whole_number
+
+EXPERIMENT_FORMAT = 1
+LAYOUTS = ("samples", "column-per-phase", "histogram", "histogram-matrix")
+
+TEXT_KEYS = ("delimiter", "decimal", "encoding")
+READING_KEYS = (*TEXT_KEYS, "skip_lines", "variable", "sheet", "columns", "transpose", "layout")
+PHASE_KEYS = ("phase", "phase_file", "phase_unit", "phase_width")
+FILE_KEYS = ("file", *PHASE_KEYS, *READING_KEYS)
+PROBE_KEYS = ("alpha", "ket", "rho_file", "trials", "success_probability", "label", "files", *FILE_KEYS)
+DETECTOR_KEYS = (
+    *("kind", "efficiency", "added_noise", "readout_error", "saturation", "modes"),
+    *("vacuum_variance", "vacuum_file", "phase_unit", "phase_sign"),
+)
+TOP_KEYS = ("format_version", "detector", "reading", "probe")
+_HOMES = {"[detector]": DETECTOR_KEYS, "a [[probe]]": PROBE_KEYS, "the first lines, above any table": TOP_KEYS[:1]}
+_ALIASES = {
+    **{"eta": "efficiency", "type": "kind", "amplitude": "alpha", "path": "file", "data": "file", "name": "label"},
+    **{"pattern": "files", "sep": "delimiter", "separator": "delimiter", "dataset": "variable", "theta": "phase"},
+    **{"shot_noise": "vacuum_file", "attempts": "trials", "rho": "rho_file", "unit": "phase_unit"},
+}
+_ESCAPES = {"\t": "t", "\n": "n", "\r": "r", "\b": "b", "\f": "f"}
+
+
+def checked_table(value: Any, where: str, keys: Collection[str]) -> dict[str, Any]:
+    """A TOML table with only these keys, and with the values that say how to read files checked."""
+    if not isinstance(value, dict):
+        raise InputError(f"{where} must be a table of keys, got {value!r}.")
+    for key in value:
+        if key in keys:
+            continue
+        if home := next((home for home, known in _HOMES.items() if key in known), None):
+            raise InputError(f"The key {key!r} does not belong in {where}. Move it to {home}.")
+        if _ALIASES.get(key) in keys:
+            raise InputError(f"Unknown key {key!r} in {where}. Did you mean {_ALIASES[key]!r}?")
+        one_of(key, f"key in {where}:", keys)
+    return {key: _CHECKS[key](item, key) if key in _CHECKS else item for key, item in value.items()}
+
+
+def complex_numbers(value: Any, name: str) -> Any:
+    """A number, a text such as "0.3+0.1j", or a list of them."""
+    if isinstance(value, list):
+        return [complex_numbers(item, name) for item in value]
+    if isinstance(value, int | float | str) and not isinstance(value, bool):
+        text = re.sub(r"\s*([-+])\s*", r"\1", str(value).strip().replace("−", "-"))
+        try:
+            return complex(re.sub(r"\s*\*?[iI](?=\)?$)", "j", text))
+        except ValueError:
+            pass
+    raise InputError(f'{name} must be numbers, with complex ones in quotes as in "0.3+0.1j"; got {value!r}.')
+
+
+def _text(value: Any, name: str) -> str:
+    if not isinstance(value, str) or not value or "\0" in value:
+        raise InputError(f"{name} must be text in quotes, got {value!r}.")
+    return value
+
+
+def _name(value: Any, name: str) -> str:
+    """The name of a file or of something in one. In double quotes, TOML makes a tab of the \\t in data\\test.csv."""
+    text = _text(value, name)
+    if any(char in text for char in _ESCAPES):
+        typed = "".join(f"\\{_ESCAPES[char]}" if char in _ESCAPES else char for char in text)
+        raise InputError(
+            f'In {name} = "{typed}", TOML takes the backslash as an escape, because it stands in double quotes. '
+            f"Write paths with / or in single quotes: {name} = '{typed}'."
+        )
+    return text
+
+
+def _name_or_number(value: Any, name: str) -> str | int:
+    return _name(value, name) if isinstance(value, str) else whole_number(value, f"{name}, counted from 1,", 1)
+
+
+def _columns(value: Any, name: str) -> dict[str, str | int]:
+    if not isinstance(value, dict):
+        raise InputError(
+            f'{name} must give each role a column, as in {{ phase = "Angle", quadrature = 3 }}; got {value!r}.'
+        )
+    return {one_of(role, "role in columns:", SYNONYMS): _name_or_number(item, role) for role, item in value.items()}
+
+
+def _delimiter(value: Any, name: str) -> str:
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(_text(value, name), value)
+    if len(delimiter) != 1 or delimiter.isalnum() or delimiter in '.+-"\r\n':
+        raise InputError(f'{name} must be one character such as "," or ";", or "tab" or "space"; got {value!r}.')
+    return str(delimiter)
+
+
+def _encoding(value: Any, name: str) -> str:
+    try:
+        "0".encode(_text(value, name))
+    except (LookupError, UnicodeError):
+        raise InputError(f'Unknown encoding {value!r}. Give a name such as "utf-8", "cp1251" or "shift_jis".') from None
+    return str(value)
+
+
+def _phases(value: Any, name: str) -> list[float]:
+    return [real_number(item, name) for item in (value if isinstance(value, list) and value else [value])]
+
+
+_CHECKS: dict[str, Callable[[Any, str], Any]] = {
+    "file": _name,
+    "label": _text,
+    "variable": _name,
+    "sheet": _name_or_number,
+    "columns": _columns,
+    "delimiter": _delimiter,
+    "encoding": _encoding,
+    "transpose": flag,
+    "phase": _phases,
+    "alpha": complex_numbers,
+    "ket": complex_numbers,
+    "decimal": lambda value, name: one_of(value, name, (".", ",")),
+    "layout": lambda value, name: one_of(value, name, LAYOUTS),
+    "phase_unit": lambda value, name: one_of(angle_unit(str(value)) or value, name, RADIANS),
+    "phase_width": lambda value, name: real_number(value, name, 0),
+    "skip_lines": lambda value, name: whole_number(value, name, 0, 10**9),
+    "modes": lambda value, name: whole_number(value, name, 1, 2),
+}

@@ -1,0 +1,240 @@
+"""From an experiment file and the data files that it names to an `Experiment`."""
+
+import dataclasses
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._data.probe import Probe
+from csqpt_torch._detectors.base import Detector
+from csqpt_torch._detectors.conventions import checked_sign
+from csqpt_torch._detectors.displaced import Counting, Parity
+from csqpt_torch._detectors.heterodyne import Heterodyne
+from csqpt_torch._detectors.homodyne import Homodyne
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.experiment import keys as known
+from csqpt_torch._io.experiment.folder import Folder, checked_hash
+from csqpt_torch._io.experiment.loaded import LoadedExperiment, Reading
+from csqpt_torch._io.experiment.requests import Keys, Requests, listed_files
+from csqpt_torch._io.experiment.toml_text import read_toml
+from csqpt_torch._io.records.building import build_record, empty_record, joined
+from csqpt_torch._io.records.calibration import Calibration, measured_calibration
+from csqpt_torch._io.records.damage import check_damage, check_density, first_placeholder
+from csqpt_torch._io.records.units import SignalUnits, phase_units, to_radians
+from csqpt_torch._io.roles.homodyne import read_homodyne
+from csqpt_torch._io.roles.phases import PhaseEvidence, doubt_phases_of_files
+from csqpt_torch._io.roles.piece import Piece
+from csqpt_torch._io.roles.planes import read_displaced, read_heterodyne
+from csqpt_torch._io.roles.side_files import read_density, read_phases, read_vacuum
+from csqpt_torch._io.tables.failures import short_of_memory
+from csqpt_torch._io.tables.table import FileSpec
+from csqpt_torch._storage import PathLike, check_version
+from csqpt_torch._validate import one_of, real_number
+
+DETECTORS: dict[str, Any] = {detector.kind: detector for detector in (Homodyne, Heterodyne, Parity, Counting)}
+
+
+def load_experiment(path: PathLike) -> Experiment:
+    """Read an experiment file (TOML) and the data files that it names.
+
+    The data come back in the project's conventions: radians, and vacuum variance 1/2. `sources` holds the SHA-256
+    hash of every file, `roles` the evidence for each column's role, and `warnings` the doubts about them. A folder
+    stands for the experiment.toml in it.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Give the path of an experiment file, got {type(path).__name__}.")
+    file = Path(os.path.expanduser(path))
+    file = file / "experiment.toml" if os.path.isdir(file) else file
+    digest = checked_hash(file, str(file))
+    folder = Folder(file.parent)
+    with _within(str(file)):
+        content = read_toml(file, folder)
+    check_version(content.get("format_version", known.EXPERIMENT_FORMAT), known.EXPERIMENT_FORMAT, file)
+    with _within(str(file)):
+        experiment = _Loader(content, folder).experiment()
+    experiment.sources = {str(file): digest, **folder.hashes}
+    return experiment
+
+
+@contextmanager
+def _within(place: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+@contextmanager
+def _in_memory(files: str) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise short_of_memory(files) from None
+
+
+def _detector(keys: Keys) -> Detector:
+    kind = one_of(keys.get("kind", "homodyne"), "detector kind", DETECTORS)
+    own = [field.name for field in dataclasses.fields(DETECTORS[kind])]
+    allowed = ["kind", "modes", "phase_sign", "phase_unit", *own]
+    allowed += ["vacuum_variance", "vacuum_file"] if kind.endswith("dyne") else []
+    for key, value in keys.items():
+        if key not in allowed and (key, value) != ("vacuum_variance", 0.5):
+            raise InputError(f"{key!r} does not apply to a {kind} detector. Remove it, or correct `kind`.")
+        if isinstance(value, list) and not all(isinstance(item, int | float) for item in value):
+            raise InputError(f"{key} must be a number or a pair of numbers, got {value!r}.")
+    return DETECTORS[kind](**{key: keys[key] for key in own if key in keys})
+
+
+class _Loader:
+    """The settings that all probes share, and the record of what has been read."""
+
+    def __init__(self, content: Keys, folder: Folder) -> None:
+        content = known.checked_table(content, "the experiment file", known.TOP_KEYS)
+        self.folder = folder
+        self.keys = known.checked_table(content.get("detector", {}), "[detector]", known.DETECTOR_KEYS)
+        reading = known.checked_table(content.get("reading", {}), "[reading]", known.READING_KEYS)
+        self.detector = _detector(self.keys)
+        entries = content.get("probe")
+        if not entries or not isinstance(entries, list):
+            raise InputError("It lists no probes. Start each with [[probe]], followed by its alpha and its file.")
+        self.entries = [
+            known.checked_table(entry, f"[[probe]] {number}", known.PROBE_KEYS)
+            for number, entry in enumerate(entries, 1)
+        ]
+        self.modes = self._modes()
+        self.requests = Requests(folder, reading, self.detector.kind, self._phase_file)
+        self.signal_units = SignalUnits(self.keys.get("vacuum_variance"), "vacuum_file" in self.keys)
+        self.phase_evidence = PhaseEvidence()
+        self.readings: list[Reading] = []
+        self.number: int | None = None  # of the probe that is being read
+        self.placeholders: dict[int, str] = {}
+        self.first_use: dict[str, str] = {}  # a file for each distinct selection of data
+
+    def experiment(self) -> LoadedExperiment:
+        """Read every file."""
+        with _in_memory("vacuum_file"):
+            calibration = self._calibration()
+        probes = []
+        for number, entry in enumerate(self.entries, 1):
+            self.number = number
+            with _within(f"Probe {number}"):
+                probes.append(self._probe(entry, calibration))
+        warnings = [*self.folder.warnings, *self.phase_evidence.settle(), *self.signal_units.settle()]
+        conventions = f"phase sign {calibration.phase_sign:+}"
+        if "vacuum_file" not in self.keys:
+            conventions = f"vacuum variance {self.keys.get('vacuum_variance', 0.5)} in the files, {conventions}"
+        experiment = LoadedExperiment(probes, self.detector, conventions, warnings, self.placeholders)
+        experiment.roles = [reading.plain() for reading in self.readings]
+        return experiment
+
+    def _modes(self) -> int | None:
+        """The number of modes, if the experiment file shows it."""
+        sizes = [np.size(np.array(entry["alpha"], dtype=object)) for entry in self.entries if "alpha" in entry]
+        shown = min(sizes[0], 2) if sizes else None
+        modes = self.keys.get("modes", shown if self.detector._allows(1) else 2)
+        if modes == 2 and not self.detector._allows(2):
+            raise InputError(f'A {self.detector.kind} detector has one mode. Write a complex amplitude as "0.3+0.1j".')
+        return modes
+
+    def _calibration(self) -> Calibration:
+        sign = checked_sign(self.keys.get("phase_sign", 1))
+        if "vacuum_file" not in self.keys:
+            given = self.keys.get("vacuum_variance", 0.5)
+            pair = given if isinstance(given, list) and len(given) == 2 and self.modes == 2 else [given, given]
+            first, second = (real_number(each, "vacuum_variance", 0, above=True) for each in pair)
+            return Calibration(variances=(first, second), phase_sign=sign)
+        if "vacuum_variance" in self.keys:
+            raise InputError("Give vacuum_variance or vacuum_file, not both.")
+        spec = self.requests.side_file(self.keys, "vacuum_file")
+        piece = read_vacuum(self.folder.read(spec), spec, self.detector.kind, self.modes)
+        piece.drop_missing()
+        check_damage(piece)
+        self.signal_units.take(piece, is_vacuum=True)
+        calibration = measured_calibration(piece, getattr(self.detector, "added_noise", 0.0), sign)
+        self._record(piece, "vacuum_file")
+        return calibration
+
+    def _probe(self, entry: Keys, calibration: Calibration) -> Probe:
+        """The probe that one [[probe]] describes."""
+        if sum(key in entry for key in ("alpha", "ket", "rho_file")) != 1:
+            raise InputError("Give its state as exactly one of alpha, ket and rho_file.")
+        keywords = {key: entry[key] for key in ("alpha", "ket", "trials", "success_probability") if key in entry}
+        if "rho_file" in entry:
+            keywords["rho"] = self._rho_file(self.requests.side_file(entry, "rho_file"))
+        items = listed_files(entry)
+        names = list(dict.fromkeys(item["file"] for item in items))
+        label = ", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(names) - 1} more files"
+        with _in_memory(label):
+            specs = self.requests.data_files(entry, items, self.modes)
+            self._check_strays(specs, names)
+            pieces = [self._data_file(spec) for spec in specs]
+            if pieces:
+                values = joined(pieces)
+                self.folder.warnings += doubt_phases_of_files(pieces, values, label)
+                data = build_record(values, calibration)
+                self.modes = self.modes or data._modes
+            else:
+                data = empty_record(self.detector.kind, self.modes or 1)
+        return Probe(**keywords, data=data, label=entry.get("label", label or None))
+
+    def _rho_file(self, spec: FileSpec) -> np.ndarray:
+        piece = read_density(self.folder.read(spec), spec)
+        check_density(piece)
+        self._record(piece, "rho_file")
+        return piece.values["rho"]
+
+    def _phase_file(self, spec: FileSpec) -> Piece:
+        piece = read_phases(self.folder.read(spec), spec)
+        check_damage(piece)
+        self._record(piece, "phase_file")
+        return piece
+
+    def _data_file(self, spec: FileSpec) -> Piece:
+        """The way of a data file: a table, its roles, their checks, and the project's units."""
+        table, kind = self.folder.read(spec), self.detector.kind
+        if kind == "homodyne":
+            piece = read_homodyne(table, spec, self.modes)
+        elif kind == "heterodyne":
+            piece = read_heterodyne(table, spec)
+        else:
+            piece = read_displaced(table, spec, ("even", "odd") if kind == "parity" else ("photons", "count"))
+        piece.drop_missing()
+        units = phase_units(piece, spec, self.keys.get("phase_unit"))
+        check_damage(piece)
+        self.phase_evidence.judge(piece, units)
+        to_radians(piece, units)
+        if kind.endswith("dyne"):
+            self.signal_units.take(piece)
+        self._record(piece, "data")
+        self._check_repeat(piece, spec)
+        return piece
+
+    def _check_strays(self, specs: list[FileSpec], listed: list[str]) -> None:
+        """A pattern can take in a file that has another use."""
+        uses = {self.folder.locate(each.file): each.use for each in self.readings if each.use != "data"}
+        for spec in specs:
+            if spec.name not in listed and spec.path in uses and spec.variable is None:
+                self.folder.warnings.append(
+                    f"A pattern of probe {self.number} matches {spec.name}, which is the {uses[spec.path]}, so it was "
+                    "also read as data. Narrow the pattern, or list the files."
+                )
+
+    def _check_repeat(self, piece: Piece, spec: FileSpec) -> None:
+        selection = repr((self.folder.hashes[spec.name], spec.variable, spec.sheet, spec.columns))
+        if selection in self.first_use and piece.sampled:
+            self.folder.warnings.append(
+                f"{spec.name} holds the same samples as {self.first_use[selection]}, which was read before, "
+                "so they count twice. Check the names of the files."
+            )
+        self.first_use.setdefault(selection, spec.name)
+
+    def _record(self, piece: Piece, use: str) -> None:
+        self.readings.append(Reading.of(piece, use, self.number))
+        self.folder.warnings += piece.warnings
+        if self.number and (place := first_placeholder(piece)):
+            self.placeholders.setdefault(self.number - 1, place)

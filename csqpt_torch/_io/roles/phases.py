@@ -1,0 +1,216 @@
+"""Whether a column's values bear out that it is the phase.
+
+The best evidence is that the quadratures follow it. The vacuum and Fock states follow nothing, so for them the
+column's own shape must do, unless another file of the experiment has confirmed a column just like it.
+"""
+
+import math
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from csqpt_torch._detectors.conventions import RADIANS
+from csqpt_torch._detectors.doubts import thinned
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.roles import shapes
+from csqpt_torch._io.roles.assignment import Basis
+from csqpt_torch._io.roles.piece import Piece, Role
+from csqpt_torch._io.roles.sweeps import TWO_TURNS, Sweep
+from csqpt_torch._io.roles.trend import LEAST_SPAN, Trend
+
+_STATED = (Basis.KEY, Basis.GIVEN, Basis.LAYOUT)
+_NAMED = (*_STATED, Basis.NAME)
+_FEWEST_ROWS = 50  # fewer scattered values have no shape
+_LARGEST_PHASE = 1e6  # beyond this lie placeholders and clocks
+_UNSUPPORTED = "nothing in its values shows that it is a phase"
+
+
+@dataclass
+class _Doubt:
+    """An objection that stands unless another file lifts it."""
+
+    column: Sweep
+    role: Role
+    message: str
+    fatal: bool
+
+
+class PhaseEvidence:
+    """Judges the phases of each file of an experiment, and keeps what one file can say for another."""
+
+    def __init__(self) -> None:
+        self._confirmed: list[tuple[Sweep, str]] = []
+        self._doubts: list[_Doubt] = []
+
+    def judge(self, piece: Piece, units: dict[str, str]) -> None:
+        """Judge each phase of a piece that is still in its file's `units`. Raises, or adds to its warnings."""
+        for name in ("phase", "phase1", "phase2"):
+            if name in piece.values:
+                self._judge(piece, name, units[name])
+
+    def settle(self) -> list[str]:
+        """When all files are read: the warnings that stand. Raises if a refusal does."""
+        warnings = []
+        for doubt in self._doubts:
+            if file := next((file for column, file in self._confirmed if doubt.column.resembles(column)), None):
+                doubt.role.support = f"the same kind of column is borne out in {file}"
+            elif doubt.fatal:
+                raise InputError(doubt.message)
+            else:
+                warnings.append(doubt.message)
+        return warnings
+
+    def _judge(self, piece: Piece, name: str, unit: str) -> None:
+        role, radians, values = piece.roles[name], RADIANS[unit], piece.values[name]
+        partner = piece.roles[name.replace("phase", "quadrature")] if piece.sampled else None
+        partner_unnamed = partner is not None and partner.basis is Basis.LAST
+        if role.basis is Basis.GIVEN and not partner_unnamed and values.min() == values.max():
+            return
+        rows = _ordinary_rows(values)
+        column, trend = Sweep.of(values, values[rows]), _trend(piece, name, rows)
+        angular = column.covers_an_angle(radians)
+        refuted = trend is not None and _is_refuted(column, trend, radians)
+        if trend and not refuted and self._confirm(piece, name, unit, column, trend):
+            return
+        if partner and partner_unnamed:
+            why = f"nothing shows that {partner.source} depends on it, as a quadrature would"
+            self._doubts.append(_Doubt(column, partner, _message(piece, name, why, fatal=True), fatal=True))
+        if _in_the_other_unit(column, trend, unit) and role.basis is not Basis.LAST:
+            role.support = "it covers an angle in another unit"  # which the detector's review names
+        elif trend and refuted:
+            _refute(piece, name, unit, column, trend)
+        elif angular and role.basis is not Basis.LAST:
+            role.support = "it covers whole quarters of a turn"
+        elif objection := _objection(column, role.basis, unit):
+            why, fatal = objection
+            self._doubts.append(_Doubt(column, role, _message(piece, name, why, fatal=fatal), fatal))
+        elif role.basis not in _NAMED:
+            role.support = "its values are like phases"
+
+    def _confirm(self, piece: Piece, name: str, unit: str, column: Sweep, trend: Trend) -> bool:
+        """Whether the quadratures' mean or variance follows the column."""
+        role, radians = piece.roles[name], RADIANS[unit]
+        fit = trend.as_phase(radians)
+        if fit.confirmed:
+            role.support = "the quadratures rise and fall with it"
+        elif trend.variance_follows(radians):
+            role.support = "the quadratures' variance rises and falls with it"
+        else:
+            return False
+        self._confirmed.append((column, piece.table.file))
+        # A sweep of one turn in 6 ms is followed nearly as well by its time axis as by its phase.
+        like_a_clock = column.round_step and fit.span < TWO_TURNS and unit == "rad"
+        if (fit.strained or like_a_clock) and role.basis not in _NAMED and not column.covers_an_angle(radians):
+            piece.warnings.append(_message(piece, name, "it could as well be a time or a voltage", fatal=False))
+        return True
+
+
+def _is_refuted(column: Sweep, trend: Trend, radians: float) -> bool:
+    """Over a short range a wrong period loses little, but can be measured all the same."""
+    fit = trend.as_phase(radians)
+    return fit.refuted or (fit.far_off and not column.settings and not column.covers_an_angle(radians))
+
+
+def _refute(piece: Piece, name: str, unit: str, column: Sweep, trend: Trend) -> None:
+    """Refuse a column that the quadratures plainly do not follow. Warn if all else says that it is the phase."""
+    basis, radians = piece.roles[name].basis, RADIANS[unit]
+    why = f"the quadratures repeat every {trend.period:.3g} of it, where a turn is {math.tau / radians:.4g} {unit}"
+    if column.counter:
+        why = "it counts the rows, and the quadratures do not follow it"
+    like_a_phase = column.covers_an_angle(radians) and column.span * radians < TWO_TURNS
+    if basis not in _STATED and not (like_a_phase and basis in (Basis.NAME, Basis.POSITION)):
+        raise InputError(_message(piece, name, why, fatal=True))
+    piece.warnings.append(_message(piece, name, why, fatal=False))
+
+
+def doubt_phases_of_files(pieces: list[Piece], values: dict[str, np.ndarray], label: str) -> list[str]:
+    """A warning if the quadratures do not follow the phases that files were given, which may only number them."""
+    if len(pieces) < 2 or "phase" not in values or "count" in values:
+        return []
+    if any(piece.roles["phase"].basis is not Basis.GIVEN for piece in pieces):
+        return []
+    rows = thinned(len(values["phase"]), shapes.MOST_SAMPLES)
+    trend = Trend(values["phase"][rows], values["quadrature"][rows], np.ones(len(rows)))
+    column = Sweep.of(values["phase"], values["phase"][rows])
+    if not trend.as_phase(1.0).refuted or _in_the_other_unit(column, trend, "rad"):
+        return []
+    return [
+        f"The quadratures of {label} repeat every {trend.period:.3g} rad of the phases from "
+        f"{pieces[0].roles['phase'].source}, where a turn is 6.283 rad. Check `phase_unit`, and that those numbers "
+        "are phases, and do not only count the files."
+    ]
+
+
+def _ordinary_rows(values: np.ndarray) -> np.ndarray:
+    """Rows from the whole column, less those with a placeholder far from the rest."""
+    rows = thinned(len(values), shapes.MOST_SAMPLES)
+    small = np.abs(values[rows]) < _LARGEST_PHASE
+    rows = rows[small] if small.mean() > 0.5 else rows
+    low, high = np.quantile(values[rows], [0.1, 0.9], method="nearest")
+    return rows[np.abs(values[rows] - (low + high) / 2) <= 2 * (high - low)]
+
+
+def _trend(piece: Piece, name: str, rows: np.ndarray) -> Trend | None:
+    values = piece.values
+    if "low" in values:
+        x = np.where(np.isfinite(values["low"]), values["low"], values["high"])[rows]
+    else:
+        x = values[name.replace("phase", "quadrature")][rows]
+    weights = values["count"][rows] if "count" in values else np.ones(len(rows))
+    if len(rows) < shapes.FEWEST_ROWS or not np.isfinite(x).all() or not weights.sum():
+        return None
+    return Trend(values[name][rows], x, weights)
+
+
+def _in_the_other_unit(column: Sweep, trend: Trend | None, unit: str) -> bool:
+    """Whether these are degrees that are read as radians, or the reverse."""
+    if unit not in ("rad", "deg"):
+        return False
+    radians = RADIANS["deg" if unit == "rad" else "rad"]
+    whole_degrees = unit == "rad" and column.settings and not column.counter and not (column.sample % 5).any()
+    if column.span * radians > TWO_TURNS or not (column.covers_an_angle(radians) or whole_degrees):
+        return False
+    return not column.covers_an_angle(RADIANS[unit]) and not (trend and trend.as_phase(radians).refuted)
+
+
+def _objection(column: Sweep, basis: Basis, unit: str) -> tuple[str, bool] | None:
+    """What speaks against a column that the quadratures neither confirm nor refute, and whether it is fatal."""
+    span = column.span * RADIANS[unit]
+    if basis is Basis.LAST:
+        return _UNSUPPORTED, True
+    if column.counter and not (unit == "deg" and span < TWO_TURNS and basis is not Basis.STRANGER):
+        return "it counts the rows", basis not in _STATED
+    if basis in _STATED:
+        return None
+    if column.step is not None and not column.settings:
+        why = "it rises in even steps, as a time axis or a piezo's ramp does"
+        if basis is Basis.NAME and span >= shapes.SHORTEST_SWEEP:
+            return (why, False) if column.round_step and span > TWO_TURNS and unit == "rad" else None
+        could_be = basis is Basis.POSITION and LEAST_SPAN <= span < TWO_TURNS
+        if could_be and len(column.sample) < _FEWEST_ROWS:
+            return None
+        return why, not could_be or column.round_step
+    if basis is Basis.NAME:
+        return None
+    if column.shuffled and shapes.is_flat(column.sample) and LEAST_SPAN <= span < TWO_TURNS:
+        return None  # no counter, clock or voltage is drawn at random
+    if basis is Basis.STRANGER and len(column.sample) >= shapes.FEWEST_ROWS:
+        return _UNSUPPORTED, True
+    if column.is_noise:
+        return "it scatters as noise does", True
+    if column.settings or len(column.sample) < _FEWEST_ROWS:
+        return None
+    return _UNSUPPORTED, span < shapes.SHORTEST_SWEEP or (unit == "rad" and not (column.sample % 1).any())
+
+
+def _message(piece: Piece, name: str, why: str, *, fatal: bool) -> str:
+    table, role = piece.table, piece.roles[name]
+    if role.basis in _STATED:
+        return f"{table.file}: the {name} comes from {role.source}, but {why}. Check the phases, and `phase_unit`."
+    verdict = f"is not taken as the {name}: {why}" if fatal else f"was taken as the {name}, but {why}"
+    without = re.sub(r"phase\d? = ('[^']*'|\d+), ", "", piece.settled_by)
+    return (
+        f"{table.file} has {table.listing()}, and {role.source} {verdict}. If the file holds no phases, give `phase` "
+        f"or `phase_file`, with {without}. If it does, say where with {piece.settled_by}, and check `phase_unit`."
+    )

@@ -1,0 +1,128 @@
+"""From the arrays in a file to a table: one array as the table, or several as its columns."""
+
+import functools
+import math
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.tables.arrays import attributes
+from csqpt_torch._io.tables.arrays.contents import Contents, Variable
+from csqpt_torch._io.tables.arrays.selection import selected
+from csqpt_torch._io.tables.failures import naming_cause
+from csqpt_torch._io.tables.names import is_known, parse_name
+from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._io.tables.units import is_known_unit
+from csqpt_torch._limits import require_memory
+
+REMEDY = "Save the arrays that are needed on their own, or give a histogram."
+_NOTE_SHARE = 0.05  # of the largest plain array
+
+
+def as_table(spec: FileSpec, contents: Contents) -> Table:
+    """The table that `variable` and `columns` ask for."""
+    left_out = "; ".join(f"{name!r} ({what})" for name, what in list(contents.left_out.items())[:5])
+    for asked in (spec.variable, *spec.columns.values()):
+        if isinstance(asked, str) and (what := contents.left_out.get(re.split(r"\.", asked.strip("/"))[0])):
+            raise InputError(f"{asked!r} in {spec.name} cannot be read. It is {what}.")
+    if not contents.variables:
+        remedy = f"Not read: {left_out}." if left_out else "Save the data as plain arrays of numbers."
+        raise InputError(f"{spec.name} holds no numeric arrays. {remedy}")
+    variables = selected(spec, contents.variables)
+    names = list(variables)
+    fetch = functools.cache(lambda index: _values(spec, names[index], variables[names[index]]))
+
+    sizes = [math.prod(variable.shape) for variable in variables.values()]
+    main = _main_arrays(variables, sizes)
+    by_name = any(isinstance(choice, str) for choice in spec.columns.values())
+    single = len(names) == 1 or len(main) == 1
+    index = main[0] if main else 0
+    if single and by_name and len(names) > 1:
+        single = bool(attributes.column_names(variables[names[index]].attributes))
+    if single:
+        table = _one_array(spec, contents.form, names[index], variables[names[index]], fetch(index))
+    else:
+        table = _several(spec, contents.form, variables, fetch)
+        table.sizes = sizes
+    for position, name in enumerate(names):
+        if sizes[position] == 1 and parse_name(name.rpartition("/")[2])[0] == "vacuumvariance":
+            contents.remark(name, str(fetch(position)[0]))
+    table.remarks, table.linked, table.left_out = contents.remarks, contents.linked, left_out
+    if left_out and single and spec.variable is None and not by_name and not is_known(names[index]):
+        table.warnings.append(
+            f"{spec.name}: {names[index]!r} was read, because it is the only plain array. Not read: {left_out}. "
+            f"If it is the right one, say so with variable = {names[index]!r}."
+        )
+    return table
+
+
+def _main_arrays(variables: dict[str, Variable], sizes: list[int]) -> list[int]:
+    """All but the notes: single numbers with no column's name, and what is small inside cells and struct arrays."""
+    largest = max((size for size, each in zip(sizes, variables.values(), strict=True) if not each.nested), default=0)
+    main = []
+    for index, (name, variable) in enumerate(variables.items()):
+        if variable.nested:
+            is_note = sizes[index] <= max(1, _NOTE_SHARE * largest)
+        else:
+            is_note = sizes[index] <= 1 and not is_known(name.rpartition("/")[2])
+        if not is_note:
+            main.append(index)
+    return main
+
+
+def _values(spec: FileSpec, name: str, variable: Variable) -> np.ndarray:
+    require_memory(32 * math.prod(variable.shape), f"Reading {spec.name}", REMEDY)
+    with naming_cause(spec.name), np.errstate(invalid="ignore", over="ignore"):
+        array = attributes.unpacked(np.asarray(variable.load()), variable.attributes, f"{name!r} in {spec.name}")
+    array = np.atleast_1d(array.squeeze())
+    if array.ndim > 2 or not array.size:
+        raise InputError(f"{spec.name} holds an array of shape {array.shape}. Save a filled vector or matrix.")
+    return array
+
+
+def _several(spec: FileSpec, form: str, variables: dict[str, Variable], fetch: Callable[[int], np.ndarray]) -> Table:
+    table = Table(spec.name, form, len(variables), fetch, list(variables), variables=True)
+    for index, (name, variable) in enumerate(variables.items()):
+        _describe(table, [index], name, variable)
+        if variable.nested:
+            table.nested.add(index)
+    return table
+
+
+def _one_array(spec: FileSpec, form: str, name: str, variable: Variable, array: np.ndarray) -> Table:
+    if name:
+        form += f", variable {name!r}"
+    form += f", shape {' × '.join(map(str, array.shape))}"
+    names = attributes.column_names(variable.attributes)
+    if array.ndim == 1 and name and (spec.variable is None or spec.columns):
+        table = Table(spec.name, form, 1, lambda _: array, [name], variables=True)
+    elif array.ndim == 2 and len(names) in array.shape:
+        table = Table.of(spec.name, form, array if array.shape[1] == len(names) else array.T, names)
+    else:
+        table = Table.of(spec.name, form, array.reshape(len(array), -1))
+        if table.width != len(attributes.units(variable.attributes)) == len(array) > 1:  # a unit for each row
+            table = Table.of(spec.name, form, array if spec.transpose else array.T)
+    _describe(table, list(range(table.width)), name, variable)
+    in_name = parse_name(name.rpartition("/")[2])[1]
+    if array.ndim == 1 and not table.variables and is_known_unit(in_name):
+        table.units.setdefault(0, in_name)
+    return table
+
+
+def _describe(table: Table, columns: list[int], name: str, variable: Variable) -> None:
+    """Enter what a variable's attributes say of these columns."""
+    units = attributes.units(variable.attributes)
+    if len(units) == len(columns):
+        table.units.update(zip(columns, units, strict=True))
+    elif len(units) == 1:
+        table.units.update(dict.fromkeys(columns, units[0]))
+    if attributes.declares_missing(variable.attributes):
+        table.filled.update(columns)
+    if doubt := variable.doubt or attributes.unclear_scaling(variable.attributes):
+        warning = (
+            f"{table.file}: {name!r} was read as it is stored, though it has {doubt}. That could mean more than one "
+            "thing. If it is to be applied, give the array itself the attributes scale_factor and add_offset."
+        )
+        table.doubts.update(dict.fromkeys(columns, warning))

@@ -1,0 +1,162 @@
+"""What the names of columns and variables mean."""
+
+import re
+
+from csqpt_torch._io.tables.units import SUFFIXES, TIMES, angle_unit, folded, is_known_unit
+
+_PHASE = "phase phases theta thetas θ phi φ ph angle angles lophase phaselo loangle phaseangle thetalo winkel"
+_QUADRATURE = (
+    "quadrature quadratures quadratur quad quads x xs q xtheta xθ qtheta quadraturevalue quadraturex xquadrature "
+    "value values voltage volts v signal homodyne homodynesignal"
+)
+_AMPLITUDES = ("", "beta", "β", "alpha", "α", "part")
+
+
+def _for_mode(words: str, mode: int) -> str:
+    return " ".join(f"{word}{suffix}" for word in words.split() for suffix in (mode, "ab"[mode - 1]))
+
+
+def _of_amplitude(words: str) -> str:
+    return " ".join(f"{word}{name} {name}{word}" for word in words.split() for name in _AMPLITUDES)
+
+
+_WORDS = {
+    "phase": _PHASE,
+    "quadrature": f"{_QUADRATURE} centre center centres centers bincentre bincenter bincentres bincenters",
+    "phase1": _for_mode(_PHASE, 1),
+    "quadrature1": _for_mode(_QUADRATURE, 1),
+    "phase2": _for_mode(_PHASE, 2),
+    "quadrature2": _for_mode(_QUADRATURE, 2),
+    "re": _of_amplitude("re real") + " i x inphase",
+    "im": _of_amplitude("im imag imaginary") + " q p y",
+    "beta": "beta β",
+    "even": "even neven evencount evencounts countseven",
+    "odd": "odd nodd oddcount oddcounts countsodd",
+    "photons": "photons photon n photonnumber nphotons clicks",
+    "count": "count counts occurrences events hist histogram",
+    "low": "low lower left xlow xmin binlow binleft lowedge leftedge",
+    "high": "high upper right xhigh xmax binhigh binright highedge rightedge",
+    "edges": "edges binedges xedges",
+    "phase_width": "phasewidth",
+    "re_low": "relow",
+    "re_high": "rehigh",
+    "im_low": "imlow",
+    "im_high": "imhigh",
+}
+SYNONYMS = {role: frozenset(words.split()) for role, words in _WORDS.items()}
+_BOOKKEEPING = frozenset({"index", "idx", "time", "t", "timestamp", "sample", "shot", "pulse", "no", "nr", "id", "row"})
+_KNOWN = _BOOKKEEPING.union(*SYNONYMS.values())
+
+
+def _set(words: str) -> frozenset[str]:
+    return frozenset(words.split())
+
+
+# One such word anywhere in a name marks a counter or a clock, as in "Pulse number" and "time_ms".
+_AXIS_WORDS = _set(
+    "time times timestamp date datetime elapsed clock zeit temps tiempo index idx counter sequence seq unnamed "
+    "number num no nr"
+)
+_AXIS_NAMES = _BOOKKEEPING | _set("xaxis xvalue point points frame event trial")
+# And one of these marks something else that labs record beside the light.
+_OTHER_WORDS = _set(
+    "piezo pzt pz ramp drive dac hv bias monitor mon power intensity temperature temp pressure humidity trigger trig "
+    "sync frequency freq wavelength delay position gain error err std sigma"
+)
+_CHANNEL = re.compile(
+    r"(ch|chan|channel|c|ai|in|input|trace|data|samples|waveform|ampl|untitled|arr|volts?)?(\d*|[a-d])"
+)
+
+_BRACKETED = re.compile(r"(.*?)\s*[(\[{]\s*(.*?)\s*[)\]}]+(.*)")
+_SPELT_OUT = re.compile(r"(.*?)(?:/|(?:^|[\s_])(?:in|over|div)[\s_])\s*(.+)")
+_SUFFIXED = re.compile(rf"(.+?)(?:[\s_,]+|(?=°))({'|'.join(SUFFIXES)})|(.+?)(deg|degrees|(?<!m)rad|radians|mrad)")
+_UNIT_IN_WORDS = re.compile(r"\b(?:phase|theta|angle)s?(?: is| are)?\W*(?:units?|in)\b[\s:=,;]*([^,;:.()]+)")
+# Not where a number follows: "Phase (deg): 45" is an instrument's setting.
+_UNIT_IN_BRACKETS = re.compile(
+    r"\b(?:phase|theta)s?\s*[(\[/]\s*([^\s)\],;]+)[)\]]?(?![^\s)\],;]|[)\]]|[\s:=,;]*[-+.]?\d)"
+)
+_PHASE_HEADER = re.compile(
+    rf"(?:(?:{'|'.join(_PHASE.split())})[\s_=:]+|x[\s_]+(?=[-+\d.,]+\s*(?:°|deg|rad)))?"
+    r"([-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)[\s_]*\(?(°|deg(?:rees?)?|m?rad|pi|π)?\)?"
+)
+
+
+def _letters(text: str) -> str:
+    return re.sub(r"[\W_]", "", text)
+
+
+def parse_name(name: str) -> tuple[str, str]:
+    """A header's word, reduced to its letters and digits, and its unit.
+
+    >>> parse_name("LO phase (°)"), parse_name("theta_deg"), parse_name("θ/2π"), parse_name("C1 in V")
+    (('lophase', '°'), ('theta', 'deg'), ('θ', '2π'), ('c1', 'v'))
+    """
+    text = folded(name)
+    match = _BRACKETED.fullmatch(text)
+    if _letters(text) in _KNOWN and "°" not in text and not (match and match[2] in TIMES):  # "phase (s)" is no plural
+        return _letters(text), ""
+    if match and (not match[3] or is_known_unit(match[2])):
+        return _letters(match[1] + match[3]), match[2].removeprefix("in ")
+    if (match := _SPELT_OUT.fullmatch(text)) and is_known_unit(match[2]):
+        return _letters(match[1]), match[2]
+    if match := _SUFFIXED.fullmatch(text):
+        return _letters(match[1] or match[3]), match[2] or match[4]
+    return _letters(text), ""
+
+
+def words_in(name: str) -> set[str]:
+    """The separate words of a name.
+
+    >>> sorted(words_in("PiezoVoltage_2"))
+    ['2', 'piezo', 'voltage']
+    """
+    return set(re.findall(r"[^\W\d_]+|\d+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))))
+
+
+def is_known(name: str) -> bool:
+    """Whether a cell reads as the name of a column."""
+    return parse_name(name)[0] in _KNOWN
+
+
+def is_bookkeeping(name: str) -> bool:
+    """Whether a header marks row numbers or times. An empty one does, for that is how pandas writes its index."""
+    word, unit = parse_name(name)
+    if unit in TIMES or word in _AXIS_NAMES or word in TIMES:
+        return True
+    if not word:
+        return not unit
+    return word not in _KNOWN and bool(words_in(name) & _AXIS_WORDS)
+
+
+def is_other_quantity(name: str) -> bool:
+    """Whether a header names something that is neither a phase nor the light, such as a piezo's voltage."""
+    return not is_known(name) and not angle_unit(parse_name(name)[1]) and bool(words_in(name) & _OTHER_WORDS)
+
+
+def is_channel(name: str) -> bool:
+    """Whether a name is an instrument's or a program's default, which says only that something was recorded."""
+    return bool(_CHANNEL.fullmatch(parse_name(name)[0]))
+
+
+def header_phase(name: str) -> tuple[float, str] | None:
+    """The phase and unit in a header such as `015`, `15°` or `theta=15`."""
+    match = _PHASE_HEADER.fullmatch(folded(name))
+    return (float(match[1].replace(",", ".")), match[2] or "") if match else None
+
+
+def are_column_numbers(names: list[str]) -> bool:
+    """Whether these names only count the columns, from 0 or from 1."""
+    return any(names == [str(first + k) for k in range(len(names))] for first in (0, 1))
+
+
+def phase_unit_in_remarks(remarks: list[str]) -> str:
+    """The unit that a remark such as "phase in degrees" or "theta_unit = deg" gives, if all such remarks agree."""
+    units = set()
+    for remark in remarks:
+        text = folded(remark).replace("_", " ")
+        mentioned = {angle_unit(word) for word in re.findall(r"deg\w*|\bm?rad\w*", text)} - {None}
+        found = _UNIT_IN_WORDS.search(text) or _UNIT_IN_BRACKETS.search(text)
+        if found and len(mentioned) < 2:  # "from degrees to radians" settles nothing
+            units.add(angle_unit(found[1]) or angle_unit(found[1].partition(" ")[0]))
+    stated = [unit for unit in units if unit]
+    return stated[0] if len(stated) == 1 else ""

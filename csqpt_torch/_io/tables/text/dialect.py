@@ -1,0 +1,171 @@
+"""How a text file separates its cells and writes its numbers."""
+
+import csv
+import math
+import re
+from dataclasses import dataclass
+
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.tables.table import FileSpec
+
+DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
+_UNSIGNED = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?"
+_REAL = re.compile(rf"[-+]?(?:{_UNSIGNED}|inf|infinity)")
+_PLAIN_NUMBERS = {mark: re.compile(rf"[-+]?[0-9]+(?:[{mark}][0-9]+)?(?:[eE][-+]?[0-9]+)?") for mark in ".,"}
+_COMPLEX = re.compile(rf"\(?(?:[-+]?{_UNSIGNED}(?=[-+]))?[-+]?{_UNSIGNED}[ij]\)?")
+_MISSING = re.compile(
+    r"[-+]?nan|n/?a|null|none|indeterminate|-+|\?+|\*+|#(n/?a|nv|name\?|[a-z/0]+!)|-?1\.#[a-z]+0*", re.IGNORECASE
+)
+_SPACED_COMPLEX = re.compile(r"(?<=[\d.`]) +([-+]) +([-+]?)(?=[\d.][-+\d.,eE*^`]* ?[ijI]\b)")
+_PRECISION = re.compile(r"(?<=[\d.])`+[\d.]*")  # Mathematica writes 1.5`20 for twenty digits of precision
+_FRACTION_OF_PI = re.compile(r"(-?)\(?(-?\d+(?:/\d+)?\*)?Pi\)?(?:/(\d+))?")  # and (3*Pi)/4 for an exact phase
+_COMMENT = re.compile(r"(#|%|//|!)+\s*")
+_PLAIN = str.maketrans("−–d０１２３４５６７８９．－＋", "--e0123456789.-+", "\ufeff\u200b")
+_BLANK = re.compile(r'[\s,;|"\x1a\ufeff]*')
+_RULE = re.compile(r"(?=.*([-=_])\1\1)[-=_\s,;|+]+|\s*-+([\s,;|]+-+)+[\s,;|]*")
+_FIRST_LINES = 100
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+
+
+def comment_text(line: str) -> str | None:
+    """What a comment line says; None for any other line, such as one that starts with a spreadsheet's #N/A."""
+    line = line.lstrip(' \t"')
+    marker = _COMMENT.match(line)
+    return line[marker.end() :] if marker and not is_missing(re.split(r'[\s,;|"]', line)[0]) else None
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    """The cells without the empty ones at the end."""
+    end = len(cells)
+    while end and not cells[end - 1]:
+        end -= 1
+    return cells[:end]
+
+
+def is_blank(line: str) -> bool:
+    """Whether a line holds nothing but separators."""
+    return bool(_BLANK.fullmatch(line))
+
+
+def is_rule(line: str) -> bool:
+    """Whether a line is drawn across a table, as under its header, or has a dash for each column's unit."""
+    return bool(_RULE.fullmatch(line))
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell stands where a number failed."""
+    return bool(_MISSING.fullmatch(cell))
+
+
+def _multiple_of_pi(cell: str) -> float | None:
+    match = _FRACTION_OF_PI.fullmatch(cell)
+    if not match:
+        return None
+    above, _, below = (match[2] or "1").rstrip("*").partition("/")
+    divisor = float(below or 1) * float(match[3] or 1)
+    sign = -1 if match[1] else 1
+    return sign * float(above) * math.pi / divisor if divisor else None
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """A delimiter, where a space stands for any run of blanks, and a decimal mark."""
+
+    delimiter: str
+    decimal: str
+
+    def cells(self, line: str) -> list[str]:
+        """The cells of a line, without quotes, padding or a comment at its end."""
+        if "#" in line and (remark := re.search(r"(?<=[\d\s])\s# ", line)):
+            line = line[: remark.start()]
+        if " + " in line or " - " in line:
+            line = _SPACED_COMPLEX.sub(lambda signs: "-" if "".join(signs.groups()).count("-") == 1 else "+", line)
+        if self.delimiter == " ":
+            return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)] if '"' in line else line.split()
+        if '"' in line and len(line) < csv.field_size_limit():
+            cells = next(csv.reader([line.rstrip("\n")], delimiter=self.delimiter, skipinitialspace=True))
+        else:
+            cells = line.split(self.delimiter)
+        return [cell.strip() for cell in cells]
+
+    def number(self, cell: str) -> float | complex | None:
+        """The value of a cell, if it is a number."""
+        text = cell.lower()
+        if "d" in text or not text.isascii():
+            text = text.translate(_PLAIN)
+        if "*" in text or "`" in text:
+            text = _PRECISION.sub("", text).replace("*^", "e").replace("*i", "i")
+        if self.decimal == ",":
+            if "." in text or text.endswith(","):
+                return None
+            text = text.replace(",", ".")
+        if _REAL.fullmatch(text):
+            return float(text)
+        if _COMPLEX.fullmatch(text):
+            return complex(text.strip("()").replace("i", "j"))
+        return _multiple_of_pi(cell) if "Pi" in cell else None
+
+    def is_value(self, cell: str) -> bool:
+        """Whether a cell is a number, or marks the lack of one."""
+        plain = _PLAIN_NUMBERS[self.decimal].fullmatch(cell)  # by far the most common, and the quickest to tell
+        return plain is not None or self.number(cell) is not None or is_missing(cell)
+
+    def accounts_for(self, line: str) -> int:
+        """How many of a line's characters it accounts for as numbers and delimiters."""
+        cells = self.cells(line[:2000])
+        words = [cell for cell in cells if not self.is_value(cell)]
+        return len(line[:2000]) - sum(map(len, words)) if len(words) < len(cells) else 0
+
+
+def detect_dialect(lines: list[str], spec: FileSpec) -> Dialect:
+    """The dialect that explains most of these lines, which hold no comments and none of which is empty."""
+    first_lines = lines[:_FIRST_LINES]
+    lines = lines[:: math.ceil(len(lines) / 150)]
+    text = "".join(lines)
+    decimals = ".," if "," in text else "."
+    candidates = [
+        Dialect(delimiter, decimal)
+        for decimal in spec.decimal or decimals
+        for delimiter in ([spec.delimiter] if spec.delimiter else DELIMITERS)
+        if spec.delimiter or delimiter == " " or (delimiter in text and (delimiter != decimal or '"' in text))
+    ]
+    scores = {dialect: sum(map(dialect.accounts_for, lines)) for dialect in candidates}
+    best = max(scores, key=scores.__getitem__)
+    tabs = Dialect("\t", best.decimal)
+    if best.delimiter == " " and tabs in scores and _has_header_in(tabs, first_lines):
+        best = tabs  # a blank inside a name or a date separates nothing
+    if spec.decimal is None and best.decimal == ",":
+        marked = [cell for line in lines for cell in best.cells(line) if "," in cell and best.is_value(cell)]
+        if marked and all(map(_GROUPED.fullmatch, marked)):
+            raise InputError(
+                f"In {spec.name}, the comma in {marked[0]!r} could mark decimals or thousands. "
+                'Set decimal = "," for the first, or save the file without thousands separators.'
+            )
+    single = Dialect(" ", ",")
+    if best == Dialect(",", ".") and not spec.decimal and scores.get(single) == scores[best]:
+        return single if _is_one_column(lines, spec.name) else best
+    return best
+
+
+def _has_header_in(dialect: Dialect, lines: list[str]) -> bool:
+    """Whether this dialect gives a line of words as many cells as a row, and leaves no two numbers in one cell."""
+    row = trimmed(dialect.cells(lines[-1]))
+    merged = any(len(cell.split()) > 1 and all(map(dialect.is_value, cell.split())) for cell in row)
+    headers = (trimmed(dialect.cells(line)) for line in lines)
+    fits = any(len(cells) == len(row) and not any(map(dialect.is_value, cells)) for cells in headers)
+    return len(row) > 1 and fits and not merged and any(map(dialect.is_value, row))
+
+
+def _is_one_column(lines: list[str], name: str) -> bool:
+    """Whether lines such as `3,25` hold one number or two."""
+    pairs = [line.strip() for line in lines if re.fullmatch(r"\s*[-+−]?\d+,\d+`?(([eEdD]|\*\^)[-+]?\d+)?\s*", line)]
+    if not pairs or any(re.search(r", |,[-+]", line) and not re.search(r"[^\W\d]", line) for line in lines):
+        return False
+    if any(re.search(r"^[-−]0,|,0\d", pair) for pair in pairs):
+        return True
+    if re.search(r"[^\W\d].*,.*[^\W\d]", lines[0]):
+        return False
+    raise InputError(
+        f"In {name}, a line such as {pairs[0]!r} could be one number with a decimal comma, or two whole numbers. "
+        'Set decimal = "," for the first, or delimiter = "," for the second.'
+    )

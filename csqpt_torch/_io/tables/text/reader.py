@@ -1,0 +1,140 @@
+"""Delimited text, from its bytes to a table."""
+
+import io
+import itertools
+import re
+from dataclasses import replace
+from typing import IO
+
+import numpy as np
+
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._io.tables.text.block import Block, find_block
+from csqpt_torch._io.tables.text.decoding import detect_encoding
+from csqpt_torch._io.tables.text.dialect import DELIMITERS, comment_text, detect_dialect, is_blank
+from csqpt_torch._io.tables.text.heading import Heading, read_heading, read_signal_units
+from csqpt_torch._io.tables.text.mathematica import is_list, list_rows
+from csqpt_torch._io.tables.text.rows import Rows
+from csqpt_torch._limits import require_memory
+
+_HEAD_LINES, _HEAD_CHARACTERS = 400, 2**18
+_FEWEST_HEAD_LINES, _MOST_HEAD_LINES = 20, 5000
+_STRETCH_CHARACTERS = 2**18
+_SIDE_LINES = 40  # settings beside the data end within this many lines
+_MOST_REMARKS = 200
+
+
+def read_text(spec: FileSpec) -> Table:
+    """The table in a text file."""
+    with spec.path.open("rb") as raw:
+        head = raw.read(2**16)
+        asked = [choice for choice in spec.columns.values() if isinstance(choice, str)]
+        encoding = detect_encoding(head, spec.name, spec.encoding, asked)
+        cells = spec.path.stat().st_size / max(1, len(head)) * len(re.findall(rb"[^,;|\s]+", head))
+        require_memory(32 * cells, f"Reading {spec.name}", "Give a histogram instead.")
+        raw.seek(0)
+        stream = io.TextIOWrapper(raw, encoding, errors="replace")
+        table = _read_list(stream, spec) if is_list(head.decode(encoding, "replace")) else read_lines(stream, spec)
+    if table is None:
+        raise InputError(
+            f"{spec.name} holds no rows of numbers. Check the file, and `delimiter`, `decimal` and `skip_lines`. "
+            "For a heralded probe that never succeeded, write files = []."
+        )
+    return replace(table, form=f"text in {encoding.removesuffix('-sig')}, {table.form}")
+
+
+def _read_list(stream: IO[str], spec: FileSpec) -> Table | None:
+    rows = io.StringIO(list_rows(stream.read(), spec.name))
+    table = read_lines(rows, replace(spec, delimiter=",", decimal="."), "entry")
+    return table and replace(table, form="a Mathematica list")
+
+
+def read_lines(stream: IO[str], spec: FileSpec, line_word: str = "line") -> Table | None:
+    """The table in a stream of lines, or None if it holds no numbers."""
+    for _ in itertools.islice(stream, spec.skip_lines):
+        pass
+    head = stream.readlines(_HEAD_CHARACTERS)
+    while not (filled := _filled(head)) or len(head) < _FEWEST_HEAD_LINES:
+        if not (more := stream.readlines(_HEAD_CHARACTERS)):
+            break
+        head += more
+    if not filled:
+        return None
+    dialect = detect_dialect([head[index] for index in filled], spec)
+    found = find_block(head[: filled[-1] + 1], dialect)
+    if found is None:
+        return None
+    block, above = found
+    places = f"{spec.name}, {line_word}"
+    heading = read_heading(head[: block.start], above, block, places, spec.skip_lines)
+    read_signal_units(heading, head[: block.start + _SIDE_LINES], block)
+    if heading.names:  # a row with more numbers than there are names is damaged
+        block.width = max(len(heading.names), block.width if block.remarks_beside else block.needed)
+
+    first_line = spec.skip_lines + heading.start + 1
+    rows = Rows(block, heading, head[: heading.start], places, first_line)
+    rest = head[heading.start :]
+    rows.add("".join(rest[:_SIDE_LINES]))  # apart, so that settings beside the first rows slow no others
+    text = "".join(rest[_SIDE_LINES:])
+    while text := text + stream.read(_STRETCH_CHARACTERS) + stream.readline():
+        rows.add(text)
+        text = ""
+    if not any(map(len, rows.stretches)):
+        return None
+    table = _table(spec.name, _form(block, rows, first_line, line_word), rows, heading)
+    remarks = [comment_text(text) or text for text in head[: min(heading.start, _MOST_REMARKS)]]
+    table.remarks = [
+        remark.strip() for index, remark in enumerate(remarks) if not heading.names or index != heading.index
+    ]
+    table.line_word = line_word
+    return table
+
+
+def _filled(lines: list[str]) -> list[int]:
+    """The indices of the first lines that are neither empty nor comments. Lines of settings hardly count."""
+    filled, rows = [], 0
+    for index, line in enumerate(lines):
+        if not is_blank(line) and comment_text(line) is None:
+            filled.append(index)
+            rows += not line[0].isalpha()
+            if len(filled) >= _HEAD_LINES and (2 * rows >= len(filled) or len(filled) >= _MOST_HEAD_LINES):
+                break
+    return filled
+
+
+def _form(block: Block, rows: Rows, first_line: int, line_word: str) -> str:
+    """How the file is laid out, in words."""
+    form = []
+    if block.width > 1:
+        form.append(DELIMITERS.get(block.dialect.delimiter, repr(block.dialect.delimiter)))
+    if block.dialect.decimal == ",":
+        form.append("decimal commas")
+    form.append(f"numbers from {line_word} {first_line}")
+    if rows.comments:
+        form.append(f"{rows.comments} comment {line_word}(s) among them")
+    if rows.repeats:
+        form.append(f"in segments, with {rows.repeats} {line_word}(s) of heading between them")
+    if rows.footer:
+        form.append(f"a footer from {line_word} {rows.footer[0]}")
+    return ", ".join(form)
+
+
+def _table(file: str, form: str, rows: Rows, heading: Heading) -> Table:
+    width, lines = rows.block.width, np.concatenate(rows.lines)
+    values = np.empty((len(lines), width), np.result_type(*{each.dtype for each in rows.stretches}), order="F")
+    np.concatenate(rows.stretches, out=values)
+    names = heading.names and heading.names + [""] * (width - len(heading.names))
+    blank = [k for k in rows.first_faults if k not in rows.spoilt and np.isnan(values[:, k]).all()]
+    margin = 0  # a table need not start in the first column
+    while margin in blank and not (names and names[margin]) and margin < width - 1:
+        margin += 1
+    return replace(
+        Table.of(file, form, values[:, margin:], names and names[margin:]),
+        hints=heading.hints and heading.hints[margin:],
+        units={k - margin: unit for k, unit in heading.units.items() if unit},
+        lines=lines,
+        first_faults={k - margin: text for k, text in rows.first_faults.items()},
+        spoilt={k - margin for k in rows.spoilt},
+        warnings=list(rows.doubts()),
+    )
