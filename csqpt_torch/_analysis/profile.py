@@ -21,6 +21,7 @@ from csqpt_torch._estimation.certificate import linear_bound
 from csqpt_torch._estimation.climb import Climb
 from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
 from csqpt_torch._estimation.newton import path
+from csqpt_torch._estimation.newton.curvature import thin_curvature
 from csqpt_torch._estimation.newton.iterate import spread
 from csqpt_torch._estimation.newton.problem import NewtonProblem
 from csqpt_torch._estimation.solvers import make_solver
@@ -37,7 +38,7 @@ _WARM_GAP = 10.0  # nats: every solve starts from the central path at this dista
 _CENTRED = 0.5  # the lag, in units of μ, at which that start is near enough to the path
 _MOST_CENTRING_STEPS = 12
 _USUAL_STEPS = 8
-_BATCH_VALUES = 2**22
+_BATCH_VALUES = 2**23
 _LARGEST_BATCH = 32
 
 
@@ -82,7 +83,7 @@ class ProfileSolver:
     ) -> None:
         self.likelihood, self.layout, self.confidence, self.watch = likelihood, likelihood.layout, confidence, watch
         self.problem = NewtonProblem(likelihood)
-        values = self.problem.values + 8 * sum(part.counts.numel() for part in likelihood.parts) ** 0.9
+        values = self.problem.values + sum(part.counts.numel() for part in likelihood.parts)
         self.batch = int(min(max(_BATCH_VALUES // values, 1), _LARGEST_BATCH))
         optimum = self._optimum()
         self.best, self.top = optimum.operator, float(optimum.log_likelihood)
@@ -119,7 +120,9 @@ class ProfileSolver:
                 force = point.into_frame(solver.latest.gradient - layout.lift(point.multiplier))
                 if solver.stalled or path.lag(layout, point, force) < _CENTRED * point.barrier(layout):
                     break
-        return Tilted(point, layout.tensor(0.0), solver.directions)
+            outputs = self.likelihood.probe_map.forward(solver.latest.operator)
+            curvature = thin_curvature(self.problem, point.frame, outputs, solver.curvature)
+        return Tilted(point, layout.tensor(0.0), curvature, layout.tensor(torch.inf))
 
     def _brackets(self, weights: Tensor) -> _Brackets:
         """From physicality alone, before any solve."""
@@ -166,10 +169,13 @@ class ProfileSolver:
                 return
             reached = inner(own.weights, operator)
             room = own.drop * (own.outside - reached >= _PINNED * (reached - own.estimate))
-            which, own = which[going], own.take(going)
-            seen = (outputs[going], gradient[going], excess[going], room[going])
+            which, own, state, outputs = which[going], own.take(going), state.take(going), outputs[going]
             try:
-                state, failed = tilted_step(self.problem, state.take(going), own.weights, *seen, tactics)
+                if (steps + 1) % tactics.renewal == 0:
+                    curvature = thin_curvature(self.problem, state.point.frame, outputs, state.curvature)
+                    state = state._replace(curvature=curvature)
+                seen = (outputs, gradient[going], excess[going], room[going])
+                state, failed = tilted_step(self.problem, state, own.weights, *seen, tactics)
             except torch.linalg.LinAlgError:
                 return
             self.watch(len(brackets.drop) - len(which) * max(1 - (steps + 1) / _USUAL_STEPS, 0.1))

@@ -1,11 +1,13 @@
 """One interior-point step on L + t Tr[CE], which also moves the tilt t so that L arrives at its level."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from csqpt_torch._estimation.newton import path
+from csqpt_torch._estimation.newton.curvature import ThinCurvature
 from csqpt_torch._estimation.newton.iterate import Iterate, Step, spread
 from csqpt_torch._estimation.newton.problem import NewtonProblem
 from csqpt_torch._estimation.newton.system import NewtonSystem
@@ -24,35 +26,39 @@ class Tactics(NamedTuple):
         damping: The share of the way to the boundary that a step may go.
         allowance: L aims this share of the barrier's gap below the level, which leaves the iterate room to move.
         careful: Whether every response is corrected with the whole curvature.
+        renewal: The directions of curvature are found anew after so many steps.
     """
 
     damping: float
     allowance: float
     careful: bool
+    renewal: int
     most_steps: int
 
 
-BOLD = Tactics(damping=path.DAMPING, allowance=0.25, careful=False, most_steps=20)
-CAUTIOUS = Tactics(damping=0.85, allowance=0.7, careful=True, most_steps=50)
+BOLD = Tactics(damping=path.DAMPING, allowance=0.25, careful=False, renewal=3, most_steps=20)
+CAUTIOUS = Tactics(damping=0.85, allowance=0.7, careful=True, renewal=1, most_steps=50)
 
 
 class Tilted(NamedTuple):
-    """An iterate, its tilt, and the directions of curvature that its last step used."""
+    """An iterate, its tilt, the curvature that its last step used, and the lag before that step."""
 
     point: Iterate
     tilt: Tensor
-    directions: Tensor | None
+    curvature: ThinCurvature
+    lag: Tensor
 
     def repeated(self, count: int) -> "Tilted":
         """As a batch of equal ones."""
-        point = Iterate(*(part.expand(count, *part.shape) for part in self.point))
-        directions = None if self.directions is None else self.directions.expand(count, -1, -1, -1)
-        return Tilted(point, self.tilt.expand(count), directions)
+        return self._mapped(lambda part: part.expand(count, *part.shape))
 
     def take(self, which: Tensor) -> "Tilted":
         """Some of a batch."""
-        directions = None if self.directions is None else self.directions[which]
-        return Tilted(Iterate(*(part[which] for part in self.point)), self.tilt[which], directions)
+        return self._mapped(lambda part: part[which])
+
+    def _mapped(self, change: Callable[[Tensor], Tensor]) -> "Tilted":
+        point, curvature = Iterate(*map(change, self.point)), ThinCurvature(*map(change, self.curvature))
+        return Tilted(point, change(self.tilt), curvature, change(self.lag))
 
 
 def tilted_step(
@@ -69,11 +75,12 @@ def tilted_step(
 
     `excess` is L less the level. `room`, in nats, sets how far the tilt may grow: not at all, where it is 0.
     """
-    layout, (point, tilt, directions) = problem.layout, state
+    layout, (point, tilt, curvature, lag_before) = problem.layout, state
     slope, pull = point.into_frame(gradient - layout.lift(point.multiplier)), point.into_frame(weights)
     force = torch.addcmul(slope, pull, spread(tilt, pull))
-    careful = tactics.careful or path.needs_care(layout, point, path.lag(layout, point, force))
-    system = NewtonSystem(problem, point, outputs, directions, careful=careful)
+    lag = path.lag(layout, point, force)
+    careful = tactics.careful or path.needs_care(point.barrier(layout), lag, lag_before)
+    system = NewtonSystem(problem, point, outputs, curvature, careful=careful)
     response = system.response(pull)  # to one more unit of tilt
     variance = inner(pull, response.operator).clamp_min(1e-300)
 
@@ -105,4 +112,4 @@ def tilted_step(
     failed = failed | system.failed
     # A point that has failed stays where it was, so that what is made of it is still a process.
     kept = Iterate(*(torch.where(spread(failed, new), old, new) for old, new in zip(point, moved, strict=True)))
-    return Tilted(kept.normalised(layout), torch.where(failed, tilt, tilt + length * change), system.directions), failed
+    return Tilted(kept.normalised(layout), torch.where(failed, tilt, tilt + length * change), curvature, lag), failed

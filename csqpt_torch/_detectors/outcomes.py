@@ -194,9 +194,10 @@ def _sample_operations(basis: Basis, samples: int) -> float:
 
 def stacked(arrays: Sequence[np.ndarray], device: torch.device) -> Tensor:
     """Arrays of unequal shapes as one tensor, padded with zeros."""
-    shape = np.max([array.shape for array in arrays], axis=0)
-    padded = [np.pad(array, [(0, n) for n in shape - array.shape]) for array in arrays]
-    return torch.as_tensor(np.stack(padded), dtype=torch.float64, device=device)
+    padded = np.zeros((len(arrays), *np.max([array.shape for array in arrays], axis=0)))
+    for place, array in zip(padded, arrays, strict=True):
+        place[tuple(map(slice, array.shape))] = array
+    return torch.as_tensor(padded, device=device)
 
 
 def sample_parts(

@@ -51,7 +51,7 @@ def binned_records(experiment: Experiment, layout: Layout) -> dict[int, Record] 
     What binning costs, in nats, is about the share of information lost times the number of free parameters. Bins
     shrink as that number grows, and as more samples resolve the nodes of a distribution.
     """
-    parameters = min(len(experiment._records) * layout.dim_out**2, int(layout.mask.sum()))
+    parameters = min(len(experiment._records) * layout.dim_out**2, int(layout.mask.count_nonzero()))
     fineness = (parameters / 400) ** 0.3 if layout.phase_invariant else math.sqrt(parameters / 200)
     return _binned(experiment, layout, max(1.0, fineness), samples_per_bin=3.0)
 

@@ -68,7 +68,7 @@ class Layout:
 
         failed = self.outputs_of_slots == self.dim_out
         allowed = _pairs(valid, np.logical_and) & _pairs(failed)
-        self.mask = self.tensor(allowed)  # the entries of an operator that may be non-zero
+        self.mask = self.tensor(allowed, torch.complex128)  # the entries of an operator that may be non-zero
         self.identity = self.tensor(valid[..., None] * np.eye(self.size), torch.complex128)
         self.padding = self.tensor(~valid[..., None] * np.eye(self.size), torch.complex128)
         self.occupied, self.order = self.tensor(valid, torch.bool), int(valid.sum())  # the slots that are no padding
@@ -106,7 +106,7 @@ class Layout:
     def square(self, factor: Tensor) -> Tensor:
         """E = AA†."""
         blocks = self.as_blocks(factor)
-        return (blocks @ blocks.mH) * self.mask
+        return (blocks @ blocks.mH).mul_(self.mask)
 
     def multiply(self, operator: Tensor, factor: Tensor) -> Tensor:
         """The factor XA."""

@@ -116,11 +116,22 @@ class Likelihood:
     def slopes(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
         """L, and ∂L/∂σₚ = Σ (count / p) Π, from the coordinates of each probe's output state σₚ."""
         self.evaluations += 1
-        total = outputs.new_zeros(outputs.shape[:-2])
-        weights = outputs.new_zeros((*outputs.shape[:-1], self.layout.dim_out**2))
-        for part, p in self._probabilities(outputs, self.parts):
-            weights.index_add_(-2, part.probes, part.adjoint(part.counts / p))
-            total += torch.linalg.vecdot(p.log_().flatten(-3), part.counts.flatten(-3))
+        terms = (
+            (
+                part.probes,
+                part.adjoint(part.counts / p),
+                torch.linalg.vecdot(p.log_().flatten(-3), part.counts.flatten(-3)),
+            )
+            for part, p in self._probabilities(outputs, self.parts)
+        )
+        if self._is_whole(self.parts):
+            _, weights, total = next(terms)
+        else:
+            total = outputs.new_zeros(outputs.shape[:-2])
+            weights = outputs.new_zeros((*outputs.shape[:-1], self.layout.dim_out**2))
+            for probes, own_weights, own_total in terms:
+                weights.index_add_(-2, probes, own_weights)
+                total += own_total
         if self.reduce:
             packed = self._summed(torch.cat([weights.flatten(-2), total.unsqueeze(-1)], -1))
             total, weights = packed[..., -1], packed[..., :-1].unflatten(-1, weights.shape[-2:])
@@ -198,7 +209,12 @@ class Likelihood:
     def _probabilities(self, outputs: Tensor, parts: Sequence[Part]) -> Iterator[tuple[Outcomes, Tensor]]:
         states = self.without_failure_state(outputs)
         for part in loaded(parts):
-            yield part, part.probabilities(states.index_select(-2, part.probes)).clamp_min_(_TINY)
+            own = states if self._is_whole(parts) else states.index_select(-2, part.probes)
+            yield part, part.probabilities(own).clamp_min_(_TINY)
+
+    def _is_whole(self, parts: Sequence[Part]) -> bool:
+        """Whether one part has all the probes, so that there is nothing to pick out or to add up."""
+        return len(parts) == 1 and len(parts[0].probes) == len(self.events)
 
     def _operations(self, parts: Sequence[Part]) -> float:
         return float(self._summed(self.layout.tensor(2.0 * sum(part.operations for part in parts))))
@@ -210,8 +226,9 @@ class Likelihood:
 
     def _herald_term(self, outputs: Tensor, heralds: Heralds) -> Tensor:
         """The failures' term, and what the rescaling takes from the samples' terms."""
-        success = (heralds.ceiling * (1 - outputs[..., -1])).clamp_max(1 - 2e-16)
-        return (heralds.failures * torch.log1p(-success)).sum(-1) + self.events.sum() * math.log(heralds.ceiling)
+        minus_success = (outputs[..., -1] - 1).mul_(heralds.ceiling).clamp_min_(2e-16 - 1)
+        term = torch.linalg.vecdot(heralds.failures, minus_success.log1p())
+        return term if heralds.ceiling == 1 else term + float(self.events.sum()) * math.log(heralds.ceiling)
 
     def _failure_slope(self, outputs: Tensor) -> Tensor:
         return (outputs[..., -1] + (1 / self.ceiling - 1)).clamp_min(_TINY).reciprocal()

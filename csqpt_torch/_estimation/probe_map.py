@@ -40,7 +40,7 @@ class ProbeMap:
         self._from_grouped = layout.tensor(_inverse(entries, used, layout.mask.numel()), torch.int64)
         self._to_outputs = layout.tensor(_inverse(pairs_out, used_out, layout.outputs**2), torch.int64)
         self._output_mask = layout.tensor(np.isin(step_out, steps) & linked)
-        self._operator_mask = layout.tensor(np.bincount(entries[used], minlength=layout.mask.numel()))
+        self._operator_mask = layout.tensor(np.bincount(entries[used], minlength=layout.mask.numel()), torch.complex128)
         grouped = states.reshape(len(states), -1)[:, pairs_in] * used_in
         self._forward = layout.tensor(np.ascontiguousarray(grouped.transpose(1, 0, 2)), torch.complex128)
         self._backward = layout.tensor(np.ascontiguousarray(grouped.transpose(1, 2, 0).conj()), torch.complex128)

@@ -12,14 +12,20 @@ from scipy import special
 
 
 def wavefunctions(x: torch.Tensor, count: int) -> torch.Tensor:
-    """ψₙ(x) for n < count by the three-term recurrence, shape (count, *x.shape)."""
+    """ψₙ(x) for n < count, shape (count, *x.shape).
+
+    They obey ψₙ = √(2/n) x ψₙ₋₁ − √((n − 1)/n) ψₙ₋₂. For uₙ = ψₙ / sₙ, with sₙ = −√((n − 1)/n) sₙ₋₂, that is one
+    fused operation for each n.
+    """
     values = x.new_empty((count, *x.shape))
-    torch.exp(x * x * -0.5 - math.log(math.pi) / 4, out=values[0])
-    for n in range(1, count):
-        torch.mul(x, values[n - 1], out=values[n]).mul_(math.sqrt(2 / n))
-        if n > 1:
-            values[n].sub_(values[n - 2], alpha=math.sqrt((n - 1) / n))
-    return values
+    rows, scales = values.unbind(), [1.0, math.sqrt(2)]
+    torch.exp(x * x * -0.5 - math.log(math.pi) / 4, out=rows[0])
+    if count > 1:
+        torch.mul(x, rows[0], out=rows[1])
+    for n in range(2, count):
+        scales.append(-math.sqrt((n - 1) / n) * scales[n - 2])
+        torch.addcmul(rows[n - 2], x, rows[n - 1], value=math.sqrt(2 / n) * scales[n - 1] / scales[n], out=rows[n])
+    return values.mul_(x.new_tensor(scales[:count]).view(-1, *(1,) * x.ndim))
 
 
 def product_basis(x: torch.Tensor, dim: int) -> torch.Tensor:

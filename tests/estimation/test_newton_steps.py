@@ -58,7 +58,8 @@ def test_a_response_is_that_of_the_literal_equations(monkeypatch, heralded, inva
     force = torch.from_numpy(rng.normal(size=(*layout.mask.shape, 2)) @ [1, 1j]) * layout.mask
     force = force + force.mH
     outputs = solver.likelihood.probe_map.forward(solver.latest.operator)
-    found = system.NewtonSystem(newton, point, outputs, None, careful=False).response(point.into_frame(force))
+    thin = curvature.thin_curvature(newton, point.frame, outputs, None)
+    found = system.NewtonSystem(newton, point, outputs, thin, careful=False).response(point.into_frame(force))
 
     def dense(operator):
         return layout.to_dense(operator * layout.mask, with_failure=True).numpy()
@@ -81,7 +82,7 @@ def test_few_rows_and_coarse_bins_take_no_more_steps_than_all_rows(monkeypatch):
     thin = after_steps(likelihood, 14)
     assert thin.point.barrier(thin.layout) < 1.01 * whole.point.barrier(whole.layout)
     assert thin.latest.log_likelihood > whole.latest.log_likelihood - 0.01
-    assert thin.directions.shape[1] < whole.directions.shape[1] / 2
+    assert thin.curvature.strengths.shape[1] < whole.curvature.strengths.shape[1] / 2
     assert sum(part.counts.numel() for part in likelihood.coarse) < experiment.events / 2
 
 
@@ -117,7 +118,7 @@ def test_auto_goes_back_to_rer_if_newton_gets_stuck(monkeypatch):
     def singular(*_, **__):
         raise torch.linalg.LinAlgError
 
-    monkeypatch.setattr(system, "thin_curvature", singular)
+    monkeypatch.setattr(system.NewtonSystem, "response", singular)
     experiment = cq.simulate(TWISTED, [0, 0.3, 0.6j], samples=5000)
     assert cq.fit(experiment, n_max=6, phase_invariant=True).converged
     assert quiet_fit(experiment, n_max=6, phase_invariant=True, method="newton").stop_reason == "stalled"

@@ -19,25 +19,31 @@ from torch import Tensor
 from csqpt_torch._estimation.newton.problem import NewtonProblem
 from csqpt_torch._physics.hermitian import from_coordinates, map_coordinates, to_coordinates
 
-THRESHOLD = 0.2  # eigenvalues of HK below this are dropped
+THRESHOLD = 0.35  # eigenvalues of HK below this are dropped
 _FIRST_RANK = 8
 _SPARE = 0.15  # further directions are followed, as a share of those that are kept
 _MOST_KERNEL_VALUES = 2**24
 
 
 class ThinCurvature(NamedTuple):
-    """Directions F with shape (..., probes, rank, dim_out²), strongest first, and their eigenvalues of HK."""
+    """Directions F with shape (..., probes, rank, dim_out²), strongest first, and eigenvalues of HK.
+
+    The directions that have no strength listed are spares, which are followed but not used.
+    """
 
     directions: Tensor
     strengths: Tensor
 
 
-def thin_curvature(problem: NewtonProblem, frame: Tensor, outputs: Tensor, before: Tensor | None) -> ThinCurvature:
-    """The curvature that matters at this frame. `before` holds the directions of the last step, if there was one."""
+def thin_curvature(
+    problem: NewtonProblem, frame: Tensor, outputs: Tensor, before: ThinCurvature | None
+) -> ThinCurvature:
+    """The curvature that matters at this frame. `before` is that of the last step, if there was one."""
     bend = problem.likelihood.curvature(outputs, coarse=True)
     yielding = _compliance(problem, frame)
-    directions = before
-    if directions is None:
+    if before is not None:
+        directions = before.directions
+    else:
         fresh = problem.fresh_directions[:_FIRST_RANK]
         directions = bend(yielding(fresh.expand(*outputs.shape[:-1], -1, -1)))
     while True:

@@ -12,7 +12,8 @@ from csqpt_torch._physics.hermitian import inner, spectral
 
 DAMPING = 0.95  # the share of the way to the boundary that a step may go
 _START_SHARE = 0.3  # of a point's complementarity, that the barrier starts with
-_CAREFUL_LAG = 10.0  # a lag of this many μ says that the thin curvature has misled
+# The thin curvature has misled if the lag is this many μ, and the last step has left this share of it.
+_CAREFUL_LAG, _STUBBORN = 20.0, 0.8
 
 
 class Prediction(NamedTuple):
@@ -53,9 +54,9 @@ def lag(layout: Layout, point: Iterate, force: Tensor) -> Tensor:
     return (point.barrier(layout) * inner(residual, residual) / layout.order).sqrt()
 
 
-def needs_care(layout: Layout, point: Iterate, lagging: Tensor) -> bool:
+def needs_care(barrier: Tensor, lagging: Tensor, lag_before: Tensor) -> bool:
     """Whether the next system should correct its responses with the whole curvature."""
-    return bool((lagging > _CAREFUL_LAG * point.barrier(layout)).any())
+    return bool(((lagging > _CAREFUL_LAG * barrier) & (lagging > _STUBBORN * lag_before)).any())
 
 
 def predict(layout: Layout, point: Iterate, predictor: Step) -> Prediction:

@@ -17,6 +17,11 @@ _CROP_SHARE = 0.7  # a block smaller than this share of a group's largest starts
 _SMALLEST_CROP = 4
 
 
+def chunk_values(device: torch.device) -> int:
+    """How many numbers an intermediate array should hold: what stays in a CPU's cache, or keeps a GPU busy."""
+    return 2**18 if device.type == "cpu" else 2**26
+
+
 class BlockGroup(NamedTuple):
     """Blocks of about one size, cropped to the largest, so that little work is spent on padding."""
 
@@ -41,6 +46,7 @@ class NewtonProblem:
     def __init__(self, likelihood: Likelihood) -> None:
         self.likelihood, self.layout = likelihood, likelihood.layout
         layout, self.kets = self.layout, likelihood.probe_map.kets
+        self._groups: dict[int, list[BlockGroup]] = {}
         self.probes, terms, _ = self.kets.shape
         constraints, entries = len(layout.multiplier_coordinates), int((layout.valid.sum(axis=1) ** 2).sum())
         room = _SYSTEM_SHARE * total_memory(layout.device) / 8
@@ -77,31 +83,30 @@ class NewtonProblem:
         units = layout.multiplier_from(layout.tensor(np.eye(len(layout.multiplier_coordinates))))
         return torch.cat([states, units]).flatten(1)
 
-    @functools.cached_property
-    def groups(self) -> list[BlockGroup]:
-        """All the blocks, largest first."""
-        layout, groups = self.layout, []
-        sizes = layout.valid.sum(axis=1)
-        size = layout.size
-        while size:
-            next_size = sizes[sizes < _CROP_SHARE * size].max(initial=0) if size > _SMALLEST_CROP else 0
-            blocks = np.flatnonzero((sizes > next_size) & (sizes <= size))
-            m, j = layout.inputs_of_slots[blocks, :size], layout.outputs_of_slots[blocks, :size]
-            slots = np.arange(size)
-            tables = (
-                m[..., None] * layout.dim_in + m[:, None],
-                j[..., None] * layout.outputs + j[:, None],
-                (blocks[:, None, None] * layout.size + slots[:, None]) * layout.size + slots,
-            )
-            indices = (layout.tensor(table.ravel(), torch.int64) for table in tables)
-            groups.append(BlockGroup(layout.tensor(blocks, torch.int64), int(size), *indices))
-            size = next_size
-        return groups
+    def groups(self, rows: int) -> list[BlockGroup]:
+        """All the blocks, largest first, in groups whose share of so many rows stays in the cache."""
+        rows = 2 ** math.ceil(math.log2(rows))
+        if rows not in self._groups:
+            sizes = self.layout.valid.sum(axis=1)
+            left, self._groups[rows] = np.argsort(-sizes, kind="stable"), []
+            while len(left):
+                size = int(sizes[left[0]])
+                alike = len(left) if size <= _SMALLEST_CROP else (sizes[left] >= _CROP_SHARE * size).sum()
+                count = min(alike, max(chunk_values(self.layout.device) // (2 * rows * size**2), 1))
+                self._groups[rows].append(self._group(left[:count], size))
+                left = left[count:]
+        return self._groups[rows]
 
-    @functools.cached_property
-    def entries(self) -> Tensor:
-        """Those of all the groups, in their order."""
-        return torch.cat([group.entries for group in self.groups])
+    def _group(self, blocks: np.ndarray, size: int) -> BlockGroup:
+        layout, slots = self.layout, np.arange(size)
+        m, j = layout.inputs_of_slots[blocks, :size], layout.outputs_of_slots[blocks, :size]
+        tables = (
+            m[..., None] * layout.dim_in + m[:, None],
+            j[..., None] * layout.outputs + j[:, None],
+            (blocks[:, None, None] * layout.size + slots[:, None]) * layout.size + slots,
+        )
+        indices = (layout.tensor(table.ravel(), torch.int64) for table in tables)
+        return BlockGroup(layout.tensor(blocks, torch.int64), size, *indices)
 
     def read(self, frame: Tensor) -> Tensor:
         """T = (ψᵀ ⊗ I) S for each ket ψ of each probe, shape (..., probes, blocks, terms, outputs, size)."""

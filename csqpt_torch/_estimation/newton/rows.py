@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from csqpt_torch._estimation.newton.curvature import THRESHOLD
-from csqpt_torch._estimation.newton.problem import NewtonProblem
+from csqpt_torch._estimation.newton.problem import NewtonProblem, chunk_values
 from csqpt_torch._physics.hermitian import from_coordinates, hermitian_part, map_coordinates, to_coordinates
 
-_CHUNK_VALUES = 2**20  # in one intermediate array, so that it stays in the cache
+_PANEL = 96  # rows of the Gram matrix that are found together
 
 
 class Rows(ABC):
@@ -38,20 +38,27 @@ class StoredRows(Rows):
     """G written out, which suits many small blocks. Each probe has only as many rows as it needs."""
 
     def __init__(self, problem: NewtonProblem, frame: Tensor, directions: Tensor, strengths: Tensor) -> None:
-        self.layout, self.entries = problem.layout, problem.entries
+        self.layout = problem.layout
         self.count = int((strengths > THRESHOLD).sum((-2, -1)).max())
         on_inputs, on_outputs = self._factors(problem, directions, strengths)
+        groups = problem.groups(on_inputs[..., 0, :].numel())
+        self.entries = torch.cat([group.entries for group in groups])
         self.columns = directions.new_empty((*frame.shape[:-3], len(self.entries), on_inputs.shape[-1]))  # Gᵀ
-        pieces = self.columns.split([len(group.entries) for group in problem.groups], -2)
-        for group, piece in zip(problem.groups, pieces, strict=True):
+        pieces = self.columns.split([len(group.entries) for group in groups], -2)
+        for group, piece in zip(groups, pieces, strict=True):
             own = frame[..., : group.size, : group.size].index_select(-3, group.blocks)
-            rows = on_inputs.index_select(-2, group.input_pairs).mul_(on_outputs.index_select(-2, group.output_pairs))
+            rows = _gathered(on_inputs, group.input_pairs).mul_(_gathered(on_outputs, group.output_pairs))
             rows = own.mH @ rows.view(*own.shape[:-1], -1)
             rows = (own.mT.unsqueeze(-3) @ rows.unflatten(-1, (group.size, -1))).view(piece.shape)
             torch.add(rows.real, rows.imag, out=piece)
 
     def gram(self) -> Tensor:
-        return self.columns.mT @ self.columns
+        size = self.columns.shape[-1]
+        gram = self.columns.new_zeros((*self.columns.shape[:-2], size, size))
+        for first in range(0, size, _PANEL):  # the upper triangle would be as much work again
+            last = first + _PANEL
+            gram[..., first:last, :last] = self.columns[..., first:last].mT @ self.columns[..., :last]
+        return gram
 
     def measure(self, change: Tensor) -> Tensor:
         values = to_coordinates(change).flatten(-2).index_select(-1, self.entries)
@@ -117,7 +124,7 @@ class PairedRows(Rows):
         x = self.directions.unflatten(-1, (dim, dim))
         both = torch.cat([x, x.mT], -1).transpose(-3, -2).flatten(-3, -2)  # probes, dim · rank, 2 dim
         pieces = gram.unflatten(-1, (probes, rank)).unflatten(-3, (probes, rank)).transpose(-3, -2)
-        chunk = max(1, _CHUNK_VALUES // (terms * both.numel() // probes))
+        chunk = max(1, chunk_values(layout.device) // (terms * both.numel() // probes))
         for p, q in torch.tril_indices(probes, probes, device=layout.device).split(chunk, -1):
             omega = (read.index_select(-5, p).unsqueeze(-3) @ read.index_select(-5, q).unsqueeze(-4).mH).flatten(-5, -3)
             a, b = omega.real, omega.imag
@@ -132,7 +139,7 @@ class PairedRows(Rows):
         layout, (probes, rank) = self.layout, self.directions.shape[-3:-1]
         dense = layout.to_dense(weight, with_failure=True).unflatten(-2, (layout.dim_in, -1)).flatten(-2)
         pieces = gram.unflatten(-1, (probes, rank)).transpose(-3, -2)
-        chunk = max(1, _CHUNK_VALUES // dense.numel())
+        chunk = max(1, chunk_values(layout.device) // dense.numel())
         for first in range(0, probes, chunk):
             some = slice(first, first + chunk)
             kets = self.problem.kets[some]
@@ -141,3 +148,10 @@ class PairedRows(Rows):
             kernel = (half @ half.mH).view(*half.shape[:-2], *(layout.outputs, layout.dim_in) * 2).transpose(-3, -2)
             cross = map_coordinates(kernel).index_select(-1, layout.multiplier_coordinates)
             pieces[..., some, :, :] = cross.mT @ self.directions[..., some, :, :].mT
+
+
+def _gathered(matrices: Tensor, rows: Tensor) -> Tensor:
+    """matrices[..., rows, :]. Along the first axis of a flat array, that is many times faster."""
+    flat = matrices.flatten(0, -2)
+    starts = torch.arange(0, len(flat), matrices.shape[-2], device=rows.device)
+    return flat.index_select(0, (starts[:, None] + rows).flatten())

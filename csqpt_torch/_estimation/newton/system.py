@@ -14,7 +14,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from csqpt_torch._estimation.newton.curvature import thin_curvature
+from csqpt_torch._estimation.newton.curvature import ThinCurvature
 from csqpt_torch._estimation.newton.iterate import Iterate, Step, spread
 from csqpt_torch._estimation.newton.problem import NewtonProblem
 from csqpt_torch._estimation.newton.rows import PairedRows, Rows, StoredRows
@@ -23,6 +23,7 @@ from csqpt_torch._physics.hermitian import hermitian_part, inner
 _MOST_REFINEMENTS = 25
 _STIFF = 1e10  # with an entry of GGᵀ above this, rounding spoils its Cholesky factor
 _MOST_CORRECTIONS = 200
+_USUAL_CORRECTIONS = 4  # enough where no strong direction was dropped
 _CORRECTED = 1e-3  # the squared error of a corrected response, as a share of its own square
 
 
@@ -34,17 +35,18 @@ class NewtonSystem:
     for want of memory is always careful.
 
     Attributes:
-        directions: Those of the data's curvature, from which the next system starts.
         failed: Whether rounding has the upper hand, for each point of the batch.
     """
 
     def __init__(
-        self, problem: NewtonProblem, point: Iterate, outputs: Tensor, directions: Tensor | None, *, careful: bool
+        self, problem: NewtonProblem, point: Iterate, outputs: Tensor, curvature: ThinCurvature, *, careful: bool
     ) -> None:
         self.likelihood, self.layout, self.point, self.outputs = problem.likelihood, problem.layout, point, outputs
-        self.directions, strengths = thin_curvature(problem, point.frame, outputs, directions)
-        self.careful = careful or problem.most_rank == strengths.shape[-1] < self.layout.dim_out**2
-        kept = self.likelihood.with_failure_state(self.directions[..., : strengths.shape[-1], :])
+        directions, strengths = curvature
+        self.corrections = _USUAL_CORRECTIONS if careful else 0
+        if problem.most_rank == strengths.shape[-1] < self.layout.dim_out**2:
+            self.corrections = _MOST_CORRECTIONS
+        kept = self.likelihood.with_failure_state(directions[..., : strengths.shape[-1], :])
         if self.layout.heralded:  # the failures bring one more direction, which is always kept
             kept = torch.nn.functional.pad(kept, (0, 0, 1, 0))
             kept[..., 0, -1] = self.likelihood.failure_curvature(outputs).sqrt()
@@ -78,7 +80,7 @@ class NewtonSystem:
         """How the iterate answers an extra term in R, given in the frame."""
         force = hermitian_part(force)
         change, amounts = self._thin_response(force)
-        if self.careful:
+        if self.corrections:
             change, amounts = self._corrected(force, change, amounts)
         count = self.rows.count
         return Step(change, -change, self.layout.multiplier_from(amounts[..., count:]), amounts[..., :count])
@@ -95,13 +97,13 @@ class NewtonSystem:
         change, bend, multiplier = torch.zeros_like(first), torch.zeros_like(amounts[..., :count]), 0
         residual, update, direction, direction_bend, previous = force, first, change, bend, torch.inf
         size = torch.zeros_like(self.failed, dtype=torch.float64)
-        for _ in range(_MOST_CORRECTIONS):
+        for done in range(self.corrections + 1):
             multiplier = multiplier + amounts[..., count:]
             residual = residual - self.point.into_frame(
                 self.layout.lift(self.layout.multiplier_from(amounts[..., count:]))
             )
             error = inner(residual, update).clamp_min(1e-300)
-            if ((error <= _CORRECTED * size + 1e-300) | self.failed).all():
+            if done == self.corrections or ((error <= _CORRECTED * size + 1e-300) | self.failed).all():
                 break
             direction = update + spread(error / previous, update) * direction
             direction_bend = amounts[..., :count] + spread(error / previous, bend) * direction_bend

@@ -13,7 +13,8 @@ from csqpt_torch._estimation.solvers.newton import Newton
 # makes the same choice. A step's many small operations cost as much as these:
 _RER_OVERHEAD, _NEWTON_OVERHEAD = 1.5e7, 1e8
 _NEWTON_EFFICIENCY = 2.0  # its large products run this much nearer the machine's rate
-_USUAL_RER_STEPS, _USUAL_NEWTON_STEPS = 500, 9
+_USUAL_NEWTON_STEPS = 9
+_USUAL_INVARIANT_STEPS, _USUAL_GENERAL_STEPS = 700, 250  # of RER, with phase invariance and without
 _MOST_NEWTON_STEPS = 60
 
 
@@ -35,7 +36,8 @@ class Auto(Solver):
         step = NewtonProblem(self.likelihood).operations / _NEWTON_EFFICIENCY + self.likelihood.operations
         newton_cost = _USUAL_NEWTON_STEPS * (step + _NEWTON_OVERHEAD)
         as_rer_steps = newton_cost / (rer.operations + _RER_OVERHEAD)
-        self.handover = 1 if as_rer_steps < _USUAL_RER_STEPS else as_rer_steps
+        usual = _USUAL_INVARIANT_STEPS if self.layout.phase_invariant else _USUAL_GENERAL_STEPS
+        self.handover = 1 if as_rer_steps < usual else as_rer_steps
         self.stride = 1 if warm and self.handover == 1 else rer.stride
 
     @property

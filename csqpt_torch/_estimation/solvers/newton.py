@@ -3,10 +3,10 @@
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
 from csqpt_torch._estimation.newton import path
+from csqpt_torch._estimation.newton.curvature import ThinCurvature, thin_curvature
 from csqpt_torch._estimation.newton.iterate import Iterate, iterate_at
 from csqpt_torch._estimation.newton.problem import NewtonProblem
 from csqpt_torch._estimation.newton.system import NewtonSystem
@@ -33,7 +33,8 @@ class Newton(Solver):
         super().__init__(likelihood, tolerance)
         self.problem = NewtonProblem(likelihood)
         self.final_gap = _BARRIER_SHARE * tolerance if final_gap is None else final_gap
-        self.directions: Tensor | None = None
+        self.curvature: ThinCurvature | None = None
+        self.lag = self.layout.tensor(torch.inf)
         if near is None:
             self.latest = likelihood.at(self.layout.unbiased_factor(likelihood.success_rate))
             self.point = path.cold_start(self.layout, self.latest)
@@ -50,8 +51,9 @@ class Newton(Solver):
         barrier, lag = point.barrier(layout), path.lag(layout, point, force)
         outputs = self.likelihood.probe_map.forward(self.latest.operator)
         try:
-            careful = path.needs_care(layout, point, lag)
-            system = NewtonSystem(self.problem, point, outputs, self.directions, careful=careful)
+            careful = path.needs_care(barrier, lag, self.lag)
+            curvature = thin_curvature(self.problem, point.frame, outputs, self.curvature)
+            system = NewtonSystem(self.problem, point, outputs, curvature, careful=careful)
             predictor = system.predictor(force)
             hoped = barrier * path.predict(layout, point, predictor).remaining.clamp_min(_LEAST_REMAINING) ** 2
             wanted = hoped.maximum(barrier.minimum(_LAG_SHARE * lag)).clamp_min(self.final_gap / layout.order)
@@ -61,18 +63,23 @@ class Newton(Solver):
         except torch.linalg.LinAlgError:
             self.stalled = True
         if not self.stalled:
-            self.point, self.directions, self.multiplier = moved.normalised(layout), system.directions, moved.multiplier
-            self.latest = self.likelihood.at(self.point.factor(layout))
+            self.point, self.curvature, self.multiplier = moved.normalised(layout), curvature, moved.multiplier
+            self.latest, self.lag = self.likelihood.at(self.point.factor(layout)), lag
         return self.latest
 
     def state_dict(self) -> dict[str, Any]:
-        return {"point": list(self.point), "latest": list(self.latest), "directions": self.directions}
+        return {
+            "point": list(self.point),
+            "latest": list(self.latest),
+            "curvature": list(self.curvature or ()),
+            "lag": self.lag,
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         layout = self.layout
         if "point" in state:
             self.point, self.latest = Iterate(*state["point"]), Evaluation(*state["latest"])
-            self.directions = state["directions"]
+            self.curvature, self.lag = ThinCurvature(*state["curvature"]) if state["curvature"] else None, state["lag"]
         else:  # format 1 held E, Z and λ themselves
             self.point, _ = iterate_at(layout, state["operator"], state["slack"], state["multiplier"])
             self.latest = self.likelihood.at(layout.normalise(self.point.factor(layout)))
