@@ -79,7 +79,7 @@ class TableSolver:
         found = self.profile.highest(
             weights, lambda operators: reached.append(self._diagonal(operators)[:, self.slots])
         )
-        self.bounds.reshape(2, -1)[1 - is_lower, entries] = (signs * found.values.cpu().numpy()).clip(0, 1)
+        self.bounds.reshape(2, -1)[1 - is_lower, entries] = np.abs((signs * found.values.cpu().numpy()).clip(0, 1))
         seen = np.concatenate(reached)
         self.reached = np.stack([np.nanmin(seen, axis=0), np.nanmax(seen, axis=0)])
         self.done, self.solved, self.loose = int(numbers[-1]) + 1, self.solved + len(numbers), self.loose + found.loose

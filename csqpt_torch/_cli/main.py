@@ -1,9 +1,12 @@
 """The entry point, and the exit status."""
 
 import contextlib
+import gc
 import importlib
+import os
 import sys
 from collections.abc import Sequence
+from types import ModuleType
 
 from csqpt_torch._cli.arguments import parser
 from csqpt_torch._cli.interruption import Interrupted, Interruption
@@ -20,11 +23,28 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser().parse_args(arguments)
     try:
         with Interruption(patient=options.command in ("demo", "fit")) as options.interruption:
-            module = importlib.import_module(f"csqpt_torch._cli.{_MODULES.get(options.command, 'commands')}")
+            module = _imported(_MODULES.get(options.command, "commands"), own_process=arguments is None)
             return int(getattr(module, options.command)(options))
     except InputError as error:
         print(f"csqpt: error: {error}", file=sys.stderr)
         return 2
+    except BrokenPipeError:  # as after `csqpt inspect | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
     except Interrupted as stop:
         print(f"\ncsqpt: interrupted. {stop.advice}".rstrip(), file=sys.stderr)
         return 128 + stop.number
+
+
+def _imported(name: str, own_process: bool) -> ModuleType:
+    """A command's module. Its libraries make a million objects that live to the end.
+
+    Searching those for garbage, while they load and again at the exit, would take a quarter of a short run.
+    """
+    if own_process:
+        gc.disable()
+    module = importlib.import_module(f"csqpt_torch._cli.{name}")
+    if own_process:
+        gc.freeze()
+        gc.enable()
+    return module

@@ -4,7 +4,10 @@ import io
 import warnings
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
+
+_LEFT, _RIGHT, _TOP, _BOTTOM = 0.78, 0.22, 0.34, 0.56  # inches around each panel, for its labels
 
 
 def axes(ax: Any, **keywords: Any) -> Any:
@@ -16,15 +19,38 @@ def axes(ax: Any, **keywords: Any) -> Any:
     return pyplot.subplots(layout="constrained", **keywords)[1]
 
 
-def sheet(width: float, height: float) -> Figure:
-    """A figure that belongs to no window."""
-    return Figure(figsize=(width, height), layout="constrained")
+def sheet(width: float, height: float, rows: int = 1, columns: int = 1) -> Figure:
+    """A figure that belongs to no window, with margins for so many panels. Sizes are in inches.
+
+    The margins are fixed, since measuring the labels would take twice as long as drawing them.
+    """
+    figure = Figure(figsize=(width, height))
+    panel_width, panel_height = width / columns - _LEFT - _RIGHT, height / rows - _TOP - _BOTTOM
+    figure.subplots_adjust(
+        left=_LEFT / width,
+        right=1 - _RIGHT / width,
+        bottom=_BOTTOM / height,
+        top=1 - _TOP / height,
+        wspace=(_LEFT + _RIGHT) / panel_width,
+        hspace=(_TOP + _BOTTOM) / panel_height,
+    )
+    return figure
 
 
 def png(figure: Figure, dpi: int = 110) -> bytes:
-    """The figure as an image."""
+    """The figure as an image file."""
+    return _saved(figure, "png", dpi)
+
+
+def pixels(figure: Figure, dpi: int) -> np.ndarray:
+    """The figure as bytes of red, green and blue, shape (height, width, 3)."""
+    width = int(figure.get_figwidth() * dpi)
+    return np.frombuffer(_saved(figure, "rgba", dpi), dtype=np.uint8).reshape(-1, width, 4)[..., :3]
+
+
+def _saved(figure: Figure, form: str, dpi: int) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a label may be in a script that the font lacks
-        figure.savefig(buffer, format="png", dpi=dpi)
+        figure.savefig(buffer, format=form, dpi=dpi)
     return buffer.getvalue()

@@ -82,9 +82,10 @@ def _process_figures(experiment: Experiment, result: Result) -> Iterator[str]:
     yield _figure(figure, f"The probability that m photons in give k photons out.{unknown}")
     if process.dim_in * process.dim_out <= _MOST_BARS:
         figure = sheet(6.5, 5)
+        figure.subplots_adjust(left=0, right=1, bottom=0)  # 3D axes hold their own labels
         process_plots.transition_bars(result, ax=figure.add_subplot(projection="3d"))
         yield _figure(figure, "The same probabilities as bars.")
-    figure = sheet(10, 4.4)
+    figure = sheet(10.5, 4.4, columns=2)
     for ax, part in zip(figure.subplots(1, 2), ("magnitude", "phase"), strict=True):
         process_plots.choi_matrix(result, part=part, ax=ax)
     yield _figure(figure, "The Choi matrix, which holds the coherences too. Tiny elements have no phase shown.")
@@ -92,7 +93,7 @@ def _process_figures(experiment: Experiment, result: Result) -> Iterator[str]:
     success = np.einsum("pii->p", output_states(experiment, result.uncropped)).real
     shown = max((i for i in experiment._records if success[i] > 0), key=lambda i: 1 - states[i, 0, 0].real)
     for mode in range(process.modes):
-        figure = sheet(9, 3.9)
+        figure = sheet(9, 3.9, columns=2)
         process_plots.wigner(result.uncropped, states[shown], mode=mode, ax=figure.subplots(1, 2))
         yield _figure(figure, f"Wigner functions for {experiment._names[shown]}. Blue is negative.")
 
@@ -102,13 +103,13 @@ def _fit_figures(experiment: Experiment, result: Result) -> Iterator[str]:
     shown = probes[:: -math.ceil(len(probes) / _MOST_PANELS)][::-1]
     columns = 3 if len(shown) > 4 or len(shown) == 3 else min(2, len(shown))
     rows = math.ceil(len(shown) / columns)
-    figure = sheet(min(10, 5 * columns), 2.9 * rows)
+    figure = sheet(min(10, 5 * columns), 2.9 * rows, rows, columns)
     for number, probe in enumerate(shown):
         mode = number % experiment.modes
         fit_plots.histograms(experiment, result, probe, mode=mode, ax=figure.add_subplot(rows, columns, number + 1))
     some = f", for {len(shown)} of the {len(probes)} probes" * (len(shown) < len(probes))
     yield _figure(figure, f"The data beside what the fitted process predicts{some}.")
-    figure = sheet(10, 3.6)
+    figure = sheet(10, 3.6, columns=2)
     left, right = figure.subplots(1, 2)
     fit_plots.residuals(result, ax=left)
     fit_plots.convergence(result, ax=right)

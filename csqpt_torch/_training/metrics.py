@@ -1,16 +1,14 @@
 """What a run logs."""
 
-import io
 from typing import Any
 
 import torch
 from lightning.fabric.loggers import Logger
 from lightning.pytorch.loggers import TensorBoardLogger
-from matplotlib.image import imread
 
 from csqpt_torch._fit.assessment import Assessment
 from csqpt_torch._fit.run import Run
-from csqpt_torch._report.canvas import png, sheet
+from csqpt_torch._report.canvas import pixels, sheet
 from csqpt_torch._report.process_plots import transition_table
 
 
@@ -46,7 +44,7 @@ def log_settings(logger: Logger, settings: dict[str, Any], metrics: dict[str, fl
 def log_table(logger: Logger, run: Run) -> None:
     """The transition table as an image."""
     if isinstance(logger, TensorBoardLogger):
-        figure = sheet(6.5, 4.5)
+        figure = sheet(7, 4.5)
         transition_table(run.process(), ax=figure.subplots())
-        pixels = imread(io.BytesIO(png(figure, 90)))[..., :3]
-        logger.experiment.add_image("process/transition_table", pixels, run.climb.iterations, dataformats="HWC")
+        image = pixels(figure, 90)
+        logger.experiment.add_image("process/transition_table", image, run.climb.iterations, dataformats="HWC")
