@@ -8,7 +8,7 @@ from scipy import special
 from torch import Tensor
 
 from csqpt_torch._analysis.fit_test import output_states
-from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._data.experiment import Experiment, input_states, probe_names, records_of
 from csqpt_torch._detectors.base import CPU, Detector, Record
 from csqpt_torch._detectors.doubts import listed
 from csqpt_torch._detectors.outcomes import loaded
@@ -44,8 +44,8 @@ def choose_cutoffs(experiment: Experiment, n_max_in: int | None, least: int = 0)
     )
     if n_max_in is None:
         n_max_in = needed + margin * all(probe.alpha is not None for probe in experiment.probes)
-    if detector._fixed_dim is not None:
-        n_max = levels_per_mode(detector._fixed_dim, modes) - 1
+    if detector.fixed_dim is not None:
+        n_max = levels_per_mode(detector.fixed_dim, modes) - 1
     else:
         passive = max(min(n_max_in, needed + margin), 1)  # enough for a process that adds no photons
         lowest = min(passive, max(least, levels_per_mode(_SMALLEST_DIM, modes) - 1))
@@ -62,7 +62,7 @@ def _output_cutoff(experiment: Experiment, lowest: int, passive: int) -> int:
     """The least cut-off that no probe's data overflow, with a margin, or else `lowest`. Only states are fitted."""
     most = MAX_CUTOFF[experiment.modes]
     with threads_for(0):
-        outputs = _Outputs(experiment, list(experiment._records))
+        outputs = _Outputs(experiment, list(records_of(experiment)))
         n_max = lowest
         if lowest < passive:  # far below an output's bulk, two more levels would gain nothing either
             n_max = max(1, outputs.bulk(passive + 1))
@@ -79,7 +79,7 @@ class _Outputs:
 
     def __init__(self, experiment: Experiment, indices: list[int]) -> None:
         self.indices = indices
-        self.modes = experiment.detector._marginals([experiment._records[index] for index in indices])
+        self.modes = experiment.detector.marginals([records_of(experiment)[index] for index in indices])
         self._likelihoods: dict[tuple[int, int, int], float] = {}  # by mode, probe and levels
         self._bins: dict[tuple[int, int], Record] = {}  # by mode and probe
         self._binned_levels = 0
@@ -99,7 +99,7 @@ class _Outputs:
         self._bin_for(levels + _EXTRA_LEVELS)
         found = set()
         for mode, (detector, records) in enumerate(self.modes):
-            found |= {index for index in among if detector._impossible(records[self.indices.index(index)], levels)}
+            found |= {index for index in among if detector.impossible(records[self.indices.index(index)], levels)}
             if rest := [index for index in among if index not in found]:
                 low, high = (self._highest(mode, rest, each) for each in (levels, levels + _EXTRA_LEVELS))
                 found |= {index for index, gain in zip(rest, high - low, strict=True) if gain > threshold}
@@ -115,7 +115,7 @@ class _Outputs:
         for index in among:
             if (mode, index) not in self._bins:
                 record = records[self.indices.index(index)]
-                self._bins[mode, index] = detector._coarsened(record, self._binned_levels, _FINENESS)
+                self._bins[mode, index] = detector.coarsened(record, self._binned_levels, _FINENESS)
         return [self._bins[mode, index] for index in among]
 
     def _highest(self, mode: int, among: list[int], levels: int) -> np.ndarray:
@@ -131,7 +131,7 @@ def _fit_states(detector: Detector, records: list[Record], dim: int, steps: int)
 
     It takes up to so many steps of RρR with momentum.
     """
-    parts = list(loaded(detector._outcomes(dict(enumerate(records)), dim, CPU)))
+    parts = list(loaded(detector.outcomes(dict(enumerate(records)), dim, CPU)))
 
     def unit(factor: Tensor) -> Tensor:
         real = torch.view_as_real(factor)
@@ -162,7 +162,7 @@ def _fit_states(detector: Detector, records: list[Record], dim: int, steps: int)
 
 def probe_overflow_warnings(experiment: Experiment, n_max_in: int) -> list[str]:
     """A warning if truncating the probes would bias the fit."""
-    _, lost = experiment._input_states(n_max_in + 1)
+    _, lost = input_states(experiment, n_max_in + 1)
     events = np.array([probe.data.events for probe in experiment.probes])
     allowed = np.clip(_LOST_SAMPLES / events.clip(1), 1e-9, _LOST_WEIGHT)
     if not (bad := np.flatnonzero(lost > allowed)).size:
@@ -170,26 +170,27 @@ def probe_overflow_warnings(experiment: Experiment, n_max_in: int) -> list[str]:
     needed = max(experiment.probes[i]._state.levels_needed(experiment.modes, allowed[i]) - 1 for i in bad)
     return [
         f"The probes overflow the input cut-off {n_max_in}: up to {lost.max():.2g} of the weight of "
-        f"{listed([experiment._names[i] for i in bad])} lies above it, which biases every element. "
+        f"{listed([probe_names(experiment)[i] for i in bad])} lies above it, which biases every element. "
         f"Raise the cut-off to {needed} or more, and use keep to crop the result."
     ]
 
 
 def data_overflow_warnings(experiment: Experiment, process: Process) -> list[str]:
     """A warning if the data need more output levels. Only outputs that crowd the top levels are tested."""
-    if experiment.detector._fixed_dim is not None:
+    if experiment.detector.fixed_dim is not None:
         return []
     weights = np.einsum("pii->pi", output_states(experiment, process)).real
     top = photon_numbers(process.n_max + 1, process.modes).max(axis=0) >= process.n_max - 1
     crowded = [
         index
-        for index, record in experiment._records.items()
+        for index, record in records_of(experiment).items()
         if weights[index, top].sum() > min(0.02, 300 / record.events) * weights[index].sum()
     ]
     if not crowded or not (bad := _Outputs(experiment, crowded).overflowing(process.n_max + 1, crowded)):
         return []
+    names = probe_names(experiment)
     return [
-        f"The data of {listed([experiment._names[i] for i in bad])} overflow the cut-off {process.n_max}: they are "
+        f"The data of {listed([names[i] for i in bad])} overflow the cut-off {process.n_max}: they are "
         "much likelier with more photons. Raise n_max, or leave it out to have it chosen. "
         "If no more photons can be there, check vacuum_variance and efficiency."
     ]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._data.experiment import Experiment, input_states
 from csqpt_torch._physics.fock import photon_numbers
 
 
@@ -12,7 +12,7 @@ def determinacy_warnings(experiment: Experiment, n_max_in: int, phase_invariant:
     A few coherent probes never span all of them, and positivity does the rest, as in the paper. They must span
     the inputs with at most one photon. Other probes must span every input.
     """
-    states, _ = experiment._input_states(n_max_in + 1)
+    states, _ = input_states(experiment, n_max_in + 1)
     photons = photon_numbers(n_max_in + 1, experiment.modes).sum(axis=0)
     coherent = any(probe.alpha is not None for probe in experiment.probes)
     inputs = np.flatnonzero((photons <= 1) | (not coherent))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._data.experiment import Experiment, input_states, records_of
 from csqpt_torch._detectors.base import Cells
 from csqpt_torch._physics.process import Process
 
@@ -41,7 +41,7 @@ class Residual(NamedTuple):
 
 def output_states(experiment: Experiment, process: Process) -> np.ndarray:
     """Each probe's output, with its probability of success as its trace."""
-    states, _ = experiment._input_states(process.n_max_in + 1)
+    states, _ = input_states(experiment, process.n_max_in + 1)
     return np.tensordot(states, process.tensor().numpy(), 2)
 
 
@@ -51,8 +51,8 @@ def goodness_of_fit(experiment: Experiment, process: Process) -> tuple[float, li
     success = np.einsum("pii->p", outputs).real
     residuals: list[Residual] = []
     contrasts = []  # for each probe: (excess or variance, settings, moments)
-    for index, record in experiment._records.items():
-        cells = experiment.detector._cells(record, outputs[index] / success[index])
+    for index, record in records_of(experiment).items():
+        cells = experiment.detector.cells(record, outputs[index] / success[index])
         contrasts.append(_contrasts(cells))
         excess, variance = contrasts[-1][:, :, 0]
         for row, setting in enumerate(cells.settings):

@@ -62,7 +62,7 @@ def detector(options: Namespace) -> Detector:
 
 def _default_probes(channel: Channel, device: Detector) -> list[Any]:
     """The paper's four, unless real amplitudes of one mode cannot determine the process."""
-    if channel._modes == 2 or not device._allows(1):
+    if channel._modes == 2 or not device.allows(1):
         return list(simulation.two_mode_probes())
     if channel._is_phase_invariant():
         return list(simulation.PAPER_PROBES)

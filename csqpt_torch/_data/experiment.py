@@ -30,8 +30,8 @@ class Experiment:
         if not isinstance(self.detector, Detector):
             raise InputError(f"detector must be a detector such as Homodyne(efficiency=0.8), got {detector!r}.")
         first = self.probes[0]
-        self.modes: int = first.data._modes or (1 if self.detector._allows(1) else 2)
-        for probe, name in zip(self.probes, self._names, strict=True):
+        self.modes: int = first.data.modes or (1 if self.detector.allows(1) else 2)
+        for probe, name in zip(self.probes, probe_names(self), strict=True):
             try:
                 self._check(probe)
             except InputError as error:
@@ -41,17 +41,17 @@ class Experiment:
 
     def _check(self, probe: Probe) -> None:
         detector = self.detector
-        if not isinstance(probe.data, detector._records):
+        if not isinstance(probe.data, detector.record_types):
             raise InputError(
                 f"{type(probe.data).__name__} is not data of a {detector.kind} detector. "
-                f"Name the right detector, or give {detector._records[0].__name__}."
+                f"Name the right detector, or give {detector.record_types[0].__name__}."
             )
-        if probe.data._modes not in (None, self.modes) or not probe._state.fits(self.modes):
+        if probe.data.modes not in (None, self.modes) or not probe._state.fits(self.modes):
             raise InputError(
                 f"The first probe's data are of {self.modes} mode(s), and this probe's state or data are not. "
                 "Two modes need two amplitudes, and two phases and quadratures in each sample."
             )
-        if not detector._allows(self.modes):
+        if not detector.allows(self.modes):
             raise InputError(
                 f"{detector} does not suit data of {self.modes} mode(s). Give one efficiency for each mode."
             )
@@ -59,9 +59,9 @@ class Experiment:
             raise InputError(
                 "Some probes have trials and some have none. A heralded process needs them for every probe."
             )
-        if probe.data._size > MAX_SAMPLES:
+        if probe.data.size > MAX_SAMPLES:
             raise InputError(f"A probe may have {MAX_SAMPLES:,} samples at most. Give a histogram instead.")
-        detector._check(probe.data)
+        detector.check(probe.data)
 
     @property
     def heralded(self) -> bool:
@@ -76,31 +76,9 @@ class Experiment:
     @property
     def warnings(self) -> list[str]:
         """Doubts about the data that need no fit, such as phases that look like degrees."""
-        records = self._records
-        review = self.detector._review(list(records.values()), [self._names[index] for index in records])
+        records = records_of(self)
+        review = self.detector.review(list(records.values()), [probe_names(self)[index] for index in records])
         return [*self._reading_warnings, *review]
-
-    @property
-    def _names(self) -> list[str]:
-        """Each probe as messages name it."""
-        return [f"Probe {number} ({probe.label})" for number, probe in enumerate(self.probes, 1)]
-
-    @property
-    def _records(self) -> dict[int, Record]:
-        """The data of each probe that has any, by its index."""
-        return {index: probe.data for index, probe in enumerate(self.probes) if probe.data.events}
-
-    def _input_states(self, levels: int) -> tuple[np.ndarray, np.ndarray]:
-        """The probes truncated and renormalised, and the weight that each loses."""
-        if levels == 1 and len(self.probes) == 1:  # state tomography: the input plays no part
-            return np.ones((1, 1, 1), dtype=complex), np.zeros(1)
-        states = np.stack([probe._state.cropped(levels, self.modes) for probe in self.probes])
-        kept = np.einsum("pii->p", states).real
-        if kept.min() < 1e-12:
-            raise InputError(
-                f"{self._names[kept.argmin()]} has no weight up to the input cut-off {levels - 1}. Raise the cut-off."
-            )
-        return states / kept[:, None, None], (1 - kept).clip(0)
 
     def __repr__(self) -> str:
         heralded = ", heralded" if self.heralded else ""
@@ -112,3 +90,25 @@ def checked_experiment(value: object) -> Experiment:
     if not isinstance(value, Experiment):
         raise InputError(f"Expected an Experiment, got {type(value).__name__}. Read a file with load_experiment.")
     return value
+
+
+def probe_names(experiment: Experiment) -> list[str]:
+    """Each probe as messages name it."""
+    return [f"Probe {number} ({probe.label})" for number, probe in enumerate(experiment.probes, 1)]
+
+
+def records_of(experiment: Experiment) -> dict[int, Record]:
+    """The data of each probe that has any, by its index."""
+    return {index: probe.data for index, probe in enumerate(experiment.probes) if probe.data.events}
+
+
+def input_states(experiment: Experiment, levels: int) -> tuple[np.ndarray, np.ndarray]:
+    """The probes truncated and renormalised, and the weight that each loses."""
+    if levels == 1 and len(experiment.probes) == 1:  # state tomography: the input plays no part
+        return np.ones((1, 1, 1), dtype=complex), np.zeros(1)
+    states = np.stack([probe._state.cropped(levels, experiment.modes) for probe in experiment.probes])
+    kept = np.einsum("pii->p", states).real
+    if kept.min() < 1e-12:
+        name = probe_names(experiment)[kept.argmin()]
+        raise InputError(f"{name} has no weight up to the input cut-off {levels - 1}. Raise the cut-off.")
+    return states / kept[:, None, None], (1 - kept).clip(0)

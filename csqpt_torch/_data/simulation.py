@@ -52,15 +52,15 @@ def simulate(
         raise InputError(f"detector must be a detector such as Homodyne(efficiency=0.8), got {detector!r}.")
     given = {"phases": phases, "displacements": displacements}
     for name, value in given.items():
-        if value is not None and (name != detector._setting or not finite_array(value, name, complex).size):
+        if value is not None and (name != detector.setting or not finite_array(value, name, complex).size):
             raise InputError(f"These {name} are not settings of a {detector.kind} detector. Leave them out.")
     if not _is_list(probes):
         raise InputError(f"probes must be a list of amplitudes or states, got {type(probes).__name__}.")
     keywords = [_state_keyword(probe) for probe in probes]
     states = [InputState(**keyword) for keyword in keywords]
     sizes = _sample_sizes(samples, len(states), noiseless)
-    modes = max(channel._modes, *(len(state.amplitudes or ()) for state in states), 2 - detector._allows(1))
-    if not detector._allows(modes) or not all(state.fits(modes) for state in states):
+    modes = max(channel._modes, *(len(state.amplitudes or ()) for state in states), 2 - detector.allows(1))
+    if not detector.allows(modes) or not all(state.fits(modes) for state in states):
         raise InputError(
             f"The probes and the {detector.kind} detector must all suit {modes} mode(s). "
             "Two modes need a tuple of two amplitudes for each probe, and homodyne detection or a POVM."
@@ -80,7 +80,7 @@ def simulate(
     result = []
     for index, keyword in enumerate(keywords):
         state = outputs[index] / success[index] if possible[index] else np.ones((1, 1), dtype=complex)
-        data = detector._draw(state, Shots(int(events[index]), given.get(detector._setting or ""), rng, modes))
+        data = detector.draw(state, Shots(int(events[index]), given.get(detector.setting or ""), rng, modes))
         result.append(Probe(**keyword, data=data, trials=trials[index]))
     return Experiment(result, detector)
 

@@ -25,16 +25,16 @@ class Record(ABC):
         """The number of recorded events."""
 
     @property
-    def _modes(self) -> int | None:
+    def modes(self) -> int | None:
         """The number of modes measured, where the record shows it."""
         return 1
 
     @property
-    def _size(self) -> int:
+    def size(self) -> int:
         """The number of terms that it gives the likelihood: bins, or else samples."""
         return np.size(self.counts) if hasattr(self, "counts") else int(self.events)
 
-    def _share(self, rank: int, ranks: int) -> Self:
+    def share(self, rank: int, ranks: int) -> Self:
         """Every `ranks`-th row, from row `rank`. The shares are disjoint, and together the whole."""
         part = copy.copy(self)
         for name in self._row_fields:
@@ -75,58 +75,58 @@ class Shots:
 
 
 class Detector(ABC):
-    """A measurement on the output of the black box. The underscored methods are the seam."""
+    """A measurement on the output of the black box. These methods are the seam."""
 
     kind: ClassVar[str]
-    _records: ClassVar[tuple[type[Record], ...]]
-    _setting: ClassVar[str | None] = None  # the argument of `simulate` that holds this detector's settings
+    record_types: ClassVar[tuple[type[Record], ...]]
+    setting: ClassVar[str | None] = None  # the argument of `simulate` that holds this detector's settings
 
     @abstractmethod
-    def _outcomes(self, records: dict[int, Any], dim: int, device: torch.device) -> list[Part]:
+    def outcomes(self, records: dict[int, Any], dim: int, device: torch.device) -> list[Part]:
         """The likelihood's terms for these non-empty records, which are keyed by probe."""
 
     @abstractmethod
-    def _cells(self, record: Any, state: np.ndarray) -> Cells:
+    def cells(self, record: Any, state: np.ndarray) -> Cells:
         """Observed and predicted counts, for a normalised output state."""
 
     @abstractmethod
-    def _draw(self, state: np.ndarray, shots: Shots) -> Record:
+    def draw(self, state: np.ndarray, shots: Shots) -> Record:
         """Simulate the measurement of a normalised state."""
 
     @abstractmethod
-    def _impossible(self, record: Any, dim: int) -> str | None:
+    def impossible(self, record: Any, dim: int) -> str | None:
         """Describe an outcome in the record that no state of this dimension gives."""
 
-    def _binned(self, record: Any, dim: int, fineness: float) -> Record:
+    def binned(self, record: Any, dim: int, fineness: float) -> Record:
         """A cheaper form of the record. At fineness 1 it keeps nearly all the information."""
         return record
 
-    def _coarsened(self, record: Any, dim: int, fineness: float) -> Record:
+    def coarsened(self, record: Any, dim: int, fineness: float) -> Record:
         """As `_binned`, but a histogram's bins may be merged too. It serves where a rough likelihood will do."""
         return record
 
-    def _marginals(self, records: list[Any]) -> list[tuple["Detector", list[Record]]]:
+    def marginals(self, records: list[Any]) -> list[tuple["Detector", list[Record]]]:
         """The data of each mode on its own."""
         return [(self, records)]
 
-    def _review(self, records: list[Any], labels: list[str]) -> list[str]:
+    def review(self, records: list[Any], labels: list[str]) -> list[str]:
         """Warnings where the data contradict their declared conventions."""
         return []
 
-    def _allows(self, modes: int) -> bool:
+    def allows(self, modes: int) -> bool:
         """Whether it can measure this many modes."""
         return modes == 1
 
-    def _check(self, record: Any) -> None:
+    def check(self, record: Any) -> None:
         """Raise if the record does not suit this detector's settings."""
         return
 
     @property
-    def _fixed_dim(self) -> int | None:
+    def fixed_dim(self) -> int | None:
         """The largest output dimension that this detector is defined on, if there is one."""
         return None
 
-    def _probabilities(self, record: Record, state: np.ndarray) -> np.ndarray:
+    def probabilities(self, record: Record, state: np.ndarray) -> np.ndarray:
         """The state's probabilities for the outcomes of one binned record, shaped (settings, outcomes)."""
-        part: Outcomes = next(loaded(self._outcomes({0: record}, len(state), CPU)))
+        part: Outcomes = next(loaded(self.outcomes({0: record}, len(state), CPU)))
         return part.probabilities(to_coordinates(torch.from_numpy(state))[None])[0].numpy().clip(0)

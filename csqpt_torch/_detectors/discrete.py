@@ -21,7 +21,7 @@ class Table(Record):
         return float(self.counts.sum())
 
     @abstractmethod
-    def _setting_names(self) -> list[str]:
+    def setting_names(self) -> list[str]:
         """A name for each row."""
 
 
@@ -29,20 +29,20 @@ class DiscreteDetector(Detector):
     """A detector that is defined by listing its POVM elements."""
 
     @abstractmethod
-    def _operators(self, record: Any, dim: int) -> np.ndarray:
+    def elements(self, record: Any, dim: int) -> np.ndarray:
         """The coordinates of the POVM elements behind the record's counts, shape (settings, outcomes, dim²)."""
 
     @abstractmethod
     def _pooled(self, records: list[Any]) -> tuple[Table, np.ndarray] | None:
         """If the records mostly share their settings: a record with all of them, and everyone's counts on those."""
 
-    def _outcomes(self, records: dict[int, Table], dim: int, device: torch.device) -> list[Part]:
+    def outcomes(self, records: dict[int, Table], dim: int, device: torch.device) -> list[Part]:
         pooled = self._pooled(list(records.values()))
         tables = list(records.values()) if pooled is None else [pooled[0]]
         outcomes = sum(table.counts.size for table in tables)
         remedy = "Lower the cut-off, or merge settings."
         require_memory(48 * outcomes * dim**2, f"The POVM of {outcomes:,} outcomes", remedy, device)
-        operators = stacked([self._operators(table, dim) for table in tables], device)
+        operators = stacked([self.elements(table, dim) for table in tables], device)
         if pooled is None:
             counts = stacked([table.counts for table in tables], device)
         else:
@@ -59,14 +59,14 @@ class DiscreteDetector(Detector):
         """Whether each setting has just two outcomes, whose elements sum exactly to the identity."""
         return False
 
-    def _cells(self, record: Table, state: np.ndarray) -> Cells:
-        expected = self._probabilities(record, state) * record.counts.sum(axis=1, keepdims=True)
+    def cells(self, record: Table, state: np.ndarray) -> Cells:
+        expected = self.probabilities(record, state) * record.counts.sum(axis=1, keepdims=True)
         index = np.arange(record.counts.shape[1], dtype=float)
-        return Cells(record.counts, expected, record._setting_names(), index[None])
+        return Cells(record.counts, expected, record.setting_names(), index[None])
 
-    def _impossible(self, record: Table, dim: int) -> str | None:
-        unreachable = (self._probabilities(record, np.eye(dim, dtype=complex)) < 1e-25) & (record.counts > 0)
+    def impossible(self, record: Table, dim: int) -> str | None:
+        unreachable = (self.probabilities(record, np.eye(dim, dtype=complex)) < 1e-25) & (record.counts > 0)
         if record.counts[unreachable].sum() <= min(1e-3, 1e-6 * record.events):  # exact marginals have endless tails
             return None
         setting, outcome = np.argwhere(unreachable)[0]
-        return f"outcome {outcome} at {record._setting_names()[setting]}"
+        return f"outcome {outcome} at {record.setting_names()[setting]}"

@@ -36,7 +36,7 @@ class _DisplacedTable(Table):
         self.counts = np.zeros((len(self.displacement), width))
         np.add.at(self.counts, (np.broadcast_to(row, counts.shape), outcome), counts)
 
-    def _setting_names(self) -> list[str]:
+    def setting_names(self) -> list[str]:
         return [f"β = {beta.real:.3g}{beta.imag:+.3g}i" for beta in self.displacement]
 
 
@@ -99,7 +99,7 @@ def _coordinates(detector: "_DisplacedDetector", beta: tuple[complex, ...], outc
     (m, n) by e^{i(m − n)φ}.
     """
     sizes, which = np.unique(np.abs(beta), return_inverse=True)
-    ideal = detector._ideal_elements(math.sqrt(detector.efficiency) * sizes, outcomes, dim)
+    ideal = detector.ideal_elements(math.sqrt(detector.efficiency) * sizes, outcomes, dim)
     angles = np.angle(beta)[:, None, None, None] * np.subtract.outer(np.arange(dim), np.arange(dim))
     coordinates = behind_loss(ideal, detector.efficiency)[which] * (np.cos(angles) + np.sin(angles))
     return coordinates.reshape(len(beta), outcomes, -1)
@@ -107,10 +107,10 @@ def _coordinates(detector: "_DisplacedDetector", beta: tuple[complex, ...], outc
 
 class _DisplacedDetector(DiscreteDetector):
     efficiency: float
-    _setting: ClassVar[str | None] = "displacements"
+    setting: ClassVar[str | None] = "displacements"
 
     @abstractmethod
-    def _ideal_elements(self, sizes: np.ndarray, outcomes: int, dim: int) -> np.ndarray:
+    def ideal_elements(self, sizes: np.ndarray, outcomes: int, dim: int) -> np.ndarray:
         """The POVM with no loss, for real displacements: shape (sizes, outcomes, dim, dim)."""
 
     @abstractmethod
@@ -121,7 +121,7 @@ class _DisplacedDetector(DiscreteDetector):
     def _blank(self, beta: np.ndarray, levels: int) -> _DisplacedTable:
         """A record with room for every outcome of up to `levels` − 1 photons."""
 
-    def _operators(self, record: _DisplacedTable, dim: int) -> np.ndarray:
+    def elements(self, record: _DisplacedTable, dim: int) -> np.ndarray:
         return _coordinates(self, tuple(record.displacement), record.counts.shape[1], dim)
 
     def _pooled(self, records: list[_DisplacedTable]) -> tuple[Table, np.ndarray] | None:
@@ -135,7 +135,7 @@ class _DisplacedDetector(DiscreteDetector):
         pool.counts = counts.sum(axis=0)
         return pool, counts
 
-    def _review(self, records: list[Any], labels: list[str]) -> list[str]:
+    def review(self, records: list[Any], labels: list[str]) -> list[str]:
         flat = [label for record, label in zip(records, labels, strict=True) if _on_one_line(record)]
         if not flat:
             return []
@@ -145,7 +145,7 @@ class _DisplacedDetector(DiscreteDetector):
             "one, with amplitudes of several complex phases. Otherwise add displacements, or check the column im."
         ]
 
-    def _draw(self, state: np.ndarray, shots: Shots) -> Record:
+    def draw(self, state: np.ndarray, shots: Shots) -> Record:
         if shots.settings is None:  # a spiral that covers the state evenly
             turn = np.arange(60)
             radius = math.sqrt(state.diagonal().real @ np.arange(len(state))) + 1.3
@@ -169,7 +169,7 @@ class Parity(_DisplacedDetector):
     efficiency: float = 1.0
     readout_error: float | tuple[float, float] = 0.0
     kind: ClassVar[str] = "parity"
-    _records: ClassVar[tuple[type[Record], ...]] = (ParityCounts,)
+    record_types: ClassVar[tuple[type[Record], ...]] = (ParityCounts,)
 
     def __post_init__(self) -> None:
         given: Any = self.readout_error
@@ -184,7 +184,7 @@ class Parity(_DisplacedDetector):
     def _is_binary(self) -> bool:
         return True
 
-    def _ideal_elements(self, sizes: np.ndarray, outcomes: int, dim: int) -> np.ndarray:
+    def ideal_elements(self, sizes: np.ndarray, outcomes: int, dim: int) -> np.ndarray:
         parity = displacement_matrix(2 * sizes, dim, dim).real * (-1.0) ** np.arange(dim)  # D(β)PD(β)† = D(2β)P
         even, odd = (np.eye(dim) + parity) / 2, (np.eye(dim) - parity) / 2
         return np.einsum("kj,jsmn->skmn", self._confusion(), [even, odd])
@@ -212,21 +212,21 @@ class Counting(_DisplacedDetector):
     efficiency: float = 1.0
     saturation: int | None = None
     kind: ClassVar[str] = "counting"
-    _records: ClassVar[tuple[type[Record], ...]] = (PhotonCounts,)
+    record_types: ClassVar[tuple[type[Record], ...]] = (PhotonCounts,)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "efficiency", real_number(self.efficiency, "efficiency", 0, 1, above=True))
         if self.saturation is not None:
             object.__setattr__(self, "saturation", whole_number(self.saturation, "saturation", 1, _MOST_PHOTONS))
 
-    def _check(self, record: PhotonCounts) -> None:
+    def check(self, record: PhotonCounts) -> None:
         if self.saturation is not None and record.counts[:, self.saturation + 1 :].any():
             raise InputError(
                 f"There are counts above the saturation of {self.saturation} photons. Raise or remove `saturation`."
             )
 
-    def _review(self, records: list[Any], labels: list[str]) -> list[str]:
-        warnings = super()._review(records, labels)
+    def review(self, records: list[Any], labels: list[str]) -> list[str]:
+        warnings = super().review(records, labels)
         if sum(record.events for record in records) >= 100 and not any(r.counts[:, 0].any() for r in records):
             warnings.append(
                 "No probe has a count of zero photons. If only clicks were recorded, add for each displacement "
@@ -234,7 +234,7 @@ class Counting(_DisplacedDetector):
             )
         return warnings
 
-    def _ideal_elements(self, sizes: np.ndarray, outcomes: int, dim: int) -> np.ndarray:
+    def ideal_elements(self, sizes: np.ndarray, outcomes: int, dim: int) -> np.ndarray:
         kets = displacement_matrix(sizes, dim, outcomes).real.transpose(0, 2, 1)  # D(β)|k⟩
         elements = kets[..., :, None] * kets[..., None, :]
         if self.saturation is not None and self.saturation < outcomes:

@@ -66,7 +66,7 @@ class HeterodyneGrid(Record):
     def events(self) -> float:
         return float(self.counts.sum())
 
-    def _share(self, rank: int, ranks: int) -> "HeterodyneGrid":
+    def share(self, rank: int, ranks: int) -> "HeterodyneGrid":
         start, stop = (len(self.counts) * number // ranks for number in (rank, rank + 1))
         return HeterodyneGrid(self.counts[start:stop].copy(), self.re_edges[start : stop + 1], self.im_edges)
 
@@ -84,7 +84,7 @@ class Heterodyne(Detector):
     efficiency: float = 1.0
     added_noise: float = 0.0
     kind: ClassVar[str] = "heterodyne"
-    _records: ClassVar[tuple[type[Record], ...]] = (HeterodyneSamples, HeterodyneGrid)
+    record_types: ClassVar[tuple[type[Record], ...]] = (HeterodyneSamples, HeterodyneGrid)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "efficiency", real_number(self.efficiency, "efficiency", 0, 1, above=True))
@@ -99,7 +99,7 @@ class Heterodyne(Detector):
     def _transmission(self) -> float:
         return self.efficiency / (1 + self.added_noise)
 
-    def _outcomes(self, records: dict[int, HeterodyneRecord], dim: int, device: torch.device) -> list[Part]:
+    def outcomes(self, records: dict[int, HeterodyneRecord], dim: int, device: torch.device) -> list[Part]:
         basis = DenseBasis(_basis(dim, self._transmission) / self._stretch**2, device)
 
         def features(re: Tensor, im: Tensor) -> tuple[Tensor, Tensor]:
@@ -114,15 +114,15 @@ class Heterodyne(Detector):
             parts.append(GridOutcomes(torch.tensor(list(grids), device=device), counts, basis, left, right))
         return parts
 
-    def _binned(self, record: HeterodyneRecord, dim: int, fineness: float) -> Record:
+    def binned(self, record: HeterodyneRecord, dim: int, fineness: float) -> Record:
         if isinstance(record, HeterodyneGrid):
             return record
         step = self._step(dim, fineness)
         return HeterodyneGrid.of(fine_bins(record.beta.real, step), fine_bins(record.beta.imag, step))
 
-    def _coarsened(self, record: HeterodyneRecord, dim: int, fineness: float) -> Record:
+    def coarsened(self, record: HeterodyneRecord, dim: int, fineness: float) -> Record:
         if isinstance(record, HeterodyneSamples):
-            return self._binned(record, dim, fineness)
+            return self.binned(record, dim, fineness)
         counts, re_edges = merged_bins(record.counts, record.re_edges, self._step(dim, fineness), axis=0)
         counts, im_edges = merged_bins(counts, record.im_edges, self._step(dim, fineness), axis=1)
         return HeterodyneGrid(counts, re_edges, im_edges)
@@ -132,15 +132,15 @@ class Heterodyne(Detector):
 
     def _cell_probabilities(self, grid: HeterodyneGrid, state: np.ndarray) -> np.ndarray:
         areas = np.outer(bin_widths(grid.re_edges / self._stretch), bin_widths(grid.im_edges / self._stretch))
-        return (self._probabilities(grid, state) * areas * self._stretch**2).reshape(1, -1)
+        return (self.probabilities(grid, state) * areas * self._stretch**2).reshape(1, -1)
 
-    def _cells(self, record: HeterodyneRecord, state: np.ndarray) -> Cells:
+    def cells(self, record: HeterodyneRecord, state: np.ndarray) -> Cells:
         if isinstance(record, HeterodyneSamples):
             record = HeterodyneGrid.of(coarse_bins(record.beta.real, 14), coarse_bins(record.beta.imag, 14))
         expected = self._cell_probabilities(record, state) * record.events
         return Cells(record.counts.reshape(1, -1), expected, ["all"], plane_moments(record.re_edges, record.im_edges))
 
-    def _draw(self, state: np.ndarray, shots: Shots) -> Record:
+    def draw(self, state: np.ndarray, shots: Shots) -> Record:
         if shots.rng is not None:
             ideal = draw_husimi(apply_loss(state, self.efficiency), shots.events, shots.rng)
             noise = shots.rng.normal(0, math.sqrt(self.added_noise / 2), (2, shots.events))
@@ -151,7 +151,7 @@ class Heterodyne(Detector):
         grid.counts = shots.counts(self._cell_probabilities(grid, state)).reshape(grid.counts.shape)
         return grid
 
-    def _impossible(self, record: HeterodyneRecord, dim: int) -> str | None:
+    def impossible(self, record: HeterodyneRecord, dim: int) -> str | None:
         if isinstance(record, HeterodyneGrid):
             return None
         sizes = np.abs(record.beta)
@@ -159,7 +159,7 @@ class Heterodyne(Detector):
             return None
         return f"an outcome of size {sizes.max():.4g} (sample {sizes.argmax() + 1}), where the vacuum has variance 1/2"
 
-    def _review(self, records: list[Any], labels: list[str]) -> list[str]:
+    def review(self, records: list[Any], labels: list[str]) -> list[str]:
         """Whatever the state, the covariance of the outcomes has at least the determinant of the vacuum's."""
         ratios, errors = np.ones(len(records)), np.full(len(records), math.inf)
         for index, record in enumerate(records):

@@ -41,8 +41,8 @@ class Homodyne(Detector):
 
     efficiency: float | tuple[float, float] = 1.0
     kind: ClassVar[str] = "homodyne"
-    _records: ClassVar[tuple[type[Record], ...]] = (HomodyneSamples, HomodyneHistogram)
-    _setting: ClassVar[str | None] = "phases"
+    record_types: ClassVar[tuple[type[Record], ...]] = (HomodyneSamples, HomodyneHistogram)
+    setting: ClassVar[str | None] = "phases"
 
     def __post_init__(self) -> None:
         given: Any = self.efficiency
@@ -51,17 +51,17 @@ class Homodyne(Detector):
         object.__setattr__(self, "efficiency", values if pair else values[0])
 
     @property
-    def _efficiencies(self) -> tuple[float, float]:
+    def efficiencies(self) -> tuple[float, float]:
         return self.efficiency if isinstance(self.efficiency, tuple) else (self.efficiency, self.efficiency)
 
-    def _allows(self, modes: int) -> bool:
+    def allows(self, modes: int) -> bool:
         return modes == 2 or not isinstance(self.efficiency, tuple)
 
-    def _outcomes(self, records: dict[int, HomodyneRecord], dim: int, device: torch.device) -> list[Part]:
+    def outcomes(self, records: dict[int, HomodyneRecord], dim: int, device: torch.device) -> list[Part]:
         samples = {p: (tamed(r.phase), r.quadrature) for p, r in records.items() if isinstance(r, HomodyneSamples)}
-        if any(record._modes == 2 for record in records.values()):
-            return homodyne_pair.outcomes(samples, self._efficiencies, dim, device)
-        basis = HarmonicBasis(_profiles(dim, self._efficiencies[0]), device)
+        if any(record.modes == 2 for record in records.values()):
+            return homodyne_pair.outcomes(samples, self.efficiencies, dim, device)
+        basis = HarmonicBasis(_profiles(dim, self.efficiencies[0]), device)
         parts = sample_parts(samples, lambda phase, x: (_harmonics(phase, dim), product_basis(x, dim)), basis)
         if grids := {p: r for p, r in records.items() if isinstance(r, HomodyneHistogram)}:
             counts = stacked([grid.counts for grid in grids.values()], device)
@@ -70,8 +70,8 @@ class Homodyne(Detector):
             parts.append(GridOutcomes(torch.tensor(list(grids), device=device), counts, basis, left, right))
         return parts
 
-    def _binned(self, record: HomodyneRecord, dim: int, fineness: float) -> Record:
-        if isinstance(record, HomodyneHistogram) or record._modes == 2:
+    def binned(self, record: HomodyneRecord, dim: int, fineness: float) -> Record:
+        if isinstance(record, HomodyneHistogram) or record.modes == 2:
             return record
         step, phase_step = self._steps(dim, fineness)
         if fixed := fixed_phases(record.phase):
@@ -82,27 +82,27 @@ class Homodyne(Detector):
         phase = (phase - math.pi * turns).clip(0, math.pi)
         return swept_histogram(phase, *fine_bins(x, step), phase_step)
 
-    def _coarsened(self, record: HomodyneRecord, dim: int, fineness: float) -> Record:
-        grid = self._binned(record, dim, fineness)
+    def coarsened(self, record: HomodyneRecord, dim: int, fineness: float) -> Record:
+        grid = self.binned(record, dim, fineness)
         return merged_histogram(grid, *self._steps(dim, fineness)) if isinstance(grid, HomodyneHistogram) else grid
 
     def _steps(self, dim: int, fineness: float) -> tuple[float, float]:
         """The size of a bin, in quadrature and in phase."""
-        fineness /= 1 + 1.5 * min(1 - self._efficiencies[0], 0.3)  # loss smooths the distributions
+        fineness /= 1 + 1.5 * min(1 - self.efficiencies[0], 0.3)  # loss smooths the distributions
         return 0.15 / (fineness * math.sqrt(dim)), math.pi / math.ceil(fineness * (24 + 4 * dim))
 
-    def _cells(self, record: HomodyneRecord, state: np.ndarray) -> Cells:
+    def cells(self, record: HomodyneRecord, state: np.ndarray) -> Cells:
         if isinstance(record, HomodyneHistogram):
             grid = record
-        elif record._modes == 2:
-            return homodyne_pair.cells(record, self._efficiencies, state)
+        elif record.modes == 2:
+            return homodyne_pair.cells(record, self.efficiencies, state)
         else:
             # Not folded to half a turn: a detector's offset shows as a difference between θ and θ + π.
             bins = coarse_bins(record.quadrature, int(np.clip(math.sqrt(record.events) / 5, 6, _COARSE_BINS)))
             fixed = fixed_phases(record.phase)
             swept = (record.phase % math.tau, *bins, math.tau / (16 * _SECTORS))
             grid = fixed_histogram(*fixed, *bins) if fixed else swept_histogram(*swept)
-        expected = self._probabilities(grid, state) * bin_widths(grid.edges) * grid.counts.sum(axis=1, keepdims=True)
+        expected = self.probabilities(grid, state) * bin_widths(grid.edges) * grid.counts.sum(axis=1, keepdims=True)
         degrees = np.degrees(tamed(grid.phase)).round(6) % 360
         if len(degrees) > 2 * _SECTORS:
             degrees = (degrees // (360 / _SECTORS) + 0.5) * (360 / _SECTORS)
@@ -113,15 +113,15 @@ class Homodyne(Detector):
         x = bin_centres(np.append(grid.edges[starts], grid.edges[-1]))
         return Cells(observed, expected, [f"{phase:.0f}°" for phase in phases], np.stack([x, x * x]))
 
-    def _draw(self, state: np.ndarray, shots: Shots) -> Record:
+    def draw(self, state: np.ndarray, shots: Shots) -> Record:
         if shots.modes == 2:
-            return homodyne_pair.draw(state, self._efficiencies, shots)
+            return homodyne_pair.draw(state, self.efficiencies, shots)
         events, rng = shots.events, shots.rng
         phases = None if shots.settings is None else finite_array(shots.settings, "phases").reshape(-1)
         if rng is None:
             return self._marginal(state, shots, phases)
         theta = rng.uniform(0, math.tau, events) if phases is None else np.resize(phases, events)
-        lossy = apply_loss(state, self._efficiencies[0])
+        lossy = apply_loss(state, self.efficiencies[0])
         return HomodyneSamples(theta, draw_quadratures(lossy, theta[:, None], rng))
 
     def _marginal(self, state: np.ndarray, shots: Shots, phases: np.ndarray | None) -> HomodyneHistogram:
@@ -132,29 +132,29 @@ class Homodyne(Detector):
         width = math.pi / rows if phases is None else 0.0
         centres = (np.arange(rows) + 0.5) * width if phases is None else phases
         grid = HomodyneHistogram(centres, edges, np.ones((len(centres), len(edges) - 1)), phase_width=width)
-        grid.counts = shots.counts(self._probabilities(grid, state) * bin_widths(edges))
+        grid.counts = shots.counts(self.probabilities(grid, state) * bin_widths(edges))
         return grid
 
-    def _impossible(self, record: HomodyneRecord, dim: int) -> str | None:
+    def impossible(self, record: HomodyneRecord, dim: int) -> str | None:
         if isinstance(record, HomodyneSamples):
             sizes = np.abs(record.quadrature)
         else:
             sizes = np.maximum(record.edges[:-1], -record.edges[1:])[record.counts.any(axis=0)]
-        reach = quadrature_reach(levels_per_mode(dim, record._modes or 1))
+        reach = quadrature_reach(levels_per_mode(dim, record.modes or 1))
         if sizes.max() <= reach:
             return None
         place = f" (sample {np.argwhere(sizes == sizes.max())[0, 0] + 1})" * isinstance(record, HomodyneSamples)
         return f"a quadrature of size {sizes.max():.4g}{place}, where the vacuum has variance 1/2"
 
-    def _review(self, records: list[Any], labels: list[str]) -> list[str]:
+    def review(self, records: list[Any], labels: list[str]) -> list[str]:
         return homodyne_checks.review(records, labels)
 
-    def _marginals(self, records: list[Any]) -> list[tuple[Detector, list[Record]]]:
-        if records[0]._modes == 1:
+    def marginals(self, records: list[Any]) -> list[tuple[Detector, list[Record]]]:
+        if records[0].modes == 1:
             return [(self, records)]
         return [
             (Homodyne(efficiency), [HomodyneSamples(r.phase[:, mode], r.quadrature[:, mode]) for r in records])
-            for mode, efficiency in enumerate(self._efficiencies)
+            for mode, efficiency in enumerate(self.efficiencies)
         ]
 
 

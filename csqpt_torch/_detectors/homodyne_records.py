@@ -40,7 +40,7 @@ class HomodyneSamples(Record):
         return len(self.quadrature)
 
     @property
-    def _modes(self) -> int:
+    def modes(self) -> int:
         return self.quadrature.ndim
 
 

@@ -14,18 +14,18 @@ from csqpt_torch._validate import count_array, finite_array, whole_number
 class PovmCounts(Table):
     """Counts for a `Povm`, with shape (settings, outcomes), or (outcomes,) if it has one setting."""
 
-    _row_fields = ("counts", "_rows")
+    _row_fields = ("counts", "settings")
 
     def __init__(self, counts: Any) -> None:
         self.counts = np.atleast_2d(count_array(counts, "counts")).copy()
-        self._rows = np.arange(len(self.counts))
+        self.settings = np.arange(len(self.counts))
 
     @property
-    def _modes(self) -> None:
+    def modes(self) -> None:
         return None
 
-    def _setting_names(self) -> list[str]:
-        return [f"setting {row}" for row in self._rows]
+    def setting_names(self) -> list[str]:
+        return [f"setting {row}" for row in self.settings]
 
 
 class Povm(DiscreteDetector):
@@ -35,7 +35,7 @@ class Povm(DiscreteDetector):
     """
 
     kind: ClassVar[str] = "povm"
-    _records: ClassVar[tuple[type[Record], ...]] = (PovmCounts,)
+    record_types: ClassVar[tuple[type[Record], ...]] = (PovmCounts,)
 
     def __init__(self, operators: Any, *, modes: int = 1) -> None:
         elements = _nested_array(operators)
@@ -56,30 +56,30 @@ class Povm(DiscreteDetector):
         self.operators = (elements + adjoint) / 2
 
     @property
-    def _fixed_dim(self) -> int:
+    def fixed_dim(self) -> int:
         return self.operators.shape[2]
 
-    def _allows(self, modes: int) -> bool:
+    def allows(self, modes: int) -> bool:
         return modes == self.modes
 
-    def _check(self, record: PovmCounts) -> None:
+    def check(self, record: PovmCounts) -> None:
         if record.counts.shape != self.operators.shape[:2]:
             raise InputError(
                 f"counts must have the POVM's shape {self.operators.shape[:2]}, got {record.counts.shape}."
             )
 
-    def _operators(self, record: PovmCounts, dim: int) -> np.ndarray:
-        elements = resize(self.operators[record._rows], levels_per_mode(dim, self.modes), self.modes, (2, 3))
+    def elements(self, record: PovmCounts, dim: int) -> np.ndarray:
+        elements = resize(self.operators[record.settings], levels_per_mode(dim, self.modes), self.modes, (2, 3))
         return (elements.real + elements.imag).reshape(*elements.shape[:2], -1)
 
     def _pooled(self, records: list[PovmCounts]) -> tuple[Table, np.ndarray] | None:
-        if not all(np.array_equal(record._rows, records[0]._rows) for record in records):
+        if not all(np.array_equal(record.settings, records[0].settings) for record in records):
             return None
         return records[0], np.stack([record.counts for record in records])
 
-    def _draw(self, state: np.ndarray, shots: Shots) -> Record:
+    def draw(self, state: np.ndarray, shots: Shots) -> Record:
         record = PovmCounts(np.ones(self.operators.shape[:2]))
-        probabilities = self._probabilities(record, state)
+        probabilities = self.probabilities(record, state)
         if (lost := 1 - probabilities[0].sum()) > 1e-4:
             raise InputError(f"An output has {lost:.2g} of its weight outside the POVM's space. Give larger operators.")
         return PovmCounts(shots.counts(probabilities))

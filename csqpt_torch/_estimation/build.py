@@ -5,7 +5,7 @@ import math
 import numpy as np
 import torch
 
-from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._data.experiment import Experiment, input_states, probe_names, records_of
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.outcomes import Part
 from csqpt_torch._errors import InputError
@@ -37,10 +37,10 @@ def make_layout(
 
 def check_possible(experiment: Experiment, n_max: int) -> None:
     """Refuse data that no process with this cut-off gives."""
-    for index, record in experiment._records.items():
-        if outcome := experiment.detector._impossible(record, (n_max + 1) ** experiment.modes):
+    for index, record in records_of(experiment).items():
+        if outcome := experiment.detector.impossible(record, (n_max + 1) ** experiment.modes):
             raise InputError(
-                f"{experiment._names[index]} has {outcome}. That is impossible at cut-off {n_max}. "
+                f"{probe_names(experiment)[index]} has {outcome}. That is impossible at cut-off {n_max}. "
                 "Raise the cut-off, check the units (vacuum_variance), or remove the outlier."
             )
 
@@ -51,7 +51,7 @@ def binned_records(experiment: Experiment, layout: Layout) -> dict[int, Record] 
     What binning costs, in nats, is about the share of information lost times the number of free parameters. Bins
     shrink as that number grows, and as more samples resolve the nodes of a distribution.
     """
-    parameters = min(len(experiment._records) * layout.dim_out**2, int(layout.mask.count_nonzero()))
+    parameters = min(len(records_of(experiment)) * layout.dim_out**2, int(layout.mask.count_nonzero()))
     fineness = (parameters / 400) ** 0.3 if layout.phase_invariant else math.sqrt(parameters / 200)
     return _binned(experiment, layout, max(1.0, fineness), samples_per_bin=3.0)
 
@@ -72,15 +72,15 @@ def interval_records(experiment: Experiment, layout: Layout) -> dict[int, Record
 def _binned(
     experiment: Experiment, layout: Layout, fineness: float, samples_per_bin: float
 ) -> dict[int, Record] | None:
-    records = experiment._records
-    samples = sum(record._size for record in records.values())
+    records = records_of(experiment)
+    samples = sum(record.size for record in records.values())
     if samples < _FEWEST_BINNED:
         return None
     fineness *= max(1.0, samples / 4e5) ** 0.25
-    binned = {index: experiment.detector._binned(record, layout.dim_out, fineness) for index, record in records.items()}
+    binned = {index: experiment.detector.binned(record, layout.dim_out, fineness) for index, record in records.items()}
     if all(binned[index] is record for index, record in records.items()):
         return None
-    return binned if samples > samples_per_bin * sum(record._size for record in binned.values()) else None
+    return binned if samples > samples_per_bin * sum(record.size for record in binned.values()) else None
 
 
 def success_ceiling(experiment: Experiment, rescale: float) -> float:
@@ -107,7 +107,7 @@ def build_likelihood(
 
     `states` are the probes, if the layout's inputs are not Fock states.
     """
-    size = sum(record._size for record in records.values())
+    size = sum(record.size for record in records.values())
     require_memory(64 * size, f"A fit of {size:,} samples", "Give histograms instead.")
     parts = _parts(experiment, layout, records, ranks)
     events = np.array([probe.data.events for probe in experiment.probes], dtype=float)
@@ -115,7 +115,7 @@ def build_likelihood(
     if experiment.heralded:
         heralds = Heralds(layout.tensor(np.array([probe.trials for probe in experiment.probes]) - events), ceiling)
     if states is None:
-        states, _ = experiment._input_states(layout.levels_in)
+        states, _ = input_states(experiment, layout.levels_in)
     return Likelihood(ProbeMap(layout, states), parts, events, heralds, ranks.reduce)
 
 
@@ -124,14 +124,14 @@ def coarse_parts(
 ) -> list[Part] | None:
     """`records` in bins that are good enough for curvature, or None if they are no cheaper."""
     detector = experiment.detector
-    coarse = {index: detector._coarsened(record, layout.dim_out, _COARSE) for index, record in records.items()}
-    if sum(record._size for record in coarse.values()) >= sum(record._size for record in records.values()):
+    coarse = {index: detector.coarsened(record, layout.dim_out, _COARSE) for index, record in records.items()}
+    if sum(record.size for record in coarse.values()) >= sum(record.size for record in records.values()):
         return None
     return _parts(experiment, layout, coarse, ranks)
 
 
 def _parts(experiment: Experiment, layout: Layout, records: dict[int, Record], ranks: Ranks) -> list[Part]:
     if ranks.count > 1:
-        shares = {index: record._share(ranks.rank, ranks.count) for index, record in records.items()}
+        shares = {index: record.share(ranks.rank, ranks.count) for index, record in records.items()}
         records = {index: share for index, share in shares.items() if share.events}
-    return experiment.detector._outcomes(records, layout.dim_out, layout.device) if records else []
+    return experiment.detector.outcomes(records, layout.dim_out, layout.device) if records else []

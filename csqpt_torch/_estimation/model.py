@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from csqpt_torch._data.experiment import Experiment, checked_experiment
+from csqpt_torch._data.experiment import Experiment, checked_experiment, records_of
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.build import build_likelihood, check_possible, make_layout
 from csqpt_torch._estimation.devices import checked_device
@@ -142,7 +142,7 @@ class ChoiModel(nn.Module):
                     f"This experiment needs a ChoiModel with modes={experiment.modes}, heralded={experiment.heralded}."
                 )
             check_possible(experiment, layout.levels_out - 1)
-            self._last_data = experiment, build_likelihood(experiment, layout, experiment._records)
+            self._last_data = experiment, build_likelihood(experiment, layout, records_of(experiment))
         return self._last_data[1]
 
     def __getstate__(self) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from csqpt_torch._analysis.fidelity import inputs_within, process_fidelity, wors
 from csqpt_torch._analysis.fit_test import Residual, goodness_of_fit
 from csqpt_torch._analysis.interval_table import TableIntervals, TableSolver
 from csqpt_torch._analysis.profile import ProfileSolver
-from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._data.experiment import Experiment, input_states, probe_names
 from csqpt_torch._errors import TomographyWarning
 from csqpt_torch._fit.result import Fidelity, Result
 from csqpt_torch._fit.run import Run
@@ -82,7 +82,7 @@ class Assessment:
             intervals=None,
             warnings=doubts,
             fidelity=self.fidelity(),
-            lost_weight=experiment._input_states(whole.n_max_in + 1)[1].tolist(),
+            lost_weight=input_states(experiment, whole.n_max_in + 1)[1].tolist(),
             heralded=experiment.heralded,
             history=np.array(self.run.history),
             settings={**self.settings.plain(), "device": str(self.run.layout.device), "ranks": self.run.ranks.count},
@@ -108,7 +108,7 @@ class Assessment:
 
     def _visits(self, counts: np.ndarray) -> np.ndarray:
         """How often each input is met, if each probe is sent this often."""
-        states, _ = self.experiment._input_states(self.settings.n_max_in + 1)
+        states, _ = input_states(self.experiment, self.settings.n_max_in + 1)
         return np.einsum("p,pmm->m", counts, states).real
 
     def _intervals(self, result: Result, progress: Progress) -> TableIntervals:
@@ -160,7 +160,7 @@ class Assessment:
         ]
         return [
             f"The model does not fit the data (p = {p_value:.2g}), so neither the process nor its intervals can be "
-            f"trusted. The misfit is largest for {self.experiment._names[worst.probe]} at {worst.setting}. "
+            f"trusted. The misfit is largest for {probe_names(self.experiment)[worst.probe]} at {worst.setting}. "
             f"Likely causes: {'; '.join(causes)}; drift during the run."
         ]
 

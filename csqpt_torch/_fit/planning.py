@@ -91,14 +91,14 @@ def plan(
     """
     photons, samples = whole_number(photons, "photons", 1, _MOST_PHOTONS), whole_number(samples, "samples", 1000, 1e12)
     channel, detector, runs = as_channel(process), Homodyne(efficiency), whole_number(runs, "runs")
-    if channel._modes == 2 or not detector._allows(1):
+    if channel._modes == 2 or not detector.allows(1):
         raise InputError("Planning covers one mode. Give a one-mode process and one efficiency.")
     symmetric = channel._is_phase_invariant()
     assumed = symmetric if phase_invariant is None else flag(phase_invariant, "phase_invariant")
     if assumed and not symmetric:
         raise InputError(f"{channel.name} is not phase-invariant. Plan without that assumption.")
     brightest, table = _reach(channel, photons, samples)
-    sizes, shares = best_design(table, photons, detector._efficiencies[0], samples, brightest)
+    sizes, shares = best_design(table, photons, detector.efficiencies[0], samples, brightest)
     even = np.linspace(0, rule_of_thumb(photons, samples), 4)[int(sizes[0] > 0) :]
     designs = []
     for radii, parts in ((sizes, shares), (even, np.full(len(even), 1 / len(even)))):

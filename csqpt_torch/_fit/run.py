@@ -5,13 +5,14 @@ from typing import Any
 
 import torch
 
-from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._data.experiment import Experiment, input_states, records_of
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.build import (
     binned_records,
     build_likelihood,
     coarse_parts,
     guiding_records,
+    make_layout,
     success_ceiling,
 )
 from csqpt_torch._estimation.climb import OTHER_DATA, Climb
@@ -161,8 +162,10 @@ class Run:
 
     def _span(self, experiment: Experiment, saved: dict[str, Any] | None) -> Span:
         """A resumed run keeps its own basis, since another machine may choose other phases for the same vectors."""
-        whole = self.model._layout
-        states, _ = experiment._input_states(whole.levels_in)
+        settings, device = self.settings, self.model.factor.device
+        shape = (settings.n_max, settings.n_max_in, experiment.modes, settings.phase_invariant, experiment.heralded)
+        whole = make_layout(*shape, device)
+        states, _ = input_states(experiment, whole.levels_in)
         if saved is None:
             return Span(whole, states, probed_basis(whole, states) if self.narrow else None)
         if saved["basis"] and len(saved["basis"][0]) != whole.dim_in:
@@ -178,13 +181,13 @@ class Run:
         if records is None and settings.method in GUIDED_METHODS:
             records = guiding_records(experiment, whole)
         unbinned = first = build_likelihood(
-            experiment, layout, experiment._records, ceiling, self.ranks, self.span.states
+            experiment, layout, records_of(experiment), ceiling, self.ranks, self.span.states
         )
         if records is not None:
             first = build_likelihood(experiment, layout, records, ceiling, self.ranks, self.span.states)
         if settings.method in NEWTON_METHODS:
             first.coarse = unbinned.coarse = coarse_parts(
-                experiment, layout, records or experiment._records, self.ranks
+                experiment, layout, records or records_of(experiment), self.ranks
             )
         return unbinned, first
 
@@ -204,5 +207,6 @@ class Run:
         self.climb = Climb(solver, settings.max_iterations)
         self.climb.iterations = before.iterations
 
+    @torch.no_grad()
     def _update_model(self) -> None:
-        self.model._hold(self.span.extended(self.climb.point.factor))
+        self.model.factor.copy_(torch.view_as_real(self.span.extended(self.climb.point.factor).resolve_conj()))

@@ -94,7 +94,7 @@ def checked_settings(
             experiment, n_max_in, least=0 if keep is None else whole_number(keep, "keep", 0, most)
         )
     n_max = whole_number(n_max, "n_max", 0, most)
-    if (n_max + 1) ** experiment.modes > (experiment.detector._fixed_dim or float("inf")):
+    if (n_max + 1) ** experiment.modes > (experiment.detector.fixed_dim or float("inf")):
         raise InputError(f"The POVM does not reach the cut-off {n_max}. Lower n_max, or give larger operators.")
     check_possible(experiment, n_max)
     return Settings(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from csqpt_torch._analysis.fit_test import output_states
-from csqpt_torch._data.experiment import Experiment, checked_experiment
+from csqpt_torch._data.experiment import Experiment, checked_experiment, probe_names, records_of
 from csqpt_torch._detectors.base import Cells
 from csqpt_torch._detectors.binning import fine_bins
 from csqpt_torch._detectors.homodyne import Homodyne
@@ -26,13 +26,13 @@ def histograms(experiment: Experiment, result: Result, probe: int = 0, *, mode: 
     """
     probe = whole_number(probe, "probe", 0, len(checked_experiment(experiment).probes) - 1)
     mode = whole_number(mode, "mode", 0, experiment.modes - 1)
-    if probe not in experiment._records:
-        raise InputError(f"{experiment._names[probe]} has no samples to show.")
+    if probe not in records_of(experiment):
+        raise InputError(f"{probe_names(experiment)[probe]} has no samples to show.")
     ax, record, detector = axes(ax), experiment.probes[probe].data, experiment.detector
     state = output_states(experiment, result.uncropped)[probe]
     state = state / state.trace().real
     if isinstance(detector, Homodyne):
-        single, (own,) = detector._marginals([record])[mode]
+        single, (own,) = detector.marginals([record])[mode]
         for number, grid in enumerate(_rows_to_show(own)):
             edges = grid.edges[np.isfinite(grid.edges)]
             counts = grid.counts[0, np.isfinite(np.diff(grid.edges))]
@@ -42,13 +42,13 @@ def histograms(experiment: Experiment, result: Result, probe: int = 0, *, mode: 
             )
             x = np.linspace(edges[0], edges[-1], 301)
             fine = HomodyneHistogram(grid.phase, x, np.ones((1, 300)), phase_width=grid.phase_width)
-            density = single._probabilities(fine, one_mode(state, experiment.modes, mode))[0]
+            density = single.probabilities(fine, one_mode(state, experiment.modes, mode))[0]
             ax.plot((x[1:] + x[:-1]) / 2, density, color=f"C{number}", lw=1.3)
         ax.set(xlabel="quadrature" + f" of mode {mode + 1}" * (experiment.modes == 2), ylabel="density")
         ax.legend(fontsize=8, frameon=False)
     else:
-        _counts(ax, detector._cells(record, state))
-    name = experiment._names[probe]
+        _counts(ax, detector.cells(record, state))
+    name = probe_names(experiment)[probe]
     ax.set_title(name if len(name) < 40 else f"{name[:15]}…{name[-22:]}", fontsize=10, parse_math=False)
     return ax
 

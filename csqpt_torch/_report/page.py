@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from csqpt_torch._analysis.fit_test import output_states
-from csqpt_torch._data.experiment import Experiment, checked_experiment
+from csqpt_torch._data.experiment import Experiment, checked_experiment, input_states, probe_names, records_of
 from csqpt_torch._errors import InputError
 from csqpt_torch._fit.result import Result
 from csqpt_torch._fit.verdict import as_html
@@ -42,7 +42,7 @@ def write_report(experiment: Experiment, result: Result, path: PathLike, *, over
     probes = {
         name: f"{probe._state.name}; {probe.data.events:,.0f} events"
         + ("" if probe.trials is None else f" in {probe.trials:,.0f} trials")
-        for name, probe in zip(experiment._names, experiment.probes, strict=True)
+        for name, probe in zip(probe_names(experiment), experiment.probes, strict=True)
     }
     checks = {**result.diagnostics._asdict(), "trace_violation": result.trace_violation}
     parts = [
@@ -89,17 +89,17 @@ def _process_figures(experiment: Experiment, result: Result) -> Iterator[str]:
     for ax, part in zip(figure.subplots(1, 2), ("magnitude", "phase"), strict=True):
         process_plots.choi_matrix(result, part=part, ax=ax)
     yield _figure(figure, "The Choi matrix, which holds the coherences too. Tiny elements have no phase shown.")
-    states, _ = experiment._input_states(result.uncropped.n_max_in + 1)
+    states, _ = input_states(experiment, result.uncropped.n_max_in + 1)
     success = np.einsum("pii->p", output_states(experiment, result.uncropped)).real
-    shown = max((i for i in experiment._records if success[i] > 0), key=lambda i: 1 - states[i, 0, 0].real)
+    shown = max((i for i in records_of(experiment) if success[i] > 0), key=lambda i: 1 - states[i, 0, 0].real)
     for mode in range(process.modes):
         figure = sheet(9, 3.9, columns=2)
         process_plots.wigner(result.uncropped, states[shown], mode=mode, ax=figure.subplots(1, 2))
-        yield _figure(figure, f"Wigner functions for {experiment._names[shown]}. Blue is negative.")
+        yield _figure(figure, f"Wigner functions for {probe_names(experiment)[shown]}. Blue is negative.")
 
 
 def _fit_figures(experiment: Experiment, result: Result) -> Iterator[str]:
-    probes = list(experiment._records)
+    probes = list(records_of(experiment))
     shown = probes[:: -math.ceil(len(probes) / _MOST_PANELS)][::-1]
     columns = 3 if len(shown) > 4 or len(shown) == 3 else min(2, len(shown))
     rows = math.ceil(len(shown) / columns)

@@ -38,9 +38,9 @@ class _SolverSteps(torch.optim.Optimizer):
 class TomographyModule(LightningModule):
     """`fit` as a training run. It takes the keywords of `fit`, except `device`, which the `Trainer` chooses.
 
-    An epoch is one Trainer step: a stride of RER steps or one Newton step, and a look at the certificate. The module stops the Trainer
-    when it has converged. Callbacks can monitor "likelihood/gap" and the other likelihood and constraint tags.
-    Under DDP, each rank takes its share of the data.
+    An epoch is one Trainer step: a stride of RER steps or one Newton step, and a look at the certificate. The module
+    stops the Trainer when it has converged. Callbacks can monitor "likelihood/gap" and the other likelihood and
+    constraint tags. Under DDP, each rank takes its share of the data.
 
     Attributes:
         model: The `ChoiModel` that holds the best process so far (multiplied by `rescale`).

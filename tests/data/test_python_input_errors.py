@@ -88,7 +88,7 @@ CASES = [
     (lambda: cq.Experiment([probe(alpha=0, data=cq.HomodyneSamples([], []), trials=5)]), "nothing to fit"),
     (lambda: cq.Experiment([probe(alpha=0, data=cq.PovmCounts([1, 2, 3]))], cq.Povm(PROJECTORS)), "POVM's shape"),
     (lambda: cq.Experiment([probe(alpha=0, data=cq.PhotonCounts([0], [2], [1]))], cq.Counting(1, 1)), "saturation"),
-    (lambda: cq.Experiment([probe(ket=[0, 0, 1])])._input_states(2), "Raise the cut-off"),
+    (lambda: cq.fit(cq.Experiment([probe(ket=[0, 0, 1])]), n_max=1), "Raise the cut-off"),
     (lambda: cq.simulate("identity", 0.5), "list of amplitudes"),
     (lambda: cq.simulate("identity", []), "at least one probe"),
     (lambda: cq.simulate("identity", samples=0), "samples"),
@@ -130,8 +130,8 @@ def test_limits_on_samples_and_memory(monkeypatch):
     ],
 )
 def test_an_outcome_that_is_impossible_at_the_cutoff_is_located(detector, record, words):
-    assert words in detector._impossible(record, 4)
-    assert detector._impossible(record, 36) is None
+    assert words in detector.impossible(record, 4)
+    assert detector.impossible(record, 36) is None
 
 
 def test_forms_of_good_input():

@@ -8,6 +8,7 @@ import qutip
 from scipy import stats
 
 import csqpt_torch as cq
+from csqpt_torch._data.experiment import input_states
 
 
 def is_coherent(phase, quadrature, alpha):
@@ -28,7 +29,7 @@ def test_two_modes_keep_their_order():
     data = experiment.probes[0].data
     assert is_coherent(data.phase[:, 0], data.quadrature[:, 0], t * first - r * second)
     assert is_coherent(data.phase[:, 1], data.quadrature[:, 1], math.sqrt(0.5) * (r * first + t * second))
-    (one, (left,)), (two, (right,)) = experiment.detector._marginals([data])
+    (one, (left,)), (two, (right,)) = experiment.detector.marginals([data])
     assert (one.efficiency, two.efficiency) == (1, 0.5)
     np.testing.assert_array_equal(np.c_[left.quadrature, right.quadrature], data.quadrature)
 
@@ -37,7 +38,7 @@ def test_input_states_are_renormalised_and_report_their_loss():
     data = cq.HomodyneSamples(0, [[0.1, 0.2]])
     ket = qutip.tensor(*(qutip.coherent(3, alpha, method="analytic") for alpha in (0.5j, -0.9)))
     experiment = cq.Experiment([cq.Probe(alpha=(0.5j, -0.9), data=data), cq.Probe(ket=ket, data=data)])
-    states, lost = experiment._input_states(3)
+    states, lost = input_states(experiment, 3)
     np.testing.assert_allclose(states, [ket.unit().proj().full()] * 2, atol=1e-12)
     np.testing.assert_allclose(lost, [1 - stats.poisson.cdf(2, [0.25, 0.81]).prod(), 0], atol=1e-12)
 
@@ -87,5 +88,5 @@ def test_exact_counts_are_poissonian_and_their_tail_is_not_impossible():
     expected = 50_000 * stats.poisson.pmf(np.arange(record.counts.shape[1]), [[0.18], [0.08]])
     np.testing.assert_allclose(record.counts, expected, atol=1e-6)
     assert record.counts[0, 7] > 0
-    assert detector._impossible(record, 7) is None
-    assert "outcome 3" in detector._impossible(record, 3)
+    assert detector.impossible(record, 7) is None
+    assert "outcome 3" in detector.impossible(record, 3)

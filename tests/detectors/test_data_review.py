@@ -24,7 +24,7 @@ def gaussian(rng, theta, alpha=0.6 - 0.5j, squeezing=0.0):
 
 
 def review(*records, detector=None):
-    probes = [cq.Probe(alpha=[0] * r._modes, data=r, label=f"file{i}.csv") for i, r in enumerate(records, 1)]
+    probes = [cq.Probe(alpha=[0] * r.modes, data=r, label=f"file{i}.csv") for i, r in enumerate(records, 1)]
     return cq.Experiment(probes, detector).warnings
 
 
@@ -147,7 +147,7 @@ def test_displaced_detectors_need_a_plane_and_the_zero_counts():
 def test_the_teleporter_data_have_only_their_placeholders():
     files = sorted((OUTSIDE / "teleporter" / "quadratures").glob("*.txt"))
     records = [cq.HomodyneSamples(*np.loadtxt(file).T, phase_sign=-1) for file in files]
-    first, second = cq.Homodyne()._review(records, [file.name for file in files])
+    first, second = cq.Homodyne().review(records, [file.name for file in files])
     assert "Data_Canonical_H.txt has 52 sample" in first
     assert "Data_Canonical_V.txt has 38 sample" in second
 

@@ -36,7 +36,7 @@ CASES = {
 
 def probabilities(detector, record, rho=RHO):
     state = to_coordinates(torch.from_numpy(rho))[None]
-    parts = outcomes.loaded(detector._outcomes({0: record}, len(rho), CPU))
+    parts = outcomes.loaded(detector.outcomes({0: record}, len(rho), CPU))
     return torch.cat([part.probabilities(state)[0] for part in parts], -1).numpy().squeeze()
 
 
@@ -133,7 +133,7 @@ def test_povm_on_its_own_space_and_a_smaller_one(dim):
 def test_adjoint_and_curvature_are_derivatives_of_the_probabilities(case):
     detector, record = CASES[case]
     state = to_coordinates(torch.from_numpy(RHO))[None]
-    (part,) = outcomes.loaded(detector._outcomes({0: record}, 4, CPU))
+    (part,) = outcomes.loaded(detector.outcomes({0: record}, 4, CPU))
     weights = torch.from_numpy(np.random.default_rng(2).random(part.counts.shape))
     slopes = torch.autograd.functional.jacobian(part.probabilities, state).reshape(-1, 16)
     torch.testing.assert_close(part.adjoint(weights)[0], weights.flatten() @ slopes)
@@ -145,10 +145,10 @@ def test_adjoint_and_curvature_are_derivatives_of_the_probabilities(case):
 @pytest.mark.parametrize("case", CASES)
 def test_shares_of_unequal_sizes_add_up_when_they_are_stacked(case):
     detector, record = CASES[case]
-    shares = {5: record._share(0, 2), 2: record._share(1, 2)._share(0, 2), 3: record._share(1, 2)._share(1, 2)}
+    shares = {5: record.share(0, 2), 2: record.share(1, 2).share(0, 2), 3: record.share(1, 2).share(1, 2)}
     state, total = to_coordinates(torch.from_numpy(RHO)), 0.0
     for part in outcomes.loaded(
-        detector._outcomes({key: share for key, share in shares.items() if share.events}, 4, CPU)
+        detector.outcomes({key: share for key, share in shares.items() if share.events}, 4, CPU)
     ):
         total += torch.xlogy(part.counts, part.probabilities(state.expand(len(part.probes), -1))).sum().item()
     assert total == pytest.approx(log_likelihood(detector, record))
@@ -158,7 +158,7 @@ def test_chunks_that_are_built_on_demand_give_the_same_probabilities(monkeypatch
     monkeypatch.setattr(outcomes, "_CHUNK_VALUES", 100)
     monkeypatch.setattr(outcomes, "_CACHE_BYTES", 2000)
     detector, record = CASES["homodyne"]
-    parts = detector._outcomes({0: record}, 4, CPU)
+    parts = detector.outcomes({0: record}, 4, CPU)
     _, second, third = (list(outcomes.loaded(parts)) for _ in range(3))
     assert {one.left is two.left for one, two in zip(second, third, strict=True)} == {True, False}
     np.testing.assert_allclose(probabilities(detector, record), ref.homodyne_density(RHO, 0.7, THETA[:, 0], X[:, 0]))
@@ -171,13 +171,13 @@ def test_a_placeholder_phase_means_the_same_binned_and_unbinned(placeholder):
     record = cq.HomodyneSamples(theta, rng.normal(0.8, 0.7, 4000))
     expected = np.log(ref.homodyne_density(RHO, 1, np.fmod(theta, math.tau), record.quadrature)).sum()
     assert log_likelihood(detector, record) == pytest.approx(expected, abs=1e-6)
-    assert log_likelihood(detector, detector._binned(record, 4, 8)) == pytest.approx(expected, abs=1.5)
-    assert detector._cells(record, RHO).expected.sum() == pytest.approx(4000)
+    assert log_likelihood(detector, detector.binned(record, 4, 8)) == pytest.approx(expected, abs=1.5)
+    assert detector.cells(record, RHO).expected.sum() == pytest.approx(4000)
 
 
 def test_binning_keeps_fixed_phases_exactly():
     record = cq.HomodyneSamples(np.resize([0.1, 4.0, -2.5], 40), X[:, 0])
-    binned = cq.Homodyne()._binned(record, 4, 1)
+    binned = cq.Homodyne().binned(record, 4, 1)
     assert (binned.phase.tolist(), binned.phase_width.tolist()) == ([-2.5, 0.1, 4.0], [0, 0, 0])
     assert binned.counts.sum(axis=1).tolist() == [13, 14, 13]
 
@@ -185,7 +185,7 @@ def test_binning_keeps_fixed_phases_exactly():
 @pytest.mark.parametrize("case", ["homodyne", "heterodyne"])
 def test_fine_bins_approach_the_unbinned_likelihood(case):
     detector, record = CASES[case]
-    binned = detector._binned(record, 4, 10)
+    binned = detector.binned(record, 4, 10)
     assert binned.events == 40
     assert log_likelihood(detector, binned) == pytest.approx(log_likelihood(detector, record), abs=0.15)
 

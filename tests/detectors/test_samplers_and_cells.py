@@ -17,7 +17,7 @@ POVM = ref.random_povm(3, 5, 4)
 
 
 def draw(detector, events, settings=None, seed=0, modes=1, rho=RHO):
-    return detector._draw(rho, Shots(events, settings, None if seed is None else np.random.default_rng(seed), modes))
+    return detector.draw(rho, Shots(events, settings, None if seed is None else np.random.default_rng(seed), modes))
 
 
 def test_homodyne_draws_at_swept_phases():
@@ -112,10 +112,10 @@ def test_exact_heterodyne_marginals_have_the_right_moments():
 )
 def test_cells_accept_the_true_state_and_reject_its_mirror_image(detector, settings, modes):
     records = [draw(detector, 4000, settings, seed, modes) for seed in range(15)]
-    cells = [detector._cells(record, RHO) for record in records]
+    cells = [detector.cells(record, RHO) for record in records]
     chi_squared, freedom = np.sum([ref.pearson(each.observed, each.expected) for each in cells], axis=0)
     assert abs(chi_squared - freedom) < 3.5 * math.sqrt(2 * freedom)
     assert cells[0].observed.sum() == 4000
     assert cells[0].observed.shape == (len(cells[0].settings), cells[0].moments.shape[1])
-    mirrored = detector._cells(draw(detector, 60_000, settings, 0, modes), RHO.conj())
+    mirrored = detector.cells(draw(detector, 60_000, settings, 0, modes), RHO.conj())
     assert ref.pearson_p(mirrored.observed, mirrored.expected) < 1e-6

@@ -7,6 +7,7 @@ from literal import Literal
 from problems import AMPLITUDES, TWISTED, assert_physical, quiet_fit, random_process
 
 import csqpt_torch as cq
+from csqpt_torch._data.experiment import records_of
 from csqpt_torch._estimation.build import build_likelihood, coarse_parts, make_layout
 from csqpt_torch._estimation.newton import curvature, problem, rows, system
 from csqpt_torch._estimation.solvers.newton import Newton
@@ -16,7 +17,7 @@ MIXED = [0.7 * np.outer(a, a.conj()) / np.vdot(a, a) + 0.1 * np.eye(3) for a in 
 
 def likelihood_of(experiment, n_max, n_max_in, invariant):
     layout = make_layout(n_max, n_max_in, experiment.modes, invariant, experiment.heralded, torch.device("cpu"))
-    return build_likelihood(experiment, layout, experiment._records)
+    return build_likelihood(experiment, layout, records_of(experiment))
 
 
 def after_steps(likelihood, steps):
@@ -78,7 +79,7 @@ def test_few_rows_and_coarse_bins_take_no_more_steps_than_all_rows(monkeypatch):
         for module in (curvature, rows):
             patch.setattr(module, "THRESHOLD", 1e-9)
         whole = after_steps(likelihood, 12)
-    likelihood.coarse = coarse_parts(experiment, likelihood.layout, experiment._records)
+    likelihood.coarse = coarse_parts(experiment, likelihood.layout, records_of(experiment))
     thin = after_steps(likelihood, 14)
     assert thin.point.barrier(thin.layout) < 1.01 * whole.point.barrier(whole.layout)
     assert thin.latest.log_likelihood > whole.latest.log_likelihood - 0.01

@@ -82,7 +82,7 @@ class StoredRows(Rows):
 
 
 class PairedRows(Rows):
-    """G is never formed. GGᵀ comes from the small matrices Ω = TT† between pairs of probes, which suits large blocks."""
+    """G is never formed. GGᵀ comes from the overlaps Ω = TT† of pairs of probes, which suits large blocks."""
 
     def __init__(self, problem: NewtonProblem, frame: Tensor, directions: Tensor) -> None:
         self.problem, self.layout, self.frame, self.directions = problem, problem.layout, frame, directions

@@ -91,17 +91,20 @@ class NewtonSystem:
         change = force - self.rows.combine(amounts)
         return self._refined(change, amounts) if self.stiff else (change, amounts)
 
-    def _corrected(self, force: Tensor, first: Tensor, amounts: Tensor) -> tuple[Tensor, Tensor]:
-        """Conjugate gradients on the whole curvature, with the thin system as their preconditioner."""
-        count = self.rows.count
-        change, bend, multiplier = torch.zeros_like(first), torch.zeros_like(amounts[..., :count]), 0
-        residual, update, direction, direction_bend, previous = force, first, change, bend, torch.inf
-        size = torch.zeros_like(self.failed, dtype=torch.float64)
+    def _corrected(self, force: Tensor, update: Tensor, amounts: Tensor) -> tuple[Tensor, Tensor]:
+        """Conjugate gradients on the whole curvature, with the thin system as their preconditioner.
+
+        `update` and `amounts` are the thin response to the force. The change of λ takes up at once whatever part of
+        a residual it can, so that rounding cannot lead the search off the constraint.
+        """
+        layout, count = self.layout, self.rows.count
+        change = direction = torch.zeros_like(update)
+        bend = direction_bend = torch.zeros_like(amounts[..., :count])
+        multiplier = torch.zeros_like(amounts[..., count:])
+        residual, size, previous = force, layout.tensor(0.0), layout.tensor(torch.inf)
         for done in range(self.corrections + 1):
             multiplier = multiplier + amounts[..., count:]
-            residual = residual - self.point.into_frame(
-                self.layout.lift(self.layout.multiplier_from(amounts[..., count:]))
-            )
+            residual = residual - self.point.into_frame(layout.lift(layout.multiplier_from(amounts[..., count:])))
             error = inner(residual, update).clamp_min(1e-300)
             if done == self.corrections or ((error <= _CORRECTED * size + 1e-300) | self.failed).all():
                 break
@@ -137,7 +140,7 @@ class NewtonSystem:
     def _refined(self, change: Tensor, amounts: Tensor) -> tuple[Tensor, Tensor]:
         """Conjugate gradients, with the spoilt Cholesky factor as their preconditioner."""
         count = self.rows.count
-        direction, previous = torch.zeros_like(amounts), torch.inf
+        direction, previous = torch.zeros_like(amounts), self.layout.tensor(torch.inf)
         for _ in range(_MOST_REFINEMENTS):
             residual = self.rows.measure(change)
             residual[..., :count] -= amounts[..., :count]

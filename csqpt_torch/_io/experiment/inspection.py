@@ -55,7 +55,7 @@ def _events(probe: Probe) -> str:
 
 def _figures(record: Record) -> list[str]:
     if isinstance(record, HomodyneSamples):
-        if record._modes == 1:
+        if record.modes == 1:
             return [_phases(record.phase), f"quadrature {_moments(record.quadrature)}"]
         modes = enumerate(zip(record.phase.T, record.quadrature.T, strict=True), 1)
         return [f"mode {mode}: {_phases(phase)}; quadrature {_moments(x)}" for mode, (phase, x) in modes]

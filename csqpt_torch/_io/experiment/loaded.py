@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._data.experiment import Experiment, probe_names
 from csqpt_torch._data.probe import Probe
 from csqpt_torch._detectors.base import Detector
 from csqpt_torch._io.roles.piece import Piece, Role
@@ -56,6 +56,6 @@ class LoadedExperiment(Experiment):
         warnings = super().warnings
         for probe, place in self._placeholders.items():
             for index, warning in enumerate(warnings):
-                if warning.startswith(self._names[probe]) and "placeholder" in warning:
+                if warning.startswith(probe_names(self)[probe]) and "placeholder" in warning:
                     warnings[index] += f" The first is at {place}."
         return warnings

@@ -136,8 +136,8 @@ class _Loader:
         """The number of modes, if the experiment file shows it."""
         sizes = [np.size(np.array(entry["alpha"], dtype=object)) for entry in self.entries if "alpha" in entry]
         shown = min(sizes[0], 2) if sizes else None
-        modes = self.keys.get("modes", shown if self.detector._allows(1) else 2)
-        if modes == 2 and not self.detector._allows(2):
+        modes = self.keys.get("modes", shown if self.detector.allows(1) else 2)
+        if modes == 2 and not self.detector.allows(2):
             raise InputError(f'A {self.detector.kind} detector has one mode. Write a complex amplitude as "0.3+0.1j".')
         return modes
 
@@ -177,7 +177,7 @@ class _Loader:
                 values = joined(pieces)
                 self.folder.warnings += doubt_phases_of_files(pieces, values, label)
                 data = build_record(values, calibration)
-                self.modes = self.modes or data._modes
+                self.modes = self.modes or data.modes
             else:
                 data = empty_record(self.detector.kind, self.modes or 1)
         return Probe(**keywords, data=data, label=entry.get("label", label or None))

@@ -69,7 +69,7 @@ def save_experiment(experiment: Experiment, folder: PathLike, *, overwrite: bool
 
 def _columns(record: Record) -> dict[str, np.ndarray]:
     if isinstance(record, HomodyneSamples):
-        if record._modes == 1:
+        if record.modes == 1:
             return {"phase": record.phase, "quadrature": record.quadrature}
         return {f"{role}{m + 1}": getattr(record, role)[:, m] for m in (0, 1) for role in ("phase", "quadrature")}
     if isinstance(record, HeterodyneSamples):
