@@ -1,78 +1,206 @@
-"""Speed, side by side, from samples in memory. The parts qiskit and cvxpy need the extra `benchmark`."""
+"""Speed, beside the first release in the same run. The parts qiskit and cvxpy need the extra `benchmark`."""
 
-import cProfile
-import pstats
+import os
+import subprocess
+import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
-import peers
-import torch
-from common import in_parallel, quiet_fit, run_parts, table
-from torch.utils._python_dispatch import TorchDispatchMode
+import timed
+from common import quiet_fit, run_parts, table
+from timed import PAPER, Measured, measure
+from trees import RELEASE, Caller, both_workers, trees, worker
 
 import csqpt_torch as cq
 
-PAPER = {"n_max": 8, "phase_invariant": True}
-METHODS = ("rer", "rer-plain", "newton", "lbfgs", "adam", "projected")
-Problem = tuple[cq.Experiment, dict[str, Any]]
+SEEDS = range(8)
+METHODS = ("auto", "rer", "rer-plain", "newton", "lbfgs", "adam", "projected")
 
 
-def workload(seed: int = 0, efficiency: float = 0.75, g_squared: float = 0.1) -> Problem:
-    """The reference: the paper's photon addition."""
-    return cq.simulate(f"photon-addition:{g_squared}", detector=cq.Homodyne(efficiency), seed=seed), PAPER
-
-
-def symmetric(n_max: int, brightest: float) -> Problem:
-    """Eight real probes of 50,000 samples."""
-    experiment = cq.simulate("attenuation:0.8,kerr:0.1", np.linspace(0, brightest, 8), samples=50_000)
-    return experiment, {"n_max": n_max, "phase_invariant": True}
-
-
-def asymmetric(n_max: int, brightest: float) -> Problem:
-    """Sixteen complex probes of 25,000 samples."""
-    probes = [0, *(brightest * r / 3 * np.exp(2j * np.pi * (k + r / 3) / 5) for r in (1, 2, 3) for k in range(5))]
-    return cq.simulate("kerr:0.2,displacement:0.1j,attenuation:0.8", probes, samples=25_000), {"n_max": n_max}
-
-
-def solve(problem: Problem, **settings: Any) -> cq.Result:
-    """Fit with the problem's settings and these."""
-    return quiet_fit(problem[0], **{**problem[1], **settings})
-
-
-def _cells(result: cq.Result) -> list[str]:
-    gap = f"{result.gap:.2g}" + " (not certified)" * (not result.converged)
-    return [f"{result.iterations:,}", f"{result.seconds:.2f}", gap]
-
-
-def _spread(values: Any, form: str) -> str:
+def _spread(values: Iterable[float], form: str = ".2f") -> str:
+    values = list(values)
     return f"{np.median(values):{form}} ({min(values):{form}} to {max(values):{form}})"
 
 
-def reference(seeds: int = 8) -> None:
-    """Median and range over seeds, binned and exact."""
-    solve(workload())  # loads the numerical libraries
-    runs = [[solve(problem, exact=exact) for exact in (False, True)] for problem in map(workload, range(seeds))]
+def _cell(run: Measured | None) -> str:
+    if run is None:
+        return "–"
+    return f"{run.seconds:.2f} s, {run.steps:,}" + ("" if run.converged else f", gap {run.gap:.2g}")
+
+
+def _quickest(workers: Iterable[Caller], *arguments: Any, repeats: int = 3, **settings: Any) -> list[Any]:
+    """Each worker's quickest run. They take turns, and only short runs are repeated."""
+    runs = {call: [call(measure, *arguments, **settings)] for call in workers}
+    for _ in range(repeats - 1):
+        for call, own in runs.items():
+            if own[0] is not None and own[0].whole_seconds < 3:
+                own.append(call(measure, *arguments, **settings))
+    return [min(own, key=lambda run: run.seconds if run else 0) for own in runs.values()]
+
+
+def _alone(name: str, **settings: Any) -> Iterator[Measured]:
+    """The release's run and today's, each in a new process, so that its peak memory is its own."""
+    for tree in trees():
+        with worker(tree) as call:
+            yield call(measure, name, **settings)
+
+
+def lab() -> None:
+    """The memories, and the intervals of one."""
+
+    def rows() -> Iterator[list[Any]]:
+        with both_workers() as (before, now):
+            for name in ("memory", "clear memory"):
+                runs = (before(measure, name), now(measure, name))
+                yield [name, *(f"{_cell(run)}, cut-offs {run.cutoffs}" for run in runs)]
+                yield [f"{name}, seeds 1 to 3", "", _spread(now(measure, name, seed).seconds for seed in (1, 2, 3))]
+                yield [f"{name}, by `rer`", "", _cell(now(measure, name, method="rer"))]
+            runs = (call(measure, "memory", keep=4, intervals=True) for call in (before, now))
+            yield [
+                "memory, intervals up to 4",
+                *(f"{r.whole_seconds - r.seconds:.1f} s more" if r else "refused" for r in runs),
+            ]
+
+    table(["seconds, steps", RELEASE, "now"], rows())
+
+
+def cavity() -> None:
+    """The cavity gate to 1 nat, by each solver that suits it. The release is stopped after 200 steps."""
+    cases = [(f"`rer` at {RELEASE}", 0, {"max_iterations": 200})]
+    cases += [(f"`{method}`", 1, {"method": method}) for method in ("auto", "lbfgs", "adam", "newton")]
+    runs = {}
+    for name, tree, settings in cases:
+        with worker(trees()[tree]) as call:
+            runs[name] = call(measure, "cavity gate", **settings)
+    top = max(run.history[-1, 2] for run in runs.values())
+
+    def row(name: str, run: Measured) -> list[str]:
+        near = run.history[run.history[:, 2] > top - 5, 1]
+        figures = (f"{top - run.history[-1, 2]:.2g}", f"{run.gap:.2g}", f"{run.peak_gigabytes:.1f}")
+        return [name, f"{run.seconds:.1f}", f"{near[0]:.1f}" if len(near) else "never", f"{run.steps:,}", *figures]
+
+    header = ["solver", "seconds", "first seen within 5 nats", "steps", "shortfall", "gap", "peak GB"]
+    table(header, (row(name, run) for name, run in runs.items()))
+
+
+def reference() -> None:
+    """Median and range over seeds, and the table of intervals."""
+    with both_workers() as workers:
+        rows = []
+        for name, settings in (("default", {}), ("`rer`", {"method": "rer"}), ("default, `exact`", {"exact": True})):
+            runs = list(zip(*(_quickest(workers, "reference", seed, **settings) for seed in SEEDS), strict=True))
+            assert all(run.converged for each in runs for run in each)
+            steps = (_spread((run.steps for run in each), ".0f") for each in runs)
+            rows.append([name, *(_spread((run.seconds for run in each), ".3f") for each in runs), *steps])
+        table(["reference", f"seconds at {RELEASE}", "now", f"steps at {RELEASE}", "now"], rows)
+
+        def intervals(seed: int) -> list[Any]:
+            old, new = (call(measure, "reference", seed, intervals=True) for call in workers)
+            moved = np.abs(new.bounds - old.bounds) / (old.bounds[1] - old.bounds[0])
+            return [seed, *(f"{run.whole_seconds - run.seconds:.2f}" for run in (old, new)), f"{moved.max():.1%}"]
+
+        table(["intervals, seed", RELEASE, "now", "largest move of an end, of the width"], map(intervals, range(3)))
+
+
+def busy() -> None:
+    """The reference beside one busy process: the median of 8 seeds, with the default threads and with one."""
+    with both_workers() as default, both_workers(OMP_NUM_THREADS="1") as single:
+        neighbour = subprocess.Popen([sys.executable, "-c", "for _ in range(10**11): pass"])
+        try:
+            seconds = [[call(measure, "reference", seed).seconds for call in (*default, *single)] for seed in SEEDS]
+        finally:
+            neighbour.kill()
+    medians = np.median(seconds, axis=0).round(3)
+    table(["seconds", RELEASE, "now"], [["default threads", *medians[:2]], ["one thread", *medians[2:]]])
+
+
+def command() -> None:
+    """`csqpt fit` on the reference from start to exit, with logs and report: the median of 5 runs."""
+    fit = ["-m", "csqpt_torch", "fit", "data", "--out", "run", "--overwrite", "--n-max", "8", "--phase-invariant"]
+    with tempfile.TemporaryDirectory() as folder:
+        cq.save_experiment(timed.reference(0)[0], f"{folder}/data")
+
+        def seconds(tree: str, arguments: list[str]) -> float:
+            started, environment = time.perf_counter(), {**os.environ, "PYTHONPATH": tree}
+            subprocess.run([sys.executable, *arguments], cwd=folder, env=environment, check=True, capture_output=True)
+            return time.perf_counter() - started
+
+        jobs = [(trees()[1], ["-c", "import lightning"]), *((tree, fit) for tree in trees())]
+        medians = np.median([[seconds(*job) for job in jobs] for _ in range(5)], axis=0)
+    table(["import lightning", RELEASE, "now"], [[f"{each:.1f} s ({each / medians[0]:.2f})" for each in medians]])
+
+
+def solvers() -> None:
+    """Every solver to a certified 0.1 nat: seconds and steps at the release, and now."""
+    problems = [("reference", 0), ("reference", 1), ("attenuation", 0), ("no symmetry, cut-off 5", 0)]
+    hard = [("success rate 1e-6", 0), ("success rate 1e-6", 1), ("reference at cut-off 16", 0)]
+    with both_workers() as workers:
+
+        def compare(title: str, methods: Iterable[str], cases: list[tuple[str, int]], **settings: Any) -> None:
+            def cell(method: str, case: tuple[str, int]) -> str:
+                return " → ".join(map(_cell, _quickest(workers, *case, method=method, **settings)))
+
+            rows = ([f"`{method}`", *(cell(method, case) for case in cases)] for method in methods)
+            table([title, *(f"{name}, seed {seed}" for name, seed in cases)], rows)
+
+        compare("to 0.1 nat", METHODS, problems, max_iterations=40_000)
+        compare("to 1e-4 nats", ("auto", "rer", "newton", "lbfgs"), problems[:1], tolerance=1e-4, max_iterations=4000)
+        compare("hard cases", ("auto", "rer", "newton"), hard)
+
+
+def large() -> None:
+    """High cut-offs, and each large case's share of the machine's matrix-multiply rate."""
+    names = [name for name in timed.PROBLEMS if name.endswith(("20", "30", "11", "15"))]
+    with both_workers() as (before, now):
+        runs = ((before(measure, name), now(measure, name), now(measure, name, method="rer")) for name in names)
+        rows = ([name, *map(_cell, each)] for name, each in zip(names, runs, strict=True))
+        table(["seconds, steps", RELEASE, "now", "now, by `rer`"], rows)
+        rate = now(timed.product_rate)
+
+        def share(name: str, **settings: Any) -> list[str]:
+            own = now(timed.operations, name, **settings) / now(measure, name, **settings).whole_seconds
+            return [f"{name} {settings or ''}", f"{own / 1e9:.0f}", f"{own / rate:.0%}"]
+
+        shares = [share(name) for name in ("memory", "clear memory", "cavity gate", *names)]
+        shares += [share("memory", keep=4, intervals=True), share("cavity gate", method="newton", max_iterations=10)]
+    table(["problem", "GFLOP/s", f"of {rate / 1e9:.0f} GFLOP/s"], shares)
+
+
+def samples() -> None:
+    """The reference workload with more samples."""
     rows = (
-        [
-            name,
-            _spread([r.iterations for r in each], ".0f"),
-            _spread([r.seconds for r in each], ".2f"),
-            all(r.converged for r in each),
-        ]
-        for name, each in zip(("default", "exact"), zip(*runs, strict=True), strict=True)
+        [name, exact, *(f"{run.seconds:.1f} s, {run.peak_gigabytes:.2f} GB" for run in _alone(name, exact=exact))]
+        for name in ("reference", "2,000,000 samples", "10,000,000 samples")
+        for exact in (False, True)
     )
-    table(["reference workload", "steps", "seconds", "all certified"], rows)
+    table(["problem", "exact", RELEASE, "now"], rows)
+
+
+def reading() -> None:
+    """CSV files: the quicker of two reads."""
+    cases = [
+        ("6 decimals", "phase,x\n", "{:.6f},{:.6f}\n", 10**7),
+        ("17 digits", "phase,x\n", "{!r},{!r}\n", 10**7),
+        ("6 decimals", "phase,x\n", "{:.6f},{:.6f}\n", 10**6),
+        ("6 decimals and a time stamp", "time,phase,x\n", "2026-01-31 12:00:00.250,{:.6f},{:.6f}\n", 10**6),
+    ]
+    with both_workers() as workers:
+
+        def row(name: str, *file: Any) -> list[str]:
+            seconds = np.min([[call(timed.reading_seconds, *file) for call in workers] for _ in range(2)], axis=0)
+            return [name, f"{file[-1]:,}", *(f"{each:.2f}" for each in seconds)]
+
+        table(["columns", "rows", RELEASE, "now"], (row(*case) for case in cases))
 
 
 def binning(seeds: int = 5) -> None:
     """How far the default result is below the certified upper bound on the unbinned optimum."""
-    problems: dict[str, Callable[[int], Problem]] = {
-        "reference": workload,
-        "photon addition, efficiency 1": lambda seed: workload(seed, 1.0),
+    problems: dict[str, Callable[[int], timed.Problem]] = {
+        "reference": timed.reference,
+        "photon addition, efficiency 1": lambda seed: timed.reference(seed, 1.0),
         "thermal noise": lambda seed: (cq.simulate("thermal-noise:0.2:0.6", seed=seed), {**PAPER, "n_max": 10}),
         "heterodyne Kerr": lambda seed: (cq.simulate("kerr", detector=cq.Heterodyne(), seed=seed), PAPER),
         "no symmetry, 4 probes": lambda seed: (
@@ -81,150 +209,22 @@ def binning(seeds: int = 5) -> None:
         ),
     }
 
-    def shortfall(problem: Problem) -> float:
-        default, exact = solve(problem), solve(problem, exact=True, tolerance=0.03)
+    def shortfall(experiment: cq.Experiment, settings: dict[str, Any]) -> float:
+        default, exact = (
+            quiet_fit(experiment, **settings, **more) for more in ({}, {"exact": True, "tolerance": 0.03})
+        )
         assert default.binned
         return exact.log_likelihood + exact.gap - default.log_likelihood
 
-    rows = ([name, _spread([shortfall(make(s)) for s in range(seeds)], ".2f")] for name, make in problems.items())
+    rows = ([name, _spread(shortfall(*make(seed)) for seed in range(seeds))] for name, make in problems.items())
     table(["problem", "nats below the unbinned optimum, at most"], rows)
 
 
-def solvers() -> None:
-    """Every solver to a certified 0.1 nat."""
-    problems = {
-        "reference, seed 0": workload(0),
-        "reference, seed 1": workload(1),
-        "attenuation": (cq.simulate("attenuation"), PAPER),
-        "no symmetry, cut-off 5": (
-            cq.simulate(
-                "kerr,displacement:0.1j,attenuation",
-                [0, *(a * 1j**k for a in (0.25, 0.4 + 0.3j) for k in range(3))],
-                samples=60_000,
-            ),
-            {"n_max": 5},
-        ),
-    }
-
-    def cell(result: cq.Result) -> str:
-        return f"{result.seconds:.2f} s, {result.evaluations:,}" + f", gap {result.gap:.2g}" * (not result.converged)
-
-    rows = (
-        [f"`{m}`", *(cell(solve(problem, method=m, max_iterations=40_000)) for problem in problems.values())]
-        for m in METHODS
-    )
-    table(["seconds, evaluations", *problems], rows)
-    rows = (
-        [f"`{m}`", *_cells(solve(workload(), method=m, tolerance=1e-4, max_iterations=4000))]
-        for m in ("rer", "newton", "lbfgs")
-    )
-    table(["reference, to 1e-4 nats", "steps", "seconds", "gap"], rows)
-
-
-def literal() -> None:
-    """The paper's equations with a Kronecker product for each bin."""
-    peers.literal(workload()[0])
-
-
-def hard() -> None:
-    """Rare events, and a cut-off twice what the probes reach."""
-    problems = {
-        "success rate 1e-6, seed 0": workload(0, g_squared=1e-6),
-        "success rate 1e-6, seed 1": workload(1, g_squared=1e-6),
-        "reference at cut-off 16": (workload()[0], {**PAPER, "n_max": 16}),
-    }
-    rows = ([name, f"`{m}`", *_cells(solve(p, method=m))] for name, p in problems.items() for m in ("rer", "newton"))
-    table(["problem", "method", "steps", "seconds", "gap"], rows)
-
-
-class _Products(TorchDispatchMode):
-    """Counts the real floating-point operations in matrix products."""
-
-    operations = 0
-
-    def __torch_dispatch__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
-        output = function(*arguments, **(keywords or {}))
-        if function.overloadpacket in (torch.ops.aten.mm, torch.ops.aten.bmm, torch.ops.aten.matmul):
-            self.operations += (8 if output.is_complex() else 2) * output.numel() * arguments[0].shape[-1]
-        return output
-
-
-def large() -> None:
-    """High cut-offs, with where the time goes and the share of the machine's matrix-multiply rate."""
-    matrix, rates = torch.rand(1500, 1500, dtype=torch.float64), []
-    for _ in range(5):
-        started = time.perf_counter()
-        matrix @ matrix
-        rates.append(2 * 1500**3 / (time.perf_counter() - started))
-    print(f"\nA float64 matrix product runs at {max(rates) / 1e9:.0f} GFLOP/s.")
-
-    def row(name: str, problem: Problem) -> list[str]:
-        result = solve(problem)
-        with cProfile.Profile() as profile:
-            total = solve(problem).seconds
-        times = {
-            (Path(file).stem, function): entry[3] for (file, _, function), entry in pstats.Stats(profile).stats.items()
-        }
-        likelihood = times["likelihood", "evaluate"] + times.get(("likelihood", "value"), 0)
-        update = times["rer", "step"] - times["likelihood", "evaluate"]
-        certificate = times["certificate", "simple_gap"] + times.get(("certificate", "tight_gap"), 0)
-        with _Products() as products:
-            solve(problem)
-        shares = " / ".join(f"{100 * part / total:.0f}" for part in (likelihood, update, certificate))
-        rate = products.operations / result.seconds
-        return [
-            name,
-            "yes" if result.binned else "no",
-            *_cells(result),
-            shares,
-            f"{rate / 1e9:.0f} ({rate / max(rates):.0%})",
-        ]
-
-    problems = {
-        "reference": workload,
-        "phase-invariant, cut-off 20": lambda: symmetric(20, 2.4),
-        "phase-invariant, cut-off 30": lambda: symmetric(30, 3.3),
-        "no symmetry, cut-off 11": lambda: asymmetric(11, 1.3),
-        "no symmetry, cut-off 15": lambda: asymmetric(15, 1.8),
-    }
-    header = ["problem", "binned", "steps", "seconds", "gap", "% in likelihood / update / certificate", "GFLOP/s"]
-    table(header, (row(name, make()) for name, make in problems.items()))
-
-
-def _fit_alone(samples: int, exact: bool, threads: int) -> list[str]:
-    torch.set_num_threads(threads)
-    experiment = cq.simulate("photon-addition", samples=samples // 4, detector=cq.Homodyne(0.75))
-    result = quiet_fit(experiment, **PAPER, exact=exact)
-    status = Path("/proc/self/status")  # getrusage would report the parent's peak
-    peak = 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0]) if status.exists() else float("nan")
-    return [f"{samples:,}", "exact" if exact else "default", *_cells(result), f"{peak / 1e9:.2f}"]
-
-
-def samples() -> None:
-    """The reference workload with more samples, each in a new process."""
-    jobs = [(count, exact, torch.get_num_threads()) for exact in (False, True) for count in (400_000, 2_000_000, 10**7)]
-    table(
-        ["samples", "fit", "steps", "seconds", "gap", "peak GB"], (in_parallel(_fit_alone, [job], 1)[0] for job in jobs)
-    )
-
-
-def reading(count: int = 10**7) -> None:
-    """A clean CSV file, hash included."""
-
-    def rows() -> Iterator[list[str]]:
-        block = np.random.default_rng(0).normal(size=(count // 100, 2)).tolist()
-        for name, form in (("6 decimals", "{:.6f},{:.6f}\n"), ("17 digits", "{!r},{!r}\n")):
-            with tempfile.TemporaryDirectory() as folder:
-                data = Path(folder, "a.csv")
-                data.write_text("phase,x\n" + "".join(form.format(*row) for row in block) * 100)
-                Path(folder, "experiment.toml").write_text("[[probe]]\nalpha = 0\nfile = 'a.csv'")
-                started = time.perf_counter()
-                events = cq.load_experiment(folder).events
-                yield [name, f"{events:,}", f"{data.stat().st_size / 1e6:.0f}", f"{time.perf_counter() - started:.1f}"]
-
-    table(["numbers", "rows", "MB", "seconds"], rows())
-
-
 if __name__ == "__main__":
-    parts = (reference, binning, solvers, hard, large, samples, reading, literal, peers.qiskit, peers.cvxpy)
-    run_parts(__doc__, {part.__name__: part for part in parts})
+    import peers  # not at the top, where the release's workers would meet today's private names
+
+    def literal() -> None:
+        peers.literal(timed.reference(0)[0])
+
+    parts = (lab, cavity, reference, busy, command, solvers, large, samples, reading, binning, literal)
+    run_parts(__doc__, {part.__name__: part for part in (*parts, peers.qiskit, peers.cvxpy)})

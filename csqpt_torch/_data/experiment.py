@@ -1,12 +1,13 @@
 """An experiment in memory."""
 
+import copy
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from csqpt_torch._data.probe import Probe
-from csqpt_torch._detectors.base import Detector, Record
+from csqpt_torch._detectors.base import Detector, Record, Samples
 from csqpt_torch._detectors.homodyne import Homodyne
 from csqpt_torch._errors import InputError
 from csqpt_torch._limits import MAX_SAMPLES
@@ -112,3 +113,13 @@ def input_states(experiment: Experiment, levels: int) -> tuple[np.ndarray, np.nd
         name = probe_names(experiment)[kept.argmin()]
         raise InputError(f"{name} has no weight up to the input cut-off {levels - 1}. Raise the cut-off.")
     return states / kept[:, None, None], (1 - kept).clip(0)
+
+
+def as_points(experiment: Experiment) -> Experiment:
+    """The experiment as format 1 understood it, with whole ADC counts taken for exact values."""
+    earlier = copy.copy(experiment)
+    earlier.probes = tuple(map(copy.copy, experiment.probes))
+    for probe in earlier.probes:
+        if isinstance(probe.data, Samples):
+            probe.data = probe.data.as_points()
+    return earlier

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import torch
 
+from csqpt_torch._detectors.lattice import Lattice
 from csqpt_torch._detectors.outcomes import Outcomes, Part, loaded
 from csqpt_torch._physics.hermitian import to_coordinates
 
@@ -43,6 +44,23 @@ class Record(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.events:g} events)"
+
+
+class Samples(Record):
+    """Continuous outcomes, on one or two channels.
+
+    Attributes:
+        lattices: For each channel, the ADC's levels if the values keep to such.
+        sheppard: For each channel, what the values were multiplied by, since the variance of a vacuum file
+            held the ADC's rounding.
+    """
+
+    lattices: tuple[Lattice | None, ...]
+    sheppard: tuple[float, float] = (1.0, 1.0)
+
+    @abstractmethod
+    def as_points(self) -> Self:
+        """The record as format 1 understood it: with no ADC, and so with no correction for one."""
 
 
 @dataclass

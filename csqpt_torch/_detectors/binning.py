@@ -4,21 +4,30 @@ import math
 
 import numpy as np
 
+from csqpt_torch._detectors.lattice import Lattice
 from csqpt_torch._physics.hermite import product_basis_integrals
 
 
-def fine_bins(values: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
-    """The bin of each value, and the edges: multiples of `step` that cover the values."""
+def fine_bins(values: np.ndarray, step: float, lattice: Lattice | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The bin of each value, and the edges: multiples of `step` that cover the values, or the nearest on a lattice."""
+    origin = 0.0
+    if lattice is not None:
+        origin, step = lattice.aligned(origin, step)
+        values = values - origin
     index = np.floor(values * (1 / step)).astype(np.intp)
     low, high = index.min(), index.max()
     index -= low
-    return index, step * np.arange(low, high + 2)
+    return index, origin + step * np.arange(low, high + 2)
 
 
-def coarse_bins(values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def coarse_bins(values: np.ndarray, count: int, lattice: Lattice | None) -> tuple[np.ndarray, np.ndarray]:
     """As `fine_bins`, with `count` bins over the bulk of the values. The outer two are unbounded."""
-    half = min(3.5, 0.4 * count) * max(float(values.std()), 1e-3)
-    low, step = values.mean() - half, 2 * half / count
+    step = 2 * min(3.5, 0.4 * count) * max(float(values.std()), 1e-3) / count
+    if lattice is not None:
+        _, step = lattice.aligned(0.0, step)
+    low = values.mean() - step * count / 2
+    if lattice is not None:
+        low, _ = lattice.aligned(low, step)
     edges = low + step * np.arange(count + 1)
     edges[[0, -1]] = -math.inf, math.inf
     return ((values - low) * (1 / step)).clip(0, count - 1).astype(np.intp), edges

@@ -1,15 +1,16 @@
 """The heterodyne detector, which samples the Husimi function."""
 
+import copy
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from csqpt_torch._detectors.base import Cells, Detector, Record, Shots
+from csqpt_torch._detectors.base import Cells, Detector, Record, Samples, Shots
 from csqpt_torch._detectors.bases import DenseBasis
 from csqpt_torch._detectors.binning import (
     bin_features,
@@ -22,6 +23,7 @@ from csqpt_torch._detectors.binning import (
 )
 from csqpt_torch._detectors.conventions import checked_sign, quadrature_scale
 from csqpt_torch._detectors.doubts import below_limit, thinned
+from csqpt_torch._detectors.lattice import felt, find_lattice, step_average
 from csqpt_torch._detectors.outcomes import GridOutcomes, Part, sample_parts, stacked
 from csqpt_torch._detectors.sampling import draw_husimi
 from csqpt_torch._errors import InputError
@@ -30,7 +32,7 @@ from csqpt_torch._physics.hermite import product_basis, product_basis_rule
 from csqpt_torch._validate import finite_array, real_number
 
 
-class HeterodyneSamples(Record):
+class HeterodyneSamples(Samples):
     """Complex outcomes β. For |α⟩ and an ideal detector the mean is α, and each part has the vacuum variance.
 
     `beta` is held scaled to vacuum variance 1/2, and conjugated if `phase_sign` is −1.
@@ -43,6 +45,13 @@ class HeterodyneSamples(Record):
         if values.ndim != 1:
             raise InputError(f"beta must be one list of complex outcomes (re + 1j * im), got shape {values.shape}.")
         self.beta = (values if checked_sign(phase_sign) == 1 else values.conj()) * quadrature_scale(vacuum_variance)
+        self.lattices = (find_lattice(self.beta.real), find_lattice(self.beta.imag))
+
+    def as_points(self) -> Self:
+        points = copy.copy(self)
+        points.beta = self.beta.real / self.sheppard[0] + 1j * (self.beta.imag / self.sheppard[1])
+        points.lattices = (None, None)
+        return points
 
     @property
     def events(self) -> float:
@@ -102,8 +111,13 @@ class Heterodyne(Detector):
     def outcomes(self, records: dict[int, HeterodyneRecord], dim: int, device: torch.device) -> list[Part]:
         basis = DenseBasis(_basis(dim, self._transmission) / self._stretch**2, device)
 
-        def features(re: Tensor, im: Tensor) -> tuple[Tensor, Tensor]:
-            return product_basis(re / self._stretch, dim), product_basis(im / self._stretch, dim)
+        lattices = {p: r.lattices for p, r in records.items() if isinstance(r, HeterodyneSamples)}
+
+        def basis_at(part: Tensor) -> Tensor:
+            return product_basis(part / self._stretch, dim)
+
+        def features(probe: int, re: Tensor, im: Tensor) -> tuple[Tensor, Tensor]:
+            return step_average(basis_at, re, lattices[probe][0]), step_average(basis_at, im, lattices[probe][1])
 
         samples = {p: (r.beta.real, r.beta.imag) for p, r in records.items() if isinstance(r, HeterodyneSamples)}
         parts = sample_parts(samples, features, basis)
@@ -118,7 +132,8 @@ class Heterodyne(Detector):
         if isinstance(record, HeterodyneGrid):
             return record
         step = self._step(dim, fineness)
-        return HeterodyneGrid.of(fine_bins(record.beta.real, step), fine_bins(record.beta.imag, step))
+        re, im = map(felt, record.lattices)
+        return HeterodyneGrid.of(fine_bins(record.beta.real, step, re), fine_bins(record.beta.imag, step, im))
 
     def coarsened(self, record: HeterodyneRecord, dim: int, fineness: float) -> Record:
         if isinstance(record, HeterodyneSamples):
@@ -136,7 +151,8 @@ class Heterodyne(Detector):
 
     def cells(self, record: HeterodyneRecord, state: np.ndarray) -> Cells:
         if isinstance(record, HeterodyneSamples):
-            record = HeterodyneGrid.of(coarse_bins(record.beta.real, 14), coarse_bins(record.beta.imag, 14))
+            re, im = record.lattices
+            record = HeterodyneGrid.of(coarse_bins(record.beta.real, 14, re), coarse_bins(record.beta.imag, 14, im))
         expected = self._cell_probabilities(record, state) * record.events
         return Cells(record.counts.reshape(1, -1), expected, ["all"], plane_moments(record.re_edges, record.im_edges))
 

@@ -22,6 +22,7 @@ from csqpt_torch._detectors.homodyne_records import (
     swept_histogram,
     tamed,
 )
+from csqpt_torch._detectors.lattice import felt, step_average
 from csqpt_torch._detectors.outcomes import GridOutcomes, Part, sample_parts, stacked
 from csqpt_torch._detectors.sampling import draw_quadratures
 from csqpt_torch._physics.fock import apply_loss, behind_loss, levels_per_mode
@@ -59,10 +60,15 @@ class Homodyne(Detector):
 
     def outcomes(self, records: dict[int, HomodyneRecord], dim: int, device: torch.device) -> list[Part]:
         samples = {p: (tamed(r.phase), r.quadrature) for p, r in records.items() if isinstance(r, HomodyneSamples)}
+        lattices = {p: r.lattices for p, r in records.items() if isinstance(r, HomodyneSamples)}
         if any(record.modes == 2 for record in records.values()):
-            return homodyne_pair.outcomes(samples, self.efficiencies, dim, device)
+            return homodyne_pair.outcomes(samples, lattices, self.efficiencies, dim, device)
+
+        def features(probe: int, phase: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+            return _harmonics(phase, dim), step_average(lambda at: product_basis(at, dim), x, lattices[probe][0])
+
         basis = HarmonicBasis(_profiles(dim, self.efficiencies[0]), device)
-        parts = sample_parts(samples, lambda phase, x: (_harmonics(phase, dim), product_basis(x, dim)), basis)
+        parts = sample_parts(samples, features, basis)
         if grids := {p: r for p, r in records.items() if isinstance(r, HomodyneHistogram)}:
             counts = stacked([grid.counts for grid in grids.values()], device)
             left = stacked([_row_features(grid, dim) for grid in grids.values()], device)
@@ -74,8 +80,11 @@ class Homodyne(Detector):
         if isinstance(record, HomodyneHistogram) or record.modes == 2:
             return record
         step, phase_step = self._steps(dim, fineness)
+        lattice = felt(record.lattices[0])
         if fixed := fixed_phases(record.phase):
-            return fixed_histogram(*fixed, *fine_bins(record.quadrature, step))
+            return fixed_histogram(*fixed, *fine_bins(record.quadrature, step, lattice))
+        if lattice is not None:  # its levels need not lie evenly about zero, so the turn cannot be folded
+            return swept_histogram(record.phase % math.tau, *fine_bins(record.quadrature, step, lattice), phase_step)
         phase = tamed(record.phase)
         turns = np.floor(phase * (1 / math.pi))  # (θ + π, −x) is the same outcome as (θ, x)
         x = record.quadrature * (1 - 2 * (turns.astype(np.int64) & 1))
@@ -98,7 +107,8 @@ class Homodyne(Detector):
             return homodyne_pair.cells(record, self.efficiencies, state)
         else:
             # Not folded to half a turn: a detector's offset shows as a difference between θ and θ + π.
-            bins = coarse_bins(record.quadrature, int(np.clip(math.sqrt(record.events) / 5, 6, _COARSE_BINS)))
+            count = int(np.clip(math.sqrt(record.events) / 5, 6, _COARSE_BINS))
+            bins = coarse_bins(record.quadrature, count, record.lattices[0])
             fixed = fixed_phases(record.phase)
             swept = (record.phase % math.tau, *bins, math.tau / (16 * _SECTORS))
             grid = fixed_histogram(*fixed, *bins) if fixed else swept_histogram(*swept)

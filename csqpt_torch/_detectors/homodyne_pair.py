@@ -10,6 +10,7 @@ from csqpt_torch._detectors.base import Cells, Shots
 from csqpt_torch._detectors.bases import DenseBasis
 from csqpt_torch._detectors.binning import coarse_bins, plane_moments, tally
 from csqpt_torch._detectors.homodyne_records import HomodyneSamples
+from csqpt_torch._detectors.lattice import Lattice, step_average
 from csqpt_torch._detectors.outcomes import Part, sample_parts
 from csqpt_torch._detectors.sampling import draw_quadratures
 from csqpt_torch._errors import InputError
@@ -22,7 +23,11 @@ _SECTORS, _BINS = 4, 6  # of each mode, in the test of fit
 
 
 def outcomes(
-    samples: dict[int, tuple[np.ndarray, np.ndarray]], efficiencies: tuple[float, float], dim: int, device: torch.device
+    samples: dict[int, tuple[np.ndarray, np.ndarray]],
+    lattices: dict[int, tuple[Lattice | None, ...]],
+    efficiencies: tuple[float, float],
+    dim: int,
+    device: torch.device,
 ) -> list[Part]:
     """The likelihood's terms. Each mode's projector is one factor of a sample's POVM element."""
     levels = math.isqrt(dim)
@@ -31,14 +36,20 @@ def outcomes(
     products = np.einsum("aij,bkl->ikjlab", first, second).reshape(dim * dim, dim, dim)
     basis = DenseBasis(products.real + products.imag, device)
 
-    def projector(phase: Tensor, x: Tensor) -> Tensor:
-        n = torch.arange(levels, dtype=x.dtype, device=device)
-        psi, angle = wavefunctions(x, levels), (n[:, None] - n)[..., None] * phase
-        return (psi[:, None] * psi * (angle.cos() + angle.sin())).flatten(0, 1)
+    def products_at(x: Tensor) -> Tensor:
+        psi = wavefunctions(x, levels)
+        return psi[:, None] * psi
 
-    return sample_parts(
-        samples, lambda phase, x: (projector(phase[:, 0], x[:, 0]), projector(phase[:, 1], x[:, 1])), basis
-    )
+    def projector(phase: Tensor, x: Tensor, lattice: Lattice | None) -> Tensor:
+        n = torch.arange(levels, dtype=x.dtype, device=device)
+        angle = (n[:, None] - n)[..., None] * phase
+        return (step_average(products_at, x, lattice) * (angle.cos() + angle.sin())).flatten(0, 1)
+
+    def features(probe: int, phase: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        one, two = (projector(phase[:, mode], x[:, mode], lattices[probe][mode]) for mode in (0, 1))
+        return one, two
+
+    return sample_parts(samples, features, basis)
 
 
 def _after_loss(state: np.ndarray, efficiencies: tuple[float, float]) -> np.ndarray:
@@ -52,7 +63,9 @@ def cells(record: HomodyneSamples, efficiencies: tuple[float, float], state: np.
     levels = math.isqrt(len(state))
     nodes, rule = product_basis_rule(levels)
     psi = wavefunctions(torch.from_numpy(nodes), levels).numpy()
-    (first, first_edges), (second, second_edges) = (coarse_bins(x, _BINS) for x in record.quadrature.T)
+    (first, first_edges), (second, second_edges) = (
+        coarse_bins(record.quadrature[:, mode], _BINS, record.lattices[mode]) for mode in (0, 1)
+    )
     overlaps = [
         np.einsum("vi,mi,ni->vmn", product_basis_integrals(edges, levels) @ rule, psi, psi)
         for edges in (first_edges, second_edges)

@@ -1,24 +1,27 @@
 """Homodyne data: samples, histograms, and the way from one to the other."""
 
+import copy
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from csqpt_torch._detectors.base import Record
+from csqpt_torch._detectors.base import Record, Samples
 from csqpt_torch._detectors.binning import merged_bins, tally
 from csqpt_torch._detectors.conventions import phase_scale, quadrature_scale
+from csqpt_torch._detectors.lattice import find_lattice
 from csqpt_torch._errors import InputError
 from csqpt_torch._validate import count_array, finite_array
 
 _MOST_FIXED_PHASES = 256
 
 
-class HomodyneSamples(Record):
+class HomodyneSamples(Samples):
     """Quadratures with their local-oscillator phases: shape (samples,), or (samples, 2) for two modes.
 
     One `phase` may stand for all the samples. The keywords say how your numbers are meant. The attributes
-    hold them converted to radians and vacuum variance 1/2.
+    hold them converted to radians and vacuum variance 1/2. Whole ADC counts are recognised, and each stands for
+    the step around it.
     """
 
     _row_fields = ("phase", "quadrature")
@@ -34,6 +37,12 @@ class HomodyneSamples(Record):
             raise InputError(f"Give one phase for each quadrature, or one for all: got {theta.shape} for {x.shape}.")
         self.phase = np.broadcast_to(theta, x.shape) * phase_scale(phase_unit, phase_sign)
         self.quadrature = x * quadrature_scale(vacuum_variance)
+        self.lattices = tuple(find_lattice(channel) for channel in np.atleast_2d(self.quadrature.T))
+
+    def as_points(self) -> Self:
+        points = copy.copy(self)
+        points.quadrature, points.lattices = self.quadrature / self.sheppard[: self.modes], (None, None)
+        return points
 
     @property
     def events(self) -> float:

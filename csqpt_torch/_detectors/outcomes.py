@@ -202,23 +202,26 @@ def stacked(arrays: Sequence[np.ndarray], device: torch.device) -> Tensor:
 
 def sample_parts(
     columns: dict[int, tuple[np.ndarray, np.ndarray]],
-    features: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
+    features: Callable[[int, Tensor, Tensor], tuple[Tensor, Tensor]],
     basis: Basis,
 ) -> list[Part]:
-    """Cut each probe's two columns of samples into chunks, and keep the features of as many as fit."""
+    """Cut each probe's two columns of samples into chunks, and keep the features of as many as fit.
+
+    `features` is given the probe's index and the two columns of a chunk.
+    """
     device = basis.device
     scale = _CUDA_SCALE if device.type == "cuda" else 1
     width = sum(basis.shape)
     room = _CACHE_BYTES * scale
 
-    def defer(index: Tensor, first: Tensor, second: Tensor, keep: bool) -> Deferred:
-        uses, kept = itertools.count(), []
+    def defer(probe: int, first: Tensor, second: Tensor, keep: bool) -> Deferred:
+        index, uses, kept = torch.tensor([probe], device=device), itertools.count(), []
 
         def build(counts: Tensor) -> Outcomes:
             if keep and next(uses) == 1:  # a binned fit passes over its samples only once
                 with torch.inference_mode(False):  # autograd will see them too
-                    kept.append(features(first, second))
-            return SampleOutcomes(index, counts, basis, *(kept[0] if kept else features(first, second)))
+                    kept.append(features(probe, first, second))
+            return SampleOutcomes(index, counts, basis, *(kept[0] if kept else features(probe, first, second)))
 
         return Deferred(
             index, first.new_ones(()).expand(1, 1, len(first)), build, _sample_operations(basis, len(first))
@@ -226,9 +229,8 @@ def sample_parts(
 
     parts: list[Part] = []
     for probe, pair in columns.items():
-        index = torch.tensor([probe], device=device)
         chunks = (torch.tensor(column, device=device).split(_CHUNK_VALUES * scale // width) for column in pair)
         for first, second in zip(*chunks, strict=True):
             room -= 8 * width * len(first)
-            parts.append(defer(index, first, second, room > 0))
+            parts.append(defer(probe, first, second, room > 0))
     return parts

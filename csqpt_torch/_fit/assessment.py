@@ -1,5 +1,6 @@
 """From a run to its result: everything that is said about the answer beside the answer itself."""
 
+import copy
 import dataclasses
 import functools
 import platform
@@ -88,6 +89,7 @@ class Assessment:
             settings={**self.settings.plain(), "device": str(self.run.layout.device), "ranks": self.run.ranks.count},
             versions=dict(_versions()),
             sources=dict(experiment.sources),
+            roles=copy.deepcopy(experiment.roles),
         )
 
     def _cropped(self, process: Process) -> Process:

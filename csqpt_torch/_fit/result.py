@@ -58,6 +58,7 @@ class Result:
         settings: The keywords of the fit, with the cut-offs as chosen.
         versions: Of this package and what it ran on.
         sources: The SHA-256 hash of each input file.
+        roles: For each input file, which of its columns played which role, and on what evidence.
     """
 
     process: Process
@@ -83,6 +84,7 @@ class Result:
     sources: dict[str, str]
     residuals: list[Residual]
     history: np.ndarray
+    roles: list[dict[str, Any]] = dataclasses.field(default_factory=list)
 
     @property
     def trusted_n_max(self) -> int | None:
@@ -145,6 +147,7 @@ def load_result(folder: PathLike) -> Result:
 
 
 def _rebuilt(root: Path, summary: dict[str, Any]) -> Result:
+    summary.setdefault("roles", [])  # the first release kept none
     fields = {f.name: summary[f.name] for f in dataclasses.fields(Result) if f.name not in _ARCHIVED}
     files, process = summary["files"], load_process(root / "process.npz")
     uncropped = load_process(root / "uncropped.npz") if "uncropped.npz" in files else process

@@ -12,7 +12,7 @@ from torch import distributed
 
 from csqpt_torch._analysis.profile import ProfileSolver
 from csqpt_torch._analysis.resampling import fit_replicas
-from csqpt_torch._data.experiment import Experiment, checked_experiment, records_of
+from csqpt_torch._data.experiment import Experiment, as_points, checked_experiment, records_of
 from csqpt_torch._errors import InputError, TomographyWarning
 from csqpt_torch._estimation.build import build_likelihood, coarse_parts, interval_records, success_ceiling
 from csqpt_torch._estimation.devices import distributed_ranks
@@ -165,8 +165,10 @@ def _likelihood_behind(experiment: Experiment, result: Result, device: str | tor
     layout, process = settings.model(checked_experiment(experiment), device)._layout, result.uncropped
     if (process.modes, result.heralded) == (experiment.modes, experiment.heralded):
         operator = layout.with_failure(layout.from_dense(process.choi.to(layout.device)))
-        value = build_likelihood(experiment, layout, records_of(experiment)).value(operator)
         attempts = sum(probe.trials or 0 for probe in experiment.probes)
-        if math.isclose(value, result.log_likelihood, rel_tol=1e-9, abs_tol=1e-4 + 1e-14 * attempts):
-            return whole_likelihood(experiment, settings, layout)
+        for reading in (experiment, as_points(experiment)):  # the second, for a result of an earlier release
+            with threads_for(0):
+                value = build_likelihood(reading, layout, records_of(reading)).value(operator)
+            if math.isclose(value, result.log_likelihood, rel_tol=1e-9, abs_tol=1e-4 + 1e-14 * attempts):
+                return whole_likelihood(reading, settings, layout)
     raise InputError("The result was not fitted to this experiment. Give the one that it came from, or fit again.")

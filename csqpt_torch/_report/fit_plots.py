@@ -56,7 +56,8 @@ def histograms(experiment: Experiment, result: Result, probe: int = 0, *, mode: 
 def _rows_to_show(record: Any) -> Iterator[HomodyneHistogram]:
     """Up to three single rows, with phases as near 0°, 90° and 180° as there are."""
     if not isinstance(record, HomodyneHistogram):
-        bins = fine_bins(record.quadrature, float(np.clip(6 / record.events ** (1 / 3), 0.1, 0.4)))
+        width = float(np.clip(6 / record.events ** (1 / 3), 0.1, 0.4))
+        bins = fine_bins(record.quadrature, width, record.lattices[0])
         if (fixed := fixed_phases(record.phase)) and len(fixed[0]) <= record.events / 200:
             record = fixed_histogram(*fixed, *bins)
         else:

@@ -56,12 +56,23 @@ def write_report(experiment: Experiment, result: Result, path: PathLike, *, over
         _listing("Settings", result.settings),
         _listing("Experiment", {"Detector": experiment.detector, **probes}),
         _listing("Input files, with their SHA-256 hashes", result.sources or {"none": "the data were made in Python"}),
+        *([_listing("How the files were read", _roles(result))] if result.roles else []),
         _listing("Versions", result.versions),
         _listing("Numerical checks", {name: f"{value:.2g}" for name, value in checks.items()}),
         "<p>Method: A. Anis and A. I. Lvovsky, New J. Phys. 14, 105021 (2012).</p></body></html>",
     ]
     with atomic_write(path, overwrite=overwrite) as file:
         file.write("\n".join(parts).encode(errors="replace"))
+
+
+def _roles(result: Result) -> dict[str, str]:
+    """Each file's roles, with their evidence."""
+    return {
+        reading["file"]: "; ".join(
+            f"{name}: {role['source']} ({role['evidence']})" for name, role in reading["roles"].items()
+        )
+        for reading in result.roles
+    }
 
 
 def _listing(title: str, entries: Mapping[str, Any]) -> str:

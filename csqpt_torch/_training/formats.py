@@ -10,8 +10,8 @@ CHECKPOINT_FORMAT = 2
 def migrated(state: dict[str, Any], source: PathLike) -> dict[str, Any]:
     """A saved state in today's format.
 
-    A run of format 1 worked on all inputs and on a factor of full width, and goes on so. Its solvers read their own
-    older states.
+    A run of format 1 worked on all inputs and on a factor of full width, and took ADC counts for exact values.
+    It goes on so. Its solvers read their own older states.
     """
     check_version(state.get("format_version"), CHECKPOINT_FORMAT, source)
     if state["format_version"] > 1:
@@ -19,6 +19,7 @@ def migrated(state: dict[str, Any], source: PathLike) -> dict[str, Any]:
     run, table = state["run"], state["intervals"]
     return {
         "format_version": 2,
+        "as_points": True,
         "run": {**run, "narrow": False, "basis": None, "climb": {**run["climb"], "last_tight": 0}},
         "intervals": table and {**table, "solved": table["done"]},
     }

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule
 
-from csqpt_torch._data.experiment import Experiment, checked_experiment
+from csqpt_torch._data.experiment import Experiment, as_points, checked_experiment
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.devices import checked_device, distributed_ranks
 from csqpt_torch._fit.assessment import Assessment, Progress, announced
@@ -76,10 +76,11 @@ class TomographyModule(LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if self._experiment is not None:
             checked_device(self.device)
-            self._run = Run(self._experiment, self._settings, self.model, distributed_ranks(), self._state.get("run"))
+            experiment = as_points(self._experiment) if self._state.get("as_points") else self._experiment
+            self._run = Run(experiment, self._settings, self.model, distributed_ranks(), self._state.get("run"))
             self._run.seconds += self._setup_seconds
             if self._run.ranks.rank == 0:
-                self._assessment = Assessment(self._experiment, self._run)
+                self._assessment = Assessment(experiment, self._run)
             else:
                 self._experiment = None
         if self._state:
@@ -93,7 +94,7 @@ class TomographyModule(LightningModule):
         run = self._started
         optimizer: Any = self.optimizers()
         optimizer.step()
-        self._state = {"format_version": CHECKPOINT_FORMAT, "run": run.state_dict(), "intervals": None}
+        self._state = {**self._state, "format_version": CHECKPOINT_FORMAT, "run": run.state_dict(), "intervals": None}
         with threads_for(run.climb.operations):
             self._log_step(run)
 

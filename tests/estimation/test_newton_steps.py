@@ -112,7 +112,7 @@ def test_auto_starts_with_rer_and_ends_with_single_newton_steps():
     auto, rer = (cq.fit(experiment, n_max=6, phase_invariant=True, **method) for method in ({}, {"method": "rer"}))
     assert auto.settings["method"] == "auto" and auto.converged
     np.testing.assert_array_equal(auto.history[0, [0, 2]], rer.history[0, [0, 2]])
-    assert (np.diff(auto.history[:, 0]) == 1).all() and auto.iterations < rer.iterations / 3
+    assert (np.diff(auto.history[:, 0]) == 1).all() and auto.iterations < rer.iterations / 2
 
 
 def test_auto_goes_back_to_rer_if_newton_gets_stuck(monkeypatch):

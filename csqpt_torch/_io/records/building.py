@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from csqpt_torch._detectors.base import Record
+from csqpt_torch._detectors.base import Record, Samples
 from csqpt_torch._detectors.displaced import ParityCounts, PhotonCounts
 from csqpt_torch._detectors.heterodyne import HeterodyneGrid, HeterodyneSamples
 from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneSamples
@@ -39,6 +39,13 @@ def empty_record(kind: str, modes: int) -> Record:
 
 def build_record(values: Values, calibration: Calibration) -> Record:
     """The record that these roles make up."""
+    record = _record(values, calibration)
+    if isinstance(record, Samples):
+        record.sheppard = calibration.sheppard
+    return record
+
+
+def _record(values: Values, calibration: Calibration) -> Record:
     sign, scaled = calibration.phase_sign, calibration.scaled
     if "even" in values:
         return ParityCounts(values["re"] + 1j * values["im"], values["even"], values["odd"], phase_sign=sign)
