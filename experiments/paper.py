@@ -103,14 +103,14 @@ def cutoff() -> None:
 
 
 def convergence() -> None:
-    """The paper's iterations beside the default, on photon addition."""
+    """The paper's iterations beside ours, on photon addition."""
     experiment = cq.simulate(ADDITION, detector=cq.Homodyne(0.75))
     dilutions = {"plain, μ = 1": 1.0, "diluted, μ = 0.5": 0.5, "diluted, μ = 0.99": 0.99, "over-relaxed": "adaptive"}
     results = {
         label: quiet_fit(experiment, **PAPER, method="rer-plain", dilution=dilution, max_iterations=20_000)
         for label, dilution in dilutions.items()
     }
-    results["default"] = quiet_fit(experiment, **PAPER)
+    results |= {method: quiet_fit(experiment, **PAPER, method=method) for method in ("rer", "auto")}
     top = quiet_fit(experiment, **PAPER, method="newton", tolerance=1e-4).history[-1, 2]
     figure = Figure(figsize=(6.5, 4), layout="constrained")
     plots.convergence(results, ax=figure.subplots())

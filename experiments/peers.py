@@ -71,7 +71,7 @@ def _against(name: str, solve: Any, cases: tuple[tuple[int, float], ...]) -> Ite
         paper = Literal(experiment, n_max, False)
         top = quiet_fit(experiment, n_max=n_max, method="newton", tolerance=1e-4).log_likelihood
         ours = quiet_fit(experiment, n_max=n_max)
-        yield _row("`rer`", binning + ours.seconds, ours.process.choi.numpy(), paper, top)
+        yield _row("`auto`", binning + ours.seconds, ours.process.choi.numpy(), paper, top)
         for label, seconds, choi in solve(experiment, paper):
             failed = [str(n_max), f"{name}{label}", f"{seconds:.2f}", "no solution", ""]
             yield failed if choi is None else _row(f"{name}{label}", binning + seconds, choi, paper, top)

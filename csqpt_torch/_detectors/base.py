@@ -55,7 +55,7 @@ class Samples(Record):
             held the ADC's rounding.
     """
 
-    lattices: tuple[Lattice | None, ...]
+    lattices: tuple[Lattice | None, ...] = (None, None)
     sheppard: tuple[float, float] = (1.0, 1.0)
 
     @abstractmethod

@@ -142,13 +142,19 @@ class Layout:
         values, vectors = torch.linalg.eigh(self.gram(factor))
         return (((vectors * values.rsqrt().unsqueeze(-2)) @ vectors.mH) * self.input_mask) @ factor
 
-    def normalise_smoothly(self, factor: Tensor) -> Tensor:
-        """Another trace-preserving factor, by Cholesky. Unlike `eigh`, it has a gradient where eigenvalues repeat."""
+    def normalise_in_order(self, factor: Tensor) -> Tensor:
+        """Another trace-preserving factor, by Cholesky: each row gives way to those before it.
+
+        Unlike `eigh`, that never waits for the host, and has a gradient where eigenvalues repeat.
+        """
         if self.diagonal_inputs:
             return self.normalise(factor)
-        for _ in range(2):  # the second round removes the rounding errors of an ill-conditioned first
-            factor = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(self.gram(factor)).L, factor, upper=False)
-        return factor
+        return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(self.gram(factor)).L, factor, upper=False)
+
+    def normalise_smoothly(self, factor: Tensor) -> Tensor:
+        """`normalise_in_order` for any factor. A second round removes the rounding of an ill-conditioned first."""
+        once = self.normalise_in_order(factor)
+        return once if self.diagonal_inputs else self.normalise_in_order(once)
 
     def partial_trace(self, operator: Tensor) -> Tensor:
         """Tr_out, shape (..., dim_in, dim_in)."""

@@ -45,7 +45,7 @@ def thin_start(likelihood: Likelihood) -> Tensor:
 
 def thin_stride(likelihood: Likelihood) -> int:
     """Enough steps that the certificate, which needs all of E, takes a small share of the time."""
-    return 20 * int(np.clip(likelihood.layout.size**2 / 25_000, 2, 20))
+    return 20 * int(np.clip(likelihood.layout.size**2 / 64_000, 2, 20))
 
 
 def missing_columns(likelihood: Likelihood, point: Evaluation, tolerance: float) -> Tensor:

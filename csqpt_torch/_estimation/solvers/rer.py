@@ -48,7 +48,7 @@ class AcceleratedRer(Solver):
 
     def step(self) -> Evaluation:
         layout, point = self.layout, self.likelihood.at(self.ahead)
-        repulsion = torch.cholesky_inverse(torch.linalg.cholesky_ex(point.operator + self.softening).L)
+        repulsion = torch.linalg.inv_ex(point.operator + self.softening).inverse
         gradient = torch.addcmul(point.gradient, repulsion, layout.mask, value=self.barrier)
         self._move(point.log_likelihood, layout.multiply(gradient, self.ahead))
         return point
@@ -64,9 +64,10 @@ class AcceleratedRer(Solver):
         self.boldness = torch.where(fell, self.boldness * 0.5, (self.boldness * _RECOVERY).clamp_max(1))
         self.gains = adapted_gains(self.gains, update, self.update)
         self.previous, self.update = value, update
-        anchor = layout.normalise(torch.addcmul(factor, update, (self.gains * self.boldness[..., None])[..., None]))
+        gains = self.gains * self.boldness[..., None]
+        anchor = layout.normalise_in_order(torch.addcmul(factor, update, gains[..., None]))
         velocity = anchor - self.anchor
         uphill = torch.linalg.vecdot((self.metric @ update).flatten(-2), velocity.flatten(-2)).real
         age = self.age * (uphill >= 0)
-        self.ahead = layout.normalise(torch.addcmul(anchor, velocity, (age / (age + 3))[..., None, None]))
+        self.ahead = layout.normalise_in_order(torch.addcmul(anchor, velocity, (age / (age + 3))[..., None, None]))
         self.anchor, self.age = anchor, age + 1
