@@ -92,7 +92,7 @@ def _displaced_kets(beta: tuple[complex, ...], dim: int) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=2)
-def _coordinates(detector: "_DisplacedDetector", beta: tuple[complex, ...], outcomes: int, dim: int) -> np.ndarray:
+def _coordinates(detector: "DisplacedDetector", beta: tuple[complex, ...], outcomes: int, dim: int) -> np.ndarray:
     """The POVM elements. They are built once for each |β|, and once for probes that share a grid.
 
     Loss after a displacement by β is the same as loss before one by √η β. Turning β by φ multiplies the element
@@ -105,7 +105,7 @@ def _coordinates(detector: "_DisplacedDetector", beta: tuple[complex, ...], outc
     return coordinates.reshape(len(beta), outcomes, -1)
 
 
-class _DisplacedDetector(DiscreteDetector):
+class DisplacedDetector(DiscreteDetector):
     efficiency: float
     setting: ClassVar[str | None] = "displacements"
 
@@ -160,7 +160,7 @@ class _DisplacedDetector(DiscreteDetector):
 
 
 @dataclass(frozen=True)
-class Parity(_DisplacedDetector):
+class Parity(DisplacedDetector):
     """Displaces by −β, loses 1 − `efficiency` of the photons, and reads the parity of the rest.
 
     `readout_error` is the chance that the wrong parity is reported, or a pair: even read as odd, odd read as even.
@@ -203,7 +203,7 @@ class Parity(_DisplacedDetector):
 
 
 @dataclass(frozen=True)
-class Counting(_DisplacedDetector):
+class Counting(DisplacedDetector):
     """Displaces by −β, loses 1 − `efficiency` of the photons, and counts the rest.
 
     With `saturation` = s, the outcome s stands for s photons or more. A click detector has saturation 1.

@@ -8,6 +8,9 @@ import csqpt_torch as cq
 from csqpt_torch._analysis.fit_test import Residual
 from csqpt_torch._analysis.interval_table import TableIntervals
 from csqpt_torch._cli.arguments import parser
+from csqpt_torch._detectors.base import Detector, Record, Samples
+from csqpt_torch._detectors.discrete import DiscreteDetector, Table
+from csqpt_torch._detectors.displaced import DisplacedDetector
 from csqpt_torch._estimation.diagnostics import Diagnostics
 from csqpt_torch._fit.planning import Design, Plan
 from csqpt_torch._fit.result import Fidelity
@@ -15,6 +18,7 @@ from csqpt_torch._fit.settings import checked_settings
 from csqpt_torch._fit.uncertainty import Interval
 
 RETURNED = (Design, Diagnostics, Fidelity, Interval, Plan, Residual, TableIntervals)
+SEAMS = (Detector, DiscreteDetector, DisplacedDetector, Record, Samples, Table)  # they serve the fit; not public
 
 
 def describe(name, value):
@@ -25,7 +29,9 @@ def describe(name, value):
         yield from (f"{name}.{field}" for field in fields)
         for member, item in vars(value).items():
             hook = any(
-                hasattr(base, member) for base in value.__mro__ if base.__module__.startswith(("torch", "light"))
+                hasattr(base, member) or member in getattr(base, "__annotations__", ())
+                for base in value.__mro__
+                if base.__module__.startswith(("torch", "light")) or (base in SEAMS and member not in ("events", "kind"))
             )
             if not (member.startswith("_") or hook or member in fields):
                 yield from describe(f"{name}.{member}", getattr(item, "__func__", item))
