@@ -14,7 +14,7 @@ EXPERIMENT_FORMAT = 1
 LAYOUTS = ("samples", "column-per-phase", "histogram", "histogram-matrix")
 
 TEXT_KEYS = ("delimiter", "decimal", "encoding")
-READING_KEYS = (*TEXT_KEYS, "skip_lines", "variable", "sheet", "columns", "transpose", "layout")
+READING_KEYS = (*TEXT_KEYS, "skip_lines", "variable", "sheet", "columns", "transpose", "layout", "apply_scale")
 PHASE_KEYS = ("phase", "phase_file", "phase_unit", "phase_width")
 FILE_KEYS = ("file", *PHASE_KEYS, *READING_KEYS)
 PROBE_KEYS = ("alpha", "ket", "rho_file", "trials", "success_probability", "label", "files", *FILE_KEYS)
@@ -118,6 +118,7 @@ _CHECKS: dict[str, Callable[[Any, str], Any]] = {
     "delimiter": _delimiter,
     "encoding": _encoding,
     "transpose": flag,
+    "apply_scale": flag,
     "phase": _phases,
     "alpha": complex_numbers,
     "ket": complex_numbers,

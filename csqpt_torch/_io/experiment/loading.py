@@ -25,6 +25,7 @@ from csqpt_torch._io.experiment.toml_text import read_toml
 from csqpt_torch._io.records.building import build_record, empty_record, joined
 from csqpt_torch._io.records.calibration import Calibration, measured_calibration
 from csqpt_torch._io.records.damage import check_damage, check_density, first_placeholder
+from csqpt_torch._io.records.packing import Packings
 from csqpt_torch._io.records.units import SignalUnits, phase_units, to_radians
 from csqpt_torch._io.roles.homodyne import read_homodyne
 from csqpt_torch._io.roles.phases import PhaseEvidence, doubt_phases_of_files
@@ -109,6 +110,8 @@ class _Loader:
         self.modes = self._modes()
         self.requests = Requests(folder, reading, self.detector.kind, self._phase_file)
         self.signal_units = SignalUnits(self.keys.get("vacuum_variance"), "vacuum_file" in self.keys)
+        self.added_noise = getattr(self.detector, "added_noise", 0.0)
+        self.packings = Packings(has_vacuum_variance="vacuum_variance" in self.keys, added_noise=self.added_noise)
         self.phase_evidence = PhaseEvidence()
         self.readings: list[Reading] = []
         self.number: int | None = None  # of the probe that is being read
@@ -154,8 +157,9 @@ class _Loader:
         piece = read_vacuum(self.folder.read(spec), spec, self.detector.kind, self.modes)
         piece.drop_missing()
         check_damage(piece)
+        self.packings.take_vacuum(piece, spec)
         self.signal_units.take(piece, is_vacuum=True)
-        calibration = measured_calibration(piece, getattr(self.detector, "added_noise", 0.0), sign)
+        calibration = measured_calibration(piece, self.added_noise, sign)
         self._record(piece, "vacuum_file")
         return calibration
 
@@ -172,7 +176,7 @@ class _Loader:
         with _in_memory(label):
             specs = self.requests.data_files(entry, items, self.modes)
             self._check_strays(specs, names)
-            pieces = [self._data_file(spec) for spec in specs]
+            pieces = [self._data_file(spec, calibration) for spec in specs]
             if pieces:
                 values = joined(pieces)
                 self.folder.warnings += doubt_phases_of_files(pieces, values, label)
@@ -194,7 +198,7 @@ class _Loader:
         self._record(piece, "phase_file")
         return piece
 
-    def _data_file(self, spec: FileSpec) -> Piece:
+    def _data_file(self, spec: FileSpec, calibration: Calibration) -> Piece:
         """The way of a data file: a table, its roles, their checks, and the project's units."""
         table, kind = self.folder.read(spec), self.detector.kind
         if kind == "homodyne":
@@ -209,6 +213,7 @@ class _Loader:
         self.phase_evidence.judge(piece, units)
         to_radians(piece, units)
         if kind.endswith("dyne"):
+            self.packings.take(piece, spec, calibration)
             self.signal_units.take(piece)
         self._record(piece, "data")
         self._check_repeat(piece, spec)

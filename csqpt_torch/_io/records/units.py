@@ -12,7 +12,7 @@ from csqpt_torch._io.roles.piece import PLANE_EDGES, Piece
 from csqpt_torch._io.tables import units
 from csqpt_torch._io.tables.table import FileSpec
 
-_SIGNAL_ROLES = ("quadrature", "quadrature1", "quadrature2", "re", "im", "beta", "low", "high", "edges", *PLANE_EDGES)
+SIGNAL_ROLES = ("quadrature", "quadrature1", "quadrature2", "re", "im", "beta", "low", "high", "edges", *PLANE_EDGES)
 _STATED_VARIANCE = re.compile(r"(?i)vacuum[ _]?variance[\s:=,;]+(\d*\.?\d+(?:e[-+]?\d+)?)(?:/([24]))?(?![\d,/])")
 _FEWEST_FOR_VARIANCE = 200
 _NEARLY_ONE = 0.8  # no file as quiet as this suggests that the vacuum's variance is 1
@@ -74,7 +74,7 @@ class SignalUnits:
         if not self.has_vacuum_file:
             piece.warnings += self._contradiction(piece)
         for name, role in piece.roles.items():
-            if name not in _SIGNAL_ROLES or not units.is_known_unit(role.unit):
+            if name not in SIGNAL_ROLES or not units.is_known_unit(role.unit):
                 continue
             if not units.is_signal_unit(role.unit) or role.unit in units.POWERS:
                 message = (
@@ -85,7 +85,7 @@ class SignalUnits:
                     raise InputError(message)
                 piece.warnings.append(message)
                 continue
-            channel = int(name in ("quadrature2", "im", "im_low", "im_high"))
+            channel = channel_of(name)
             volts = units.VOLTS.get(role.unit)
             role.unit = units.standard_unit(role.unit)
             if volts and is_vacuum:
@@ -95,7 +95,7 @@ class SignalUnits:
                 continue
             self._files.setdefault(role.unit, piece.table.file)
             if role.unit == "SNU" and name in piece.sampled and len(piece.values[name]) >= _FEWEST_FOR_VARIANCE:
-                self._quietest = min(self._quietest, _noise_variance(piece, name))
+                self._quietest = min(self._quietest, noise_variance(piece, name))
 
     def _contradiction(self, piece: Piece) -> list[str]:
         """A warning if a comment or an attribute gives another vacuum variance than the one that is used."""
@@ -129,18 +129,24 @@ class SignalUnits:
         return []
 
 
+def channel_of(role: str) -> int:
+    """0 for the first mode or the real part, and 1 for the second or the imaginary part."""
+    return int(role in ("quadrature2", "im", "im_low", "im_high"))
+
+
 def _rescale(piece: Piece, name: str, factor: float) -> None:
-    parts = {"beta": ("re", "im"), "edges": ("low", "high")}.get(name, (name,))
-    if name == "quadrature" and name not in piece.values:
-        parts = ("low", "high")
-    for part in parts if factor != 1 else ():
+    for part in piece.parts(name) if factor != 1 else ():
         piece.values[part] = piece.values[part] * factor
 
 
-def _noise_variance(piece: Piece, name: str) -> float:
+def noise_variance(piece: Piece, name: str) -> float:
     """The variance about the mean, which for homodyne data is a sinusoid in the phase."""
-    x = shapes.some(piece.values[name])
-    partner = name.replace("quadrature", "phase")
-    phase = shapes.some(piece.values[partner]) if partner != name and partner in piece.values else np.zeros_like(x)
-    terms = np.stack([np.ones_like(x), np.cos(phase), np.sin(phase)], axis=1)
-    return float(np.var(x - terms @ np.linalg.lstsq(terms, x)[0]))
+    part = piece.parts(name)[0]
+    x = shapes.some(piece.values[part])
+    partner = "phase" if part in ("low", "high") else part.replace("quadrature", "phase")
+    phase = shapes.some(piece.values[partner]) if partner != part and partner in piece.values else np.zeros_like(x)
+    counts = shapes.some(piece.values["count"]) if "count" in piece.values else np.ones_like(x)
+    weights = np.sqrt(np.where(np.isfinite(x), counts, 0))  # the outer edges of bins may be infinite
+    terms = np.stack([np.ones_like(x), np.cos(phase), np.sin(phase)], axis=1) * weights[:, None]
+    x = np.where(weights > 0, x, 0) * weights
+    return float(np.sum((x - terms @ np.linalg.lstsq(terms, x)[0]) ** 2) / (weights @ weights or 1))

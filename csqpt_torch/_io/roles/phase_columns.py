@@ -87,7 +87,8 @@ def read_phase_columns(table: Table, spec: FileSpec) -> Piece:
         return f"{table.place(first_row + entry - starts[column])}, {table.title(indices[column])}"
 
     unit = table.units.get(indices[0], "") if any(headers) else table.unit(indices[0])
-    roles = {"phase": role, "quadrature": Role(f"{len(columns)} columns", Basis.LAYOUT, unit)}
+    packing = table.packings.get(indices[0])
+    roles = {"phase": role, "quadrature": Role(f"{len(columns)} columns", Basis.LAYOUT, unit, packing=packing)}
     values = {"phase": np.repeat(phases, lengths), "quadrature": np.concatenate(columns)}
     piece = Piece(table, values, roles, place, sampled=("quadrature",))
     piece.notes.append(f"a column for each of the {len(phases)} phases, from {phases.min():g} to {phases.max():g}")

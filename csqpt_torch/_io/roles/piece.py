@@ -11,7 +11,7 @@ from csqpt_torch._io.roles.assignment import Basis, Choice, assign, columns_line
 from csqpt_torch._io.roles.columns import named
 from csqpt_torch._io.roles.shapes import even_step, looks_like_phases, why_not_samples
 from csqpt_torch._io.tables.names import SYNONYMS, words_in
-from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._io.tables.table import FileSpec, Packing, Table
 
 PLANE_EDGES = ("re_low", "re_high", "im_low", "im_high")
 _EDGES = ("low", "high", "edges", *PLANE_EDGES)
@@ -27,6 +27,7 @@ class Role:
     basis: Basis
     unit: str = ""  # as the file spells it
     support: str = ""  # what the values add
+    packing: Packing | None = None
 
     @property
     def evidence(self) -> str:
@@ -45,6 +46,12 @@ class Piece:
     settled_by: str = ""  # the line of TOML that states these roles
     notes: list[str] = field(default_factory=list)  # more on how the table was understood
     warnings: list[str] = field(default_factory=list)
+
+    def parts(self, role: str) -> tuple[str, ...]:
+        """The arrays that hold a role's numbers."""
+        if role in self.values:
+            return (role,)
+        return ("re", "im") if role == "beta" else ("low", "high")
 
     def drop_missing(self) -> None:
         """Leave out the samples that the file itself marks as missing."""
@@ -94,7 +101,8 @@ def by_roles(
         values = {role: array.ravel() for role, array in values.items()}
     indices = {role: choice.index for role, choice in found.items()}
     described = {
-        role: Role(table.title(each.index), each.basis, table.unit(each.index)) for role, each in found.items()
+        role: Role(table.title(each.index), each.basis, table.unit(each.index), packing=table.packings.get(each.index))
+        for role, each in found.items()
     }
     piece = Piece(table, values, described, _places(table, shape, aligned), sampled, columns_line(table, indices))
     if sampled and spec.layout is None and not spec.skip_lines:

@@ -28,11 +28,24 @@ class FileSpec:
     encoding: str | None = None
     skip_lines: int = 0
     transpose: bool | None = None
+    apply_scale: bool | None = None  # to the quadratures; None leaves it to the data
     phase: np.ndarray | None = None  # given from outside the file
     phase_source: str = "`phase`"  # what gave them, in words
     phase_width: float | None = None
     phase_unit: str | None = None  # of this file alone
     stated_unit: str = ""  # what the file's name, or the header of its phase file, says of the phases
+
+
+@dataclass(frozen=True)
+class Packing:
+    """How a column's values came from the stored numbers: stored × scale + offset."""
+
+    scale: float
+    offset: float
+    whole: bool  # whether integers are stored
+
+    def __str__(self) -> str:
+        return f"scale_factor = {self.scale:g}" + (f" and add_offset = {self.offset:g}" if self.offset else "")
 
 
 @dataclass
@@ -50,6 +63,7 @@ class Table:
     variables: bool = False
     hints: list[str] | None = None  # the words of a comment that may be a header, or may be a title
     units: dict[int, str] = field(default_factory=dict)  # by column: from a row of units, or an attribute
+    packings: dict[int, Packing] = field(default_factory=dict)  # by column, and already applied
     remarks: list[str] = field(default_factory=list)  # titles, comments and text attributes
     sizes: list[int] = field(default_factory=list)  # of each variable, known without reading it
     nested: set[int] = field(default_factory=set)  # variables inside cells and struct arrays
@@ -171,6 +185,8 @@ class Table:
         # What an array says of itself holds for each of its columns, whichever way it is turned.
         if self.filled:
             turned.filled = set(range(turned.width))
+        if self.packings:
+            turned.packings = dict.fromkeys(range(turned.width), self.packings[0])
         if self.doubts:
             turned.doubts = dict.fromkeys(range(turned.width), self.doubts[0])
         if len(self.units) == self.width and len(set(self.units.values())) == 1:

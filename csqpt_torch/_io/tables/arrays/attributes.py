@@ -11,6 +11,7 @@ import numpy as np
 
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.arrays.contents import NUMERIC
+from csqpt_torch._io.tables.table import Packing
 from csqpt_torch._io.tables.units import unit_in_cell
 
 Attributes = Mapping[str, Any]
@@ -78,6 +79,14 @@ def unclear_scaling(attributes: Attributes) -> str:
             if key not in PACKING and pattern.fullmatch(key) and (_numbers(value) != neutral).any():
                 return f"{key} = {_numbers(value)[0]:g}"
     return ""
+
+
+def packing(attributes: Attributes, whole: bool) -> Packing | None:
+    """The scale and offset that `unpacked` applies, if they change anything and can be undone."""
+    scale, offset = _numbers(attributes.get("scale_factor", 1)), _numbers(attributes.get("add_offset", 0))
+    if scale.size != 1 or offset.size != 1 or not scale[0] or (scale[0], offset[0]) == (1, 0):
+        return None
+    return Packing(float(scale[0]), float(offset[0]), whole)
 
 
 def unpacked(stored: np.ndarray, attributes: Attributes, what: str) -> np.ndarray:

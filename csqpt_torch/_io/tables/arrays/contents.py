@@ -21,6 +21,7 @@ class Variable:
     identity: Hashable | None = None  # the same for all the names of one array
     nested: bool = False  # inside a cell or struct array
     doubt: str = ""  # what the file says of it that cannot be applied
+    whole: bool = False  # stored as integers
 
 
 @dataclass
@@ -36,7 +37,7 @@ class Contents:
     def add(self, path: str, dtype: np.dtype, variable: Variable) -> None:
         """A numeric array itself, or each numeric field of a structured one."""
         if dtype.kind in NUMERIC:
-            self.variables[path] = variable
+            self.variables[path] = replace(variable, whole=dtype.kind in "iu")
         fields = dtype.names or ()
         for position, name in enumerate(fields):
             part = replace(

@@ -118,6 +118,8 @@ def _describe(table: Table, columns: list[int], name: str, variable: Variable) -
         table.units.update(zip(columns, units, strict=True))
     elif len(units) == 1:
         table.units.update(dict.fromkeys(columns, units[0]))
+    if packing := attributes.packing(variable.attributes, variable.whole):
+        table.packings.update(dict.fromkeys(columns, packing))
     if attributes.declares_missing(variable.attributes):
         table.filled.update(columns)
     if doubt := variable.doubt or attributes.unclear_scaling(variable.attributes):
