@@ -124,3 +124,47 @@ def test_a_scale_that_follows_no_convention_is_named(tmp_path):
     with h5py.File(tmp_path / "a.h5", "a") as file:
         file.attrs["scale_factor"] = 2.0
     assert "scale_factor on the group" in load(tmp_path, "file = 'a.h5'").warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("comment", "scale"),
+    [
+        *[(text, PI) for text in ("phi in units of pi", "phase: units of pi", "θ: multiples of π")],
+        *[(text, DEG) for text in ("phase: degrees", "units: phase=deg, x=arb", "LO phase was set in degrees")],
+        *[
+            (text, 1)
+            for text in ("waveplate angle in degrees", "angle in deg = 22.5", "phase = pi", "pump phase (deg)")
+        ],
+    ],
+)
+def test_a_comment_above_or_below_gives_the_unit_unless_it_is_a_setting(tmp_path, comment, scale):
+    text = table(SWEEP * scale, VACUUM, header="phase,x")
+    assert_holds(read(tmp_path, f"# {comment}\n{text}"), x=VACUUM)
+    assert_holds(read(tmp_path, f"{text}# {comment}\n"), x=VACUUM)
+
+
+def test_per_cent_are_no_radians_and_channel_a_is_no_current(tmp_path):
+    with pytest.raises(cq.InputError, match="'%'"):
+        read(tmp_path, table(100 * SWEEP * TURNS, VACUUM, header="phase (%),x"))
+    assert_holds(read(tmp_path, table(VACUUM, header="A"), "phase = 0"), phase=0, x=VACUUM)
+
+
+@pytest.mark.parametrize("comment", ["quadratures in shot-noise units", "units: SNU", "normalised to shot noise"])
+def test_shot_noise_units_in_a_comment(tmp_path, comment):
+    text = table(SWEEP, LIGHT * 2**0.5, header=f"# {comment}\nphase,x")
+    assert "vacuum_variance = 1" in read(tmp_path, text).warnings[0]
+    assert_holds(read(tmp_path, text, detector="vacuum_variance = 1"))
+    assert_holds(read(tmp_path, table(SWEEP, LIGHT, header=f"# {comment}\nphase,x")))
+
+
+def test_quadratures_that_contradict_the_declared_unit(tmp_path):
+    for scale, declared, right in [(DEG, "rad", "deg"), (1, "deg", "rad")]:
+        text = table(SWEEP * scale, LIGHT)
+        with pytest.raises(cq.InputError, match=f'seems to need phase_unit = "{right}"'):
+            read(tmp_path, text, detector=f"phase_unit = '{declared}'")
+        assert_holds(read(tmp_path, text, detector=f"phase_unit = '{right}'"))
+
+
+def test_the_number_of_a_segment_is_not_silently_radians(tmp_path):
+    text = table(np.arange(1500) // 125, VACUUM)
+    assert "number of a segment" in read(tmp_path, text).warnings[0]

@@ -112,7 +112,7 @@ class _Loader:
         self.signal_units = SignalUnits(self.keys.get("vacuum_variance"), "vacuum_file" in self.keys)
         self.added_noise = getattr(self.detector, "added_noise", 0.0)
         self.packings = Packings(has_vacuum_variance="vacuum_variance" in self.keys, added_noise=self.added_noise)
-        self.phase_evidence = PhaseEvidence()
+        self.phase_evidence = PhaseEvidence(self.keys.get("phase_unit"))
         self.readings: list[Reading] = []
         self.number: int | None = None  # of the probe that is being read
         self.placeholders: dict[int, str] = {}

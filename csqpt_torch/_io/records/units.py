@@ -14,9 +14,11 @@ from csqpt_torch._io.tables.table import FileSpec
 
 SIGNAL_ROLES = ("quadrature", "quadrature1", "quadrature2", "re", "im", "beta", "low", "high", "edges", *PLANE_EDGES)
 _STATED_VARIANCE = re.compile(r"(?i)vacuum[ _]?variance[\s:=,;]+(\d*\.?\d+(?:e[-+]?\d+)?)(?:/([24]))?(?![\d,/])")
+_SHOT_NOISE_REMARK = re.compile(r"(?i)\bsnu\b|shot.?noise.units?|normali[sz]ed to (the )?(shot.?noise|vacuum)")
 _FEWEST_FOR_VARIANCE = 200
 _NEARLY_ONE = 0.8  # no file as quiet as this suggests that the vacuum's variance is 1
 _SHOT_NOISE_VARIANCES = (0.25, 0.5, 1.0)  # what different labs mean by shot-noise units
+_MEANINGS = "In shot-noise units the vacuum has the variance 1 in most labs, and 0.5 or 0.25 in some."
 
 
 def phase_units(piece: Piece, spec: FileSpec, declared: str | None) -> dict[str, str]:
@@ -68,12 +70,15 @@ class SignalUnits:
         self._files: dict[str, str] = {}  # a file for each unit
         self._vacuum_volts: dict[int, float] = {}  # the unit of each channel of vacuum_file
         self._quietest = np.inf  # the least variance in a file that is in shot-noise units
+        self._remarked: dict[str, float] = {}  # the variance of each file that only a remark puts in such units
 
     def take(self, piece: Piece, *, is_vacuum: bool = False) -> None:
         """Note a piece's units, and bring its voltages to the unit of the vacuum's."""
         if not self.has_vacuum_file:
             piece.warnings += self._contradiction(piece)
         for name, role in piece.roles.items():
+            if name in SIGNAL_ROLES and not role.unit and any(map(_SHOT_NOISE_REMARK.search, piece.table.remarks)):
+                self._remarked[piece.table.file] = noise_variance(piece, name)
             if name not in SIGNAL_ROLES or not units.is_known_unit(role.unit):
                 continue
             if not units.is_signal_unit(role.unit) or role.unit in units.POWERS:
@@ -114,19 +119,29 @@ class SignalUnits:
         uses = [f"{file} is in {unit}" for unit, file in self._files.items()]
         if len(uses) > 1:
             raise InputError(f"{', but '.join(uses)}. Save all files in one unit.")
-        if not uses or self.has_vacuum_file:
+        if self.has_vacuum_file:
             return []
+        if not uses:
+            return self._doubt_remarks()
         if "SNU" not in self._files:
             advice = "but was read as if the vacuum variance were 1/2. Set vacuum_file or vacuum_variance."
             return [f"{uses[0]}, {advice}"] if self.vacuum_variance is None else []
-        meanings = "In shot-noise units the vacuum has the variance 1 in most labs, and 0.5 or 0.25 in some."
         if self.vacuum_variance is None:
-            raise InputError(f"{uses[0]}. {meanings} Say which in [detector], as in vacuum_variance = 1.")
+            raise InputError(f"{uses[0]}. {_MEANINGS} Say which in [detector], as in vacuum_variance = 1.")
         given = float(np.max(np.asarray(self.vacuum_variance, dtype=float)))
         usual = any(abs(given / variance - 1) < 0.2 for variance in _SHOT_NOISE_VARIANCES)
         if not usual or (given < _NEARLY_ONE < self._quietest < np.inf):
-            return [f"{uses[0]}, but was read with vacuum_variance = {given:g}. {meanings} Check it."]
+            return [f"{uses[0]}, but was read with vacuum_variance = {given:g}. {_MEANINGS} Check it."]
         return []
+
+    def _doubt_remarks(self) -> list[str]:
+        """A remark may be about something else, so it counts only where the data suggest a variance of 1 too."""
+        if self.vacuum_variance is not None or min(self._remarked.values(), default=0) < _NEARLY_ONE:
+            return []
+        return [
+            f"{next(iter(self._remarked))} speaks of shot-noise units, but was read as if the vacuum variance were 1/2. "
+            f"{_MEANINGS} Say which in [detector], as in vacuum_variance = 1."
+        ]
 
 
 def channel_of(role: str) -> int:

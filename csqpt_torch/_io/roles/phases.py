@@ -39,7 +39,8 @@ class _Doubt:
 class PhaseEvidence:
     """Judges the phases of each file of an experiment, and keeps what one file can say for another."""
 
-    def __init__(self) -> None:
+    def __init__(self, declared_unit: str | None) -> None:
+        self._declared_unit = declared_unit
         self._confirmed: list[tuple[Sweep, str]] = []
         self._doubts: list[_Doubt] = []
 
@@ -76,7 +77,8 @@ class PhaseEvidence:
         if partner and partner_unnamed:
             why = f"nothing shows that {partner.source} depends on it, as a quadrature would"
             self._doubts.append(_Doubt(column, partner, _message(piece, name, why, fatal=True), fatal=True))
-        if _in_the_other_unit(column, trend, unit) and role.basis is not Basis.LAST:
+        is_contradicted = refuted and unit == self._declared_unit and _unit_followed(trend, unit)
+        if _in_the_other_unit(column, trend, unit) and role.basis is not Basis.LAST and not is_contradicted:
             role.support = "it covers an angle in another unit"  # which the detector's review names
         elif trend and refuted:
             _refute(piece, name, unit, column, trend)
@@ -112,12 +114,23 @@ def _is_refuted(column: Sweep, trend: Trend, radians: float) -> bool:
     return fit.refuted or (fit.far_off and not column.settings and not column.covers_an_angle(radians))
 
 
+def _unit_followed(trend: Trend | None, unit: str) -> str | None:
+    """Degrees in place of radians, or the reverse, if the quadratures follow the column in that unit."""
+    other = {"rad": "deg", "deg": "rad"}.get(unit)
+    if trend is None or other is None:
+        return None
+    fit = trend.as_phase(RADIANS[other])
+    return other if fit.confirmed and not fit.strained else None
+
+
 def _refute(piece: Piece, name: str, unit: str, column: Sweep, trend: Trend) -> None:
     """Refuse a column that the quadratures plainly do not follow. Warn if all else says that it is the phase."""
     basis, radians = piece.roles[name].basis, RADIANS[unit]
     why = f"the quadratures repeat every {trend.period:.3g} of it, where a turn is {math.tau / radians:.4g} {unit}"
     if column.counter:
         why = "it counts the rows, and the quadratures do not follow it"
+    elif other := _unit_followed(trend, unit):
+        why += f', so it seems to need phase_unit = "{other}"'
     like_a_phase = column.covers_an_angle(radians) and column.span * radians < TWO_TURNS
     if basis not in _STATED and not (like_a_phase and basis in (Basis.NAME, Basis.POSITION)):
         raise InputError(_message(piece, name, why, fatal=True))
@@ -199,6 +212,8 @@ def _objection(column: Sweep, basis: Basis, unit: str) -> tuple[str, bool] | Non
         return _UNSUPPORTED, True
     if column.is_noise:
         return "it scatters as noise does", True
+    if column.settings and column.gap == 1 and unit == "rad" and span > math.pi and not (column.sample % 1).any():
+        return "it takes whole numbers one after the other, as the number of a segment or a step does", False
     if column.settings or len(column.sample) < _FEWEST_ROWS:
         return None
     return _UNSUPPORTED, span < shapes.SHORTEST_SWEEP or (unit == "rad" and not (column.sample % 1).any())

@@ -70,10 +70,20 @@ _CHANNEL = re.compile(
 _BRACKETED = re.compile(r"(.*?)\s*[(\[{]\s*(.*?)\s*[)\]}]+(.*)")
 _SPELT_OUT = re.compile(r"(.*?)(?:/|(?:^|[\s_])(?:in|over|div)[\s_])\s*(.+)")
 _SUFFIXED = re.compile(rf"(.+?)(?:[\s_,]+|(?=°))({'|'.join(SUFFIXES)})|(.+?)(deg|degrees|(?<!m)rad|radians|mrad)")
-_UNIT_IN_WORDS = re.compile(r"\b(?:phase|theta|angle)s?(?: is| are)?\W*(?:units?|in)\b[\s:=,;]*([^,;:.()]+)")
+_UNIT_IN_WORDS = re.compile(
+    r"\b(?:phase|theta|phi|θ|φ|angle)s?(?: values?)?(?: is| are| was| were)?(?: given| set| measured| stored| saved)?"
+    r"\W*(?:units?(?: of)?|in|(?=multiples of))\b[\s:=,;]*([^,;:.()]+)"
+)
+# Not π: "phase = pi" gives a value.
+_UNIT_AS_VALUE = re.compile(r"\b(?:phase|theta|phi|θ|φ)s?\s*[:=]\s*(deg\w*|m?rad\w*|turns)\b")
+# The angle of something else, or one with a single value, is a setting of the apparatus.
+_OTHER_ANGLE = re.compile(
+    r"(?:plate|hwp|qwp|polari[sz]\w+|crystal|mirror|grating|incidence|tilt|pump|squeez\w+)\W*(?:phase|theta|phi|angle)"
+    r"|\b(?:deg|m?rad)\w*\s*[:=,;]\s*[-+]?[\d.]+\W*$"
+)
 # Not where a number follows: "Phase (deg): 45" is an instrument's setting.
 _UNIT_IN_BRACKETS = re.compile(
-    r"\b(?:phase|theta)s?\s*[(\[/]\s*([^\s)\],;]+)[)\]]?(?![^\s)\],;]|[)\]]|[\s:=,;]*[-+.]?\d)"
+    r"\b(?:phase|theta|phi|θ|φ)s?\s*[(\[/]\s*([^\s)\],;]+)[)\]]?(?![^\s)\],;]|[)\]]|[\s:=,;]*[-+.]?\d)"
 )
 _PHASE_HEADER = re.compile(
     rf"(?:(?:{'|'.join(_PHASE.split())})[\s_=:]+|x[\s_]+(?=[-+\d.,]+\s*(?:°|deg|rad)))?"
@@ -93,7 +103,8 @@ def parse_name(name: str) -> tuple[str, str]:
     """
     text = folded(name)
     match = _BRACKETED.fullmatch(text)
-    if _letters(text) in _KNOWN and "°" not in text and not (match and match[2] in TIMES):  # "phase (s)" is no plural
+    has_unit = "°" in text or (match and match[2] in (*TIMES, "%"))  # "phase (s)" is no plural
+    if _letters(text) in _KNOWN and not has_unit:
         return _letters(text), ""
     if match and (not match[3] or is_known_unit(match[2])):
         return _letters(match[1] + match[3]), match[2].removeprefix("in ")
@@ -155,8 +166,8 @@ def phase_unit_in_remarks(remarks: list[str]) -> str:
     for remark in remarks:
         text = folded(remark).replace("_", " ")
         mentioned = {angle_unit(word) for word in re.findall(r"deg\w*|\bm?rad\w*", text)} - {None}
-        found = _UNIT_IN_WORDS.search(text) or _UNIT_IN_BRACKETS.search(text)
-        if found and len(mentioned) < 2:  # "from degrees to radians" settles nothing
+        found = _UNIT_IN_WORDS.search(text) or _UNIT_IN_BRACKETS.search(text) or _UNIT_AS_VALUE.search(text)
+        if found and len(mentioned) < 2 and not _OTHER_ANGLE.search(text):  # "from degrees to radians" settles nothing
             units.add(angle_unit(found[1]) or angle_unit(found[1].partition(" ")[0]))
     stated = [unit for unit in units if unit]
     return stated[0] if len(stated) == 1 else ""

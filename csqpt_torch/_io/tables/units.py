@@ -48,7 +48,7 @@ def angle_unit(spelling: str) -> str | None:
 
 def is_scaled_angle(spelling: str) -> bool:
     """Whether an unknown unit is some multiple of an angle, such as "0.1 deg" or "π/2"."""
-    return bool(re.search(r"(?<![a-z])([uμnm]?(rad|deg)|pi\b|arc(min|sec)|gon\b)|[π°]|10\^|1e", folded(spelling)))
+    return bool(re.search(r"(?<![a-z])([uμnm]?(rad|deg)|pi\b|arc(min|sec)|gon\b)|[π°%]|10\^|1e", folded(spelling)))
 
 
 def is_shot_noise(spelling: str) -> bool:

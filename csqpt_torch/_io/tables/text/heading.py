@@ -209,7 +209,7 @@ def _is_units(cells: list[str], block: Block) -> bool:
 def _read_below_names(heading: Heading, texts: list[str], above: list[Line], block: Block) -> None:
     """Between the names and the numbers stand units, remarks on the columns, or damaged rows."""
     assert heading.index is not None and heading.names is not None
-    if _is_units(heading.names, block):
+    if _is_units(heading.names, block) and heading.names not in (["A"], ["a"]):  # on its own, that names a channel
         heading.units = {k: unit_in_cell(name) for k, name in enumerate(heading.names) if is_known_unit(name)}
     for line in above:
         if line.index <= heading.index:

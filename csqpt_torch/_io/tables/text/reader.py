@@ -15,14 +15,13 @@ from csqpt_torch._io.tables.text.decoding import detect_encoding
 from csqpt_torch._io.tables.text.dialect import DELIMITERS, comment_text, detect_dialect, is_blank
 from csqpt_torch._io.tables.text.heading import Heading, read_heading, read_signal_units
 from csqpt_torch._io.tables.text.mathematica import is_list, list_rows
-from csqpt_torch._io.tables.text.rows import Rows
+from csqpt_torch._io.tables.text.rows import MOST_REMARKS, Rows
 from csqpt_torch._limits import require_memory
 
 _HEAD_LINES, _HEAD_CHARACTERS = 400, 2**18
 _FEWEST_HEAD_LINES, _MOST_HEAD_LINES = 20, 5000
 _STRETCH_CHARACTERS = 2**18
 _SIDE_LINES = 40  # settings beside the data end within this many lines
-_MOST_REMARKS = 200
 
 
 def read_text(spec: FileSpec) -> Table:
@@ -83,10 +82,11 @@ def read_lines(stream: IO[str], spec: FileSpec, line_word: str = "line") -> Tabl
     if not any(map(len, rows.stretches)):
         return None
     table = _table(spec.name, _form(block, rows, first_line, line_word), rows, heading)
-    remarks = [comment_text(text) or text for text in head[: min(heading.start, _MOST_REMARKS)]]
+    remarks = [comment_text(text) or text for text in head[: min(heading.start, MOST_REMARKS)]]
     table.remarks = [
         remark.strip() for index, remark in enumerate(remarks) if not heading.names or index != heading.index
     ]
+    table.remarks += rows.remarks
     table.line_word = line_word
     return table
 

@@ -13,6 +13,7 @@ from csqpt_torch._io.tables.text.block import Block, Line, is_summary_word
 from csqpt_torch._io.tables.text.dialect import comment_text, is_blank, is_missing, is_rule, trimmed
 from csqpt_torch._io.tables.text.heading import Heading, split_names
 
+MOST_REMARKS = 200
 _COMMENT_MARKS = ("#", "%", "!", "//")
 _LABEL_LETTERS = 8  # of a cell of text, NumPy keeps this many: enough to tell a row from a setting or a footer
 _TAIL_LINES = 200
@@ -30,6 +31,7 @@ class Rows:
         self.first_faults: dict[int, str] = {}
         self.spoilt: set[int] = set()
         self.comments = 0
+        self.remarks: list[str] = []  # the first comments among and below the rows
         self.repeats = 0  # lines of the heading that come again, as between the segments of a LabVIEW file
         self.footer: tuple[int, str] | None = None  # where words start that no row has followed so far
         self._numbers_in_footer = 0  # lines
@@ -197,6 +199,8 @@ class Rows:
     def _check_comment(self, comment: str, number: int) -> None:
         """A comment is passed over, unless it starts other data."""
         self.comments += 1
+        if self.comments <= MOST_REMARKS:
+            self.remarks.append(comment.strip())
         if re.match(r"name: \w+\s*$", comment):
             raise InputError(
                 f"{self.places} {number}: another of Octave's variables starts here. Save the file with save -v7."
