@@ -110,3 +110,17 @@ def test_whole_counts_are_no_damage(tmp_path, counts_per_sigma):
         np.savez(tmp_path / "a.npz", phase=theta, x=np.rint(counts_per_sigma * x).astype("i2"))
         experiment = load(tmp_path, "file = 'a.npz'", f"vacuum_variance = {counts_per_sigma**2}")
         assert [warning for warning in experiment.warnings if "a.npz," in warning] == [], name
+
+
+def test_a_channel_may_be_empty_at_its_ends_but_not_between(tmp_path):
+    def export(empty):
+        rows = (f"{2e-9 * row:+.6E},{'' if row in empty else x}\n" for row, x in enumerate(LIGHT))
+        return "x-axis,1\nsecond,Volt\n" + "".join(rows)
+
+    np.savetxt(tmp_path / "p.txt", SWEEP)
+    experiment = read(tmp_path, export({0, 1, 1499}), "phase_file = 'p.txt'", detector="vacuum_variance = 0.5")
+    np.testing.assert_allclose(experiment.probes[0].data.phase, SWEEP[2:-1])
+    np.testing.assert_allclose(experiment.probes[0].data.quadrature, LIGHT[2:-1])
+    assert "line 3: the file marks 3 sample(s) as missing" in experiment.warnings[0]
+    with pytest.raises(cq.InputError, match=r"line 73: .* is empty"):
+        read(tmp_path, export({70}), "phase = 0")

@@ -67,3 +67,9 @@ def test_other_layouts_in_stored_units(tmp_path):
     counts = [np.histogram(half, edges)[0] for half in DARK.reshape(2, -1)]
     hdf5(tmp_path / "a.h5", phase=[0, 1.5], edges=(edges, PACKED), counts=counts)
     np.testing.assert_allclose(load(tmp_path, FILE, "vacuum_variance = 5e5").probes[0].data.edges, edges / 1000)
+
+
+def test_degrees_that_the_scale_makes_radians_of(tmp_path):
+    hdf5(tmp_path / "a.h5", phase=(np.degrees(SWEEP), {"scale_factor": np.pi / 180}), x=LIGHT)
+    for detector in ("", "phase_unit = 'deg'"):
+        assert_holds(load(tmp_path, FILE, detector))

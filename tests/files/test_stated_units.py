@@ -130,7 +130,7 @@ def test_a_scale_that_follows_no_convention_is_named(tmp_path):
     ("comment", "scale"),
     [
         *[(text, PI) for text in ("phi in units of pi", "phase: units of pi", "θ: multiples of π")],
-        *[(text, DEG) for text in ("phase: degrees", "units: phase=deg, x=arb", "LO phase was set in degrees")],
+        *[(text, DEG) for text in ("phase: degrees", "units: phase=deg, x=arb", "LO phase was saved in degrees")],
         *[
             (text, 1)
             for text in ("waveplate angle in degrees", "angle in deg = 22.5", "phase = pi", "pump phase (deg)")
@@ -168,3 +168,16 @@ def test_quadratures_that_contradict_the_declared_unit(tmp_path):
 def test_the_number_of_a_segment_is_not_silently_radians(tmp_path):
     text = table(np.arange(1500) // 125, VACUUM)
     assert "number of a segment" in read(tmp_path, text).warnings[0]
+
+
+@pytest.mark.parametrize("attributes", [{"description": "in units of pi"}, {"unit_string": "pi"}])
+def test_a_description_holds_for_its_own_dataset_alone(tmp_path, attributes):
+    hdf5(tmp_path / "a.h5", phase=(SWEEP * PI, attributes), x=VACUUM)
+    assert_holds(load(tmp_path, "file = 'a.h5'"), x=VACUUM)
+    hdf5(tmp_path / "a.h5", phase=SWEEP, x=VACUUM, setpoint=(SWEEP * DEG, {"long_name": "phase in degrees"}))
+    assert_holds(load(tmp_path, "file = 'a.h5'"), x=VACUUM)
+
+
+def test_a_struct_of_units(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"theta": SWEEP * PI, "x": VACUUM, "units": {"theta": "pi"}})
+    assert_holds(load(tmp_path, "file = 'a.mat'"), x=VACUUM)

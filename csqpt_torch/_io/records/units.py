@@ -1,5 +1,6 @@
 """What files say of their units, held against what the experiment file says."""
 
+import math
 import re
 
 import numpy as np
@@ -15,6 +16,7 @@ from csqpt_torch._io.tables.table import FileSpec
 SIGNAL_ROLES = ("quadrature", "quadrature1", "quadrature2", "re", "im", "beta", "low", "high", "edges", *PLANE_EDGES)
 _STATED_VARIANCE = re.compile(r"(?i)vacuum[ _]?variance[\s:=,;]+(\d*\.?\d+(?:e[-+]?\d+)?)(?:/([24]))?(?![\d,/])")
 _SHOT_NOISE_REMARK = re.compile(r"(?i)\bsnu\b|shot.?noise.units?|normali[sz]ed to (the )?(shot.?noise|vacuum)")
+_TYPED_FACTOR = 1e-5  # π/180 to six digits, or in single precision
 _FEWEST_FOR_VARIANCE = 200
 _NEARLY_ONE = 0.8  # no file as quiet as this suggests that the vacuum's variance is 1
 _SHOT_NOISE_VARIANCES = (0.25, 0.5, 1.0)  # what different labs mean by shot-noise units
@@ -26,6 +28,10 @@ def phase_units(piece: Piece, spec: FileSpec, declared: str | None) -> dict[str,
     found = {}
     for name in [name for name in piece.values if name.startswith("phase")]:
         role = piece.roles.get(name) or piece.roles["phase"]
+        converted = role.packing and math.isclose(role.packing.scale, RADIANS["deg"], rel_tol=_TYPED_FACTOR)
+        if converted and (spec.phase_unit or declared) == "deg" and units.angle_unit(role.unit) != "deg":
+            found[name] = "rad"  # degrees are stored, and scale_factor has made radians of them
+            continue
         stated = role.unit or (piece.roles["phase"].unit if name == "phase_width" else "")
         remarked = "" if role.basis is Basis.GIVEN else piece.table.phase_unit
         if remarked and units.angle_unit(stated) not in (None, remarked) and not spec.phase_unit:
@@ -139,8 +145,8 @@ class SignalUnits:
         if self.vacuum_variance is not None or min(self._remarked.values(), default=0) < _NEARLY_ONE:
             return []
         return [
-            f"{next(iter(self._remarked))} speaks of shot-noise units, but was read as if the vacuum variance were 1/2. "
-            f"{_MEANINGS} Say which in [detector], as in vacuum_variance = 1."
+            f"{next(iter(self._remarked))} speaks of shot-noise units, but was read as if the vacuum variance were "
+            f"1/2. {_MEANINGS} Say which in [detector], as in vacuum_variance = 1."
         ]
 
 

@@ -130,7 +130,7 @@ def _refute(piece: Piece, name: str, unit: str, column: Sweep, trend: Trend) -> 
     if column.counter:
         why = "it counts the rows, and the quadratures do not follow it"
     elif other := _unit_followed(trend, unit):
-        why += f', so it seems to need phase_unit = "{other}"'
+        why = f'the quadratures follow it in {other} and not in {unit}, so it seems to need phase_unit = "{other}"'
     like_a_phase = column.covers_an_angle(radians) and column.span * radians < TWO_TURNS
     if basis not in _STATED and not (like_a_phase and basis in (Basis.NAME, Basis.POSITION)):
         raise InputError(_message(piece, name, why, fatal=True))

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -87,6 +87,8 @@ def by_roles(
     """One column for each role. Variables may differ in shape unless they must be `aligned`."""
     table = table.upright(spec, len(roles))
     found = assign(table, spec, roles, sampled, advice)
+    said = [f"{role} {text}" for role, choice in found.items() for text in table.descriptions.get(choice.index, ())]
+    table = replace(table, remarks=[*table.remarks, *said])
     values = {
         role: table.column(choice.index, infinite=role in _EDGES, real=role != "beta", gaps=bool(sampled))
         for role, choice in found.items()

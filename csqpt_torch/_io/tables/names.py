@@ -71,14 +71,15 @@ _BRACKETED = re.compile(r"(.*?)\s*[(\[{]\s*(.*?)\s*[)\]}]+(.*)")
 _SPELT_OUT = re.compile(r"(.*?)(?:/|(?:^|[\s_])(?:in|over|div)[\s_])\s*(.+)")
 _SUFFIXED = re.compile(rf"(.+?)(?:[\s_,]+|(?=°))({'|'.join(SUFFIXES)})|(.+?)(deg|degrees|(?<!m)rad|radians|mrad)")
 _UNIT_IN_WORDS = re.compile(
-    r"\b(?:phase|theta|phi|θ|φ|angle)s?(?: values?)?(?: is| are| was| were)?(?: given| set| measured| stored| saved)?"
+    r"\b(?:phase|theta|phi|θ|φ|angle)s?(?: values?)?(?: is| are| was| were)?(?: given| measured| stored| saved)?"
     r"\W*(?:units?(?: of)?|in|(?=multiples of))\b[\s:=,;]*([^,;:.()]+)"
 )
 # Not π: "phase = pi" gives a value.
 _UNIT_AS_VALUE = re.compile(r"\b(?:phase|theta|phi|θ|φ)s?\s*[:=]\s*(deg\w*|m?rad\w*|turns)\b")
+_UNIT_BY_FIELD = re.compile(r"\bunits? (?:phase|theta|phi)s?: (.+)")  # from a struct or a group of units
 # The angle of something else, or one with a single value, is a setting of the apparatus.
 _OTHER_ANGLE = re.compile(
-    r"(?:plate|hwp|qwp|polari[sz]\w+|crystal|mirror|grating|incidence|tilt|pump|squeez\w+)\W*(?:phase|theta|phi|angle)"
+    r"(?:plate|hwp|qwp|polari[sz]\w+|crystal|mirror|grating|incidence|tilt|pump|squeez\w+) ?(?:phase|theta|phi|angle)"
     r"|\b(?:deg|m?rad)\w*\s*[:=,;]\s*[-+]?[\d.]+\W*$"
 )
 # Not where a number follows: "Phase (deg): 45" is an instrument's setting.
@@ -166,7 +167,8 @@ def phase_unit_in_remarks(remarks: list[str]) -> str:
     for remark in remarks:
         text = folded(remark).replace("_", " ")
         mentioned = {angle_unit(word) for word in re.findall(r"deg\w*|\bm?rad\w*", text)} - {None}
-        found = _UNIT_IN_WORDS.search(text) or _UNIT_IN_BRACKETS.search(text) or _UNIT_AS_VALUE.search(text)
+        patterns = (_UNIT_IN_WORDS, _UNIT_IN_BRACKETS, _UNIT_AS_VALUE, _UNIT_BY_FIELD)
+        found = next(filter(None, (pattern.search(text) for pattern in patterns)), None)
         if found and len(mentioned) < 2 and not _OTHER_ANGLE.search(text):  # "from degrees to radians" settles nothing
             units.add(angle_unit(found[1]) or angle_unit(found[1].partition(" ")[0]))
     stated = [unit for unit in units if unit]

@@ -65,6 +65,7 @@ class Table:
     units: dict[int, str] = field(default_factory=dict)  # by column: from a row of units, or an attribute
     packings: dict[int, Packing] = field(default_factory=dict)  # by column, and already applied
     remarks: list[str] = field(default_factory=list)  # titles, comments and text attributes
+    descriptions: dict[int, list[str]] = field(default_factory=dict)  # by variable: remarks, should it be used
     sizes: list[int] = field(default_factory=list)  # of each variable, known without reading it
     nested: set[int] = field(default_factory=set)  # variables inside cells and struct arrays
     filled: set[int] = field(default_factory=set)  # columns in which the file itself marks values as missing

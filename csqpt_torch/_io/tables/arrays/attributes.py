@@ -16,13 +16,16 @@ from csqpt_torch._io.tables.units import unit_in_cell
 
 Attributes = Mapping[str, Any]
 PACKING = ("scale_factor", "add_offset")
-_FILLS = ("_FillValue", "missing_value", "fill_value", "fillvalue")
+_FILLS = ("_FillValue", "missing_value", "fill_value", "fillvalue", "FillValue")
 _RANGES = ("valid_range", "valid_min", "valid_max")
 STORAGE = (*PACKING, *_FILLS, *_RANGES, "_Unsigned")  # all that `unpacked` applies
-_UNITS = ("units", "unit", "yunits")
+_UNITS = ("units", "unit", "yunits", "unit_string")
+DESCRIPTIONS = ("long_name", "description", "label", "title", "comment")  # of the array that has them, and no other
 _COLUMN_NAMES = ("columns", "column_names", "names", "labels", "header")
 # Programs use these in both directions, and before or after applying them.
-_UNCLEAR_SCALE = re.compile(r"(?i)(y_?|vertical_)?(scale|scaling|scalefactor|scal(e|ing)[_ ]factor|multiplier|inc)")
+_UNCLEAR_SCALE = re.compile(
+    r"(?i)(y_?|vertical_)?(scale|scaling|scalefactor|scal(e|ing)[_ ]factor|multiplier|conversion|inc)"
+)
 _UNCLEAR_OFFSET = re.compile(r"(?i)(y_?|vertical_)?(offset|org)")
 
 
@@ -60,6 +63,11 @@ def _listed(attributes: Attributes, keys: tuple[str, ...]) -> list[str]:
 def units(attributes: Attributes) -> list[str]:
     """The array's unit, or one for each of its columns."""
     return [unit_in_cell(entry) for entry in _listed(attributes, _UNITS)]
+
+
+def descriptions(attributes: Attributes) -> list[str]:
+    """What an array says of itself in words."""
+    return [text for key, value in attributes.items() if key.casefold() in DESCRIPTIONS for text in texts(value)]
 
 
 def column_names(attributes: Attributes) -> list[str]:

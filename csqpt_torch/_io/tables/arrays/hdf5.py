@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.tables.arrays.attributes import PACKING, texts, unclear_scaling, units
+from csqpt_torch._io.tables.arrays.attributes import DESCRIPTIONS, PACKING, texts, unclear_scaling, units
 from csqpt_torch._io.tables.arrays.contents import Contents, Variable
 from csqpt_torch._io.tables.arrays.matlab import leave_out_object
 from csqpt_torch._io.tables.arrays.variables import as_table
@@ -152,7 +152,7 @@ class _Walk:
         self.contents.linked += [file for file in (home, *others) if file != self.spec.path]
         if item.dtype.kind in "iuf" and item.fillvalue != 0:  # what the parts that were never written read as
             attributes.setdefault("_FillValue", item.fillvalue)
-        _remark(self.contents, attributes)
+        _remark(self.contents, {key: value for key, value in attributes.items() if key.casefold() not in DESCRIPTIONS})
         dtype = np.dtype(complex) if item.dtype.names == _COMPLEX else item.dtype
         load = functools.partial(_load, home, item.name, self.matlab)
         variable = Variable((*item.shape, *dtype.shape), load, attributes, (home, hash(item.id)), nested)

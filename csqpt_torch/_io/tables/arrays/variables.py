@@ -43,6 +43,7 @@ def as_table(spec: FileSpec, contents: Contents) -> Table:
         single = bool(attributes.column_names(variables[names[index]].attributes))
     if single:
         table = _one_array(spec, contents.form, names[index], variables[names[index]], fetch(index))
+        contents.remarks += attributes.descriptions(variables[names[index]].attributes)
     else:
         table = _several(spec, contents.form, variables, fetch)
         table.sizes = sizes
@@ -118,6 +119,8 @@ def _describe(table: Table, columns: list[int], name: str, variable: Variable) -
         table.units.update(zip(columns, units, strict=True))
     elif len(units) == 1:
         table.units.update(dict.fromkeys(columns, units[0]))
+    if table.variables:
+        table.descriptions.update(dict.fromkeys(columns, attributes.descriptions(variable.attributes)))
     if packing := attributes.packing(variable.attributes, variable.whole):
         table.packings.update(dict.fromkeys(columns, packing))
     if attributes.declares_missing(variable.attributes):

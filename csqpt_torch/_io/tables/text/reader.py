@@ -16,6 +16,7 @@ from csqpt_torch._io.tables.text.dialect import DELIMITERS, comment_text, detect
 from csqpt_torch._io.tables.text.heading import Heading, read_heading, read_signal_units
 from csqpt_torch._io.tables.text.mathematica import is_list, list_rows
 from csqpt_torch._io.tables.text.rows import MOST_REMARKS, Rows
+from csqpt_torch._io.tables.units import TIMES
 from csqpt_torch._limits import require_memory
 
 _HEAD_LINES, _HEAD_CHARACTERS = 400, 2**18
@@ -87,8 +88,20 @@ def read_lines(stream: IO[str], spec: FileSpec, line_word: str = "line") -> Tabl
         remark.strip() for index, remark in enumerate(remarks) if not heading.names or index != heading.index
     ]
     table.remarks += rows.remarks
+    table.filled = _off_the_record(table)
     table.line_word = line_word
     return table
+
+
+def _off_the_record(table: Table) -> set[int]:
+    """Channels that are empty only at the ends of a time axis, where an oscilloscope's screen outlasts its record."""
+    if table.units.get(0) not in TIMES or 0 in table.first_faults:
+        return set()
+    empty = [
+        index for index, text in table.first_faults.items() if not text and index > 0 and index not in table.spoilt
+    ]
+    held = {index: np.flatnonzero(~np.isnan(table.fetch(index))) for index in empty}
+    return {index for index, rows in held.items() if len(rows) and rows[-1] - rows[0] + 1 == len(rows)}
 
 
 def _filled(lines: list[str]) -> list[int]:
