@@ -101,3 +101,10 @@ def test_an_experiment_file_in_a_code_page(tmp_path, page, word):
     assert (proven.probes[0].label, proven.warnings) == (word, [])
     text = table(LIGHT, SWEEP, header=f"u,{word}").encode(page)
     assert_holds(read(tmp_path, text, f"columns = {{ phase = '{word}', quadrature = 'u' }}"))
+
+
+def test_the_hint_for_a_missing_file_ignores_case(tmp_path):
+    for name in ("run1.csv", "R.csv"):
+        (tmp_path / name).write_text(table(SWEEP, LIGHT))
+    with pytest.raises(cq.InputError, match=r"Did you mean 'run1\.csv'"):
+        load(tmp_path, "file = 'RUN_1.csv'")

@@ -56,8 +56,9 @@ def checked_hash(path: Path, name: str) -> str:
         if not path.exists():
             if re.match(r"[A-Za-z]:[\\/]", name) and os.name != "nt":
                 raise InputError(f"{name} is a path on a Windows drive. Give it relative to the experiment file.")
-            near = difflib.get_close_matches(path.name, os.listdir(path.parent), 1) if path.parent.is_dir() else []
-            hint = f"Did you mean {near[0]!r}?" if near else "Check the path."
+            beside = {each.casefold(): each for each in os.listdir(path.parent)} if path.parent.is_dir() else {}
+            near = difflib.get_close_matches(path.name.casefold(), beside, 1)
+            hint = f"Did you mean {beside[near[0]]!r}?" if near else "Check the path."
             raise InputError(f"{name} does not exist (looked for {path.absolute()}). {hint}")
         if not path.is_file():
             raise InputError(f"{name} is not a file. Name a file, or several with a pattern such as 'run1/*.csv'.")
