@@ -1,5 +1,6 @@
 """What files say of their units, held against what the experiment file says."""
 
+import math
 import re
 
 import numpy as np
@@ -12,11 +13,14 @@ from csqpt_torch._io.roles.piece import PLANE_EDGES, Piece
 from csqpt_torch._io.tables import units
 from csqpt_torch._io.tables.table import FileSpec
 
-_SIGNAL_ROLES = ("quadrature", "quadrature1", "quadrature2", "re", "im", "beta", "low", "high", "edges", *PLANE_EDGES)
+SIGNAL_ROLES = ("quadrature", "quadrature1", "quadrature2", "re", "im", "beta", "low", "high", "edges", *PLANE_EDGES)
 _STATED_VARIANCE = re.compile(r"(?i)vacuum[ _]?variance[\s:=,;]+(\d*\.?\d+(?:e[-+]?\d+)?)(?:/([24]))?(?![\d,/])")
+_SHOT_NOISE_REMARK = re.compile(r"(?i)\bsnu\b|shot.?noise.units?|normali[sz]ed to (the )?(shot.?noise|vacuum)")
+_TYPED_FACTOR = 1e-5  # π/180 to six digits, or in single precision
 _FEWEST_FOR_VARIANCE = 200
 _NEARLY_ONE = 0.8  # no file as quiet as this suggests that the vacuum's variance is 1
 _SHOT_NOISE_VARIANCES = (0.25, 0.5, 1.0)  # what different labs mean by shot-noise units
+_MEANINGS = "In shot-noise units the vacuum has the variance 1 in most labs, and 0.5 or 0.25 in some."
 
 
 def phase_units(piece: Piece, spec: FileSpec, declared: str | None) -> dict[str, str]:
@@ -24,6 +28,10 @@ def phase_units(piece: Piece, spec: FileSpec, declared: str | None) -> dict[str,
     found = {}
     for name in [name for name in piece.values if name.startswith("phase")]:
         role = piece.roles.get(name) or piece.roles["phase"]
+        converted = role.packing and math.isclose(role.packing.scale, RADIANS["deg"], rel_tol=_TYPED_FACTOR)
+        if converted and (spec.phase_unit or declared) == "deg" and units.angle_unit(role.unit) != "deg":
+            found[name] = "rad"  # degrees are stored, and scale_factor has made radians of them
+            continue
         stated = role.unit or (piece.roles["phase"].unit if name == "phase_width" else "")
         remarked = "" if role.basis is Basis.GIVEN else piece.table.phase_unit
         if remarked and units.angle_unit(stated) not in (None, remarked) and not spec.phase_unit:
@@ -68,13 +76,16 @@ class SignalUnits:
         self._files: dict[str, str] = {}  # a file for each unit
         self._vacuum_volts: dict[int, float] = {}  # the unit of each channel of vacuum_file
         self._quietest = np.inf  # the least variance in a file that is in shot-noise units
+        self._remarked: dict[str, float] = {}  # the variance of each file that only a remark puts in such units
 
     def take(self, piece: Piece, *, is_vacuum: bool = False) -> None:
         """Note a piece's units, and bring its voltages to the unit of the vacuum's."""
         if not self.has_vacuum_file:
             piece.warnings += self._contradiction(piece)
         for name, role in piece.roles.items():
-            if name not in _SIGNAL_ROLES or not units.is_known_unit(role.unit):
+            if name in SIGNAL_ROLES and not role.unit and any(map(_SHOT_NOISE_REMARK.search, piece.table.remarks)):
+                self._remarked[piece.table.file] = noise_variance(piece, name)
+            if name not in SIGNAL_ROLES or not units.is_known_unit(role.unit):
                 continue
             if not units.is_signal_unit(role.unit) or role.unit in units.POWERS:
                 message = (
@@ -85,7 +96,7 @@ class SignalUnits:
                     raise InputError(message)
                 piece.warnings.append(message)
                 continue
-            channel = int(name in ("quadrature2", "im", "im_low", "im_high"))
+            channel = channel_of(name)
             volts = units.VOLTS.get(role.unit)
             role.unit = units.standard_unit(role.unit)
             if volts and is_vacuum:
@@ -95,7 +106,7 @@ class SignalUnits:
                 continue
             self._files.setdefault(role.unit, piece.table.file)
             if role.unit == "SNU" and name in piece.sampled and len(piece.values[name]) >= _FEWEST_FOR_VARIANCE:
-                self._quietest = min(self._quietest, _noise_variance(piece, name))
+                self._quietest = min(self._quietest, noise_variance(piece, name))
 
     def _contradiction(self, piece: Piece) -> list[str]:
         """A warning if a comment or an attribute gives another vacuum variance than the one that is used."""
@@ -114,33 +125,49 @@ class SignalUnits:
         uses = [f"{file} is in {unit}" for unit, file in self._files.items()]
         if len(uses) > 1:
             raise InputError(f"{', but '.join(uses)}. Save all files in one unit.")
-        if not uses or self.has_vacuum_file:
+        if self.has_vacuum_file:
             return []
+        if not uses:
+            return self._doubt_remarks()
         if "SNU" not in self._files:
             advice = "but was read as if the vacuum variance were 1/2. Set vacuum_file or vacuum_variance."
             return [f"{uses[0]}, {advice}"] if self.vacuum_variance is None else []
-        meanings = "In shot-noise units the vacuum has the variance 1 in most labs, and 0.5 or 0.25 in some."
         if self.vacuum_variance is None:
-            raise InputError(f"{uses[0]}. {meanings} Say which in [detector], as in vacuum_variance = 1.")
+            raise InputError(f"{uses[0]}. {_MEANINGS} Say which in [detector], as in vacuum_variance = 1.")
         given = float(np.max(np.asarray(self.vacuum_variance, dtype=float)))
         usual = any(abs(given / variance - 1) < 0.2 for variance in _SHOT_NOISE_VARIANCES)
         if not usual or (given < _NEARLY_ONE < self._quietest < np.inf):
-            return [f"{uses[0]}, but was read with vacuum_variance = {given:g}. {meanings} Check it."]
+            return [f"{uses[0]}, but was read with vacuum_variance = {given:g}. {_MEANINGS} Check it."]
         return []
+
+    def _doubt_remarks(self) -> list[str]:
+        """A remark may be about something else, so it counts only where the data suggest a variance of 1 too."""
+        if self.vacuum_variance is not None or min(self._remarked.values(), default=0) < _NEARLY_ONE:
+            return []
+        return [
+            f"{next(iter(self._remarked))} speaks of shot-noise units, but was read as if the vacuum variance were "
+            f"1/2. {_MEANINGS} Say which in [detector], as in vacuum_variance = 1."
+        ]
+
+
+def channel_of(role: str) -> int:
+    """0 for the first mode or the real part, and 1 for the second or the imaginary part."""
+    return int(role in ("quadrature2", "im", "im_low", "im_high"))
 
 
 def _rescale(piece: Piece, name: str, factor: float) -> None:
-    parts = {"beta": ("re", "im"), "edges": ("low", "high")}.get(name, (name,))
-    if name == "quadrature" and name not in piece.values:
-        parts = ("low", "high")
-    for part in parts if factor != 1 else ():
+    for part in piece.parts(name) if factor != 1 else ():
         piece.values[part] = piece.values[part] * factor
 
 
-def _noise_variance(piece: Piece, name: str) -> float:
+def noise_variance(piece: Piece, name: str) -> float:
     """The variance about the mean, which for homodyne data is a sinusoid in the phase."""
-    x = shapes.some(piece.values[name])
-    partner = name.replace("quadrature", "phase")
-    phase = shapes.some(piece.values[partner]) if partner != name and partner in piece.values else np.zeros_like(x)
-    terms = np.stack([np.ones_like(x), np.cos(phase), np.sin(phase)], axis=1)
-    return float(np.var(x - terms @ np.linalg.lstsq(terms, x)[0]))
+    part = piece.parts(name)[0]
+    x = shapes.some(piece.values[part])
+    partner = "phase" if part in ("low", "high") else part.replace("quadrature", "phase")
+    phase = shapes.some(piece.values[partner]) if partner != part and partner in piece.values else np.zeros_like(x)
+    counts = shapes.some(piece.values["count"]) if "count" in piece.values else np.ones_like(x)
+    weights = np.sqrt(np.where(np.isfinite(x), counts, 0))  # the outer edges of bins may be infinite
+    terms = np.stack([np.ones_like(x), np.cos(phase), np.sin(phase)], axis=1) * weights[:, None]
+    x = np.where(weights > 0, x, 0) * weights
+    return float(np.sum((x - terms @ np.linalg.lstsq(terms, x)[0]) ** 2) / (weights @ weights or 1))

@@ -11,17 +11,21 @@ import numpy as np
 
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.arrays.contents import NUMERIC
+from csqpt_torch._io.tables.table import Packing
 from csqpt_torch._io.tables.units import unit_in_cell
 
 Attributes = Mapping[str, Any]
 PACKING = ("scale_factor", "add_offset")
-_FILLS = ("_FillValue", "missing_value", "fill_value", "fillvalue")
+_FILLS = ("_FillValue", "missing_value", "fill_value", "fillvalue", "FillValue")
 _RANGES = ("valid_range", "valid_min", "valid_max")
 STORAGE = (*PACKING, *_FILLS, *_RANGES, "_Unsigned")  # all that `unpacked` applies
-_UNITS = ("units", "unit", "yunits")
+_UNITS = ("units", "unit", "yunits", "unit_string")
+DESCRIPTIONS = ("long_name", "description", "label", "title", "comment")  # of the array that has them, and no other
 _COLUMN_NAMES = ("columns", "column_names", "names", "labels", "header")
 # Programs use these in both directions, and before or after applying them.
-_UNCLEAR_SCALE = re.compile(r"(?i)(y_?|vertical_)?(scale|scaling|scalefactor|scal(e|ing)[_ ]factor|multiplier|inc)")
+_UNCLEAR_SCALE = re.compile(
+    r"(?i)(y_?|vertical_)?(scale|scaling|scalefactor|scal(e|ing)[_ ]factor|multiplier|conversion|inc)"
+)
 _UNCLEAR_OFFSET = re.compile(r"(?i)(y_?|vertical_)?(offset|org)")
 
 
@@ -61,6 +65,11 @@ def units(attributes: Attributes) -> list[str]:
     return [unit_in_cell(entry) for entry in _listed(attributes, _UNITS)]
 
 
+def descriptions(attributes: Attributes) -> list[str]:
+    """What an array says of itself in words."""
+    return [text for key, value in attributes.items() if key.casefold() in DESCRIPTIONS for text in texts(value)]
+
+
 def column_names(attributes: Attributes) -> list[str]:
     """The names of a matrix's columns."""
     return _listed(attributes, _COLUMN_NAMES)
@@ -78,6 +87,14 @@ def unclear_scaling(attributes: Attributes) -> str:
             if key not in PACKING and pattern.fullmatch(key) and (_numbers(value) != neutral).any():
                 return f"{key} = {_numbers(value)[0]:g}"
     return ""
+
+
+def packing(attributes: Attributes, whole: bool) -> Packing | None:
+    """The scale and offset that `unpacked` applies, if they change anything and can be undone."""
+    scale, offset = _numbers(attributes.get("scale_factor", 1)), _numbers(attributes.get("add_offset", 0))
+    if scale.size != 1 or offset.size != 1 or not scale[0] or (scale[0], offset[0]) == (1, 0):
+        return None
+    return Packing(float(scale[0]), float(offset[0]), whole)
 
 
 def unpacked(stored: np.ndarray, attributes: Attributes, what: str) -> np.ndarray:

@@ -15,14 +15,14 @@ from csqpt_torch._io.tables.text.decoding import detect_encoding
 from csqpt_torch._io.tables.text.dialect import DELIMITERS, comment_text, detect_dialect, is_blank
 from csqpt_torch._io.tables.text.heading import Heading, read_heading, read_signal_units
 from csqpt_torch._io.tables.text.mathematica import is_list, list_rows
-from csqpt_torch._io.tables.text.rows import Rows
+from csqpt_torch._io.tables.text.rows import MOST_REMARKS, Rows
+from csqpt_torch._io.tables.units import TIMES
 from csqpt_torch._limits import require_memory
 
 _HEAD_LINES, _HEAD_CHARACTERS = 400, 2**18
 _FEWEST_HEAD_LINES, _MOST_HEAD_LINES = 20, 5000
 _STRETCH_CHARACTERS = 2**18
 _SIDE_LINES = 40  # settings beside the data end within this many lines
-_MOST_REMARKS = 200
 
 
 def read_text(spec: FileSpec) -> Table:
@@ -83,12 +83,25 @@ def read_lines(stream: IO[str], spec: FileSpec, line_word: str = "line") -> Tabl
     if not any(map(len, rows.stretches)):
         return None
     table = _table(spec.name, _form(block, rows, first_line, line_word), rows, heading)
-    remarks = [comment_text(text) or text for text in head[: min(heading.start, _MOST_REMARKS)]]
+    remarks = [comment_text(text) or text for text in head[: min(heading.start, MOST_REMARKS)]]
     table.remarks = [
         remark.strip() for index, remark in enumerate(remarks) if not heading.names or index != heading.index
     ]
+    table.remarks += rows.remarks
+    table.filled = _off_the_record(table)
     table.line_word = line_word
     return table
+
+
+def _off_the_record(table: Table) -> set[int]:
+    """Channels that are empty only at the ends of a time axis, where an oscilloscope's screen outlasts its record."""
+    if table.units.get(0) not in TIMES or 0 in table.first_faults:
+        return set()
+    empty = [
+        index for index, text in table.first_faults.items() if not text and index > 0 and index not in table.spoilt
+    ]
+    held = {index: np.flatnonzero(~np.isnan(table.fetch(index))) for index in empty}
+    return {index for index, rows in held.items() if len(rows) and rows[-1] - rows[0] + 1 == len(rows)}
 
 
 def _filled(lines: list[str]) -> list[int]:
