@@ -12,6 +12,7 @@ from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneS
 _DEGREE = math.pi / 180
 _TWO_TURNS = 2 * math.tau + 0.1
 _WIDEST_GAP = 65  # degrees: three evenly spread phases pass, and two do not
+_STEADY = 0.005  # a variance 20 dB below the vacuum's
 _FEWEST_SAMPLES = 50  # fewer random phases leave gaps by chance
 
 
@@ -66,7 +67,11 @@ def review(records: list[HomodyneSamples | HomodyneHistogram], labels: list[str]
         modes += own
         if len(own) == 2:
             differences.append(replace(own[0], label=f"{label}, phase1 − phase2", phase=own[0].phase - own[1].phase))
-    return [*warnings, *(_degrees(modes) or _radians(modes) or _coverage(modes + differences)), *_uncertainty(modes)]
+    return [
+        *warnings,
+        *(_degrees(modes) or _radians(modes) or _coverage(modes + differences)),
+        *(_uncertainty(modes) or _constant(modes)),
+    ]
 
 
 def _histogram_rows(record: HomodyneHistogram, label: str) -> _Rows:
@@ -173,6 +178,21 @@ def _gap(rows: _Rows) -> float:
 def _uncertainty(modes: list[_Rows]) -> list[str]:
     ratios, errors = np.array([_variance_ratio(rows) for rows in modes]).reshape(-1, 2).T
     return below_limit([rows.label for rows in modes], ratios, errors, "the uncertainty limit", "")
+
+
+def _constant(modes: list[_Rows]) -> list[str]:
+    """A steady level is far from any sinusoid, so it passes for a large variance."""
+    steady = [
+        rows.label
+        for rows in modes
+        if len(rows.mean) >= _FEWEST_SAMPLES and rows.width is None and rows.mean.var() < _STEADY
+    ]
+    if not steady:
+        return []
+    return [
+        f"The quadratures of {listed(steady)} hardly vary, as no light's do. Check that they are not a monitor's "
+        "reading, and name the right column in `columns`; or else set vacuum_variance."
+    ]
 
 
 def _variance_ratio(rows: _Rows) -> tuple[float, float]:

@@ -161,3 +161,10 @@ def test_the_loss_data_are_doubted_only_at_the_wrong_vacuum_variance():
     assert review(*(cq.HomodyneSamples(*pair, vacuum_variance=0.25) for pair in columns)) == []
     (warning,) = review(*(cq.HomodyneSamples(*pair) for pair in columns))
     assert "vacuum_variance" in warning
+
+
+def test_a_steady_monitor_reading_is_no_quadrature():
+    rng = np.random.default_rng(0)
+    data = cq.HomodyneSamples(rng.uniform(0, 2 * np.pi, 500), rng.normal(5, 0.01, 500))
+    (warning,) = cq.Experiment([cq.Probe(alpha=0.5, data=data)]).warnings
+    assert "hardly vary" in warning

@@ -31,7 +31,8 @@ def describe(name, value):
             hook = any(
                 hasattr(base, member) or member in getattr(base, "__annotations__", ())
                 for base in value.__mro__
-                if base.__module__.startswith(("torch", "light")) or (base in SEAMS and member not in ("events", "kind"))
+                if base.__module__.startswith(("torch", "light"))
+                or (base in SEAMS and member not in ("events", "kind"))
             )
             if not (member.startswith("_") or hook or member in fields):
                 yield from describe(f"{name}.{member}", getattr(item, "__func__", item))
