@@ -26,10 +26,15 @@ def total_memory(device: torch.device | None = None) -> float:
         return physical
 
 
+def has_memory(needed: float, device: torch.device | None = None) -> bool:
+    """Whether work of this estimated size in bytes takes no more than 80% of the memory."""
+    return needed <= 0.8 * total_memory(device)
+
+
 def require_memory(needed: float, what: str, remedy: str, device: torch.device | None = None) -> None:
-    """Refuse work whose estimated size in bytes exceeds 80% of the memory."""
-    available = total_memory(device)
-    if needed > 0.8 * available:
+    """Refuse work that there is not the memory for."""
+    if not has_memory(needed, device):
+        available = total_memory(device)
         raise InputError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, and there are {available / 1e9:.1f} GB. {remedy}"
         )

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import timed
+import workloads
 from common import quiet_fit, run_parts, table
 from timed import PAPER, Measured, measure
 from trees import RELEASE, Caller, both_workers, trees, worker
@@ -84,6 +85,19 @@ def cavity() -> None:
 
     header = ["solver", "seconds", "first seen within 5 nats", "steps", "shortfall", "gap", "peak GB"]
     table(header, (row(name, run) for name, run in runs.items()))
+
+
+def cavity_interval() -> None:
+    """Both ends of one interval of the cavity gate, which the release refuses."""
+    with worker(trees()[1]) as call:
+        run = call(measure, "cavity gate", keep=0, intervals=True)
+    cells = [
+        run.bounds.ravel().round(4).tolist(),
+        f"{run.whole_seconds - run.seconds:.0f}",
+        f"{run.peak_gigabytes:.1f}",
+    ]
+    truth = (np.abs(workloads.cavity_gate_kraus()[:, 0, 0]) ** 2).sum()
+    table(["true P(0→0)", "interval", "seconds", "peak GB"], [[f"{truth:.4f}", *cells]])
 
 
 def reference() -> None:
@@ -226,5 +240,5 @@ if __name__ == "__main__":
     def literal() -> None:
         peers.literal(timed.reference(0)[0])
 
-    parts = (lab, cavity, reference, busy, command, solvers, large, samples, reading, binning, literal)
+    parts = (lab, cavity, cavity_interval, reference, busy, command, solvers, large, samples, reading, binning, literal)
     run_parts(__doc__, {part.__name__: part for part in (*parts, peers.qiskit, peers.cvxpy)})

@@ -3,32 +3,22 @@
 import math
 
 import numpy as np
-import torch
-from scipy import special
-from torch import Tensor
 
 from csqpt_torch._analysis.fit_test import output_states
+from csqpt_torch._analysis.output_fits import EXTRA_LEVELS, OutputFits
 from csqpt_torch._data.experiment import Experiment, input_states, probe_names, records_of
-from csqpt_torch._detectors.base import CPU, Detector, Record
 from csqpt_torch._detectors.doubts import listed
-from csqpt_torch._detectors.outcomes import loaded
 from csqpt_torch._errors import InputError
-from csqpt_torch._estimation.update import SAFE_GAIN, adapted_gains
 from csqpt_torch._limits import MAX_CUTOFF
 from csqpt_torch._physics.fock import levels_per_mode, photon_numbers
-from csqpt_torch._physics.hermitian import from_coordinates, to_coordinates
 from csqpt_torch._physics.process import Process
 from csqpt_torch._threads import threads_for
 
 # Truncating a probe costs about one nat for each sample's worth of weight that it loses.
 _LOST_SAMPLES = 5.0
 _LOST_WEIGHT = 0.01
-_EXTRA_LEVELS = 2
 _SMALLEST_DIM = 9  # fewer outputs would save no time worth having, and would cut the table short
-_BULK = 0.9  # of an output's weight: the search for its cut-off starts there
 _MARGIN = 0.8  # times √n. A Poisson tail falls over so many levels from what the overflow test misses to one nat.
-_ROUGH_STEPS, _MOST_STEPS = 30, 1000
-_FINENESS = 0.4
 
 
 def choose_cutoffs(experiment: Experiment, n_max_in: int | None, least: int = 0) -> tuple[int, int]:
@@ -59,105 +49,25 @@ def choose_cutoffs(experiment: Experiment, n_max_in: int | None, least: int = 0)
 
 
 def _output_cutoff(experiment: Experiment, lowest: int, passive: int) -> int:
-    """The least cut-off that no probe's data overflow, with a margin, or else `lowest`. Only states are fitted."""
+    """The least cut-off that no probe's data overflow, with a margin. Only states are fitted.
+
+    It is below `passive` only if the data rule out photons above it, and is never below `lowest`.
+    """
     most = MAX_CUTOFF[experiment.modes]
     with threads_for(0):
-        outputs = _Outputs(experiment, list(records_of(experiment)))
+        outputs = OutputFits(experiment, list(records_of(experiment)))
         n_max = lowest
         if lowest < passive:  # far below an output's bulk, two more levels would gain nothing either
             n_max = max(1, outputs.bulk(passive + 1))
         crowded = outputs.indices
         while n_max <= most and (crowded := outputs.overflowing(n_max + 1, crowded)):
-            n_max = min(n_max + _EXTRA_LEVELS, passive) if n_max < passive else n_max + 1 + n_max // 8
-    if n_max <= passive:
-        return int(np.clip(n_max + math.ceil(_MARGIN * math.sqrt(n_max)), lowest, passive))
-    return n_max + (experiment.modes == 1 and n_max < most)
-
-
-class _Outputs:
-    """The data of some probes, mode by mode, each fitted by a state of its own."""
-
-    def __init__(self, experiment: Experiment, indices: list[int]) -> None:
-        self.indices = indices
-        self.modes = experiment.detector.marginals([records_of(experiment)[index] for index in indices])
-        self._likelihoods: dict[tuple[int, int, int], float] = {}  # by mode, probe and levels
-        self._bins: dict[tuple[int, int], Record] = {}  # by mode and probe
-        self._binned_levels = 0
-
-    def bulk(self, levels: int) -> int:
-        """The photon number below which rough fits put nearly all of each output."""
-        self._bin_for(levels)
-        highest = 0
-        for mode, (detector, _) in enumerate(self.modes):
-            _, weights = _fit_states(detector, self._binned(mode, self.indices), levels, _ROUGH_STEPS)
-            highest = max(highest, int((weights.cumsum(axis=1) < _BULK).sum(axis=1).max()))
-        return highest
-
-    def overflowing(self, levels: int, among: list[int]) -> list[int]:
-        """The probes whose data gain more from two further levels than chance allows."""
-        threshold = special.chdtri((levels + _EXTRA_LEVELS) ** 2 - levels**2, 1e-3 / len(self.indices)) / 2
-        self._bin_for(levels + _EXTRA_LEVELS)
-        found = set()
-        for mode, (detector, records) in enumerate(self.modes):
-            found |= {index for index in among if detector.impossible(records[self.indices.index(index)], levels)}
-            if rest := [index for index in among if index not in found]:
-                low, high = (self._highest(mode, rest, each) for each in (levels, levels + _EXTRA_LEVELS))
-                found |= {index for index, gain in zip(rest, high - low, strict=True) if gain > threshold}
-        return sorted(found)
-
-    def _bin_for(self, levels: int) -> None:
-        """Bins serve for up to twice the levels that they were made for. Likelihoods of other bins do not compare."""
-        if levels > 2 * self._binned_levels:
-            self._bins, self._likelihoods, self._binned_levels = {}, {}, levels
-
-    def _binned(self, mode: int, among: list[int]) -> list[Record]:
-        detector, records = self.modes[mode]
-        for index in among:
-            if (mode, index) not in self._bins:
-                record = records[self.indices.index(index)]
-                self._bins[mode, index] = detector.coarsened(record, self._binned_levels, _FINENESS)
-        return [self._bins[mode, index] for index in among]
-
-    def _highest(self, mode: int, among: list[int], levels: int) -> np.ndarray:
-        if new := [index for index in among if (mode, index, levels) not in self._likelihoods]:
-            values, _ = _fit_states(self.modes[mode][0], self._binned(mode, new), levels, _MOST_STEPS)
-            self._likelihoods.update({(mode, index, levels): value for index, value in zip(new, values, strict=True)})
-        return np.array([self._likelihoods[mode, index, levels] for index in among])
-
-
-@torch.inference_mode()
-def _fit_states(detector: Detector, records: list[Record], dim: int, steps: int) -> tuple[np.ndarray, np.ndarray]:
-    """The highest log-likelihood of each record for any state, to a nat or so, and that state's photon numbers.
-
-    It takes up to so many steps of RρR with momentum.
-    """
-    parts = list(loaded(detector.outcomes(dict(enumerate(records)), dim, CPU)))
-
-    def unit(factor: Tensor) -> Tensor:
-        real = torch.view_as_real(factor)
-        return torch.view_as_complex(real / torch.linalg.vector_norm(real, dim=(-3, -2, -1), keepdim=True))
-
-    anchor = ahead = unit(torch.eye(dim, dtype=torch.complex128, device=CPU).repeat(len(records), 1, 1))
-    age = torch.zeros(len(records), dtype=torch.float64, device=CPU)
-    best = checked = age - torch.inf
-    gains, update = age + SAFE_GAIN, torch.zeros_like(ahead)
-    for step in range(1, steps + 1):
-        states = to_coordinates(ahead @ ahead.mH)
-        value, weights = torch.zeros_like(age), torch.zeros_like(states)
-        for part in parts:
-            p = part.probabilities(states[part.probes]).clamp_min_(1e-100)
-            weights.index_add_(0, part.probes, part.adjoint(part.counts / p))
-            value.index_add_(0, part.probes, (part.counts * p.log()).sum((1, 2)))
-        age, best = (age + 1) * (value >= best), torch.maximum(best, value)
-        before, update = update, unit(from_coordinates(weights, dim) @ ahead) - ahead
-        gains = adapted_gains(gains, update.flatten(1), before.flatten(1))
-        moved = unit(ahead + gains[:, None, None] * update)
-        anchor, ahead = moved, unit(moved + (age / (age + 3))[:, None, None] * (moved - anchor))
-        if step % 30 == 0:
-            if (best - checked).max() < 0.3:
-                break
-            checked = best
-    return best.numpy(), anchor.abs().square().sum(-1).numpy()
+            n_max = min(n_max + EXTRA_LEVELS, passive) if n_max < passive else n_max + 1 + n_max // 8
+        if n_max > passive:
+            return n_max + (experiment.modes == 1 and n_max < most)
+        # A lossy or saturating detector gains little from more levels even where photons are there.
+        n_max = max(n_max + math.ceil(_MARGIN * math.sqrt(n_max)), lowest)
+        trials = (n_max, (n_max + passive + 1) // 2)
+        return next((n for n in trials if n < passive and outputs.rule_out(n + 1, passive + 1)), passive)
 
 
 def probe_overflow_warnings(experiment: Experiment, n_max_in: int) -> list[str]:
@@ -186,7 +96,7 @@ def data_overflow_warnings(experiment: Experiment, process: Process) -> list[str
         for index, record in records_of(experiment).items()
         if weights[index, top].sum() > min(0.02, 300 / record.events) * weights[index].sum()
     ]
-    if not crowded or not (bad := _Outputs(experiment, crowded).overflowing(process.n_max + 1, crowded)):
+    if not crowded or not (bad := OutputFits(experiment, crowded).overflowing(process.n_max + 1, crowded)):
         return []
     names = probe_names(experiment)
     return [

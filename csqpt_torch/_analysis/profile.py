@@ -67,6 +67,13 @@ class _Brackets:
         return type(self)(*(values[which] for values in vars(self).values()))
 
 
+def interval_problem(likelihood: Likelihood) -> NewtonProblem:
+    """Raises if this machine has not the memory for even the leanest step."""
+    problem = NewtonProblem(likelihood)
+    problem.require_memory("Each interval", "Lower the cut-off, or use bootstrap.")
+    return problem
+
+
 class ProfileSolver:
     """Bounds at one confidence level. They share the optimum and a warm start.
 
@@ -82,7 +89,7 @@ class ProfileSolver:
         self, likelihood: Likelihood, confidence: float, watch: Callable[[float], None] = lambda done: None
     ) -> None:
         self.likelihood, self.layout, self.confidence, self.watch = likelihood, likelihood.layout, confidence, watch
-        self.problem = NewtonProblem(likelihood)
+        self.problem = interval_problem(likelihood)
         values = self.problem.values + sum(part.counts.numel() for part in likelihood.parts)
         self.batch = int(min(max(_BATCH_VALUES // values, 1), _LARGEST_BATCH))
         optimum = self._optimum()

@@ -16,9 +16,11 @@ from csqpt_torch._analysis.determinacy import determinacy_warnings
 from csqpt_torch._analysis.fidelity import inputs_within, process_fidelity, worst_case_root_fidelity
 from csqpt_torch._analysis.fit_test import Residual, goodness_of_fit
 from csqpt_torch._analysis.interval_table import TableIntervals, TableSolver
-from csqpt_torch._analysis.profile import ProfileSolver
+from csqpt_torch._analysis.profile import ProfileSolver, interval_problem
 from csqpt_torch._data.experiment import Experiment, input_states, probe_names
 from csqpt_torch._errors import TomographyWarning
+from csqpt_torch._estimation.likelihood import Likelihood
+from csqpt_torch._estimation.probe_map import ProbeMap
 from csqpt_torch._fit.result import Fidelity, Result
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.uncertainty import whole_likelihood
@@ -45,6 +47,10 @@ class Assessment:
                 *probe_overflow_warnings(experiment, settings.n_max_in),
                 *determinacy_warnings(experiment, settings.n_max_in, settings.phase_invariant),
             ]
+        if settings.intervals:
+            whole = run.span.whole
+            probes = ProbeMap(whole, input_states(experiment, whole.levels_in)[0])
+            interval_problem(Likelihood(probes, [], run.unbinned.events))
         self.fidelity_inputs = self._fidelity_inputs()
         self.table_state: dict[str, Any] | None = None  # of intervals in progress
 

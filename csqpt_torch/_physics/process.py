@@ -103,9 +103,10 @@ class Process:
         """Drop the elements with a photon number above `n_max`: the paper's second cut-off.
 
         Nothing is renormalised, so weight that went to the dropped outputs is missing from the trace.
-        `n_max_in` gives the input a cut-off of its own.
+        `n_max_in` gives the input a cut-off of its own. An output whose cut-off is below both `n_max` and the
+        input's is padded with zeros.
         """
-        n_max = whole_number(n_max, "n_max of the crop", 0, self.n_max)
+        n_max = whole_number(n_max, "n_max of the crop", 0, max(self.n_max, self.n_max_in))
         n_max_in = min(n_max, self.n_max_in) if n_max_in is None else n_max_in
         return self._resized(whole_number(n_max_in, "n_max_in of the crop", 0, self.n_max_in), n_max)
 

@@ -102,3 +102,16 @@ def test_what_cannot_be_fitted_is_refused(monkeypatch):
     monkeypatch.setattr("csqpt_torch._limits.total_memory", lambda device=None: 1e9)
     with pytest.raises(cq.InputError, match=r"GB of memory.*impose phase invariance"):
         cq.fit(cq.simulate("identity", [0], samples=5), n_max=60)
+
+
+@pytest.mark.parametrize("detector", [cq.Homodyne(0.4), cq.Counting(saturation=1)], ids=lambda d: d.kind)
+def test_a_detector_that_hardly_sees_a_tail_does_not_lose_it(detector):
+    experiment = cq.simulate("thermal-noise:1:0.1", [0, 3], samples=10_000, detector=detector)
+    n_max = checked_settings(experiment, phase_invariant=True).n_max
+    table = cq.channels.thermal_noise(1, 0.1).process(n_max, n_max_in=30).transition_table().numpy()
+    assert stats.poisson.pmf(np.arange(31), 9) @ table.sum(axis=1) > 0.999
+
+
+def test_a_process_with_fewer_outputs_than_inputs_can_be_cropped_to_any_of_its_inputs():
+    process = cq.channels.attenuation(0.0).process(2, n_max_in=6)
+    assert process.crop(4).transition_table().tolist() == [[pytest.approx(1), 0, 0, 0, 0]] * 5

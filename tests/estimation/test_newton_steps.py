@@ -129,3 +129,20 @@ def test_a_dilution_with_no_method_means_the_papers_iteration():
     experiment = cq.simulate(TWISTED, AMPLITUDES, samples=200)
     implied, named = (quiet_fit(experiment, n_max=2, dilution=0.5, **m) for m in ({}, {"method": "rer-plain"}))
     assert implied.settings == named.settings and torch.equal(implied.process.choi, named.process.choi)
+
+
+def test_mixed_probes_take_a_way_that_fits_and_what_cannot_fit_is_refused_at_once(monkeypatch):
+    thermal = [np.diag(ratio ** np.arange(25) * (1 - ratio) / (1 - ratio**25)) for ratio in (0.3, 0.4, 0.5)]
+    experiment = cq.simulate("attenuation", thermal, samples=50)
+    for module in ("csqpt_torch._limits", problem.__name__):
+        monkeypatch.setattr(f"{module}.total_memory", lambda device=None: 2e8)
+    tight = problem.NewtonProblem(likelihood_of(experiment, 24, 24, True))
+    assert tight.stores_rows and tight.fits_in_memory
+
+    monkeypatch.setattr(problem, "_OPERATOR_COPIES", 1e9)
+    small = cq.simulate(TWISTED, AMPLITUDES, samples=100)
+    assert quiet_fit(small, n_max=2).converged
+    monkeypatch.setattr("csqpt_torch._fit.run.Run.advance", None)
+    for settings, remedy in (({"intervals": True}, "use bootstrap"), ({"method": "newton"}, "Use the method 'auto'")):
+        with pytest.raises(cq.InputError, match=f"GB of memory.*{remedy}"):
+            cq.fit(small, n_max=2, **settings)

@@ -58,3 +58,24 @@ def test_a_trainers_checkpoint(name):
     model.load_state_dict({key.removeprefix("model."): value for key, value in state.items()})
     for process in (result.process, model.process()):
         assert process.tensor()[1, 0, 1, 0].item() == pytest.approx(0.8 * np.exp(0.4j), abs=0.02)
+
+
+def bright_counts():
+    """Whole ADC counts of faint outputs, for which later releases choose another cut-off and another likelihood."""
+    phase, uniform = (np.arange(1, 3001) * step % 1 for step in (2**0.5, 3**0.5))
+    probes = []
+    for alpha in (0, 0.7, 1.4):
+        x = 2**0.5 * 0.3 * alpha * np.cos(2 * np.pi * phase) + special.ndtri(uniform) / 2**0.5
+        probes.append(cq.Probe(alpha=alpha, data=cq.HomodyneSamples(2 * np.pi * phase, np.round(x * 40) / 40)))
+    return cq.Experiment(probes)
+
+
+@pytest.mark.filterwarnings("ignore:::lightning")
+def test_a_trainers_checkpoint_keeps_the_method_and_cutoffs_that_were_left_open():
+    module = TomographyModule(bright_counts(), phase_invariant=True)
+    assert module.hparams["n_max"] == 8
+    trainer = Trainer(accelerator="cpu", max_epochs=-1, logger=False, enable_checkpointing=False)
+    trainer.fit(module, ckpt_path=FOLDER.parent / "format1-chosen/chosen.ckpt", weights_only=True)
+    result = module.result()
+    assert result.converged and (result.settings["method"], result.settings["n_max"]) == ("rer", 9)
+    assert result.process.transition_table()[1, 1] == pytest.approx(0.09, abs=0.03)

@@ -76,14 +76,18 @@ def _nystrom(basis: Tensor, bent: Tensor) -> Tensor:
 
 def _compliance(problem: NewtonProblem, frame: Tensor) -> Callable[[Tensor], Tensor]:
     """K: X ↦ Σ Ω X Ω†, with Ω = T T′†, summed over the blocks and over the pairs T, T′ of a probe's kets."""
-    dim = problem.layout.dim_out
-    read = problem.read(frame)[..., :dim, :]
-    blocks, terms = read.shape[-4:-2]
-    if blocks * terms > 1 and problem.probes * dim**2 * max(dim**2, blocks * terms**2) <= _MOST_KERNEL_VALUES:
+    layout, likelihood, dim = problem.layout, problem.likelihood, problem.layout.dim_out
+    products = layout.blocks * problem.kets.shape[1] ** 2
+    if (
+        products > 1
+        and max(problem.probes * dim**2 * max(dim**2, products), problem.read_values) <= _MOST_KERNEL_VALUES
+    ):
+        read = problem.read(frame)[..., :dim, :]
         overlaps = (read.unsqueeze(-3) @ read.unsqueeze(-4).mH).flatten(-2).flatten(-4, -2)
         kernel = (overlaps.mT @ overlaps.conj()).view(*overlaps.shape[:-2], dim, dim, dim, dim)
         matrix = map_coordinates(kernel.transpose(-3, -2))
         return lambda directions: directions @ matrix
-    # With one term, this is K. With more it is larger than K, and so keeps some directions needlessly.
-    total = (read @ read.mH).sum((-4, -3)).unsqueeze(-3)
+    # Σ TT† in place of Ω. With one term, this is K. With more it is larger, and keeps some directions needlessly.
+    outputs = likelihood.without_failure_state(likelihood.probe_map.forward(frame @ frame.mH))
+    total = from_coordinates(outputs, dim).unsqueeze(-3)
     return lambda directions: to_coordinates(total @ from_coordinates(directions, dim) @ total)

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from csqpt_torch._estimation.likelihood import Likelihood
-from csqpt_torch._limits import total_memory
+from csqpt_torch._limits import has_memory, require_memory, total_memory
 
 _MOST_ROWS = 12_000  # beyond this, conjugate gradients are cheaper than a larger factorisation
+_OPERATOR_COPIES = 40  # held at one time by a solve for a bound
 _SYSTEM_SHARE = 0.2  # of the memory, for each of the system's large arrays
 _CROP_SHARE = 0.7  # a block smaller than this share of a group's largest starts the next group
 _SMALLEST_CROP = 4
@@ -33,13 +34,15 @@ class BlockGroup(NamedTuple):
 
 
 class NewtonProblem:
-    """No problem is too large: where the directions of curvature do not all fit, the weakest are left out.
+    """Where the directions of curvature do not all fit, the weakest are left out.
 
     Attributes:
         kets: Each probe as a sum of projectors, shape (probes, terms, dim_in).
         most_rank: The most directions of curvature that one probe can bring to the system.
         stores_rows: Whether the system's rows are written out, which is cheaper for many small blocks.
         operations: Roughly the floating-point operations of one step.
+        read_values: How many numbers `read` returns.
+        least_bytes: The memory of a step with one direction a probe.
         values: Roughly how many numbers one step holds at a time.
     """
 
@@ -49,6 +52,7 @@ class NewtonProblem:
         self._groups: dict[int, list[BlockGroup]] = {}
         self.probes, terms, _ = self.kets.shape
         constraints, entries = len(layout.multiplier_coordinates), int((layout.valid.sum(axis=1) ** 2).sum())
+        self.read_values = 2 * self.probes * terms * layout.blocks * layout.outputs * layout.size
         room = _SYSTEM_SHARE * total_memory(layout.device) / 8
 
         # A probe needs a few directions for each level of its output, and more if no symmetry ties the probes together.
@@ -58,17 +62,35 @@ class NewtonProblem:
         stored = 16 * rows * layout.blocks * layout.size**3 * _CROP_SHARE**2 + 2 * rows**2 * entries
         paired = self.probes**2 / 2 * rank * layout.outputs**2 * (12 * products * layout.outputs + 2 * rank)
         paired += 8 * self.probes * terms * (layout.dim_in * layout.outputs) ** 2 * layout.outputs
-        self.stores_rows = stored < paired and 4 * rows * entries < room
 
-        row_values = 2 * entries if self.stores_rows else 8 * layout.outputs**2
-        most_rows = min(_MOST_ROWS, math.sqrt(room / 2), room / row_values)
-        most_rank = min(most_rows / self.probes, room / (4 * products * layout.outputs**2))
+        # The numbers that each way holds however few directions it keeps, and those that a direction a probe adds.
+        fewest_rows = self.probes + constraints
+        stored_values = (fewest_rows * (entries + 8 * layout.size**2), self.probes * (entries + 8 * layout.size**2))
+        pair_values = products * layout.outputs**2
+        paired_values = (4 * self.read_values + 16 * pair_values, 4 * pair_values + 8 * self.probes * layout.outputs**2)
+        stored_fits, paired_fits = stored_values[0] + rank * stored_values[1] < room, paired_values[0] < room
+        if stored_fits and paired_fits:
+            self.stores_rows = stored < paired
+        else:
+            self.stores_rows = stored_fits or (not paired_fits and stored_values[0] < paired_values[0])
+        least_values, rank_values = stored_values if self.stores_rows else paired_values
+        most_rank = min(min(_MOST_ROWS, math.sqrt(room / 2)) / self.probes, room / rank_values)
         self.most_rank = int(min(max(most_rank, 1), layout.dim_out**2))
+        self.least_bytes = 8 * (least_values + 2 * fewest_rows**2 + 2 * _OPERATOR_COPIES * layout.mask.numel())
 
         dense = 300 * layout.blocks * layout.size**3
         bending = rank * likelihood.coarse_operations
         self.operations = (stored if self.stores_rows else paired) + rows**3 / 3 + dense + bending
-        self.values = rows * max(rows, row_values) + 8 * layout.mask.numel()
+        self.values = least_values + 2 * rank * rank_values + rows**2 + 8 * layout.mask.numel()
+
+    @property
+    def fits_in_memory(self) -> bool:
+        """Whether there is room for a step with one direction a probe."""
+        return has_memory(self.least_bytes, self.layout.device)
+
+    def require_memory(self, what: str, remedy: str) -> None:
+        """Refuse a size that there is no room for even so."""
+        require_memory(self.least_bytes, what, remedy, self.layout.device)
 
     @functools.cached_property
     def fresh_directions(self) -> Tensor:

@@ -1,5 +1,6 @@
 """The default solver: RER, finished by Newton steps where that is quicker."""
 
+import math
 from typing import Any
 
 from torch import Tensor
@@ -33,11 +34,14 @@ class Auto(Solver):
         self.newton: Newton | None = None
         self.latest: Evaluation | None = None
         self.rer_steps, self.newton_steps = 0, 0
-        step = NewtonProblem(self.likelihood).operations / _NEWTON_EFFICIENCY + self.likelihood.operations
+        problem = NewtonProblem(self.likelihood)
+        step = problem.operations / _NEWTON_EFFICIENCY + self.likelihood.operations
         newton_cost = _USUAL_NEWTON_STEPS * (step + _NEWTON_OVERHEAD)
         as_rer_steps = newton_cost / (rer.operations + _RER_OVERHEAD)
         usual = _USUAL_INVARIANT_STEPS if self.layout.phase_invariant else _USUAL_GENERAL_STEPS
         self.handover = 1 if as_rer_steps < usual else as_rer_steps
+        if not problem.fits_in_memory:
+            self.handover = math.inf
         self.stride = 1 if warm and self.handover == 1 else rer.stride
 
     @property

@@ -32,6 +32,7 @@ class Newton(Solver):
     ) -> None:
         super().__init__(likelihood, tolerance)
         self.problem = NewtonProblem(likelihood)
+        self.problem.require_memory("The method 'newton'", "Use the method 'auto', or lower the cut-off.")
         self.final_gap = _BARRIER_SHARE * tolerance if final_gap is None else final_gap
         self.curvature: ThinCurvature | None = None
         self.lag = self.layout.tensor(torch.inf)
