@@ -18,6 +18,7 @@ _HOMES = {
     "_detectors.displaced": ("Counting", "Parity", "ParityCounts", "PhotonCounts"),
     "_detectors.povm": ("Povm", "PovmCounts"),
     "_data.probe": ("Probe",),
+    "_data.uncertainty": ("Uncertainty",),
     "_data.experiment": ("Experiment",),
     "_data.simulation": ("simulate",),
     "_io.experiment.loading": ("load_experiment",),
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
     from csqpt_torch._data.experiment import Experiment as Experiment
     from csqpt_torch._data.probe import Probe as Probe
     from csqpt_torch._data.simulation import simulate as simulate
+    from csqpt_torch._data.uncertainty import Uncertainty as Uncertainty
     from csqpt_torch._detectors.displaced import Counting as Counting
     from csqpt_torch._detectors.displaced import Parity as Parity
     from csqpt_torch._detectors.displaced import ParityCounts as ParityCounts

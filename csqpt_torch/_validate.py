@@ -3,13 +3,15 @@
 import difflib
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import torch
 
 from csqpt_torch._errors import InputError
+
+PerMode = float | tuple[float, float]  # one value for both modes, or one for each
 
 
 def finite_array(value: Any, name: str, dtype: type = float, *, unbounded: bool = False) -> np.ndarray:
@@ -50,6 +52,16 @@ def count_array(value: Any, name: str) -> np.ndarray:
 def is_pair(value: Any) -> bool:
     """Whether a setting was given as two values."""
     return len(value) == 2 if isinstance(value, list | tuple) else getattr(value, "shape", None) == (2,)
+
+
+def per_mode(value: Any, name: str, check: Callable[[Any, str], float]) -> PerMode:
+    """Check one number, or each of a pair."""
+    return (check(value[0], name), check(value[1], name)) if is_pair(value) else check(value, name)
+
+
+def for_modes(value: PerMode, modes: int) -> np.ndarray:
+    """A value for each mode."""
+    return np.full(modes, value, dtype=float)
 
 
 def real_number(value: Any, name: str, low: float = -math.inf, high: float = math.inf, *, above: bool = False) -> float:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from csqpt_torch._data.probe import Probe
+from csqpt_torch._data.uncertainty import Uncertainty, check_meaning
 from csqpt_torch._detectors.base import Detector, Record, Samples
 from csqpt_torch._detectors.homodyne import Homodyne
 from csqpt_torch._errors import InputError
@@ -16,13 +17,18 @@ from csqpt_torch._limits import MAX_SAMPLES
 class Experiment:
     """Probes with their data, and the detector that took them (default: ideal homodyne).
 
+    `uncertainty` says how well the calibration is known (default: exactly).
+
     `sources` maps each file that was read to its SHA-256 hash. `roles` lists, in plain values, which column of
     each file played which role, and on what evidence. Both are empty for an experiment built in Python.
     """
 
-    def __init__(self, probes: Iterable[Probe], detector: Detector | None = None) -> None:
+    def __init__(
+        self, probes: Iterable[Probe], detector: Detector | None = None, uncertainty: Uncertainty | None = None
+    ) -> None:
         self.probes = tuple(probes) if isinstance(probes, Iterable) else ()
         self.detector = Homodyne() if detector is None else detector
+        self.uncertainty = Uncertainty() if uncertainty is None else uncertainty
         self.sources: Mapping[str, str] = {}
         self.roles: list[dict[str, Any]] = []
         self._reading_warnings: tuple[str, ...] = ()
@@ -30,6 +36,8 @@ class Experiment:
             raise InputError("An experiment needs a list of at least one Probe.")
         if not isinstance(self.detector, Detector):
             raise InputError(f"detector must be a detector such as Homodyne(efficiency=0.8), got {detector!r}.")
+        if not isinstance(self.uncertainty, Uncertainty):
+            raise InputError(f"uncertainty must be such as Uncertainty(amplitude=0.02), got {uncertainty!r}.")
         first = self.probes[0]
         self.modes: int = first.data.modes or (1 if self.detector.allows(1) else 2)
         for probe, name in zip(self.probes, probe_names(self), strict=True):
@@ -39,6 +47,8 @@ class Experiment:
                 raise InputError(f"{name}: {error}") from None
         if not self.events:
             raise InputError("No probe has any samples, so there is nothing to fit.")
+        has_amplitudes = any(np.any(probe.alpha or 0) for probe in self.probes)
+        check_meaning(self.uncertainty, self.detector, self.modes, has_amplitudes=has_amplitudes)
 
     def _check(self, probe: Probe) -> None:
         detector = self.detector

@@ -9,9 +9,10 @@ from csqpt_torch._detectors.base import Record
 from csqpt_torch._errors import InputError
 from csqpt_torch._physics.fock import coherent_ket, levels_per_mode, resize
 from csqpt_torch._physics.states import checked_density, ket_to_density
-from csqpt_torch._validate import finite_array, real_number
+from csqpt_torch._validate import PerMode, finite_array, per_mode, real_number
 
 _LARGEST_AMPLITUDE = 10.0
+_LARGEST_ERROR = 0.5  # as much as the vacuum's own noise
 
 
 class Probe:
@@ -19,6 +20,9 @@ class Probe:
 
     Give the state as exactly one of `alpha` (a coherent amplitude in photon units, or a pair for two modes),
     `ket` (normalised on reading) and `rho`. Arrays, tensors and QuTiP objects are accepted.
+
+    `alpha_error` is one standard deviation of the real part of `alpha`, and of its imaginary part, apart from
+    those of other probes. Two modes err apart too, and may have a value each.
 
     For a heralded process give `trials`, the attempts behind the data, or the `success_probability`.
     `label` names the probe in messages and plots.
@@ -34,12 +38,14 @@ class Probe:
         trials: float | None = None,
         success_probability: float | None = None,
         label: str | None = None,
+        alpha_error: Any = 0.0,
     ) -> None:
         if not isinstance(data, Record):
             raise InputError(
                 f"data must be a record such as HomodyneSamples(phase, quadrature), got {type(data).__name__}."
             )
         self._state = InputState(alpha=alpha, ket=ket, rho=rho)
+        self.alpha_error = _checked_error(alpha_error, self.alpha)
         self.data = data
         self.trials = _checked_trials(data.events, trials, success_probability)
         self.label = self._state.name if label is None else str(label)
@@ -58,6 +64,15 @@ class Probe:
     def __repr__(self) -> str:
         heralds = "" if self.trials is None else f", trials={self.trials:g}"
         return f"Probe({self._state.name}, {self.data}{heralds})"
+
+
+def _checked_error(given: Any, alpha: complex | tuple[complex, ...] | None) -> PerMode:
+    error = per_mode(0.0 if given is None else given, "alpha_error", lambda v, n: real_number(v, n, 0, _LARGEST_ERROR))
+    if np.any(error) and alpha is None:
+        raise InputError("alpha_error means nothing for a probe that is not given by its amplitude. Remove it.")
+    if isinstance(error, tuple) and not isinstance(alpha, tuple):
+        raise InputError("alpha_error is a pair, but the probe has one mode. Give one number, for both parts of alpha.")
+    return error
 
 
 def _checked_trials(events: float, trials: float | None, success_probability: float | None) -> float | None:

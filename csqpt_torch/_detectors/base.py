@@ -1,6 +1,7 @@
 """The seam between detectors and everything else. Solvers never learn which detector they serve."""
 
 import copy
+import dataclasses
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
@@ -10,9 +11,12 @@ import torch
 
 from csqpt_torch._detectors.lattice import Lattice
 from csqpt_torch._detectors.outcomes import Outcomes, Part, loaded
+from csqpt_torch._errors import InputError
 from csqpt_torch._physics.hermitian import to_coordinates
+from csqpt_torch._validate import PerMode, for_modes
 
 CPU = torch.device("cpu")
+EFFICIENCY, VACUUM = "efficiency", "vacuum"  # the parts of a detector's calibration
 
 
 class Record(ABC):
@@ -98,6 +102,7 @@ class Detector(ABC):
     kind: ClassVar[str]
     record_types: ClassVar[tuple[type[Record], ...]]
     setting: ClassVar[str | None] = None  # the argument of `simulate` that holds this detector's settings
+    uncertain: ClassVar[tuple[str, ...]] = ()  # those of EFFICIENCY and VACUUM that it has
 
     @abstractmethod
     def outcomes(self, records: dict[int, Any], dim: int, device: torch.device) -> list[Part]:
@@ -130,6 +135,16 @@ class Detector(ABC):
     def review(self, records: list[Any], labels: list[str]) -> list[str]:
         """Warnings where the data contradict their declared conventions."""
         return []
+
+    def stated_efficiencies(self, modes: int) -> np.ndarray:
+        """The `efficiency` of each mode; 1 if the detector has none."""
+        return for_modes(getattr(self, "efficiency", 1.0), modes)
+
+    def with_efficiency(self, value: PerMode) -> Self:
+        """The same detector with another `efficiency`, in (0, 1]."""
+        if EFFICIENCY not in self.uncertain or not dataclasses.is_dataclass(self):
+            raise InputError(f"A {self.kind} detector has no efficiency.")
+        return dataclasses.replace(self, efficiency=value)
 
     def allows(self, modes: int) -> bool:
         """Whether it can measure this many modes."""

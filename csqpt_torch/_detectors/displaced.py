@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from csqpt_torch._detectors.base import Record, Shots
+from csqpt_torch._detectors.base import EFFICIENCY, Record, Shots
 from csqpt_torch._detectors.conventions import checked_sign
 from csqpt_torch._detectors.discrete import DiscreteDetector, Table
 from csqpt_torch._detectors.doubts import listed
@@ -108,6 +108,7 @@ def _coordinates(detector: "DisplacedDetector", beta: tuple[complex, ...], outco
 class DisplacedDetector(DiscreteDetector):
     efficiency: float
     setting: ClassVar[str | None] = "displacements"
+    uncertain: ClassVar[tuple[str, ...]] = (EFFICIENCY,)
 
     @abstractmethod
     def ideal_elements(self, sizes: np.ndarray, outcomes: int, dim: int) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csqpt_torch._detectors.base import Cells, Detector, Record, Samples, Shots
+from csqpt_torch._detectors.base import EFFICIENCY, VACUUM, Cells, Detector, Record, Samples, Shots
 from csqpt_torch._detectors.bases import DenseBasis
 from csqpt_torch._detectors.binning import (
     bin_features,
@@ -94,6 +94,7 @@ class Heterodyne(Detector):
     added_noise: float = 0.0
     kind: ClassVar[str] = "heterodyne"
     record_types: ClassVar[tuple[type[Record], ...]] = (HeterodyneSamples, HeterodyneGrid)
+    uncertain: ClassVar[tuple[str, ...]] = (EFFICIENCY, VACUUM)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "efficiency", real_number(self.efficiency, "efficiency", 0, 1, above=True))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from csqpt_torch._detectors import homodyne_checks, homodyne_pair
-from csqpt_torch._detectors.base import Cells, Detector, Record, Shots
+from csqpt_torch._detectors.base import EFFICIENCY, VACUUM, Cells, Detector, Record, Shots
 from csqpt_torch._detectors.bases import HarmonicBasis, harmonic_orders
 from csqpt_torch._detectors.binning import bin_centres, bin_features, bin_widths, coarse_bins, fine_bins
 from csqpt_torch._detectors.homodyne_records import (
@@ -44,6 +44,7 @@ class Homodyne(Detector):
     kind: ClassVar[str] = "homodyne"
     record_types: ClassVar[tuple[type[Record], ...]] = (HomodyneSamples, HomodyneHistogram)
     setting: ClassVar[str | None] = "phases"
+    uncertain: ClassVar[tuple[str, ...]] = (EFFICIENCY, VACUUM)
 
     def __post_init__(self) -> None:
         given: Any = self.efficiency

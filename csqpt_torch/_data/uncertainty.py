@@ -1,0 +1,75 @@
+"""How well the calibration is known, as the user declares it."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from csqpt_torch._detectors.base import EFFICIENCY, VACUUM, Detector
+from csqpt_torch._errors import InputError
+from csqpt_torch._validate import PerMode, per_mode, real_number
+
+_LARGEST_ERROR = 0.5  # as a share of the quantity. Beyond it, nothing has been calibrated.
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """One standard deviation of each part of the calibration. Intervals include them.
+
+    With two modes, each detector errs on its own, and every value but `amplitude` may be a pair.
+
+    Attributes:
+        amplitude: Relative. One factor that is common to all coherent probes.
+        efficiency: Absolute: 0.02 for an efficiency of 0.75 ± 0.02.
+        vacuum_variance: Relative.
+
+    >>> Uncertainty(amplitude=0.02, efficiency=0.01)
+    Uncertainty(amplitude=0.02, efficiency=0.01)
+    """
+
+    amplitude: float = 0.0
+    efficiency: PerMode = 0.0
+    vacuum_variance: PerMode = 0.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "amplitude", _deviation(self.amplitude, "amplitude"))
+        for key in ("efficiency", "vacuum_variance"):
+            object.__setattr__(self, key, per_mode(getattr(self, key), key, _deviation))
+
+    def __repr__(self) -> str:
+        return f"Uncertainty({', '.join(f'{key}={value!r}' for key, value in given_keys(self).items())})"
+
+
+def given_keys(uncertainty: Uncertainty) -> dict[str, PerMode]:
+    """The values that say that something is uncertain."""
+    values = {field.name: getattr(uncertainty, field.name) for field in fields(uncertainty)}
+    return {key: value for key, value in values.items() if np.any(value)}
+
+
+def check_meaning(uncertainty: Uncertainty, detector: Detector, modes: int, *, has_amplitudes: bool) -> None:
+    """Refuse an uncertainty of something that this experiment does not have."""
+    sources = {"efficiency": EFFICIENCY, "vacuum_variance": VACUUM}
+    for key, value in given_keys(uncertainty).items():
+        if key in sources and sources[key] not in detector.uncertain:
+            raise InputError(
+                f"The uncertainty {key!r} means nothing for a {detector.kind} detector, which has no such "
+                "calibration. Remove it."
+            )
+        if isinstance(value, tuple) and modes == 1:
+            raise InputError(f"The uncertainty {key!r} is a pair, but the data are of one mode. Give one number.")
+    if uncertainty.amplitude and not has_amplitudes:
+        raise InputError(
+            "The uncertainty 'amplitude' scales the coherent probes, but no probe has an amplitude other than 0. "
+            "Remove it."
+        )
+    if np.any(np.greater(uncertainty.efficiency, _LARGEST_ERROR * detector.stated_efficiencies(modes))):
+        raise InputError(
+            f"The uncertainty 'efficiency' is {uncertainty.efficiency}, more than half the efficiency of {detector}. "
+            "It is absolute: give 0.02 for 0.75 ± 0.02."
+        )
+
+
+def _deviation(value: object, key: str) -> float:
+    try:
+        return real_number(value, f"The uncertainty {key!r}", 0, _LARGEST_ERROR)
+    except InputError as error:
+        raise InputError(f"{error} Give one standard deviation, and write 2% as 0.02.") from None
