@@ -17,6 +17,7 @@ from csqpt_torch._validate import PerMode, for_modes
 
 CPU = torch.device("cpu")
 EFFICIENCY, VACUUM = "efficiency", "vacuum"  # the parts of a detector's calibration
+NOISE_KEYS = ("phase_noise", "dark_noise")
 
 
 class Record(ABC):
@@ -140,6 +141,14 @@ class Detector(ABC):
         """The `efficiency` of each mode; 1 if the detector has none."""
         return for_modes(getattr(self, "efficiency", 1.0), modes)
 
+    def dark_shares(self, modes: int) -> np.ndarray:
+        """The `dark_noise` of each mode; 0 if the detector has none."""
+        return for_modes(getattr(self, "dark_noise", 0.0), modes)
+
+    def effective_efficiencies(self, modes: int) -> np.ndarray:
+        """Electronic noise, on a scale set by a vacuum that includes it, is the same as a further loss."""
+        return self.stated_efficiencies(modes) * (1 - self.dark_shares(modes))
+
     def with_efficiency(self, value: PerMode) -> Self:
         """The same detector with another `efficiency`, in (0, 1]."""
         if EFFICIENCY not in self.uncertain or not dataclasses.is_dataclass(self):
@@ -163,3 +172,11 @@ class Detector(ABC):
         """The state's probabilities for the outcomes of one binned record, shaped (settings, outcomes)."""
         part: Outcomes = next(loaded(self.outcomes({0: record}, len(state), CPU)))
         return part.probabilities(to_coordinates(torch.from_numpy(state))[None])[0].numpy().clip(0)
+
+    def keywords(self) -> dict[str, Any]:
+        """The arguments that build this detector, without any kind of noise that it does not have."""
+        given: dict[str, Any] = dataclasses.asdict(self) if dataclasses.is_dataclass(self) else {}
+        return {key: value for key, value in given.items() if key not in NOISE_KEYS or np.any(value)}
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in self.keywords().items())})"

@@ -13,8 +13,9 @@ from csqpt_torch._detectors.base import EFFICIENCY, Record, Shots
 from csqpt_torch._detectors.conventions import checked_sign
 from csqpt_torch._detectors.discrete import DiscreteDetector, Table
 from csqpt_torch._detectors.doubts import listed
+from csqpt_torch._detectors.noise import Arm, checked_jitter, dephasing
 from csqpt_torch._errors import InputError
-from csqpt_torch._physics.fock import behind_loss, binomial_loss, displacement_matrix
+from csqpt_torch._physics.fock import binomial_loss, displacement_matrix
 from csqpt_torch._validate import count_array, finite_array, is_pair, real_number, whole_number
 
 _MOST_PHOTONS = 400
@@ -101,12 +102,15 @@ def _coordinates(detector: "DisplacedDetector", beta: tuple[complex, ...], outco
     sizes, which = np.unique(np.abs(beta), return_inverse=True)
     ideal = detector.ideal_elements(math.sqrt(detector.efficiency) * sizes, outcomes, dim)
     angles = np.angle(beta)[:, None, None, None] * np.subtract.outer(np.arange(dim), np.arange(dim))
-    coordinates = behind_loss(ideal, detector.efficiency)[which] * (np.cos(angles) + np.sin(angles))
+    coordinates = Arm(detector.efficiency, detector.phase_noise).behind(ideal)[which] * (
+        np.cos(angles) + np.sin(angles)
+    )
     return coordinates.reshape(len(beta), outcomes, -1)
 
 
 class DisplacedDetector(DiscreteDetector):
     efficiency: float
+    phase_noise: float
     setting: ClassVar[str | None] = "displacements"
     uncertain: ClassVar[tuple[str, ...]] = (EFFICIENCY,)
 
@@ -154,21 +158,24 @@ class DisplacedDetector(DiscreteDetector):
         else:
             beta = _checked_displacements(shots.settings)
         kets = _displaced_kets(tuple(np.unique(beta)), len(state))
-        photons = (kets.conj() * (state @ kets)).sum(axis=1).real.clip(0)
+        dephased = state * dephasing(len(state), self.phase_noise)
+        photons = (kets.conj() * (dephased @ kets)).sum(axis=1).real.clip(0)
         record = self._blank(beta, 1 + int(np.flatnonzero(photons.max(axis=0) > 1e-13)[-1]))
         record.counts = shots.counts(photons @ self._response(record.counts.shape[1], photons.shape[1]).T)
         return record
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Parity(DisplacedDetector):
     """Displaces by −β, loses 1 − `efficiency` of the photons, and reads the parity of the rest.
 
     `readout_error` is the chance that the wrong parity is reported, or a pair: even read as odd, odd read as even.
+    `phase_noise` is the rms of a Gaussian jitter of the phase of β, in radians.
     """
 
     efficiency: float = 1.0
     readout_error: float | tuple[float, float] = 0.0
+    phase_noise: float = 0.0
     kind: ClassVar[str] = "parity"
     record_types: ClassVar[tuple[type[Record], ...]] = (ParityCounts,)
 
@@ -179,6 +186,7 @@ class Parity(DisplacedDetector):
         if sum(errors) >= 1:
             raise InputError(f"readout_error must be below 0.5 on average, got {given!r}. Give errors, not fidelities.")
         object.__setattr__(self, "readout_error", errors if pair else errors[0])
+        object.__setattr__(self, "phase_noise", checked_jitter(self.phase_noise))
         object.__setattr__(self, "efficiency", real_number(self.efficiency, "efficiency", 0, 1, above=True))
 
     @property
@@ -203,20 +211,23 @@ class Parity(DisplacedDetector):
         return ParityCounts(beta, np.zeros(len(beta)), np.zeros(len(beta)))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Counting(DisplacedDetector):
     """Displaces by −β, loses 1 − `efficiency` of the photons, and counts the rest.
 
     With `saturation` = s, the outcome s stands for s photons or more. A click detector has saturation 1.
+    `phase_noise` is as for `Parity`.
     """
 
     efficiency: float = 1.0
     saturation: int | None = None
+    phase_noise: float = 0.0
     kind: ClassVar[str] = "counting"
     record_types: ClassVar[tuple[type[Record], ...]] = (PhotonCounts,)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "efficiency", real_number(self.efficiency, "efficiency", 0, 1, above=True))
+        object.__setattr__(self, "phase_noise", checked_jitter(self.phase_noise))
         if self.saturation is not None:
             object.__setattr__(self, "saturation", whole_number(self.saturation, "saturation", 1, _MOST_PHOTONS))
 

@@ -19,12 +19,17 @@ def listed(labels: list[str]) -> str:
     return "; ".join(labels[:3]) + (f" and {len(labels) - 3} more" if len(labels) > 3 else "")
 
 
+def clearly_below(ratios: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Which ratios are below 1 by more than chance and a slight miscalibration explain."""
+    return ratios < (1 - _DRIFT) * np.exp(-_SIGMAS * errors)
+
+
 def below_limit(labels: list[str], ratios: np.ndarray, errors: np.ndarray, limit: str, also: str) -> list[str]:
     """A warning if variances are clearly below their limit, singly or on average.
 
     `ratios` are variances over their limits, and `errors` their relative errors: infinite where nothing is known.
     """
-    low = ratios < (1 - _DRIFT) * np.exp(-_SIGMAS * errors)
+    low = clearly_below(ratios, errors)
     if not low.any():
         low = np.isfinite(errors)
         if not low.any():

@@ -24,10 +24,11 @@ from csqpt_torch._detectors.binning import (
 from csqpt_torch._detectors.conventions import checked_sign, quadrature_scale
 from csqpt_torch._detectors.doubts import below_limit, thinned
 from csqpt_torch._detectors.lattice import felt, find_lattice, step_average
+from csqpt_torch._detectors.noise import Arm, checked_dark_noise, checked_jitter, jitter_noise, jittered, too_steady
 from csqpt_torch._detectors.outcomes import GridOutcomes, Part, sample_parts, stacked
 from csqpt_torch._detectors.sampling import draw_husimi
 from csqpt_torch._errors import InputError
-from csqpt_torch._physics.fock import apply_loss, behind_loss, coherent_ket
+from csqpt_torch._physics.fock import apply_loss, coherent_ket
 from csqpt_torch._physics.hermite import product_basis, product_basis_rule
 from csqpt_torch._validate import finite_array, real_number
 
@@ -83,15 +84,18 @@ class HeterodyneGrid(Record):
 HeterodyneRecord = HeterodyneSamples | HeterodyneGrid
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Heterodyne(Detector):
     """For |α⟩, the outcome has mean √efficiency α, and each part has variance (1 + added_noise)/2.
 
     `added_noise` is the amplifier's noise in photons, referred to its input, beyond the quantum limit.
+    `phase_noise` and `dark_noise` are as for `Homodyne`. Give no noise as both added and dark.
     """
 
     efficiency: float = 1.0
     added_noise: float = 0.0
+    phase_noise: float = 0.0
+    dark_noise: float = 0.0
     kind: ClassVar[str] = "heterodyne"
     record_types: ClassVar[tuple[type[Record], ...]] = (HeterodyneSamples, HeterodyneGrid)
     uncertain: ClassVar[tuple[str, ...]] = (EFFICIENCY, VACUUM)
@@ -99,6 +103,8 @@ class Heterodyne(Detector):
     def __post_init__(self) -> None:
         object.__setattr__(self, "efficiency", real_number(self.efficiency, "efficiency", 0, 1, above=True))
         object.__setattr__(self, "added_noise", real_number(self.added_noise, "added_noise", 0))
+        object.__setattr__(self, "phase_noise", checked_jitter(self.phase_noise))
+        object.__setattr__(self, "dark_noise", checked_dark_noise(self.dark_noise))
 
     # Added noise is the same as more loss, followed by a stretch of the outcomes.
     @property
@@ -106,11 +112,11 @@ class Heterodyne(Detector):
         return math.sqrt(1 + self.added_noise)
 
     @property
-    def _transmission(self) -> float:
-        return self.efficiency / (1 + self.added_noise)
+    def _arm(self) -> Arm:
+        return Arm(float(self.effective_efficiencies(1)[0]) / (1 + self.added_noise), self.phase_noise)
 
     def outcomes(self, records: dict[int, HeterodyneRecord], dim: int, device: torch.device) -> list[Part]:
-        basis = DenseBasis(_basis(dim, self._transmission) / self._stretch**2, device)
+        basis = DenseBasis(_basis(dim, self._arm) / self._stretch**2, device)
 
         lattices = {p: r.lattices for p, r in records.items() if isinstance(r, HeterodyneSamples)}
 
@@ -159,7 +165,8 @@ class Heterodyne(Detector):
 
     def draw(self, state: np.ndarray, shots: Shots) -> Record:
         if shots.rng is not None:
-            ideal = draw_husimi(apply_loss(state, self.efficiency), shots.events, shots.rng)
+            ideal = draw_husimi(apply_loss(state, self.effective_efficiencies(1)[0]), shots.events, shots.rng)
+            ideal = ideal * np.exp(1j * jittered(np.zeros(shots.events), self.phase_noise, shots.rng))
             noise = shots.rng.normal(0, math.sqrt(self.added_noise / 2), (2, shots.events))
             return HeterodyneSamples(ideal + noise[0] + 1j * noise[1])
         half = math.ceil(5 * (math.sqrt(state.diagonal().real @ np.arange(len(state))) + 3.5))
@@ -178,23 +185,28 @@ class Heterodyne(Detector):
 
     def review(self, records: list[Any], labels: list[str]) -> list[str]:
         """Whatever the state, the covariance of the outcomes has at least the determinant of the vacuum's."""
-        ratios, errors = np.ones(len(records)), np.full(len(records), math.inf)
+        ratios, jitter_ratios, errors = np.ones(len(records)), np.ones(len(records)), np.full(len(records), math.inf)
         for index, record in enumerate(records):
             if isinstance(record, HeterodyneSamples) and record.events >= 20:
                 beta = record.beta[thinned(len(record.beta))]
                 area = math.sqrt(max(np.linalg.det(np.cov(beta.real, beta.imag)), 0))
                 ratios[index] = 2 * area / self._stretch**2 * (len(beta) - 1) / (len(beta) - 2)
+                least = self._stretch**2 + jitter_noise(abs(beta.mean()) ** 2, self.phase_noise)
+                jitter_ratios[index] = beta.var(ddof=1) / least
                 errors[index] = (len(beta) - 2) ** -0.5
-        return below_limit(labels, ratios, errors, "the detector's own noise", ", and check added_noise")
+        warnings = below_limit(labels, ratios, errors, "the detector's own noise", ", and check added_noise")
+        if self.phase_noise and not warnings:
+            return too_steady(labels, jitter_ratios, math.sqrt(2) * errors)  # the noise may lie all along one part
+        return warnings
 
 
 @functools.lru_cache(maxsize=4)
-def _basis(dim: int, transmission: float) -> np.ndarray:
-    """The coordinates of |β⟩⟨β|/π behind loss, as coefficients of the product basis in Re β times that in Im β."""
+def _basis(dim: int, arm: Arm) -> np.ndarray:
+    """The coordinates of |β⟩⟨β|/π behind the arm, as coefficients of the product basis in Re β times that in Im β."""
     nodes, rule = product_basis_rule(dim)
     rows = []
     for re in nodes:
         kets = np.array([coherent_ket(complex(re, im), dim) for im in nodes])
-        projectors = behind_loss(kets[:, :, None] * kets[:, None].conj() / math.pi, transmission)
+        projectors = arm.behind(kets[:, :, None] * kets[:, None].conj() / math.pi)
         rows.append(rule @ (projectors.real + projectors.imag).reshape(len(nodes), -1))
     return np.ascontiguousarray(np.tensordot(rule, np.array(rows), 1).transpose(2, 0, 1))

@@ -23,24 +23,30 @@ from csqpt_torch._detectors.homodyne_records import (
     tamed,
 )
 from csqpt_torch._detectors.lattice import felt, step_average
+from csqpt_torch._detectors.noise import Arm, checked_dark_noise, checked_jitter, jittered
 from csqpt_torch._detectors.outcomes import GridOutcomes, Part, sample_parts, stacked
 from csqpt_torch._detectors.sampling import draw_quadratures
-from csqpt_torch._physics.fock import apply_loss, behind_loss, levels_per_mode
+from csqpt_torch._physics.fock import apply_loss, levels_per_mode
 from csqpt_torch._physics.hermite import product_basis, product_basis_rule, quadrature_reach, wavefunctions
-from csqpt_torch._validate import finite_array, is_pair, real_number
+from csqpt_torch._validate import PerMode, finite_array, for_modes, is_pair, per_mode, real_number
 
 HomodyneRecord = HomodyneSamples | HomodyneHistogram
 _SECTORS, _COARSE_BINS = 12, 24  # cells of the test of fit
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Homodyne(Detector):
     """Measures x_θ = (a e^{−iθ} + a† e^{iθ})/√2 behind a loss of 1 − `efficiency`.
 
-    For two modes, `efficiency` may be a pair.
+    `phase_noise` is the rms of a Gaussian jitter of θ, in radians. `dark_noise` is the electronic noise's share of
+    the vacuum's variance, and multiplies the efficiency by 1 − `dark_noise`.
+
+    For two modes, each value may be a pair. Their phases jitter independently.
     """
 
     efficiency: float | tuple[float, float] = 1.0
+    phase_noise: PerMode = 0.0
+    dark_noise: PerMode = 0.0
     kind: ClassVar[str] = "homodyne"
     record_types: ClassVar[tuple[type[Record], ...]] = (HomodyneSamples, HomodyneHistogram)
     setting: ClassVar[str | None] = "phases"
@@ -51,24 +57,32 @@ class Homodyne(Detector):
         pair = is_pair(given)
         values = tuple(real_number(value, "efficiency", 0, 1, above=True) for value in (given if pair else [given]))
         object.__setattr__(self, "efficiency", values if pair else values[0])
+        object.__setattr__(self, "phase_noise", per_mode(self.phase_noise, "phase_noise", checked_jitter))
+        object.__setattr__(self, "dark_noise", per_mode(self.dark_noise, "dark_noise", checked_dark_noise))
 
     @property
     def efficiencies(self) -> tuple[float, float]:
         return self.efficiency if isinstance(self.efficiency, tuple) else (self.efficiency, self.efficiency)
 
+    @property
+    def _arms(self) -> list[Arm]:
+        """What the light of each mode meets. One mode takes the first."""
+        pairs = zip(self.effective_efficiencies(2), for_modes(self.phase_noise, 2), strict=True)
+        return [Arm(float(transmission), float(jitter)) for transmission, jitter in pairs]
+
     def allows(self, modes: int) -> bool:
-        return modes == 2 or not isinstance(self.efficiency, tuple)
+        return modes == 2 or not any(isinstance(value, tuple) for value in self.keywords().values())
 
     def outcomes(self, records: dict[int, HomodyneRecord], dim: int, device: torch.device) -> list[Part]:
         samples = {p: (tamed(r.phase), r.quadrature) for p, r in records.items() if isinstance(r, HomodyneSamples)}
         lattices = {p: r.lattices for p, r in records.items() if isinstance(r, HomodyneSamples)}
         if any(record.modes == 2 for record in records.values()):
-            return homodyne_pair.outcomes(samples, lattices, self.efficiencies, dim, device)
+            return homodyne_pair.outcomes(samples, lattices, self._arms, dim, device)
 
         def features(probe: int, phase: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
             return _harmonics(phase, dim), step_average(lambda at: product_basis(at, dim), x, lattices[probe][0])
 
-        basis = HarmonicBasis(_profiles(dim, self.efficiencies[0]), device)
+        basis = HarmonicBasis(_profiles(dim, self._arms[0]), device)
         parts = sample_parts(samples, features, basis)
         if grids := {p: r for p, r in records.items() if isinstance(r, HomodyneHistogram)}:
             counts = stacked([grid.counts for grid in grids.values()], device)
@@ -98,14 +112,14 @@ class Homodyne(Detector):
 
     def _steps(self, dim: int, fineness: float) -> tuple[float, float]:
         """The size of a bin, in quadrature and in phase."""
-        fineness /= 1 + 1.5 * min(1 - self.efficiencies[0], 0.3)  # loss smooths the distributions
+        fineness /= 1 + 1.5 * min(1 - self._arms[0].transmission, 0.3)  # loss smooths the distributions
         return 0.15 / (fineness * math.sqrt(dim)), math.pi / math.ceil(fineness * (24 + 4 * dim))
 
     def cells(self, record: HomodyneRecord, state: np.ndarray) -> Cells:
         if isinstance(record, HomodyneHistogram):
             grid = record
         elif record.modes == 2:
-            return homodyne_pair.cells(record, self.efficiencies, state)
+            return homodyne_pair.cells(record, self._arms, state)
         else:
             # Not folded to half a turn: a detector's offset shows as a difference between θ and θ + π.
             count = int(np.clip(math.sqrt(record.events) / 5, 6, _COARSE_BINS))
@@ -126,14 +140,15 @@ class Homodyne(Detector):
 
     def draw(self, state: np.ndarray, shots: Shots) -> Record:
         if shots.modes == 2:
-            return homodyne_pair.draw(state, self.efficiencies, shots)
+            return homodyne_pair.draw(state, self._arms, shots)
         events, rng = shots.events, shots.rng
         phases = None if shots.settings is None else finite_array(shots.settings, "phases").reshape(-1)
         if rng is None:
             return self._marginal(state, shots, phases)
         theta = rng.uniform(0, math.tau, events) if phases is None else np.resize(phases, events)
-        lossy = apply_loss(state, self.efficiencies[0])
-        return HomodyneSamples(theta, draw_quadratures(lossy, theta[:, None], rng))
+        arm = self._arms[0]
+        lossy = apply_loss(state, arm.transmission)
+        return HomodyneSamples(theta, draw_quadratures(lossy, jittered(theta, arm.jitter, rng)[:, None], rng))
 
     def _marginal(self, state: np.ndarray, shots: Shots, phases: np.ndarray | None) -> HomodyneHistogram:
         levels = 1 + int(np.flatnonzero(state.diagonal().real > 1e-9)[-1])
@@ -158,14 +173,18 @@ class Homodyne(Detector):
         return f"a quadrature of size {sizes.max():.4g}{place}, where the vacuum has variance 1/2"
 
     def review(self, records: list[Any], labels: list[str]) -> list[str]:
-        return homodyne_checks.review(records, labels)
+        return homodyne_checks.review(records, labels, [arm.jitter for arm in self._arms])
 
     def marginals(self, records: list[Any]) -> list[tuple[Detector, list[Record]]]:
         if records[0].modes == 1:
             return [(self, records)]
+        settings = {key: for_modes(value, 2) for key, value in self.keywords().items()}
         return [
-            (Homodyne(efficiency), [HomodyneSamples(r.phase[:, mode], r.quadrature[:, mode]) for r in records])
-            for mode, efficiency in enumerate(self.efficiencies)
+            (
+                Homodyne(**{key: pair[mode] for key, pair in settings.items()}),
+                [HomodyneSamples(r.phase[:, mode], r.quadrature[:, mode]) for r in records],
+            )
+            for mode in (0, 1)
         ]
 
 
@@ -190,12 +209,12 @@ def _row_features(grid: HomodyneHistogram, dim: int) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=8)
-def _profiles(dim: int, efficiency: float) -> np.ndarray:
+def _profiles(dim: int, arm: Arm) -> np.ndarray:
     """The factor in x of Π_η(θ, x), as coefficients of the product basis, shape (dim, dim, 2 dim − 1).
 
-    Πₘₙ = e^{i(m−n)θ} ψₘ(x) ψₙ(x), and loss keeps m − n, so it acts on the factor in x alone.
+    Πₘₙ = e^{i(m−n)θ} ψₘ(x) ψₙ(x), and loss and jitter keep m − n, so they act on the factor in x alone.
     """
     nodes, rule = product_basis_rule(dim)
     psi = wavefunctions(torch.from_numpy(nodes), dim).numpy()
     products = (rule[:, None] * psi) @ psi.T
-    return behind_loss(products, efficiency).transpose(1, 2, 0)
+    return arm.behind(products).transpose(1, 2, 0)

@@ -8,6 +8,7 @@ import numpy as np
 from csqpt_torch._detectors.binning import bin_centres, bin_widths
 from csqpt_torch._detectors.doubts import below_limit, listed, thinned
 from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneSamples
+from csqpt_torch._detectors.noise import jitter_noise, too_steady
 
 _DEGREE = math.pi / 180
 _TWO_TURNS = 2 * math.tau + 0.1
@@ -26,6 +27,7 @@ class _Rows:
     mean: np.ndarray
     variance: np.ndarray | float = 0.0
     width: np.ndarray | None = None  # of each row's phases; None for samples
+    jitter: float = 0.0
 
     def spread(self, scale: float = 1.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Mean squares about the best sinusoid, their own best fit, and (1, cos 2θ, sin 2θ), for θ = scale · phase.
@@ -44,14 +46,14 @@ class _Rows:
         return np.linalg.lstsq(weighted @ terms.T, weighted @ values, rcond=1e-9)[0] @ terms
 
 
-def review(records: list[HomodyneSamples | HomodyneHistogram], labels: list[str]) -> list[str]:
-    """Warnings for the records of one experiment."""
+def review(records: list[HomodyneSamples | HomodyneHistogram], labels: list[str], jitters: list[float]) -> list[str]:
+    """Warnings for the records of one experiment. `jitters` has the declared phase noise of each mode."""
     warnings: list[str] = []
     modes: list[_Rows] = []
     differences: list[_Rows] = []
     for record, label in zip(records, labels, strict=True):
         if isinstance(record, HomodyneHistogram):
-            modes.append(_histogram_rows(record, label))
+            modes.append(replace(_histogram_rows(record, label), jitter=jitters[0]))
             continue
         phases, quadratures = (array.reshape(len(array), -1).T for array in (record.phase, record.quadrature))
         names = [label] if len(phases) == 1 else [f"{label}, mode {mode}" for mode in (1, 2)]
@@ -64,13 +66,13 @@ def review(records: list[HomodyneSamples | HomodyneHistogram], labels: list[str]
             continue
         ones = np.ones(len(chosen))
         own = [_Rows(n, p[chosen], ones, x[chosen]) for n, p, x in zip(names, phases, quadratures, strict=True)]
-        modes += own
+        modes += [replace(rows, jitter=jitter) for rows, jitter in zip(own, jitters, strict=False)]
         if len(own) == 2:
             differences.append(replace(own[0], label=f"{label}, phase1 − phase2", phase=own[0].phase - own[1].phase))
     return [
         *warnings,
         *(_degrees(modes) or _radians(modes) or _coverage(modes + differences)),
-        *(_uncertainty(modes) or _constant(modes)),
+        *(_uncertainty(modes) or _constant(modes) or _jitter(modes)),
     ]
 
 
@@ -193,6 +195,24 @@ def _constant(modes: list[_Rows]) -> list[str]:
         f"The quadratures of {listed(steady)} hardly vary, as no light's do. Check that they are not a monitor's "
         "reading, and name the right column in `columns`; or else set vacuum_variance."
     ]
+
+
+def _jitter(modes: list[_Rows]) -> list[str]:
+    judged = [rows for rows in modes if rows.jitter and rows.count.sum() >= 200 and _gap(rows) <= _WIDEST_GAP]
+    ratios, errors = np.array([_jitter_ratio(rows) for rows in judged]).reshape(-1, 2).T
+    return too_steady([rows.label for rows in judged], ratios, errors)
+
+
+def _jitter_ratio(rows: _Rows) -> tuple[float, float]:
+    """The variance, averaged over the turn, over the least that the jitter allows; and the relative error of that."""
+    squares, fitted, harmonics = rows.spread()
+    first = np.stack([np.cos(rows.phase), np.sin(rows.phase)])
+    swing = np.linalg.solve(first * rows.count @ first.T, first * rows.count @ rows.mean)  # √2 ⟨a⟩
+    weights = np.linalg.solve(harmonics * rows.count @ harmonics.T, harmonics)[0]  # of a sample, in the constant term
+    variance = (weights * rows.count) @ squares
+    error = math.sqrt(2 * rows.count @ (weights * fitted) ** 2)
+    least = 0.5 + jitter_noise(swing @ swing / 2, rows.jitter)
+    return variance / least, error / max(variance, 1e-30)
 
 
 def _variance_ratio(rows: _Rows) -> tuple[float, float]:

@@ -11,10 +11,11 @@ from csqpt_torch._detectors.bases import DenseBasis
 from csqpt_torch._detectors.binning import coarse_bins, plane_moments, tally
 from csqpt_torch._detectors.homodyne_records import HomodyneSamples
 from csqpt_torch._detectors.lattice import Lattice, step_average
+from csqpt_torch._detectors.noise import Arm, dephasing, jittered
 from csqpt_torch._detectors.outcomes import Part, sample_parts
 from csqpt_torch._detectors.sampling import draw_quadratures
 from csqpt_torch._errors import InputError
-from csqpt_torch._physics.fock import apply_loss, behind_loss
+from csqpt_torch._physics.fock import apply_loss
 from csqpt_torch._physics.hermite import product_basis_integrals, product_basis_rule, wavefunctions
 from csqpt_torch._physics.hermitian import from_coordinates
 from csqpt_torch._validate import finite_array
@@ -25,14 +26,14 @@ _SECTORS, _BINS = 4, 6  # of each mode, in the test of fit
 def outcomes(
     samples: dict[int, tuple[np.ndarray, np.ndarray]],
     lattices: dict[int, tuple[Lattice | None, ...]],
-    efficiencies: tuple[float, float],
+    arms: list[Arm],
     dim: int,
     device: torch.device,
 ) -> list[Part]:
     """The likelihood's terms. Each mode's projector is one factor of a sample's POVM element."""
     levels = math.isqrt(dim)
     units = from_coordinates(torch.from_numpy(np.eye(dim)), levels).numpy()
-    first, second = (behind_loss(units, efficiency) for efficiency in efficiencies)
+    first, second = (arm.behind(units) for arm in arms)
     products = np.einsum("aij,bkl->ikjlab", first, second).reshape(dim * dim, dim, dim)
     basis = DenseBasis(products.real + products.imag, device)
 
@@ -52,13 +53,13 @@ def outcomes(
     return sample_parts(samples, features, basis)
 
 
-def _after_loss(state: np.ndarray, efficiencies: tuple[float, float]) -> np.ndarray:
+def _after_loss(state: np.ndarray, arms: list[Arm]) -> np.ndarray:
     """The state behind each mode's loss, with axes (row 1, column 1, row 2, column 2)."""
     parts = state.reshape((math.isqrt(len(state)),) * 4).transpose(1, 3, 0, 2)
-    return apply_loss(apply_loss(parts, efficiencies[0]).transpose(2, 3, 0, 1), efficiencies[1])
+    return apply_loss(apply_loss(parts, arms[0].transmission).transpose(2, 3, 0, 1), arms[1].transmission)
 
 
-def cells(record: HomodyneSamples, efficiencies: tuple[float, float], state: np.ndarray) -> Cells:
+def cells(record: HomodyneSamples, arms: list[Arm], state: np.ndarray) -> Cells:
     """Joint cells of the two quadratures, for each pair of phase sectors."""
     levels = math.isqrt(len(state))
     nodes, rule = product_basis_rule(levels)
@@ -74,7 +75,8 @@ def cells(record: HomodyneSamples, efficiencies: tuple[float, float], state: np.
     sectors = (phase * (_SECTORS / math.tau)).astype(np.intp) % _SECTORS
     used, group = np.unique(sectors @ [_SECTORS, 1], return_inverse=True)
     order = np.subtract.outer(np.arange(levels), np.arange(levels)) + levels - 1
-    lossy, expected = _after_loss(state, efficiencies), []
+    coherence = np.multiply.outer(dephasing(levels, arms[0].jitter), dephasing(levels, arms[1].jitter))
+    lossy, expected = _after_loss(state, arms) * coherence, []
     for number in range(len(used)):
         turns = np.exp(-1j * phase[group == number, :, None] * np.arange(1 - levels, levels))
         summed = lossy * (turns[:, 0].T @ turns[:, 1])[order[:, :, None, None], order]
@@ -88,7 +90,7 @@ def cells(record: HomodyneSamples, efficiencies: tuple[float, float], state: np.
     )
 
 
-def draw(state: np.ndarray, efficiencies: tuple[float, float], shots: Shots) -> HomodyneSamples:
+def draw(state: np.ndarray, arms: list[Arm], shots: Shots) -> HomodyneSamples:
     """Joint samples, at independent uniform phases unless pairs of phases are given."""
     if shots.rng is None:
         raise InputError("Exact marginals are not available for two-mode homodyne data. Draw samples instead.")
@@ -99,5 +101,6 @@ def draw(state: np.ndarray, efficiencies: tuple[float, float], shots: Shots) -> 
         if pairs.ndim != 2 or pairs.shape[1] != 2:
             raise InputError(f"For two modes, phases must have shape (count, 2), got {pairs.shape}.")
         phases = np.resize(pairs, (shots.events, 2))
-    lossy = _after_loss(state, efficiencies).transpose(0, 2, 1, 3).reshape(state.shape)
-    return HomodyneSamples(phases, draw_quadratures(lossy, phases, shots.rng))
+    lossy = _after_loss(state, arms).transpose(0, 2, 1, 3).reshape(state.shape)
+    true_phases = np.stack([jittered(phases[:, mode], arm.jitter, shots.rng) for mode, arm in enumerate(arms)], axis=1)
+    return HomodyneSamples(phases, draw_quadratures(lossy, true_phases, shots.rng))
