@@ -106,6 +106,8 @@ def _simulate_flags(sub: argparse.ArgumentParser) -> None:
     add("--added-noise", type=float, metavar="N", help="heterodyne: the amplifier's noise in photons")
     add("--readout-error", type=float, nargs="+", metavar="P", help="parity: one error rate, or for even and odd")
     add("--saturation", type=int, metavar="N", help="counting: the top bin; 1 is a click detector")
+    add("--phase-noise", type=float, nargs="+", metavar="RAD", help="rms jitter of the phase, or of each mode's")
+    add("--dark-noise", type=float, nargs="+", metavar="SHARE", help="electronic noise, over the vacuum's variance")
     add("--noiseless", action="store_true", help="exact marginals in place of samples")
     add("--overwrite", action="store_true", help="replace files in the folder")
 

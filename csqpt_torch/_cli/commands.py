@@ -11,9 +11,10 @@ from csqpt_torch._data import simulation
 from csqpt_torch._detectors.base import Detector
 from csqpt_torch._errors import InputError
 from csqpt_torch._fit import planning
+from csqpt_torch._io.experiment.detector_keys import DETECTORS
 from csqpt_torch._io.experiment.inspection import describe_experiment
 from csqpt_torch._io.experiment.keys import complex_numbers
-from csqpt_torch._io.experiment.loading import DETECTORS, load_experiment
+from csqpt_torch._io.experiment.loading import load_experiment
 from csqpt_torch._io.experiment.saving import save_experiment
 from csqpt_torch._physics.catalog import as_channel
 from csqpt_torch._physics.channel import Channel
@@ -51,7 +52,7 @@ def plan(options: Namespace) -> int:
 def detector(options: Namespace) -> Detector:
     """The detector that the flags describe."""
     kind = getattr(options, "detector", "homodyne")
-    keywords = given(options, "efficiency", "added_noise", "readout_error", "saturation")
+    keywords = given(options, "efficiency", "added_noise", "readout_error", "saturation", "phase_noise", "dark_noise")
     for name, value in keywords.items():
         if name not in [field.name for field in dataclasses.fields(DETECTORS[kind])]:
             raise InputError(f"--{name.replace('_', '-')} does not apply to a {kind} detector. Set --detector.")

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._data.uncertainty import DetectorErrors
 from csqpt_torch._detectors.base import EFFICIENCY as EFFICIENCY
 from csqpt_torch._detectors.base import VACUUM as VACUUM
 from csqpt_torch._validate import for_modes
@@ -47,7 +48,7 @@ class _Unknown:
 
 def calibration_of(experiment: Experiment) -> Calibration | None:
     """Everything that is uncertain in an experiment's calibration; None if nothing is."""
-    unknowns = [*_amplitude_errors(experiment), *_detector_errors(experiment)]
+    unknowns = [*_declared_amplitudes(experiment), *_measured_amplitudes(experiment), *_detector_errors(experiment)]
     if not unknowns:
         return None
     return Calibration(
@@ -59,13 +60,12 @@ def calibration_of(experiment: Experiment) -> Calibration | None:
     )
 
 
-def _amplitude_errors(experiment: Experiment) -> Iterator[_Unknown]:
+def _declared_amplitudes(experiment: Experiment) -> Iterator[_Unknown]:
     """The common factor, and then each probe's own errors."""
     if experiment.uncertainty.amplitude:
+        coherent = [probe.alpha is not None for probe in experiment.probes]
         common = _Unknown(AMPLITUDES, experiment)
-        common.log_amplitudes[[probe.alpha is not None for probe in experiment.probes]] = (
-            experiment.uncertainty.amplitude
-        )
+        common.log_amplitudes[coherent] = experiment.uncertainty.amplitude
         yield common
     for index, probe in enumerate(experiment.probes):
         for mode, error in enumerate(for_modes(probe.alpha_error, experiment.modes)):
@@ -75,16 +75,35 @@ def _amplitude_errors(experiment: Experiment) -> Iterator[_Unknown]:
                 yield own
 
 
+def _measured_amplitudes(experiment: Experiment) -> Iterator[_Unknown]:
+    """The statistical errors of the references. Probes with one reference share its error, as they do its value."""
+    unknowns: dict[tuple[int, complex, bytes, int], _Unknown] = {}
+    for index, probe in enumerate(experiment.probes):
+        for mode, measured in enumerate(probe.measured):
+            for part, (re, im) in enumerate(np.linalg.cholesky(measured.covariance).T):
+                key = (mode, measured.alpha, measured.covariance.tobytes(), part)
+                unknowns.setdefault(key, _Unknown(AMPLITUDES, experiment)).shifts[index, mode] = complex(re, im)
+    yield from unknowns.values()
+
+
 def _detector_errors(experiment: Experiment) -> Iterator[_Unknown]:
     """The efficiency and the vacuum level of each mode's detector."""
-    declared, modes = experiment.uncertainty, experiment.modes
-    efficiency_errors = for_modes(declared.efficiency, modes) / experiment.detector.stated_efficiencies(modes)
-    for mode in np.flatnonzero(efficiency_errors):
-        unknown = _Unknown(EFFICIENCY, experiment)
-        unknown.log_efficiencies[:, mode] = efficiency_errors[mode]
-        yield unknown
-    vacuum_errors = for_modes(declared.vacuum_variance, modes)
-    for mode in np.flatnonzero(vacuum_errors):
-        unknown = _Unknown(VACUUM, experiment)
-        unknown.log_scales[:, mode] = vacuum_errors[mode] / 2  # a quadrature goes with the root of the variance
-        yield unknown
+    errors = DetectorErrors.of(experiment.uncertainty, experiment.detector, experiment.modes)
+    for mode in np.flatnonzero(errors.efficiency):
+        yield _of_detector(EFFICIENCY, experiment, int(mode), errors.efficiency[mode], 0.0)
+    for mode in np.flatnonzero(errors.vacuum):
+        # A louder vacuum makes the dark noise a smaller share of it. A quadrature goes with the root of a variance.
+        error = errors.vacuum[mode]
+        yield _of_detector(VACUUM, experiment, int(mode), error * errors.dark_leverage[mode], error / 2)
+
+
+def _of_detector(source: str, experiment: Experiment, mode: int, log_efficiency: float, log_scale: float) -> _Unknown:
+    """An error of one detector, which also moves every amplitude that this detector has measured."""
+    unknown = _Unknown(source, experiment)
+    unknown.log_efficiencies[:, mode], unknown.log_scales[:, mode] = log_efficiency, log_scale
+    for index, probe in enumerate(experiment.probes):
+        if probe.measured:
+            measured = probe.measured[mode]
+            unknown.log_amplitudes[index, mode] = -measured.power * (log_scale + log_efficiency / 2)
+            unknown.shifts[index, mode] = measured.shift_by_efficiency * log_efficiency
+    return unknown

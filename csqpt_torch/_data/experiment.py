@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from csqpt_torch._data.probe import Probe
-from csqpt_torch._data.uncertainty import Uncertainty, check_meaning
-from csqpt_torch._detectors.base import Detector, Record, Samples
+from csqpt_torch._data.reference import measure
+from csqpt_torch._data.uncertainty import DetectorErrors, Uncertainty, check_meaning
+from csqpt_torch._detectors.base import VACUUM, Detector, Record, Samples
 from csqpt_torch._detectors.homodyne import Homodyne
 from csqpt_torch._errors import InputError
 from csqpt_torch._limits import MAX_SAMPLES
@@ -47,8 +48,9 @@ class Experiment:
                 raise InputError(f"{name}: {error}") from None
         if not self.events:
             raise InputError("No probe has any samples, so there is nothing to fit.")
-        has_amplitudes = any(np.any(probe.alpha or 0) for probe in self.probes)
+        has_amplitudes = any(probe.reference is not None or np.any(probe.alpha or 0) for probe in self.probes)
         check_meaning(self.uncertainty, self.detector, self.modes, has_amplitudes=has_amplitudes)
+        self.probes = tuple(map(self._measured, self.probes, probe_names(self)))
 
     def _check(self, probe: Probe) -> None:
         detector = self.detector
@@ -57,6 +59,8 @@ class Experiment:
                 f"{type(probe.data).__name__} is not data of a {detector.kind} detector. "
                 f"Name the right detector, or give {detector.record_types[0].__name__}."
             )
+        if probe.reference is not None and probe.reference.modes not in (None, self.modes):
+            raise InputError(f"The data are of {self.modes} mode(s), and the reference is not. Record both alike.")
         if probe.data.modes not in (None, self.modes) or not probe._state.fits(self.modes):
             raise InputError(
                 f"The first probe's data are of {self.modes} mode(s), and this probe's state or data are not. "
@@ -64,7 +68,8 @@ class Experiment:
             )
         if not detector.allows(self.modes):
             raise InputError(
-                f"{detector} does not suit data of {self.modes} mode(s). Give one efficiency for each mode."
+                f"{detector} does not suit data of {self.modes} mode(s). "
+                "Give one efficiency for each mode, and pairs of values only for two."
             )
         if (probe.trials is None) != (self.probes[0].trials is None):
             raise InputError(
@@ -73,6 +78,23 @@ class Experiment:
         if probe.data.size > MAX_SAMPLES:
             raise InputError(f"A probe may have {MAX_SAMPLES:,} samples at most. Give a histogram instead.")
         detector.check(probe.data)
+
+    def _measured(self, probe: Probe, name: str) -> Probe:
+        """The probe with the amplitude that this detector finds in its reference, if it has one."""
+        if probe.reference is None:
+            return probe
+        errors = DetectorErrors.of(self.uncertainty, self.detector, self.modes)
+        blur_errors = errors.vacuum if VACUUM in self.detector.uncertain else errors.efficiency
+        try:
+            if not isinstance(probe.reference, self.detector.record_types):
+                raise InputError(
+                    f"The reference is {type(probe.reference).__name__}, which is not data of a {self.detector.kind} "
+                    "detector. Record it with the detector of the data, or give alpha."
+                )
+            self.detector.check(probe.reference)
+            return probe.with_measured(measure(self.detector, probe.reference, blur_errors))
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
 
     @property
     def heralded(self) -> bool:
@@ -89,11 +111,20 @@ class Experiment:
         """Doubts about the data that need no fit, such as phases that look like degrees."""
         records = records_of(self)
         review = self.detector.review(list(records.values()), [probe_names(self)[index] for index in records])
-        return [*self._reading_warnings, *review]
+        return [*self._reading_warnings, *review, *_doubt_references(self)]
 
     def __repr__(self) -> str:
         heralded = ", heralded" if self.heralded else ""
         return f"Experiment({len(self.probes)} probes, {self.events:,.0f} events, {self.detector}{heralded})"
+
+
+def _doubt_references(experiment: Experiment) -> list[str]:
+    warnings = []
+    for probe, name in zip(experiment.probes, probe_names(experiment), strict=True):
+        for mode, measured in enumerate(probe.measured, 1):
+            which = f"{name}, mode {mode}," if experiment.modes == 2 else name
+            warnings += [f"The reference of {which} is not a coherent state: {doubt}." for doubt in measured.doubts]
+    return warnings
 
 
 def checked_experiment(value: object) -> Experiment:

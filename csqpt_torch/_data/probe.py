@@ -1,10 +1,12 @@
 """One input state, with what was recorded for it."""
 
+import copy
 import functools
 from typing import Any
 
 import numpy as np
 
+from csqpt_torch._data.reference import MeasuredAmplitude
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._errors import InputError
 from csqpt_torch._physics.fock import coherent_ket, levels_per_mode, resize
@@ -20,6 +22,9 @@ class Probe:
 
     Give the state as exactly one of `alpha` (a coherent amplitude in photon units, or a pair for two modes),
     `ket` (normalised on reading) and `rho`. Arrays, tensors and QuTiP objects are accepted.
+
+    In their place, `reference` is a record of the same coherent probe with the box bypassed. An `Experiment` holds
+    a copy of the probe, whose `alpha` is measured from that. `measured` has each mode's `alpha` and `covariance`.
 
     `alpha_error` is one standard deviation of the real part of `alpha`, and of its imaginary part, apart from
     those of other probes. Two modes err apart too, and may have a value each.
@@ -39,20 +44,25 @@ class Probe:
         success_probability: float | None = None,
         label: str | None = None,
         alpha_error: Any = 0.0,
+        reference: Record | None = None,
     ) -> None:
         if not isinstance(data, Record):
             raise InputError(
                 f"data must be a record such as HomodyneSamples(phase, quadrature), got {type(data).__name__}."
             )
-        self._state = InputState(alpha=alpha, ket=ket, rho=rho)
-        self.alpha_error = _checked_error(alpha_error, self.alpha)
+        self.reference = _checked_reference(reference, (alpha, ket, rho))
+        self.measured: tuple[MeasuredAmplitude, ...] = ()
+        self._state = InputState(alpha=alpha, ket=ket, rho=rho) if reference is None else _unmeasured(reference)
+        self.alpha_error = _checked_error(alpha_error, self._state.amplitudes)
         self.data = data
         self.trials = _checked_trials(data.events, trials, success_probability)
         self.label = self._state.name if label is None else str(label)
 
     @property
     def alpha(self) -> complex | tuple[complex, ...] | None:
-        """The coherent amplitude, or the pair of them; None for any other state."""
+        """The coherent amplitude, or the pair of them; None for any other state, or until a reference is measured."""
+        if self.reference is not None and not self.measured:
+            return None
         amplitudes = self._state.amplitudes
         return amplitudes[0] if amplitudes and len(amplitudes) == 1 else amplitudes
 
@@ -61,16 +71,39 @@ class Probe:
         """The density matrix; None for a coherent state, which has no cut-off yet."""
         return self._state.rho
 
+    def with_measured(self, measured: tuple[MeasuredAmplitude, ...]) -> "Probe":
+        """A copy that has the amplitudes which a detector found in the reference."""
+        state = InputState(alpha=[mode.alpha for mode in measured])
+        label = state.name if self.label == self._state.name else self.label
+        other = copy.copy(self)
+        other._state, other.measured, other.label = state, measured, label
+        return other
+
     def __repr__(self) -> str:
         heralds = "" if self.trials is None else f", trials={self.trials:g}"
         return f"Probe({self._state.name}, {self.data}{heralds})"
 
 
-def _checked_error(given: Any, alpha: complex | tuple[complex, ...] | None) -> PerMode:
+def _checked_reference(reference: Any, states: tuple[Any, ...]) -> Record | None:
+    if reference is not None and not isinstance(reference, Record):
+        raise InputError(f"reference must be a record, as data is, got {type(reference).__name__}.")
+    if reference is not None and any(state is not None for state in states):
+        raise InputError("A probe with a reference takes its state from it. Leave out alpha, ket and rho.")
+    return reference
+
+
+def _unmeasured(reference: Record) -> "InputState":
+    """Holds the place of a coherent state, until an experiment supplies the detector that measures it."""
+    state = InputState(alpha=np.zeros(reference.modes or 1))
+    state.name = "α from a reference"
+    return state
+
+
+def _checked_error(given: Any, amplitudes: tuple[complex, ...] | None) -> PerMode:
     error = per_mode(0.0 if given is None else given, "alpha_error", lambda v, n: real_number(v, n, 0, _LARGEST_ERROR))
-    if np.any(error) and alpha is None:
+    if np.any(error) and amplitudes is None:
         raise InputError("alpha_error means nothing for a probe that is not given by its amplitude. Remove it.")
-    if isinstance(error, tuple) and not isinstance(alpha, tuple):
+    if isinstance(error, tuple) and len(amplitudes or ()) != 2:
         raise InputError("alpha_error is a pair, but the probe has one mode. Give one number, for both parts of alpha.")
     return error
 
@@ -100,7 +133,7 @@ class InputState:
 
     def __init__(self, *, alpha: Any = None, ket: Any = None, rho: Any = None) -> None:
         if sum(value is not None for value in (alpha, ket, rho)) != 1:
-            raise InputError("A probe needs exactly one of alpha, ket and rho.")
+            raise InputError("A probe needs exactly one of alpha, ket and rho, or else a reference.")
         self.amplitudes: tuple[complex, ...] | None = None
         self.rho: np.ndarray | None = None
         if alpha is None:

@@ -1,12 +1,13 @@
 """How well the calibration is known, as the user declares it."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
+from typing import Self
 
 import numpy as np
 
 from csqpt_torch._detectors.base import EFFICIENCY, VACUUM, Detector
 from csqpt_torch._errors import InputError
-from csqpt_torch._validate import PerMode, per_mode, real_number
+from csqpt_torch._validate import PerMode, for_modes, per_mode, real_number
 
 _LARGEST_ERROR = 0.5  # as a share of the quantity. Beyond it, nothing has been calibrated.
 
@@ -21,6 +22,9 @@ class Uncertainty:
         amplitude: Relative. One factor that is common to all coherent probes.
         efficiency: Absolute: 0.02 for an efficiency of 0.75 ± 0.02.
         vacuum_variance: Relative.
+        vacuum_samples: How many independent samples measured the vacuum's variance, as those of a vacuum_file do.
+            They add √(2 / samples) to `vacuum_variance`, in quadrature.
+        dark_samples: The same for the detector's `dark_noise`. They add to `efficiency`.
 
     >>> Uncertainty(amplitude=0.02, efficiency=0.01)
     Uncertainty(amplitude=0.02, efficiency=0.01)
@@ -29,25 +33,64 @@ class Uncertainty:
     amplitude: float = 0.0
     efficiency: PerMode = 0.0
     vacuum_variance: PerMode = 0.0
+    vacuum_samples: PerMode | None = field(default=None, kw_only=True)
+    dark_samples: PerMode | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "amplitude", _deviation(self.amplitude, "amplitude"))
         for key in ("efficiency", "vacuum_variance"):
             object.__setattr__(self, key, per_mode(getattr(self, key), key, _deviation))
+        for key in ("vacuum_samples", "dark_samples"):
+            if getattr(self, key) is not None:
+                object.__setattr__(self, key, per_mode(getattr(self, key), key, lambda v, n: real_number(v, n, 2)))
 
     def __repr__(self) -> str:
         return f"Uncertainty({', '.join(f'{key}={value!r}' for key, value in given_keys(self).items())})"
 
 
+@dataclass(frozen=True)
+class DetectorErrors:
+    """Relative errors of the effective efficiency and of the vacuum's variance, for each mode, by origin."""
+
+    declared_efficiency: np.ndarray
+    dark_trace: np.ndarray
+    declared_vacuum: np.ndarray
+    vacuum_trace: np.ndarray
+    dark_leverage: np.ndarray  # d/(1 − d), by which a relative error of the dark share d moves ln(1 − d)
+
+    @classmethod
+    def of(cls, uncertainty: Uncertainty, detector: Detector, modes: int) -> Self:
+        def of_variance(samples: PerMode | None) -> np.ndarray:
+            return np.sqrt(2 / for_modes(samples or np.inf, modes))
+
+        dark = detector.dark_shares(modes)
+        leverage = dark / (1 - dark)
+        return cls(
+            declared_efficiency=for_modes(uncertainty.efficiency, modes) / detector.stated_efficiencies(modes),
+            dark_trace=leverage * of_variance(uncertainty.dark_samples),
+            declared_vacuum=for_modes(uncertainty.vacuum_variance, modes),
+            vacuum_trace=of_variance(uncertainty.vacuum_samples),
+            dark_leverage=leverage,
+        )
+
+    @property
+    def efficiency(self) -> np.ndarray:
+        return np.hypot(self.declared_efficiency, self.dark_trace)
+
+    @property
+    def vacuum(self) -> np.ndarray:
+        return np.hypot(self.declared_vacuum, self.vacuum_trace)
+
+
 def given_keys(uncertainty: Uncertainty) -> dict[str, PerMode]:
     """The values that say that something is uncertain."""
-    values = {field.name: getattr(uncertainty, field.name) for field in fields(uncertainty)}
+    values = {each.name: getattr(uncertainty, each.name) for each in fields(uncertainty)}
     return {key: value for key, value in values.items() if np.any(value)}
 
 
 def check_meaning(uncertainty: Uncertainty, detector: Detector, modes: int, *, has_amplitudes: bool) -> None:
     """Refuse an uncertainty of something that this experiment does not have."""
-    sources = {"efficiency": EFFICIENCY, "vacuum_variance": VACUUM}
+    sources = {"efficiency": EFFICIENCY, "vacuum_variance": VACUUM, "vacuum_samples": VACUUM}
     for key, value in given_keys(uncertainty).items():
         if key in sources and sources[key] not in detector.uncertain:
             raise InputError(
@@ -56,6 +99,8 @@ def check_meaning(uncertainty: Uncertainty, detector: Detector, modes: int, *, h
             )
         if isinstance(value, tuple) and modes == 1:
             raise InputError(f"The uncertainty {key!r} is a pair, but the data are of one mode. Give one number.")
+    if uncertainty.dark_samples and not detector.dark_shares(modes).any():
+        raise InputError("The uncertainty 'dark_samples' means nothing for a detector with no dark_noise. Remove it.")
     if uncertainty.amplitude and not has_amplitudes:
         raise InputError(
             "The uncertainty 'amplitude' scales the coherent probes, but no probe has an amplitude other than 0. "

@@ -11,6 +11,7 @@ from csqpt_torch._detectors.binning import bin_centres
 from csqpt_torch._detectors.displaced import ParityCounts, PhotonCounts
 from csqpt_torch._detectors.heterodyne import HeterodyneGrid, HeterodyneSamples
 from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneSamples, fixed_phases
+from csqpt_torch._io.experiment.calibration_text import amplitude_lines, calibration_lines
 from csqpt_torch._io.experiment.loaded import LoadedExperiment
 
 
@@ -21,6 +22,7 @@ def describe_experiment(experiment: Experiment) -> str:
     lines += _files(experiment, None)
     if isinstance(experiment, LoadedExperiment):
         lines.append(f"  {experiment.conventions}")
+    lines += calibration_lines(experiment)
     if experiment.detector.kind.endswith("dyne"):
         lines.append("Figures below are after conversion: the vacuum has mean 0 and variance 0.5.")
     for number, probe in enumerate(experiment.probes, 1):
@@ -28,7 +30,7 @@ def describe_experiment(experiment: Experiment) -> str:
         named = "" if probe.label == state else f" ({probe.label})"
         lines += ["", f"Probe {number}{named}: {state}", *_files(experiment, number)]
         figures = _figures(probe.data) if probe.data.events else []
-        lines += [f"  {line}" for line in (_events(probe), *figures)]
+        lines += [f"  {line}" for line in (*amplitude_lines(probe), _events(probe), *figures)]
     warnings = experiment.warnings
     lines += ["", *(f"Warning: {warning}" for warning in warnings)] if warnings else ["", "No warnings."]
     return "\n".join(lines)
@@ -39,7 +41,8 @@ def _files(experiment: Experiment, probe: int | None) -> list[str]:
     lines = []
     for reading in experiment.roles:
         if reading["probe"] == probe:
-            lines.append(f"  {reading['file']}: {'; '.join([reading['form'], *reading['notes']])}")
+            use = " (reference)" if reading["use"] == "reference_file" else ""
+            lines.append(f"  {reading['file']}{use}: {'; '.join([reading['form'], *reading['notes']])}")
             for name, role in reading["roles"].items():
                 unit = f", in {role['unit']}" if role["unit"] else ""
                 lines.append(f"    {name} from {role['source']}{unit}: {role['evidence']}")

@@ -10,24 +10,29 @@ from csqpt_torch._io.tables.names import SYNONYMS
 from csqpt_torch._io.tables.units import angle_unit
 from csqpt_torch._validate import flag, one_of, real_number, whole_number
 
-EXPERIMENT_FORMAT = 1
+EXPERIMENT_FORMAT = 2
 LAYOUTS = ("samples", "column-per-phase", "histogram", "histogram-matrix")
 
 TEXT_KEYS = ("delimiter", "decimal", "encoding")
 READING_KEYS = (*TEXT_KEYS, "skip_lines", "variable", "sheet", "columns", "transpose", "layout", "apply_scale")
 PHASE_KEYS = ("phase", "phase_file", "phase_unit", "phase_width")
 FILE_KEYS = ("file", *PHASE_KEYS, *READING_KEYS)
-PROBE_KEYS = ("alpha", "ket", "rho_file", "trials", "success_probability", "label", "files", *FILE_KEYS)
+STATE_KEYS = ("alpha", "reference_file", "ket", "rho_file")
+PROBE_KEYS = (*STATE_KEYS, "alpha_error", "trials", "success_probability", "label", "files", *FILE_KEYS)
 DETECTOR_KEYS = (
     *("kind", "efficiency", "added_noise", "readout_error", "saturation", "modes"),
-    *("vacuum_variance", "vacuum_file", "phase_unit", "phase_sign"),
+    *("vacuum_variance", "vacuum_file", "phase_unit", "phase_sign", "phase_noise", "dark_noise", "dark_file"),
 )
-TOP_KEYS = ("format_version", "detector", "reading", "probe")
+UNCERTAINTY_KEYS = ("amplitude", "efficiency", "vacuum_variance", "vacuum_samples", "dark_samples")
+TOP_KEYS = ("format_version", "detector", "reading", "uncertainty", "probe")
+SINCE_FORMAT_2 = ("uncertainty", "alpha_error", "reference_file", "phase_noise", "dark_noise", "dark_file")
 _HOMES = {"[detector]": DETECTOR_KEYS, "a [[probe]]": PROBE_KEYS, "the first lines, above any table": TOP_KEYS[:1]}
 _ALIASES = {
     **{"eta": "efficiency", "type": "kind", "amplitude": "alpha", "path": "file", "data": "file", "name": "label"},
     **{"pattern": "files", "sep": "delimiter", "separator": "delimiter", "dataset": "variable", "theta": "phase"},
     **{"shot_noise": "vacuum_file", "attempts": "trials", "rho": "rho_file", "unit": "phase_unit"},
+    **{"reference": "reference_file", "reference_files": "reference_file", "jitter": "phase_noise"},
+    **{"electronic_noise": "dark_file", "amplitude_error": "alpha_error", "vacuum": "vacuum_variance"},
 }
 _ESCAPES = {"\t": "t", "\n": "n", "\r": "r", "\b": "b", "\f": "f"}
 
@@ -39,6 +44,8 @@ def checked_table(value: Any, where: str, keys: Collection[str]) -> dict[str, An
     for key in value:
         if key in keys:
             continue
+        if keys is UNCERTAINTY_KEYS and key != "alpha_error":  # `phase_noise` here means its error, not a stray key
+            one_of(key, f"key in {where}:", keys)
         if home := next((home for home, known in _HOMES.items() if key in known), None):
             raise InputError(f"The key {key!r} does not belong in {where}. Move it to {home}.")
         if _ALIASES.get(key) in keys:

@@ -6,6 +6,7 @@ from typing import Any
 
 from csqpt_torch._data.experiment import Experiment, probe_names
 from csqpt_torch._data.probe import Probe
+from csqpt_torch._data.uncertainty import Uncertainty
 from csqpt_torch._detectors.base import Detector
 from csqpt_torch._io.roles.piece import Piece, Role
 
@@ -41,11 +42,12 @@ class LoadedExperiment(Experiment):
         self,
         probes: Sequence[Probe],
         detector: Detector,
+        uncertainty: Uncertainty,
         conventions: str,
         warnings: Sequence[str],
         placeholders: dict[int, str],
     ) -> None:
-        super().__init__(probes, detector)
+        super().__init__(probes, detector, uncertainty)
         self.conventions = conventions
         self._reading_warnings = tuple(dict.fromkeys(warnings))
         self._placeholders = placeholders  # by probe: where the first phase that is a placeholder stands

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,33 +11,33 @@ import numpy as np
 
 from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._data.probe import Probe
-from csqpt_torch._detectors.base import Detector
+from csqpt_torch._data.uncertainty import Uncertainty
+from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.conventions import checked_sign
-from csqpt_torch._detectors.displaced import Counting, Parity
-from csqpt_torch._detectors.heterodyne import Heterodyne
-from csqpt_torch._detectors.homodyne import Homodyne
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment import keys as known
+from csqpt_torch._io.experiment.detector_keys import described_detector, doubt_unit_of_jitter
 from csqpt_torch._io.experiment.folder import Folder, checked_hash
 from csqpt_torch._io.experiment.loaded import LoadedExperiment, Reading
-from csqpt_torch._io.experiment.requests import Keys, Requests, listed_files
+from csqpt_torch._io.experiment.requests import Keys, Requests, file_items, listed_files
 from csqpt_torch._io.experiment.toml_text import read_toml
+from csqpt_torch._io.experiment.uses import FileUses
 from csqpt_torch._io.records.building import build_record, empty_record, joined
-from csqpt_torch._io.records.calibration import Calibration, measured_calibration
+from csqpt_torch._io.records.calibration import Calibration, measured_calibration, measured_trace
 from csqpt_torch._io.records.damage import check_damage, check_density, first_placeholder
-from csqpt_torch._io.records.packing import Packings
+from csqpt_torch._io.records.dark import dark_shares
+from csqpt_torch._io.records.packing import DARK, Packings
+from csqpt_torch._io.records.runs import KEPT
 from csqpt_torch._io.records.units import SignalUnits, phase_units, to_radians
 from csqpt_torch._io.roles.homodyne import read_homodyne
 from csqpt_torch._io.roles.phases import PhaseEvidence, doubt_phases_of_files
 from csqpt_torch._io.roles.piece import Piece
 from csqpt_torch._io.roles.planes import read_displaced, read_heterodyne
-from csqpt_torch._io.roles.side_files import read_density, read_phases, read_vacuum
+from csqpt_torch._io.roles.side_files import read_density, read_noise, read_phases
 from csqpt_torch._io.tables.failures import short_of_memory
 from csqpt_torch._io.tables.table import FileSpec
 from csqpt_torch._storage import PathLike, check_version
-from csqpt_torch._validate import one_of, real_number
-
-DETECTORS: dict[str, Any] = {detector.kind: detector for detector in (Homodyne, Heterodyne, Parity, Counting)}
+from csqpt_torch._validate import real_number
 
 
 def load_experiment(path: PathLike) -> Experiment:
@@ -78,17 +78,9 @@ def _in_memory(files: str) -> Iterator[None]:
         raise short_of_memory(files) from None
 
 
-def _detector(keys: Keys) -> Detector:
-    kind = one_of(keys.get("kind", "homodyne"), "detector kind", DETECTORS)
-    own = [field.name for field in dataclasses.fields(DETECTORS[kind])]
-    allowed = ["kind", "modes", "phase_sign", "phase_unit", *own]
-    allowed += ["vacuum_variance", "vacuum_file"] if kind.endswith("dyne") else []
-    for key, value in keys.items():
-        if key not in allowed and (key, value) != ("vacuum_variance", 0.5):
-            raise InputError(f"{key!r} does not apply to a {kind} detector. Remove it, or correct `kind`.")
-        if isinstance(value, list) and not all(isinstance(item, int | float) for item in value):
-            raise InputError(f"{key} must be a number or a pair of numbers, got {value!r}.")
-    return DETECTORS[kind](**{key: keys[key] for key in own if key in keys})
+def _label(items: list[dict[str, Any]]) -> str:
+    names = list(dict.fromkeys(item["file"] for item in items))
+    return ", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(names) - 1} more files"
 
 
 class _Loader:
@@ -99,7 +91,9 @@ class _Loader:
         self.folder = folder
         self.keys = known.checked_table(content.get("detector", {}), "[detector]", known.DETECTOR_KEYS)
         reading = known.checked_table(content.get("reading", {}), "[reading]", known.READING_KEYS)
-        self.detector = _detector(self.keys)
+        self.detector = described_detector(self.keys)
+        declared = known.checked_table(content.get("uncertainty", {}), "[uncertainty]", known.UNCERTAINTY_KEYS)
+        self.uncertainty = Uncertainty(**declared)
         entries = content.get("probe")
         if not entries or not isinstance(entries, list):
             raise InputError("It lists no probes. Start each with [[probe]], followed by its alpha and its file.")
@@ -116,22 +110,26 @@ class _Loader:
         self.readings: list[Reading] = []
         self.number: int | None = None  # of the probe that is being read
         self.placeholders: dict[int, str] = {}
-        self.first_use: dict[str, str] = {}  # a file for each distinct selection of data
+        self.uses = FileUses(folder)
 
     def experiment(self) -> LoadedExperiment:
         """Read every file."""
         with _in_memory("vacuum_file"):
             calibration = self._calibration()
+        if "dark_file" in self.keys:
+            with _in_memory("dark_file"):
+                self._dark_file(calibration)
         probes = []
         for number, entry in enumerate(self.entries, 1):
             self.number = number
             with _within(f"Probe {number}"):
                 probes.append(self._probe(entry, calibration))
-        warnings = [*self.folder.warnings, *self.phase_evidence.settle(), *self.signal_units.settle()]
+        warnings = [*self.folder.warnings, *self.uses.strays(self.readings), *self.phase_evidence.settle()]
+        warnings += [*self.signal_units.settle(), *doubt_unit_of_jitter(self.keys, self.readings)]
         conventions = f"phase sign {calibration.phase_sign:+}"
         if "vacuum_file" not in self.keys:
             conventions = f"vacuum variance {self.keys.get('vacuum_variance', 0.5)} in the files, {conventions}"
-        experiment = LoadedExperiment(probes, self.detector, conventions, warnings, self.placeholders)
+        experiment = LoadedExperiment(probes, self.detector, self.uncertainty, conventions, warnings, self.placeholders)
         experiment.roles = [reading.plain() for reading in self.readings]
         return experiment
 
@@ -153,38 +151,71 @@ class _Loader:
             return Calibration(variances=(first, second), phase_sign=sign)
         if "vacuum_variance" in self.keys:
             raise InputError("Give vacuum_variance or vacuum_file, not both.")
-        spec = self.requests.side_file(self.keys, "vacuum_file")
-        piece = read_vacuum(self.folder.read(spec), spec, self.detector.kind, self.modes)
-        piece.drop_missing()
-        check_damage(piece)
+        piece, spec = self._noise_file("vacuum_file")
         self.packings.take_vacuum(piece, spec)
         self.signal_units.take(piece, is_vacuum=True)
         calibration = measured_calibration(piece, self.added_noise, sign)
+        self._count_samples("vacuum_samples", "vacuum_file", calibration.samples)
         self._record(piece, "vacuum_file")
         return calibration
 
+    def _dark_file(self, calibration: Calibration) -> None:
+        """Give the detector its dark noise."""
+        piece, spec = self._noise_file("dark_file")
+        self.packings.take(piece, spec, calibration, DARK)
+        self.signal_units.take(piece, is_dark=True)
+        trace = measured_trace(piece, "dark")
+        shares = dark_shares(piece, trace, calibration, self.added_noise)
+        share = tuple(shares) if "quadrature2" in piece.values else shares.mean()
+        self.detector = type(self.detector)(**{**self.detector.keywords(), "dark_noise": share})
+        if shares.any():
+            self._count_samples("dark_samples", "dark_file", trace.samples)
+        self._record(piece, "dark_file")
+
+    def _noise_file(self, key: str) -> tuple[Piece, FileSpec]:
+        spec = self.requests.side_file(self.keys, key)
+        piece = read_noise(self.folder.read(spec), spec, self.detector.kind, self.modes, key)
+        piece.drop_missing()
+        check_damage(piece)
+        return piece, spec
+
+    def _count_samples(self, key: str, file_key: str, samples: Sequence[float]) -> None:
+        """A trace brings its own uncertainty. A heterodyne detector has one for both parts, so it takes the larger."""
+        if getattr(self.uncertainty, key) is not None:
+            raise InputError(f"The {file_key} is counted as it is read. Remove {key} from [uncertainty].")
+        is_pair = self.detector.allows(2) and len(set(samples)) == 2
+        counted: dict[str, Any] = {key: tuple(samples) if is_pair else min(samples)}
+        self.uncertainty = dataclasses.replace(self.uncertainty, **counted)
+
     def _probe(self, entry: Keys, calibration: Calibration) -> Probe:
         """The probe that one [[probe]] describes."""
-        if sum(key in entry for key in ("alpha", "ket", "rho_file")) != 1:
-            raise InputError("Give its state as exactly one of alpha, ket and rho_file.")
-        keywords = {key: entry[key] for key in ("alpha", "ket", "trials", "success_probability") if key in entry}
+        if sum(key in entry for key in known.STATE_KEYS) != 1:
+            raise InputError("Give its state as exactly one of alpha, ket and rho_file, or else a reference_file.")
+        plain = ("alpha", "alpha_error", "ket", "trials", "success_probability")
+        keywords = {key: entry[key] for key in plain if key in entry}
         if "rho_file" in entry:
             keywords["rho"] = self._rho_file(self.requests.side_file(entry, "rho_file"))
         items = listed_files(entry)
-        names = list(dict.fromkeys(item["file"] for item in items))
-        label = ", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(names) - 1} more files"
-        with _in_memory(label):
+        data = self._light(entry, items, calibration, "data")
+        if "reference_file" in entry:
+            with _within("reference_file"):
+                references = file_items(entry["reference_file"], "reference_file")
+                keywords["reference"] = self._light(entry, references, calibration, "reference_file")
+        return Probe(**keywords, data=data, label=entry.get("label", _label(items) or None))
+
+    def _light(self, entry: Keys, items: list[dict[str, Any]], calibration: Calibration, use: str) -> Record:
+        """The record in a probe's data files, or in those of its reference."""
+        with _in_memory(_label(items)):
             specs = self.requests.data_files(entry, items, self.modes)
-            self._check_strays(specs, names)
-            pieces = [self._data_file(spec, calibration) for spec in specs]
-            if pieces:
-                values = joined(pieces)
-                self.folder.warnings += doubt_phases_of_files(pieces, values, label)
-                data = build_record(values, calibration)
-                self.modes = self.modes or data.modes
-            else:
-                data = empty_record(self.detector.kind, self.modes or 1)
-        return Probe(**keywords, data=data, label=entry.get("label", label or None))
+            pieces = [self._data_file(spec, calibration, use) for spec in specs]
+            self.uses.take_patterns(specs, [item["file"] for item in items], self.number, use)
+            if not pieces:
+                return empty_record(self.detector.kind, self.modes or 1)
+            values = joined(pieces)
+            self.folder.warnings += doubt_phases_of_files(pieces, values, _label(items))
+            record = build_record(values, calibration)
+        self.modes = self.modes or record.modes
+        return record
 
     def _rho_file(self, spec: FileSpec) -> np.ndarray:
         piece = read_density(self.folder.read(spec), spec)
@@ -198,7 +229,7 @@ class _Loader:
         self._record(piece, "phase_file")
         return piece
 
-    def _data_file(self, spec: FileSpec, calibration: Calibration) -> Piece:
+    def _data_file(self, spec: FileSpec, calibration: Calibration, use: str) -> Piece:
         """The way of a data file: a table, its roles, their checks, and the project's units."""
         table, kind = self.folder.read(spec), self.detector.kind
         if kind == "homodyne":
@@ -215,31 +246,18 @@ class _Loader:
         if kind.endswith("dyne"):
             self.packings.take(piece, spec, calibration)
             self.signal_units.take(piece)
-        self._record(piece, "data")
-        self._check_repeat(piece, spec)
+        self._record(piece, use)
+        self.uses.take_samples(piece, spec, use)
         return piece
-
-    def _check_strays(self, specs: list[FileSpec], listed: list[str]) -> None:
-        """A pattern can take in a file that has another use."""
-        uses = {self.folder.locate(each.file): each.use for each in self.readings if each.use != "data"}
-        for spec in specs:
-            if spec.name not in listed and spec.path in uses and spec.variable is None:
-                self.folder.warnings.append(
-                    f"A pattern of probe {self.number} matches {spec.name}, which is the {uses[spec.path]}, so it was "
-                    "also read as data. Narrow the pattern, or list the files."
-                )
-
-    def _check_repeat(self, piece: Piece, spec: FileSpec) -> None:
-        selection = repr((self.folder.hashes[spec.name], spec.variable, spec.sheet, spec.columns))
-        if selection in self.first_use and piece.sampled:
-            self.folder.warnings.append(
-                f"{spec.name} holds the same samples as {self.first_use[selection]}, which was read before, "
-                "so they count twice. Check the names of the files."
-            )
-        self.first_use.setdefault(selection, spec.name)
 
     def _record(self, piece: Piece, use: str) -> None:
         self.readings.append(Reading.of(piece, use, self.number))
         self.folder.warnings += piece.warnings
-        if self.number and (place := first_placeholder(piece)):
+        if not self.number or not (place := first_placeholder(piece)):
+            return
+        if use == "reference_file":  # the detector reviews only the data
+            self.folder.warnings.append(
+                f"{place}: the phase lies far from all the others, like a placeholder for an unknown one. {KEPT}"
+            )
+        else:
             self.placeholders.setdefault(self.number - 1, place)

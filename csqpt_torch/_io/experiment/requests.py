@@ -21,13 +21,17 @@ def listed_files(entry: Keys) -> list[dict[str, Any]]:
     """The entries of a probe's `file` or `files`, each as a table of keys."""
     if ("file" in entry) == ("files" in entry):
         raise InputError("Name its data with either `file` or `files`.")
-    listed = entry.get("files", entry.get("file"))
+    return file_items(entry.get("files", entry.get("file")), "files")
+
+
+def file_items(listed: Any, key: str) -> list[dict[str, Any]]:
+    """A name, a table of keys, or a list of either; as a list of tables."""
     items = [
-        checked_table(item if isinstance(item, dict) else {"file": item}, "`files`", FILE_KEYS)
+        checked_table(item if isinstance(item, dict) else {"file": item}, f"`{key}`", FILE_KEYS)
         for item in (listed if isinstance(listed, list) else [listed])
     ]
     if not all("file" in item for item in items):
-        raise InputError('Each entry of `files` needs a file, as in { file = "a.npy", phase = 0 }.')
+        raise InputError(f'Each entry of `{key}` needs a file, as in {{ file = "a.npy", phase = 0 }}.')
     return items
 
 
@@ -38,7 +42,7 @@ class Requests:
         self.folder, self.reading, self.kind, self.read_phases = folder, reading, kind, read_phases
 
     def side_file(self, keys: Keys, key: str) -> FileSpec:
-        """The vacuum_file, phase_file or rho_file."""
+        """The vacuum_file, dark_file, phase_file or rho_file."""
         given = keys[key] if isinstance(keys[key], dict) else {"file": keys[key]}
         own = checked_table(given, f"`{key}`", ("file", *READING_KEYS))
         if "file" not in own:

@@ -1,6 +1,5 @@
 """From an `Experiment` to an experiment file and data files."""
 
-import dataclasses
 import json
 from pathlib import Path
 from typing import IO, Any
@@ -8,13 +7,15 @@ from typing import IO, Any
 import numpy as np
 
 from csqpt_torch._data.experiment import Experiment, checked_experiment
+from csqpt_torch._data.probe import Probe
+from csqpt_torch._data.uncertainty import given_keys
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.displaced import ParityCounts, PhotonCounts
 from csqpt_torch._detectors.heterodyne import HeterodyneGrid, HeterodyneSamples
 from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneSamples
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.experiment.keys import EXPERIMENT_FORMAT
-from csqpt_torch._io.experiment.loading import DETECTORS
+from csqpt_torch._io.experiment.detector_keys import DETECTORS
+from csqpt_torch._io.experiment.keys import SINCE_FORMAT_2
 from csqpt_torch._storage import PathLike, atomic_write
 
 _MOST_TEXT_ROWS = 10**6
@@ -22,33 +23,24 @@ _BLOCK_ROWS = 2**16
 
 
 def save_experiment(experiment: Experiment, folder: PathLike, *, overwrite: bool = False) -> Path:
-    """Write experiment.toml and a data file for each probe into `folder`, and return the path of the first.
+    """Write experiment.toml and a file for each probe and reference into `folder`, and return the path of the first.
 
     Data are written in the project's conventions and with every digit: as CSV, or as .npz above a million rows.
+    A vacuum_file and a dark_file are not written, but what they measured is, with its uncertainty.
     Unless `overwrite` is set, nothing is written if any of the files exists.
     """
     detector: Any = checked_experiment(experiment).detector
     if detector.kind not in DETECTORS:
         raise InputError(f"An experiment file cannot describe a {detector.kind} detector. Fit it from Python.")
-    keys = {"kind": detector.kind, **dataclasses.asdict(detector), "modes": 2 if experiment.modes == 2 else None}
+    keys = {"kind": detector.kind, **detector.keywords(), "modes": 2 if experiment.modes == 2 else None}
     keys["vacuum_variance"] = 0.5 if detector.kind.endswith("dyne") else None
     keys["phase_unit"] = "rad" if detector.kind == "homodyne" else None
-    sections = [f"format_version = {EXPERIMENT_FORMAT}\n", _section("[detector]", keys)]
+    tables = [("[detector]", keys)]
+    if uncertainty := given_keys(experiment.uncertainty):
+        tables.append(("[uncertainty]", uncertainty))
     files: dict[str, Any] = {}
-    for number, probe in enumerate(experiment.probes, 1):
-        keys = {"alpha": probe.alpha}
-        if probe.rho is not None:
-            keys["rho_file"] = f"probe{number}_rho.npy"
-            files[keys["rho_file"]] = probe.rho
-        if probe.data.events:
-            columns = _columns(probe.data)
-            rows = len(next(iter(columns.values())))
-            keys["file"] = f"probe{number}.{'csv' if rows <= _MOST_TEXT_ROWS else 'npz'}"
-            files[keys["file"]] = columns
-        else:
-            keys["files"] = ()
-        keys.update(trials=probe.trials, label=None if probe.label in (probe._state.name, "") else probe.label)
-        sections.append(_section("[[probe]]", keys))
+    tables += [("[[probe]]", _probe_keys(probe, f"probe{n}", files)) for n, probe in enumerate(experiment.probes, 1)]
+    sections = [f"format_version = {_oldest_format(tables)}\n", *(_section(*table) for table in tables)]
     files["experiment.toml"] = "\n".join(sections)  # last, so that it never names a file that is not yet there
 
     root = Path(folder)
@@ -65,6 +57,39 @@ def save_experiment(experiment: Experiment, folder: PathLike, *, overwrite: bool
             else:
                 file.write(content.encode(errors="replace"))
     return root / "experiment.toml"
+
+
+def _probe_keys(probe: Probe, stem: str, files: dict[str, Any]) -> dict[str, Any]:
+    """The keys of a [[probe]]. The content of each file that they name is added to `files`."""
+
+    def stored(record: Record, name: str) -> str:
+        columns = _columns(record)
+        rows = len(next(iter(columns.values())))
+        name += ".csv" if rows <= _MOST_TEXT_ROWS else ".npz"
+        files[name] = columns
+        return name
+
+    keys: dict[str, Any] = {}
+    if probe.reference is not None:
+        keys["reference_file"] = stored(probe.reference, f"{stem}_reference")
+    elif probe.rho is not None:
+        keys["rho_file"] = f"{stem}_rho.npy"
+        files[keys["rho_file"]] = probe.rho
+    else:
+        keys["alpha"] = probe.alpha
+    if np.any(probe.alpha_error):
+        keys["alpha_error"] = probe.alpha_error
+    if probe.data.events:
+        keys["file"] = stored(probe.data, stem)
+    else:
+        keys["files"] = ()
+    return {**keys, "trials": probe.trials, "label": None if probe.label in (probe._state.name, "") else probe.label}
+
+
+def _oldest_format(tables: list[tuple[str, dict[str, Any]]]) -> int:
+    """A file claims the first format that has all its keys, so that earlier releases read it if they can."""
+    used = {name for title, keys in tables for name in (title.strip("[]"), *keys)}
+    return 2 if used & {*SINCE_FORMAT_2} else 1
 
 
 def _columns(record: Record) -> dict[str, np.ndarray]:

@@ -19,7 +19,7 @@ _HINTS = {
     r"=[^\"']*\d[ij]": 'Put complex numbers in quotes, as in "0.3+0.1j".',
     r"^\[probe\]": "Start each probe with [[probe]].",
 }
-_FILE_KEYS = ("file", "files", "vacuum_file", "phase_file", "rho_file")
+_FILE_KEYS = ("file", "files", "vacuum_file", "phase_file", "rho_file", "dark_file", "reference_file")
 
 
 def read_toml(path: Path, folder: Folder) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from csqpt_torch._detectors.correlation import correlation_time, is_sorted
 from csqpt_torch._detectors.lattice import find_lattice
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.records.bins import bins_from_centres
@@ -23,6 +24,7 @@ class Calibration:
     variances: tuple[float, float] = (0.5, 0.5)
     phase_sign: int = 1
     sheppard: tuple[float, float] = (1.0, 1.0)  # what taking an ADC's rounding out of the variances has scaled by
+    samples: tuple[float, float] = (math.inf, math.inf)  # the independent ones behind each variance
 
     def scaled(self, values: np.ndarray, channel: int = 0) -> np.ndarray:
         """Quadratures at zero offset and vacuum variance 1/2."""
@@ -31,18 +33,44 @@ class Calibration:
         return (values - self.offsets[channel]) * np.sqrt(0.5 / self.variances[channel])
 
 
+@dataclass
+class Trace:
+    """A trace of noise alone. Each list has an entry for each channel."""
+
+    means: list[float]
+    variances: list[float]  # without an ADC's rounding
+    gains: list[float]  # as `Calibration.sheppard`
+    samples: list[float]  # how many independent ones would give the variance as well
+
+
 def measured_calibration(piece: Piece, added_noise: float, phase_sign: int) -> Calibration:
     """From a trace of the vacuum, which includes an amplifier's `added_noise`. One channel stands for both."""
+    trace = measured_trace(piece, "vacuum")
+    if (fewest := min(trace.samples)) < _FEWEST_VACUUM_SAMPLES:
+        piece.warnings.append(
+            f"{piece.table.file} has only {fewest:,.0f} samples that are independent, so the vacuum variance is "
+            f"uncertain by {math.sqrt(2 / fewest):.0%}. Intervals include that. Record a longer trace."
+        )
+    own = [real_number(v / (1 + added_noise), "The variance of vacuum_file", 0, above=True) for v in trace.variances]
+    return Calibration(_ends(trace.means), _ends(own), phase_sign, _ends(trace.gains), _ends(trace.samples))
+
+
+def _ends(values: list[float]) -> tuple[float, float]:
+    return values[0], values[-1]
+
+
+def measured_trace(piece: Piece, name: str) -> Trace:
+    """The moments of the "vacuum" or the "dark" noise."""
     values, file = piece.values, piece.table.file
     weights, width = values.get("count"), 0.0
     if "low" in values or "re_low" in values:
-        raise InputError(f"{file} gives bins by their edges. Give the vacuum as samples, or with bin centres.")
+        raise InputError(f"{file} gives bins by their edges. Give the {name} trace as samples, or with bin centres.")
     if weights is not None:
         width = float(np.diff(bins_from_centres(values["quadrature"])[1])[0])
     channels = [array for role, array in values.items() if role.startswith("quadrature") or role in ("re", "im")]
     count = len(channels[0]) if weights is None else float(weights.sum())
     if count < 2 or not all(np.ptp(channel) for channel in channels):
-        raise InputError(f"{file} does not vary, so it is no shot-noise trace. Check the file and `columns`.")
+        raise InputError(f"{file} does not vary, so it is no trace of {name} noise. Check the file and `columns`.")
     means = [float(np.average(channel, weights=weights)) for channel in channels]
     variances = [
         float(np.average((channel - mean) ** 2, weights=weights)) - width**2 / 12  # Sheppard's correction
@@ -54,15 +82,14 @@ def measured_calibration(piece: Piece, added_noise: float, phase_sign: int) -> C
             variances[number] *= 1 - share
             gains[number] = (1 - share) ** -0.5
             piece.notes.append(f"whole ADC counts: their rounding is {share:.2%} of the variance, and is taken off")
-    if count < _FEWEST_VACUUM_SAMPLES:
-        piece.warnings.append(
-            f"{file} has only {count:,.0f} samples, so the vacuum variance is uncertain by "
-            f"{math.sqrt(2 / count):.0%}. The fit takes it as exact. Record a longer trace."
-        )
     measured = (f"mean {mean:.6g}, variance {variance:.6g}" for mean, variance in zip(means, variances, strict=True))
-    piece.notes.append(f"{count:,.0f} vacuum samples with {'; '.join(measured)}")
-    own = [real_number(each / (1 + added_noise), "The variance of vacuum_file", 0, above=True) for each in variances]
-    return Calibration((means[0], means[-1]), (own[0], own[-1]), phase_sign, (gains[0], gains[-1]))
+    piece.notes.append(f"{count:,.0f} {name} samples with {'; '.join(measured)}")
+    samples = [float(count)] * len(channels)
+    for number, channel in enumerate(channels if weights is None and not is_sorted(channels[0]) else ()):
+        if (together := correlation_time((channel - means[number]) ** 2)) > 1:
+            samples[number] = float(max(2, round(count / together)))
+            piece.notes.append(f"successive samples are correlated, and count as {samples[number]:,.0f}")
+    return Trace(means, variances, gains, samples)
 
 
 def _rounding_share(channel: np.ndarray, variance: float) -> float:

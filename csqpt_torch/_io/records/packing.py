@@ -16,8 +16,9 @@ from csqpt_torch._io.tables.table import FileSpec, Packing
 from csqpt_torch._io.tables.units import VOLTS
 
 # Variances, over the vacuum's:
-_QUIETEST = 0.02  # 17 dB of squeezing, more than has been measured
-_LOUDEST = 1000  # states within the largest cut-off stay below 250
+LIGHT = (0.02, 1000.0)  # from 17 dB of squeezing, more than has been measured; states within any cut-off stay below 250
+DARK = (1e-5, 1.0)
+Range = tuple[float, float]
 
 
 class Packings:
@@ -36,8 +37,8 @@ class Packings:
                 _as_stored(piece, name, role.packing, "`apply_scale` says so")
             self._vacuum[channel_of(name)] = replace(role)
 
-    def take(self, piece: Piece, spec: FileSpec, calibration: Calibration) -> None:
-        """Settle the units of a data file. Raises where the data leave them open."""
+    def take(self, piece: Piece, spec: FileSpec, calibration: Calibration, possible: Range = LIGHT) -> None:
+        """Settle the units of a data file, or of the dark_file. Raises where the data leave them open."""
         for name, role in _signals(piece).items():
             vacuum = self._vacuum.get(channel_of(name)) or self._vacuum.get(0)
             if role.packing and spec.apply_scale is False:
@@ -48,25 +49,27 @@ class Packings:
             unit = calibration.variances[channel_of(name)] * (1 + self._added_noise)
             ratio = noise_variance(piece, name) / unit
             if role.packing and spec.apply_scale is None:
-                self._settle_data(piece, name, packing, ratio)
+                self._settle_data(piece, name, packing, ratio, possible)
             elif not role.packing and self._vacuum_spec and self._vacuum_spec.apply_scale is None:
-                _settle_vacuum(piece, name, packing, ratio, calibration.offsets[channel_of(name)], self._vacuum_spec)
+                mean = calibration.offsets[channel_of(name)]
+                _settle_vacuum(piece, name, packing, ratio, possible, mean, self._vacuum_spec)
 
-    def _settle_data(self, piece: Piece, name: str, packing: Packing, ratio: float) -> None:
+    def _settle_data(self, piece: Piece, name: str, packing: Packing, ratio: float, possible: Range) -> None:
         """The data are packed, and nothing says in which units the vacuum is."""
         file, stored_ratio = piece.table.file, ratio / packing.scale**2
         if not self._vacuum and packing.scale == 1:
             return  # a variance is the same with any offset
         if not self._vacuum and not self._has_vacuum_variance and packing.whole:
             return  # the default variance of 1/2 is not meant for counts
-        if not _is_possible(stored_ratio):
+        if not _is_possible(stored_ratio, possible):
             piece.notes.append(f"{packing} applied to the {name}")
             return
-        if _is_possible(ratio):
+        if _is_possible(ratio, possible):
             raise InputError(
                 f"{file} has {packing}, and it is unclear whether the vacuum is given in the units of the result or in "
                 f"those of the stored numbers: the {name} would have {ratio:.3g} or {stored_ratio:.3g} times its "
-                "variance. In this [[probe]] or in [reading], set apply_scale = true for the first, or false."
+                "variance. In this [[probe]], in [reading] or beside a dark_file's name, set apply_scale = true for the "
+                "first, or false."
             )
         _as_stored(piece, name, packing, f"it would have {ratio:.2g} times the vacuum's variance otherwise")
         if packing.offset and not self._vacuum:
@@ -77,12 +80,14 @@ class Packings:
             )
 
 
-def _settle_vacuum(piece: Piece, name: str, packing: Packing, ratio: float, mean: float, vacuum: FileSpec) -> None:
+def _settle_vacuum(
+    piece: Piece, name: str, packing: Packing, ratio: float, possible: Range, mean: float, vacuum: FileSpec
+) -> None:
     """Only vacuum_file is packed, so the data may be like its stored numbers. `mean` is that of its values."""
     stored_ratio = ratio * packing.scale**2
-    if not _is_possible(stored_ratio):
+    if not _is_possible(stored_ratio, possible):
         return
-    if _is_possible(ratio):
+    if _is_possible(ratio, possible):
         raise InputError(
             f"{vacuum.name} has {packing}, and it is unclear whether {piece.table.file} is in the units of the result "
             f"or in those of the stored numbers: its {name} would have {ratio:.3g} or {stored_ratio:.3g} times the "
@@ -108,8 +113,8 @@ def _are_alike(role: Role, vacuum: Role) -> bool:
     return bool(role.packing and vacuum.packing) or (role.unit in VOLTS and vacuum.unit in VOLTS)
 
 
-def _is_possible(ratio: float) -> bool:
-    return _QUIETEST < ratio < _LOUDEST
+def _is_possible(ratio: float, possible: Range) -> bool:
+    return possible[0] < ratio < possible[1]
 
 
 def _as_stored(piece: Piece, name: str, packing: Packing, why: str) -> None:

@@ -78,12 +78,13 @@ class SignalUnits:
         self._quietest = np.inf  # the least variance in a file that is in shot-noise units
         self._remarked: dict[str, float] = {}  # the variance of each file that only a remark puts in such units
 
-    def take(self, piece: Piece, *, is_vacuum: bool = False) -> None:
+    def take(self, piece: Piece, *, is_vacuum: bool = False, is_dark: bool = False) -> None:
         """Note a piece's units, and bring its voltages to the unit of the vacuum's."""
         if not self.has_vacuum_file:
             piece.warnings += self._contradiction(piece)
+        remarked = not is_dark and any(map(_SHOT_NOISE_REMARK.search, piece.table.remarks))
         for name, role in piece.roles.items():
-            if name in SIGNAL_ROLES and not role.unit and any(map(_SHOT_NOISE_REMARK.search, piece.table.remarks)):
+            if name in SIGNAL_ROLES and not role.unit and remarked:
                 self._remarked[piece.table.file] = noise_variance(piece, name)
             if name not in SIGNAL_ROLES or not units.is_known_unit(role.unit):
                 continue
@@ -105,7 +106,8 @@ class SignalUnits:
                 _rescale(piece, name, volts / self._vacuum_volts.get(channel, next(iter(self._vacuum_volts.values()))))
                 continue
             self._files.setdefault(role.unit, piece.table.file)
-            if role.unit == "SNU" and name in piece.sampled and len(piece.values[name]) >= _FEWEST_FOR_VARIANCE:
+            is_light = name in piece.sampled and not is_dark
+            if role.unit == "SNU" and is_light and len(piece.values[name]) >= _FEWEST_FOR_VARIANCE:
                 self._quietest = min(self._quietest, noise_variance(piece, name))
 
     def _contradiction(self, piece: Piece) -> list[str]:

@@ -1,4 +1,4 @@
-"""The files beside the data: a shot-noise trace, a list of phases, a density matrix."""
+"""The files beside the data: a trace of noise, a list of phases, a density matrix."""
 
 from dataclasses import replace
 
@@ -37,16 +37,16 @@ def read_density(table: Table, spec: FileSpec) -> Piece:
     return Piece(table, {"rho": rho}, roles, lambda entry: table.place(entry // table.width))
 
 
-def read_vacuum(table: Table, spec: FileSpec, kind: str, modes: int | None) -> Piece:
-    """A trace of the vacuum. It needs no phases, but may have any layout of the data."""
-    piece = read_heterodyne(table, spec) if kind == "heterodyne" else _homodyne_trace(table, spec, modes)
+def read_noise(table: Table, spec: FileSpec, kind: str, modes: int | None, key: str) -> Piece:
+    """The vacuum_file or dark_file. It needs no phases, but may have any layout of the data."""
+    piece = read_heterodyne(table, spec) if kind == "heterodyne" else _homodyne_trace(table, spec, modes, key)
     for role in [role for role in piece.values if role.startswith("phase")]:
         del piece.values[role]
         piece.roles.pop(role, None)
     return piece
 
 
-def _homodyne_trace(table: Table, spec: FileSpec, modes: int | None) -> Piece:
+def _homodyne_trace(table: Table, spec: FileSpec, modes: int | None, key: str) -> Piece:
     if spec.layout is None and not has(table, spec, "count"):
         if has(table, spec, "quadrature2") or (modes == 2 and table.names is None and table.width == 2):
             if "phase1" in spec.columns:
@@ -54,7 +54,8 @@ def _homodyne_trace(table: Table, spec: FileSpec, modes: int | None) -> Piece:
             return by_roles(table, spec, PAIR_QUADRATURES, sampled=PAIR_QUADRATURES)
         if modes == 2 and table.width != 4:
             raise InputError(
-                f"Two modes need a vacuum trace each: give {table.file} the columns quadrature1, quadrature2."
+                f"Two modes need a {key.removesuffix('_file')} trace each: "
+                f"give {table.file} the columns quadrature1, quadrature2."
             )
         if modes != 2 and "phase" not in spec.columns and _has_no_phases(table, spec):
             return by_roles(table, spec, ("quadrature",), sampled=("quadrature",))
@@ -62,8 +63,8 @@ def _homodyne_trace(table: Table, spec: FileSpec, modes: int | None) -> Piece:
     piece = read_homodyne(table, spec if phased else replace(spec, phase=np.zeros(1)), modes)
     if "phase" in piece.roles and piece.roles["phase"].basis is Basis.POSITION and _is_channel(piece.values["phase"]):
         raise InputError(
-            f"{table.file} has no header, and both its columns hold noise. Say which is the vacuum's, as in "
-            f'vacuum_file = {{ file = "{spec.name}", columns = {{ quadrature = 2 }} }}.'
+            f"{table.file} has no header, and both its columns hold noise. Say which is meant, as in "
+            f'{key} = {{ file = "{spec.name}", columns = {{ quadrature = 2 }} }}.'
         )
     return piece
 

@@ -1,0 +1,108 @@
+"""A probe's amplitude, from a record of it with the box bypassed: the coherent state that makes it likeliest."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from csqpt_torch._data.reference_checks import TimeOrder, doubt_state
+from csqpt_torch._detectors.base import Detector, Record
+from csqpt_torch._detectors.coherent import Response, response_to
+from csqpt_torch._errors import InputError
+
+_FEWEST_EVENTS = 20
+_STEP = 1e-4  # of the differences that stand for derivatives
+_MOST_STEPS, _HALVINGS, _SETTLED = 60, 12, 1e-8
+_LARGEST_ERROR = 0.25  # half the vacuum's noise; beyond it, the error is far from normal
+_RULED_OUT = 8.0  # nats
+_REMEDY = "Record it at more phases or displacements, and with more samples; or give alpha."
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredAmplitude:
+    """One mode's amplitude, as its reference gives it.
+
+    Were the efficiency e^ε times the stated one, and the quadratures recorded e^s times too large, it would be
+
+        (alpha + ε · shift_by_efficiency) · exp(−power · (s + ε/2))
+
+    Attributes:
+        covariance: Of the real and imaginary parts, from the reference's statistics.
+        power: 1 where the detector reads quadratures, and else 0.
+        doubts: The ways in which the reference is not a steady coherent state.
+    """
+
+    alpha: complex
+    covariance: np.ndarray
+    power: float
+    shift_by_efficiency: complex
+    doubts: tuple[str, ...]
+
+
+def measure(detector: Detector, reference: Record, blur_errors: np.ndarray) -> tuple[MeasuredAmplitude, ...]:
+    """The amplitude of each mode. `blur_errors` says by what share its noise may be off for want of calibration."""
+    if reference.events < _FEWEST_EVENTS:
+        raise InputError(f"The reference has {reference.events:g} samples, too few to give an amplitude. {_REMEDY}")
+    modes = zip(detector.marginals([reference]), blur_errors, strict=False)
+    return tuple(_measure_mode(single, record, float(error)) for (single, (record,)), error in modes)
+
+
+def _measure_mode(detector: Detector, record: Record, blur_error: float) -> MeasuredAmplitude:
+    response = response_to(detector, record)
+    peaks = sorted((_climb(response, start) for start in response.starts()), key=lambda peak: -peak[0])
+    highest, alpha = peaks[0]
+    probabilities, scores = _scores(response, alpha)
+    information = _products(scores, probabilities * response.counts.sum(axis=1, keepdims=True))
+    if np.linalg.eigvalsh(information)[0] < _LARGEST_ERROR**-2:
+        raise InputError(f"The reference does not determine both parts of the amplitude. {_REMEDY}")
+    covariance = np.linalg.inv(information)
+    for value, rival in peaks[1:]:
+        apart = np.array([(rival - alpha).real, (rival - alpha).imag])
+        if highest - value < _RULED_OUT < apart @ information @ apart / 8:
+            raise InputError(f"The reference suits both the amplitudes {alpha:.3g} and {rival:.3g}. {_REMEDY}")
+
+    shift = 0j
+    if not response.reads_quadratures:
+        # The peak moves by F⁻¹ Σ n · score · ∂p/∂blur when the efficiency grows, which is when the blur falls.
+        by_blur = (response.probabilities(alpha, _STEP) - response.probabilities(alpha, -_STEP)) / (2 * _STEP)
+        shift = complex(*covariance @ np.einsum("aso,so,s->a", scores, by_blur, response.counts.sum(axis=1)))
+
+    # Extra noise, and samples that are correlated, both make the amplitude less sure than a coherent state's.
+    scatter = float(np.trace(covariance @ _products(scores, response.counts))) / 2
+    order = TimeOrder(record)
+    doubts = [*order.doubt_drift(), *doubt_state(response, alpha, blur_error, order.correlation_time)]
+    covariance = covariance * max(scatter, 1) * order.correlation_time
+    return MeasuredAmplitude(alpha, covariance, float(response.reads_quadratures), shift, tuple(doubts))
+
+
+def _climb(response: Response, alpha: complex) -> tuple[float, complex]:
+    """Fisher's method of scoring, to the nearest peak. Returns the log-likelihood there, and the amplitude."""
+    totals = response.counts.sum(axis=1, keepdims=True)
+    value = response.log_likelihood(response.probabilities(alpha))
+    for _ in range(_MOST_STEPS):
+        probabilities, scores = _scores(response, alpha)
+        gradient = (scores * response.counts).sum(axis=(1, 2))
+        step = complex(*np.linalg.lstsq(_products(scores, probabilities * totals), gradient, rcond=1e-9)[0])
+        if abs(step) < _SETTLED:
+            break
+        for trial in alpha + step / max(1, abs(step)) / 2 ** np.arange(_HALVINGS):
+            if (higher := response.log_likelihood(response.probabilities(trial))) > value:
+                break
+        else:
+            break
+        gain, value, alpha = higher - value, higher, complex(trial)
+        if gain < math.sqrt(_SETTLED):
+            break
+    return value, complex(alpha)
+
+
+def _scores(response: Response, alpha: complex) -> tuple[np.ndarray, np.ndarray]:
+    """The probabilities, and the derivatives of their logarithms by the two parts of the amplitude."""
+    probabilities = response.probabilities(alpha)
+    slopes = [response.probabilities(alpha + h) - response.probabilities(alpha - h) for h in (_STEP, 1j * _STEP)]
+    return probabilities, np.array(slopes) / (2 * _STEP * probabilities.clip(1e-100))
+
+
+def _products(scores: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Σ counts · score scoreᵀ."""
+    return np.einsum("aso,bso,so->ab", scores, scores, counts)

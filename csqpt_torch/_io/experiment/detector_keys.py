@@ -1,0 +1,60 @@
+"""From the keys of [detector] to the detector."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+from csqpt_torch._detectors.base import VACUUM, Detector
+from csqpt_torch._detectors.conventions import RADIANS
+from csqpt_torch._detectors.displaced import Counting, Parity
+from csqpt_torch._detectors.heterodyne import Heterodyne
+from csqpt_torch._detectors.homodyne import Homodyne
+from csqpt_torch._detectors.noise import LARGEST_JITTER
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.experiment.loaded import Reading
+from csqpt_torch._io.experiment.requests import Keys
+from csqpt_torch._validate import one_of, per_mode, real_number
+
+DETECTORS: dict[str, Any] = {detector.kind: detector for detector in (Homodyne, Heterodyne, Parity, Counting)}
+
+
+def described_detector(keys: Keys) -> Detector:
+    """The detector, as far as it is known before any file is read."""
+    kind = one_of(keys.get("kind", "homodyne"), "detector kind", DETECTORS)
+    own = [field.name for field in dataclasses.fields(DETECTORS[kind])]
+    allowed = ["kind", "modes", "phase_sign", "phase_unit", *own]
+    if VACUUM in DETECTORS[kind].uncertain:
+        allowed += ["vacuum_variance", "vacuum_file", "dark_file"]
+    for key, value in keys.items():
+        if key not in allowed and (key, value) != ("vacuum_variance", 0.5):
+            raise InputError(f"{key!r} does not apply to a {kind} detector. Remove it, or correct `kind`.")
+        if isinstance(value, list) and not all(isinstance(item, int | float) for item in value):
+            raise InputError(f"{key} must be a number or a pair of numbers, got {value!r}.")
+    if "dark_file" in keys and "dark_noise" in keys:
+        raise InputError("Give dark_noise or dark_file, not both.")
+    keywords = {key: keys[key] for key in own if key in keys}
+    if "phase_noise" in keys:
+        unit = keys.get("phase_unit", "rad")
+        keywords["phase_noise"] = per_mode(keys["phase_noise"], "phase_noise", lambda v, n: _radians(v, n, unit))
+    return DETECTORS[kind](**keywords)
+
+
+def _radians(value: Any, name: str, unit: str) -> float:
+    try:
+        return real_number(value, name, 0, LARGEST_JITTER / RADIANS[unit]) * RADIANS[unit]
+    except InputError as error:
+        raise InputError(f"{error} It is an rms jitter in the phase_unit of [detector], here {unit!r}.") from None
+
+
+def doubt_unit_of_jitter(keys: Keys, readings: Iterable[Reading]) -> list[str]:
+    """Files may state their own unit of angle, which phase_noise does not follow."""
+    if not keys.get("phase_noise") or "phase_unit" in keys:
+        return []
+    for reading in readings:
+        for name, role in reading.roles.items():
+            if name.startswith("phase") and role.unit in RADIANS and role.unit != "rad":
+                return [
+                    f"phase_noise was read in radians, though the phases of {reading.file} are in {role.unit}. "
+                    f'Set phase_unit = "{role.unit}" in [detector], and give phase_noise in that unit.'
+                ]
+    return []

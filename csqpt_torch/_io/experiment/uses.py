@@ -1,0 +1,50 @@
+"""Files that are read twice, or for two purposes."""
+
+from collections.abc import Iterable
+
+from csqpt_torch._io.experiment.folder import Folder
+from csqpt_torch._io.experiment.loaded import Reading
+from csqpt_torch._io.roles.piece import Piece
+from csqpt_torch._io.tables.table import FileSpec
+
+
+class FileUses:
+    """A `use` is "data" or "reference_file". Warnings about repeats go to the folder."""
+
+    def __init__(self, folder: Folder) -> None:
+        self._folder = folder
+        self._first: dict[str, tuple[str, str]] = {}  # a file and its use, for each distinct selection of samples
+        self._matched: list[tuple[FileSpec, int | None, str]] = []  # by a pattern, with the probe and the use
+
+    def take_samples(self, piece: Piece, spec: FileSpec, use: str) -> None:
+        """Warn of samples that were read before. Probes may share a reference."""
+        selection = repr((self._folder.hashes[spec.name], spec.variable, spec.sheet, spec.columns))
+        if selection not in self._first:
+            self._first[selection] = spec.name, use
+            return
+        name, earlier_use = self._first[selection]
+        if use != earlier_use:
+            self._folder.warnings.append(
+                f"{spec.name} holds the same samples as {name}, but one is data and the other a reference_file, "
+                "taken with the box bypassed. Check the names of the files."
+            )
+        elif use == "data" and piece.sampled:
+            self._folder.warnings.append(
+                f"{spec.name} holds the same samples as {name}, which was read before, so they count twice. "
+                "Check the names of the files."
+            )
+
+    def take_patterns(self, specs: list[FileSpec], listed: list[str], probe: int | None, use: str) -> None:
+        """Note the files that a pattern has matched."""
+        self._matched += [(spec, probe, use) for spec in specs if spec.name not in listed and spec.variable is None]
+
+    def strays(self, readings: Iterable[Reading]) -> list[str]:
+        """When all files are read: a warning for each that a pattern took in, though it has another use."""
+        of_light = ("data", "reference_file")
+        uses = {self._folder.locate(each.file): each.use for each in readings if each.use not in of_light}
+        return [
+            f"A pattern of probe {probe} matches {spec.name}, which is the {uses[spec.path]}, so it was also read as "
+            f"{use}. Narrow the pattern, or list the files."
+            for spec, probe, use in self._matched
+            if spec.path in uses
+        ]
