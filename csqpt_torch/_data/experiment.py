@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from csqpt_torch._data.probe import Probe
+from csqpt_torch._data.probe import Probe, with_amplitudes
 from csqpt_torch._data.reference import measure
 from csqpt_torch._data.uncertainty import DetectorErrors, Uncertainty, check_meaning
 from csqpt_torch._detectors.base import VACUUM, Detector, Record, Samples
@@ -92,7 +92,7 @@ class Experiment:
                     "detector. Record it with the detector of the data, or give alpha."
                 )
             self.detector.check(probe.reference)
-            return probe.with_measured(measure(self.detector, probe.reference, blur_errors))
+            return with_amplitudes(probe, measure(self.detector, probe.reference, blur_errors))
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
 

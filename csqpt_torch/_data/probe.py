@@ -1,6 +1,5 @@
 """One input state, with what was recorded for it."""
 
-import copy
 import functools
 from typing import Any
 
@@ -13,6 +12,7 @@ from csqpt_torch._physics.fock import coherent_ket, levels_per_mode, resize
 from csqpt_torch._physics.states import checked_density, ket_to_density
 from csqpt_torch._validate import PerMode, finite_array, per_mode, real_number
 
+_UNMEASURED = "α from a reference"
 _LARGEST_AMPLITUDE = 10.0
 _LARGEST_ERROR = 0.5  # as much as the vacuum's own noise
 
@@ -71,17 +71,23 @@ class Probe:
         """The density matrix; None for a coherent state, which has no cut-off yet."""
         return self._state.rho
 
-    def with_measured(self, measured: tuple[MeasuredAmplitude, ...]) -> "Probe":
-        """A copy that has the amplitudes which a detector found in the reference."""
-        state = InputState(alpha=[mode.alpha for mode in measured])
-        label = state.name if self.label == self._state.name else self.label
-        other = copy.copy(self)
-        other._state, other.measured, other.label = state, measured, label
-        return other
-
     def __repr__(self) -> str:
         heralds = "" if self.trials is None else f", trials={self.trials:g}"
         return f"Probe({self._state.name}, {self.data}{heralds})"
+
+
+def with_amplitudes(probe: Probe, measured: tuple[MeasuredAmplitude, ...]) -> Probe:
+    """A copy that has the amplitudes which a detector found in the probe's reference."""
+    default_label = InputState(alpha=probe.alpha).name if probe.measured else _UNMEASURED
+    other = Probe(
+        alpha=[mode.alpha for mode in measured],
+        alpha_error=probe.alpha_error,
+        data=probe.data,
+        trials=probe.trials,
+        label=None if probe.label == default_label else probe.label,
+    )
+    other.reference, other.measured = probe.reference, measured
+    return other
 
 
 def _checked_reference(reference: Any, states: tuple[Any, ...]) -> Record | None:
@@ -95,7 +101,7 @@ def _checked_reference(reference: Any, states: tuple[Any, ...]) -> Record | None
 def _unmeasured(reference: Record) -> "InputState":
     """Holds the place of a coherent state, until an experiment supplies the detector that measures it."""
     state = InputState(alpha=np.zeros(reference.modes or 1))
-    state.name = "α from a reference"
+    state.name = _UNMEASURED
     return state
 
 

@@ -1,8 +1,9 @@
-"""Checkpoints that format version 2 wrote, on the experiment of format 1. They are never rewritten."""
+"""Files of format version 2, which are never rewritten. The checkpoints are of the experiment of format 1."""
 
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from problems import quiet_fit
@@ -25,3 +26,14 @@ def test_the_commands_checkpoint(csqpt, tmp_path, name):
     shape = {key: result.settings[key] for key in ("n_max", "n_max_in", "phase_invariant", "tolerance")}
     fresh = quiet_fit(cq.load_experiment(EXPERIMENT), **shape)
     assert result.log_likelihood == pytest.approx(fresh.log_likelihood, abs=0.01)
+
+
+def test_an_experiment_with_its_calibration():
+    experiment = cq.load_experiment(FOLDER / "format2/calibrated")
+    assert experiment.detector == cq.Homodyne(0.8, phase_noise=0.1, dark_noise=0.05)
+    assert experiment.uncertainty == cq.Uncertainty(0.02, 0.01, 0.005, vacuum_samples=20_000, dark_samples=5000)
+    declared, measured = experiment.probes
+    assert (declared.alpha, declared.alpha_error) == (0.2, 0.005)
+    phase, x = np.loadtxt(FOLDER / "format2/calibrated/probe2_reference.csv", delimiter=",", skiprows=1).T
+    swing = np.linalg.lstsq(np.stack([np.cos(phase), np.sin(phase)], axis=1), x)[0]
+    assert measured.alpha == pytest.approx(complex(*swing) / np.sqrt(2 * 0.8 * 0.95) * np.exp(0.1**2 / 2), abs=0.01)

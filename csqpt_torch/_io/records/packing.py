@@ -68,8 +68,8 @@ class Packings:
             raise InputError(
                 f"{file} has {packing}, and it is unclear whether the vacuum is given in the units of the result or in "
                 f"those of the stored numbers: the {name} would have {ratio:.3g} or {stored_ratio:.3g} times its "
-                "variance. In this [[probe]], in [reading] or beside a dark_file's name, set apply_scale = true for the "
-                "first, or false."
+                "variance. In this [[probe]], in [reading] or beside a dark_file's name, set apply_scale = true "
+                "for the first, or false."
             )
         _as_stored(piece, name, packing, f"it would have {ratio:.2g} times the vacuum's variance otherwise")
         if packing.offset and not self._vacuum:
