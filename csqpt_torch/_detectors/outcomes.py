@@ -175,6 +175,8 @@ class SampleOutcomes(Outcomes):
         return self.basis.contract((self.left * weights) @ self.right.T)
 
     def curvature(self, weights: Tensor, directions: Tensor) -> Tensor:
+        if directions.shape[-2] == 1:  # writing the elements out pays only for several directions
+            return self.adjoint(weights * self.probabilities(directions.squeeze(-2))).unsqueeze(-2)
         coefficients = self.basis.expand(directions).flatten(-2)
         total = torch.zeros_like(coefficients)
         chunks = (each.split(_CURVATURE_SAMPLES, -1) for each in (self.left, self.right, weights))
