@@ -1,27 +1,33 @@
 """Conversion of what users pass, with errors that name the argument."""
 
 import difflib
+import inspect
 import math
 import numbers
+import os
+import warnings
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from csqpt_torch._errors import InputError
+from csqpt_torch._errors import InputError, TomographyWarning
 
 
 def finite_array(value: Any, name: str, dtype: type = float, *, unbounded: bool = False) -> np.ndarray:
-    """Convert a list, array, tensor or QuTiP object to a contiguous NumPy array, finite unless `unbounded`."""
+    """Convert a list, array, tensor or QuTiP object to a contiguous NumPy array, finite unless `unbounded`.
+
+    These are bare numbers. A state, an operator or a process goes through `_physics/foreign.py`, which reads its dims.
+    """
     if isinstance(value, torch.Tensor):
         wide = torch.complex128 if value.is_complex() else torch.float64
         value = value.detach().cpu().to_dense().to(wide).resolve_conj().resolve_neg().numpy()
-    elif hasattr(value, "full") and hasattr(value, "dims"):
-        sizes = value.dims[0]
-        if all(isinstance(size, int) for size in sizes) and (len(sizes) > 2 or len(set(sizes)) > 1):
-            raise InputError(f"{name} has subsystems of sizes {sizes}. Give one mode, or two with the same cut-off.")
+    elif is_qobj(value):
         value = value.full()
+    elif hasattr(value, "toarray"):  # SciPy's sparse matrices
+        value = value.toarray()
     if np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries. Remove them first, for example with .compressed().")
     try:
@@ -37,6 +43,11 @@ def finite_array(value: Any, name: str, dtype: type = float, *, unbounded: bool 
             f"{name} has {bad.size} non-finite value(s), the first at index {bad[0]}. Remove or correct them."
         )
     return array
+
+
+def is_qobj(value: Any) -> bool:
+    """Whether it is a QuTiP object."""
+    return hasattr(value, "full") and hasattr(value, "dims")
 
 
 def count_array(value: Any, name: str) -> np.ndarray:
@@ -77,6 +88,21 @@ def flag(value: Any, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be true or false, got {value!r}.")
     return bool(value)
+
+
+def user_path(value: Any, name: str) -> Path:
+    """Check a path, and expand a leading ~."""
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(f"{name} must be a path, got {type(value).__name__}.")
+    return Path(os.path.expanduser(value))
+
+
+def warn_caller(message: str) -> None:
+    """Issue a `TomographyWarning` from the nearest line that is not this package's."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("csqpt_torch."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, TomographyWarning, stacklevel=level)
 
 
 def one_of(value: Any, name: str, choices: Iterable[str]) -> str:

@@ -8,7 +8,8 @@ import numpy as np
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._errors import InputError
 from csqpt_torch._physics.fock import coherent_ket, levels_per_mode, resize
-from csqpt_torch._physics.states import checked_density, ket_to_density
+from csqpt_torch._physics.foreign import is_qiskit
+from csqpt_torch._physics.states import State, read_state
 from csqpt_torch._validate import finite_array, real_number
 
 _LARGEST_AMPLITUDE = 10.0
@@ -18,7 +19,7 @@ class Probe:
     """An input state and the data taken with it.
 
     Give the state as exactly one of `alpha` (a coherent amplitude in photon units, or a pair for two modes),
-    `ket` (normalised on reading) and `rho`. Arrays, tensors and QuTiP objects are accepted.
+    `ket` (normalised on reading) and `rho`. Arrays, tensors and the states of QuTiP and Qiskit are accepted.
 
     For a heralded process give `trials`, the attempts behind the data, or the `success_probability`.
     `label` names the probe in messages and plots.
@@ -87,11 +88,13 @@ class InputState:
         if sum(value is not None for value in (alpha, ket, rho)) != 1:
             raise InputError("A probe needs exactly one of alpha, ket and rho.")
         self.amplitudes: tuple[complex, ...] | None = None
-        self.rho: np.ndarray | None = None
+        self.given: State | None = None
         if alpha is None:
-            self.rho = ket_to_density(ket, "ket") if rho is None else checked_density(rho, "rho")
-            self.name = f"{'ket' if rho is None else 'density matrix'} of dimension {len(self.rho)}"
+            self.given = read_state(ket, "ket", "ket") if rho is None else read_state(rho, "rho", "rho")
+            self.name = f"{'ket' if rho is None else 'density matrix'} of dimension {len(self.given.rho)}"
             return
+        if is_qiskit(alpha):
+            raise InputError(f"alpha must be an amplitude, got a {type(alpha).__name__}. Give a state as ket or rho.")
         amplitudes = finite_array(alpha, "alpha", complex)
         if amplitudes.shape not in ((), (1,), (2,)):
             raise InputError(f"alpha must be one amplitude, or two for two modes; got shape {amplitudes.shape}.")
@@ -104,10 +107,20 @@ class InputState:
         words = (f"{a.real:.4g}{a.imag:+.4g}i" if a.imag else f"{a.real:.4g}" for a in self.amplitudes)
         self.name = f"α = {', '.join(words)}"
 
+    @property
+    def rho(self) -> np.ndarray | None:
+        """The density matrix; None for a coherent state."""
+        return None if self.given is None else self.given.rho
+
+    @property
+    def fewest_modes(self) -> int:
+        """2 if it is known to be of two modes, and otherwise 1."""
+        return len(self.amplitudes or ()) if self.given is None else self.given.modes or 1
+
     def fits(self, modes: int) -> bool:
         """Whether this can be a state of so many modes."""
-        if self.rho is not None:
-            return levels_per_mode(len(self.rho), modes) ** modes == len(self.rho)
+        if self.given is not None:
+            return self.given.fits(modes)
         return len(self.amplitudes or ()) == modes
 
     def cropped(self, levels: int, modes: int) -> np.ndarray:

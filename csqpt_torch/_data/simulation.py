@@ -14,6 +14,7 @@ from csqpt_torch._limits import MAX_SAMPLES, require_memory
 from csqpt_torch._physics.catalog import ProcessLike, as_channel
 from csqpt_torch._physics.channel import Channel
 from csqpt_torch._physics.fock import levels_per_mode, photon_numbers, resize
+from csqpt_torch._physics.foreign import labelled
 from csqpt_torch._validate import finite_array, whole_number
 
 PAPER_PROBES = (0.0, 0.3125, 0.625, 0.9375)
@@ -29,19 +30,21 @@ def simulate(
     displacements: Any = None,
     noiseless: bool = False,
     seed: int | None = 0,
+    modes: int | None = None,
 ) -> Experiment:
     """Send probes through a process, and measure the outputs.
 
     Args:
         process: A channel, a `Process`, a saved one, or a name such as "attenuation:0.8,kerr:0.1".
         probes: Each is a coherent amplitude, a *tuple* of two for two modes, or a ket or density matrix
-            (list, array, tensor or QuTiP object). The default is the paper's four.
+            (list, array, tensor, or state of QuTiP or Qiskit). The default is the paper's four.
         samples: Recorded events for each probe. If the process can fail, the trials behind them are drawn too.
         detector: Default: ideal homodyne.
         phases: Fixed homodyne phases in radians. Default: uniformly random.
         displacements: The settings of a parity or counting detector. Default: 60 that cover each output.
         noiseless: Give exact marginals, scaled to `samples`, in place of a Monte Carlo draw.
         seed: The same seed gives the same data. None draws a fresh one.
+        modes: 1 or 2. Default: 2 if the process, a probe or the detector shows two. A plain array shows nothing.
 
     >>> simulate("attenuation:0.5", [0, 0.5j], samples=1000)
     Experiment(2 probes, 2,000 events, Homodyne(efficiency=1.0))
@@ -59,7 +62,8 @@ def simulate(
     keywords = [_state_keyword(probe) for probe in probes]
     states = [InputState(**keyword) for keyword in keywords]
     sizes = _sample_sizes(samples, len(states), noiseless)
-    modes = max(channel._modes, *(len(state.amplitudes or ()) for state in states), 2 - detector.allows(1))
+    shown = max(channel._modes, *(state.fewest_modes for state in states), 1 if detector.allows(1) else 2)
+    modes = shown if modes is None else whole_number(modes, "modes", 1, 2)
     if not detector.allows(modes) or not all(state.fits(modes) for state in states):
         raise InputError(
             f"The probes and the {detector.kind} detector must all suit {modes} mode(s). "
@@ -98,10 +102,11 @@ def _is_list(value: Any) -> bool:
 
 
 def _state_keyword(probe: Any) -> dict[str, Any]:
-    array = finite_array(probe, "probe", complex)
+    """The keyword of `Probe` that takes it. A state is passed on as it came, with its dims."""
+    array = labelled(probe, "probe").array
     if array.ndim == 0 or isinstance(probe, tuple):
         return {"alpha": array}
-    return {"rho" if array.ndim == 2 and array.shape[1] > 1 else "ket": array}
+    return {"rho" if array.ndim == 2 and array.shape[1] > 1 else "ket": probe}
 
 
 def _sample_sizes(samples: Any, probes: int, noiseless: bool) -> np.ndarray:

@@ -8,7 +8,9 @@ from csqpt_torch._detectors.base import Record, Shots
 from csqpt_torch._detectors.discrete import DiscreteDetector, Table
 from csqpt_torch._errors import InputError
 from csqpt_torch._physics.fock import levels_per_mode, resize
-from csqpt_torch._validate import count_array, finite_array, whole_number
+from csqpt_torch._physics.foreign import operator_array
+from csqpt_torch._physics.physical import physical_povm
+from csqpt_torch._validate import count_array
 
 
 class PovmCounts(Table):
@@ -32,28 +34,20 @@ class Povm(DiscreteDetector):
     """POVM elements in the Fock basis, with shape (settings, outcomes, dim, dim), or (outcomes, dim, dim).
 
     The elements of each setting must sum to the identity. The fit's output dimension cannot exceed `dim`.
+    `modes` defaults to what their dims say, if they are objects of QuTiP or Qiskit, or else to 1.
     """
 
     kind: ClassVar[str] = "povm"
     record_types: ClassVar[tuple[type[Record], ...]] = (PovmCounts,)
 
-    def __init__(self, operators: Any, *, modes: int = 1) -> None:
-        elements = _nested_array(operators)
+    def __init__(self, operators: Any, *, modes: int | None = None) -> None:
+        elements, self.modes = operator_array(operators, "The POVM", modes)
         elements = elements[None] if elements.ndim == 3 else elements
         if elements.ndim != 4 or elements.shape[2] != elements.shape[3] or not elements.size:
             raise InputError(f"operators must have shape (settings, outcomes, dim, dim), got {elements.shape}.")
-        self.modes = whole_number(modes, "modes", 1, 2)
-        if levels_per_mode(elements.shape[2], modes) ** modes != elements.shape[2]:
+        if levels_per_mode(elements.shape[2], self.modes) ** self.modes != elements.shape[2]:
             raise InputError(f"Two-mode operators need dimension (n_max + 1)², got {elements.shape[2]}.")
-        adjoint = elements.conj().swapaxes(2, 3)
-        if np.abs(elements - adjoint).max() > 1e-8 or np.linalg.eigvalsh(elements).min() < -1e-8:
-            raise InputError("Every POVM element must be Hermitian and positive. Check the operators.")
-        if (miss := np.abs(elements.sum(axis=1) - np.eye(elements.shape[2])).max()) > 1e-6:
-            raise InputError(
-                f"The elements of each setting must sum to the identity, and miss it by {miss:.2g}. "
-                "Add the remainder as one more outcome, with its count, and keep settings on their own axis."
-            )
-        self.operators = (elements + adjoint) / 2
+        self.operators = physical_povm(elements)
 
     @property
     def fixed_dim(self) -> int:
@@ -86,10 +80,3 @@ class Povm(DiscreteDetector):
 
     def __repr__(self) -> str:
         return f"Povm(operators of shape {self.operators.shape})"
-
-
-def _nested_array(operators: Any) -> np.ndarray:
-    """An array from nested lists whose leaves may be tensors or QuTiP objects."""
-    if isinstance(operators, list | tuple):
-        operators = [_nested_array(item) for item in operators]
-    return finite_array(operators, "operators", complex)

@@ -22,9 +22,10 @@ from csqpt_torch._estimation.solvers.base import Solver
 from csqpt_torch._fit.result import Result
 from csqpt_torch._fit.settings import Settings
 from csqpt_torch._physics.catalog import ProcessLike, as_channel
-from csqpt_torch._physics.fock import levels_per_mode, photon_numbers, resize
-from csqpt_torch._physics.process import Process
-from csqpt_torch._physics.states import as_density, ket_to_density
+from csqpt_torch._physics.fock import photon_numbers, resize
+from csqpt_torch._physics.foreign import choi_array
+from csqpt_torch._physics.process import Process, choi_of_kraus
+from csqpt_torch._physics.states import as_density
 from csqpt_torch._threads import threads_for
 from csqpt_torch._validate import finite_array, one_of, real_number, whole_number
 
@@ -76,9 +77,7 @@ class Profile:
         """⟨ket|𝓔(state)|ket⟩, for an input ket or density matrix. It includes the probability of success."""
         process = self._process
         process.apply(state)  # refuses a state that does not suit the process
-        rho, projector = as_density(state, "state"), ket_to_density(ket, "ket")
-        if levels_per_mode(len(projector), process.modes) ** process.modes != len(projector):
-            raise InputError(f"A two-mode ket needs dimension (n_max + 1)², got {len(projector)}.")
+        rho, projector = as_density(state, "state"), as_density(ket, "ket", process.modes, "ket")
         rho = resize(rho, process.n_max_in + 1, process.modes, (0, 1))
         return self.linear(np.kron(rho.T, resize(projector, process.n_max + 1, process.modes, (0, 1))))
 
@@ -92,14 +91,13 @@ class Profile:
         kraus = as_channel(target)._kraus(most + 1, modes) * (photon_numbers(most + 1, modes).sum(axis=0) <= most)
         if np.linalg.matrix_rank(kraus.reshape(len(kraus), -1), tol=1e-7 * np.abs(kraus).max()) != 1:
             raise InputError("The target must have one Kraus operator. For any other, bootstrap process_fidelity.")
-        choi = Process.from_kraus(kraus, modes=modes)._resized(process.n_max_in, process.n_max).choi
-        return self.linear(choi.numpy() / (np.abs(kraus) ** 2).sum() ** 2)
+        cropped = resize(resize(kraus, process.n_max + 1, modes, (1,)), process.n_max_in + 1, modes, (2,))
+        return self.linear(choi_of_kraus(cropped) / (np.abs(kraus) ** 2).sum() ** 2)
 
     def linear(self, weights: Any) -> Interval:
         """Re Tr[weights · choi], for a matrix of the size of `result.uncropped.choi`."""
-        matrix, choi = finite_array(weights, "weights", complex), self._process.choi.numpy()
-        if matrix.shape != choi.shape:
-            raise InputError(f"weights must have the Choi matrix's shape {choi.shape}, got {matrix.shape}.")
+        process, choi = self._process, self._process.choi.numpy()
+        matrix, _ = choi_array(weights, "weights", process.dim_in, process.dim_out, process.modes)
         matrix, solver = (matrix + matrix.conj().T) / 2, self._solver
         blocks = solver.layout.from_dense(solver.layout.tensor(matrix * solver.likelihood.ceiling, torch.complex128))
         found = solver.highest(torch.stack([-blocks, blocks]))

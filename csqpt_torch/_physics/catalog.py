@@ -4,28 +4,25 @@ import inspect
 import math
 import os
 from collections.abc import Callable
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from csqpt_torch._errors import InputError
+from csqpt_torch._physics import operators
 from csqpt_torch._physics.channel import Channel, Stage
-from csqpt_torch._physics.fock import displacement_matrix, loss_kraus, photon_numbers, resize
+from csqpt_torch._physics.fock import loss_kraus, resize
+from csqpt_torch._physics.foreign import is_qiskit
 from csqpt_torch._physics.process import Process, load_process
 from csqpt_torch._storage import PathLike
-from csqpt_torch._validate import finite_array, one_of, real_number
+from csqpt_torch._validate import finite_array, is_qobj, one_of, real_number, user_path
 
 ProcessLike = Channel | Process | PathLike
 
 
-def _lowering(levels: int) -> np.ndarray:
-    return np.diag(np.sqrt(np.arange(1.0, levels)), 1)
-
-
 def _single(name: str, operator: Callable[[int], np.ndarray], modes: int = 1) -> Channel:
-    return Channel(name, (Stage(lambda levels: operator(levels)[None], modes),))
+    return Channel(name, (Stage(partial(operators.alone, operator), modes),))
 
 
 def identity() -> Channel:
@@ -36,25 +33,25 @@ def identity() -> Channel:
 def attenuation(transmission: float = 0.9) -> Channel:
     """Pure loss with this intensity transmission."""
     transmission = real_number(transmission, "transmission", 0, 1)
-    return Channel(f"attenuation:{transmission:g}", (Stage(lambda levels: loss_kraus(transmission, levels)),))
+    return Channel(f"attenuation:{transmission:g}", (Stage(partial(loss_kraus, transmission)),))
 
 
 def photon_addition(g_squared: float = 0.1) -> Channel:
     """The heralded operator g a†. It is physical only for inputs with g²(n + 1) ≤ 1."""
     gain = math.sqrt(real_number(g_squared, "g_squared", 0, 1, above=True))
-    return _single(f"photon-addition:{g_squared:g}", lambda levels: gain * _lowering(levels).T)
+    return _single(f"photon-addition:{g_squared:g}", partial(operators.raising, gain))
 
 
 def photon_subtraction(g_squared: float = 0.1) -> Channel:
     """The heralded operator g a. It is physical only for inputs with g²n ≤ 1."""
     gain = math.sqrt(real_number(g_squared, "g_squared", 0, 1, above=True))
-    return _single(f"photon-subtraction:{g_squared:g}", lambda levels: gain * _lowering(levels))
+    return _single(f"photon-subtraction:{g_squared:g}", partial(operators.lowering, gain))
 
 
 def phase_shift(angle: float = 0.5) -> Channel:
     """exp(i angle n), which takes |α⟩ to |α e^{i angle}⟩."""
     angle = real_number(angle, "angle")
-    return _single(f"phase-shift:{angle:g}", lambda levels: np.diag(np.exp(1j * angle * np.arange(levels))))
+    return _single(f"phase-shift:{angle:g}", partial(operators.phase_shift, angle))
 
 
 def displacement(beta: complex = 0.3) -> Channel:
@@ -64,41 +61,26 @@ def displacement(beta: complex = 0.3) -> Channel:
         raise InputError(f"beta must be one complex amplitude in photon units, of size 10 at most; got {beta!r}.")
     amplitude = complex(values)
     name = f"displacement:{amplitude if amplitude.imag else amplitude.real:g}"
-    return _single(name, lambda levels: displacement_matrix(amplitude, levels, levels))
+    return _single(name, partial(operators.displacement, amplitude))
 
 
 def squeezing(r: float = 0.2, angle: float = 0.0) -> Channel:
     """S(z) = exp((z* a² − z a†²)/2) with z = r e^{i angle}. At angle 0 it squeezes x."""
     r, angle = real_number(r, "r", -3, 3), real_number(angle, "angle")
-    z = r * np.exp(1j * angle)
-
-    def operator(levels: int) -> np.ndarray:
-        pair = np.linalg.matrix_power(_lowering(2 * levels + 20), 2)
-        return linalg.expm((z.conjugate() * pair - z * pair.T) / 2)[:levels, :levels]
-
-    return _single(f"squeezing:{r:g}:{angle:g}", operator)
+    return _single(f"squeezing:{r:g}:{angle:g}", partial(operators.squeezing, r * np.exp(1j * angle)))
 
 
 def kerr(strength: float = 0.2) -> Channel:
     """exp(i strength n(n − 1))."""
     strength = real_number(strength, "strength")
-
-    def operator(levels: int) -> np.ndarray:
-        n = np.arange(levels)
-        return np.diag(np.exp(1j * strength * n * (n - 1)))
-
-    return _single(f"kerr:{strength:g}", operator)
+    return _single(f"kerr:{strength:g}", partial(operators.kerr, strength))
 
 
 def thermal_noise(photons: float = 0.1, transmission: float = 1.0) -> Channel:
     """Loss with this transmission, then Gaussian noise that adds `photons` on average."""
     gain = 1 + real_number(photons, "photons", 0)
     kept = real_number(transmission, "transmission", 0, 1) / gain
-    # Loss, then a quantum-limited amplifier: the adjoint of loss 1/gain, divided by the gain.
-    stages = (
-        Stage(lambda levels: loss_kraus(kept, levels)),
-        Stage(lambda levels: loss_kraus(1 / gain, levels).transpose(0, 2, 1) / math.sqrt(gain)),
-    )
+    stages = (Stage(partial(loss_kraus, kept)), Stage(partial(operators.amplifier_kraus, gain)))
     return Channel(f"thermal-noise:{photons:g}:{transmission:g}", stages)
 
 
@@ -106,32 +88,22 @@ def beam_splitter(transmission: float = 0.5, angle: float = 0.0) -> Channel:
     """Two modes: |α₁, α₂⟩ to |tα₁ − r e^{−i angle} α₂, r e^{i angle} α₁ + tα₂⟩, with t² = transmission."""
     mixing = math.acos(math.sqrt(real_number(transmission, "transmission", 0, 1)))
     coupling = mixing * np.exp(1j * real_number(angle, "angle"))
-
-    def operator(levels: int) -> np.ndarray:
-        first, second = photon_numbers(levels, 2)
-        unitary = np.zeros((levels**2, levels**2), dtype=complex)
-        for total in range(2 * levels - 1):  # photon number is conserved, so each block is exact
-            n = np.arange(total)
-            hop = coupling * np.diag(np.sqrt((n + 1.0) * (total - n)), 1)
-            states = np.flatnonzero(first + second == total)
-            unitary[np.ix_(states, states)] = linalg.expm(hop - hop.conj().T)[np.ix_(first[states], first[states])]
-        return unitary
-
-    return _single(f"beam-splitter:{transmission:g}:{angle:g}", operator, modes=2)
+    return _single(f"beam-splitter:{transmission:g}:{angle:g}", partial(operators.beam_splitter, coupling), modes=2)
 
 
-def kraus(operators: Any, *, modes: int = 1) -> Channel:
-    """Your own Kraus operators, each dim_out × dim_in. They must cover every input that they meet."""
+def kraus(operators: Any, *, modes: int | None = None) -> Channel:
+    """Your own Kraus operators, each dim_out × dim_in. They must cover every input that they meet.
+
+    `modes` defaults to what their dims say, if they are objects of QuTiP or Qiskit, or else to 1.
+    """
     return _from_process(Process.from_kraus(operators, modes=modes), "kraus")
 
 
 def _from_process(process: Process, name: str) -> Channel:
-    operators, modes = process.kraus().numpy(), process.modes
-    if not len(operators):
+    known, modes = process.kraus().numpy(), process.modes
+    if not len(known):
         raise InputError("The process is zero: it never succeeds. Check its operators.")
-    stage = Stage(
-        lambda levels: resize(operators, levels, modes, (1, 2)), modes, process.n_max_in + 1, process.n_max + 1
-    )
+    stage = Stage(partial(resize, known, modes=modes, axes=(1, 2)), modes, process.n_max_in + 1, process.n_max + 1)
     return Channel(name, (stage,))
 
 
@@ -148,16 +120,14 @@ def as_channel(process: ProcessLike) -> Channel:
         return process
     if isinstance(process, Process):
         return _from_process(process, "process")
-    try:
-        path = Path(process)
-    except TypeError:
-        raise InputError(
-            f"Expected a process's name, a channel or a Process, got {type(process).__name__}. "
-            "Wrap Kraus operators in channels.kraus."
-        ) from None
+    if not isinstance(process, str | os.PathLike):
+        foreign = is_qobj(process) or is_qiskit(process)
+        remedy = "Convert it with from_qutip or from_qiskit." if foreign else "Wrap Kraus operators in channels.kraus."
+        raise InputError(f"Expected a process's name, a channel or a Process, got {type(process).__name__}. {remedy}")
+    path = user_path(process, "process")
     # A name wins over a folder that happens to share it; "./identity" means the folder.
     named = isinstance(process, str) and process.replace("_", "-") in NAMED
-    if not named and (path.suffix == ".npz" or (process and os.path.isdir(path))):
+    if not named and (path.suffix in (".npz", ".mat") or (process and os.path.isdir(path))):
         return _from_process(load_process(path), str(process))
     channel, *rest = (_parse_stage(text.strip()) for text in str(process).split(","))
     for stage in rest:

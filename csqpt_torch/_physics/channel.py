@@ -16,7 +16,10 @@ _MOST_LEVELS = {1: 200, 2: 36}
 
 @dataclass(frozen=True)
 class Stage:
-    """Kraus operators (count, dim, dim) as a function of the levels in each mode."""
+    """Kraus operators (count, dim, dim) as a function of the levels in each mode.
+
+    The function is one of a module, or a `partial` of one, so that the stage pickles.
+    """
 
     kraus: Callable[[int], np.ndarray]
     modes: int = 1
@@ -59,7 +62,9 @@ class Channel:
 
     def _is_phase_invariant(self) -> bool:
         """Judged on one mode, from the lowest photon numbers."""
-        tensor = self.process(6, n_max_in=min(4, self._known_levels - 1)).tensor().abs().numpy()
+        levels_in, levels_out = min(5, self._known_levels), 7
+        kraus = resize(self._kraus(levels_in, 1), levels_out, 1, (1,))
+        tensor = np.abs(np.einsum("ajm,akn->mnjk", kraus, kraus.conj()))
         m, n, j, k = np.indices(tensor.shape)
         return bool(tensor[m - n != j - k].max() <= 1e-6 * tensor.max())
 

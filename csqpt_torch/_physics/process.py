@@ -1,5 +1,6 @@
 """A process as a value: its Choi operator, and what follows from it."""
 
+import copy
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,11 @@ from torch import Tensor
 
 from csqpt_torch._errors import InputError
 from csqpt_torch._physics.fock import levels_per_mode, resize, square_root_factor
+from csqpt_torch._physics.foreign import choi_array, operator_array
+from csqpt_torch._physics.physical import physical_choi
 from csqpt_torch._physics.states import as_density
-from csqpt_torch._storage import PathLike, read_archive, write_archive
-from csqpt_torch._validate import finite_array, whole_number
+from csqpt_torch._storage import FORMAT_VERSION, PathLike, check_version, read_archive, write_archive
+from csqpt_torch._validate import user_path, whole_number
 
 
 class Process:
@@ -21,39 +24,29 @@ class Process:
     succeeds. It is a complex128 CPU tensor of size (dim_in · dim_out)². Two-mode basis states are ordered
     n₁ (n_max + 1) + n₂.
 
+    A superoperator of QuTiP or a channel of Qiskit may stand for `choi`. `modes` defaults to what the object's dims
+    say, or else to 1. Numerical error is projected away, and a process that gains probability draws a warning.
+
     >>> flip = Process.from_kraus([[[0, 1], [1, 0]]])
     >>> flip.transition_table().tolist()
     [[0.0, 1.0], [1.0, 0.0]]
     """
 
-    def __init__(self, choi: Any, dim_in: int, dim_out: int, *, modes: int = 1) -> None:
+    def __init__(self, choi: Any, dim_in: int, dim_out: int, *, modes: int | None = None) -> None:
         self.dim_in = whole_number(dim_in, "dim_in", 1)
         self.dim_out = whole_number(dim_out, "dim_out", 1)
-        self.modes = whole_number(modes, "modes", 1, 2)
-        matrix = finite_array(choi, "choi", complex)
-        size = self.dim_in * self.dim_out
-        if matrix.shape != (size, size):
-            raise InputError(f"choi must be {size} × {size} for these dimensions, got shape {matrix.shape}.")
-        if any(levels_per_mode(dim, modes) ** modes != dim for dim in (self.dim_in, self.dim_out)):
+        matrix, self.modes = choi_array(choi, "choi", self.dim_in, self.dim_out, modes)
+        if any(levels_per_mode(dim, self.modes) ** self.modes != dim for dim in (self.dim_in, self.dim_out)):
             raise InputError(f"Two modes need dimensions (n_max + 1)², got {dim_in} and {dim_out}.")
-        slack = 1e-7 * np.abs(matrix).max() + 1e-300
-        if np.abs(matrix - matrix.conj().T).max() > slack:
-            raise InputError("choi is not Hermitian. Check that it is a Choi matrix, and not a superoperator.")
-        self.choi = torch.from_numpy((matrix + matrix.conj().T) / 2)
-        if torch.linalg.cholesky_ex(self.choi + torch.from_numpy(size * slack * np.eye(size))).info:
-            raise InputError("choi is not positive, so it is no physical process. Check the order of its indices.")
+        self.choi = torch.from_numpy(physical_choi(matrix, self.dim_in, self.dim_out))
 
     @classmethod
-    def from_kraus(cls, operators: Any, *, modes: int = 1) -> "Process":
+    def from_kraus(cls, operators: Any, *, modes: int | None = None) -> "Process":
         """The process ρ ↦ Σ K ρ K†, from operators of shape (count, dim_out, dim_in)."""
-        if isinstance(operators, list | tuple):
-            operators = [finite_array(operator, "Kraus operator", complex) for operator in operators]
-        kraus = finite_array(operators, "Kraus operators", complex)
+        kraus, modes = operator_array(operators, "The list of Kraus operators", modes)
         if kraus.ndim != 3 or 0 in kraus.shape[1:]:
             raise InputError(f"Give a list of Kraus matrices, each dim_out × dim_in; got shape {kraus.shape}.")
-        count, dim_out, dim_in = kraus.shape
-        vectors = kraus.transpose(0, 2, 1).reshape(count, dim_in * dim_out)
-        return cls(vectors.T @ vectors.conj(), dim_in, dim_out, modes=modes)
+        return cls(choi_of_kraus(kraus), kraus.shape[2], kraus.shape[1], modes=modes)
 
     @property
     def n_max(self) -> int:
@@ -84,10 +77,7 @@ class Process:
         A smaller state is padded with zeros. One with more than 10⁻⁶ of its weight above the input cut-off
         is refused, because nothing is known of the process there.
         """
-        rho = as_density(state, "state")
-        if levels_per_mode(len(rho), self.modes) ** self.modes != len(rho):
-            raise InputError(f"A two-mode state needs dimension (n_max + 1)², got {len(rho)}.")
-        rho = resize(rho, self.n_max_in + 1, self.modes, (0, 1))
+        rho = resize(as_density(state, "state", self.modes), self.n_max_in + 1, self.modes, (0, 1))
         if (lost := 1 - rho.trace().real) > 1e-6:
             raise InputError(
                 f"The state has {lost:.2g} of its weight above the input cut-off {self.n_max_in}. "
@@ -114,27 +104,60 @@ class Process:
         """Write an .npz file that `load_process` reads."""
         # `modes` is optional, so it comes first: damage that hides the last members then hides a required one.
         arrays = {"modes": self.modes, "dim_in": self.dim_in, "dim_out": self.dim_out, "choi": self.choi.numpy()}
-        write_archive(path, arrays, overwrite=overwrite)
+        write_archive(user_path(path, "path"), arrays, overwrite=overwrite)
 
     def _resized(self, n_max_in: int, n_max: int) -> "Process":
         parts = self.choi.numpy().reshape(self.dim_in, self.dim_out, self.dim_in, self.dim_out)
         parts = resize(resize(parts, n_max_in + 1, self.modes, (0, 2)), n_max + 1, self.modes, (1, 3))
-        dim_in, dim_out = parts.shape[:2]
-        return Process(parts.reshape(dim_in * dim_out, -1), dim_in, dim_out, modes=self.modes)
+        resized = copy.copy(self)  # a part of a checked operator needs no second check, and no second warning
+        resized.dim_in, resized.dim_out = parts.shape[:2]
+        resized.choi = torch.from_numpy(parts.reshape(resized.dim_in * resized.dim_out, -1))
+        return resized
 
     def __repr__(self) -> str:
         return f"Process(n_max_in={self.n_max_in}, n_max={self.n_max}, modes={self.modes})"
 
 
+def choi_of_kraus(kraus: np.ndarray) -> np.ndarray:
+    """E = Σ |K⟩⟩⟨⟨K|, for operators of shape (count, dim_out, dim_in)."""
+    count, dim_out, dim_in = kraus.shape
+    vectors = kraus.transpose(0, 2, 1).reshape(count, dim_in * dim_out)
+    return vectors.T @ vectors.conj()
+
+
 def load_process(path: PathLike) -> Process:
-    """Read a process from its .npz file, or from the folder of a result."""
-    file = Path(path) / "process.npz" if Path(path).is_dir() else Path(path)
-    arrays = read_archive(file, ("choi", "dim_in", "dim_out"))
+    """Read a process from its .npz file, from the folder of a result, or from the .mat file of `export_mat`."""
+    file = user_path(path, "path")
+    file = file / "process.npz" if file.is_dir() else file
+    arrays = _read_mat(file) if _is_mat(file) else read_archive(file, ("choi", "dim_in", "dim_out"))
     try:
         dim_in, dim_out, modes = (arrays.get(key, np.array(1)).tolist() for key in ("dim_in", "dim_out", "modes"))
         return Process(arrays["choi"], dim_in, dim_out, modes=modes)
     except InputError as error:
         raise InputError(f"{file} is corrupt: {error}") from None
+
+
+def _is_mat(file: Path) -> bool:
+    """By its first bytes, since either writer takes any name. A file that cannot be read is the archive's to name."""
+    try:
+        with file.open("rb") as opened:
+            return opened.read(6) == b"MATLAB"
+    except OSError:
+        return False
+
+
+def _read_mat(file: Path) -> dict[str, np.ndarray]:
+    import scipy.io
+
+    try:
+        with file.open("rb") as opened:
+            saved = scipy.io.loadmat(opened)
+        version = int(saved["format_version"].item())
+        arrays = {"choi": saved["choi"], **{key: saved[key].squeeze() for key in ("dim_in", "dim_out", "modes")}}
+    except Exception as error:  # damage surfaces from SciPy's parser and zlib as a dozen types
+        raise InputError(f"{file} is corrupt, or was not written by export_mat ({error!r}). Export it again.") from None
+    check_version(version, FORMAT_VERSION, file)
+    return arrays
 
 
 def checked_process(value: object) -> Process:

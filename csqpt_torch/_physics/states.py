@@ -1,18 +1,72 @@
-"""Checks that what a user calls a state is one."""
+"""Reads what a user calls a state, and checks that it is one."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._validate import finite_array
+from csqpt_torch._physics.fock import levels_per_mode
+from csqpt_torch._physics.foreign import labelled
+from csqpt_torch._physics.physical import physical_state
+from csqpt_torch._validate import warn_caller
 
-_TOLERANCE = 1e-4  # lets through a density matrix that was saved with a few digits
+Form = Literal["ket", "rho"]
 
 
-def ket_to_density(value: Any, name: str) -> np.ndarray:
-    """|ψ⟩⟨ψ| of a ket, normalised."""
-    ket = finite_array(value, name, complex)
+@dataclass(frozen=True)
+class State:
+    """A density matrix, the form in which it was given, and its number of modes if the object stated one."""
+
+    rho: np.ndarray
+    form: Form
+    modes: int | None
+
+    def fits(self, modes: int) -> bool:
+        """Whether it can be a state of so many modes.
+
+        An object with one subsystem can, with a warning: that is also what it has if its dims were never set.
+        """
+        levels = levels_per_mode(len(self.rho), modes)
+        if levels**modes != len(self.rho) or (self.modes or 1) > modes:
+            return False
+        if self.modes == 1 and modes == 2:
+            warn_caller(
+                f"A state has the dims of one mode with {len(self.rho)} levels, and was read as two modes with "
+                f"{levels} each. If it is of one mode, tensor it with the other's state. If not, set its dims."
+            )
+        return True
+
+
+def read_state(value: Any, name: str, form: Form | None = None) -> State:
+    """A ket, which is normalised, or a density matrix. `form` demands one of the two."""
+    part = labelled(value, name)
+    if part.kind == "bra":
+        raise InputError(f"{name} is no state: it is a bra. Give its .dag().")
+    if part.kind == "map" and part.dims[0] > 1:
+        raise InputError(f"{name} is no state: it is a superoperator or a channel. Give a ket or a density matrix.")
+    modes = max(part.stated_modes(name), default=None)
+    is_matrix = part.array.ndim == 2 and part.array.shape[1] > 1
+    form = form or ("rho" if is_matrix else "ket")
+    return State(_projector(part.array, name) if form == "ket" else _density(part.array, name), form, modes)
+
+
+def as_density(value: Any, name: str, modes: int | None = None, form: Form | None = None) -> np.ndarray:
+    """The density matrix of a ket or a density matrix, which must suit `modes` if that is given."""
+    state = read_state(value, name, form)
+    if modes is None or state.fits(modes):
+        return state.rho
+    if modes == 1:
+        raise InputError(f"{name} has the dims of two modes, where one mode is needed. Give the state of one mode.")
+    raise InputError(f"A two-mode {name} needs dimension (n_max + 1)², got {len(state.rho)}.")
+
+
+def checked_density(value: Any, name: str) -> np.ndarray:
+    """A density matrix, with numerical errors in its symmetry, positivity and trace removed."""
+    return as_density(value, name, form="rho")
+
+
+def _projector(ket: np.ndarray, name: str) -> np.ndarray:
     if ket.ndim == 2 and ket.shape[1] == 1:
         ket = ket[:, 0]
     if ket.ndim != 1 or not ket.any():
@@ -21,24 +75,7 @@ def ket_to_density(value: Any, name: str) -> np.ndarray:
     return np.outer(ket, ket.conj()) / np.vdot(ket, ket).real
 
 
-def checked_density(value: Any, name: str) -> np.ndarray:
-    """A density matrix, with rounding errors in its symmetry, positivity and trace removed."""
-    rho = finite_array(value, name, complex)
+def _density(rho: np.ndarray, name: str) -> np.ndarray:
     if rho.ndim != 2 or rho.shape[0] != rho.shape[1] or rho.size == 0:
         raise InputError(f"{name} is no state: give a square density matrix (got shape {rho.shape}).")
-    values, vectors = np.linalg.eigh((rho + rho.conj().T) / 2)
-    if np.abs(rho - rho.conj().T).max() > _TOLERANCE:
-        raise InputError(f"{name} is no state: it is not Hermitian. Check how its imaginary parts were saved.")
-    if values[0] < -_TOLERANCE:
-        raise InputError(f"{name} is no state: it has the eigenvalue {values[0]:.3g}. Give a positive matrix.")
-    if abs(values.sum() - 1) > 10 * _TOLERANCE:
-        raise InputError(f"{name} is no state: its trace is {values.sum():.6g}. Divide it by its trace.")
-    values = values.clip(0)
-    return (vectors * (values / values.sum())) @ vectors.conj().T
-
-
-def as_density(value: Any, name: str) -> np.ndarray:
-    """The density matrix of a ket or a density matrix."""
-    array = finite_array(value, name, complex)
-    is_matrix = array.ndim == 2 and array.shape[1] > 1
-    return checked_density(array, name) if is_matrix else ket_to_density(array, name)
+    return physical_state(rho, name)

@@ -6,12 +6,13 @@ import io
 from csqpt_torch._physics.fock import basis_labels
 from csqpt_torch._physics.process import Process, checked_process
 from csqpt_torch._storage import FORMAT_VERSION, PathLike, atomic_write
+from csqpt_torch._validate import user_path
 
 
 def export_mat(process: Process, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a MATLAB file with `choi`, `tensor`, `transition_table`, `dim_in`, `dim_out` and `modes`.
 
-    In MATLAB, tensor(m+1, n+1, j+1, k+1) is ⟨j|𝓔(|m⟩⟨n|)|k⟩.
+    In MATLAB, tensor(m+1, n+1, j+1, k+1) is ⟨j|𝓔(|m⟩⟨n|)|k⟩. `load_process` reads the file back.
     """
     import scipy.io
 
@@ -22,7 +23,7 @@ def export_mat(process: Process, path: PathLike, *, overwrite: bool = False) -> 
         **{name: float(getattr(process, name)) for name in ("dim_in", "dim_out", "modes")},
         "format_version": float(FORMAT_VERSION),
     }
-    with atomic_write(path, overwrite=overwrite) as file:
+    with atomic_write(user_path(path, "path"), overwrite=overwrite) as file:
         scipy.io.savemat(file, arrays, do_compression=True)
 
 
@@ -36,5 +37,5 @@ def export_transition_table(process: Process, path: PathLike, *, overwrite: bool
     )
     rows = ([label, *row] for label, row in zip(inputs, table, strict=True))
     csv.writer(text, lineterminator="\n").writerows([["photons_in", *(f"out_{label}" for label in outputs)], *rows])
-    with atomic_write(path, overwrite=overwrite) as file:
+    with atomic_write(user_path(path, "path"), overwrite=overwrite) as file:
         file.write(text.getvalue().encode())
