@@ -2,13 +2,14 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 
-from csqpt_torch._detectors.lattice import Lattice
+from csqpt_torch._detectors.lattice import Lattice, find_lattice
 from csqpt_torch._detectors.outcomes import Outcomes, Part, loaded
 from csqpt_torch._physics.hermitian import to_coordinates
 
@@ -50,13 +51,30 @@ class Samples(Record):
     """Continuous outcomes, on one or two channels.
 
     Attributes:
-        lattices: For each channel, the ADC's levels if the values keep to such.
         sheppard: For each channel, what the values were multiplied by, since the variance of a vacuum file
             held the ADC's rounding.
     """
 
-    lattices: tuple[Lattice | None, ...] = (None, None)
     sheppard: tuple[float, float] = (1.0, 1.0)
+    _set_lattices: tuple[Lattice | None, ...] | None = None
+
+    @abstractmethod
+    def _channels(self) -> Iterable[np.ndarray]:
+        """The values of each channel."""
+
+    @property
+    def lattices(self) -> tuple[Lattice | None, ...]:
+        """For each channel, the ADC's levels if the values keep to such. Unless set, they follow the values."""
+        return self._set_lattices or tuple(map(find_lattice, self._channels()))
+
+    @lattices.setter
+    def lattices(self, lattices: tuple[Lattice | None, ...]) -> None:
+        self._set_lattices = lattices
+
+    def share(self, rank: int, ranks: int) -> Self:
+        part = super().share(rank, ranks)
+        part.lattices = self.lattices
+        return part
 
     @abstractmethod
     def as_points(self) -> Self:

@@ -23,7 +23,7 @@ from csqpt_torch._detectors.binning import (
 )
 from csqpt_torch._detectors.conventions import checked_sign, quadrature_scale
 from csqpt_torch._detectors.doubts import below_limit, thinned
-from csqpt_torch._detectors.lattice import felt, find_lattice, step_average
+from csqpt_torch._detectors.lattice import felt, step_average
 from csqpt_torch._detectors.outcomes import GridOutcomes, Part, sample_parts, stacked
 from csqpt_torch._detectors.sampling import draw_husimi
 from csqpt_torch._errors import InputError
@@ -45,7 +45,9 @@ class HeterodyneSamples(Samples):
         if values.ndim != 1:
             raise InputError(f"beta must be one list of complex outcomes (re + 1j * im), got shape {values.shape}.")
         self.beta = (values if checked_sign(phase_sign) == 1 else values.conj()) * quadrature_scale(vacuum_variance)
-        self.lattices = (find_lattice(self.beta.real), find_lattice(self.beta.imag))
+
+    def _channels(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.beta.real, self.beta.imag
 
     def as_points(self) -> Self:
         points = copy.copy(self)

@@ -9,7 +9,6 @@ import numpy as np
 from csqpt_torch._detectors.base import Record, Samples
 from csqpt_torch._detectors.binning import merged_bins, tally
 from csqpt_torch._detectors.conventions import phase_scale, quadrature_scale
-from csqpt_torch._detectors.lattice import find_lattice
 from csqpt_torch._errors import InputError
 from csqpt_torch._validate import count_array, finite_array
 
@@ -37,7 +36,9 @@ class HomodyneSamples(Samples):
             raise InputError(f"Give one phase for each quadrature, or one for all: got {theta.shape} for {x.shape}.")
         self.phase = np.broadcast_to(theta, x.shape) * phase_scale(phase_unit, phase_sign)
         self.quadrature = x * quadrature_scale(vacuum_variance)
-        self.lattices = tuple(find_lattice(channel) for channel in np.atleast_2d(self.quadrature.T))
+
+    def _channels(self) -> np.ndarray:
+        return np.atleast_2d(self.quadrature.T)
 
     def as_points(self) -> Self:
         points = copy.copy(self)
