@@ -17,6 +17,7 @@ from csqpt_torch._estimation.diagnostics import Diagnostics
 from csqpt_torch._fit.verdict import as_html, as_text
 from csqpt_torch._physics.process import Process, load_process
 from csqpt_torch._storage import FORMAT_VERSION, PathLike, atomic_write, check_version, read_archive, write_archive
+from csqpt_torch._validate import user_path
 
 RESULT_FILES = ("summary.json", "process.npz", "uncropped.npz", "intervals.npz", "report.html")
 _ARCHIVED = ("process", "uncropped", "intervals")
@@ -93,7 +94,7 @@ class Result:
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Write process.npz, summary.json and any intervals.npz into a folder that `load_result` reads."""
-        root = Path(folder)
+        root = user_path(folder, "folder")
         if not overwrite:
             refuse_existing(root)
         self.process.save(root / "process.npz", overwrite=overwrite)
@@ -132,7 +133,7 @@ def refuse_existing(folder: Path) -> None:
 
 def load_result(folder: PathLike) -> Result:
     """Read the folder that `Result.save` or `csqpt fit` wrote."""
-    root = Path(folder)
+    root = user_path(folder, "folder")
     path = root / "summary.json"
     if not path.is_file():
         raise InputError(f"{root} holds no result: it has no summary.json. Give the folder that the fit wrote.")

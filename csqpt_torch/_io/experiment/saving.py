@@ -16,6 +16,7 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment.keys import EXPERIMENT_FORMAT
 from csqpt_torch._io.experiment.loading import DETECTORS
 from csqpt_torch._storage import PathLike, atomic_write
+from csqpt_torch._validate import user_path
 
 _MOST_TEXT_ROWS = 10**6
 _BLOCK_ROWS = 2**16
@@ -51,7 +52,7 @@ def save_experiment(experiment: Experiment, folder: PathLike, *, overwrite: bool
         sections.append(_section("[[probe]]", keys))
     files["experiment.toml"] = "\n".join(sections)  # last, so that it never names a file that is not yet there
 
-    root = Path(folder)
+    root = user_path(folder, "folder")
     if not overwrite and (taken := [name for name in files if (root / name).exists()]):
         raise InputError(f"{root / taken[-1]} exists already. Choose another folder, or ask to overwrite it.")
     for name, content in files.items():
