@@ -1,5 +1,6 @@
 """Error bars on a result: profile-likelihood intervals and the bootstrap."""
 
+import copy
 import dataclasses
 import math
 import warnings
@@ -58,7 +59,17 @@ class Profile:
     ) -> None:
         confidence = real_number(confidence, "confidence", 0.5, 1 - 1e-9)
         self._solver = ProfileSolver(_likelihood_behind(experiment, result, device), confidence)
+        # Copies, so that later changes to the two reach neither this profile nor a pickle of it.
+        experiment, result = copy.deepcopy((experiment, result))
         self._process = result.uncropped
+        self._arguments = {"experiment": experiment, "result": result, "confidence": confidence, "device": device}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The solver's tables are large and tied to a device, so a copy builds its own."""
+        return self._arguments
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Profile.__init__(self, **state)
 
     def transition(self, m: int, k: int) -> Interval:
         """P(m→k)."""
