@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
 
 from csqpt_torch._data.experiment import Experiment, checked_experiment, records_of
+from csqpt_torch._data.snapshot import Snapshot
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.build import build_likelihood, check_possible, make_layout
 from csqpt_torch._estimation.devices import checked_device
@@ -50,14 +52,17 @@ class ChoiModel(nn.Module):
         n_max = whole_number(n_max, "n_max", 0, MAX_CUTOFF[modes])
         n_max_in = n_max if n_max_in is None else whole_number(n_max_in, "n_max_in", 0, MAX_CUTOFF[modes])
         self._shape = (n_max, n_max_in, modes, flag(phase_invariant, "phase_invariant"), flag(heralded, "heralded"))
-        self._last_layout = make_layout(*self._shape, checked_device(device))
-        self._last_data: tuple[Experiment, Likelihood] | None = None
-        self.factor = nn.Parameter(torch.view_as_real(self._last_layout.unbiased_factor()).clone())
+        self._last_layout: Layout | None = None
+        self._last_data: WeakKeyDictionary[Experiment, tuple[Snapshot, Likelihood]] = WeakKeyDictionary()
+        start = self._layout_on(checked_device(device)).unbiased_factor()
+        self.factor = nn.Parameter(torch.view_as_real(start).clone())
 
     @property
     def choi(self) -> Tensor:
         """E on input ⊗ output, on the model's device. Differentiable."""
-        return self._layout.to_dense(self._operator())
+        operator = self._operator()
+        with torch.inference_mode(False):  # the layout keeps the indices that it makes here, and autograd may see them
+            return self._layout.to_dense(operator)
 
     def process(self) -> Process:
         """A copy of the present operator, on the CPU."""
@@ -119,8 +124,13 @@ class ChoiModel(nn.Module):
 
     @property
     def _layout(self) -> Layout:
-        if self._last_layout.mask.device != self.factor.device:
-            self._last_layout, self._last_data = make_layout(*self._shape, self.factor.device), None
+        return self._layout_on(self.factor.device)
+
+    def _layout_on(self, device: torch.device) -> Layout:
+        if self._last_layout is None or self._last_layout.device != device:
+            self._last_data.clear()
+            with torch.inference_mode(False):  # autograd may see these tables later
+                self._last_layout = make_layout(*self._shape, device)
         return self._last_layout
 
     def _normalised(self) -> Tensor:
@@ -134,16 +144,25 @@ class ChoiModel(nn.Module):
         self.factor.copy_(torch.view_as_real(factor.resolve_conj()))
 
     def _likelihood(self, experiment: Experiment) -> Likelihood:
-        layout = self._layout
-        if self._last_data is None or self._last_data[0] is not experiment:
-            checked_experiment(experiment)
-            if (experiment.modes, experiment.heralded) != (layout.modes, layout.heralded):
-                raise InputError(
-                    f"This experiment needs a ChoiModel with modes={experiment.modes}, heralded={experiment.heralded}."
-                )
-            check_possible(experiment, layout.levels_out - 1)
-            self._last_data = experiment, build_likelihood(experiment, layout, records_of(experiment))
-        return self._last_data[1]
+        """That of the last experiment is kept, for as long as the experiment lives and is not changed."""
+        layout, kept = self._layout, self._last_data.get(checked_experiment(experiment))
+        if kept is not None and kept[0].matches(experiment):
+            return kept[1]
+        self._last_data.clear()
+        checked = Experiment(experiment.probes, experiment.detector)  # its parts may no longer suit each other
+        if (checked.modes, checked.heralded) != (layout.modes, layout.heralded):
+            raise InputError(
+                f"This experiment needs a ChoiModel with modes={checked.modes}, heralded={checked.heralded}."
+            )
+        check_possible(checked, layout.levels_out - 1)
+        with torch.inference_mode(False):
+            likelihood = build_likelihood(checked, layout, records_of(checked))
+        self._last_data[experiment] = Snapshot(experiment), likelihood
+        return likelihood
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_last_data": None}
+        return {**super().__getstate__(), "_last_layout": None, "_last_data": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The tables are built again where `factor` has landed, also if an earlier release saved its own."""
+        super().__setstate__({**state, "_last_layout": None, "_last_data": WeakKeyDictionary()})
