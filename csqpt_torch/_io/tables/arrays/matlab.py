@@ -20,12 +20,17 @@ def read_mat(spec: FileSpec) -> Table:
     """The table in a MATLAB file."""
     import scipy.io
 
+    try:
+        from scipy.io.matlab import varmats_from_mat
+    except ImportError:  # SciPy 1.13 has it under a private name only
+        from scipy.io.matlab._mio5 import varmats_from_mat
+
     require_memory(_COPIES * spec.path.stat().st_size, f"Reading {spec.name}", REMEDY)
     contents = Contents("MATLAB file")
     with spec.path.open("rb") as file, warnings.catch_warnings(action="ignore"):  # about objects, which have no name
         version, _ = scipy.io.matlab.matfile_version(file)
         # One variable at a time, because SciPy files every object under the same name.
-        parts = [part for _, part in scipy.io.matlab.varmats_from_mat(file)] if version else [file]
+        parts = [part for _, part in varmats_from_mat(file)] if version else [file]
         for part in parts:
             for name, value in scipy.io.loadmat(part, squeeze_me=True, struct_as_record=False).items():
                 if not name.startswith("__"):
