@@ -70,7 +70,7 @@ def _measure_mode(detector: Detector, record: Record, blur_error: float) -> Meas
     # Extra noise, and samples that are correlated, both make the amplitude less sure than a coherent state's.
     scatter = float(np.trace(covariance @ _products(scores, response.counts))) / 2
     order = TimeOrder(record)
-    doubts = [*order.doubt_drift(), *doubt_state(response, alpha, blur_error, order.correlation_time)]
+    doubts = [*order.doubt_drift(), *doubt_state(response, alpha, blur_error, order.correlation_time, scatter)]
     covariance = covariance * max(scatter, 1) * order.correlation_time
     return MeasuredAmplitude(alpha, covariance, float(response.reads_quadratures), shift, tuple(doubts))
 

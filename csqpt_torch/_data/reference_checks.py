@@ -26,8 +26,11 @@ _DISTINCT = 1e-3  # of a direction's size must be new, or the settings cannot te
 _BLOCKS, _FEWEST_IN_BLOCK = 8, 50
 
 
-def doubt_state(response: Response, alpha: complex, blur_error: float, correlation: float) -> list[str]:
-    """How the counts differ from those of |α⟩, if they do. `correlation` successive samples count as one."""
+def doubt_state(response: Response, alpha: complex, blur_error: float, correlation: float, scatter: float) -> list[str]:
+    """How the counts differ from those of |α⟩, if they do.
+
+    `correlation` successive samples count as one, and `scatter` is their variance over that of a coherent state.
+    """
     spacing = _SPACING / math.sqrt(response.transmission)
     offsets = spacing * np.arange(-2, 3)
     around = np.array([[response.probabilities(alpha + complex(re, im)) for im in offsets] for re in offsets])
@@ -38,6 +41,8 @@ def doubt_state(response: Response, alpha: complex, blur_error: float, correlati
     tests.fails([d[1, 0], d[0, 1]])  # the amplitude was fitted
     noisy = tests.fails([thermal])
     photons = tests.size(thermal)
+    if noisy:  # then every statistic scatters more widely than for a coherent state
+        tests.inflation *= max(scatter, 1) ** 2
     squeezed = tests.fails([d[2, 0] - d[0, 2], d[1, 1]])
     misshapen = tests.fails([d[j, order - j] for order in (3, 4) for j in range(order + 1)])
 
@@ -63,7 +68,7 @@ class _ScoreTests:
         """`slack` is the change in the probabilities for one standard deviation of the calibration."""
         self._counts, self._probabilities, self._slack = counts, probabilities, slack
         self._totals = counts.sum(axis=1, keepdims=True)
-        self._inflation = max(correlation, counts.sum() / _MOST_EVENTS)
+        self.inflation = max(correlation, counts.sum() / _MOST_EVENTS)  # of each statistic's variance
         self._scores: list[np.ndarray] = []  # uncorrelated, each with a sum of mean 0 and variance 1
 
     def fails(self, directions: list[np.ndarray]) -> bool:
@@ -75,7 +80,7 @@ class _ScoreTests:
             return False
         sums = np.array([(score * self._counts).sum() for score in scores])
         slack = np.array([(score * self._slack * self._totals).sum() for score in scores])
-        covariance = self._inflation * np.eye(len(scores)) + np.outer(slack, slack)
+        covariance = self.inflation * np.eye(len(scores)) + np.outer(slack, slack)
         return bool(special.chdtrc(len(scores), sums @ np.linalg.solve(covariance, sums)) < _CHANCE)
 
     def size(self, direction: np.ndarray) -> float:

@@ -15,7 +15,7 @@ from csqpt_torch._detectors.homodyne import Homodyne
 from csqpt_torch._detectors.homodyne_records import HomodyneHistogram
 from csqpt_torch._errors import InputError
 
-_BINS = (16, 0.4)  # the dimension and fineness that give bins about a seventh of the noise wide
+_BINS = (16, 0.4)  # the dimension and fineness that give bins about a sixth of the noise wide
 _BRIGHTEST_DIM = 250  # holds any amplitude that a probe may have
 _JITTER_REACH = 6.0  # standard deviations
 _SEARCH_STEP, _SEARCH_MARGIN, _MOST_STARTS = 0.25, 2.0, 4

@@ -36,4 +36,5 @@ def test_an_experiment_with_its_calibration():
     assert (declared.alpha, declared.alpha_error) == (0.2, 0.005)
     phase, x = np.loadtxt(FOLDER / "format2/calibrated/probe2_reference.csv", delimiter=",", skiprows=1).T
     swing = np.linalg.lstsq(np.stack([np.cos(phase), np.sin(phase)], axis=1), x)[0]
-    assert measured.alpha == pytest.approx(complex(*swing) / np.sqrt(2 * 0.8 * 0.95) * np.exp(0.1**2 / 2), abs=0.01)
+    least_squares = complex(*swing) / np.sqrt(2 * 0.8 * 0.95) * np.exp(0.1**2 / 2)
+    assert measured.alpha == pytest.approx(least_squares, abs=0.015)  # binning moves each part by 0.005 rms
