@@ -1,10 +1,17 @@
 """How the truth may differ from the declared calibration, in terms of a few independent standard normal numbers θ."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-AMPLITUDES, EFFICIENCY, VACUUM = "amplitudes", "efficiency", "vacuum"
+from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._data.uncertainty import DetectorErrors
+from csqpt_torch._detectors.base import EFFICIENCY as EFFICIENCY
+from csqpt_torch._detectors.base import VACUUM as VACUUM
+from csqpt_torch._validate import for_modes
+
+AMPLITUDES = "amplitudes"
 SOURCES = (AMPLITUDES, EFFICIENCY, VACUUM)
 
 
@@ -27,3 +34,76 @@ class Calibration:
     log_amplitudes: np.ndarray
     log_efficiencies: np.ndarray
     log_scales: np.ndarray
+
+
+class _Unknown:
+    """What one θ moves. Each array has the shape (probes, modes)."""
+
+    def __init__(self, source: str, experiment: Experiment) -> None:
+        shape = (len(experiment.probes), experiment.modes)
+        self.source = source
+        self.shifts = np.zeros(shape, dtype=complex)
+        self.log_amplitudes, self.log_efficiencies, self.log_scales = np.zeros((3, *shape))
+
+
+def calibration_of(experiment: Experiment) -> Calibration | None:
+    """Everything that is uncertain in an experiment's calibration; None if nothing is."""
+    unknowns = [*_declared_amplitudes(experiment), *_measured_amplitudes(experiment), *_detector_errors(experiment)]
+    if not unknowns:
+        return None
+    return Calibration(
+        sources=tuple(unknown.source for unknown in unknowns),
+        shifts=np.stack([unknown.shifts for unknown in unknowns]),
+        log_amplitudes=np.stack([unknown.log_amplitudes for unknown in unknowns]),
+        log_efficiencies=np.stack([unknown.log_efficiencies for unknown in unknowns]),
+        log_scales=np.stack([unknown.log_scales for unknown in unknowns]),
+    )
+
+
+def _declared_amplitudes(experiment: Experiment) -> Iterator[_Unknown]:
+    """The common factor, and then each probe's own errors."""
+    if experiment.uncertainty.amplitude:
+        coherent = [probe.alpha is not None for probe in experiment.probes]
+        common = _Unknown(AMPLITUDES, experiment)
+        common.log_amplitudes[coherent] = experiment.uncertainty.amplitude
+        yield common
+    for index, probe in enumerate(experiment.probes):
+        for mode, error in enumerate(for_modes(probe.alpha_error, experiment.modes)):
+            for direction in (1, 1j) if error else ():
+                own = _Unknown(AMPLITUDES, experiment)
+                own.shifts[index, mode] = error * direction
+                yield own
+
+
+def _measured_amplitudes(experiment: Experiment) -> Iterator[_Unknown]:
+    """The statistical errors of the references. Probes with one reference share its error, as they do its value."""
+    unknowns: dict[tuple[int, complex, bytes, int], _Unknown] = {}
+    for index, probe in enumerate(experiment.probes):
+        for mode, measured in enumerate(probe.measured):
+            for part, (re, im) in enumerate(np.linalg.cholesky(measured.covariance).T):
+                key = (mode, measured.alpha, measured.covariance.tobytes(), part)
+                unknowns.setdefault(key, _Unknown(AMPLITUDES, experiment)).shifts[index, mode] = complex(re, im)
+    yield from unknowns.values()
+
+
+def _detector_errors(experiment: Experiment) -> Iterator[_Unknown]:
+    """The efficiency and the vacuum level of each mode's detector."""
+    errors = DetectorErrors.of(experiment.uncertainty, experiment.detector, experiment.modes)
+    for mode in np.flatnonzero(errors.efficiency):
+        yield _of_detector(EFFICIENCY, experiment, int(mode), errors.efficiency[mode], 0.0)
+    for mode in np.flatnonzero(errors.vacuum):
+        # A louder vacuum makes the dark noise a smaller share of it. A quadrature goes with the root of a variance.
+        error = errors.vacuum[mode]
+        yield _of_detector(VACUUM, experiment, int(mode), error * errors.dark_leverage[mode], error / 2)
+
+
+def _of_detector(source: str, experiment: Experiment, mode: int, log_efficiency: float, log_scale: float) -> _Unknown:
+    """An error of one detector, which also moves every amplitude that this detector has measured."""
+    unknown = _Unknown(source, experiment)
+    unknown.log_efficiencies[:, mode], unknown.log_scales[:, mode] = log_efficiency, log_scale
+    for index, probe in enumerate(experiment.probes):
+        if probe.measured:
+            measured = probe.measured[mode]
+            unknown.log_amplitudes[index, mode] = -measured.power * (log_scale + log_efficiency / 2)
+            unknown.shifts[index, mode] = measured.shift_by_efficiency * log_efficiency
+    return unknown
