@@ -46,7 +46,7 @@ def examples(experiment, result, tmp_path_factory):
         *(part for each in experiments for part in (each, each.detector, each.probes[0], each.probes[0].data)),
         *(result, result.process, result.intervals, result.fidelity, result.diagnostics, result.residuals[0]),
         *(model, plan, plan.recommended, profile, profile.transition(0, 0), *channels),
-        *(cq.InputError("cause"), cq.TomographyWarning("doubt")),
+        *(cq.Uncertainty(amplitude=0.02), cq.InputError("cause"), cq.TomographyWarning("doubt")),
     ]
 
 
@@ -100,7 +100,7 @@ def test_every_reader_and_writer_expands_the_tilde(kind, experiment, result, tmp
         assert torch.equal(cq.load_process(kind(name)).choi, process.choi)
         assert cq.process_fidelity(process, kind(name)) == pytest.approx(1)
     for write in (result.save, lambda path: cq.save_experiment(experiment, path)):
-        with pytest.raises(cq.InputError, match="must be a path"):
+        with pytest.raises(cq.InputError, match="path.*got NoneType"):
             write(None)
     with pytest.raises(cq.InputError, match="exists already"):
         result.save(kind("~/run"))
