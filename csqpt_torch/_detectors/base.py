@@ -149,6 +149,10 @@ class Detector(ABC):
         """Electronic noise, on a scale set by a vacuum that includes it, is the same as a further loss."""
         return self.stated_efficiencies(modes) * (1 - self.dark_shares(modes))
 
+    def input_noise(self, modes: int) -> np.ndarray:
+        """The variance that it adds to a quadrature of each mode, referred to its input, if it has a VACUUM level."""
+        raise NotImplementedError
+
     def with_efficiency(self, value: PerMode) -> Self:
         """The same detector with another `efficiency`, in (0, 1]."""
         if EFFICIENCY not in self.uncertain or not dataclasses.is_dataclass(self):

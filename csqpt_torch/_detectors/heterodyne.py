@@ -115,6 +115,9 @@ class Heterodyne(Detector):
     def _arm(self) -> Arm:
         return Arm(float(self.effective_efficiencies(1)[0]) / (1 + self.added_noise), self.phase_noise)
 
+    def input_noise(self, modes: int) -> np.ndarray:
+        return np.array([1 / self._arm.transmission - 1 / 2])
+
     def outcomes(self, records: dict[int, HeterodyneRecord], dim: int, device: torch.device) -> list[Part]:
         basis = DenseBasis(_basis(dim, self._arm) / self._stretch**2, device)
 

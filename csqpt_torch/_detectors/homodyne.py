@@ -70,6 +70,9 @@ class Homodyne(Detector):
         pairs = zip(self.effective_efficiencies(2), for_modes(self.phase_noise, 2), strict=True)
         return [Arm(float(transmission), float(jitter)) for transmission, jitter in pairs]
 
+    def input_noise(self, modes: int) -> np.ndarray:
+        return (1 / self.effective_efficiencies(modes) - 1) / 2
+
     def allows(self, modes: int) -> bool:
         return modes == 2 or not any(isinstance(value, tuple) for value in self.keywords().values())
 

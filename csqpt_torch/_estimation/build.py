@@ -119,15 +119,20 @@ def build_likelihood(
     return Likelihood(ProbeMap(layout, states), parts, events, heralds, ranks.reduce)
 
 
-def coarse_parts(
-    experiment: Experiment, layout: Layout, records: dict[int, Record], ranks: Ranks = ALONE
-) -> list[Part] | None:
+def coarse_records(experiment: Experiment, layout: Layout, records: dict[int, Record]) -> dict[int, Record] | None:
     """`records` in bins that are good enough for curvature, or None if they are no cheaper."""
     detector = experiment.detector
     coarse = {index: detector.coarsened(record, layout.dim_out, _COARSE) for index, record in records.items()}
-    if sum(record.size for record in coarse.values()) >= sum(record.size for record in records.values()):
-        return None
-    return _parts(experiment, layout, coarse, ranks)
+    cheaper = sum(record.size for record in coarse.values()) < sum(record.size for record in records.values())
+    return coarse if cheaper else None
+
+
+def coarse_parts(
+    experiment: Experiment, layout: Layout, records: dict[int, Record], ranks: Ranks = ALONE
+) -> list[Part] | None:
+    """The likelihood's terms for `coarse_records`."""
+    coarse = coarse_records(experiment, layout, records)
+    return None if coarse is None else _parts(experiment, layout, coarse, ranks)
 
 
 def _parts(experiment: Experiment, layout: Layout, records: dict[int, Record], ranks: Ranks) -> list[Part]:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from csqpt_torch._estimation.layout import Layout
-from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
+from csqpt_torch._estimation.likelihood import Evaluation, Likelihood, Nuisance
 from csqpt_torch._physics.hermitian import inner
 
 _ROUNDING = 2e-15  # relative allowance for rounding in R, in λ and in the eigenvalues
@@ -33,6 +33,11 @@ def simple_gap(layout: Layout, point: Evaluation, multiplier: Tensor | None = No
     if multiplier is None:
         multiplier = layout.multiplier(point.gradient, point.operator)
     return linear_bound(layout, point.gradient, multiplier) - inner(point.gradient, point.operator)
+
+
+def calibration_gap(nuisance: Nuisance | None) -> Tensor | float:
+    """What a change δ of the calibration could add to a gap, to first order in δ: the maximum of force · δ − δ²/2."""
+    return 0.0 if nuisance is None else nuisance.force.square().sum(-1) / 2
 
 
 def tight_gap(likelihood: Likelihood, point: Evaluation, goal: float | None = None) -> float:

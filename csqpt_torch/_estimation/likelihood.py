@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -27,6 +27,28 @@ class Evaluation(NamedTuple):
     gradient: Tensor  # R
 
 
+class Nuisance(NamedTuple):
+    """How a likelihood depends on its calibration θ, at one point."""
+
+    force: Tensor  # ∂L/∂θ, shape (..., unknowns)
+    seen: Tensor  # the derivatives of what each probe's detector sees, shape (..., probes, unknowns, coordinates)
+    failure: Tensor  # those of each probe's probability of failure, shape (..., probes, unknowns)
+
+
+class Linearisation(NamedTuple):
+    """The probes' output states at one point, with L and its derivatives there."""
+
+    outputs: Tensor
+    log_likelihood: Tensor
+    gradient: Tensor  # R
+    nuisance: Nuisance | None
+
+    def take(self, which: Tensor) -> "Linearisation":
+        """Some of a batch."""
+        nuisance = self.nuisance and Nuisance(*(part[which] for part in self.nuisance))
+        return Linearisation(self.outputs[which], self.log_likelihood[which], self.gradient[which], nuisance)
+
+
 @dataclasses.dataclass
 class Heralds:
     """Failed attempts. The stored operator is the true one divided by `ceiling`: the paper's rescaling."""
@@ -43,7 +65,12 @@ class Likelihood:
 
     Attributes:
         coarse: The same data in coarse bins, where that saves time. They only ever steer a step.
+        theta: The error of the calibration. It has no entries here, where the calibration is taken as exact.
+        coordinates: How many numbers the parts are given for each probe: see `seen`.
     """
+
+    sources: tuple[str, ...] = ()  # what each θ is an error of
+    uncertainty: tuple[str, ...] = ()  # how far they all reach, in words that tell one declaration from another
 
     def __init__(
         self,
@@ -58,6 +85,7 @@ class Likelihood:
         self.ceiling = heralds.ceiling if heralds else 1.0
         self.coarse: Sequence[Part] | None = None
         self.evaluations = 0
+        self.theta, self.coordinates = self.layout.tensor(np.zeros(0)), self.layout.dim_out**2
         real = np.arange(self.layout.outputs**2).reshape(self.layout.outputs, -1)[: self.layout.dim_out]
         self._real = self.layout.tensor(real[:, : self.layout.dim_out].ravel(), torch.int64)
 
@@ -86,8 +114,8 @@ class Likelihood:
 
     def exposure(self) -> Tensor:
         """Σₚ trialsₚ ρₚᵀ, masked: how often the probes visit each input. A perfect fit has this λ."""
-        total = np.einsum("p,pmn->nm", self.trials, self.probe_map.states)
-        return self.layout.tensor(total, torch.complex128) * self.layout.input_mask
+        trials = self.layout.tensor(self.trials)[:, None, None]
+        return (trials * self.probe_map.densities.mT).sum(-3) * self.layout.input_mask
 
     def at(self, factor: Tensor) -> Evaluation:
         """Evaluate at E = AA†."""
@@ -99,22 +127,39 @@ class Likelihood:
         total, weights = self.slopes(self.probe_map.forward(operator))
         return total, self.probe_map.adjoint(weights)
 
+    def linearised(self, operator: Tensor) -> Linearisation:
+        """As `evaluate`, with all that a Newton step needs."""
+        outputs = self.probe_map.forward(operator)
+        value, weights = self.slopes(outputs)
+        return Linearisation(outputs, value, self.probe_map.adjoint(weights), None)
+
     def push(self, factor: Tensor) -> tuple[Tensor, Tensor]:
         """L and RA at E = AA†. With no symmetry, neither E nor R is formed.
 
         A probe ψ has the output σ = BB†, with B = (ψᵀ ⊗ I) A. And RA = Σ ψ* ⊗ (∂L/∂σ) B.
         """
-        layout, kets = self.layout, self.probe_map.kets
-        if layout.phase_invariant:
+        if self.layout.phase_invariant:
             point = self.at(factor)
-            return point.log_likelihood, layout.multiply(point.gradient, factor)
-        branches = (kets @ factor).unflatten(-1, (layout.outputs, -1))
+            return point.log_likelihood, self.layout.multiply(point.gradient, factor)
+        branches = self.branches(factor)
         total, weights = self.slopes(to_coordinates((branches @ branches.mH).sum(1)))
-        pushed = from_coordinates(weights, layout.outputs).unsqueeze(1) @ branches
-        return total, kets.flatten(0, 1).mH @ pushed.flatten(-2).flatten(0, 1)
+        return total, self.pushed(branches, weights)
+
+    def branches(self, factor: Tensor) -> Tensor:
+        """B for each ket of each probe."""
+        return (self.probe_map.kets @ factor).unflatten(-1, (self.layout.outputs, -1))
+
+    def pushed(self, branches: Tensor, weights: Tensor) -> Tensor:
+        """RA, from the `branches` and the `slopes`."""
+        pushed = from_coordinates(weights, self.layout.outputs).unsqueeze(1) @ branches
+        return self.probe_map.kets.flatten(0, 1).mH @ pushed.flatten(-2).flatten(0, 1)
 
     def slopes(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
         """L, and ∂L/∂σₚ = Σ (count / p) Π, from the coordinates of each probe's output state σₚ."""
+        return self.whole_slopes(outputs, *self.event_slopes(outputs))
+
+    def event_slopes(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The recorded events' share of L, and its derivative by the `seen` states."""
         self.evaluations += 1
         terms = (
             (
@@ -128,13 +173,18 @@ class Likelihood:
             _, weights, total = next(terms)
         else:
             total = outputs.new_zeros(outputs.shape[:-2])
-            weights = outputs.new_zeros((*outputs.shape[:-1], self.layout.dim_out**2))
+            weights = outputs.new_zeros((*outputs.shape[:-1], self.coordinates))
             for probes, own_weights, own_total in terms:
                 weights.index_add_(-2, probes, own_weights)
                 total += own_total
         if self.reduce:
             packed = self._summed(torch.cat([weights.flatten(-2), total.unsqueeze(-1)], -1))
             total, weights = packed[..., -1], packed[..., :-1].unflatten(-1, weights.shape[-2:])
+        return total, weights
+
+    def whole_slopes(self, outputs: Tensor, total: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The `slopes`, from the `event_slopes`."""
+        weights = self.seen_adjoint(weights.unsqueeze(-2)).squeeze(-2)
         if self.heralds:
             total = total + self._herald_term(outputs, self.heralds)
             weights = self.with_failure_state(weights)
@@ -164,7 +214,7 @@ class Likelihood:
         return (gradient + gradient.mH) / 2
 
     def curvature(self, outputs: Tensor, *, coarse: bool) -> Callable[[Tensor], Tensor]:
-        """−∂²L/∂σₚ² of the recorded events, as a function of directions with shape (..., probes, count, dim_out²)."""
+        """The recorded events' −∂²L in the `seen` states, as a function of directions with the same shape as those."""
         parts = self.coarse if coarse and self.coarse is not None else self.parts
         weights = [part.counts / p.square_() for part, p in self._probabilities(outputs, parts)]
 
@@ -181,6 +231,14 @@ class Likelihood:
         assert self.heralds is not None
         return self.heralds.failures * self._failure_slope(outputs).square()
 
+    def seen(self, states: Tensor) -> Tensor:
+        """What the parts are given for outputs of shape (..., probes, count, dim_out²). Here, just those."""
+        return states
+
+    def seen_adjoint(self, weights: Tensor) -> Tensor:
+        """The adjoint of `seen`."""
+        return weights
+
     def without_failure_state(self, coordinates: Tensor) -> Tensor:
         """From (..., outputs²) to (..., dim_out²)."""
         return coordinates.index_select(-1, self._real) if self.heralds else coordinates
@@ -192,13 +250,17 @@ class Likelihood:
         padded = coordinates.new_zeros((*coordinates.shape[:-1], self.layout.outputs**2))
         return padded.index_copy_(-1, self._real, coordinates)
 
-    def with_probes(self, probe_map: ProbeMap) -> "Likelihood":
-        """The same data, with the probes written in another basis."""
+    def recalibrated(self, theta: Tensor) -> Self:
+        """The same data at another calibration, or at a batch of them."""
+        return self
+
+    def with_probes(self, probe_map: ProbeMap, basis: Tensor) -> Self:
+        """The same data, with the probes written in the basis that these columns are."""
         other = copy.copy(self)
         other.probe_map, other.layout = probe_map, probe_map.layout
         return other
 
-    def with_counts(self, counts: Sequence[Tensor], failures: Tensor | None) -> "Likelihood":
+    def with_counts(self, counts: Sequence[Tensor], failures: Tensor | None) -> Self:
         """The same outcomes with other counts, one tensor for each part."""
         other = copy.copy(self)
         other.parts = [part.with_counts(new) for part, new in zip(self.parts, counts, strict=True)]
@@ -207,7 +269,7 @@ class Likelihood:
         return other
 
     def _probabilities(self, outputs: Tensor, parts: Sequence[Part]) -> Iterator[tuple[Outcomes, Tensor]]:
-        states = self.without_failure_state(outputs)
+        states = self.seen(self.without_failure_state(outputs).unsqueeze(-2)).squeeze(-2)
         for part in loaded(parts):
             own = states if self._is_whole(parts) else states.index_select(-2, part.probes)
             yield part, part.probabilities(own).clamp_min_(_TINY)

@@ -1,5 +1,6 @@
 """From E to the output state of every probe, and back, with no Kronecker product."""
 
+import copy
 import functools
 
 import numpy as np
@@ -41,9 +42,20 @@ class ProbeMap:
         self._to_outputs = layout.tensor(_inverse(pairs_out, used_out, layout.outputs**2), torch.int64)
         self._output_mask = layout.tensor(np.isin(step_out, steps) & linked)
         self._operator_mask = layout.tensor(np.bincount(entries[used], minlength=layout.mask.numel()), torch.complex128)
-        grouped = states.reshape(len(states), -1)[:, pairs_in] * used_in
-        self._forward = layout.tensor(np.ascontiguousarray(grouped.transpose(1, 0, 2)), torch.complex128)
-        self._backward = layout.tensor(np.ascontiguousarray(grouped.transpose(1, 2, 0).conj()), torch.complex128)
+        self._pairs_in, self._used_in = layout.tensor(pairs_in.ravel(), torch.int64), layout.tensor(used_in)
+        self.set_densities(layout.tensor(states, torch.complex128))
+
+    def set_densities(self, densities: Tensor) -> None:
+        """Use these probes, of shape (..., probes, dim_in, dim_in)."""
+        self.densities, self._forward = densities, self._by_difference(densities).contiguous()
+        self._backward = self._forward.mH.resolve_conj().contiguous()
+
+    def with_kets(self, kets: Tensor) -> "ProbeMap":
+        """The map for other `kets`, which may have leading batch axes. Its `states` are still the declared ones."""
+        other = copy.copy(self)
+        other.kets = kets
+        other.set_densities(kets.mT @ kets.conj())
+        return other
 
     @functools.cached_property
     def kets(self) -> Tensor:
@@ -56,9 +68,11 @@ class ProbeMap:
 
     def forward(self, operator: Tensor) -> Tensor:
         """The coordinates of each output state, failure state included: (..., probes, outputs²)."""
-        grouped = self._forward @ operator.flatten(-3).index_select(-1, self._entries).unflatten(-1, self._shape)
-        coordinates = to_coordinates(grouped.transpose(-3, -2))
-        return coordinates.index_select(-1, self._to_outputs) * self._output_mask
+        return self._outputs(self._forward, operator)
+
+    def outputs_for(self, inputs: Tensor, operator: Tensor) -> Tensor:
+        """As `forward`, for any Hermitian inputs in place of the probes."""
+        return self._outputs(self._by_difference(inputs), operator)
 
     def adjoint(self, coordinates: Tensor) -> Tensor:
         """Σₚ ρₚᵀ ⊗ Xₚ, masked, from the coordinates of each Xₚ."""
@@ -66,6 +80,15 @@ class ProbeMap:
         grouped = operators.index_select(-1, self._pairs_out).unflatten(-1, (self._shape[0], -1)).transpose(-3, -2)
         entries = (self._backward @ grouped).flatten(-3).index_select(-1, self._from_grouped)
         return (entries * self._operator_mask).unflatten(-1, self.layout.mask.shape)
+
+    def _by_difference(self, inputs: Tensor) -> Tensor:
+        grouped = inputs.flatten(-2).index_select(-1, self._pairs_in).unflatten(-1, self._used_in.shape)
+        return (grouped * self._used_in).transpose(-3, -2)
+
+    def _outputs(self, inputs: Tensor, operator: Tensor) -> Tensor:
+        grouped = inputs @ operator.flatten(-3).index_select(-1, self._entries).unflatten(-1, self._shape)
+        coordinates = to_coordinates(grouped.transpose(-3, -2))
+        return coordinates.index_select(-1, self._to_outputs) * self._output_mask
 
 
 def _grouped(member: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

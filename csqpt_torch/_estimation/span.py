@@ -48,14 +48,20 @@ class Span:
             self.states = inside.conj().T @ states @ inside
 
     @classmethod
-    def of(cls, likelihood: Likelihood) -> "Span":
-        """The span of this likelihood's probes."""
+    def of(cls, likelihood: Likelihood, *, whole: bool = False) -> "Span":
+        """The span of this likelihood's probes. It is everything if a calibration may move them, or with `whole`."""
         layout, states = likelihood.layout, likelihood.probe_map.states
-        return cls(layout, states, probed_basis(layout, states))
+        probed = probed_basis(layout, states)
+        if probed is not None and (whole or likelihood.theta.numel()):
+            probed = probed[0], layout.dim_in
+        return cls(layout, states, probed)
 
     def restricted(self, likelihood: Likelihood) -> Likelihood:
         """The same likelihood, as a function of the process on the span."""
-        return likelihood if self.probed is None else likelihood.with_probes(ProbeMap(self.layout, self.states))
+        if self.probed is None:
+            return likelihood
+        basis, count = self.probed
+        return likelihood.with_probes(ProbeMap(self.layout, self.states), basis[:, :count])
 
     def extended(self, factor: Tensor) -> Tensor:
         """A factor of the whole process, at its full width. Inputs outside the span get the unbiased process."""

@@ -13,10 +13,11 @@ import numpy as np
 
 from csqpt_torch._analysis.cutoffs import data_overflow_warnings, probe_overflow_warnings
 from csqpt_torch._analysis.determinacy import determinacy_warnings
+from csqpt_torch._analysis.error_bars.budget import strain_warnings
+from csqpt_torch._analysis.error_bars.profile import ProfileSolver, newton_problem
+from csqpt_torch._analysis.error_bars.table import TableIntervals, TableSolver
 from csqpt_torch._analysis.fidelity import inputs_within, process_fidelity, worst_case_root_fidelity
 from csqpt_torch._analysis.fit_test import Residual, goodness_of_fit
-from csqpt_torch._analysis.interval_table import TableIntervals, TableSolver
-from csqpt_torch._analysis.profile import ProfileSolver, interval_problem
 from csqpt_torch._data.experiment import Experiment, input_states, probe_names
 from csqpt_torch._errors import TomographyWarning
 from csqpt_torch._estimation.likelihood import Likelihood
@@ -50,7 +51,7 @@ class Assessment:
         if settings.intervals:
             whole = run.span.whole
             probes = ProbeMap(whole, input_states(experiment, whole.levels_in)[0])
-            interval_problem(Likelihood(probes, [], run.unbinned.events))
+            newton_problem(Likelihood(probes, [], run.unbinned.events))
         self.fidelity_inputs = self._fidelity_inputs()
         self.table_state: dict[str, Any] | None = None  # of intervals in progress
 
@@ -124,19 +125,23 @@ class Assessment:
         likelihood = whole_likelihood(self.experiment, self.settings, self.run.span.whole)
         profile = ProfileSolver(likelihood, 0.95, lambda done: progress(0, None))
         table = TableSolver(profile, result.process.n_max_in + 1, result.process.n_max + 1)
-        if self.table_state and np.shape(self.table_state["bounds"]) == table.bounds.shape:
+        if self.table_state:
             table.load_state_dict(self.table_state)
-        profile.watch = lambda done: progress(table.solved + done, table.solved + len(table.pending))
-        while len(table.pending):
-            table.advance()
+
+        def watch(done: float) -> None:
+            progress(table.solved + done, table.solved + int(table.pending.sum()))
+
+        while table.pending.any():
+            table.advance(watch)
             self.table_state = table.state_dict()
-            profile.watch(0)
+            watch(0)
+        result.warnings.extend(strain_warnings(likelihood, profile.search.theta.cpu().numpy()))
         if table.loose:
             result.warnings.append(
                 f"{table.loose} bound(s) of the intervals did not settle, and may be wider than they need be. "
                 "They are still valid. A lower cut-off helps."
             )
-        return table.intervals()
+        return table.intervals(result.process.transition_table().numpy())
 
     def _stop_warnings(self, conclusion: dict[str, Any]) -> list[str]:
         if conclusion["converged"]:

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from csqpt_torch._analysis.error_bars.table import TableIntervals
 from csqpt_torch._analysis.fit_test import Residual
-from csqpt_torch._analysis.interval_table import TableIntervals
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.diagnostics import Diagnostics
 from csqpt_torch._fit.verdict import as_html, as_text

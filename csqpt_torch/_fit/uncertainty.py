@@ -10,11 +10,14 @@ import numpy as np
 import torch
 from torch import distributed
 
-from csqpt_torch._analysis.profile import ProfileSolver
-from csqpt_torch._analysis.resampling import fit_replicas
+from csqpt_torch._analysis.error_bars.budget import Budget, budgets, squares_by_source, strain_warnings
+from csqpt_torch._analysis.error_bars.profile import ProfileSolver
+from csqpt_torch._analysis.error_bars.resampling import fit_replicas
+from csqpt_torch._data.calibration import calibration_of
 from csqpt_torch._data.experiment import Experiment, as_points, checked_experiment, records_of
 from csqpt_torch._errors import InputError, TomographyWarning
 from csqpt_torch._estimation.build import build_likelihood, coarse_parts, interval_records, success_ceiling
+from csqpt_torch._estimation.calibration.likelihood import CalibratedLikelihood
 from csqpt_torch._estimation.devices import distributed_ranks
 from csqpt_torch._estimation.layout import Layout
 from csqpt_torch._estimation.likelihood import Likelihood
@@ -29,19 +32,28 @@ from csqpt_torch._threads import threads_for
 from csqpt_torch._validate import finite_array, one_of, real_number, whole_number
 
 
-class Interval(NamedTuple):
-    """A confidence interval, and the result's own value."""
-
+class _Ends(NamedTuple):
     lower: float
     estimate: float
     upper: float
+
+
+class Interval(_Ends):
+    """A confidence interval, and the result's own value: a tuple (lower, estimate, upper).
+
+    Attributes:
+        budget: Where its width comes from.
+    """
+
+    budget: Budget | None = None
 
 
 class Profile:
     """Profile-likelihood intervals for linear functions of the process that `result` fitted to `experiment`.
 
     An interval holds the values of all processes whose log-likelihood is within half a χ² quantile of the maximum.
-    Its degrees of freedom are calibrated: 1.5 for each input that the function involves.
+    Its degrees of freedom are calibrated: 1.5 for each input that the function involves. Whatever uncertainty the
+    experiment declares for its calibration is included, and each interval has a `budget`.
     Indices count basis states, which for one mode are photon numbers.
 
     >>> from csqpt_torch import fit, simulate
@@ -58,6 +70,8 @@ class Profile:
         confidence = real_number(confidence, "confidence", 0.5, 1 - 1e-9)
         self._solver = ProfileSolver(_likelihood_behind(experiment, result, device), confidence)
         self._process = result.uncropped
+        for message in strain_warnings(self._solver.likelihood, self._solver.search.theta.cpu().numpy()):
+            warnings.warn(message, TomographyWarning, stacklevel=2)
 
     def transition(self, m: int, k: int) -> Interval:
         """P(m→k)."""
@@ -103,11 +117,14 @@ class Profile:
         matrix, solver = (matrix + matrix.conj().T) / 2, self._solver
         blocks = solver.layout.from_dense(solver.layout.tensor(matrix * solver.likelihood.ceiling, torch.complex128))
         found = solver.highest(torch.stack([-blocks, blocks]))
-        below, upper = found.values.tolist()
         if found.loose:
             message = "A bound did not settle. The interval is valid, but may be wider than it need be."
             warnings.warn(message, TomographyWarning, stacklevel=2)
-        return Interval(0.0 - below, float(np.vdot(matrix, choi).real), upper)
+        (below, upper), estimate = found.values.tolist(), float(np.vdot(matrix, choi).real)
+        interval = Interval(min(0.0 - below, estimate), estimate, max(upper, estimate))
+        squares = squares_by_source(solver.likelihood, found.distances.cpu().numpy(), found.shares.cpu().numpy())
+        interval.budget = Budget(*budgets(np.array(interval.upper - interval.lower), squares.sum(axis=0)).tolist())
+        return interval
 
 
 def bootstrap(
@@ -149,10 +166,12 @@ def bootstrap(
 
 
 def whole_likelihood(experiment: Experiment, settings: Settings, layout: Layout) -> Likelihood:
-    """The likelihood for error bars, with all the data in this process."""
+    """The likelihood for error bars, with all the data in this process, and with any uncertain calibration."""
     with threads_for(0):
         records = (None if settings.exact else interval_records(experiment, layout)) or records_of(experiment)
         likelihood = build_likelihood(experiment, layout, records, success_ceiling(experiment, settings.rescale))
+        if calibration := calibration_of(experiment):
+            return CalibratedLikelihood(likelihood, experiment, records, calibration)
         likelihood.coarse = coarse_parts(experiment, layout, records)
     return likelihood
 

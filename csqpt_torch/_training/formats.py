@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+
+from csqpt_torch._analysis.error_bars.budget import Budget
 from csqpt_torch._storage import PathLike, check_version
 
 CHECKPOINT_FORMAT = 2
@@ -21,5 +24,13 @@ def migrated(state: dict[str, Any], source: PathLike) -> dict[str, Any]:
         "format_version": 2,
         "as_points": True,
         "run": {**run, "narrow": False, "basis": None, "climb": {**run["climb"], "last_tight": 0}},
-        "intervals": table and {**table, "solved": table["done"]},
+        "intervals": table and _migrated_table(table),
     }
+
+
+def _migrated_table(table: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 solved all the upper bounds and then the lower ones, counted them, and knew no calibration."""
+    shape = np.shape(table["bounds"])
+    found = np.arange(np.prod(shape)).reshape(shape)[::-1] < table["done"]
+    squares = np.zeros((*shape[1:], len(Budget._fields)))
+    return {**table, "solved": table["done"], "found": found.tolist(), "squares": squares.tolist(), "uncertainty": []}

@@ -6,7 +6,7 @@ from problems import QUBIT_KETS, histogrammed, quiet_fit, random_process
 from scipy import optimize, special, stats
 
 import csqpt_torch as cq
-from csqpt_torch._analysis import resampling
+from csqpt_torch._analysis.error_bars import resampling
 
 COUNTER = cq.Povm([np.diag([1, 0]), np.diag([0, 1])])
 

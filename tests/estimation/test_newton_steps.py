@@ -58,9 +58,10 @@ def test_a_response_is_that_of_the_literal_equations(monkeypatch, heralded, inva
     rng = np.random.default_rng(0)
     force = torch.from_numpy(rng.normal(size=(*layout.mask.shape, 2)) @ [1, 1j]) * layout.mask
     force = force + force.mH
-    outputs = solver.likelihood.probe_map.forward(solver.latest.operator)
-    thin = curvature.thin_curvature(newton, point.frame, outputs, None)
-    found = system.NewtonSystem(newton, point, outputs, thin, careful=False).response(point.into_frame(force))
+    thin = curvature.thin_curvature(newton, point.frame, solver.linearisation(), None)
+    found = system.NewtonSystem(newton, point, solver.linearisation(), thin, careful=False).response(
+        point.into_frame(force)
+    )
 
     def dense(operator):
         return layout.to_dense(operator * layout.mask, with_failure=True).numpy()

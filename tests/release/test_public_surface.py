@@ -5,8 +5,8 @@ import sys
 from pathlib import Path
 
 import csqpt_torch as cq
+from csqpt_torch._analysis.error_bars.table import TableIntervals
 from csqpt_torch._analysis.fit_test import Residual
-from csqpt_torch._analysis.interval_table import TableIntervals
 from csqpt_torch._cli.arguments import parser
 from csqpt_torch._detectors.base import Detector, Record, Samples
 from csqpt_torch._detectors.discrete import DiscreteDetector, Table

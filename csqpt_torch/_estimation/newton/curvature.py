@@ -7,6 +7,8 @@ are few. They change slowly, so one round of subspace iteration at each step kee
     V = an orthonormal basis of K F,   F ← H V (VᵀHV)^{−1/2}.
 
 Then FFᵀ is H on that subspace, and below H elsewhere (Nyström). Neither H nor K need be formed.
+
+An uncertain calibration lets the state move too, along its derivatives D by θ, and so adds DDᵀ to K.
 """
 
 import math
@@ -16,6 +18,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from csqpt_torch._estimation.likelihood import Linearisation
 from csqpt_torch._estimation.newton.problem import NewtonProblem
 from csqpt_torch._physics.hermitian import from_coordinates, map_coordinates, to_coordinates
 
@@ -26,7 +29,7 @@ _MOST_KERNEL_VALUES = 2**24
 
 
 class ThinCurvature(NamedTuple):
-    """Directions F with shape (..., probes, rank, dim_out²), strongest first, and eigenvalues of HK.
+    """Directions F with shape (..., probes, rank, coordinates), strongest first, and eigenvalues of HK.
 
     The directions that have no strength listed are spares, which are followed but not used.
     """
@@ -36,11 +39,16 @@ class ThinCurvature(NamedTuple):
 
 
 def thin_curvature(
-    problem: NewtonProblem, frame: Tensor, outputs: Tensor, before: ThinCurvature | None
+    problem: NewtonProblem, frame: Tensor, here: Linearisation, before: ThinCurvature | None
 ) -> ThinCurvature:
     """The curvature that matters at this frame. `before` is that of the last step, if there was one."""
-    bend = problem.likelihood.curvature(outputs, coarse=True)
-    yielding = _compliance(problem, frame)
+    likelihood, outputs, nuisance = problem.likelihood, here.outputs, here.nuisance
+    bend, of_process = likelihood.curvature(outputs, coarse=True), _compliance(problem, frame)
+
+    def yielding(directions: Tensor) -> Tensor:
+        moved = likelihood.seen(of_process(likelihood.seen_adjoint(directions)))
+        return moved if nuisance is None else moved + directions @ nuisance.seen.mT @ nuisance.seen
+
     if before is not None:
         directions = before.directions
     else:
@@ -77,7 +85,7 @@ def _nystrom(basis: Tensor, bent: Tensor) -> Tensor:
 def _compliance(problem: NewtonProblem, frame: Tensor) -> Callable[[Tensor], Tensor]:
     """K: X ↦ Σ Ω X Ω†, with Ω = T T′†, summed over the blocks and over the pairs T, T′ of a probe's kets."""
     layout, likelihood, dim = problem.layout, problem.likelihood, problem.layout.dim_out
-    products = layout.blocks * problem.kets.shape[1] ** 2
+    products = layout.blocks * problem.kets.shape[-2] ** 2
     if (
         products > 1
         and max(problem.probes * dim**2 * max(dim**2, products), problem.read_values) <= _MOST_KERNEL_VALUES

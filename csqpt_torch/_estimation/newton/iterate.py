@@ -18,11 +18,12 @@ from csqpt_torch._estimation.layout import Layout
 
 
 class Step(NamedTuple):
-    """Changes of E and of Z, in the frame, and of λ. The likelihood's curvature along the step is ‖bend‖²."""
+    """Changes of E and of Z, in the frame, of λ and of θ. The likelihood's curvature along the step is ‖bend‖²."""
 
     operator: Tensor
     slack: Tensor
     multiplier: Tensor
+    theta: Tensor
     bend: Tensor
 
     def plus(self, other: "Step", amount: Tensor) -> "Step":

@@ -8,9 +8,11 @@ from torch import Tensor
 from csqpt_torch._estimation.layout import Layout
 from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
 from csqpt_torch._estimation.newton.iterate import Iterate, Step, iterate_at, spread
+from csqpt_torch._estimation.newton.problem import NewtonProblem
 from csqpt_torch._physics.hermitian import inner, spectral
 
 DAMPING = 0.95  # the share of the way to the boundary that a step may go
+_LONGEST_RECALIBRATION = 3.0  # standard deviations, in one step
 _START_SHARE = 0.3  # of a point's complementarity, that the barrier starts with
 # The thin curvature has misled if the lag is this many μ, and the last step has left this share of it.
 _CAREFUL_LAG, _STUBBORN = 20.0, 0.8
@@ -46,6 +48,23 @@ def warm_start(likelihood: Likelihood, near: Evaluation, least_gap: float) -> tu
     slack = barrier * torch.linalg.inv_ex(point.operator + layout.padding).inverse * layout.mask
     multiplier = layout.multiplier(point.gradient + slack, point.operator)
     return iterate_at(layout, point.operator, slack, multiplier)[0], point
+
+
+def step_length(point: Iterate, step: Step, damping: float) -> Tensor:
+    """The share of a step to take."""
+    length = (damping * point.reach(step)).clamp_max(1)
+    if not step.theta.shape[-1]:
+        return length
+    return length.minimum(_LONGEST_RECALIBRATION / torch.linalg.vector_norm(step.theta, dim=-1))
+
+
+def recalibrated(problem: NewtonProblem, point: Iterate, change: Tensor) -> tuple[NewtonProblem, Iterate]:
+    """After a change of θ. R is nearly the exposure ⊗ I, so λ follows the exposure as the probes move."""
+    if not change.shape[-1]:
+        return problem, point
+    moved = problem.recalibrated(problem.likelihood.theta + change)
+    shift = moved.likelihood.exposure() - problem.likelihood.exposure()
+    return moved, point._replace(multiplier=point.multiplier + shift)
 
 
 def lag(layout: Layout, point: Iterate, force: Tensor) -> Tensor:

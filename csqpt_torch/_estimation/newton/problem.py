@@ -1,5 +1,6 @@
 """What the Newton steps on one likelihood share: their constants, their size and their cost."""
 
+import copy
 import functools
 import math
 from typing import NamedTuple
@@ -37,7 +38,8 @@ class NewtonProblem:
     """Where the directions of curvature do not all fit, the weakest are left out.
 
     Attributes:
-        kets: Each probe as a sum of projectors, shape (probes, terms, dim_in).
+        kets: Each probe as a sum of projectors, shape (..., probes, terms, dim_in).
+        full_rank: How many directions of curvature one probe has.
         most_rank: The most directions of curvature that one probe can bring to the system.
         stores_rows: Whether the system's rows are written out, which is cheaper for many small blocks.
         operations: Roughly the floating-point operations of one step.
@@ -51,6 +53,7 @@ class NewtonProblem:
         layout, self.kets = self.layout, likelihood.probe_map.kets
         self._groups: dict[int, list[BlockGroup]] = {}
         self.probes, terms, _ = self.kets.shape
+        self.full_rank = min(likelihood.coordinates, layout.dim_out**2 + likelihood.theta.shape[-1])
         constraints, entries = len(layout.multiplier_coordinates), int((layout.valid.sum(axis=1) ** 2).sum())
         self.read_values = 2 * self.probes * terms * layout.blocks * layout.outputs * layout.size
         room = _SYSTEM_SHARE * total_memory(layout.device) / 8
@@ -75,13 +78,25 @@ class NewtonProblem:
             self.stores_rows = stored_fits or (not paired_fits and stored_values[0] < paired_values[0])
         least_values, rank_values = stored_values if self.stores_rows else paired_values
         most_rank = min(min(_MOST_ROWS, math.sqrt(room / 2)) / self.probes, room / rank_values)
-        self.most_rank = int(min(max(most_rank, 1), layout.dim_out**2))
+        self.most_rank = int(min(max(most_rank, 1), self.full_rank))
         self.least_bytes = 8 * (least_values + 2 * fewest_rows**2 + 2 * _OPERATOR_COPIES * layout.mask.numel())
 
         dense = 300 * layout.blocks * layout.size**3
         bending = rank * likelihood.coarse_operations
         self.operations = (stored if self.stores_rows else paired) + rows**3 / 3 + dense + bending
         self.values = least_values + 2 * rank * rank_values + rows**2 + 8 * layout.mask.numel()
+
+    def recalibrated(self, theta: Tensor) -> "NewtonProblem":
+        """The same problem at another calibration, or at a batch of them."""
+        if not theta.shape[-1]:
+            return self
+        _ = self.fresh_directions  # so that the copy need not draw them again
+        other = copy.copy(self)
+        other.likelihood = self.likelihood.recalibrated(theta)
+        other.kets = other.likelihood.probe_map.kets
+        for stale in ("inputs", "_readers"):
+            vars(other).pop(stale, None)
+        return other
 
     @property
     def fits_in_memory(self) -> bool:
@@ -95,15 +110,15 @@ class NewtonProblem:
     @functools.cached_property
     def fresh_directions(self) -> Tensor:
         """Directions at random, the same in every run, from which the search for curvature starts."""
-        return self.layout.tensor(np.random.default_rng(0).normal(size=(self.most_rank, self.layout.dim_out**2)))
+        return self.layout.tensor(np.random.default_rng(0).normal(size=(self.most_rank, self.likelihood.coordinates)))
 
     @functools.cached_property
     def inputs(self) -> Tensor:
         """The input's factor in each kind of row, as columns: ρᵀ for each probe, then each coordinate of λ."""
         layout = self.layout
-        states = layout.tensor(self.likelihood.probe_map.states.conj(), torch.complex128)
+        states = self.likelihood.probe_map.densities.mT
         units = layout.multiplier_from(layout.tensor(np.eye(len(layout.multiplier_coordinates))))
-        return torch.cat([states, units]).flatten(1)
+        return torch.cat([states, units.expand(*states.shape[:-3], -1, -1, -1)], -3).flatten(-2)
 
     def groups(self, rows: int) -> list[BlockGroup]:
         """All the blocks, largest first, in groups whose share of so many rows stays in the cache."""
@@ -135,14 +150,14 @@ class NewtonProblem:
         layout = self.layout
         if layout.blocks == 1:
             rows = frame.reshape(*frame.shape[:-3], layout.dim_in, -1)
-            read = self.kets.flatten(0, 1) @ rows
+            read = self.kets.flatten(-3, -2) @ rows
             return read.view(*frame.shape[:-3], self.probes, 1, -1, layout.outputs, layout.size)
         return (self._readers @ frame).unflatten(-2, (self.probes, -1, layout.outputs)).transpose(-5, -4)
 
     @functools.cached_property
     def _readers(self) -> Tensor:
-        """ψᵀ ⊗ I on each block, shape (blocks, probes · terms · outputs, size)."""
+        """ψᵀ ⊗ I on each block, shape (..., blocks, probes · terms · outputs, size)."""
         layout = self.layout
         lands = (layout.outputs_of_slots[:, None] == np.arange(layout.outputs)[:, None]) & layout.valid[:, None]
-        amplitudes = self.kets.flatten(0, 1)[:, layout.tensor(layout.inputs_of_slots, torch.int64)]
-        return (amplitudes.transpose(0, 1).unsqueeze(-2) * layout.tensor(lands).unsqueeze(1)).flatten(1, 2)
+        amplitudes = self.kets.flatten(-3, -2)[..., layout.tensor(layout.inputs_of_slots, torch.int64)]
+        return (amplitudes.transpose(-3, -2).unsqueeze(-2) * layout.tensor(lands).unsqueeze(1)).flatten(-3, -2)

@@ -22,6 +22,10 @@ class Rows(ABC):
     count: int  # of the data's rows
 
     @abstractmethod
+    def arranged(self, values: Tensor) -> Tensor:
+        """From a vector for each direction, shape (..., probes, rank, n), to one for each of the data's rows."""
+
+    @abstractmethod
     def gram(self) -> Tensor:
         """GGᵀ. Only its lower triangle need be right."""
 
@@ -40,7 +44,8 @@ class StoredRows(Rows):
     def __init__(self, problem: NewtonProblem, frame: Tensor, directions: Tensor, strengths: Tensor) -> None:
         self.layout = problem.layout
         self.count = int((strengths > THRESHOLD).sum((-2, -1)).max())
-        on_inputs, on_outputs = self._factors(problem, directions, strengths)
+        self.chosen = strengths.flatten(-2).topk(self.count).indices
+        on_inputs, on_outputs = self._factors(problem, directions)
         groups = problem.groups(on_inputs[..., 0, :].numel())
         self.entries = torch.cat([group.entries for group in groups])
         self.columns = directions.new_empty((*frame.shape[:-3], len(self.entries), on_inputs.shape[-1]))  # Gᵀ
@@ -51,6 +56,9 @@ class StoredRows(Rows):
             rows = own.mH @ rows.view(*own.shape[:-1], -1)
             rows = (own.mT.unsqueeze(-3) @ rows.unflatten(-1, (group.size, -1))).view(piece.shape)
             torch.add(rows.real, rows.imag, out=piece)
+
+    def arranged(self, values: Tensor) -> Tensor:
+        return values.flatten(-3, -2).take_along_dim(self.chosen.unsqueeze(-1), -2)
 
     def gram(self) -> Tensor:
         size = self.columns.shape[-1]
@@ -69,14 +77,18 @@ class StoredRows(Rows):
         padded = values.new_zeros((*values.shape[:-1], self.layout.mask.numel())).index_copy_(-1, self.entries, values)
         return from_coordinates(padded.unflatten(-1, (self.layout.blocks, -1)), self.layout.size)
 
-    def _factors(self, problem: NewtonProblem, directions: Tensor, strengths: Tensor) -> tuple[Tensor, Tensor]:
+    def _factors(self, problem: NewtonProblem, directions: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's operator on the input, and that on the output, flattened into columns."""
         layout, rank = self.layout, max(directions.shape[-2], 1)
-        chosen = strengths.flatten(-2).topk(self.count).indices
-        kinds = torch.arange(problem.probes, len(problem.inputs), device=layout.device).expand(*chosen.shape[:-1], -1)
-        on_inputs = problem.inputs[torch.cat([chosen // rank, kinds], -1)]
+        batch = self.chosen.shape[:-1]
+        kinds = torch.arange(problem.probes, problem.inputs.shape[-2], device=layout.device).expand(*batch, -1)
+        row_kinds = torch.cat([self.chosen // rank, kinds], -1)
+        if problem.inputs.ndim == 2:
+            on_inputs = problem.inputs[row_kinds]
+        else:  # each point of the batch has probes of its own
+            on_inputs = _gathered(problem.inputs, row_kinds).unflatten(0, row_kinds.shape)
         identity = torch.eye(layout.outputs, dtype=torch.float64, device=layout.device).flatten()
-        own = directions.flatten(-3, -2).take_along_dim(chosen.unsqueeze(-1), -2)
+        own = self.arranged(directions)
         on_outputs = from_coordinates(torch.cat([own, identity.expand(*kinds.shape, -1)], -2), layout.outputs)
         return on_inputs.mT.contiguous(), on_outputs.flatten(-2).mT.contiguous()
 
@@ -87,6 +99,9 @@ class PairedRows(Rows):
     def __init__(self, problem: NewtonProblem, frame: Tensor, directions: Tensor) -> None:
         self.problem, self.layout, self.frame, self.directions = problem, problem.layout, frame, directions
         self.count = directions.shape[-3] * directions.shape[-2]
+
+    def arranged(self, values: Tensor) -> Tensor:
+        return values.flatten(-3, -2)
 
     def gram(self) -> Tensor:
         layout = self.layout
@@ -142,8 +157,8 @@ class PairedRows(Rows):
         chunk = max(1, chunk_values(layout.device) // dense.numel())
         for first in range(0, probes, chunk):
             some = slice(first, first + chunk)
-            kets = self.problem.kets[some]
-            half = (kets.flatten(0, 1) @ dense).unflatten(-1, (-1, layout.outputs)).unflatten(-3, kets.shape[:2])
+            kets = self.problem.kets[..., some, :, :]
+            half = (kets.flatten(-3, -2) @ dense).unflatten(-1, (-1, layout.outputs)).unflatten(-3, kets.shape[-3:-1])
             half = half.transpose(-3, -2).flatten(-2)  # probes, (j, m), (ket, k)
             kernel = (half @ half.mH).view(*half.shape[:-2], *(layout.outputs, layout.dim_in) * 2).transpose(-3, -2)
             cross = map_coordinates(kernel).index_select(-1, layout.multiplier_coordinates)

@@ -6,6 +6,9 @@ In the frame, the barrier's curvature is the identity. So a force f moves E by t
 
 Its solution is x = f − Gᵀy, with (J + GGᵀ) y = Gf − drift, and J the identity on the data's rows. The last
 entries of y are the change of λ.
+
+The calibration θ is measured in standard deviations, so its own curvature is the identity too. It is simply more
+entries of x, with more columns of G_data. Here x is one real vector: the operator's entries, and then θ's.
 """
 
 import functools
@@ -14,11 +17,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from csqpt_torch._estimation.likelihood import Linearisation
 from csqpt_torch._estimation.newton.curvature import ThinCurvature
 from csqpt_torch._estimation.newton.iterate import Iterate, Step, spread
 from csqpt_torch._estimation.newton.problem import NewtonProblem
 from csqpt_torch._estimation.newton.rows import PairedRows, Rows, StoredRows
-from csqpt_torch._physics.hermitian import hermitian_part, inner
+from csqpt_torch._physics.hermitian import hermitian_part
 
 _MOST_REFINEMENTS = 25
 _STIFF = 1e10  # with an entry of GGᵀ above this, rounding spoils its Cholesky factor
@@ -28,7 +32,7 @@ _CORRECTED = 1e-3  # the squared error of a corrected response, as a share of it
 
 
 class NewtonSystem:
-    """The factorised equations. `outputs` are the probes' output states at the iterate.
+    """The factorised equations. `here` is what the likelihood says at the iterate.
 
     The curvature in them is thin, and comes from coarse bins. A `careful` system corrects each response with the
     whole curvature, at the cost of a few passes over the data. A system that has had to drop strong directions
@@ -39,17 +43,19 @@ class NewtonSystem:
     """
 
     def __init__(
-        self, problem: NewtonProblem, point: Iterate, outputs: Tensor, curvature: ThinCurvature, *, careful: bool
+        self, problem: NewtonProblem, point: Iterate, here: Linearisation, curvature: ThinCurvature, *, careful: bool
     ) -> None:
-        self.likelihood, self.layout, self.point, self.outputs = problem.likelihood, problem.layout, point, outputs
-        directions, strengths = curvature
+        likelihood = problem.likelihood
+        self.likelihood, self.layout, self.point = likelihood, problem.layout, point
+        self.outputs, self.nuisance = here.outputs, here.nuisance
+        directions, strengths = curvature.directions[..., : curvature.strengths.shape[-1], :], curvature.strengths
         self.corrections = _USUAL_CORRECTIONS if careful else 0
-        if problem.most_rank == strengths.shape[-1] < self.layout.dim_out**2:
+        if problem.most_rank == strengths.shape[-1] < problem.full_rank:
             self.corrections = _MOST_CORRECTIONS
-        kept = self.likelihood.with_failure_state(directions[..., : strengths.shape[-1], :])
+        kept = likelihood.with_failure_state(likelihood.seen_adjoint(directions))
         if self.layout.heralded:  # the failures bring one more direction, which is always kept
             kept = torch.nn.functional.pad(kept, (0, 0, 1, 0))
-            kept[..., 0, -1] = self.likelihood.failure_curvature(outputs).sqrt()
+            kept[..., 0, -1] = likelihood.failure_curvature(self.outputs).sqrt()
             strengths = torch.nn.functional.pad(strengths, (1, 0), value=torch.inf)
         self.rows: Rows
         if problem.stores_rows:
@@ -57,6 +63,14 @@ class NewtonSystem:
         else:
             self.rows = PairedRows(problem, point.frame, kept)
         matrix = self.rows.gram()
+        self.coupling: Tensor | None = None  # the columns of G for θ
+        if self.nuisance is not None:
+            coupling = directions @ self.nuisance.seen.mT
+            if self.layout.heralded:
+                coupling = torch.cat([kept[..., :1, -1:] * self.nuisance.failure.unsqueeze(-2), coupling], -2)
+            constraints = matrix.shape[-1] - self.rows.count
+            self.coupling = torch.nn.functional.pad(self.rows.arranged(coupling), (0, 0, 0, constraints))
+            matrix += self.coupling @ self.coupling.mT
         data_diagonal = matrix.diagonal(dim1=-2, dim2=-1)[..., : self.rows.count]
         data_diagonal += 1
         self.root, self.failed, shifted = _nearly_cholesky(matrix)
@@ -64,7 +78,7 @@ class NewtonSystem:
 
     def predictor(self, force: Tensor) -> Step:
         """The step towards μ = 0. `force` is R − λ ⊗ I, in the frame."""
-        response = self.response(force)
+        response = self.response(force, with_calibration=True)
         return response._replace(slack=response.slack - self.point.diagonal(self.layout))
 
     def corrector(self, force: Tensor, barrier: Tensor, predictor: Step) -> Step:
@@ -73,22 +87,41 @@ class NewtonSystem:
         product = predictor.operator @ predictor.slack
         second_order = (product + product.mH) / (spectrum.unsqueeze(-1) + spectrum.unsqueeze(-2))
         target = self.layout.identity * (spread(barrier, spectrum) / spectrum).unsqueeze(-1) - second_order
-        response = self.response(force + target)
+        response = self.response(force + target, with_calibration=True)
         return response._replace(slack=response.slack + target - self.point.diagonal(self.layout))
 
-    def response(self, force: Tensor) -> Step:
-        """How the iterate answers an extra term in R, given in the frame."""
-        force = hermitian_part(force)
-        change, amounts = self._thin_response(force)
+    def response(self, force: Tensor, *, with_calibration: bool = False) -> Step:
+        """How the iterate answers an extra term in R, given in the frame, and if asked, the force on θ."""
+        on_theta = None if self.nuisance is None else self.nuisance.force * with_calibration
+        vector = _joined(hermitian_part(force), on_theta)
+        change, amounts = self._thin_response(vector)
         if self.corrections:
-            change, amounts = self._corrected(force, change, amounts)
-        count = self.rows.count
-        return Step(change, -change, self.layout.multiplier_from(amounts[..., count:]), amounts[..., :count])
+            change, amounts = self._corrected(vector, change, amounts)
+        (operator, theta), count = self._parted(change), self.rows.count
+        multiplier, bend = self.layout.multiplier_from(amounts[..., count:]), amounts[..., :count]
+        return Step(operator, -operator, multiplier, theta, torch.cat([bend, theta], -1))
+
+    def _parted(self, vector: Tensor) -> tuple[Tensor, Tensor]:
+        """The reverse of `_joined`."""
+        shape = self.layout.mask.shape
+        entries, theta = vector.tensor_split([2 * shape.numel()], -1)
+        return torch.view_as_complex(entries.reshape(-1, 2)).view(*vector.shape[:-1], *shape), theta
+
+    def _measure(self, vector: Tensor) -> Tensor:
+        """G times x."""
+        operator, theta = self._parted(vector)
+        values = self.rows.measure(operator)
+        return values if self.coupling is None else values + (self.coupling @ theta.unsqueeze(-1)).squeeze(-1)
+
+    def _combine(self, amounts: Tensor) -> Tensor:
+        """Gᵀ times y."""
+        theta = None if self.coupling is None else (amounts.unsqueeze(-2) @ self.coupling).squeeze(-2)
+        return _joined(self.rows.combine(amounts), theta)
 
     def _thin_response(self, force: Tensor) -> tuple[Tensor, Tensor]:
         """x and y."""
-        amounts = self._solve(self.rows.measure(force))
-        change = force - self.rows.combine(amounts)
+        amounts = self._solve(self._measure(force))
+        change = force - self._combine(amounts)
         return self._refined(change, amounts) if self.stiff else (change, amounts)
 
     def _corrected(self, force: Tensor, update: Tensor, amounts: Tensor) -> tuple[Tensor, Tensor]:
@@ -104,30 +137,41 @@ class NewtonSystem:
         residual, size, previous = force, layout.tensor(0.0), layout.tensor(torch.inf)
         for done in range(self.corrections + 1):
             multiplier = multiplier + amounts[..., count:]
-            residual = residual - self.point.into_frame(layout.lift(layout.multiplier_from(amounts[..., count:])))
-            error = inner(residual, update).clamp_min(1e-300)
+            taken_up = self.point.into_frame(layout.lift(layout.multiplier_from(amounts[..., count:])))
+            on_operator, on_theta = self._parted(residual)
+            residual = _joined(hermitian_part(on_operator - taken_up), on_theta)
+            error = torch.linalg.vecdot(residual, update).clamp_min(1e-300)
             if done == self.corrections or ((error <= _CORRECTED * size + 1e-300) | self.failed).all():
                 break
             direction = update + spread(error / previous, update) * direction
             direction_bend = amounts[..., :count] + spread(error / previous, bend) * direction_bend
             pushed = direction + self._bent(direction)
-            length = error / inner(direction, pushed).clamp_min(1e-300)
+            length = error / torch.linalg.vecdot(direction, pushed).clamp_min(1e-300)
             change = change + spread(length, change) * direction
             bend = bend + spread(length, bend) * direction_bend
-            residual = hermitian_part(residual - spread(length, change) * pushed)
+            residual = residual - spread(length, change) * pushed
             size, previous = size + length * error, error
             update, amounts = self._thin_response(residual)
         return change, torch.cat([bend, multiplier], -1)
 
     def _bent(self, change: Tensor) -> Tensor:
-        """How R falls for a change of E, both in the frame."""
-        likelihood = self.likelihood
-        moved = likelihood.probe_map.forward(self.point.out_of_frame(change))
-        weights = self._whole_curvature(likelihood.without_failure_state(moved).unsqueeze(-2)).squeeze(-2)
-        weights = likelihood.with_failure_state(weights)
+        """How the force falls for a change x, by the whole curvature of the data."""
+        likelihood, nuisance, (operator, theta) = self.likelihood, self.nuisance, self._parted(change)
+        moved = likelihood.probe_map.forward(self.point.out_of_frame(operator))
+        seen, failure = likelihood.seen(likelihood.without_failure_state(moved).unsqueeze(-2)), moved[..., -1]
+        if nuisance is not None:
+            seen = seen + theta[..., None, None, :] @ nuisance.seen
+            failure = failure + (nuisance.failure @ theta.unsqueeze(-1)).squeeze(-1)
+        bent = self._whole_curvature(seen)
+        weights = likelihood.with_failure_state(likelihood.seen_adjoint(bent).squeeze(-2))
         if self.layout.heralded:
-            weights[..., -1] = likelihood.failure_curvature(self.outputs) * moved[..., -1]
-        return self.point.into_frame(likelihood.probe_map.adjoint(weights))
+            weights[..., -1] = likelihood.failure_curvature(self.outputs) * failure
+        on_theta = None
+        if nuisance is not None:
+            on_theta = (nuisance.seen @ bent.mT + nuisance.failure.unsqueeze(-1) * weights[..., None, -1:]).sum(
+                (-3, -1)
+            )
+        return _joined(hermitian_part(self.point.into_frame(likelihood.probe_map.adjoint(weights))), on_theta)
 
     @functools.cached_property
     def _whole_curvature(self) -> Callable[[Tensor], Tensor]:
@@ -142,18 +186,24 @@ class NewtonSystem:
         count = self.rows.count
         direction, previous = torch.zeros_like(amounts), self.layout.tensor(torch.inf)
         for _ in range(_MOST_REFINEMENTS):
-            residual = self.rows.measure(change)
+            residual = self._measure(change)
             residual[..., :count] -= amounts[..., :count]
             update = self._solve(residual)
             error = torch.linalg.vecdot(residual, update).clamp_min(1e-300)
-            if ((error <= 1e-14 * inner(change, change)) | self.failed).all():
+            if ((error <= 1e-14 * change.square().sum(-1)) | self.failed).all():
                 break
             direction, previous = update + (error / previous).unsqueeze(-1) * direction, error
-            pull = self.rows.combine(direction)
-            stiffness = inner(pull, pull) + direction[..., :count].square().sum(-1)
+            pull = self._combine(direction)
+            stiffness = pull.square().sum(-1) + direction[..., :count].square().sum(-1)
             length = torch.linalg.vecdot(residual, direction) / stiffness.clamp_min(1e-300)
-            amounts, change = amounts + length.unsqueeze(-1) * direction, change - length[..., None, None, None] * pull
+            amounts, change = amounts + length.unsqueeze(-1) * direction, change - length.unsqueeze(-1) * pull
         return change, amounts
+
+
+def _joined(operator: Tensor, theta: Tensor | None) -> Tensor:
+    """One real vector. The dot product of two is Tr[AB] + θ·θ′."""
+    entries = torch.view_as_real(operator).flatten(-4)
+    return entries if theta is None or not theta.shape[-1] else torch.cat([entries, theta], -1)
 
 
 def _nearly_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor, bool]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
+from csqpt_torch._estimation.likelihood import Evaluation, Likelihood, Linearisation
 from csqpt_torch._estimation.newton import path
 from csqpt_torch._estimation.newton.curvature import ThinCurvature, thin_curvature
 from csqpt_torch._estimation.newton.iterate import Iterate, iterate_at
@@ -19,6 +19,8 @@ _LAG_SHARE = 0.01  # μ waits for the lag, and falls no lower than this share of
 
 class Newton(Solver):
     """Its number of steps hardly depends on the problem. It starts `near` another solver's point, if given one.
+
+    If the likelihood has a calibration θ, the steps move that too, and `likelihood` is the one at the latest θ.
 
     Attributes:
         final_gap: μ times the order of E, where the path is to end.
@@ -50,23 +52,33 @@ class Newton(Solver):
         layout, point = self.layout, self.point
         force = point.into_frame(self.latest.gradient - layout.lift(point.multiplier))
         barrier, lag = point.barrier(layout), path.lag(layout, point, force)
-        outputs = self.likelihood.probe_map.forward(self.latest.operator)
+        here = self.linearisation()
         try:
             careful = path.needs_care(barrier, lag, self.lag)
-            curvature = thin_curvature(self.problem, point.frame, outputs, self.curvature)
-            system = NewtonSystem(self.problem, point, outputs, curvature, careful=careful)
+            curvature = thin_curvature(self.problem, point.frame, here, self.curvature)
+            system = NewtonSystem(self.problem, point, here, curvature, careful=careful)
             predictor = system.predictor(force)
             hoped = barrier * path.predict(layout, point, predictor).remaining.clamp_min(_LEAST_REMAINING) ** 2
             wanted = hoped.maximum(barrier.minimum(_LAG_SHARE * lag)).clamp_min(self.final_gap / layout.order)
             step = system.corrector(force, wanted, predictor)
-            moved, failed = point.moved(layout, step, (path.DAMPING * point.reach(step)).clamp_max(1))
+            length = path.step_length(point, step, path.DAMPING)
+            moved, failed = point.moved(layout, step, length)
             self.stalled = bool(failed | system.failed)
         except torch.linalg.LinAlgError:
             self.stalled = True
         if not self.stalled:
+            self.problem, moved = path.recalibrated(self.problem, moved, length * step.theta)
+            self.likelihood = self.problem.likelihood
             self.point, self.curvature, self.multiplier = moved.normalised(layout), curvature, moved.multiplier
             self.latest, self.lag = self.likelihood.at(self.point.factor(layout)), lag
         return self.latest
+
+    def linearisation(self) -> Linearisation:
+        """At the latest point."""
+        _, operator, value, gradient = self.latest
+        if self.likelihood.theta.numel():
+            return self.likelihood.linearised(operator)
+        return Linearisation(self.likelihood.probe_map.forward(operator), value, gradient, None)
 
     def state_dict(self) -> dict[str, Any]:
         return {

@@ -11,6 +11,7 @@ class ThinRer(AcceleratedRer):
     """It has no barrier. New columns do that job, and take the place of eigenvalues that have collapsed."""
 
     saved = (*AcceleratedRer.saved, "unchecked")
+    seed_share, heaviest_seed = 0.3, 1e-3  # of a new column: see `missing_columns`
 
     def __init__(self, likelihood: Likelihood, tolerance: float, start: Tensor | None = None) -> None:
         super().__init__(likelihood, tolerance, thin_start(likelihood) if start is None else start)
@@ -27,19 +28,32 @@ class ThinRer(AcceleratedRer):
         return self.advance(1)[1]
 
     def advance(self, steps: int) -> tuple[Tensor, Evaluation]:
+        return self.thin_steps(steps), self.evaluated(self.anchor)
+
+    def evaluated(self, factor: Tensor) -> Evaluation:
+        """With the whole of E and of R, which a step never forms."""
+        return self.likelihood.at(factor)
+
+    def thin_steps(self, steps: int) -> Tensor:
+        """Add any missing columns that are due, and take steps. Returns the log-likelihood that the first one saw."""
         if self.unchecked >= 2 * self.stride:
             self.unchecked = 0
-            columns = missing_columns(self.likelihood, self.likelihood.at(self.ahead), self.tolerance)
-            if columns.numel():
-                self.update = widened(self.update, 0 * columns)
-                self.anchor, self.ahead = (
-                    self.layout.normalise(widened(f, columns)) for f in (self.anchor, self.ahead)
-                )
+            self._widen()
         self.unchecked += steps
-        first = None
-        for _ in range(steps):
-            value, pushed = self.likelihood.push(self.ahead)
-            first = value if first is None else first
-            self._move(value, pushed)
-        assert first is not None
-        return first, self.likelihood.at(self.anchor)
+        first = self.thin_step()
+        for _ in range(steps - 1):
+            self.thin_step()
+        return first
+
+    def thin_step(self) -> Tensor:
+        """One step, and the log-likelihood before it."""
+        value, pushed = self.likelihood.push(self.ahead)
+        self._move(value, pushed)
+        return value
+
+    def _widen(self) -> None:
+        point = self.evaluated(self.ahead)
+        columns = missing_columns(self.likelihood, point, self.tolerance, self.seed_share, self.heaviest_seed)
+        if columns.numel():
+            self.update = widened(self.update, 0 * columns)
+            self.anchor, self.ahead = (self.layout.normalise(widened(f, columns)) for f in (self.anchor, self.ahead))

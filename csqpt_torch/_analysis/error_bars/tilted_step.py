@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from csqpt_torch._estimation.likelihood import Linearisation
 from csqpt_torch._estimation.newton import path
 from csqpt_torch._estimation.newton.curvature import ThinCurvature
 from csqpt_torch._estimation.newton.iterate import Iterate, Step, spread
@@ -41,10 +42,11 @@ CAUTIOUS = Tactics(damping=0.85, allowance=0.7, careful=True, renewal=1, most_st
 
 
 class Tilted(NamedTuple):
-    """An iterate, its tilt, the curvature that its last step used, and the lag before that step."""
+    """An iterate, its tilt and calibration, the curvature that its last step used, and the lag before that step."""
 
     point: Iterate
     tilt: Tensor
+    theta: Tensor
     curvature: ThinCurvature
     lag: Tensor
 
@@ -58,39 +60,44 @@ class Tilted(NamedTuple):
 
     def _mapped(self, change: Callable[[Tensor], Tensor]) -> "Tilted":
         point, curvature = Iterate(*map(change, self.point)), ThinCurvature(*map(change, self.curvature))
-        return Tilted(point, change(self.tilt), curvature, change(self.lag))
+        return Tilted(point, change(self.tilt), change(self.theta), curvature, change(self.lag))
 
 
 def tilted_step(
     problem: NewtonProblem,
     state: Tilted,
     weights: Tensor,
-    outputs: Tensor,
-    gradient: Tensor,
+    here: Linearisation,
     excess: Tensor,
     room: Tensor,
     tactics: Tactics,
-) -> tuple[Tilted, Tensor]:
-    """The next state of each bound of a batch, and where rounding has spoilt it.
+) -> tuple[NewtonProblem, Tilted, Tensor]:
+    """The problem at each bound's next calibration, its next state, and where rounding has spoilt that.
 
     `excess` is L less the level. `room`, in nats, sets how far the tilt may grow: not at all, where it is 0.
     """
-    layout, (point, tilt, curvature, lag_before) = problem.layout, state
-    slope, pull = point.into_frame(gradient - layout.lift(point.multiplier)), point.into_frame(weights)
+    layout, (point, tilt, theta, curvature, lag_before) = problem.layout, state
+    slope, pull = point.into_frame(here.gradient - layout.lift(point.multiplier)), point.into_frame(weights)
     force = torch.addcmul(slope, pull, spread(tilt, pull))
     lag = path.lag(layout, point, force)
     careful = tactics.careful or path.needs_care(point.barrier(layout), lag, lag_before)
-    system = NewtonSystem(problem, point, outputs, curvature, careful=careful)
+    system = NewtonSystem(problem, point, here, curvature, careful=careful)
     response = system.response(pull)  # to one more unit of tilt
     variance = inner(pull, response.operator).clamp_min(1e-300)
+
+    on_theta = theta if here.nuisance is None else here.nuisance.force  # empty, with no calibration
+
+    def gain(step: Step) -> Tensor:
+        """The change of L, to first order."""
+        return inner(slope, step.operator) + torch.linalg.vecdot(on_theta, step.theta)
 
     def aimed(step: Step, allowance: Tensor) -> tuple[Step, Tensor]:
         """The step with the change δ of tilt that brings L to `allowance` below the level, and that δ.
 
         To second order, L − level + allowance = height + rise · δ − bend · δ² / 2. Its larger root is wanted.
         """
-        height = excess + allowance + inner(slope, step.operator) - step.bend.square().sum(-1) / 2
-        rise = inner(slope, response.operator) - torch.linalg.vecdot(step.bend, response.bend)
+        height = excess + allowance + gain(step) - step.bend.square().sum(-1) / 2
+        rise = gain(response) - torch.linalg.vecdot(step.bend, response.bend)
         bend = response.bend.square().sum(-1).maximum(1e-12 * variance)
         root = (rise.square() + 2 * height * bend).clamp_min(0).sqrt()
         change = torch.where((rise < 0) & (root > 0), 2 * height / (root - rise), (rise + root) / bend)
@@ -107,9 +114,12 @@ def tilted_step(
     wanted = hoped.clamp_min(_FINAL_GAP / layout.order)
     shortened = predictor._replace(operator=predictor.operator * spread(length, pull))
     step, change = aimed(system.corrector(force, wanted, shortened), tactics.allowance * wanted * layout.order)
-    length = (tactics.damping * point.reach(step)).clamp_max(1)
+    length = path.step_length(point, step, tactics.damping)
     moved, failed = point.moved(layout, step, length)
     failed = failed | system.failed
     # A point that has failed stays where it was, so that what is made of it is still a process.
     kept = Iterate(*(torch.where(spread(failed, new), old, new) for old, new in zip(point, moved, strict=True)))
-    return Tilted(kept.normalised(layout), torch.where(failed, tilt, tilt + length * change), curvature, lag), failed
+    recalibration = torch.where(failed.unsqueeze(-1), 0.0, length.unsqueeze(-1) * step.theta)
+    problem, kept = path.recalibrated(problem, kept.normalised(layout), recalibration)
+    tilt = torch.where(failed, tilt, tilt + length * change)
+    return problem, Tilted(kept, tilt, theta + recalibration, curvature, lag), failed

@@ -1,0 +1,105 @@
+"""Profile-likelihood bounds on linear functions Tr[CE].
+
+The bound is the largest Tr[CE] among processes whose log-likelihood is at least `level`. With a multiplier 1/t for
+that constraint, it is the optimum of L + t Tr[CE], whose gradient is R + tC. A search moves E and the *tilt* t
+together. At every iterate the certificate of the tilted problem gives a value that the bound cannot exceed. So
+stopping early can only widen an interval.
+
+An uncertain calibration θ is part of L, and moves with E.
+"""
+
+from typing import NamedTuple
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from csqpt_torch._analysis.error_bars.brackets import Brackets, Search, Watch, Witness
+from csqpt_torch._analysis.error_bars.newton_search import NewtonSearch
+from csqpt_torch._analysis.error_bars.thin_search import ThinSearch
+from csqpt_torch._estimation.certificate import linear_bound
+from csqpt_torch._estimation.likelihood import Likelihood
+from csqpt_torch._estimation.newton.problem import NewtonProblem
+from csqpt_torch._estimation.thin_factor import suits_thin_factor
+from csqpt_torch._physics.hermitian import spectral
+from csqpt_torch._threads import threads_for
+
+_LOOSE = 0.2  # a bound that is less precise than this is reported
+_LARGEST_NEWTON_SIZE = 400  # of an E with no symmetry; above it, the thin factor is quicker
+
+
+class Bounds(NamedTuple):
+    """Upper bounds on Tr[CE].
+
+    Attributes:
+        distances: From the optimum.
+        shares: For each θ of the calibration, its share of the square of that distance.
+        loose: How many of the bounds are valid, but did not reach their precision.
+    """
+
+    values: Tensor
+    distances: Tensor
+    shares: Tensor
+    loose: int
+
+
+def newton_problem(likelihood: Likelihood) -> NewtonProblem | None:
+    """None if a thin factor is the better way. Raises if this machine has not the memory for either."""
+    problem, layout = NewtonProblem(likelihood), likelihood.layout
+    if suits_thin_factor(layout) and (layout.size > _LARGEST_NEWTON_SIZE or not problem.fits_in_memory):
+        return None
+    problem.require_memory("Each interval", "Lower the cut-off, or use bootstrap.")
+    return problem
+
+
+class ProfileSolver:
+    """Bounds at one confidence level. They share the optimum and a warm start.
+
+    `watch` is called after every step, so that long work can be shown and interrupted.
+    """
+
+    @torch.no_grad()
+    def __init__(self, likelihood: Likelihood, confidence: float, watch: Watch = lambda done: None) -> None:
+        self.likelihood, self.layout, self.confidence = likelihood, likelihood.layout, confidence
+        problem = newton_problem(likelihood)
+        self.search: Search = ThinSearch(likelihood, watch) if problem is None else NewtonSearch(problem, watch)
+
+    @torch.inference_mode()
+    def highest(
+        self, weights: Tensor, witness: Witness = lambda operators: None, watch: Watch = lambda done: None
+    ) -> Bounds:
+        """The upper bound on Tr[CE] for each C in `weights`."""
+        with threads_for(min(len(weights), self.search.batch) * self.search.operations):
+            brackets = self._brackets(weights)
+            self.search.narrow(brackets, witness, watch)
+        loose = int((~brackets.within(_LOOSE)).sum())
+        return Bounds(brackets.outside, brackets.outside - brackets.estimate, brackets.shares, loose)
+
+    def _brackets(self, weights: Tensor) -> Brackets:
+        """From physicality alone, before any solve."""
+        layout = self.layout
+        values, vectors = torch.linalg.eigh(weights)
+        positive = layout.partial_trace(spectral(values.clamp_min(0), vectors))
+        uniform = layout.partial_trace(self.search.best) * values.amax((-2, -1))[:, None, None]
+        physical = torch.minimum(linear_bound(layout, weights, positive), linear_bound(layout, weights, uniform))
+        estimate = self.search.estimate(weights)
+        return Brackets(
+            weights=weights,
+            drop=self._drop(layout.partial_trace(spectral(values.abs(), vectors))),
+            estimate=estimate,
+            inside=estimate.clone(),
+            outside=physical.clone(),
+            physical=physical,
+            floor=1e-3 * weights.abs().amax((-3, -2, -1)) / float(self.likelihood.trials.sum()),
+            shares=estimate.new_zeros((len(weights), len(self.search.theta))),
+        )
+
+    def _drop(self, marginal: Tensor) -> Tensor:
+        """Half the χ² quantile with 1.5 degrees of freedom for each input that Tr_out|C| involves.
+
+        This is calibrated on simulations. On the boundary, the usual one degree covers a little too seldom for a
+        probability, and far too seldom for a coherence, which reaches its extreme only if two rows and a phase do.
+        """
+        size = marginal.abs().square().sum((-2, -1))
+        inputs = torch.where(size > 0, marginal.diagonal(dim1=-2, dim2=-1).real.sum(-1).square() / size, 1.0)
+        return self.layout.tensor(special.chdtri(1.5 * inputs.cpu().numpy(), 1 - self.confidence) / 2)

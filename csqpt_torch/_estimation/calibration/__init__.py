@@ -1,0 +1,1 @@
+"""The likelihood as a function of the calibration too."""

@@ -1,0 +1,94 @@
+"""L(E, θ) − ½|θ|², where θ is the calibration's error in standard deviations.
+
+At each θ it is an ordinary likelihood, concave in E. The dependence on θ is exact, and not linearised.
+"""
+
+import copy
+from typing import Self
+
+import numpy as np
+from torch import Tensor
+
+from csqpt_torch._data.calibration import Calibration
+from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._detectors.base import Record
+from csqpt_torch._estimation.build import coarse_records
+from csqpt_torch._estimation.calibration.probes import UncertainProbes
+from csqpt_torch._estimation.calibration.readout import uncertain_detector
+from csqpt_torch._estimation.likelihood import Likelihood, Linearisation, Nuisance
+from csqpt_torch._estimation.probe_map import ProbeMap
+from csqpt_torch._physics.hermitian import to_coordinates
+
+
+class CalibratedLikelihood(Likelihood):
+    """The `declared` likelihood of these records, with its calibration set free. It starts at θ = 0."""
+
+    def __init__(
+        self, declared: Likelihood, experiment: Experiment, records: dict[int, Record], calibration: Calibration
+    ) -> None:
+        layout = declared.layout
+        self.calibration, self.sources = calibration, calibration.sources
+        arrays = (calibration.shifts, calibration.log_amplitudes, calibration.log_efficiencies, calibration.log_scales)
+        self.uncertainty = tuple(f"{np.linalg.norm(array):.6g}" for array in arrays)
+        self.detector = uncertain_detector(experiment.detector, calibration, layout)
+        self.probes = UncertainProbes(experiment, calibration, layout)
+        super().__init__(declared.probe_map, self.detector.parts(records), declared.events, declared.heralds)
+        coarse = coarse_records(experiment, layout, records)
+        self.coarse = None if coarse is None else self.detector.parts(coarse)
+        self.coordinates = self.detector.coordinates
+        self.declared_map: ProbeMap = declared.probe_map
+        self.basis: Tensor | None = None
+        self.move_to(self.theta.new_zeros(len(calibration.sources)))
+
+    def recalibrated(self, theta: Tensor) -> Self:
+        other = copy.copy(self)
+        other.move_to(theta)
+        return other
+
+    def with_probes(self, probe_map: ProbeMap, basis: Tensor) -> Self:
+        other = copy.copy(self)
+        other.declared_map, other.layout, other.basis = probe_map, probe_map.layout, basis
+        return other.recalibrated(self.theta)
+
+    def seen(self, states: Tensor) -> Tensor:
+        return self.readout.forward(states)
+
+    def seen_adjoint(self, weights: Tensor) -> Tensor:
+        return self.readout.adjoint(weights)
+
+    def event_slopes(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        total, weights = super().event_slopes(outputs)
+        return total - self.theta.square().sum(-1) / 2, weights
+
+    def linearised(self, operator: Tensor) -> Linearisation:
+        ket, tangents = self.moved.kets[..., :1, :], self.moved.tangents
+        half = tangents.unsqueeze(-1) * ket.conj().unsqueeze(-2)  # ∂ρ = |∂ψ⟩⟨ψ| + |ψ⟩⟨∂ψ|
+        changes = self.probe_map.outputs_for((half + half.mH).flatten(-4, -3), operator)
+        outputs = self.probe_map.forward(operator)
+        value, slopes, nuisance = self._with_nuisance(outputs, changes.unflatten(-2, tangents.shape[-3:-1]))
+        return Linearisation(outputs, value, self.probe_map.adjoint(slopes), nuisance)
+
+    def push_with_nuisance(self, factor: Tensor) -> tuple[Tensor, Tensor, Tensor, Nuisance]:
+        """As `push`, for a problem with no symmetry, and then the outputs and their dependence on θ."""
+        branches = self.branches(factor)
+        outputs = to_coordinates((branches @ branches.mH).sum(1))
+        half = (self.moved.tangents @ factor).unflatten(-1, (self.layout.outputs, -1)) @ branches[:, :1].mH
+        value, slopes, nuisance = self._with_nuisance(outputs, to_coordinates(half + half.mH))
+        return value, self.pushed(branches, slopes), outputs, nuisance
+
+    def move_to(self, theta: Tensor) -> None:
+        """As `recalibrated`, in place."""
+        self.theta = theta
+        self.moved = self.probes.at(theta, self.declared_map.kets, self.basis)
+        self.probe_map = self.declared_map.with_kets(self.moved.kets)
+        self.readout = self.detector.at(theta)
+
+    def _with_nuisance(self, outputs: Tensor, by_amplitude: Tensor) -> tuple[Tensor, Tensor, Nuisance]:
+        """L, ∂L/∂σ and the `Nuisance`. `by_amplitude` is ∂σ along each of the probes' tangents."""
+        events_value, seen_slopes = self.event_slopes(outputs)
+        value, slopes = self.whole_slopes(outputs, events_value, seen_slopes)
+        by_detector = self.readout.derivatives(self.without_failure_state(outputs).unsqueeze(-2))
+        by_probes = self.moved.rates @ self.seen(self.without_failure_state(by_amplitude))
+        failure = self.moved.rates @ by_amplitude[..., -1:] * self.layout.heralded
+        force = (by_detector + by_probes) @ seen_slopes.unsqueeze(-1) + failure * slopes[..., None, -1:]
+        return value, slopes, Nuisance(force.sum((-3, -1)) - self.theta, by_detector + by_probes, failure.squeeze(-1))
