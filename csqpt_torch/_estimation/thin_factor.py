@@ -5,6 +5,7 @@ The certificate does, so it still covers processes of every rank, and it shows w
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +17,16 @@ from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
 _SMALLEST_THIN = 64  # a smaller E is quicker at its full width
 _FIRST_COLUMNS = 16
 _DEAD = 1e-3  # a column that accounts for fewer events than this share of the tolerance will not grow back in time
+
+
+class Seed(NamedTuple):
+    """A new column's weight: a `share` of what it would be if every event were fully informative, or at `most` this."""
+
+    share: float
+    most: float
+
+
+FAINT = Seed(share=0.3, most=1e-3)
 
 
 def suits_thin_factor(layout: Layout) -> bool:
@@ -46,12 +57,11 @@ def thin_stride(likelihood: Likelihood) -> int:
     return 20 * int(np.clip(likelihood.layout.size**2 / 64_000, 2, 20))
 
 
-def missing_columns(likelihood: Likelihood, point: Evaluation, tolerance: float, share: float, most: float) -> Tensor:
+def missing_columns(likelihood: Likelihood, point: Evaluation, tolerance: float, seed: Seed = FAINT) -> Tensor:
     """New columns for the point's factor, shape (dim_in, outputs, count). There may be none.
 
     The certificate needs Z = λ ⊗ I − R to be positive. Steps see to that on the span of the living columns. Outside
-    it, a negative eigenvalue that the point's own error does not explain calls for its eigenvector. That starts
-    with a `share` of the weight that it would have if every event were as informative as can be, or with `most`.
+    it, a negative eigenvalue that the point's own error does not explain calls for its eigenvector.
     """
     layout, exposure = likelihood.layout, likelihood.exposure()
     slack = (layout.lift(layout.multiplier(point.gradient, point.operator)) - point.gradient)[0]
@@ -70,8 +80,8 @@ def missing_columns(likelihood: Likelihood, point: Evaluation, tolerance: float,
     wanted = int((values < -max(float(own_error), tolerance / (2 * layout.dim_in))).sum())
     count = min(wanted, math.ceil(width / 2), layout.size - width)
     values, vectors = values[:count], vectors[:, :count]
-    weights = share * -values / torch.linalg.vecdot(vectors, visits @ vectors, dim=0).real.clamp_min(1e-300)
-    return (vectors * weights.clamp_max(most).sqrt()).reshape(layout.dim_in, layout.outputs, count)
+    weights = seed.share * -values / torch.linalg.vecdot(vectors, visits @ vectors, dim=0).real.clamp_min(1e-300)
+    return (vectors * weights.clamp_max(seed.most).sqrt()).reshape(layout.dim_in, layout.outputs, count)
 
 
 def widened(factor: Tensor, columns: Tensor) -> Tensor:

@@ -107,7 +107,7 @@ class NewtonSearch(Search):
                 which, own, state, here = which[going], own.take(going), state.take(going), here.take(going)
                 problem, excess, room = self.problem.recalibrated(state.theta), excess[going], room[going]
             try:
-                if (steps + 1) % tactics.renewal == 0 or here.nuisance is not None:
+                if (steps + 1) % tactics.renewal == 0:
                     state = state._replace(curvature=thin_curvature(problem, state.point.frame, here, state.curvature))
                 problem, state, failed = tilted_step(problem, state, own.weights, here, excess, room, tactics)
             except torch.linalg.LinAlgError:

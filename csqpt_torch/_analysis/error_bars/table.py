@@ -121,13 +121,11 @@ class TableSolver:
         The `estimates` take the calibration as declared. Should the data pull it far, the intervals still hold them.
         """
         likelihood, modes = self.profile.likelihood, self.profile.layout.modes
-        lower, upper = self.bounds * likelihood.ceiling
+        (lower, upper), scale = self.bounds * likelihood.ceiling, self.scale * likelihood.ceiling
         if not likelihood.sources:
-            return TableIntervals(lower, upper, self.scale * likelihood.ceiling, modes)
+            return TableIntervals(lower, upper, scale, modes)
         lower, upper = np.minimum(lower, estimates.clip(0)), np.maximum(upper, estimates)
-        return TableIntervals(
-            lower, upper, self.scale * likelihood.ceiling, modes, budgets(upper - lower, self.squares)
-        )
+        return TableIntervals(lower, upper, scale, modes, budgets(upper - lower, self.squares))
 
     def state_dict(self) -> dict[str, Any]:
         """Plain values, from which the table continues exactly."""

@@ -14,6 +14,7 @@ from csqpt_torch._estimation.certificate import calibration_gap, simple_gap
 from csqpt_torch._estimation.likelihood import Evaluation, Likelihood, Nuisance
 from csqpt_torch._estimation.solvers.thin import ThinRer
 from csqpt_torch._estimation.span import Span
+from csqpt_torch._estimation.thin_factor import Seed
 from csqpt_torch._physics.hermitian import inner, spectral
 from csqpt_torch._threads import threads_for
 
@@ -33,7 +34,7 @@ class TiltedRer(ThinRer):
     """
 
     # Under a tilt the missing columns lie in flat valleys, along which a faint one would take too long to grow.
-    seed_share, heaviest_seed = 1e4, 0.02
+    seed = Seed(share=1e4, most=0.02)
 
     def __init__(self, likelihood: Likelihood, start: Tensor | None, values: Tensor, vectors: Tensor) -> None:
         super().__init__(likelihood, _TOLERANCE, start)

@@ -80,7 +80,8 @@ def tilted_step(
     slope, pull = point.into_frame(here.gradient - layout.lift(point.multiplier)), point.into_frame(weights)
     force = torch.addcmul(slope, pull, spread(tilt, pull))
     lag = path.lag(layout, point, force)
-    careful = tactics.careful or path.needs_care(point.barrier(layout), lag, lag_before)
+    # A moving calibration leaves a lag of its own, which the whole curvature would not remove.
+    careful = tactics.careful or (here.nuisance is None and path.needs_care(point.barrier(layout), lag, lag_before))
     system = NewtonSystem(problem, point, here, curvature, careful=careful)
     response = system.response(pull)  # to one more unit of tilt
     variance = inner(pull, response.operator).clamp_min(1e-300)

@@ -153,8 +153,10 @@ def _mapped(matrices: tuple[Tensor, ...], states: Tensor, source: _Diagonals, ta
     """Apply each mode's matrices. They are real and the same for m − n and n − m, so they suit real coordinates."""
 
     def last_mode(matrix: Tensor, rows: Tensor) -> Tensor:
-        diagonals = source.gathered(rows).transpose(-3, -2)
-        return target.scattered((diagonals @ matrix.mT).transpose(-3, -2))
+        shared = matrix.shape[-4] == 1  # then the rows of all probes meet it in one product
+        diagonals = source.gathered(rows.flatten(-3, -2).unsqueeze(-3) if shared else rows).transpose(-3, -2)
+        mapped = target.scattered((diagonals @ matrix.mT).transpose(-3, -2))
+        return mapped.view(*mapped.shape[:-3], *rows.shape[-3:-1], -1)
 
     if len(matrices) == 1:
         return last_mode(matrices[0], states)
@@ -170,7 +172,7 @@ def _dissipators(m: np.ndarray, n: np.ndarray, levels: int) -> tuple[np.ndarray,
     inside = np.maximum(m, n) < levels
     link = np.sqrt(m * n) * inside  # between (m, n) and (m − 1, n − 1)
     down, stay = np.eye(levels, k=1) * link[:, None, :], np.eye(levels) * inside[:, None, :]
-    raising = sum(np.where(each < levels - 1, each + 1, 0) for each in (m, n))
+    raising = (m + 1) * (m < levels - 1) + (n + 1) * (n < levels - 1)
     return down - stay * (m + n)[:, None, :] / 2, down.transpose(0, 2, 1) - stay * raising[:, None, :] / 2
 
 

@@ -168,9 +168,7 @@ class NewtonSystem:
             weights[..., -1] = likelihood.failure_curvature(self.outputs) * failure
         on_theta = None
         if nuisance is not None:
-            on_theta = (nuisance.seen @ bent.mT + nuisance.failure.unsqueeze(-1) * weights[..., None, -1:]).sum(
-                (-3, -1)
-            )
+            on_theta = ((nuisance.seen @ bent.mT).squeeze(-1) + nuisance.failure * weights[..., -1:]).sum(-2)
         return _joined(hermitian_part(self.point.into_frame(likelihood.probe_map.adjoint(weights))), on_theta)
 
     @functools.cached_property

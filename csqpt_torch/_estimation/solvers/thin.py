@@ -4,14 +4,14 @@ from torch import Tensor
 
 from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
 from csqpt_torch._estimation.solvers.rer import AcceleratedRer
-from csqpt_torch._estimation.thin_factor import missing_columns, thin_start, thin_stride, widened
+from csqpt_torch._estimation.thin_factor import FAINT, missing_columns, thin_start, thin_stride, widened
 
 
 class ThinRer(AcceleratedRer):
     """It has no barrier. New columns do that job, and take the place of eigenvalues that have collapsed."""
 
     saved = (*AcceleratedRer.saved, "unchecked")
-    seed_share, heaviest_seed = 0.3, 1e-3  # of a new column: see `missing_columns`
+    seed = FAINT
 
     def __init__(self, likelihood: Likelihood, tolerance: float, start: Tensor | None = None) -> None:
         super().__init__(likelihood, tolerance, thin_start(likelihood) if start is None else start)
@@ -53,7 +53,7 @@ class ThinRer(AcceleratedRer):
 
     def _widen(self) -> None:
         point = self.evaluated(self.ahead)
-        columns = missing_columns(self.likelihood, point, self.tolerance, self.seed_share, self.heaviest_seed)
+        columns = missing_columns(self.likelihood, point, self.tolerance, self.seed)
         if columns.numel():
             self.update = widened(self.update, 0 * columns)
             self.anchor, self.ahead = (self.layout.normalise(widened(f, columns)) for f in (self.anchor, self.ahead))
