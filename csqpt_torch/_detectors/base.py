@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import torch
 
+from csqpt_torch._detectors.conventions import Stated
 from csqpt_torch._detectors.lattice import Lattice
 from csqpt_torch._detectors.outcomes import Outcomes, Part, loaded
 from csqpt_torch._errors import InputError
@@ -24,6 +25,7 @@ class Record(ABC):
     """What a detector recorded for one probe, in the project's conventions."""
 
     _row_fields: ClassVar[tuple[str, ...]]  # the arrays that have one entry for each sample or setting
+    stated: Stated = Stated()
 
     @property
     @abstractmethod

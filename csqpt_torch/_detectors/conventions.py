@@ -2,11 +2,27 @@
 
 import math
 import numbers
+from typing import NamedTuple
 
 from csqpt_torch._errors import InputError
 from csqpt_torch._validate import one_of, real_number
 
 RADIANS = {"rad": 1.0, "deg": math.pi / 180, "mrad": 1e-3, "pi": math.pi, "turns": math.tau}  # in one of each unit
+
+
+class Stated(NamedTuple):
+    """The conventions that a record was converted from, so that a remedy can be given in the laboratory's units.
+
+    A pair is for the two modes, or for the two parts of a complex number.
+    """
+
+    vacuum_variances: tuple[float, float] = (0.5, 0.5)
+    offsets: tuple[float, float] = (0.0, 0.0)
+    displacement_scale: float = 1.0
+    phase_unit: str = "rad"
+    phase_sign: int = 1
+    has_vacuum_file: bool = False
+    has_own_phase_unit: bool = False  # its file or its [[probe]] gives the unit, so [detector] cannot change it
 
 
 def quadrature_scale(vacuum_variance: float) -> float:

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from csqpt_torch._detectors.base import EFFICIENCY, Record, Shots
-from csqpt_torch._detectors.conventions import checked_sign
+from csqpt_torch._detectors.conventions import Stated, checked_sign
 from csqpt_torch._detectors.discrete import DiscreteDetector, Table
 from csqpt_torch._detectors.doubts import listed
 from csqpt_torch._detectors.noise import Arm, checked_jitter, dephasing
@@ -33,6 +33,7 @@ class _DisplacedTable(Table):
         if counts.shape[-1:] != beta.shape or outcome.shape != counts.shape:
             raise InputError(f"Every column needs one entry for each of the {len(beta)} displacements.")
         beta = beta if checked_sign(phase_sign) == 1 else beta.conj()
+        self.stated = Stated(phase_sign=phase_sign)
         self.displacement, row = np.unique(beta, return_inverse=True)
         self.counts = np.zeros((len(self.displacement), width))
         np.add.at(self.counts, (np.broadcast_to(row, counts.shape), outcome), counts)

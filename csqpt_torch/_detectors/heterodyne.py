@@ -21,7 +21,7 @@ from csqpt_torch._detectors.binning import (
     plane_moments,
     tally,
 )
-from csqpt_torch._detectors.conventions import checked_sign, quadrature_scale
+from csqpt_torch._detectors.conventions import Stated, checked_sign, quadrature_scale
 from csqpt_torch._detectors.doubts import below_limit, thinned
 from csqpt_torch._detectors.lattice import felt, find_lattice, step_average
 from csqpt_torch._detectors.noise import Arm, checked_dark_noise, checked_jitter, jitter_noise, jittered, too_steady
@@ -47,6 +47,7 @@ class HeterodyneSamples(Samples):
             raise InputError(f"beta must be one list of complex outcomes (re + 1j * im), got shape {values.shape}.")
         self.beta = (values if checked_sign(phase_sign) == 1 else values.conj()) * quadrature_scale(vacuum_variance)
         self.lattices = (find_lattice(self.beta.real), find_lattice(self.beta.imag))
+        self.stated = Stated((vacuum_variance, vacuum_variance), phase_sign=phase_sign)
 
     def as_points(self) -> Self:
         points = copy.copy(self)

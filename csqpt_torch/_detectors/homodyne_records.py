@@ -8,7 +8,7 @@ import numpy as np
 
 from csqpt_torch._detectors.base import Record, Samples
 from csqpt_torch._detectors.binning import merged_bins, tally
-from csqpt_torch._detectors.conventions import phase_scale, quadrature_scale
+from csqpt_torch._detectors.conventions import Stated, phase_scale, quadrature_scale
 from csqpt_torch._detectors.lattice import find_lattice
 from csqpt_torch._errors import InputError
 from csqpt_torch._validate import count_array, finite_array
@@ -38,6 +38,7 @@ class HomodyneSamples(Samples):
         self.phase = np.broadcast_to(theta, x.shape) * phase_scale(phase_unit, phase_sign)
         self.quadrature = x * quadrature_scale(vacuum_variance)
         self.lattices = tuple(find_lattice(channel) for channel in np.atleast_2d(self.quadrature.T))
+        self.stated = Stated((vacuum_variance, vacuum_variance), phase_unit=phase_unit, phase_sign=phase_sign)
 
     def as_points(self) -> Self:
         points = copy.copy(self)
@@ -85,6 +86,7 @@ class HomodyneHistogram(Record):
         if widths.shape not in ((), self.phase.shape):
             raise InputError(f"Give one phase_width, or one for each phase; got shape {widths.shape}.")
         self.phase_width = np.broadcast_to(widths, self.phase.shape) * abs(scale)
+        self.stated = Stated((vacuum_variance, vacuum_variance), phase_unit=phase_unit, phase_sign=phase_sign)
 
     @property
     def events(self) -> float:
