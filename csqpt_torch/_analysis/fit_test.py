@@ -4,6 +4,8 @@ One χ² over all cells is blind to a small, coherent fault. So the moments of t
 each setting, for each probe and over all the data, and the least p-value is multiplied by the number of tests.
 No degrees of freedom are taken off for the fit, since on the boundary their number is unknown. Both choices err
 towards accepting a correct model.
+
+Samples in time order are also tested for a trend, since a fit would blame a drift on the process.
 """
 
 from typing import NamedTuple
@@ -11,10 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from csqpt_torch._analysis.trends import trend_statistics
 from csqpt_torch._data.experiment import Experiment, input_states, records_of
 from csqpt_torch._detectors.base import Cells
 from csqpt_torch._physics.process import Process
 
+FIT_TEST_LEVEL = 0.01  # a p-value below this is a failed test
 _FEWEST_EXPECTED = 8.0  # rarer cells are merged
 # Positivity lets a fit err only towards more noise than a pure output has. That shifts each probe's moments by up
 # to this many standard deviations, all the same way, so the shifts would add up to a false alarm.
@@ -60,6 +64,7 @@ def goodness_of_fit(experiment: Experiment, process: Process) -> tuple[float, li
             residuals.append(Residual(index, setting, *_pearson(cells.observed[row], cells.expected[row]), shift))
     p_values = [_tail(sum(r.chi_squared for r in residuals), sum(r.freedom for r in residuals))]
     p_values += _moment_tests(contrasts)
+    p_values += _trend_tests(experiment)
     if experiment.heralded:
         heralds = [
             _herald(i, p.data.events, p.trials or 0, success[i].clip(0, 1)) for i, p in enumerate(experiment.probes)
@@ -67,6 +72,12 @@ def goodness_of_fit(experiment: Experiment, process: Process) -> tuple[float, li
         p_values.append(_tail(sum(r.chi_squared for r in heralds), len(heralds)))
         residuals += heralds
     return min(1.0, len(p_values) * min(p_values)), residuals
+
+
+def _trend_tests(experiment: Experiment) -> list[float]:
+    """Does the mean change within the probes' records, and does the variance?"""
+    statistics = np.sum([trend_statistics(record) for record in records_of(experiment).values()], axis=0)
+    return [_tail(chi_squared, freedom) for chi_squared, freedom in statistics if freedom]
 
 
 def _moment_tests(contrasts: list[np.ndarray]) -> list[float]:

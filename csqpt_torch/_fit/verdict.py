@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from csqpt_torch._analysis.fit_test import FIT_TEST_LEVEL
 from csqpt_torch._physics.fock import basis_labels, photon_numbers
 
 if TYPE_CHECKING:
     from csqpt_torch._fit.result import Result
 
-FIT_TEST_LEVEL = 0.01  # a p-value below this is a failed test
 _MOST_ROWS, _MOST_COLUMNS = 10, 11
 
 
