@@ -21,6 +21,7 @@ class Stated(NamedTuple):
     displacement_scale: float = 1.0
     phase_unit: str = "rad"
     phase_sign: int = 1
+    detector_phase_unit: str = "rad"  # that of phase_noise
     has_vacuum_file: bool = False
     has_own_phase_unit: bool = False  # its file or its [[probe]] gives the unit, so [detector] cannot change it
 

@@ -1,0 +1,65 @@
+"""Which causes mean something for which data."""
+
+from collections.abc import Callable
+
+from csqpt_torch._analysis.diagnosis.assumptions import Heralding, Symmetry, higher_cutoffs
+from csqpt_torch._analysis.diagnosis.cause import Case, Cause
+from csqpt_torch._analysis.diagnosis.drift import Timeline, common_drifts
+from csqpt_torch._analysis.diagnosis.phases import PhaseSign, other_units
+from csqpt_torch._analysis.diagnosis.probes import probe_causes
+from csqpt_torch._analysis.diagnosis.readout import (
+    DisplacementScale,
+    Efficiency,
+    Offset,
+    PhaseJitter,
+    ReadoutError,
+    VacuumLevel,
+)
+from csqpt_torch._analysis.fit_test import Residual
+
+
+def _any_detector(case: Case) -> list[Cause]:
+    """An efficiency of 1 cannot be higher, nor a jitter of 0 lower."""
+    return [PhaseSign(case), *(cause for cause in (Efficiency(case), PhaseJitter(case)) if cause.unknowns)]
+
+
+def _in_the_plane(case: Case) -> list[Cause]:
+    """With no symmetry, an offset of the whole plane is a displacement by the process."""
+    return [*([Offset(case)] if case.whole.phase_invariant else []), *_any_detector(case)]
+
+
+def _homodyne(case: Case) -> list[Cause]:
+    return [Offset(case), VacuumLevel(case), *_any_detector(case), *other_units(case)]
+
+
+def _heterodyne(case: Case) -> list[Cause]:
+    return [*_in_the_plane(case), VacuumLevel(case)]
+
+
+def _counting(case: Case) -> list[Cause]:
+    return [*_in_the_plane(case), DisplacementScale(case)]
+
+
+def _parity(case: Case) -> list[Cause]:
+    return [*_counting(case), ReadoutError(case)]
+
+
+# By the detector's `kind`. One that is not listed, such as a POVM, has no calibration to doubt.
+DETECTOR_CAUSES: dict[str, Callable[[Case], list[Cause]]] = {
+    "homodyne": _homodyne,
+    "heterodyne": _heterodyne,
+    "counting": _counting,
+    "parity": _parity,
+}
+
+
+def usual_causes(case: Case, timeline: Timeline, residuals: list[Residual]) -> list[Cause]:
+    """Those of the detector, of the run, of the probes and of the fit's assumptions."""
+    experiment = case.experiment
+    causes = DETECTOR_CAUSES.get(experiment.detector.kind, lambda case: [])(case)
+    causes += [*common_drifts(timeline), *probe_causes(case, residuals), *higher_cutoffs(case)]
+    if case.whole.phase_invariant:
+        causes.append(Symmetry(case))
+    if not experiment.heralded and len(experiment.probes) > 1:
+        causes.append(Heralding(case))
+    return causes

@@ -1,0 +1,125 @@
+"""The seam between causes and the search. A cause says how it changes the model, and how to put that in words."""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from csqpt_torch._analysis.diagnosis.model import Model
+from csqpt_torch._analysis.diagnosis.refit import Refit
+from csqpt_torch._data.calibration import Calibration, calibration_of
+from csqpt_torch._detectors.conventions import Stated
+
+MOST_STEPS = 300  # of one refit
+_COVERED = 3.0  # standard deviations
+
+
+class Case:
+    """A fit that has failed its test.
+
+    Attributes:
+        whole: The model as it was fitted.
+        fit: The fitted process, brought to the optimum of the coarse bins that all causes share.
+    """
+
+    def __init__(self, whole: Model, fit: Refit) -> None:
+        self.whole, self.fit, self.coarse = whole, fit, fit.model
+        self.experiment = whole.experiment
+
+    @property
+    def stated(self) -> Stated:
+        """The conventions of the first probe's data."""
+        return self.whole.records[0].stated
+
+    @functools.cached_property
+    def parameters(self) -> float:
+        """Of the fitted process."""
+        return self.fit.parameters(MOST_STEPS)
+
+    @functools.cached_property
+    def calibration(self) -> Calibration | None:
+        return calibration_of(self.experiment)
+
+    def allows_for(self, quantity: str, change: np.ndarray) -> bool:
+        """Whether the declared uncertainty covers a change, of shape (probes, modes), in an array of `Calibration`."""
+        if self.calibration is None:
+            return False
+        deviation = np.linalg.norm(getattr(self.calibration, quantity), axis=0)
+        return bool((np.abs(change) <= _COVERED * deviation).all())
+
+
+class Unknown(NamedTuple):
+    """One number that a cause leaves free. It is 0 in the model as it was fitted."""
+
+    reach: float  # the most that one move of the search may change it by
+    low: float = -np.inf
+    high: float = np.inf
+
+
+class Advice(NamedTuple):
+    """What a fitted cause comes to, in the laboratory's units."""
+
+    finding: str
+    size: Sequence[float]
+    remedy: str
+    allowed_for: bool = False  # by the declared uncertainty
+
+
+class Cause(ABC):
+    """One way in which the model may be wrong.
+
+    Attributes:
+        name: The same for all variants of a cause, of which the best is reported.
+        unknowns: Its free numbers. The methods get their values as `sizes`.
+        rarity: Nats that are taken off its gain: the logarithm of how many like it there are, or of how much rarer
+            it is than the others.
+        changes_freedom: Whether it gives the process more parameters, or fewer, which must then be counted.
+        is_open_ended: Whether the process absorbs too large a correction, so that the data only bound its size.
+        starts_anew: Whether the fitted process is no good start for it.
+    """
+
+    name: str
+    unknowns: Sequence[Unknown] = ()
+    rarity = 0.0
+    changes_freedom = False
+    is_open_ended = False
+    starts_anew = False
+
+    def __init__(self, case: Case) -> None:
+        self.case = case
+
+    @abstractmethod
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        """The model as it would be after the remedy."""
+
+    @abstractmethod
+    def advice(self, sizes: np.ndarray) -> Advice:
+        """The fitted sizes in words, and the remedy."""
+
+    def coarse(self, sizes: np.ndarray) -> Model:
+        """The corrected model on coarse bins, which must hold the same samples at every size."""
+        return self.corrected(self.case.coarse, sizes)
+
+    def guesses(self) -> list[np.ndarray]:
+        """Sizes that the search might not reach from 0."""
+        return []
+
+    def is_worth_trying(self, gains: np.ndarray) -> bool:
+        """Given what each unknown alone would gain if the process stayed as it is."""
+        return True
+
+    def own_parameters(self) -> float:
+        """Beside those of the process."""
+        return len(self.unknowns)
+
+    def further_evidence(self) -> float:
+        """In nats, from a misfit that the remedy removes without describing it."""
+        return 0.0
+
+
+def number(values: Sequence[float] | np.ndarray | float, digits: int = 4) -> str:
+    """A value, or a pair of them, as TOML writes it."""
+    words = [repr(float(f"{value:.{digits}g}") + 0.0) for value in np.atleast_1d(values)]
+    return words[0] if len(words) == 1 else f"[{', '.join(words)}]"

@@ -1,0 +1,64 @@
+"""What a diagnosis returns, and how a warning puts it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+_TOLD_APART, _TOLD_APART_SHARE = 3.0, 0.02  # nats, and the share of a score that rough fits may miss
+_MOST_RIVALS = 2
+
+
+class Explanation(NamedTuple):
+    """One cause that was tried on a misfit. Nothing has been corrected.
+
+    Attributes:
+        cause: Its name, such as "offset" or "phase drift".
+        finding: The cause with its fitted size, in words.
+        size: The numbers behind that, in the laboratory's units.
+        remedy: The line of the experiment file, or the flag, that corrects it.
+        gain: In log-likelihood, in nats, with the process fitted again.
+        parameters: How many more free parameters it took.
+        score: The gain, less what that many parameters gain by chance. Causes are ranked by it.
+        explains: Whether the test of fit passes after the correction, and the score is beyond chance.
+        allowed_for: Whether the size is within 3σ of the declared uncertainty, which the intervals include.
+    """
+
+    cause: str
+    finding: str
+    size: list[float]
+    remedy: str
+    gain: float
+    parameters: float
+    score: float
+    explains: bool
+    allowed_for: bool
+
+
+def rivals(diagnosis: Sequence[Explanation]) -> list[Explanation]:
+    """The causes that the data cannot tell from the first."""
+    best = diagnosis[0]
+    margin = _TOLD_APART + _TOLD_APART_SHARE * best.score
+    return [other for other in diagnosis[1:] if other.explains and other.score > best.score - margin]
+
+
+def in_words(diagnosis: Sequence[Explanation]) -> str:
+    """The best cause with its remedy, or that there is none."""
+    if not diagnosis or not diagnosis[0].explains:
+        text = "None of the usual causes explains the misfit on its own."
+        if not diagnosis:
+            return text
+        best = diagnosis[0]
+        return f"{text} The nearest is {best.finding}, which gains {best.gain:,.0f} nats: {best.remedy}."
+    best = diagnosis[0]
+    sentences = [
+        f"The likeliest cause is {best.finding}, which gains {best.gain:,.0f} nats and passes the test.",
+        f"If that is so, {best.remedy}.",
+        *_allowance(best),
+    ]
+    for other in rivals(diagnosis)[:_MOST_RIVALS]:
+        sentences += [f"The data cannot tell it from {other.finding}: {other.remedy}.", *_allowance(other)]
+    return " ".join([*sentences, "Nothing has been corrected."])
+
+
+def _allowance(explanation: Explanation) -> list[str]:
+    text = "That is within the declared uncertainty, so the intervals already allow for it."
+    return [text] if explanation.allowed_for else []

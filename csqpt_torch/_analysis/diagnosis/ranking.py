@@ -1,0 +1,94 @@
+"""From a misfit to its causes, the likeliest first."""
+
+import math
+
+import torch
+
+from csqpt_torch._analysis.diagnosis.catalog import usual_causes
+from csqpt_torch._analysis.diagnosis.cause import MOST_STEPS, Case, Cause
+from csqpt_torch._analysis.diagnosis.drift import Timeline, separate_drifts
+from csqpt_torch._analysis.diagnosis.findings import Explanation
+from csqpt_torch._analysis.diagnosis.model import Model
+from csqpt_torch._analysis.diagnosis.refit import Refit
+from csqpt_torch._analysis.diagnosis.search import Search
+from csqpt_torch._analysis.fit_test import FIT_TEST_LEVEL, Residual
+from csqpt_torch._physics.process import Process
+
+_BEYOND_CHANCE = 4.0  # nats of score; some fifteen causes are tried
+_CONTENDER = 0.5  # of the best score. A search that cannot hope for this much is left unfinished.
+_CHECK_FINENESS = 0.7
+
+
+@torch.inference_mode()
+def diagnose(model: Model, process: Process, residuals: list[Residual], device: torch.device) -> list[Explanation]:
+    """The causes that gain more than chance, those that explain the misfit first. `process` was fitted to `model`."""
+    case = Case(model, Refit.near(process, model.binned(), device).climbed(MOST_STEPS))
+    timeline = Timeline(case)
+    found = _tried(usual_causes(case, timeline, residuals), 0.0)
+    if not any(each.explains for each in found):
+        found += _tried(separate_drifts(timeline), max((each.score for each in found), default=0.0))
+    best_of_each: dict[str, Explanation] = {}
+    for each in sorted(found, key=lambda each: (each.explains, each.score), reverse=True):
+        best_of_each.setdefault(each.cause, each)
+    return list(best_of_each.values())
+
+
+def score(gain: float, parameters: float) -> float:
+    """The gain, less what chance accounts for: Chernoff's bound on −ln P(χ² > 2 · gain).
+
+    A few parameters cost about the logarithm of the gain each, and many cost half a nat each.
+    """
+    if parameters < 1:
+        return gain
+    return gain - parameters / 2 * (1 + math.log(2 * gain / parameters)) if 2 * gain > parameters else 0.0
+
+
+def _tried(causes: list[Cause], best_score: float) -> list[Explanation]:
+    """Always work on the search with the highest hope, so that little is spent on those that cannot win."""
+    searches, found = [Search(cause) for cause in causes], []
+    while searches:
+        search = max(searches, key=lambda each: each.hope)
+        contends = search.hope > _CONTENDER * best_score
+        if contends and not search.is_over:
+            search.move()
+            continue
+        searches.remove(search)
+        if explanation := _explanation(search, contends):
+            found.append(explanation)
+            best_score = max(best_score, explanation.score)
+    return found
+
+
+def _explanation(search: Search, contends: bool) -> Explanation | None:
+    cause = search.cause
+    further = cause.further_evidence()
+    if search.gain + further - cause.rarity < _BEYOND_CHANCE:
+        return None
+    parameters = cause.own_parameters()
+    if cause.changes_freedom:
+        parameters = max(parameters + search.fit.parameters(MOST_STEPS) - cause.case.parameters, 1.0)
+    points = score(search.gain, parameters) - cause.rarity
+    if points + further < _BEYOND_CHANCE:
+        return None
+    explains = _passes(search, thorough=contends)
+    if explains:
+        points += further
+    if explains and contends and cause.is_open_ended:
+        furthest = search.sizes, search.fit
+        search.retreat()
+        if not _passes(search, thorough=False):
+            search.sizes, search.fit = furthest
+    if points < _BEYOND_CHANCE:
+        return None
+    finding, size, remedy, allowed_for = cause.advice(search.sizes)
+    numbers = [float(each) for each in size]
+    return Explanation(cause.name, finding, numbers, remedy, search.gain, parameters, points, explains, allowed_for)
+
+
+def _passes(search: Search, *, thorough: bool) -> bool:
+    """Whether the data pass the test of fit after the remedy. A near miss may be due to the bins, or a short climb."""
+    corrected = search.cause.corrected(search.cause.case.whole, search.sizes)
+    p_value = search.fit.p_value(corrected)
+    if p_value < FIT_TEST_LEVEL and thorough:
+        p_value = search.fit.under(corrected.binned(_CHECK_FINENESS)).climbed(MOST_STEPS).p_value(corrected)
+    return p_value >= FIT_TEST_LEVEL

@@ -1,0 +1,179 @@
+"""Causes in the detector's calibration: its zero, its scale, its efficiency and its noise."""
+
+import math
+
+import numpy as np
+
+from csqpt_torch._analysis.diagnosis.cause import Advice, Case, Cause, Unknown, number
+from csqpt_torch._analysis.diagnosis.model import Model
+from csqpt_torch._detectors.adjustments import channels, log_jacobian, rescaled
+from csqpt_torch._detectors.base import Detector
+from csqpt_torch._detectors.conventions import RADIANS, Stated
+from csqpt_torch._detectors.displaced import DisplacedDetector, Parity
+from csqpt_torch._detectors.homodyne import Homodyne
+from csqpt_torch._validate import for_modes
+
+_WIDEST_GAIN = math.log(5)  # beyond it, the bins no longer suit the data
+
+
+def in_file_units(case: Case, stated: Stated, offsets: np.ndarray) -> np.ndarray:
+    """Offsets of each channel, from the project's units and phase sign to the laboratory's."""
+    detector = case.experiment.detector
+    if isinstance(detector, DisplacedDetector):
+        return offsets * [1, stated.phase_sign] / stated.displacement_scale
+    scaled = offsets * np.sqrt(2 * np.array(stated.vacuum_variances[: len(offsets)]))
+    return scaled if isinstance(detector, Homodyne) else scaled * [1, stated.phase_sign]
+
+
+class Offset(Cause):
+    """The detector does not read 0 for the vacuum's mean, or the displacements have another origin."""
+
+    name = "offset"
+
+    def __init__(self, case: Case) -> None:
+        super().__init__(case)
+        self.unknowns = [Unknown(0.5, -5, 5)] * channels(case.whole.records[0])
+
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        return model.with_records(lambda record: rescaled(record, offsets=sizes))
+
+    def advice(self, sizes: np.ndarray) -> Advice:
+        stated = self.case.stated
+        shift = in_file_units(self.case, stated, sizes)
+        offset = stated.offsets[: len(sizes)] + shift
+        digits = 4 + int(math.log10(max(np.abs(offset).max() / np.abs(shift).max(), 1)))
+        finding = f"an offset of {number(shift, 3)} in the data's units"
+        return Advice(finding, offset.tolist(), f"set `offset = {number(offset, digits)}` in [detector]")
+
+
+class VacuumLevel(Cause):
+    """The unknowns are the logarithms of each mode's gain. The vacuum's variance goes with its square."""
+
+    name = "vacuum level"
+    is_open_ended = True
+
+    def __init__(self, case: Case) -> None:
+        super().__init__(case)
+        self.unknowns = [Unknown(0.2, -_WIDEST_GAIN, _WIDEST_GAIN)] * case.experiment.modes
+
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        gains = np.exp(sizes)
+        jacobian = sum(log_jacobian(record, gains) for record in model.records)
+        return model.with_records(lambda record: rescaled(record, gains=gains), jacobian)
+
+    def advice(self, sizes: np.ndarray) -> Advice:
+        stated, ratio = self.case.stated, np.exp(2 * sizes)
+        variance = ratio * stated.vacuum_variances[: len(sizes)]
+        remedy = f"set `vacuum_variance = {number(variance)}` in [detector]"
+        if stated.has_vacuum_file:
+            offsets = stated.offsets[: channels(self.case.whole.records[0])]
+            remedy += f", with `offset = {number(offsets, 6)}`, in place of vacuum_file"
+        finding = f"a vacuum variance of {number(ratio, 3)} times the declared one"
+        if (sizes < 0).all():
+            finding += ", or less, which would look like noise of the process"
+        return Advice(finding, variance.tolist(), remedy, self.case.allows_for("log_scales", sizes))
+
+
+class DisplacementScale(Cause):
+    """The unknown is the logarithm of the true displacements over the declared ones."""
+
+    name = "displacement scale"
+    unknowns = (Unknown(0.15, -math.log(2.5), math.log(2.5)),)
+
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        return model.with_records(lambda record: rescaled(record, gains=np.exp(-sizes)))
+
+    def advice(self, sizes: np.ndarray) -> Advice:
+        scale = self.case.stated.displacement_scale * np.exp(sizes)
+        finding = f"displacements of {number(np.exp(sizes))} times the declared size"
+        return Advice(finding, scale.tolist(), f"set `displacement_scale = {number(scale)}` in [detector]")
+
+
+class Efficiency(Cause):
+    """The unknowns are logarithms of the true efficiency over the declared.
+
+    A lower one is just a lossier process, unless the loss comes after a displacement, and so shrinks that too.
+    """
+
+    name = "efficiency"
+    is_open_ended = True
+
+    def __init__(self, case: Case) -> None:
+        super().__init__(case)
+        self.declared = case.experiment.detector.stated_efficiencies(case.experiment.modes)
+        self.lowest = math.log(0.2) if isinstance(case.experiment.detector, DisplacedDetector) else 0.0
+        self.free = np.log(self.declared) + self.lowest < 0
+        self.unknowns = [Unknown(0.25, self.lowest, -math.log(each)) for each in self.declared[self.free]]
+
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        first, *second = self._efficiencies(sizes).tolist()
+        return model.with_detector(model.experiment.detector.with_efficiency((first, *second) if second else first))
+
+    def advice(self, sizes: np.ndarray) -> Advice:
+        found = self._efficiencies(sizes)
+        finding = f"an efficiency of {number(found, 3)}, not {number(self.declared)}"
+        if (found < 1).all() and not self.lowest:
+            finding += ", or more, which would look like loss in the process"
+        allowed_for = self.case.allows_for("log_efficiencies", np.log(found / self.declared))
+        return Advice(finding, found.tolist(), f"set `efficiency = {number(found)}` in [detector]", allowed_for)
+
+    def _efficiencies(self, sizes: np.ndarray) -> np.ndarray:
+        found = self.declared.astype(float)
+        found[self.free] *= np.exp(sizes)
+        return found.clip(max=1)
+
+
+class PhaseJitter(Cause):
+    """The unknowns are the shares of the declared variance that are not there. More is just a dephasing process."""
+
+    name = "phase jitter"
+    is_open_ended = True
+
+    def __init__(self, case: Case) -> None:
+        super().__init__(case)
+        self.declared = for_modes(case.experiment.detector.keywords().get("phase_noise", 0.0), case.experiment.modes)
+        self.unknowns = [Unknown(0.5, 0, 1)] * np.count_nonzero(self.declared)
+
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        first, *second = self._jitter(sizes).tolist()
+        return model.with_detector(_replaced(model, phase_noise=(first, *second) if second else first))
+
+    def advice(self, sizes: np.ndarray) -> Advice:
+        unit = self.case.stated.detector_phase_unit
+        found, declared = self._jitter(sizes) / RADIANS[unit], self.declared / RADIANS[unit]
+        finding = f"a phase jitter of {number(found, 3)} {unit}, not {number(declared)}"
+        if found.all():
+            finding += ", or less, which would look like dephasing in the process"
+        return Advice(finding, found.tolist(), f"set `phase_noise = {number(found)}` in [detector]")
+
+    def _jitter(self, sizes: np.ndarray) -> np.ndarray:
+        found = self.declared.copy()
+        found[found > 0] *= np.sqrt((1 - sizes).clip(0))
+        return found
+
+
+class ReadoutError(Cause):
+    """The unknowns are the changes in the chances of reading even as odd, and odd as even."""
+
+    name = "readout error"
+    is_open_ended = True
+
+    def __init__(self, case: Case) -> None:
+        super().__init__(case)
+        assert isinstance(case.experiment.detector, Parity)
+        self.declared = np.broadcast_to(case.experiment.detector.readout_error, 2)
+        room = 0.49 * (1 - self.declared.sum())
+        self.unknowns = [Unknown(0.1, -error, room) for error in self.declared]
+
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        return model.with_detector(_replaced(model, readout_error=tuple((self.declared + sizes).clip(0).tolist())))
+
+    def advice(self, sizes: np.ndarray) -> Advice:
+        found = (self.declared + sizes).clip(0)
+        finding = f"readout errors of {number(found, 3)} for even and odd, not {number(self.declared)}"
+        return Advice(finding, found.tolist(), f"set `readout_error = {number(found)}` in [detector]")
+
+
+def _replaced(model: Model, **settings: object) -> Detector:
+    detector = model.experiment.detector
+    return type(detector)(**{**detector.keywords(), **settings})

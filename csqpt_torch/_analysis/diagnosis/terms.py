@@ -1,0 +1,116 @@
+"""The likelihood of a `Model`, which may differ from that of a fit: data in stretches, or none of the failures."""
+
+import copy
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from csqpt_torch._analysis.diagnosis.model import Model, Stretch
+from csqpt_torch._data.experiment import records_of
+from csqpt_torch._detectors.outcomes import Outcomes, Part, loaded
+from csqpt_torch._estimation.layout import Layout
+from csqpt_torch._estimation.likelihood import Heralds, Likelihood
+from csqpt_torch._estimation.probe_map import ProbeMap
+from csqpt_torch._physics.fock import photon_numbers
+
+_USUAL_FAILURES = 3.0  # for each success, in the start and the metric of a fit that does not know them
+
+
+def likelihood_of(model: Model, probe_map: ProbeMap) -> Likelihood:
+    """Without the model's `constant`."""
+    experiment, layout = model.experiment, probe_map.layout
+    stretches = model.stretches or tuple(Stretch(*item) for item in records_of(experiment).items())
+    counts = np.arange(len(experiment.probes)) != model.left_out
+    events = counts * np.array([probe.data.events for probe in experiment.probes], dtype=float)
+    records = {number: stretch.record for number, stretch in enumerate(stretches)}
+    parts = [
+        _assigned(part, [stretches[number] for number in part.probes.tolist()], model, layout)
+        for part in experiment.detector.outcomes(records, layout.dim_out, layout.device)
+    ]
+    if model.conditional:
+        return _Conditional(probe_map, parts, events, Heralds(layout.tensor(_USUAL_FAILURES * events), 1.0))
+    heralds = None
+    if experiment.heralded:
+        trials = counts * np.array([probe.trials for probe in experiment.probes], dtype=float)
+        heralds = Heralds(layout.tensor(trials - events), model.ceiling)
+    return Likelihood(probe_map, parts, events, heralds)
+
+
+def shaken(likelihood: Likelihood) -> Likelihood:
+    """With one standard deviation added to each count or taken from it: the same way for all data of one shape."""
+    rng = np.random.default_rng(0)
+
+    def shake(counts: Tensor) -> Tensor:
+        signs = likelihood.layout.tensor(rng.choice([-1.0, 1.0], tuple(counts.shape)))
+        return (counts + signs * counts.sqrt()).clamp_min(0)
+
+    counts = [shake(part.counts) for part in likelihood.parts]
+    other = likelihood.with_counts(counts, shake(likelihood.heralds.failures) if likelihood.heralds else None)
+    other.events = np.zeros_like(likelihood.events)
+    for part in other.parts:
+        np.add.at(other.events, part.probes.tolist(), part.counts.sum((-2, -1)).tolist())
+    return other
+
+
+def _assigned(part: Part, stretches: Sequence[Stretch], model: Model, layout: Layout) -> Part:
+    """The outcomes of these stretches, as outcomes of their probes."""
+    part = copy.copy(part)
+    part.probes = layout.tensor(np.array([stretch.probe for stretch in stretches]), torch.int64)
+    if model.left_out is not None:
+        part = part.with_counts(part.counts * (part.probes != model.left_out)[:, None, None])
+    if stretches[0].turns is None:
+        return part
+    phases = np.array([stretch.turns for stretch in stretches]) @ photon_numbers(layout.levels_out, layout.modes)
+    angles = layout.tensor(phases[:, :, None] - phases[:, None, :])
+    return _Turned(part.probes, part.counts, part, angles.cos(), angles.sin())
+
+
+@dataclasses.dataclass
+class _Turned(Outcomes):
+    """A local oscillator that is ahead by φ sees ρₘₙ e^{−i(m − n)φ}. This serves for any detector and any bins."""
+
+    probes: Tensor
+    counts: Tensor
+    part: Part
+    cos: Tensor  # of (m − n)φ, shape (stretches, dim, dim)
+    sin: Tensor
+
+    def probabilities(self, states: Tensor) -> Tensor:
+        return self._plain.probabilities(self._turned(states, 1))
+
+    def adjoint(self, weights: Tensor) -> Tensor:
+        return self._turned(self._plain.adjoint(weights), -1)
+
+    def curvature(self, weights: Tensor, directions: Tensor) -> Tensor:
+        products = [self.adjoint(weights * self.probabilities(each)) for each in directions.unbind(-2)]
+        return torch.stack(products, -2)
+
+    @property
+    def operations(self) -> float:
+        return self.part.operations
+
+    @property
+    def _plain(self) -> Outcomes:
+        return next(loaded([self.part]))
+
+    def _turned(self, coordinates: Tensor, sense: int) -> Tensor:
+        """The coordinates are Re ρ + Im ρ, so their transpose is Re ρ − Im ρ."""
+        square = coordinates.unflatten(-1, self.cos.shape[-2:])
+        return (self.cos * square - sense * self.sin * square.mT).flatten(-2)
+
+
+class _Conditional(Likelihood):
+    """L = Σ ln[p(sample) / p(success)], for a process whose failures went unrecorded.
+
+    Its slope is that of a heralded likelihood with as many failures as the process predicts.
+    """
+
+    def slopes(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        assert self.heralds is not None
+        value, weights = super().slopes(outputs)
+        events, failure = self.layout.tensor(self.events), outputs[..., -1].clamp(2e-16, 1 - 2e-16)
+        weights[..., -1] = events / (1 - failure)
+        return value - self.heralds.failures @ failure.log() - events @ (1 - failure).log(), weights
