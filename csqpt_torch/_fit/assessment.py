@@ -14,17 +14,17 @@ import numpy as np
 from csqpt_torch._analysis.cutoffs import data_overflow_warnings, probe_overflow_warnings
 from csqpt_torch._analysis.determinacy import determinacy_warnings
 from csqpt_torch._analysis.fidelity import inputs_within, process_fidelity, worst_case_root_fidelity
-from csqpt_torch._analysis.fit_test import Residual, goodness_of_fit
+from csqpt_torch._analysis.fit_test import goodness_of_fit
 from csqpt_torch._analysis.interval_table import TableIntervals, TableSolver
 from csqpt_torch._analysis.profile import ProfileSolver, interval_problem
-from csqpt_torch._data.experiment import Experiment, input_states, probe_names
+from csqpt_torch._data.experiment import Experiment, input_states
 from csqpt_torch._errors import TomographyWarning
 from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.probe_map import ProbeMap
+from csqpt_torch._fit.misfit import diagnosed
 from csqpt_torch._fit.result import Fidelity, Result
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.uncertainty import whole_likelihood
-from csqpt_torch._fit.verdict import FIT_TEST_LEVEL
 from csqpt_torch._physics.fock import photon_numbers
 from csqpt_torch._physics.process import Process
 from csqpt_torch._threads import threads_for
@@ -73,9 +73,10 @@ class Assessment:
     def _without_intervals(self, conclusion: dict[str, Any]) -> Result:
         experiment, whole = self.experiment, self.run.process()
         p_value, residuals = goodness_of_fit(experiment, whole)
+        diagnosis, misfit_warnings = diagnosed(experiment, self.run, whole, p_value, residuals)
         doubts = [
             *self._stop_warnings(conclusion),
-            *self._fit_warnings(p_value, residuals),
+            *misfit_warnings,
             *self.early_warnings,
             *data_overflow_warnings(experiment, whole),
             *self._ceiling_warnings(whole),
@@ -86,6 +87,7 @@ class Assessment:
             **conclusion,
             fit_p_value=p_value,
             residuals=residuals,
+            diagnosis=diagnosis,
             intervals=None,
             warnings=doubts,
             fidelity=self.fidelity(),
@@ -151,25 +153,6 @@ class Assessment:
         return [
             f"The fit did not converge: after {conclusion['iterations']:,} steps the log-likelihood may be "
             f"{conclusion['gap']:.3g} nats below its maximum. {cause}.{' For events this rare, set rescale.' * rare}"
-        ]
-
-    def _fit_warnings(self, p_value: float, residuals: list[Residual]) -> list[str]:
-        if p_value >= FIT_TEST_LEVEL:
-            return []
-        worst = max(residuals, key=lambda r: (r.chi_squared - r.freedom) / np.sqrt(2 * r.freedom + 4))
-        causes = [
-            "a detector offset",
-            "an understated efficiency",
-            "a wrong vacuum level, phase unit or probe amplitude",
-            "a cut-off that is too low",
-            *["phase invariance imposed on a process without it, or a wrong phase_sign"]
-            * self.settings.phase_invariant,
-            "wrong trials" if self.experiment.heralded else "a heralded process given without its trials",
-        ]
-        return [
-            f"The model does not fit the data (p = {p_value:.2g}), so neither the process nor its intervals can be "
-            f"trusted. The misfit is largest for {probe_names(self.experiment)[worst.probe]} at {worst.setting}. "
-            f"Likely causes: {'; '.join(causes)}; drift during the run."
         ]
 
     def _ceiling_warnings(self, process: Process) -> list[str]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from csqpt_torch._analysis.diagnosis.findings import Explanation
 from csqpt_torch._analysis.fit_test import Residual
 from csqpt_torch._analysis.interval_table import TableIntervals
 from csqpt_torch._errors import InputError
@@ -49,6 +50,7 @@ class Result:
         warnings: Every doubt, each with its remedy.
         fit_p_value: Of the test of fit. Below 0.01 the model is rejected.
         residuals: What that test saw, by probe and phase.
+        diagnosis: If that test failed, the causes that gain more than chance, the likeliest first.
         diagnostics: The autograd checks.
         intervals: 95% bounds on the transition table, if they were asked for.
         fidelity: Against the target, if one was given.
@@ -85,6 +87,7 @@ class Result:
     residuals: list[Residual]
     history: np.ndarray
     roles: list[dict[str, Any]] = dataclasses.field(default_factory=list)
+    diagnosis: list[Explanation] = dataclasses.field(default_factory=list)
 
     @property
     def trusted_n_max(self) -> int | None:
@@ -148,6 +151,7 @@ def load_result(folder: PathLike) -> Result:
 
 def _rebuilt(root: Path, summary: dict[str, Any]) -> Result:
     summary.setdefault("roles", [])  # the first release kept none
+    summary["diagnosis"] = [Explanation(**each) for each in summary.get("diagnosis", [])]
     fields = {f.name: summary[f.name] for f in dataclasses.fields(Result) if f.name not in _ARCHIVED}
     files, process = summary["files"], load_process(root / "process.npz")
     uncropped = load_process(root / "uncropped.npz") if "uncropped.npz" in files else process

@@ -1,0 +1,41 @@
+"""What is said of a fit that fails its test."""
+
+import numpy as np
+
+from csqpt_torch._analysis.diagnosis.findings import Explanation, in_words
+from csqpt_torch._analysis.diagnosis.model import Model
+from csqpt_torch._analysis.diagnosis.ranking import diagnose
+from csqpt_torch._analysis.fit_test import FIT_TEST_LEVEL, Residual
+from csqpt_torch._data.experiment import Experiment, probe_names
+from csqpt_torch._fit.run import Run
+from csqpt_torch._physics.process import Process
+
+_WIDEST_GAP = 100.0  # nats. A fit that stopped further from its maximum may fail the test for that alone.
+
+
+def diagnosed(
+    experiment: Experiment, run: Run, process: Process, p_value: float, residuals: list[Residual]
+) -> tuple[list[Explanation], list[str]]:
+    """The diagnosis, and the warning. Both are empty if the fit passes."""
+    if p_value >= FIT_TEST_LEVEL:
+        return [], []
+    diagnosis, words = _diagnosis(experiment, run, process, residuals)
+    worst = max(residuals, key=lambda r: (r.chi_squared - r.freedom) / np.sqrt(2 * r.freedom + 4))
+    return diagnosis, [
+        f"The model does not fit the data (p = {p_value:.2g}), so neither the process nor its intervals can be "
+        f"trusted. The misfit is largest for {probe_names(experiment)[worst.probe]} at {worst.setting}. {words}"
+    ]
+
+
+def _diagnosis(
+    experiment: Experiment, run: Run, process: Process, residuals: list[Residual]
+) -> tuple[list[Explanation], str]:
+    if run.climb.gap > _WIDEST_GAP:
+        return [], "The fit stopped far from its maximum, which may be the cause, so no other was looked for."
+    settings = run.settings
+    model = Model(experiment, settings.n_max, settings.n_max_in, settings.phase_invariant, run.unbinned.ceiling)
+    try:
+        diagnosis = diagnose(model, process, residuals, run.layout.device)
+    except Exception as error:  # nothing here, not even a lack of memory, may cost the result
+        return [], f"The search for its cause failed ({error!r}). Check the calibration, the cut-off and the symmetry."
+    return diagnosis, in_words(diagnosis)
