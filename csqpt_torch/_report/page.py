@@ -16,6 +16,7 @@ from csqpt_torch._fit.result import Result
 from csqpt_torch._fit.verdict import as_html
 from csqpt_torch._report import fit_plots, process_plots
 from csqpt_torch._report.canvas import png, sheet
+from csqpt_torch._report.diagnosis_table import diagnosis_table
 from csqpt_torch._storage import PathLike, atomic_write
 
 _MOST_PANELS = 9
@@ -48,6 +49,7 @@ def write_report(experiment: Experiment, result: Result, path: PathLike, *, over
     parts = [
         _HEAD,
         as_html(result),
+        diagnosis_table(result.diagnosis),
         "<h2>The process</h2>",
         *_process_figures(experiment, result),
         "<h2>The fit</h2>",

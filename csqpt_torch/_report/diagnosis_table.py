@@ -1,0 +1,31 @@
+"""The causes of a misfit, as a table in the report."""
+
+import re
+from collections.abc import Sequence
+from html import escape
+
+from csqpt_torch._analysis.diagnosis.findings import Explanation
+
+_MOST_ROWS = 6
+_HEADINGS = ("cause", "gain in nats", "parameters", "explains it", "remedy")
+
+
+def diagnosis_table(diagnosis: Sequence[Explanation]) -> str:
+    """A section of HTML, or nothing if there is no diagnosis."""
+    if not diagnosis:
+        return ""
+    head = "".join(f"<th>{heading}</th>" for heading in _HEADINGS)
+    rows = "".join(f"<tr>{''.join(f'<td>{cell}</td>' for cell in _cells(each))}</tr>" for each in diagnosis[:_MOST_ROWS])
+    return (
+        "<h2>Why the model does not fit</h2>"
+        "<p>The process was fitted again under each cause. Nothing on this page has been corrected.</p>"
+        f"<table><tr>{head}</tr>{rows}</table>"
+    )
+
+
+def _cells(each: Explanation) -> list[str]:
+    verdict = "yes" if each.explains else "no"
+    if each.allowed_for:
+        verdict += "; the intervals allow for it"
+    remedy = re.sub(r"`([^`]*)`", r"<code>\1</code>", escape(each.remedy))
+    return [escape(each.finding), f"{each.gain:,.0f}", f"{each.parameters:.0f}", verdict, remedy]
