@@ -15,7 +15,9 @@ def diagnosis_table(diagnosis: Sequence[Explanation]) -> str:
     if not diagnosis:
         return ""
     head = "".join(f"<th>{heading}</th>" for heading in _HEADINGS)
-    rows = "".join(f"<tr>{''.join(f'<td>{cell}</td>' for cell in _cells(each))}</tr>" for each in diagnosis[:_MOST_ROWS])
+    rows = "".join(
+        f"<tr>{''.join(f'<td>{cell}</td>' for cell in _cells(each))}</tr>" for each in diagnosis[:_MOST_ROWS]
+    )
     return (
         "<h2>Why the model does not fit</h2>"
         "<p>The process was fitted again under each cause. Nothing on this page has been corrected.</p>"

@@ -41,7 +41,7 @@ def _counting(case: Case) -> list[Cause]:
 
 
 def _parity(case: Case) -> list[Cause]:
-    return [*_counting(case), ReadoutError(case)]
+    return [*_counting(case), ReadoutError(case, alike=True), ReadoutError(case, alike=False)]
 
 
 # By the detector's `kind`. One that is not listed, such as a POVM, has no calibration to doubt.

@@ -61,6 +61,7 @@ class Drift(Cause):
         super().__init__(timeline.case)
         self.timeline, self.kind, self.shapes, self.steady = timeline, kind, shapes, steady
         self.name = f"{kind} drift"
+        self.is_open_ended = kind == "gain"
         self.width = channels(self.case.whole.records[0]) if kind == "offset" else self.case.experiment.modes
         self.unknowns = [_UNKNOWNS[kind]] * (len(shapes) * self.width)
 

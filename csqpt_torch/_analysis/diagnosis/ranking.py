@@ -16,6 +16,8 @@ from csqpt_torch._physics.process import Process
 
 _BEYOND_CHANCE = 4.0  # nats of score; some fifteen causes are tried
 _CONTENDER = 0.5  # of the best score. A search that cannot hope for this much is left unfinished.
+_MOST_REFITS = 80  # of all searches together
+_LEAST_CHANCE = 2.0  # nats that an open-ended cause gains beyond its true size
 _CHECK_FINENESS = 0.7
 
 
@@ -46,11 +48,13 @@ def score(gain: float, parameters: float) -> float:
 def _tried(causes: list[Cause], best_score: float) -> list[Explanation]:
     """Always work on the search with the highest hope, so that little is spent on those that cannot win."""
     searches, found = [Search(cause) for cause in causes], []
+    refits = 0
     while searches:
         search = max(searches, key=lambda each: each.hope)
         contends = search.hope > _CONTENDER * best_score
-        if contends and not search.is_over:
+        if contends and not search.is_over and refits < _MOST_REFITS:
             search.move()
+            refits += 1
             continue
         searches.remove(search)
         if explanation := _explanation(search, contends):
@@ -60,29 +64,35 @@ def _tried(causes: list[Cause], best_score: float) -> list[Explanation]:
 
 
 def _explanation(search: Search, contends: bool) -> Explanation | None:
+    """None if the cause gains no more than chance."""
     cause = search.cause
     further = cause.further_evidence()
     if search.gain + further - cause.rarity < _BEYOND_CHANCE:
         return None
-    parameters = cause.own_parameters()
+    parameters, chance = cause.own_parameters(), 0.0
     if cause.changes_freedom:
-        parameters = max(parameters + search.fit.parameters(MOST_STEPS) - cause.case.parameters, 1.0)
-    points = score(search.gain, parameters) - cause.rarity
-    if points + further < _BEYOND_CHANCE:
-        return None
-    explains = _passes(search, thorough=contends)
+        parameters = max(parameters + _freed_parameters(search), 1.0)
+    elif cause.is_open_ended and contends:  # it lifts the process off the boundary, and so lets it follow the noise
+        chance = max(_freed_parameters(search), 0.0) / 2
+    points = score(search.gain - chance, parameters) - cause.rarity
+    explains = points + further >= _BEYOND_CHANCE and _passes(search, thorough=contends)
     if explains:
         points += further
-    if explains and contends and cause.is_open_ended:
-        furthest = search.sizes, search.fit
-        search.retreat()
-        if not _passes(search, thorough=False):
-            search.sizes, search.fit = furthest
     if points < _BEYOND_CHANCE:
         return None
+    if explains and contends and cause.is_open_ended:
+        furthest = search.sizes, search.fit
+        search.retreat(max(chance, _LEAST_CHANCE))
+        if not _passes(search, thorough=False):
+            search.sizes, search.fit = furthest
     finding, size, remedy, allowed_for = cause.advice(search.sizes)
     numbers = [float(each) for each in size]
     return Explanation(cause.name, finding, numbers, remedy, search.gain, parameters, points, explains, allowed_for)
+
+
+def _freed_parameters(search: Search) -> float:
+    """How many more the process has after the correction."""
+    return search.fit.parameters(MOST_STEPS) - search.cause.case.parameters
 
 
 def _passes(search: Search, *, thorough: bool) -> bool:

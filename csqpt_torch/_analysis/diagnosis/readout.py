@@ -9,7 +9,7 @@ from csqpt_torch._analysis.diagnosis.model import Model
 from csqpt_torch._detectors.adjustments import channels, log_jacobian, rescaled
 from csqpt_torch._detectors.base import Detector
 from csqpt_torch._detectors.conventions import RADIANS, Stated
-from csqpt_torch._detectors.displaced import DisplacedDetector, Parity
+from csqpt_torch._detectors.displaced import DisplacedDetector
 from csqpt_torch._detectors.homodyne import Homodyne
 from csqpt_torch._validate import for_modes
 
@@ -153,25 +153,28 @@ class PhaseJitter(Cause):
 
 
 class ReadoutError(Cause):
-    """The unknowns are the changes in the chances of reading even as odd, and odd as even."""
+    """The unknowns are the changes in the chances of reading even as odd and odd as even, or one change in both."""
 
     name = "readout error"
     is_open_ended = True
 
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, *, alike: bool) -> None:
         super().__init__(case)
-        assert isinstance(case.experiment.detector, Parity)
-        self.declared = np.broadcast_to(case.experiment.detector.readout_error, 2)
+        self.declared = for_modes(case.experiment.detector.keywords()["readout_error"], 2)
         room = 0.49 * (1 - self.declared.sum())
-        self.unknowns = [Unknown(0.1, -error, room) for error in self.declared]
+        self.unknowns = [Unknown(0.1, -error, room) for error in ([self.declared.min()] if alike else self.declared)]
 
     def corrected(self, model: Model, sizes: np.ndarray) -> Model:
         return model.with_detector(_replaced(model, readout_error=tuple((self.declared + sizes).clip(0).tolist())))
 
     def advice(self, sizes: np.ndarray) -> Advice:
-        found = (self.declared + sizes).clip(0)
-        finding = f"readout errors of {number(found, 3)} for even and odd, not {number(self.declared)}"
+        found, declared = (_one_if_alike(each) for each in ((self.declared + sizes).clip(0), self.declared))
+        finding = f"a readout error of {number(found, 3)}, not {number(declared)}"
         return Advice(finding, found.tolist(), f"set `readout_error = {number(found)}` in [detector]")
+
+
+def _one_if_alike(pair: np.ndarray) -> np.ndarray:
+    return pair[:1] if pair[0] == pair[1] else pair
 
 
 def _replaced(model: Model, **settings: object) -> Detector:

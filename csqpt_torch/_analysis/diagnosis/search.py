@@ -19,7 +19,6 @@ _NEGLIGIBLE = 0.02  # nats with the process held, below which even a refit would
 _SETTLED = 0.3  # nats that a move must promise
 _OPTIMISM = 4.0  # on the promise of the next move, when searches are compared
 _MOVE_STEPS = 150
-_SHORTFALL = 2.0  # nats: about what chance gains beyond the true size of an open-ended cause
 _MOST_RETREATS, _FIRST_RETREAT = 5, 0.7
 
 
@@ -67,15 +66,15 @@ class Search:
         settled = self.moves >= _FEWEST_MOVES and self._promise() < _SETTLED
         self.is_over = settled or self.moves >= _MOST_MOVES or not self._step().any()
 
-    def retreat(self) -> None:
-        """Go back to the least correction that gains nearly as much, where a larger one is absorbed by the process.
+    def retreat(self, chance: float) -> None:
+        """Go back to the least correction that falls short by only `chance` nats. The process absorbs a larger one.
 
         Short of that, the root of the shortfall is linear in the size, so two such points show where it is.
         """
         best, furthest = self.fit.value, self.sizes
         short = [(0.0, math.sqrt(max(self.gain, 0)))]  # (share of the sizes, root of the shortfall)
-        enough, goal = 1.0, math.sqrt(_SHORTFALL)
-        for _ in range(_MOST_RETREATS if self.gain > _SHORTFALL else 0):
+        enough, goal = 1.0, math.sqrt(chance)
+        for _ in range(_MOST_RETREATS if self.gain > chance else 0):
             last, root = short[-1]
             share = last + _FIRST_RETREAT * (enough - last)
             if len(short) > 1 and (fall := short[-2][1] - root) > 0:
@@ -83,11 +82,11 @@ class Search:
                 share = aimed if aimed < enough else share
             fit = self._at(self.fit, share * furthest).climbed(_MOVE_STEPS)
             shortfall = best - fit.value
-            if shortfall > 1.5 * _SHORTFALL:
+            if shortfall > 1.5 * chance:
                 short.append((share, math.sqrt(shortfall)))
                 continue
             enough, self.sizes, self.fit = share, share * furthest, fit
-            if shortfall > _SHORTFALL / 2:
+            if shortfall > chance / 2:
                 return
 
     def _begin(self) -> None:
