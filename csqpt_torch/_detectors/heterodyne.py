@@ -23,7 +23,7 @@ from csqpt_torch._detectors.binning import (
 )
 from csqpt_torch._detectors.conventions import Stated, checked_sign, quadrature_scale
 from csqpt_torch._detectors.doubts import below_limit, thinned
-from csqpt_torch._detectors.lattice import felt, find_lattice, step_average
+from csqpt_torch._detectors.lattice import felt, step_average
 from csqpt_torch._detectors.noise import Arm, checked_dark_noise, checked_jitter, jitter_noise, jittered, too_steady
 from csqpt_torch._detectors.outcomes import GridOutcomes, Part, sample_parts, stacked
 from csqpt_torch._detectors.sampling import draw_husimi
@@ -46,8 +46,10 @@ class HeterodyneSamples(Samples):
         if values.ndim != 1:
             raise InputError(f"beta must be one list of complex outcomes (re + 1j * im), got shape {values.shape}.")
         self.beta = (values if checked_sign(phase_sign) == 1 else values.conj()) * quadrature_scale(vacuum_variance)
-        self.lattices = (find_lattice(self.beta.real), find_lattice(self.beta.imag))
         self.stated = Stated((vacuum_variance, vacuum_variance), phase_sign=phase_sign)
+
+    def _channels(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.beta.real, self.beta.imag
 
     def as_points(self) -> Self:
         points = copy.copy(self)
