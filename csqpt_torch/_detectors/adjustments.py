@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from csqpt_torch._detectors.base import Record
+from csqpt_torch._detectors.base import Record, Samples
 from csqpt_torch._detectors.displaced import ParityCounts, PhotonCounts
 from csqpt_torch._detectors.heterodyne import HeterodyneGrid, HeterodyneSamples
 from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneSamples
@@ -20,6 +20,15 @@ DRIFTS = ("phase", "offset", "gain")
 def channels(record: Record) -> int:
     """How many real numbers make up one outcome, or one displacement."""
     return record.modes if isinstance(record, HomodyneSamples) else 1 if isinstance(record, HomodyneHistogram) else 2
+
+
+def in_file_units(record: Record, offsets: np.ndarray) -> np.ndarray:
+    """Offsets of each channel, from the project's units and phase sign to those that the record was given in."""
+    stated = record.stated
+    if isinstance(record, ParityCounts | PhotonCounts):
+        return offsets * [1, stated.phase_sign] / stated.displacement_scale
+    scaled = offsets * np.sqrt(2 * np.array(stated.vacuum_variances[: len(offsets)], dtype=float))
+    return scaled if isinstance(record, HomodyneSamples | HomodyneHistogram) else scaled * [1, stated.phase_sign]
 
 
 def rescaled(record: Record, offsets: Any = 0.0, gains: Any = 1.0) -> Record:
@@ -42,10 +51,10 @@ def rescaled(record: Record, offsets: Any = 0.0, gains: Any = 1.0) -> Record:
         other.displacement = true(other.displacement.real, 0) + 1j * true(other.displacement.imag, 1)
     else:
         raise TypeError(f"{type(record).__name__} has no scale.")
-    if isinstance(other, HomodyneSamples | HeterodyneSamples):
+    if isinstance(other, Samples) and isinstance(record, Samples):
         other.lattices = tuple(
             lattice and Lattice(true(lattice.origin, channel), lattice.step / gains[channel])
-            for channel, lattice in enumerate(other.lattices)
+            for channel, lattice in enumerate(record.lattices)
         )
     return other
 

@@ -29,7 +29,7 @@ class _DisplacedTable(Table):
 
     def _fill(self, displacement: Any, outcome: np.ndarray, counts: np.ndarray, phase_sign: int, width: int) -> None:
         """Sum rows (β, outcome, count) into a table with one row for each distinct β."""
-        beta = _checked_displacements(displacement)
+        beta = checked_displacements(displacement)
         if counts.shape[-1:] != beta.shape or outcome.shape != counts.shape:
             raise InputError(f"Every column needs one entry for each of the {len(beta)} displacements.")
         beta = beta if checked_sign(phase_sign) == 1 else beta.conj()
@@ -71,7 +71,7 @@ class PhotonCounts(_DisplacedTable):
         self._fill(displacement, seen.astype(np.intp), count_array(count, "count").ravel(), phase_sign, width)
 
 
-def _checked_displacements(displacement: Any) -> np.ndarray:
+def checked_displacements(displacement: Any) -> np.ndarray:
     beta = finite_array(displacement, "displacement", complex).ravel()
     if np.abs(beta).max(initial=0) > _LARGEST_DISPLACEMENT:
         raise InputError(
@@ -157,7 +157,7 @@ class DisplacedDetector(DiscreteDetector):
             radius = math.sqrt(state.diagonal().real @ np.arange(len(state))) + 1.3
             beta = (radius * np.sqrt(turn / 59) * np.exp(1j * math.pi * (3 - math.sqrt(5)) * turn)).round(4)
         else:
-            beta = _checked_displacements(shots.settings)
+            beta = checked_displacements(shots.settings)
         kets = _displaced_kets(tuple(np.unique(beta)), len(state))
         dephased = state * dephasing(len(state), self.phase_noise)
         photons = (kets.conj() * (dephased @ kets)).sum(axis=1).real.clip(0)

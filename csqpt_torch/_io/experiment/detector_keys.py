@@ -6,7 +6,7 @@ from typing import Any
 
 from csqpt_torch._detectors.base import VACUUM, Detector
 from csqpt_torch._detectors.conventions import RADIANS
-from csqpt_torch._detectors.displaced import Counting, Parity
+from csqpt_torch._detectors.displaced import Counting, DisplacedDetector, Parity
 from csqpt_torch._detectors.heterodyne import Heterodyne
 from csqpt_torch._detectors.homodyne import Homodyne
 from csqpt_torch._detectors.noise import LARGEST_JITTER
@@ -25,6 +25,7 @@ def described_detector(keys: Keys) -> Detector:
     allowed = ["kind", "modes", "phase_sign", "phase_unit", *own]
     if VACUUM in DETECTORS[kind].uncertain:
         allowed += ["vacuum_variance", "vacuum_file", "dark_file"]
+    allowed += ["offset", "displacement_scale"] if issubclass(DETECTORS[kind], DisplacedDetector) else ["offset"]
     for key, value in keys.items():
         if key not in allowed and (key, value) != ("vacuum_variance", 0.5):
             raise InputError(f"{key!r} does not apply to a {kind} detector. Remove it, or correct `kind`.")

@@ -18,10 +18,11 @@ READING_KEYS = (*TEXT_KEYS, "skip_lines", "variable", "sheet", "columns", "trans
 PHASE_KEYS = ("phase", "phase_file", "phase_unit", "phase_width")
 FILE_KEYS = ("file", *PHASE_KEYS, *READING_KEYS)
 STATE_KEYS = ("alpha", "reference_file", "ket", "rho_file")
-PROBE_KEYS = (*STATE_KEYS, "alpha_error", "trials", "success_probability", "label", "files", *FILE_KEYS)
+PROBE_KEYS = (*STATE_KEYS, "alpha_error", "trials", "success_probability", "label", "drift", "files", *FILE_KEYS)
 DETECTOR_KEYS = (
     *("kind", "efficiency", "added_noise", "readout_error", "saturation", "modes"),
     *("vacuum_variance", "vacuum_file", "phase_unit", "phase_sign", "phase_noise", "dark_noise", "dark_file"),
+    *("offset", "displacement_scale"),
 )
 UNCERTAINTY_KEYS = ("amplitude", "efficiency", "vacuum_variance", "vacuum_samples", "dark_samples")
 TOP_KEYS = ("format_version", "detector", "reading", "uncertainty", "probe")

@@ -16,6 +16,7 @@ from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.conventions import checked_sign
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment import keys as known
+from csqpt_torch._io.experiment.corrections import as_declared, states_phase_unit, with_offset, without_drift
 from csqpt_torch._io.experiment.detector_keys import described_detector, doubt_unit_of_jitter
 from csqpt_torch._io.experiment.folder import Folder, checked_hash
 from csqpt_torch._io.experiment.loaded import LoadedExperiment, Reading
@@ -115,7 +116,7 @@ class _Loader:
     def experiment(self) -> LoadedExperiment:
         """Read every file."""
         with _in_memory("vacuum_file"):
-            calibration = self._calibration()
+            calibration = with_offset(self._calibration(), self.keys)
         if "dark_file" in self.keys:
             with _in_memory("dark_file"):
                 self._dark_file(calibration)
@@ -129,6 +130,9 @@ class _Loader:
         conventions = f"phase sign {calibration.phase_sign:+}"
         if "vacuum_file" not in self.keys:
             conventions = f"vacuum variance {self.keys.get('vacuum_variance', 0.5)} in the files, {conventions}"
+        conventions += "".join(
+            f", {key} {self.keys[key]}" for key in ("offset", "displacement_scale") if key in self.keys
+        )
         experiment = LoadedExperiment(probes, self.detector, self.uncertainty, conventions, warnings, self.placeholders)
         experiment.roles = [reading.plain() for reading in self.readings]
         return experiment
@@ -196,7 +200,7 @@ class _Loader:
         if "rho_file" in entry:
             keywords["rho"] = self._rho_file(self.requests.side_file(entry, "rho_file"))
         items = listed_files(entry)
-        data = self._light(entry, items, calibration, "data")
+        data = without_drift(self._light(entry, items, calibration, "data"), entry.get("drift", {}))
         if "reference_file" in entry:
             with _within("reference_file"):
                 references = file_items(entry["reference_file"], "reference_file")
@@ -213,7 +217,7 @@ class _Loader:
                 return empty_record(self.detector.kind, self.modes or 1)
             values = joined(pieces)
             self.folder.warnings += doubt_phases_of_files(pieces, values, _label(items))
-            record = build_record(values, calibration)
+            record = as_declared(build_record(values, calibration), pieces, calibration, self.keys)
         self.modes = self.modes or record.modes
         return record
 
@@ -240,6 +244,7 @@ class _Loader:
             piece = read_displaced(table, spec, ("even", "odd") if kind == "parity" else ("photons", "count"))
         piece.drop_missing()
         units = phase_units(piece, spec, self.keys.get("phase_unit"))
+        piece.has_own_phase_unit = states_phase_unit(piece, spec)
         check_damage(piece)
         self.phase_evidence.judge(piece, units)
         to_radians(piece, units)

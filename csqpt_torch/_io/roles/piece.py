@@ -46,6 +46,7 @@ class Piece:
     settled_by: str = ""  # the line of TOML that states these roles
     notes: list[str] = field(default_factory=list)  # more on how the table was understood
     warnings: list[str] = field(default_factory=list)
+    has_own_phase_unit: bool = False  # the file or its [[probe]] gives the unit of its phases
 
     def parts(self, role: str) -> tuple[str, ...]:
         """The arrays that hold a role's numbers."""
