@@ -63,7 +63,8 @@ def _harmonics(phase: np.ndarray | None, count: int) -> tuple[np.ndarray, np.nda
 def _trend(values: np.ndarray, terms: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, tuple[float, int]]:
     """The residuals about the best sum of `terms`, and the score test for adding time · terms.
 
-    The scores' covariance is taken from the residuals themselves, so the test holds for any distribution.
+    The scores' covariance is taken from the residuals themselves, so the test holds for any distribution. Where
+    neighbours have the correlation ρ, as behind a slow amplifier, (1 + ρ) / (1 − ρ) of them count as one.
     """
     inverse = np.linalg.pinv(terms @ terms.T, rcond=1e-9, hermitian=True)
     residual = values - (inverse @ (terms @ values)) @ terms
@@ -74,4 +75,5 @@ def _trend(values: np.ndarray, terms: np.ndarray, time: np.ndarray) -> tuple[np.
     scores *= residual
     total = scores.sum(axis=1)
     chi_squared = total @ np.linalg.pinv(scores @ scores.T, hermitian=True) @ total if len(total) else 0.0
-    return residual, (float(chi_squared), len(total))
+    neighbours = max(float(residual[1:] @ residual[:-1]) / (float(residual @ residual) + 1e-300), 0.0)
+    return residual, (float(chi_squared) * (1 - neighbours) / (1 + neighbours), len(total))

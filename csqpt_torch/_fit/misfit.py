@@ -35,7 +35,10 @@ def _diagnosis(
     settings = run.settings
     model = Model(experiment, settings.n_max, settings.n_max_in, settings.phase_invariant, run.unbinned.ceiling)
     try:
-        diagnosis = diagnose(model, process, residuals, run.layout.device)
+        diagnosis, untried = diagnose(model, process, residuals, run.layout.device)
     except Exception as error:  # nothing here, not even a lack of memory, may cost the result
         return [], f"The search for its cause failed ({error!r}). Check the calibration, the cut-off and the symmetry."
-    return diagnosis, in_words(diagnosis)
+    words = in_words(diagnosis)
+    if untried:
+        words += f" These causes could not be tried: {', '.join(untried)}."
+    return diagnosis, words

@@ -12,10 +12,9 @@ import numpy as np
 
 from csqpt_torch._analysis.diagnosis.cause import Advice, Case, Cause, Unknown, number
 from csqpt_torch._analysis.diagnosis.model import Model, Stretch
-from csqpt_torch._analysis.diagnosis.readout import in_file_units
 from csqpt_torch._analysis.trends import is_in_time_order
 from csqpt_torch._data.experiment import records_of
-from csqpt_torch._detectors.adjustments import DRIFTS, channels, log_jacobian, rescaled, undrifted
+from csqpt_torch._detectors.adjustments import DRIFTS, channels, in_file_units, log_jacobian, rescaled, undrifted
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.conventions import RADIANS
 from csqpt_torch._detectors.heterodyne import HeterodyneSamples
@@ -106,7 +105,7 @@ class Drift(Cause):
         stated = self.timeline.timed[index].stated
         if self.kind == "phase":
             return values * stated.phase_sign / RADIANS[stated.phase_unit]
-        return in_file_units(self.case, stated, values) if self.kind == "offset" else np.exp(values)
+        return in_file_units(self.timeline.timed[index], values) if self.kind == "offset" else np.exp(values)
 
 
 def common_drifts(timeline: Timeline) -> list[Cause]:

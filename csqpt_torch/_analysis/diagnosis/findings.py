@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 _TOLD_APART, _TOLD_APART_SHARE = 3.0, 0.02  # nats, and the share of a score that rough fits may miss
+_ALWAYS_APART = 50.0  # nats
+_WIDER = {"probe amplitude": "bad probe", "probe trials": "bad probe"}  # a special case is no rival of its kind
 _MOST_RIVALS = 2
 
 
@@ -36,8 +38,9 @@ class Explanation(NamedTuple):
 def rivals(diagnosis: Sequence[Explanation]) -> list[Explanation]:
     """The causes that the data cannot tell from the first."""
     best = diagnosis[0]
-    margin = _TOLD_APART + _TOLD_APART_SHARE * best.score
-    return [other for other in diagnosis[1:] if other.explains and other.score > best.score - margin]
+    margin = _TOLD_APART + min(_TOLD_APART_SHARE * best.score, _ALWAYS_APART)
+    others = [other for other in diagnosis[1:] if other.cause != _WIDER.get(best.cause)]
+    return [other for other in others if other.explains and other.score > best.score - margin]
 
 
 def in_words(diagnosis: Sequence[Explanation]) -> str:
@@ -50,8 +53,9 @@ def in_words(diagnosis: Sequence[Explanation]) -> str:
         return f"{text} The nearest is {best.finding}, which gains {best.gain:,.0f} nats: {best.remedy}."
     best = diagnosis[0]
     sentences = [
-        f"The likeliest cause is {best.finding}, which gains {best.gain:,.0f} nats and passes the test.",
-        f"If that is so, {best.remedy}.",
+        f"The likeliest cause is {best.finding}.",
+        f"Correcting it gains {best.gain:,.0f} nats, and the test then passes.",
+        f"To do so, {best.remedy}.",
         *_allowance(best),
     ]
     for other in rivals(diagnosis)[:_MOST_RIVALS]:

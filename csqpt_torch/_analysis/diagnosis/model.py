@@ -9,7 +9,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from csqpt_torch._data.experiment import Experiment, records_of
-from csqpt_torch._data.probe import Probe
+from csqpt_torch._data.probe import Probe, with_amplitudes
+from csqpt_torch._data.reference import measure
 from csqpt_torch._detectors.base import Detector, Record
 from csqpt_torch._detectors.binning import fine_bins
 from csqpt_torch._detectors.homodyne_records import (
@@ -79,14 +80,24 @@ class Model:
         return self.with_probes(probes)
 
     def with_records(self, change: Callable[[Record], Record], constant: float = 0.0) -> Self:
-        """With every probe's data changed alike."""
+        """With every probe's data changed alike, and so its reference."""
         changed = self.with_data({index: change(record) for index, record in records_of(self.experiment).items()})
-        return dataclasses.replace(changed, constant=self.constant + constant)
+        return dataclasses.replace(changed._measured_again(change), constant=self.constant + constant)
 
     def with_detector(self, detector: Detector) -> Self:
         experiment = copy.copy(self.experiment)
         experiment.detector = detector
-        return dataclasses.replace(self, experiment=experiment)
+        return dataclasses.replace(self, experiment=experiment)._measured_again(lambda reference: reference)
+
+    def _measured_again(self, change: Callable[[Record], Record]) -> Self:
+        """An amplitude that the detector has measured moves with the detector's calibration."""
+        probes, exact = {}, np.zeros(self.experiment.modes)
+        for index, probe in enumerate(self.experiment.probes):
+            if probe.reference is not None:
+                reference = change(probe.reference)
+                probes[index] = with_amplitudes(probe, measure(self.experiment.detector, reference, exact))
+                probes[index].reference = reference
+        return self.with_probes(probes)
 
     def binned(self, fineness: float = COARSE) -> Self:
         """With its data in coarse bins, where the detector has such."""

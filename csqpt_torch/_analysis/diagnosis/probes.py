@@ -49,6 +49,8 @@ class ProbeAmplitude(OneProbe):
         found = self.alpha + shift
         finding = f"an amplitude of {_amplitude(found)} for {self.label}".replace('"', "")
         remedy = f"set `alpha = {_amplitude(found)}` in {self.place}"
+        if self.probe.reference is not None:
+            remedy += ", in place of reference_file"
         return Advice(finding, found.view(float).tolist(), remedy, self._is_allowed_for(shift))
 
     def _is_allowed_for(self, shift: np.ndarray) -> bool:
@@ -69,7 +71,7 @@ class ProbeTrials(OneProbe):
         self.unknowns = [Unknown(0.7, min(math.log(1.001 * self.events / self.trials), 0), 15)]
 
     def corrected(self, model: Model, sizes: np.ndarray) -> Model:
-        """The events are as many as before, so their binomial coefficient enters the comparison."""
+        """The binomial coefficient of the events changes with the trials, so it enters the comparison."""
         probe = copy.copy(model.experiment.probes[self.index])
         probe.trials = self.trials * math.exp(sizes[0])
         constant = model.constant + self._best_heralds(self.trials) - self._best_heralds(probe.trials)
@@ -113,7 +115,7 @@ class BadProbe(OneProbe):
 
 
 class Amplitudes(Cause):
-    """The unknown is the logarithm of a factor on all of them. Brighter probes often do what a higher efficiency does."""
+    """The unknown is the logarithm of a factor on all that were declared. It often does what an efficiency does."""
 
     name = "amplitudes"
     is_open_ended = True
@@ -122,8 +124,11 @@ class Amplitudes(Cause):
 
     def __init__(self, case: Case) -> None:
         super().__init__(case)
-        probes = case.experiment.probes
-        self.alphas = {i: np.atleast_1d(np.array(p.alpha)) for i, p in enumerate(probes) if np.any(p.alpha or 0)}
+        self.alphas = {
+            index: np.atleast_1d(np.array(probe.alpha))
+            for index, probe in enumerate(case.experiment.probes)
+            if probe.reference is None and np.any(probe.alpha or 0)
+        }
 
     def corrected(self, model: Model, sizes: np.ndarray) -> Model:
         return _with_amplitudes(model, {index: alpha * np.exp(sizes) for index, alpha in self.alphas.items()})
@@ -133,7 +138,7 @@ class Amplitudes(Cause):
         lines = [f"`alpha = {_amplitude(factor * alpha)}` in [[probe]] {i + 1}" for i, alpha in self.alphas.items()]
         change = np.outer([index in self.alphas for index in range(len(self.case.experiment.probes))], sizes)
         finding = f"amplitudes of {number(factor)} times the declared ones"
-        finding += ", or more, which would look like loss in the process" if sizes[0] > 0 else ""
+        finding += " (or more, which would look like loss in the process)" if sizes[0] > 0 else ""
         allowed_for = self.case.allows_for("log_amplitudes", change)
         return Advice(finding, factor.tolist(), f"set {', '.join(lines)}", allowed_for)
 
@@ -141,8 +146,8 @@ class Amplitudes(Cause):
 def probe_causes(case: Case, residuals: list[Residual]) -> list[Cause]:
     """For the few probes that most deserve suspicion."""
     experiment, causes = case.experiment, list[Cause]()
-    if any(np.any(probe.alpha or 0) for probe in experiment.probes) and case.whole.n_max_in:
-        causes.append(Amplitudes(case))
+    if (amplitudes := Amplitudes(case)).alphas and case.whole.n_max_in:
+        causes.append(amplitudes)
     if len(records_of(experiment)) < 2:
         return causes
     for index, state in _suspects(case, residuals).items():

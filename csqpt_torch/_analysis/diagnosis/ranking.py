@@ -1,7 +1,11 @@
 """From a misfit to its causes, the likeliest first."""
 
+import contextlib
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
+import numpy as np
 import torch
 
 from csqpt_torch._analysis.diagnosis.catalog import usual_causes
@@ -12,27 +16,36 @@ from csqpt_torch._analysis.diagnosis.model import Model
 from csqpt_torch._analysis.diagnosis.refit import Refit
 from csqpt_torch._analysis.diagnosis.search import Search
 from csqpt_torch._analysis.fit_test import FIT_TEST_LEVEL, Residual
+from csqpt_torch._errors import InputError
 from csqpt_torch._physics.process import Process
 
 _BEYOND_CHANCE = 4.0  # nats of score; some fifteen causes are tried
 _CONTENDER = 0.5  # of the best score. A search that cannot hope for this much is left unfinished.
 _MOST_REFITS = 80  # of all searches together
 _LEAST_CHANCE = 2.0  # nats that an open-ended cause gains beyond its true size
+_RETREATS = (1.0, 0.3, 0.1)  # as shares of what chance gains
 _CHECK_FINENESS = 0.7
 
 
+class Diagnosis(NamedTuple):
+    """The causes that gain more than chance, those that explain the misfit first; and those that could not be tried."""
+
+    explanations: list[Explanation]
+    untried: list[str]
+
+
 @torch.inference_mode()
-def diagnose(model: Model, process: Process, residuals: list[Residual], device: torch.device) -> list[Explanation]:
-    """The causes that gain more than chance, those that explain the misfit first. `process` was fitted to `model`."""
+def diagnose(model: Model, process: Process, residuals: list[Residual], device: torch.device) -> Diagnosis:
+    """Of the `process` that was fitted to `model`, and has failed its test with these `residuals`."""
     case = Case(model, Refit.near(process, model.binned(), device).climbed(MOST_STEPS))
-    timeline = Timeline(case)
-    found = _tried(usual_causes(case, timeline, residuals), 0.0)
-    if not any(each.explains for each in found):
-        found += _tried(separate_drifts(timeline), max((each.score for each in found), default=0.0))
+    timeline, race = Timeline(case), _Race()
+    race.run(usual_causes(case, timeline, residuals))
+    if not any(each.explains for each in race.found):
+        race.run(separate_drifts(timeline))
     best_of_each: dict[str, Explanation] = {}
-    for each in sorted(found, key=lambda each: (each.explains, each.score), reverse=True):
+    for each in sorted(race.found, key=lambda each: (each.explains, each.score), reverse=True):
         best_of_each.setdefault(each.cause, each)
-    return list(best_of_each.values())
+    return Diagnosis(list(best_of_each.values()), sorted(race.untried - best_of_each.keys()))
 
 
 def score(gain: float, parameters: float) -> float:
@@ -45,22 +58,37 @@ def score(gain: float, parameters: float) -> float:
     return gain - parameters / 2 * (1 + math.log(2 * gain / parameters)) if 2 * gain > parameters else 0.0
 
 
-def _tried(causes: list[Cause], best_score: float) -> list[Explanation]:
-    """Always work on the search with the highest hope, so that little is spent on those that cannot win."""
-    searches, found = [Search(cause) for cause in causes], []
-    refits = 0
-    while searches:
-        search = max(searches, key=lambda each: each.hope)
-        contends = search.hope > _CONTENDER * best_score
-        if contends and not search.is_over and refits < _MOST_REFITS:
-            search.move()
-            refits += 1
-            continue
-        searches.remove(search)
-        if explanation := _explanation(search, contends):
-            found.append(explanation)
-            best_score = max(best_score, explanation.score)
-    return found
+class _Race:
+    """Always works on the search with the highest hope, so that little is spent on those that cannot win."""
+
+    def __init__(self) -> None:
+        self.found: list[Explanation] = []
+        self.untried: set[str] = set()
+
+    def run(self, causes: list[Cause]) -> None:
+        searches, refits = [], 0
+        for cause in causes:
+            with self._guarded(cause):
+                searches.append(Search(cause))
+        while searches:
+            search = max(searches, key=lambda each: each.hope)
+            searches.remove(search)
+            contends = search.hope > _CONTENDER * max((each.score for each in self.found), default=0.0)
+            with self._guarded(search.cause):
+                if contends and not search.is_over and refits < _MOST_REFITS:
+                    search.move()
+                    searches.append(search)
+                    refits += 1
+                elif explanation := _explanation(search, contends):
+                    self.found.append(explanation)
+
+    @contextlib.contextmanager
+    def _guarded(self, cause: Cause) -> Iterator[None]:
+        """A model that is too large, or a size that makes no sense, costs only its own cause."""
+        try:
+            yield
+        except (InputError, MemoryError, RuntimeError, np.linalg.LinAlgError):
+            self.untried.add(cause.name)
 
 
 def _explanation(search: Search, contends: bool) -> Explanation | None:
@@ -81,13 +109,22 @@ def _explanation(search: Search, contends: bool) -> Explanation | None:
     if points < _BEYOND_CHANCE:
         return None
     if explains and contends and cause.is_open_ended:
-        furthest = search.sizes, search.fit
-        search.retreat(max(chance, _LEAST_CHANCE))
-        if not _passes(search, thorough=False):
-            search.sizes, search.fit = furthest
+        _retreat(search, chance)
     finding, size, remedy, allowed_for = cause.advice(search.sizes)
     numbers = [float(each) for each in size]
     return Explanation(cause.name, finding, numbers, remedy, search.gain, parameters, points, explains, allowed_for)
+
+
+def _retreat(search: Search, chance: float) -> None:
+    """Take back the part of an open-ended correction that only follows the noise, as far as the test still passes."""
+    furthest = search.sizes, search.fit
+    for share in _RETREATS:
+        search.retreat(max(share * chance, _LEAST_CHANCE))
+        if _passes(search, thorough=True):
+            return
+        search.sizes, search.fit = furthest
+        if share * chance <= _LEAST_CHANCE:
+            return
 
 
 def _freed_parameters(search: Search) -> float:

@@ -6,23 +6,13 @@ import numpy as np
 
 from csqpt_torch._analysis.diagnosis.cause import Advice, Case, Cause, Unknown, number
 from csqpt_torch._analysis.diagnosis.model import Model
-from csqpt_torch._detectors.adjustments import channels, log_jacobian, rescaled
+from csqpt_torch._detectors.adjustments import channels, in_file_units, log_jacobian, rescaled
 from csqpt_torch._detectors.base import Detector
-from csqpt_torch._detectors.conventions import RADIANS, Stated
+from csqpt_torch._detectors.conventions import RADIANS
 from csqpt_torch._detectors.displaced import DisplacedDetector
-from csqpt_torch._detectors.homodyne import Homodyne
 from csqpt_torch._validate import for_modes
 
 _WIDEST_GAIN = math.log(5)  # beyond it, the bins no longer suit the data
-
-
-def in_file_units(case: Case, stated: Stated, offsets: np.ndarray) -> np.ndarray:
-    """Offsets of each channel, from the project's units and phase sign to the laboratory's."""
-    detector = case.experiment.detector
-    if isinstance(detector, DisplacedDetector):
-        return offsets * [1, stated.phase_sign] / stated.displacement_scale
-    scaled = offsets * np.sqrt(2 * np.array(stated.vacuum_variances[: len(offsets)]))
-    return scaled if isinstance(detector, Homodyne) else scaled * [1, stated.phase_sign]
 
 
 class Offset(Cause):
@@ -39,7 +29,7 @@ class Offset(Cause):
 
     def advice(self, sizes: np.ndarray) -> Advice:
         stated = self.case.stated
-        shift = in_file_units(self.case, stated, sizes)
+        shift = in_file_units(self.case.whole.records[0], sizes)
         offset = stated.offsets[: len(sizes)] + shift
         digits = 4 + int(math.log10(max(np.abs(offset).max() / np.abs(shift).max(), 1)))
         finding = f"an offset of {number(shift, 3)} in the data's units"
@@ -68,9 +58,9 @@ class VacuumLevel(Cause):
         if stated.has_vacuum_file:
             offsets = stated.offsets[: channels(self.case.whole.records[0])]
             remedy += f", with `offset = {number(offsets, 6)}`, in place of vacuum_file"
-        finding = f"a vacuum variance of {number(ratio, 3)} times the declared one"
+        finding = f"a vacuum variance of about {number(ratio, 3)} times the declared one"
         if (sizes < 0).all():
-            finding += ", or less, which would look like noise of the process"
+            finding += " (or less, which would look like noise of the process)"
         return Advice(finding, variance.tolist(), remedy, self.case.allows_for("log_scales", sizes))
 
 
@@ -111,9 +101,9 @@ class Efficiency(Cause):
 
     def advice(self, sizes: np.ndarray) -> Advice:
         found = self._efficiencies(sizes)
-        finding = f"an efficiency of {number(found, 3)}, not {number(self.declared)}"
+        finding = f"an efficiency of about {number(found, 3)}, not {number(self.declared)}"
         if (found < 1).all() and not self.lowest:
-            finding += ", or more, which would look like loss in the process"
+            finding += " (or more, which would look like loss in the process)"
         allowed_for = self.case.allows_for("log_efficiencies", np.log(found / self.declared))
         return Advice(finding, found.tolist(), f"set `efficiency = {number(found)}` in [detector]", allowed_for)
 
@@ -141,9 +131,9 @@ class PhaseJitter(Cause):
     def advice(self, sizes: np.ndarray) -> Advice:
         unit = self.case.stated.detector_phase_unit
         found, declared = self._jitter(sizes) / RADIANS[unit], self.declared / RADIANS[unit]
-        finding = f"a phase jitter of {number(found, 3)} {unit}, not {number(declared)}"
+        finding = f"a phase jitter of about {number(found, 3)} {unit}, not {number(declared)}"
         if found.all():
-            finding += ", or less, which would look like dephasing in the process"
+            finding += " (or less, which would look like dephasing in the process)"
         return Advice(finding, found.tolist(), f"set `phase_noise = {number(found)}` in [detector]")
 
     def _jitter(self, sizes: np.ndarray) -> np.ndarray:
@@ -169,7 +159,7 @@ class ReadoutError(Cause):
 
     def advice(self, sizes: np.ndarray) -> Advice:
         found, declared = (_one_if_alike(each) for each in ((self.declared + sizes).clip(0), self.declared))
-        finding = f"a readout error of {number(found, 3)}, not {number(declared)}"
+        finding = f"a readout error of about {number(found, 3)}, not {number(declared)}"
         return Advice(finding, found.tolist(), f"set `readout_error = {number(found)}` in [detector]")
 
 

@@ -35,6 +35,9 @@ class Search:
         self.fit = cause.case.fit
         self.is_over = False
         self._reference = self.fit.value
+        self._reach, self._low, self._high = np.array(cause.unknowns, dtype=float).reshape(-1, 3).T
+        self._scale = self._reach  # the reach shrinks when a move overshoots
+        self._slope, self._curvature = np.zeros_like(self.sizes), np.eye(len(self.sizes))
         if cause.unknowns:
             self._begin()
 
@@ -91,8 +94,6 @@ class Search:
 
     def _begin(self) -> None:
         """A cause with bins of its own is compared with the fitted process on those."""
-        self._reach, self._low, self._high = np.array(self.cause.unknowns, dtype=float).T
-        self._scale = self._reach
         self.fit = self._at(self.fit, self.sizes)
         self._reference = self.fit.value
         for guess in self.cause.guesses():

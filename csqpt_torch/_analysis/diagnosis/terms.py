@@ -10,7 +10,7 @@ from torch import Tensor
 
 from csqpt_torch._analysis.diagnosis.model import Model, Stretch
 from csqpt_torch._data.experiment import records_of
-from csqpt_torch._detectors.outcomes import Outcomes, Part, loaded
+from csqpt_torch._detectors.outcomes import Deferred, Outcomes, Part, loaded
 from csqpt_torch._estimation.layout import Layout
 from csqpt_torch._estimation.likelihood import Heralds, Likelihood
 from csqpt_torch._estimation.probe_map import ProbeMap
@@ -57,8 +57,7 @@ def shaken(likelihood: Likelihood) -> Likelihood:
 
 def _assigned(part: Part, stretches: Sequence[Stretch], model: Model, layout: Layout) -> Part:
     """The outcomes of these stretches, as outcomes of their probes."""
-    part = copy.copy(part)
-    part.probes = layout.tensor(np.array([stretch.probe for stretch in stretches]), torch.int64)
+    part = _of_probes(part, layout.tensor(np.array([stretch.probe for stretch in stretches]), torch.int64))
     if model.left_out is not None:
         part = part.with_counts(part.counts * (part.probes != model.left_out)[:, None, None])
     if stretches[0].turns is None:
@@ -66,6 +65,18 @@ def _assigned(part: Part, stretches: Sequence[Stretch], model: Model, layout: La
     phases = np.array([stretch.turns for stretch in stretches]) @ photon_numbers(layout.levels_out, layout.modes)
     angles = layout.tensor(phases[:, :, None] - phases[:, None, :])
     return _Turned(part.probes, part.counts, part, angles.cos(), angles.sin())
+
+
+def _of_probes(part: Part, probes: Tensor) -> Part:
+    if isinstance(part, Deferred):
+        return Deferred(probes, part.counts, lambda counts: _relabelled(part.build(counts), probes), part.operations)
+    return _relabelled(part, probes)
+
+
+def _relabelled(outcomes: Outcomes, probes: Tensor) -> Outcomes:
+    other = copy.copy(outcomes)
+    other.probes = probes
+    return other
 
 
 @dataclasses.dataclass
