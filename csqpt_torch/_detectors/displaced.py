@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from csqpt_torch._detectors.base import EFFICIENCY, Record, Shots
-from csqpt_torch._detectors.conventions import checked_sign
+from csqpt_torch._detectors.conventions import Stated, checked_sign
 from csqpt_torch._detectors.discrete import DiscreteDetector, Table
 from csqpt_torch._detectors.doubts import listed
 from csqpt_torch._detectors.noise import Arm, checked_jitter, dephasing
@@ -29,10 +29,11 @@ class _DisplacedTable(Table):
 
     def _fill(self, displacement: Any, outcome: np.ndarray, counts: np.ndarray, phase_sign: int, width: int) -> None:
         """Sum rows (β, outcome, count) into a table with one row for each distinct β."""
-        beta = _checked_displacements(displacement)
+        beta = checked_displacements(displacement)
         if counts.shape[-1:] != beta.shape or outcome.shape != counts.shape:
             raise InputError(f"Every column needs one entry for each of the {len(beta)} displacements.")
         beta = beta if checked_sign(phase_sign) == 1 else beta.conj()
+        self.stated = Stated(phase_sign=phase_sign)
         self.displacement, row = np.unique(beta, return_inverse=True)
         self.counts = np.zeros((len(self.displacement), width))
         np.add.at(self.counts, (np.broadcast_to(row, counts.shape), outcome), counts)
@@ -70,7 +71,7 @@ class PhotonCounts(_DisplacedTable):
         self._fill(displacement, seen.astype(np.intp), count_array(count, "count").ravel(), phase_sign, width)
 
 
-def _checked_displacements(displacement: Any) -> np.ndarray:
+def checked_displacements(displacement: Any) -> np.ndarray:
     beta = finite_array(displacement, "displacement", complex).ravel()
     if np.abs(beta).max(initial=0) > _LARGEST_DISPLACEMENT:
         raise InputError(
@@ -156,7 +157,7 @@ class DisplacedDetector(DiscreteDetector):
             radius = math.sqrt(state.diagonal().real @ np.arange(len(state))) + 1.3
             beta = (radius * np.sqrt(turn / 59) * np.exp(1j * math.pi * (3 - math.sqrt(5)) * turn)).round(4)
         else:
-            beta = _checked_displacements(shots.settings)
+            beta = checked_displacements(shots.settings)
         kets = _displaced_kets(tuple(np.unique(beta)), len(state))
         dephased = state * dephasing(len(state), self.phase_noise)
         photons = (kets.conj() * (dephased @ kets)).sum(axis=1).real.clip(0)

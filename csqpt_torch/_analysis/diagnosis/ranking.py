@@ -1,0 +1,141 @@
+"""From a misfit to its causes, the likeliest first."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from csqpt_torch._analysis.diagnosis.catalog import usual_causes
+from csqpt_torch._analysis.diagnosis.cause import MOST_STEPS, Case, Cause
+from csqpt_torch._analysis.diagnosis.drift import Timeline, separate_drifts
+from csqpt_torch._analysis.diagnosis.findings import Explanation
+from csqpt_torch._analysis.diagnosis.model import Model
+from csqpt_torch._analysis.diagnosis.refit import Refit
+from csqpt_torch._analysis.diagnosis.search import Search
+from csqpt_torch._analysis.fit_test import FIT_TEST_LEVEL, Residual
+from csqpt_torch._errors import InputError
+from csqpt_torch._physics.process import Process
+
+_BEYOND_CHANCE = 4.0  # nats of score; some fifteen causes are tried
+_CONTENDER = 0.5  # of the best score. A search that cannot hope for this much is left unfinished.
+_MOST_REFITS = 80  # of all searches together
+_LEAST_CHANCE = 2.0  # nats that an open-ended cause gains beyond its true size
+_RETREATS = (1.0, 0.3, 0.1)  # as shares of what chance gains
+_CHECK_FINENESS = 0.7
+
+
+class Diagnosis(NamedTuple):
+    """The causes that gain more than chance, those that explain the misfit first; and those that could not be tried."""
+
+    explanations: list[Explanation]
+    untried: list[str]
+
+
+@torch.inference_mode()
+def diagnose(model: Model, process: Process, residuals: list[Residual], device: torch.device) -> Diagnosis:
+    """Of the `process` that was fitted to `model`, and has failed its test with these `residuals`."""
+    case = Case(model, Refit.near(process, model.binned(), device).climbed(MOST_STEPS))
+    timeline, race = Timeline(case), _Race()
+    race.run(usual_causes(case, timeline, residuals))
+    if not any(each.explains for each in race.found):
+        race.run(separate_drifts(timeline))
+    best_of_each: dict[str, Explanation] = {}
+    for each in sorted(race.found, key=lambda each: (each.explains, each.score), reverse=True):
+        best_of_each.setdefault(each.cause, each)
+    return Diagnosis(list(best_of_each.values()), sorted(race.untried - best_of_each.keys()))
+
+
+def score(gain: float, parameters: float) -> float:
+    """The gain, less what chance accounts for: Chernoff's bound on −ln P(χ² > 2 · gain).
+
+    A few parameters cost about the logarithm of the gain each, and many cost half a nat each.
+    """
+    if parameters < 1:
+        return gain
+    return gain - parameters / 2 * (1 + math.log(2 * gain / parameters)) if 2 * gain > parameters else 0.0
+
+
+class _Race:
+    """Always works on the search with the highest hope, so that little is spent on those that cannot win."""
+
+    def __init__(self) -> None:
+        self.found: list[Explanation] = []
+        self.untried: set[str] = set()
+
+    def run(self, causes: list[Cause]) -> None:
+        searches, refits = [], 0
+        for cause in causes:
+            with self._guarded(cause):
+                searches.append(Search(cause))
+        while searches:
+            search = max(searches, key=lambda each: each.hope)
+            searches.remove(search)
+            contends = search.hope > _CONTENDER * max((each.score for each in self.found), default=0.0)
+            with self._guarded(search.cause):
+                if contends and not search.is_over and refits < _MOST_REFITS:
+                    search.move()
+                    searches.append(search)
+                    refits += 1
+                elif explanation := _explanation(search, contends):
+                    self.found.append(explanation)
+
+    @contextlib.contextmanager
+    def _guarded(self, cause: Cause) -> Iterator[None]:
+        """A model that is too large, or a size that makes no sense, costs only its own cause."""
+        try:
+            yield
+        except (InputError, MemoryError, RuntimeError, np.linalg.LinAlgError):
+            self.untried.add(cause.name)
+
+
+def _explanation(search: Search, contends: bool) -> Explanation | None:
+    """None if the cause gains no more than chance."""
+    cause = search.cause
+    further = cause.further_evidence()
+    if search.gain + further - cause.rarity < _BEYOND_CHANCE:
+        return None
+    parameters, chance = cause.own_parameters(), 0.0
+    if cause.changes_freedom:
+        parameters = max(parameters + _freed_parameters(search), 1.0)
+    elif cause.is_open_ended and contends:  # it lifts the process off the boundary, and so lets it follow the noise
+        chance = max(_freed_parameters(search), 0.0) / 2
+    points = score(search.gain - chance, parameters) - cause.rarity
+    explains = points + further >= _BEYOND_CHANCE and _passes(search, thorough=contends)
+    if explains:
+        points += further
+    if points < _BEYOND_CHANCE:
+        return None
+    if explains and contends and cause.is_open_ended:
+        _retreat(search, chance)
+    finding, size, remedy, allowed_for = cause.advice(search.sizes)
+    numbers = [float(each) for each in size]
+    return Explanation(cause.name, finding, numbers, remedy, search.gain, parameters, points, explains, allowed_for)
+
+
+def _retreat(search: Search, chance: float) -> None:
+    """Take back the part of an open-ended correction that only follows the noise, as far as the test still passes."""
+    furthest = search.sizes, search.fit
+    for share in _RETREATS:
+        search.retreat(max(share * chance, _LEAST_CHANCE))
+        if _passes(search, thorough=True):
+            return
+        search.sizes, search.fit = furthest
+        if share * chance <= _LEAST_CHANCE:
+            return
+
+
+def _freed_parameters(search: Search) -> float:
+    """How many more the process has after the correction."""
+    return search.fit.parameters(MOST_STEPS) - search.cause.case.parameters
+
+
+def _passes(search: Search, *, thorough: bool) -> bool:
+    """Whether the data pass the test of fit after the remedy. A near miss may be due to the bins, or a short climb."""
+    corrected = search.cause.corrected(search.cause.case.whole, search.sizes)
+    p_value = search.fit.p_value(corrected)
+    if p_value < FIT_TEST_LEVEL and thorough:
+        p_value = search.fit.under(corrected.binned(_CHECK_FINENESS)).climbed(MOST_STEPS).p_value(corrected)
+    return p_value >= FIT_TEST_LEVEL
