@@ -16,7 +16,16 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.diagnostics import Diagnostics
 from csqpt_torch._fit.verdict import as_html, as_text
 from csqpt_torch._physics.process import Process, load_process
-from csqpt_torch._storage import FORMAT_VERSION, PathLike, atomic_write, check_version, read_archive, write_archive
+from csqpt_torch._storage import (
+    FORMAT_VERSION,
+    PathLike,
+    atomic_files,
+    atomic_write,
+    check_version,
+    expanded,
+    read_archive,
+    write_archive,
+)
 
 RESULT_FILES = ("summary.json", "process.npz", "uncropped.npz", "intervals.npz", "report.html")
 _ARCHIVED = ("process", "uncropped", "intervals")
@@ -93,17 +102,21 @@ class Result:
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Write process.npz, summary.json and any intervals.npz into a folder that `load_result` reads."""
-        root = Path(folder)
+        root = expanded(folder)
         if not overwrite:
             refuse_existing(root)
-        self.process.save(root / "process.npz", overwrite=overwrite)
+        with atomic_files(root, overwrite=overwrite, index="summary.json", outdated=RESULT_FILES) as draft:
+            self._write(draft)
+
+    def _write(self, root: Path) -> None:
+        self.process.save(root / "process.npz")
         written = ["process.npz"]
         if self.settings["keep"] is not None:
-            self.uncropped.save(root / "uncropped.npz", overwrite=overwrite)
+            self.uncropped.save(root / "uncropped.npz")
             written.append("uncropped.npz")
         if self.intervals is not None:
             arrays = {name: getattr(self.intervals, name) for name in ("lower", "upper", "scale")}
-            write_archive(root / "intervals.npz", arrays, overwrite=overwrite)
+            write_archive(root / "intervals.npz", arrays, overwrite=False)
             written.append("intervals.npz")
         summary = {
             "format_version": FORMAT_VERSION,
@@ -111,10 +124,8 @@ class Result:
             **{name: _plain(value) for name, value in vars(self).items() if name not in _ARCHIVED},
             "files": {name: _digest(root / name) for name in written},
         }
-        with atomic_write(root / "summary.json", overwrite=overwrite) as file:
+        with atomic_write(root / "summary.json", overwrite=False) as file:
             file.write(json.dumps(summary, indent=1, allow_nan=False).encode())
-        for name in set(RESULT_FILES[1:]) - set(written):  # they would describe the result that was replaced
-            (root / name).unlink(missing_ok=True)
 
     def __repr__(self) -> str:
         return as_text(self)
@@ -132,7 +143,7 @@ def refuse_existing(folder: Path) -> None:
 
 def load_result(folder: PathLike) -> Result:
     """Read the folder that `Result.save` or `csqpt fit` wrote."""
-    root = Path(folder)
+    root = expanded(folder)
     path = root / "summary.json"
     if not path.is_file():
         raise InputError(f"{root} holds no result: it has no summary.json. Give the folder that the fit wrote.")
