@@ -1,5 +1,6 @@
 """Progress bars on stderr."""
 
+import contextlib
 import sys
 from typing import Any, Self
 
@@ -11,7 +12,23 @@ _SOLVING = "{l_bar}{bar}| {n:.0f}/{total_fmt} bounds [{elapsed}, about {remainin
 
 def bar(name: str, **keywords: Any) -> Any:
     """A bar that is sparing when stderr is a file."""
-    return tqdm(desc=name, mininterval=0.1 if sys.stderr and sys.stderr.isatty() else 5.0, **keywords)
+    if sys.stderr and sys.stderr.isatty():
+        return tqdm(desc=name, mininterval=0.1, **keywords)
+    return tqdm(desc=name, mininterval=5.0, file=_Redirected(), **keywords)
+
+
+class _Redirected:
+    """Stderr, where it may be on a full disk, or absent as under pythonw. Neither must end a fit."""
+
+    def __init__(self) -> None:
+        self.stream = sys.stderr
+        self.encoding = getattr(self.stream, "encoding", None)  # tqdm chooses the bar's characters by it
+
+    def write(self, text: str) -> None:
+        if self.stream is not None:
+            with contextlib.suppress(OSError):
+                self.stream.write(text)
+                self.stream.flush()
 
 
 class IntervalBar:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from csqpt_torch._console import printable
 from csqpt_torch._physics.fock import basis_labels, photon_numbers
 
 if TYPE_CHECKING:
@@ -84,7 +85,8 @@ def as_text(result: "Result") -> str:
     lines += [f"\nWARNING: {warning}" for warning in result.warnings]
     title, cells = _table(result)
     width = max(len(cell) for row in cells for cell in row) + 2
-    return "\n".join([*lines, "", title, *("".join(cell.rjust(width) for cell in row) for row in cells)])
+    rows = ["".join(cell.rjust(width) for cell in row) for row in cells]
+    return printable("\n".join([*lines, "", title, *rows]))
 
 
 def as_html(result: "Result") -> str:
