@@ -12,6 +12,7 @@ import numpy as np
 
 from csqpt_torch._analysis.fit_test import Residual
 from csqpt_torch._analysis.interval_table import TableIntervals
+from csqpt_torch._console import spelled
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.diagnostics import Diagnostics
 from csqpt_torch._fit.verdict import as_html, as_text
@@ -94,6 +95,11 @@ class Result:
     residuals: list[Residual]
     history: np.ndarray
     roles: list[dict[str, Any]] = dataclasses.field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        """Scripts print these, in whatever code page they have."""
+        object.__setattr__(self, "warnings", [spelled(warning) for warning in self.warnings])
+        object.__setattr__(self, "residuals", [r._replace(setting=spelled(r.setting)) for r in self.residuals])
 
     @property
     def trusted_n_max(self) -> int | None:
