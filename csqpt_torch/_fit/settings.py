@@ -39,7 +39,9 @@ class Settings:
 
     def plain(self) -> dict[str, Any]:
         """As values that JSON and checkpoints can hold."""
-        return {**vars(self), "target": None if self.target is None else as_channel(self.target).name}
+        values = {**vars(self), "target": None if self.target is None else as_channel(self.target).name}
+        # Joining gives a true str, also for NumPy's strings and an enum's, which `weights_only` refuses.
+        return {name: "".join(value) if isinstance(value, str) else value for name, value in values.items()}
 
     def check_resumes(self, saved: dict[str, Any]) -> None:
         """Refuse to continue a run that had other settings."""
