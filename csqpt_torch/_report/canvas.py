@@ -1,13 +1,27 @@
 """Axes to draw on, and figures as images, without touching pyplot's state unless asked."""
 
+import contextlib
 import io
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 0.78, 0.22, 0.34, 0.56  # inches around each panel, for its labels
+
+
+@contextlib.contextmanager
+def default_style() -> Iterator[None]:
+    """Matplotlib's own settings in place of the user's, for the pictures that go into our files.
+
+    A sheet must be made, drawn on and saved under it, since each of these reads the settings.
+    """
+    defaults: Any = {name: value for name, value in matplotlib.rcParamsDefault.items() if name != "backend"}
+    with matplotlib.rc_context(defaults):
+        yield
 
 
 def axes(ax: Any, **keywords: Any) -> Any:

@@ -15,7 +15,7 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._fit.result import Result
 from csqpt_torch._fit.verdict import as_html
 from csqpt_torch._report import fit_plots, process_plots
-from csqpt_torch._report.canvas import png, sheet
+from csqpt_torch._report.canvas import default_style, png, sheet
 from csqpt_torch._storage import PathLike, atomic_write
 
 _MOST_PANELS = 9
@@ -35,6 +35,7 @@ figure { margin: 1.5em 0 } img { max-width: 100% } figcaption { color: #57606a }
 """
 
 
+@default_style()
 def write_report(experiment: Experiment, result: Result, path: PathLike, *, overwrite: bool = False) -> None:
     """Write the verdict, the plots, and what it takes to repeat the run, as one self-contained page."""
     if not isinstance(result, Result) or len(checked_experiment(experiment).probes) != len(result.lost_weight):
