@@ -1,6 +1,7 @@
 """The commands and their flags. Nothing heavy is imported here, so that --help is instant."""
 
 import argparse
+import os
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,11 @@ def count(text: str) -> float:
     return int(value) if value.is_integer() else value
 
 
+def path(text: str) -> Path:
+    """With ~ expanded, which Windows' shells never do, and others do not after --out=."""
+    return Path(os.path.expanduser(text))
+
+
 def dilution(text: str) -> float | str:
     """A number, or the name of a schedule."""
     return text if text.isalpha() else float(text)
@@ -29,8 +35,8 @@ def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="csqpt",
         description="Maximum-likelihood coherent-state quantum process tomography.",
-        epilog="Exit status: 0 done; 2 bad input; 3 not converged, with the best result saved; "
-        "128 + the signal when interrupted, with a checkpoint saved.",
+        epilog="Exit status: 0 done; 2 bad input, or a file could not be written; "
+        "3 not converged, with the best result saved; 128 + the signal when interrupted, with a checkpoint saved.",
         allow_abbrev=False,
     )
     top.add_argument("--version", action="version", version=f"csqpt-torch {__version__}")
@@ -42,29 +48,29 @@ def parser() -> argparse.ArgumentParser:
             name, help=job, description=job, argument_default=argparse.SUPPRESS, allow_abbrev=False
         )
         if reads_experiment:
-            sub.add_argument("experiment", type=Path, metavar="EXPERIMENT.toml", help="the experiment file")
+            sub.add_argument("experiment", type=path, metavar="EXPERIMENT.toml", help="the experiment file")
         return sub
 
     demo = command("demo", "Simulate the paper's photon addition, fit it, log it and report it.")
-    demo.add_argument("--out", type=Path, metavar="DIR", help="folder for the result (default: a new one, demo)")
+    demo.add_argument("--out", type=path, metavar="DIR", help="folder for the result (default: a new one, demo)")
     _data_flags(demo)
     _fit_flags(demo)
 
     simulate = command("simulate", "Write an experiment file and data files that fit reads.")
     simulate.add_argument("process", metavar="PROCESS", help=_PROCESS)
-    simulate.add_argument("--out", type=Path, metavar="DIR", required=True, help="folder for the files")
+    simulate.add_argument("--out", type=path, metavar="DIR", required=True, help="folder for the files")
     _data_flags(simulate)
     _simulate_flags(simulate)
 
     fit = command("fit", "Reconstruct a process.", reads_experiment=True)
-    fit.add_argument("--out", type=Path, metavar="DIR", required=True, help="folder for the result")
+    fit.add_argument("--out", type=path, metavar="DIR", required=True, help="folder for the result")
     _fit_flags(fit)
 
     compare = command("compare", "Run several solvers on the same data, side by side.", reads_experiment=True)
     add = compare.add_argument
     add("--methods", nargs="+", metavar="NAME", default=METHODS, help=f"of {', '.join(METHODS)} (default: all)")
     add("--max-seconds", type=float, metavar="S", default=30.0, help="time for each solver (default 30)")
-    add("--out", type=Path, metavar="DIR", help="folder for the plot (default: with the logs, or a new one, compare)")
+    add("--out", type=path, metavar="DIR", help="folder for the plot (default: with the logs, or a new one, compare)")
     _model_flags(compare)
     _place_flags(compare)
 
@@ -128,7 +134,7 @@ def _place_flags(sub: argparse.ArgumentParser) -> Any:
     group = sub.add_argument_group("where it runs and writes")
     add = group.add_argument
     add("--device", default="cpu", help="cpu (default), cuda or cuda:1")
-    add("--logdir", type=Path, metavar="DIR", default=Path("logs"), help="for TensorBoard logs (default logs)")
+    add("--logdir", type=path, metavar="DIR", default=Path("logs"), help="for TensorBoard logs (default logs)")
     add("--no-log", action="store_true", default=False, help="write no TensorBoard logs")
     add("--overwrite", action="store_true", default=False, help="replace what an earlier run wrote to the folder")
     return group

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from csqpt_torch._cli.arguments import given
+from csqpt_torch._cli.output import show
 from csqpt_torch._data import simulation
 from csqpt_torch._detectors.base import Detector
 from csqpt_torch._errors import InputError
@@ -28,23 +29,20 @@ def simulate(options: Namespace) -> int:
         probes = _default_probes(channel, device)
     experiment = simulation.simulate(channel, probes, detector=device, **given(options, "samples", "seed", "noiseless"))
     path = save_experiment(experiment, options.out, **given(options, "overwrite"))
-    print(f"Wrote {path}: {len(experiment.probes)} probes, {experiment.events:,.0f} events.")
+    show(f"Wrote {path}: {len(experiment.probes)} probes, {experiment.events:,.0f} events.")
     return 0
 
 
 def inspect(options: Namespace) -> int:
     """csqpt inspect."""
-    print(describe_experiment(load_experiment(options.experiment)))
+    show(describe_experiment(load_experiment(options.experiment)))
     return 0
 
 
 def plan(options: Namespace) -> int:
     """csqpt plan."""
-    print(
-        planning.plan(
-            **given(options, "photons", "efficiency", "samples", "process", "phase_invariant", "runs", "seed")
-        )
-    )
+    keywords = given(options, "photons", "efficiency", "samples", "process", "phase_invariant", "runs", "seed")
+    show(str(planning.plan(**keywords)))
     return 0
 
 

@@ -1,27 +1,48 @@
 """csqpt compare."""
 
-import sys
 from argparse import Namespace
 from pathlib import Path
 
 from csqpt_torch._analysis.fidelity import process_fidelity
 from csqpt_torch._cli.arguments import METHODS, given
-from csqpt_torch._cli.fitting import SETTINGS, new_folder
+from csqpt_torch._cli.fitting import SETTINGS
+from csqpt_torch._cli.folders import claimed, new_folder
+from csqpt_torch._cli.output import show
 from csqpt_torch._cli.progress import Watcher
+from csqpt_torch._console import tell
 from csqpt_torch._errors import InputError
 from csqpt_torch._fit.result import Result
 from csqpt_torch._io.experiment.loading import load_experiment
-from csqpt_torch._report.canvas import png, sheet
+from csqpt_torch._report.canvas import default_style, png, sheet
 from csqpt_torch._report.fit_plots import convergence
 from csqpt_torch._storage import atomic_write
+from csqpt_torch._training.command_log import CommandLog
 from csqpt_torch._training.module import TomographyModule
-from csqpt_torch._training.trainer import tensorboard, train
+from csqpt_torch._training.trainer import train
 from csqpt_torch._validate import one_of, real_number
 
 _PLOT = "convergence.png"
 
 
 def compare(options: Namespace) -> int:
+    """csqpt compare."""
+    logs = new_folder(options.logdir / "compare")
+    out = getattr(options, "out", None) or (new_folder(Path("compare")) if options.no_log else logs)
+    with claimed(out):
+        if (out / _PLOT).exists() and not options.overwrite:
+            raise InputError(f"{out / _PLOT} exists already. Use another --out, or --overwrite to replace it.")
+        results = _race(options, logs)
+        try:
+            _plot(results, out / _PLOT, overwrite=options.overwrite)
+        finally:
+            show(_table(results))  # also if the plot has failed
+    show(f"\nPlot: {out / _PLOT}")
+    if not options.no_log:
+        show(f"Logs: tensorboard --logdir {logs}")
+    return 0 if any(result.converged for result in results.values()) else 3
+
+
+def _race(options: Namespace, logs: Path) -> dict[str, Result]:
     """Each solver's time covers its steps, its certificates and the binning, and none of the logging."""
     methods = dict.fromkeys(one_of(name, "method", METHODS) for text in options.methods for name in text.split(","))
     limit = real_number(options.max_seconds, "--max-seconds", 0, above=True)
@@ -29,32 +50,29 @@ def compare(options: Namespace) -> int:
     dilution = settings.pop("dilution", None)
     chosen = TomographyModule(experiment, **settings)._settings
     settings.update(n_max=chosen.n_max, n_max_in=chosen.n_max_in)
-    logs = new_folder(options.logdir / "compare")
-    out = getattr(options, "out", None) or (new_folder(Path("compare")) if options.no_log else logs)
-    if (out / _PLOT).exists() and not options.overwrite:
-        raise InputError(f"{out / _PLOT} exists already. Use another --out, or --overwrite to replace it.")
     results: dict[str, Result] = {}
     for method in methods:
         module = TomographyModule(
             experiment, **settings, method=method, dilution=dilution if method == "rer-plain" else None
         )
-        logger = None if options.no_log else tensorboard(logs.parent, logs.name, method)
+        logger = None if options.no_log else CommandLog(logs.parent, logs.name, method)
         try:
             train(module, options.device, 1, logger, [Watcher(module, options.interruption, limit)])
         except InputError as error:  # one solver's refusal need not end the comparison
             if not results and method == [*methods][-1]:
                 raise
-            print(f"{method} is left out: {error}", file=sys.stderr)
+            tell(f"{method} is left out: {error}")
         else:
             results[method] = module._result()
+    return results
+
+
+@default_style()
+def _plot(results: dict[str, Result], path: Path, *, overwrite: bool) -> None:
     figure = sheet(7, 4.5)
     convergence(results, against="seconds", ax=figure.subplots())
-    with atomic_write(out / _PLOT, overwrite=options.overwrite) as file:
+    with atomic_write(path, overwrite=overwrite) as file:
         file.write(png(figure))
-    print(f"{_table(results)}\n\nPlot: {out / _PLOT}")
-    if not options.no_log:
-        print(f"Logs: tensorboard --logdir {logs}")
-    return 0 if any(result.converged for result in results.values()) else 3
 
 
 def _table(results: dict[str, Result]) -> str:

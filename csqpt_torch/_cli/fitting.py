@@ -1,9 +1,7 @@
 """csqpt fit and csqpt demo."""
 
+import contextlib
 import dataclasses
-import itertools
-import os
-import sys
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -13,8 +11,11 @@ import torch
 
 from csqpt_torch._cli.arguments import given
 from csqpt_torch._cli.commands import detector
+from csqpt_torch._cli.folders import claimed, new_folder
 from csqpt_torch._cli.interruption import Interrupted
+from csqpt_torch._cli.output import show
 from csqpt_torch._cli.progress import Watcher
+from csqpt_torch._console import tell
 from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._data.simulation import simulate
 from csqpt_torch._errors import InputError
@@ -25,14 +26,14 @@ from csqpt_torch._fit.settings import Settings
 from csqpt_torch._io.experiment.loading import load_experiment
 from csqpt_torch._report.page import write_report
 from csqpt_torch._training.checkpoint import Checkpointer, read_checkpoint
+from csqpt_torch._training.command_log import CommandLog
 from csqpt_torch._training.module import TomographyModule
-from csqpt_torch._training.trainer import tensorboard, train
+from csqpt_torch._training.trainer import is_leader, train
 from csqpt_torch._validate import real_number
 
 SETTINGS = tuple(field.name for field in dataclasses.fields(Settings))
 _CHECKPOINT = "checkpoint.pt"
 _DEMO = "photon-addition:0.1"
-_RESUME = "The checkpoint is saved: run the same command with --resume to continue."
 
 
 def fit(options: Namespace) -> int:
@@ -52,13 +53,12 @@ def demo(options: Namespace) -> int:
     )
 
 
-def new_folder(path: Path) -> Path:
-    """The path, or the first of path-2, path-3, … that is free."""
-    numbered = (path.with_name(f"{path.name}-{number}") for number in itertools.count(2))
-    return next(each for each in itertools.chain([path], numbered) if not os.path.lexists(each))
-
-
 def _run(data: Callable[[], Experiment], defaults: dict[str, Any], options: Namespace) -> int:
+    with claimed(options.out) if is_leader(options.devices) else contextlib.nullcontext():
+        return _run_in_folder(data, defaults, options)
+
+
+def _run_in_folder(data: Callable[[], Experiment], defaults: dict[str, Any], options: Namespace) -> int:
     out = options.out
     checked_device(options.device)
     seconds = real_number(options.checkpoint_every, "--checkpoint-every", 0)
@@ -67,11 +67,12 @@ def _run(data: Callable[[], Experiment], defaults: dict[str, Any], options: Name
         {name: value for name, value in state["run"]["settings"].items() if name != "max_iterations"} if state else {}
     )
     module = TomographyModule(data(), **{**defaults, **saved, **given(options, *SETTINGS)})
-    if state and not options.overwrite and (out / "summary.json").exists():
-        _check_replaceable(load_result(out), module._settings, out)
+    settings = module._settings
+    _check_replaceable(options, settings, state)
     module._state = state
     checkpointer = Checkpointer(module, out / _CHECKPOINT, seconds)
-    logger = None if options.no_log else tensorboard(options.logdir, out.resolve().name or "fit")
+    name = out.resolve().name or "fit"
+    logger = None if options.no_log else CommandLog(options.logdir, name, leader=is_leader(options.devices))
     watcher = Watcher(module, options.interruption)
     try:
         train(module, options.device, options.devices, logger, [watcher, checkpointer])
@@ -80,43 +81,60 @@ def _run(data: Callable[[], Experiment], defaults: dict[str, Any], options: Name
             raise InputError("The device ran out of memory. Lower the cut-off, or use more --devices.") from None
         if distributed_ranks().count == 1:
             raise
-        print(
-            f"\ncsqpt: error: a rank has failed ({error}).\n{_RESUME * (out / _CHECKPOINT).exists()}", file=sys.stderr
-        )
+        tell(f"\ncsqpt: error: a rank has failed ({error}).\n{checkpointer.advice}")
         return 1
     if watcher.signal:
-        raise Interrupted(watcher.signal, _RESUME)
+        raise Interrupted(watcher.signal, checkpointer.advice)
     if distributed_ranks().rank:
         return 0
     result = _conclude(module, checkpointer, options)
-    replace = options.overwrite or bool(state)
-    result.save(out, overwrite=replace)
+    _check_replaceable(options, settings, state)  # again, since a script may have saved there meanwhile
     assert module._experiment is not None
-    write_report(module._experiment, result, out / "report.html", overwrite=replace)
-    print(f"{result}\n\nResult: {out}\nReport: {out / 'report.html'}")
-    if logger:
-        print(f"Logs:   tensorboard --logdir {options.logdir}")
+    try:
+        _save(module._experiment, result, out, replace=options.overwrite or bool(state))
+    except InputError as error:
+        show(f"{result}\n")
+        raise InputError(f"{error} {checkpointer.advice}".rstrip()) from None
+    show(f"{result}\n\nResult: {out}\nReport: {out / 'report.html'}")
+    if logger and logger.writer:
+        show(f"Logs:   tensorboard --logdir {options.logdir}")
     return 0 if result.converged else 3
+
+
+def _save(experiment: Experiment, result: Result, out: Path, *, replace: bool) -> None:
+    """The result first, so that nothing in the report can cost it."""
+    result.save(out, overwrite=replace)
+    try:
+        write_report(experiment, result, out / "report.html", overwrite=replace)
+    except Exception as error:
+        cause = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}."
+        raise InputError(f"The result is saved in {out}, but its report failed. {cause}") from None
 
 
 def _earlier_run(options: Namespace) -> dict[str, Any]:
     """The state to resume from, if any. Raises where the run would replace something unasked."""
     out = options.out
-    nearest = next(path for path in (out, *out.absolute().parents) if os.path.lexists(path))
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(f"Cannot write to {out}: {nearest} is not a writable folder. Choose another --out.")
     if options.resume and (out / _CHECKPOINT).exists():
         return read_checkpoint(out / _CHECKPOINT)
     if not options.overwrite and (taken := [name for name in (*RESULT_FILES, _CHECKPOINT) if (out / name).exists()]):
         resume = ", --resume to continue that run" * (_CHECKPOINT in taken)
         raise InputError(f"{out / taken[0]} exists already. Use another --out{resume}, or --overwrite to replace it.")
     if options.resume:
-        print(f"csqpt: {out} has no checkpoint, so the fit starts from the beginning.", file=sys.stderr)
+        tell(f"csqpt: {out} has no checkpoint, so the fit starts from the beginning.")
     return {}
 
 
-def _check_replaceable(earlier: Result, settings: Settings, out: Path) -> None:
-    """Resuming may finish a result, or add intervals to it, but not change what it says."""
+def _check_replaceable(options: Namespace, settings: Settings, state: dict[str, Any]) -> None:
+    """Resuming may finish the run's own result, or add intervals to it, but not change what it says."""
+    out = options.out
+    if not state or options.overwrite or not (out / "summary.json").exists():
+        return
+    earlier = load_result(out)
+    # The first step's count, duration and log-likelihood are a run's fingerprint.
+    if earlier.history[:1, :3].tolist() != [list(row[:3]) for row in state["run"]["history"][:1]]:
+        raise InputError(
+            f"The result in {out} is from another run than the checkpoint. Add --overwrite to replace that result."
+        )
     for name in ("keep", "target", "trusted_width"):
         if earlier.converged and earlier.settings[name] != settings.plain()[name]:
             raise InputError(f"{out} holds a finished result with another {name}. Add --overwrite to replace it.")
@@ -132,6 +150,6 @@ def _conclude(module: TomographyModule, checkpointer: Checkpointer, options: Nam
             progress.show(solved, total)
             checkpointer.save(if_due=solved != total and not options.interruption.number)
             if options.interruption.number:
-                raise Interrupted(options.interruption.number, _RESUME)
+                raise Interrupted(options.interruption.number, checkpointer.advice)
 
         return module._result(advance)

@@ -42,5 +42,6 @@ class Interruption:
         if not self.patient or (self.number and number == signal.SIGINT):
             raise Interrupted(number)
         if not self.number:
-            os.write(2, b"\ncsqpt: stopping at the next checkpoint. Press Ctrl-C to stop at once.\n")
+            with contextlib.suppress(OSError):  # a full or closed stderr must not cost the checkpoint
+                os.write(2, b"\ncsqpt: stopping at the next checkpoint. Press Ctrl-C to stop at once.\n")
         self.number = self.number or number

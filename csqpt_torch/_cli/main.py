@@ -1,50 +1,39 @@
 """The entry point, and the exit status."""
 
-import contextlib
-import gc
-import importlib
-import os
 import sys
 from collections.abc import Sequence
-from types import ModuleType
 
 from csqpt_torch._cli.arguments import parser
 from csqpt_torch._cli.interruption import Interrupted, Interruption
+from csqpt_torch._cli.output import discard
+from csqpt_torch._cli.startup import command_module
+from csqpt_torch._console import tell
 from csqpt_torch._errors import InputError
-
-_MODULES = {"demo": "fitting", "fit": "fitting", "compare": "comparing"}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """0 done; 1 a rank failed; 2 bad input; 3 not converged; 128 + the signal when interrupted."""
-    for stream in (sys.stdout, sys.stderr):  # α and → must not crash a console that lacks them
-        with contextlib.suppress(AttributeError):
-            stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    """0 done; 1 a rank failed; 2 bad input or a failed write; 3 not converged; 128 + the signal when interrupted."""
     options = parser().parse_args(arguments)
     try:
         with Interruption(patient=options.command in ("demo", "fit")) as options.interruption:
-            module = _imported(_MODULES.get(options.command, "commands"), own_process=arguments is None)
+            module = command_module(options.command, own_process=arguments is None)
             return int(getattr(module, options.command)(options))
     except InputError as error:
-        print(f"csqpt: error: {error}", file=sys.stderr)
+        tell(f"csqpt: error: {error}")
         return 2
     except BrokenPipeError:  # as after `csqpt inspect | head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except Interrupted as stop:
-        print(f"\ncsqpt: interrupted. {stop.advice}".rstrip(), file=sys.stderr)
+        tell(f"\ncsqpt: interrupted. {stop.advice}".rstrip())
         return 128 + stop.number
+    finally:
+        _drop_unwritten_messages()
 
 
-def _imported(name: str, own_process: bool) -> ModuleType:
-    """A command's module. Its libraries make a million objects that live to the end.
-
-    Searching those for garbage, while they load and again at the exit, would take a quarter of a short run.
-    """
-    if own_process:
-        gc.disable()
-    module = importlib.import_module(f"csqpt_torch._cli.{name}")
-    if own_process:
-        gc.freeze()
-        gc.enable()
-    return module
+def _drop_unwritten_messages() -> None:
+    """If stderr is on a full disk, Python would try them again at its exit, and then replace our status by 120."""
+    try:
+        if sys.stderr is not None:
+            sys.stderr.flush()
+    except OSError:
+        discard(sys.stderr)

@@ -1,11 +1,11 @@
 """What the user sees of a run, and how a signal reaches it."""
 
-import sys
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
 from csqpt_torch._cli.interruption import Interruption
+from csqpt_torch._console import tell
 from csqpt_torch._fit.progress import bar
 from csqpt_torch._training.module import TomographyModule
 
@@ -32,7 +32,8 @@ class Watcher(Callback):
         if run.seconds > _PATIENCE and not self.warned and self.module._assessment:
             self.warned = True  # nobody should wait an hour to learn that the phases were degrees
             for warning in self.module._assessment.early_warnings:
-                self.bar.write(f"WARNING: {warning}", file=sys.stderr)
+                self.bar.clear()
+                tell(f"WARNING: {warning}")
         number = run.layout.tensor(float(self.interruption.number))
         self.signal = int(trainer.strategy.reduce(number, reduce_op="max"))
         trainer.should_stop |= bool(self.signal) or run.seconds > self.max_seconds

@@ -1,15 +1,23 @@
 """What a run logs."""
 
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 from lightning.fabric.loggers import Logger
 from lightning.pytorch.loggers import TensorBoardLogger
 
+from csqpt_torch._estimation.certificate import simple_gap
+from csqpt_torch._estimation.climb import Climb
 from csqpt_torch._fit.assessment import Assessment
 from csqpt_torch._fit.run import Run
-from csqpt_torch._report.canvas import pixels, sheet
+from csqpt_torch._report.canvas import default_style, pixels, sheet
 from csqpt_torch._report.process_plots import transition_table
+from csqpt_torch._training.command_log import CommandLog
+
+_TABLE = "process/transition_table"
+_MOST_UNCHECKED = 1000  # steps between two entries of the costly tags
 
 
 def step_metrics(run: Run) -> dict[str, float]:
@@ -25,26 +33,83 @@ def step_metrics(run: Run) -> dict[str, float]:
     }
 
 
-def occasional_metrics(run: Run, assessment: Assessment | None, *, final: bool) -> dict[str, float]:
-    """These cost many steps. Every rank must call this; only rank 0 has an assessment."""
-    metrics = {f"autograd/{name}": value for name, value in run.diagnostics()._asdict().items()}
-    if assessment and (fidelity := assessment.fidelity() if final else assessment.fidelity(starts=3)):
-        metrics |= {"fidelity/process": fidelity.process_squared, "fidelity/worst_case": fidelity.worst_case_root}
-    return metrics
+class Curves:
+    """Writes straight to the loggers, against solver steps: a short run would fall between two of the Trainer's logs.
 
+    Every rank must make the same calls. Only rank 0 has an assessment.
+    """
 
-def log_settings(logger: Logger, settings: dict[str, Any], metrics: dict[str, float], step: int) -> None:
-    """TensorBoard shows hyperparameters only beside metrics."""
-    if isinstance(logger, TensorBoardLogger):
-        logger.log_hyperparams(settings, metrics, step)
-    else:
-        logger.log_metrics(metrics, step)
+    def __init__(self, run: Run, assessment: Assessment | None, loggers: Sequence[Logger]) -> None:
+        self.run, self.assessment, self.loggers = run, assessment, loggers
+        self.logged = self.next_check = run.climb.iterations
 
+    def start(self) -> None:
+        """Log the point before the first step, so that even one stride draws a curve."""
+        run = self.run
+        if not self.loggers:
+            return
+        with _at_unbiased_process(run) if run.climb.best is None else contextlib.nullcontext():
+            values = step_metrics(run) | self._costly_metrics(final=False)
+        for logger in self.loggers:
+            if isinstance(logger, TensorBoardLogger | CommandLog):  # it shows hyperparameters only beside metrics
+                logger.log_hyperparams(run.settings.plain(), values, self.logged)
+            else:
+                logger.log_metrics(values, self.logged)
+        self.next_check = self.logged + 2 * run.climb.solver.stride
 
-def log_table(logger: Logger, run: Run) -> None:
-    """The transition table as an image."""
-    if isinstance(logger, TensorBoardLogger):
+    def step(self, values: dict[str, float], *, last: bool) -> None:
+        """Log the `step_metrics`, and the costly ones when they are due."""
+        steps = self.run.climb.iterations
+        if not self.loggers or steps == self.logged:  # a finished run takes no step, and some loggers refuse repeats
+            return
+        if steps >= self.next_check and not last:
+            values = values | self._costly_metrics(final=False)
+            self.next_check = min(2 * steps, steps + _MOST_UNCHECKED)
+        self.logged = steps
+        self._write(values)
+
+    def end(self) -> None:
+        """Log the costly metrics in full, and the transition table where a logger is TensorBoard's."""
+        if not self.loggers:
+            return
+        self._write(self._costly_metrics(final=True))
+        for logger in self.loggers if self.assessment else ():
+            if isinstance(logger, CommandLog):
+                logger.log_image(_TABLE, self._table, self.logged)
+            elif isinstance(logger, TensorBoardLogger):
+                logger.experiment.add_image(_TABLE, self._table(), self.logged, dataformats="HWC")
+
+    def _write(self, values: dict[str, float]) -> None:
+        for logger in self.loggers:
+            logger.log_metrics(values, self.logged)
+            logger.save()  # as the Trainer does. CSVLogger's own rule, at steps 99, 199, …, is never met by strides
+
+    def _costly_metrics(self, *, final: bool) -> dict[str, float]:
+        values = {f"autograd/{name}": value for name, value in self.run.diagnostics()._asdict().items()}
+        assessment = self.assessment
+        if assessment and (fidelity := assessment.fidelity() if final else assessment.fidelity(starts=3)):
+            values |= {"fidelity/process": fidelity.process_squared, "fidelity/worst_case": fidelity.worst_case_root}
+        return values
+
+    @default_style()
+    def _table(self) -> Any:
         figure = sheet(7, 4.5)
-        transition_table(run.process(), ax=figure.subplots())
-        image = pixels(figure, 90)
-        logger.experiment.add_image("process/transition_table", image, run.climb.iterations, dataformats="HWC")
+        transition_table(self.run.process(), ax=figure.subplots())
+        return pixels(figure, 90)
+
+
+@contextlib.contextmanager
+def _at_unbiased_process(run: Run) -> Iterator[None]:
+    """Let a run that has no point yet show the paper's starting point. Its path and its counts stay as they were."""
+    climb, likelihood = run.climb, run.climb.likelihood
+    evaluations = likelihood.evaluations
+    start = Climb(climb.solver)
+    with torch.no_grad():
+        start.best = likelihood.at(run.layout.unbiased_factor())
+        start.upper_bound = start.log_likelihood + float(simple_gap(run.layout, start.best))
+    start.gain = 0.0
+    run.climb = start
+    try:
+        yield
+    finally:
+        run.climb, likelihood.evaluations = climb, evaluations

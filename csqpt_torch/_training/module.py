@@ -1,38 +1,27 @@
-"""The `LightningModule`, and the solver as the optimiser that Lightning steps."""
+"""The `LightningModule`."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.utilities import rank_zero_only
 
 from csqpt_torch._data.experiment import Experiment, as_points, checked_experiment
 from csqpt_torch._errors import InputError
-from csqpt_torch._estimation.devices import checked_device, distributed_ranks
+from csqpt_torch._estimation.devices import ALONE, Ranks, checked_device, distributed_ranks
 from csqpt_torch._fit.assessment import Assessment, Progress, announced
 from csqpt_torch._fit.result import Result
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import checked_settings
 from csqpt_torch._threads import threads_for
-from csqpt_torch._training import metrics
 from csqpt_torch._training.formats import CHECKPOINT_FORMAT, migrated
+from csqpt_torch._training.metrics import Curves, step_metrics
+from csqpt_torch._training.stepping import SolverSteps, applicable
+from csqpt_torch._training.stored_target import restored_target, stored_target
 
 _KEY = "csqpt_torch"
-
-
-class _SolverSteps(torch.optim.Optimizer):
-    """Lightning counts steps, and saves checkpoints, only when an optimiser steps."""
-
-    def __init__(self, run: Run) -> None:
-        super().__init__(run.model.parameters(), {})
-        self.run = run
-
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        loss = closure() if closure else None
-        if self.run.stop_reason is None:
-            self.run.advance()
-        return loss
 
 
 class TomographyModule(LightningModule):
@@ -51,7 +40,9 @@ class TomographyModule(LightningModule):
         started = time.perf_counter()
         self.automatic_optimization = False
         self._experiment: Experiment | None = checked_experiment(experiment)
-        self._given = settings
+        if "target" in settings:
+            settings["target"] = restored_target(settings["target"])  # as `load_from_checkpoint` gives it
+        self._given, self._modes = settings, experiment.modes
         self._settings = checked_settings(experiment, **settings)
         self.model = self._settings.model(experiment, "cpu")
         self.save_hyperparameters(self._settings.plain())
@@ -59,7 +50,8 @@ class TomographyModule(LightningModule):
         self._assessment: Assessment | None = None
         self._conclusion: dict[str, Any] | None = None
         self._state: dict[str, Any] = {}  # as of the last whole step, so that it can be saved at any moment
-        self._next_check = 0
+        self._curves: Curves | None = None
+        self._stored_target: str | dict[str, Any] | None = None
         self._setup_seconds = time.perf_counter() - started
 
     def forward(self, rho: torch.Tensor) -> torch.Tensor:
@@ -67,71 +59,94 @@ class TomographyModule(LightningModule):
         return self.model(rho) / self._settings.rescale
 
     def result(self) -> Result:
-        """The `Result` of the run, as `fit` would return it. With several ranks, only rank 0 has one."""
+        """The `Result` of the run, as `fit` would return it. With several ranks, only rank 0 has one.
+
+        A module that was loaded from a checkpoint, unpickled or copied has the result of the steps taken until then.
+        """
+        if self._run is None and self._state and self._experiment is not None:
+            with torch.inference_mode(False):
+                self._begin(ALONE)
         return announced(self._result())
 
     def train_dataloader(self) -> Iterable[int]:
         return range(1)  # every step sees all the data
 
+    def configure_callbacks(self) -> list[Callback]:
+        trainer: Any = self.trainer
+        trainer.callbacks = applicable(trainer.callbacks)
+        return []
+
+    def setup(self, stage: str) -> None:
+        if self.trainer.world_size == 1 and distributed_ranks().count == 1:
+            # Lightning takes a scheduler's task number for the rank, and then every task but the first logs nothing.
+            rank_zero_only.rank = 0  # type: ignore[attr-defined]
+
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        self._begin(distributed_ranks())
+        self._conclusion = None
+        return SolverSteps(self._started)
+
+    def _begin(self, ranks: Ranks) -> None:
+        """Make the run, at the saved state if there is one."""
+        run, assessment = self._run, self._assessment
         if self._experiment is not None:
             checked_device(self.device)
             experiment = as_points(self._experiment) if self._state.get("as_points") else self._experiment
-            self._run = Run(experiment, self._settings, self.model, distributed_ranks(), self._state.get("run"))
-            self._run.seconds += self._setup_seconds
-            if self._run.ranks.rank == 0:
-                self._assessment = Assessment(experiment, self._run)
-            else:
-                self._experiment = None
-        if self._state:
-            self._started.load_state_dict(self._state["run"])
-            if self._assessment:
-                self._assessment.table_state = self._state["intervals"]
-        self._conclusion, self._next_check = None, 0
-        return _SolverSteps(self._started)
+            run = Run(experiment, self._settings, self.model, ranks, self._state.get("run"))
+            run.seconds += self._setup_seconds
+            assessment = Assessment(experiment, run) if ranks.rank == 0 else None
+        if run and self._state:
+            run.load_state_dict(self._state["run"])
+            if assessment:
+                assessment.table_state = self._state["intervals"]
+        self._run, self._assessment = run, assessment  # only now: a state that was refused leaves no run behind
+        if ranks.rank > 0:
+            self._experiment = None
 
-    def training_step(self, batch: int, batch_idx: int) -> None:
+    def on_train_start(self) -> None:
+        run = self._started
+        self._curves = Curves(run, self._assessment, self.loggers)
+        with threads_for(run.climb.operations):
+            self._curves.start()
+
+    def training_step(self, batch: int, batch_idx: int) -> torch.Tensor:
+        """Returns −ln L, for callbacks that watch a loss."""
         run = self._started
         optimizer: Any = self.optimizers()
         optimizer.step()
         self._state = {**self._state, "format_version": CHECKPOINT_FORMAT, "run": run.state_dict(), "intervals": None}
         with threads_for(run.climb.operations):
             self._log_step(run)
+        return run.layout.tensor(-run.climb.log_likelihood)
 
     def _log_step(self, run: Run) -> None:
-        values, steps = metrics.step_metrics(run), run.climb.iterations
+        values = step_metrics(run)
         for name, value in values.items():
             self.log(name, run.layout.tensor(value), logger=False, prog_bar=name == "likelihood/gap", batch_size=1)
         done = self.trainer.strategy.reduce_boolean_decision(run.stop_reason is not None, all=False)
         self.trainer.should_stop |= done
-        first = self._next_check == 0
-        if self.loggers and steps >= self._next_check and not done:
-            values |= metrics.occasional_metrics(run, self._assessment, final=False)
-            self._next_check = min(2 * steps, steps + 1000)
-        # Straight to the loggers, against solver steps: a short run would fall between two of the Trainer's logs.
-        for logger in self.loggers:
-            if first:
-                metrics.log_settings(logger, self._settings.plain(), values, steps)
-            else:
-                logger.log_metrics(values, steps)
+        if self._curves:
+            self._curves.step(values, last=done)
 
     def on_train_end(self) -> None:
-        run = self._started
-        self._conclusion = run.conclude()
-        if self.loggers:
-            values = metrics.occasional_metrics(run, self._assessment, final=True)
-            for logger in self.loggers if self._assessment else ():
-                logger.log_metrics(values, run.climb.iterations)
-                metrics.log_table(logger, run)
+        self._conclusion = self._started.conclude()
+        if self._curves:
+            self._curves.end()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[_KEY] = self._checkpoint()
+        self._stored_target = self._stored_target or stored_target(self._settings, self._modes)
+        hyperparameters = self.CHECKPOINT_HYPER_PARAMS_KEY
+        checkpoint[hyperparameters] = {**checkpoint[hyperparameters], "target": self._stored_target}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if _KEY not in checkpoint:
             raise InputError("This checkpoint was not written by a TomographyModule.")
         self._state = checkpoint[_KEY] and migrated(checkpoint[_KEY], "The checkpoint")
-        if self._state and self._experiment is not None:
+        if self._experiment is None:
+            return
+        self._run = self._assessment = self._conclusion = None  # they belonged to the state that has been replaced
+        if self._state:
             self._follow(self._state["run"]["settings"], self._experiment)
 
     def _follow(self, saved: dict[str, Any], experiment: Experiment) -> None:
@@ -146,7 +161,8 @@ class TomographyModule(LightningModule):
         if any(getattr(self._settings, name) != value for name, value in chosen.items()):
             self._settings = checked_settings(experiment, **{**self._given, **chosen})
             self.model = self._settings.model(experiment, self.device)
-            self.hparams.update(self._settings.plain())
+            self.save_hyperparameters(self._settings.plain())
+            self._stored_target = None
 
     @property
     def _started(self) -> Run:
@@ -155,8 +171,14 @@ class TomographyModule(LightningModule):
         return self._run
 
     def _checkpoint(self) -> dict[str, Any]:
-        table = self._assessment and self._assessment.table_state
-        return {**self._state, "intervals": table} if self._state else {}
+        if self._state and self._assessment:
+            return {**self._state, "intervals": self._assessment.table_state}
+        return dict(self._state)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy holds what a checkpoint does. It builds its own run from that, since a run is tied to its ranks."""
+        rebuilt = {"_run": None, "_assessment": None, "_curves": None}
+        return {**super().__getstate__(), **rebuilt, "_state": self._checkpoint()}
 
     def _result(self, progress: Progress = lambda solved, total: None) -> Result:
         run = self._started

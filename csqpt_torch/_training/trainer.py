@@ -4,12 +4,12 @@ import logging
 import os
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 
 import torch
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
+from lightning.pytorch.strategies import DDPStrategy
 
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.devices import checked_device
@@ -17,17 +17,15 @@ from csqpt_torch._training.module import TomographyModule
 from csqpt_torch._validate import whole_number
 
 
-def tensorboard(logdir: Path, name: str, version: str | None = None) -> TensorBoardLogger:
-    """A logger in a new folder below logdir/name."""
-    try:
-        (logdir / name).mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot log to {logdir}: {error.strerror}. Use another --logdir, or --no-log.") from None
-    return TensorBoardLogger(logdir, name, version, default_hp_metric=False)
+def is_leader(devices: int) -> bool:
+    """Whether this process will be rank 0, which alone writes. It is known before the ranks have met."""
+    if TorchElasticEnvironment.detect():
+        return TorchElasticEnvironment().global_rank() == 0
+    return devices == 1 or LightningEnvironment().local_rank() == 0
 
 
 def train(
-    module: TomographyModule, device: str, devices: int, logger: TensorBoardLogger | None, callbacks: Sequence[Callback]
+    module: TomographyModule, device: str, devices: int, logger: Logger | None, callbacks: Sequence[Callback]
 ) -> Trainer:
     """Run on `devices` ranks from `device` upwards, or on the ranks that torchrun has started."""
     first, nodes = checked_device(device), 1
@@ -47,7 +45,7 @@ def train(
             accelerator=first.type,
             devices=chosen,
             num_nodes=nodes,
-            strategy="ddp" if devices * nodes > 1 else "auto",
+            strategy=DDPStrategy(process_group_backend=_backend(first)) if devices * nodes > 1 else "auto",
             # Named, since Lightning would take a batch scheduler's variables for a request to distribute.
             plugins=[TorchElasticEnvironment() if torchrun else LightningEnvironment()],
             logger=logger or False,
@@ -60,3 +58,10 @@ def train(
         )
         trainer.fit(module)
     return trainer
+
+
+def _backend(device: torch.device) -> str:
+    """Lightning would ask for NCCL on any GPU, but PyTorch for Windows has none. Gloo sums GPU tensors too."""
+    if not torch.distributed.is_available():
+        raise InputError("This build of PyTorch cannot run several ranks. Leave out --devices.")
+    return "nccl" if device.type == "cuda" and torch.distributed.is_nccl_available() else "gloo"
