@@ -5,18 +5,13 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from problems import AMPLITUDES, TWISTED, quiet_fit
+from trainers import EXPERIMENT, trainer
 
 import csqpt_torch as cq
 from csqpt_torch._cli.arguments import METHODS
 from csqpt_torch.training import TomographyModule
 
 pytestmark = [pytest.mark.filterwarnings("ignore::csqpt_torch.TomographyWarning", "ignore:::lightning")]
-EXPERIMENT = cq.simulate(TWISTED, AMPLITUDES, samples=300)
-
-
-def trainer(folder, **keywords):
-    defaults = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "accelerator": "cpu"}
-    return Trainer(default_root_dir=folder, **{**defaults, **keywords})
 
 
 def test_a_default_trainer_ends_where_fit_does_and_logs_every_tag(tmp_path):

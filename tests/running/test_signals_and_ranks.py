@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import time
+import zipfile
 
 import numpy as np
 import pytest
@@ -99,9 +100,15 @@ def test_a_signal_during_the_intervals_keeps_the_bounds_found(csqpt, monkeypatch
 
 
 def test_two_ranks_with_an_uneven_split_give_the_one_process_result(start, tmp_path, experiment):
-    process = start([*COMMAND, "fit", "data", "--out", "run", "--n-max", "3", "--devices", "2"])
+    """Started as pip's launcher for Windows starts it, among settings and files that could stop a process loading."""
+    with zipfile.ZipFile(tmp_path / "csqpt.exe", "w") as launcher:
+        launcher.writestr("__main__.py", "import sys\nfrom csqpt_torch._cli.main import main\nsys.exit(main())")
+    (tmp_path / "argparse.py").write_text("raise SystemExit('a script of the lab was run')")
+    (tmp_path / "matplotlibrc").write_text("# Größe\ntext.usetex: True", encoding="cp1252")
+    command = [sys.executable, "csqpt.exe", "fit", "data", "--out", "run", "--n-max", "3", "--devices", "2"]
+    process = start(command, PYTHONIOENCODING="ascii", MPLBACKEND="absent")
     text, _ = process.communicate(timeout=180)
-    assert process.returncode == 0 and text.count("Converged:") == 1, text
+    assert process.returncode == 0 and text.count("Converged:") == 1 and "P(m->k)" in text, text
     result, alone = cq.load_result(tmp_path / "run"), quiet_fit(experiment, n_max=3)
     assert (result.settings["ranks"], result.iterations) == (2, alone.iterations)
     assert result.log_likelihood == pytest.approx(alone.log_likelihood, abs=1e-7)
