@@ -1,6 +1,7 @@
 """The seam between detectors and everything else. Solvers never learn which detector they serve."""
 
 import copy
+import dataclasses
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
@@ -10,9 +11,13 @@ import torch
 
 from csqpt_torch._detectors.lattice import Lattice
 from csqpt_torch._detectors.outcomes import Outcomes, Part, loaded
+from csqpt_torch._errors import InputError
 from csqpt_torch._physics.hermitian import to_coordinates
+from csqpt_torch._validate import PerMode, for_modes
 
 CPU = torch.device("cpu")
+EFFICIENCY, VACUUM = "efficiency", "vacuum"  # the parts of a detector's calibration
+NOISE_KEYS = ("phase_noise", "dark_noise")
 
 
 class Record(ABC):
@@ -98,6 +103,7 @@ class Detector(ABC):
     kind: ClassVar[str]
     record_types: ClassVar[tuple[type[Record], ...]]
     setting: ClassVar[str | None] = None  # the argument of `simulate` that holds this detector's settings
+    uncertain: ClassVar[tuple[str, ...]] = ()  # those of EFFICIENCY and VACUUM that it has
 
     @abstractmethod
     def outcomes(self, records: dict[int, Any], dim: int, device: torch.device) -> list[Part]:
@@ -131,6 +137,28 @@ class Detector(ABC):
         """Warnings where the data contradict their declared conventions."""
         return []
 
+    def stated_efficiencies(self, modes: int) -> np.ndarray:
+        """The `efficiency` of each mode; 1 if the detector has none."""
+        return for_modes(getattr(self, "efficiency", 1.0), modes)
+
+    def dark_shares(self, modes: int) -> np.ndarray:
+        """The `dark_noise` of each mode; 0 if the detector has none."""
+        return for_modes(getattr(self, "dark_noise", 0.0), modes)
+
+    def effective_efficiencies(self, modes: int) -> np.ndarray:
+        """Electronic noise, on a scale set by a vacuum that includes it, is the same as a further loss."""
+        return self.stated_efficiencies(modes) * (1 - self.dark_shares(modes))
+
+    def input_noise(self, modes: int) -> np.ndarray:
+        """The variance that it adds to a quadrature of each mode, referred to its input, if it has a VACUUM level."""
+        raise NotImplementedError
+
+    def with_efficiency(self, value: PerMode) -> Self:
+        """The same detector with another `efficiency`, in (0, 1]."""
+        if EFFICIENCY not in self.uncertain or not dataclasses.is_dataclass(self):
+            raise InputError(f"A {self.kind} detector has no efficiency.")
+        return dataclasses.replace(self, efficiency=value)
+
     def allows(self, modes: int) -> bool:
         """Whether it can measure this many modes."""
         return modes == 1
@@ -148,3 +176,11 @@ class Detector(ABC):
         """The state's probabilities for the outcomes of one binned record, shaped (settings, outcomes)."""
         part: Outcomes = next(loaded(self.outcomes({0: record}, len(state), CPU)))
         return part.probabilities(to_coordinates(torch.from_numpy(state))[None])[0].numpy().clip(0)
+
+    def keywords(self) -> dict[str, Any]:
+        """The arguments that build this detector, without any kind of noise that it does not have."""
+        given: dict[str, Any] = dataclasses.asdict(self) if dataclasses.is_dataclass(self) else {}
+        return {key: value for key, value in given.items() if key not in NOISE_KEYS or np.any(value)}
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in self.keywords().items())})"
