@@ -53,6 +53,11 @@ def test_a_trainers_checkpoint(name):
     trainer.fit(module, ckpt_path=FOLDER / f"{name}.ckpt", weights_only=True)
     result = module.result()
     assert result.converged and result.binned == (name == "binned")
+    loaded = TomographyModule.load_from_checkpoint(
+        FOLDER / f"{name}.ckpt", experiment=many_samples(), weights_only=True
+    )
+    with pytest.warns(cq.TomographyWarning, match="did not converge"):
+        np.testing.assert_array_equal(loaded.result().history[0], result.history[0])
     model = cq.ChoiModel(3, phase_invariant=True)
     state = torch.load(FOLDER / f"{name}.ckpt", weights_only=True)["state_dict"]
     model.load_state_dict({key.removeprefix("model."): value for key, value in state.items()})

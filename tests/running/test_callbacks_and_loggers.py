@@ -175,6 +175,7 @@ def test_the_loggers_of_services_hand_the_values_to_their_clients(tmp_path, monk
             return "/".join(keys)
 
     monkeypatch.setitem(sys.modules, "neptune.utils", mock.Mock(stringify_unsupported=dict))
+    monkeypatch.setitem(sys.modules, "neptune.exceptions", mock.Mock(InactiveRunException=OSError))
     logger = Connected()
     vars(logger).update(_prefix="", _wandb_init={}, _log_batch_kwargs={}, _step=0)
     fitted(tmp_path, logger=logger)
