@@ -102,13 +102,6 @@ def flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
-def user_path(value: Any, name: str) -> Path:
-    """Check a path, and expand a leading ~."""
-    if not isinstance(value, str | os.PathLike):
-        raise InputError(f"{name} must be a path, got {type(value).__name__}.")
-    return Path(os.path.expanduser(value))
-
-
 def warn_caller(message: str) -> None:
     """Issue a `TomographyWarning` from the nearest line that is not this package's."""
     frame, level = inspect.currentframe(), 1

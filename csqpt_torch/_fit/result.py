@@ -13,12 +13,21 @@ import numpy as np
 from csqpt_torch._analysis.diagnosis.findings import Explanation
 from csqpt_torch._analysis.error_bars.table import TableIntervals
 from csqpt_torch._analysis.fit_test import Residual
+from csqpt_torch._console import spelled
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.diagnostics import Diagnostics
 from csqpt_torch._fit.verdict import as_html, as_text
 from csqpt_torch._physics.process import Process, load_process
-from csqpt_torch._storage import FORMAT_VERSION, PathLike, atomic_write, check_version, read_archive, write_archive
-from csqpt_torch._validate import user_path
+from csqpt_torch._storage import (
+    FORMAT_VERSION,
+    PathLike,
+    atomic_files,
+    atomic_write,
+    check_version,
+    user_path,
+    read_archive,
+    write_archive,
+)
 
 RESULT_FILES = ("summary.json", "process.npz", "uncropped.npz", "intervals.npz", "report.html")
 _ARCHIVED = ("process", "uncropped", "intervals")
@@ -90,6 +99,11 @@ class Result:
     roles: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     diagnosis: list[Explanation] = dataclasses.field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        """Scripts print these, in whatever code page they have."""
+        object.__setattr__(self, "warnings", [spelled(warning) for warning in self.warnings])
+        object.__setattr__(self, "residuals", [r._replace(setting=spelled(r.setting)) for r in self.residuals])
+
     @property
     def trusted_n_max(self) -> int | None:
         """`intervals.trusted_n_max` at the fit's `trusted_width`, or None without intervals."""
@@ -100,14 +114,18 @@ class Result:
         root = user_path(folder, "folder")
         if not overwrite:
             refuse_existing(root)
-        self.process.save(root / "process.npz", overwrite=overwrite)
+        with atomic_files(root, overwrite=overwrite, index="summary.json", outdated=RESULT_FILES) as draft:
+            self._write(draft)
+
+    def _write(self, root: Path) -> None:
+        self.process.save(root / "process.npz")
         written = ["process.npz"]
         if self.settings["keep"] is not None:
-            self.uncropped.save(root / "uncropped.npz", overwrite=overwrite)
+            self.uncropped.save(root / "uncropped.npz")
             written.append("uncropped.npz")
         if self.intervals is not None:
             arrays = {name: getattr(self.intervals, name) for name in ("lower", "upper", "scale")}
-            write_archive(root / "intervals.npz", arrays, overwrite=overwrite)
+            write_archive(root / "intervals.npz", arrays, overwrite=False)
             written.append("intervals.npz")
         summary = {
             "format_version": FORMAT_VERSION,
@@ -115,10 +133,8 @@ class Result:
             **{name: _plain(value) for name, value in vars(self).items() if name not in _ARCHIVED},
             "files": {name: _digest(root / name) for name in written},
         }
-        with atomic_write(root / "summary.json", overwrite=overwrite) as file:
+        with atomic_write(root / "summary.json", overwrite=False) as file:
             file.write(json.dumps(summary, indent=1, allow_nan=False).encode())
-        for name in set(RESULT_FILES[1:]) - set(written):  # they would describe the result that was replaced
-            (root / name).unlink(missing_ok=True)
 
     def __repr__(self) -> str:
         return as_text(self)
