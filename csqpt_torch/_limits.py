@@ -1,40 +1,71 @@
-"""Stated limits on size, and the memory check made before large allocations."""
-
-import os
-from pathlib import Path
+"""Stated limits on size, and how much memory there is for a piece of work."""
 
 import torch
 
 from csqpt_torch._errors import InputError
+from csqpt_torch._host_memory import host_free, host_total
 
 MAX_CUTOFF = {1: 60, 2: 7}  # by number of modes
 MAX_SAMPLES = 10**9
 MAX_FILE_BYTES = 16 * 2**30
 
+_WORK_SHARE = 0.8  # of the memory, for one piece of work
+_CHUNK_SHARE = 1 / 32  # for one chunk or batch. Working on it takes several arrays of its size.
 
-def total_memory(device: torch.device | None = None) -> float:
-    """Bytes of memory on the device (default: the host); infinite where the system does not say."""
-    if device is not None and device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
+
+def total_memory() -> float:
+    """The bytes of the host's memory that this process may hold."""
+    return host_total()
+
+
+def free_memory(device: torch.device) -> float:
+    """The bytes that this process can still take on the device, at this moment."""
+    if device.type != "cuda":
+        return host_free()
+    allocated = torch.cuda.memory_allocated(device)
     try:
-        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return float("inf")
-    try:  # containers and batch schedulers grant less than the machine has
-        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return physical
+        unclaimed, total = torch.cuda.mem_get_info(device)
+        allowed = total * torch.cuda.get_per_process_memory_fraction(device)
+    except (RuntimeError, AssertionError):  # the driver does not say
+        return torch.cuda.get_device_properties(device).total_memory - allocated
+    # PyTorch keeps what its tensors have released, and the driver counts that as taken.
+    within_reach = unclaimed + torch.cuda.memory_reserved(device)
+    return max(min(within_reach, allowed) - allocated, 0)
 
 
-def has_memory(needed: float, device: torch.device | None = None) -> bool:
-    """Whether work of this estimated size in bytes takes no more than 80% of the memory."""
-    return needed <= 0.8 * total_memory(device)
+def usable_memory(device: torch.device | None = None) -> float:
+    """The bytes that work is planned for: what is free on a GPU, and the process's limit on the host (the default).
+
+    Sizes of chunks and batches decide how sums are rounded. On the host they do not follow what other programs hold,
+    so that a fit there can be repeated exactly.
+    """
+    return free_memory(device) if device is not None and device.type == "cuda" else total_memory()
 
 
-def require_memory(needed: float, what: str, remedy: str, device: torch.device | None = None) -> None:
-    """Refuse work that there is not the memory for."""
-    if not has_memory(needed, device):
-        available = total_memory(device)
-        raise InputError(
-            f"{what} needs about {needed / 1e9:,.1f} GB of memory, and there are {available / 1e9:.1f} GB. {remedy}"
-        )
+def affordable_values(wanted: int, memory: float) -> int:
+    """How many float64 numbers a chunk or a batch may hold: those `wanted`, or fewer if the memory is small."""
+    return int(max(min(wanted, _CHUNK_SHARE * memory / 8), 1))
+
+
+def has_room(needed: float, memory: float) -> bool:
+    """Whether work of this estimated size in bytes leaves a margin in so much memory."""
+    return needed <= _WORK_SHARE * memory
+
+
+def require_memory(
+    needed: float, what: str, remedy: str, device: torch.device | None = None, memory: float | None = None
+) -> None:
+    """Refuse work that there is not the memory for. Give the device's `memory` if that was settled earlier."""
+    memory = usable_memory(device) if memory is None else memory
+    if has_room(needed, memory):
+        return
+    shortage = f"{what} needs about {_gigabytes(needed)} GB of memory, and there are {_gigabytes(memory)} GB"
+    if device is not None and device.type == "cuda":
+        shortage, remedy = f"{shortage} free on {device}", f"{remedy} Or use the device 'cpu'."
+    if needed <= memory:
+        shortage += ", of which a fifth is kept spare"
+    raise InputError(f"{shortage}. {remedy}")
+
+
+def _gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.1f}" if size >= 1e9 else f"{size / 1e9:.2g}"

@@ -17,6 +17,7 @@ from scipy import special
 from torch import Tensor
 
 from csqpt_torch._analysis.tilted_step import BOLD, CAUTIOUS, Tactics, Tilted, tilted_step
+from csqpt_torch._estimation.build import affordable_batch
 from csqpt_torch._estimation.certificate import linear_bound
 from csqpt_torch._estimation.climb import Climb
 from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
@@ -91,7 +92,7 @@ class ProfileSolver:
         self.likelihood, self.layout, self.confidence, self.watch = likelihood, likelihood.layout, confidence, watch
         self.problem = interval_problem(likelihood)
         values = self.problem.values + sum(part.counts.numel() for part in likelihood.parts)
-        self.batch = int(min(max(_BATCH_VALUES // values, 1), _LARGEST_BATCH))
+        self.batch = affordable_batch(likelihood, values, int(min(_BATCH_VALUES // values, _LARGEST_BATCH)))
         optimum = self._optimum()
         self.best, self.top = optimum.operator, float(optimum.log_likelihood)
         self.warm = self._warm_start(optimum)

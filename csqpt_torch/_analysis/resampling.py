@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from csqpt_torch._estimation.build import affordable_batch
 from csqpt_torch._estimation.certificate import tight_gap
 from csqpt_torch._estimation.climb import Climb
 from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
@@ -32,7 +33,7 @@ def fit_replicas(
     narrow = span.restricted(likelihood)
     size = sum(part.counts.numel() for part in narrow.parts) + 8 * narrow.layout.mask.numel()
     large = _BATCH_VALUES // size < _FEWEST_BATCHED or suits_thin_factor(narrow.layout)
-    batch = 1 if large else min(_BATCH_VALUES // size, _LARGEST_BATCH)
+    batch = 1 if large else affordable_batch(narrow, size, min(_BATCH_VALUES // size, _LARGEST_BATCH))
     for first in range(0, len(numbers), batch):
         chosen = numbers[first : first + batch]
         replicas = {number: _resampled(narrow, np.random.default_rng([seed, number])) for number in chosen}

@@ -5,6 +5,7 @@ States and operators are in the real coordinates of `hermitian`, with shape (...
 
 import copy
 import itertools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -14,11 +15,9 @@ import torch
 from torch import Tensor
 
 from csqpt_torch._detectors.bases import Basis
+from csqpt_torch._detectors.budget import SampleBudget
 
-_CHUNK_VALUES = 2**20  # features in one chunk of samples: 8 MB, which stays in a CPU's cache
-_CACHE_BYTES = 8e8  # features beyond this are computed again at every step
-_CURVATURE_SAMPLES = 2048  # whose POVM elements are written out at one time
-_CUDA_SCALE = 8  # a GPU wants larger chunks, and has room for more
+Features = Callable[[int, Tensor, Tensor], tuple[Tensor, Tensor]]  # from a probe's index, and a chunk's two columns
 
 
 class Outcomes(ABC):
@@ -44,6 +43,11 @@ class Outcomes(ABC):
     def operations(self) -> float:
         """Roughly the floating-point operations of `probabilities`, for one state of each probe."""
 
+    @property
+    def working_values(self) -> int:
+        """Roughly the numbers that `probabilities` holds at a time, for one state of each probe."""
+        return math.prod(self.counts.shape[-3:])
+
     def with_counts(self, counts: Tensor) -> "Outcomes":
         """The same outcomes, seen other numbers of times."""
         other = copy.copy(self)
@@ -58,11 +62,12 @@ class Deferred:
     probes: Tensor
     counts: Tensor
     build: Callable[[Tensor], Outcomes]  # from the counts
-    operations: float  # as for `Outcomes`
+    operations: float  # these two as for `Outcomes`
+    working_values: int
 
     def with_counts(self, counts: Tensor) -> "Deferred":
         """The same outcomes, seen other numbers of times."""
-        return Deferred(self.probes, counts, self.build, self.operations)
+        return Deferred(self.probes, counts, self.build, self.operations, self.working_values)
 
 
 Part = Outcomes | Deferred
@@ -167,6 +172,7 @@ class SampleOutcomes(Outcomes):
     basis: Basis
     left: Tensor  # (a, samples)
     right: Tensor  # (b, samples)
+    curvature_samples: int  # whose POVM elements are written out at one time
 
     def probabilities(self, states: Tensor) -> Tensor:
         return (self.basis.expand(states) @ self.right).mul_(self.left).sum(-2, keepdim=True)
@@ -177,7 +183,7 @@ class SampleOutcomes(Outcomes):
     def curvature(self, weights: Tensor, directions: Tensor) -> Tensor:
         coefficients = self.basis.expand(directions).flatten(-2)
         total = torch.zeros_like(coefficients)
-        chunks = (each.split(_CURVATURE_SAMPLES, -1) for each in (self.left, self.right, weights))
+        chunks = (each.split(self.curvature_samples, -1) for each in (self.left, self.right, weights))
         for left, right, weight in zip(*chunks, strict=True):
             features = (left[:, None] * right).flatten(0, 1)
             total += (coefficients @ features).mul_(weight) @ features.T
@@ -186,6 +192,10 @@ class SampleOutcomes(Outcomes):
     @property
     def operations(self) -> float:
         return _sample_operations(self.basis, self.left.shape[1])
+
+    @property
+    def working_values(self) -> int:
+        return self.left.numel()
 
 
 def _sample_operations(basis: Basis, samples: int) -> float:
@@ -200,37 +210,38 @@ def stacked(arrays: Sequence[np.ndarray], device: torch.device) -> Tensor:
     return torch.as_tensor(padded, device=device)
 
 
-def sample_parts(
-    columns: dict[int, tuple[np.ndarray, np.ndarray]],
-    features: Callable[[int, Tensor, Tensor], tuple[Tensor, Tensor]],
-    basis: Basis,
-) -> list[Part]:
-    """Cut each probe's two columns of samples into chunks, and keep the features of as many as fit.
+def sample_parts(columns: dict[int, tuple[np.ndarray, np.ndarray]], features: Features, basis: Basis) -> list[Part]:
+    """Cut each probe's two columns of samples into chunks, and keep on the device as much as it has room for.
 
-    `features` is given the probe's index and the two columns of a chunk.
+    The samples themselves come first, and then their features. The rest is sent or computed again at every pass.
     """
-    device = basis.device
-    scale = _CUDA_SCALE if device.type == "cuda" else 1
-    width = sum(basis.shape)
-    room = _CACHE_BYTES * scale
+    if not columns:
+        return []
+    device, width = basis.device, sum(basis.shape)
+    budget = SampleBudget(device, width, math.prod(basis.shape))
+    resident = budget.reserve(sum(column.nbytes for pair in columns.values() for column in pair))
 
-    def defer(probe: int, first: Tensor, second: Tensor, keep: bool) -> Deferred:
-        index, uses, kept = torch.tensor([probe], device=device), itertools.count(), []
+    def defer(probe: int, index: Tensor, first: Tensor, second: Tensor) -> Deferred:
+        samples, uses, kept = len(first), itertools.count(), []
+        keep = budget.reserve(8 * width * samples)
+
+        def computed() -> tuple[Tensor, Tensor]:
+            return features(probe, first.to(device), second.to(device))
 
         def build(counts: Tensor) -> Outcomes:
-            if keep and next(uses) == 1:  # a binned fit passes over its samples only once
+            if keep and next(uses) == 1 and budget.still_holds():  # a binned fit passes over its samples only once
                 with torch.inference_mode(False):  # autograd will see them too
-                    kept.append(features(probe, first, second))
-            return SampleOutcomes(index, counts, basis, *(kept[0] if kept else features(probe, first, second)))
+                    kept.append(computed())
+            left, right = kept[0] if kept else computed()
+            return SampleOutcomes(index, counts, basis, left, right, budget.curvature_samples)
 
-        return Deferred(
-            index, first.new_ones(()).expand(1, 1, len(first)), build, _sample_operations(basis, len(first))
-        )
+        ones = torch.ones((), dtype=torch.float64, device=device).expand(1, 1, samples)
+        return Deferred(index, ones, build, _sample_operations(basis, samples), basis.shape[0] * samples)
 
     parts: list[Part] = []
     for probe, pair in columns.items():
-        chunks = (torch.tensor(column, device=device).split(_CHUNK_VALUES * scale // width) for column in pair)
-        for first, second in zip(*chunks, strict=True):
-            room -= 8 * width * len(first)
-            parts.append(defer(probe, first, second, room > 0))
+        index = torch.tensor([probe], device=device)
+        tensors = (torch.tensor(column, device=device if resident else "cpu") for column in pair)
+        chunks = (tensor.split(budget.chunk_samples) for tensor in tensors)
+        parts += [defer(probe, index, first, second) for first, second in zip(*chunks, strict=True)]
     return parts

@@ -14,11 +14,13 @@ from csqpt_torch._estimation.layout import Layout, block_of_rows, charges
 from csqpt_torch._estimation.likelihood import Heralds, Likelihood
 from csqpt_torch._estimation.probe_map import ProbeMap
 from csqpt_torch._limits import require_memory
+from csqpt_torch._shortage import explaining_shortage
 
 _COARSE = 0.3  # fineness of the bins for curvature
 _FEWEST_BINNED = 20_000  # fewer samples are quick as they are
 
 
+@explaining_shortage("while setting up the fit")
 def make_layout(
     n_max: int, n_max_in: int, modes: int, phase_invariant: bool, heralded: bool, device: torch.device
 ) -> Layout:
@@ -30,11 +32,16 @@ def make_layout(
     sizes = np.bincount(rows.ravel())
     what = f"A fit at cut-off {n_max}"
     remedy = "Lower the cut-off" + ("." if phase_invariant else ", or impose phase invariance.")
-    require_memory(16 * 30 * len(sizes) * int(sizes.max()) ** 2, what, remedy, device)
-    require_memory(16 * 6 * rows.size**2, what, remedy)
+    operator_bytes, dense_bytes = 16 * len(sizes) * int(sizes.max()) ** 2, 16 * rows.size**2
+    on_device = 30 * operator_bytes
+    if modes == 2:  # the certificate writes out full matrices
+        on_device = max(on_device, 4 * dense_bytes)
+    require_memory(on_device, what, remedy, device)
+    require_memory(6 * dense_bytes, what, remedy)
     return Layout(*shape, device)
 
 
+@explaining_shortage("while checking the data against the cut-off")
 def check_possible(experiment: Experiment, n_max: int) -> None:
     """Refuse data that no process with this cut-off gives."""
     for index, record in records_of(experiment).items():
@@ -117,6 +124,15 @@ def build_likelihood(
     if states is None:
         states, _ = input_states(experiment, layout.levels_in)
     return Likelihood(ProbeMap(layout, states), parts, events, heralds, ranks.reduce)
+
+
+def affordable_batch(likelihood: Likelihood, values: float, wanted: int) -> int:
+    """How many of the `wanted` problems there is room to solve together.
+
+    Each holds so many `values` of its own, and more while it passes over the data.
+    """
+    each = math.ceil(values) + max((part.working_values for part in likelihood.parts), default=0)
+    return max(likelihood.layout.affordable(wanted * each) // each, 1)
 
 
 def coarse_parts(

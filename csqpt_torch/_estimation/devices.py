@@ -35,6 +35,15 @@ class Ranks:
     count: int = 1
     reduce: Callable[[Tensor], object] | None = None
 
+    def least(self, value: float, device: torch.device) -> float:
+        """The least of the ranks' values. Every rank must call it."""
+        if self.reduce is None:
+            return value
+        values = torch.zeros(self.count, dtype=torch.float64, device=device)
+        values[self.rank] = value
+        self.reduce(values)
+        return float(values.min())
+
 
 ALONE = Ranks()
 

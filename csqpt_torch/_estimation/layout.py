@@ -10,10 +10,13 @@ Under phase invariance E is block diagonal in (photons out − photons in), and 
 With no symmetry there is one block, and a *thin* factor may have fewer than `size` columns.
 """
 
+import functools
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from csqpt_torch._limits import affordable_values, usable_memory
 from csqpt_torch._physics.fock import photon_numbers
 from csqpt_torch._physics.hermitian import from_coordinates, hermitian_part, map_coordinates, psd_factor, to_coordinates
 
@@ -80,18 +83,33 @@ class Layout:
 
         traced = allowed & _pairs(self.outputs_of_slots)
         pair = self.inputs_of_slots[..., None] * self.dim_in + self.inputs_of_slots[:, None]
-        self._traced, self._traced_pair = (self.tensor(i, torch.int64) for i in (np.flatnonzero(traced), pair[traced]))
+        by_pair = np.argsort(pair[traced], kind="stable")  # each pair of inputs has one entry for each output
+        self._traced_entries = self.tensor(np.flatnonzero(traced)[by_pair], torch.int64)
+        self._traced_pairs = self.tensor(pair[traced][by_pair], torch.int64)
         # λ has one real coordinate for each pair of inputs that the symmetry lets cohere.
         self.multiplier_coordinates = self.tensor(np.flatnonzero(_pairs(self.charge_in)), torch.int64)
         self._inputs = self.tensor((self.inputs_of_slots[..., None] == np.arange(self.dim_in)) & valid[..., None])
         self._dense_indices: dict[int, tuple[Tensor, Tensor]] = {}
 
+    @functools.cached_property
+    def memory(self) -> float:
+        """The bytes that work on this problem is planned for. They are read once, so that all its plans agree."""
+        return usable_memory(self.device)
+
+    def affordable(self, values: int) -> int:
+        """How many of so many float64 numbers a chunk or a batch may hold."""
+        return affordable_values(values, self.memory)
+
     def with_inputs(self, dim_in: int) -> "Layout":
         """The layout of a problem with no symmetry, on fewer inputs."""
-        return Layout(self.levels_in, self.levels_out, self.modes, False, self.heralded, self.device, dim_in)
+        narrow = Layout(self.levels_in, self.levels_out, self.modes, False, self.heralded, self.device, dim_in)
+        narrow.memory = self.memory
+        return narrow
 
     def tensor(self, values: np.ndarray | float, dtype: torch.dtype = torch.float64) -> Tensor:
         """A constant on this layout's device."""
+        if isinstance(values, float):  # a copy from the host would wait for the device
+            return torch.full((), values, dtype=dtype, device=self.device)
         return torch.as_tensor(values, dtype=dtype, device=self.device)
 
     def as_blocks(self, factor: Tensor) -> Tensor:
@@ -157,16 +175,22 @@ class Layout:
         return once if self.diagonal_inputs else self.normalise_in_order(once)
 
     def partial_trace(self, operator: Tensor) -> Tensor:
-        """Tr_out, shape (..., dim_in, dim_in)."""
-        entries = operator.flatten(-3).index_select(-1, self._traced)
-        total = entries.new_zeros((*entries.shape[:-1], self.dim_in**2)).index_add(-1, self._traced_pair, entries)
+        """Tr_out, shape (..., dim_in, dim_in).
+
+        On a GPU `index_add` would sum in no fixed order, and ranks that must take the same steps would drift apart.
+        """
+        entries = operator.flatten(-3).index_select(-1, self._traced_entries)
+        total = entries.unflatten(-1, (-1, self.outputs)).sum(-1)
+        if self.phase_invariant:
+            zeros = total.new_zeros((*total.shape[:-1], self.dim_in**2))
+            total = zeros.index_copy(-1, self.multiplier_coordinates, total)
         return total.unflatten(-1, (self.dim_in, self.dim_in))
 
     def lift(self, multiplier: Tensor) -> Tensor:
         """λ ⊗ I, the adjoint of `partial_trace`."""
-        entries = multiplier.flatten(-2).index_select(-1, self._traced_pair)
-        lifted = entries.new_zeros((*entries.shape[:-1], self.mask.numel())).index_copy(-1, self._traced, entries)
-        return lifted.unflatten(-1, self.mask.shape)
+        entries = multiplier.flatten(-2).index_select(-1, self._traced_pairs)
+        zeros = entries.new_zeros((*entries.shape[:-1], self.mask.numel()))
+        return zeros.index_copy(-1, self._traced_entries, entries).unflatten(-1, self.mask.shape)
 
     def multiplier(self, gradient: Tensor, operator: Tensor) -> Tensor:
         """The Hermitian part of Tr_out[RE], which is λ at the optimum."""
@@ -204,6 +228,12 @@ class Layout:
         side = self.dim_in * outputs
         full = operator.new_zeros((*operator.shape[:-3], side * side))
         return full.index_copy(-1, dense, operator.flatten(-3).index_select(-1, stored)).unflatten(-1, (side, side))
+
+    def to_dense_on_host(self, operator: Tensor) -> Tensor:
+        """`to_dense` of one operator. Under a symmetry, the full matrix is far larger than all that a GPU has held."""
+        stored, dense = (index.cpu() for index in self._dense_index(self.dim_out))
+        entries, side = operator.cpu().flatten()[stored], self.dim_in * self.dim_out
+        return entries.new_zeros(side * side).index_copy_(0, dense, entries).view(side, side)
 
     def from_dense(self, matrix: Tensor) -> Tensor:
         """The adjoint of `to_dense`: the paper's masking, with nothing on the failure state."""

@@ -24,6 +24,7 @@ from csqpt_torch._estimation.solvers import GUIDED_METHODS, NEWTON_METHODS, make
 from csqpt_torch._estimation.span import Span, probed_basis
 from csqpt_torch._fit.settings import Settings
 from csqpt_torch._physics.process import Process
+from csqpt_torch._shortage import explaining_shortage
 from csqpt_torch._threads import threads_for
 
 _GUIDE_TOLERANCE = 1.0  # nats; the optimum of coarse bins is about as far from that of the samples
@@ -43,6 +44,7 @@ class Run:
         layout: Of the problem that is solved, whose inputs may be those of the span.
     """
 
+    @explaining_shortage("while setting up the fit")
     def __init__(
         self,
         experiment: Experiment,
@@ -80,6 +82,7 @@ class Run:
         reason = self.climb.stop_reason
         return None if self.warming_up and reason != "max_iterations" else reason
 
+    @explaining_shortage("in a step of the fit", "Lower the cut-off, or use the method 'rer', which needs the least.")
     def advance(self) -> None:
         """Take one stride of steps."""
         started = time.perf_counter()
@@ -90,17 +93,20 @@ class Run:
         self.seconds += time.perf_counter() - started
         self.history.append((self.climb.iterations, self.seconds, self.climb.log_likelihood, self.climb.gap))
 
+    @explaining_shortage("while writing out the process")
     def process(self) -> Process:
         """The best point so far, at the true scale."""
         layout = self.span.whole
         operator = layout.square(self.span.extended(self.climb.point.factor))
-        choi = layout.to_dense(operator) * self.unbinned.ceiling
+        choi = layout.to_dense_on_host(operator) * self.unbinned.ceiling
         return Process(choi, layout.dim_in, layout.dim_out, modes=layout.modes)
 
+    @explaining_shortage("in the autograd checks")
     def diagnostics(self) -> Diagnostics:
         """The autograd checks at the best point."""
         return diagnose(self.climb.likelihood, self.climb.point.operator, self.climb.point.gradient)
 
+    @explaining_shortage("in the last checks of the fit")
     @torch.no_grad()
     def conclude(self) -> dict[str, Any]:
         """The fields of the result that need all ranks."""
@@ -131,6 +137,7 @@ class Run:
             "diagnostics": self.diagnostics(),
         }
 
+    @explaining_shortage("while making a checkpoint")
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values, from which the run continues exactly."""
         progress = {
@@ -142,6 +149,7 @@ class Run:
         }
         return {"settings": self.settings.plain(), "climb": self.climb.state_dict(), **progress}
 
+    @explaining_shortage("while resuming the fit")
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue a run of the same settings on the same data."""
         self.settings.check_resumes(state["settings"])
@@ -165,6 +173,7 @@ class Run:
         settings, device = self.settings, self.model.factor.device
         shape = (settings.n_max, settings.n_max_in, experiment.modes, settings.phase_invariant, experiment.heralded)
         whole = make_layout(*shape, device)
+        whole.memory = self.ranks.least(whole.memory, device)  # it shapes the steps, which all ranks take together
         states, _ = input_states(experiment, whole.levels_in)
         if saved is None:
             return Span(whole, states, probed_basis(whole, states) if self.narrow else None)

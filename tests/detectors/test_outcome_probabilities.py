@@ -9,7 +9,7 @@ import qutip
 import torch
 
 import csqpt_torch as cq
-from csqpt_torch._detectors import outcomes
+from csqpt_torch._detectors import budget, outcomes
 from csqpt_torch._detectors.base import CPU
 from csqpt_torch._detectors.heterodyne import HeterodyneGrid
 from csqpt_torch._physics.hermitian import to_coordinates
@@ -155,8 +155,8 @@ def test_shares_of_unequal_sizes_add_up_when_they_are_stacked(case):
 
 
 def test_chunks_that_are_built_on_demand_give_the_same_probabilities(monkeypatch):
-    monkeypatch.setattr(outcomes, "_CHUNK_VALUES", 100)
-    monkeypatch.setattr(outcomes, "_CACHE_BYTES", 2000)
+    monkeypatch.setattr(budget, "_HOST_CHUNK_VALUES", 100)
+    monkeypatch.setattr(budget, "_MOST_HOST_CACHE", 2000)
     detector, record = CASES["homodyne"]
     parts = detector.outcomes({0: record}, 4, CPU)
     _, second, third = (list(outcomes.loaded(parts)) for _ in range(3))

@@ -134,8 +134,7 @@ def test_a_dilution_with_no_method_means_the_papers_iteration():
 def test_mixed_probes_take_a_way_that_fits_and_what_cannot_fit_is_refused_at_once(monkeypatch):
     thermal = [np.diag(ratio ** np.arange(25) * (1 - ratio) / (1 - ratio**25)) for ratio in (0.3, 0.4, 0.5)]
     experiment = cq.simulate("attenuation", thermal, samples=50)
-    for module in ("csqpt_torch._limits", problem.__name__):
-        monkeypatch.setattr(f"{module}.total_memory", lambda device=None: 2e8)
+    monkeypatch.setattr("csqpt_torch._limits.total_memory", lambda: 2e8)
     tight = problem.NewtonProblem(likelihood_of(experiment, 24, 24, True))
     assert tight.stores_rows and tight.fits_in_memory
 

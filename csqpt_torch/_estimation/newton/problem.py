@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from csqpt_torch._estimation.layout import Layout
 from csqpt_torch._estimation.likelihood import Likelihood
-from csqpt_torch._limits import has_memory, require_memory, total_memory
+from csqpt_torch._limits import has_room, require_memory
 
 _MOST_ROWS = 12_000  # beyond this, conjugate gradients are cheaper than a larger factorisation
 _OPERATOR_COPIES = 40  # held at one time by a solve for a bound
@@ -18,9 +19,9 @@ _CROP_SHARE = 0.7  # a block smaller than this share of a group's largest starts
 _SMALLEST_CROP = 4
 
 
-def chunk_values(device: torch.device) -> int:
+def chunk_values(layout: Layout) -> int:
     """How many numbers an intermediate array should hold: what stays in a CPU's cache, or keeps a GPU busy."""
-    return 2**18 if device.type == "cpu" else 2**26
+    return layout.affordable(2**18 if layout.device.type == "cpu" else 2**26)
 
 
 class BlockGroup(NamedTuple):
@@ -53,7 +54,7 @@ class NewtonProblem:
         self.probes, terms, _ = self.kets.shape
         constraints, entries = len(layout.multiplier_coordinates), int((layout.valid.sum(axis=1) ** 2).sum())
         self.read_values = 2 * self.probes * terms * layout.blocks * layout.outputs * layout.size
-        room = _SYSTEM_SHARE * total_memory(layout.device) / 8
+        room = _SYSTEM_SHARE * layout.memory / 8
 
         # A probe needs a few directions for each level of its output, and more if no symmetry ties the probes together.
         rank = min(layout.dim_out * (1.3 if layout.phase_invariant else 5), layout.dim_out**2)
@@ -86,11 +87,11 @@ class NewtonProblem:
     @property
     def fits_in_memory(self) -> bool:
         """Whether there is room for a step with one direction a probe."""
-        return has_memory(self.least_bytes, self.layout.device)
+        return has_room(self.least_bytes, self.layout.memory)
 
     def require_memory(self, what: str, remedy: str) -> None:
         """Refuse a size that there is no room for even so."""
-        require_memory(self.least_bytes, what, remedy, self.layout.device)
+        require_memory(self.least_bytes, what, remedy, self.layout.device, self.layout.memory)
 
     @functools.cached_property
     def fresh_directions(self) -> Tensor:
@@ -114,7 +115,7 @@ class NewtonProblem:
             while len(left):
                 size = int(sizes[left[0]])
                 alike = len(left) if size <= _SMALLEST_CROP else (sizes[left] >= _CROP_SHARE * size).sum()
-                count = min(alike, max(chunk_values(self.layout.device) // (2 * rows * size**2), 1))
+                count = min(alike, max(chunk_values(self.layout) // (2 * rows * size**2), 1))
                 self._groups[rows].append(self._group(left[:count], size))
                 left = left[count:]
         return self._groups[rows]

@@ -124,7 +124,7 @@ class PairedRows(Rows):
         x = self.directions.unflatten(-1, (dim, dim))
         both = torch.cat([x, x.mT], -1).transpose(-3, -2).flatten(-3, -2)  # probes, dim · rank, 2 dim
         pieces = gram.unflatten(-1, (probes, rank)).unflatten(-3, (probes, rank)).transpose(-3, -2)
-        chunk = max(1, chunk_values(layout.device) // (terms * both.numel() // probes))
+        chunk = max(1, chunk_values(layout) // (terms * both.numel() // probes))
         for p, q in torch.tril_indices(probes, probes, device=layout.device).split(chunk, -1):
             omega = (read.index_select(-5, p).unsqueeze(-3) @ read.index_select(-5, q).unsqueeze(-4).mH).flatten(-5, -3)
             a, b = omega.real, omega.imag
@@ -139,7 +139,7 @@ class PairedRows(Rows):
         layout, (probes, rank) = self.layout, self.directions.shape[-3:-1]
         dense = layout.to_dense(weight, with_failure=True).unflatten(-2, (layout.dim_in, -1)).flatten(-2)
         pieces = gram.unflatten(-1, (probes, rank)).transpose(-3, -2)
-        chunk = max(1, chunk_values(layout.device) // dense.numel())
+        chunk = max(1, chunk_values(layout) // dense.numel())
         for first in range(0, probes, chunk):
             some = slice(first, first + chunk)
             kets = self.problem.kets[some]
