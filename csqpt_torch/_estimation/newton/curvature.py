@@ -42,7 +42,7 @@ def thin_curvature(
     bend = problem.likelihood.curvature(outputs, coarse=True)
     yielding = _compliance(problem, frame)
     if before is not None:
-        directions = before.directions
+        directions = before.directions[..., : problem.most_rank, :]  # a resumed run may have less memory
     else:
         fresh = problem.fresh_directions[:_FIRST_RANK]
         directions = bend(yielding(fresh.expand(*outputs.shape[:-1], -1, -1)))
@@ -78,10 +78,8 @@ def _compliance(problem: NewtonProblem, frame: Tensor) -> Callable[[Tensor], Ten
     """K: X ↦ Σ Ω X Ω†, with Ω = T T′†, summed over the blocks and over the pairs T, T′ of a probe's kets."""
     layout, likelihood, dim = problem.layout, problem.likelihood, problem.layout.dim_out
     products = layout.blocks * problem.kets.shape[1] ** 2
-    if (
-        products > 1
-        and max(problem.probes * dim**2 * max(dim**2, products), problem.read_values) <= _MOST_KERNEL_VALUES
-    ):
+    kernel_values = max(problem.probes * dim**2 * max(dim**2, products), problem.read_values)
+    if products > 1 and kernel_values <= layout.affordable(_MOST_KERNEL_VALUES):
         read = problem.read(frame)[..., :dim, :]
         overlaps = (read.unsqueeze(-3) @ read.unsqueeze(-4).mH).flatten(-2).flatten(-4, -2)
         kernel = (overlaps.mT @ overlaps.conj()).view(*overlaps.shape[:-2], dim, dim, dim, dim)

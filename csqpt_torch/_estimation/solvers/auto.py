@@ -82,7 +82,7 @@ class Auto(Solver):
         (self.rer_steps, self.newton_steps), self.stride = state["steps"], state["stride"]
         self.latest = state["latest"] and Evaluation(*state["latest"])
         self.newton = None
-        if state["newton"]:
+        if state["newton"] and self.handover < math.inf:  # on a device with no room for Newton, RER goes on
             self.newton = Newton(self.likelihood, self.tolerance)
             self.newton.load_state_dict(state["newton"])
 
