@@ -12,6 +12,7 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._limits import MAX_CUTOFF
 from csqpt_torch._physics.fock import levels_per_mode, photon_numbers
 from csqpt_torch._physics.process import Process
+from csqpt_torch._shortage import explaining_shortage
 from csqpt_torch._threads import threads_for
 
 # Truncating a probe costs about one nat for each sample's worth of weight that it loses.
@@ -21,6 +22,7 @@ _SMALLEST_DIM = 9  # fewer outputs would save no time worth having, and would cu
 _MARGIN = 0.8  # times √n. A Poisson tail falls over so many levels from what the overflow test misses to one nat.
 
 
+@explaining_shortage("while choosing the cut-offs", "Set n_max yourself.")
 def choose_cutoffs(experiment: Experiment, n_max_in: int | None, least: int = 0) -> tuple[int, int]:
     """n_max and n_max_in. The input's holds all but one sample's worth of each probe; the output's, what the data show.
 

@@ -27,6 +27,7 @@ from csqpt_torch._fit.uncertainty import whole_likelihood
 from csqpt_torch._fit.verdict import FIT_TEST_LEVEL
 from csqpt_torch._physics.fock import photon_numbers
 from csqpt_torch._physics.process import Process
+from csqpt_torch._shortage import explaining_shortage
 from csqpt_torch._threads import threads_for
 from csqpt_torch._version import __version__
 
@@ -38,6 +39,7 @@ Progress = Callable[[float, int | None], None]  # is told how many bounds are so
 class Assessment:
     """Made before the climb, so that a request that cannot be met is refused at once."""
 
+    @explaining_shortage("while setting up the fit")
     def __init__(self, experiment: Experiment, run: Run) -> None:
         self.experiment, self.run, self.settings = experiment, run, run.settings
         settings = self.settings
@@ -54,6 +56,7 @@ class Assessment:
         self.fidelity_inputs = self._fidelity_inputs()
         self.table_state: dict[str, Any] | None = None  # of intervals in progress
 
+    @explaining_shortage("while finding the fidelities", "Lower keep, or leave out the target.")
     def fidelity(self, starts: int = 24) -> Fidelity | None:
         """Of the best point so far, if there is a target."""
         if (target := self.settings.target) is None:
@@ -70,6 +73,7 @@ class Assessment:
             return result
         return dataclasses.replace(result, intervals=self._intervals(result, progress))
 
+    @explaining_shortage("in the test of fit")
     def _without_intervals(self, conclusion: dict[str, Any]) -> Result:
         experiment, whole = self.experiment, self.run.process()
         p_value, residuals = goodness_of_fit(experiment, whole)
@@ -119,6 +123,7 @@ class Assessment:
         states, _ = input_states(self.experiment, self.settings.n_max_in + 1)
         return np.einsum("p,pmm->m", counts, states).real
 
+    @explaining_shortage("in the intervals", "Lower the cut-off, or leave out the intervals.")
     def _intervals(self, result: Result, progress: Progress) -> TableIntervals:
         """Any doubt about them is added to the result's warnings."""
         likelihood = whole_likelihood(self.experiment, self.settings, self.run.span.whole)

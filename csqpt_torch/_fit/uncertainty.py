@@ -25,6 +25,7 @@ from csqpt_torch._physics.catalog import ProcessLike, as_channel
 from csqpt_torch._physics.fock import levels_per_mode, photon_numbers, resize
 from csqpt_torch._physics.process import Process
 from csqpt_torch._physics.states import as_density, ket_to_density
+from csqpt_torch._shortage import explaining_shortage
 from csqpt_torch._threads import threads_for
 from csqpt_torch._validate import finite_array, one_of, real_number, whole_number
 
@@ -52,6 +53,7 @@ class Profile:
     (True, 1)
     """
 
+    @explaining_shortage("in the intervals", "Lower the cut-off, or use bootstrap.")
     def __init__(
         self, experiment: Experiment, result: Result, *, confidence: float = 0.95, device: str | torch.device = "cpu"
     ) -> None:
@@ -95,6 +97,7 @@ class Profile:
         choi = Process.from_kraus(kraus, modes=modes)._resized(process.n_max_in, process.n_max).choi
         return self.linear(choi.numpy() / (np.abs(kraus) ** 2).sum() ** 2)
 
+    @explaining_shortage("in the intervals", "Lower the cut-off, or use bootstrap.")
     def linear(self, weights: Any) -> Interval:
         """Re Tr[weights · choi], for a matrix of the size of `result.uncropped.choi`."""
         matrix, choi = finite_array(weights, "weights", complex), self._process.choi.numpy()
@@ -106,10 +109,11 @@ class Profile:
         below, upper = found.values.tolist()
         if found.loose:
             message = "A bound did not settle. The interval is valid, but may be wider than it need be."
-            warnings.warn(message, TomographyWarning, stacklevel=2)
+            warnings.warn(message, TomographyWarning, stacklevel=3)  # past the decorator
         return Interval(0.0 - below, float(np.vdot(matrix, choi).real), upper)
 
 
+@explaining_shortage("in the bootstrap")
 def bootstrap(
     experiment: Experiment,
     result: Result,
@@ -135,7 +139,8 @@ def bootstrap(
     fits = fit_replicas(likelihood, numbers, seed, result.settings["tolerance"], steps or Solver.max_iterations)
     own = {}
     for number, operator, certified in fits:
-        whole = Process(layout.to_dense(operator) * likelihood.ceiling, layout.dim_in, layout.dim_out, modes=kept.modes)
+        choi = layout.to_dense_on_host(operator) * likelihood.ceiling
+        whole = Process(choi, layout.dim_in, layout.dim_out, modes=kept.modes)
         value = finite_array(statistic(whole._resized(kept.n_max_in, kept.n_max)), "The statistic")
         own[number] = value.tolist(), certified
     shares = [own] * ranks.count
@@ -144,7 +149,7 @@ def bootstrap(
     values, settled = zip(*(shares[number % ranks.count][number] for number in range(replicas)), strict=True)
     if not all(settled):
         message = f"{settled.count(False)} of {replicas} replicas did not converge. Raise the fit's tolerance."
-        warnings.warn(message, TomographyWarning, stacklevel=2)
+        warnings.warn(message, TomographyWarning, stacklevel=3)  # past the decorator
     return np.array(values)
 
 
