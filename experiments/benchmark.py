@@ -1,4 +1,7 @@
-"""Speed, beside the first release in the same run. The parts qiskit and cvxpy need the extra `benchmark`."""
+"""Speed, beside the first release in the same run. The parts qiskit and cvxpy need the extra `benchmark`.
+
+With --device cuda, it compares that device's results and times with the CPU's instead.
+"""
 
 import os
 import subprocess
@@ -9,6 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
+import on_device
 import timed
 import workloads
 from common import quiet_fit, run_parts, table
@@ -235,6 +239,8 @@ def binning(seeds: int = 5) -> None:
 
 
 if __name__ == "__main__":
+    if any(word.startswith("--device") for word in sys.argv):
+        sys.exit(on_device.main(sys.argv[1:]))
     import peers  # not at the top, where the release's workers would meet today's private names
 
     def literal() -> None:
