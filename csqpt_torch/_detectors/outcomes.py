@@ -16,6 +16,7 @@ from torch import Tensor
 
 from csqpt_torch._detectors.bases import Basis
 from csqpt_torch._detectors.budget import SampleBudget
+from csqpt_torch._limits import affordable_values
 
 Features = Callable[[int, Tensor, Tensor], tuple[Tensor, Tensor]]  # from a probe's index, and a chunk's two columns
 
@@ -37,6 +38,14 @@ class Outcomes(ABC):
     @abstractmethod
     def curvature(self, weights: Tensor, directions: Tensor) -> Tensor:
         """Σᵢ wᵢ Tr[ΠᵢX] Πᵢ for each X in `directions`, whose shape is (..., probes, count, dim²)."""
+
+    def curvature_within(self, memory: float, weights: Tensor, directions: Tensor) -> Tensor:
+        """`curvature`, for as many directions at a time as suit so many bytes. Each needs a number for each outcome."""
+        count, each = directions.shape[-2], weights.numel()
+        at_a_time = max(affordable_values(count * each, memory) // each, 1)
+        if at_a_time >= count:
+            return self.curvature(weights, directions)
+        return torch.cat([self.curvature(weights, some) for some in directions.split(at_a_time, -2)], -2)
 
     @property
     @abstractmethod

@@ -171,7 +171,8 @@ class Likelihood:
         def product(directions: Tensor) -> Tensor:
             total = torch.zeros_like(directions)
             for part, own in zip(loaded(parts), weights, strict=True):
-                total.index_add_(-3, part.probes, part.curvature(own, directions.index_select(-3, part.probes)))
+                bent = part.curvature_within(self.layout.memory, own, directions.index_select(-3, part.probes))
+                total.index_add_(-3, part.probes, bent)
             return self._summed(total)
 
         return product
