@@ -3,17 +3,20 @@ import runpy
 import on_device
 import pytest
 from fake_device import imitated_cuda
-from test_imitated_gpu import qubits
 
+import csqpt_torch as cq
 from csqpt_torch._estimation.likelihood import Likelihood
 
 
 @pytest.fixture
 def benchmark(monkeypatch, capsys):
     """Run `benchmark.py` with these arguments, on tiny problems. Returns the exit status and all that it printed."""
-    tiny = on_device.Case(lambda: (qubits(), {"n_max": 1}), {"method": "newton", "tolerance": 1})
+    experiment = cq.simulate("displacement:0.3j", [0], samples=100)
+    tiny = on_device.Case(lambda: (experiment, {"n_max": 1, "n_max_in": 0}), {"tolerance": 1})
     monkeypatch.setattr(on_device, "CASES", {"fit": tiny, "all": tiny._replace(error_bars=True)})
     monkeypatch.setattr(on_device, "_REPLICAS", 2)
+    monkeypatch.setattr("csqpt_torch._analysis.resampling._STRIDE", 3)
+    monkeypatch.setattr("csqpt_torch._estimation.solvers.base.Solver.stride", 2)
 
     def run(arguments):
         monkeypatch.setattr("sys.argv", ["benchmark.py", *arguments.split()])

@@ -9,10 +9,12 @@ import numpy as np
 import pytest
 import torch
 from fake_device import imitated_cuda
-from problems import AMPLITUDES, TWISTED, quiet_fit
+from problems import AMPLITUDES, TWISTED, histogrammed, quiet_fit
 from test_imitated_gpu import started, twisted
 
 import csqpt_torch as cq
+from csqpt_torch._analysis import resampling
+from csqpt_torch._analysis.profile import ProfileSolver
 from csqpt_torch._estimation.devices import Ranks
 from csqpt_torch._estimation.newton.problem import NewtonProblem
 from csqpt_torch._fit.run import Run
@@ -23,7 +25,10 @@ from csqpt_torch._training.checkpoint import read_checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::csqpt_torch.TomographyWarning", "ignore:::lightning")
 GPU = torch.device("cuda:0")
-OUT_OF_MEMORY = torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB")
+
+
+def fail(*_, **__):
+    raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB")
 
 
 def test_free_memory_counts_other_programs_the_pool_and_the_allowed_fraction(monkeypatch):
@@ -38,11 +43,11 @@ def test_free_memory_counts_other_programs_the_pool_and_the_allowed_fraction(mon
 
 @pytest.mark.parametrize(
     ("free", "free_later", "least_held", "most_held"),
-    [(1e9, 1e9, 5e6, 5.5e6), (8e6, 8e6, 2e6, 2.8e6), (1e9, 5e6, 0, 0.5e6), (1.2e6, 1.2e6, 0, 0.45e6)],
+    [(1e9, 1e9, 5e6, 5.5e6), (8e6, 8e6, 2e6, 2.8e6), (1e9, 8e6, 0, 0.5e6), (1.2e6, 1.2e6, 0, 0.45e6)],
     ids=["room for all", "room for some", "filled by others later", "no room for the samples"],
 )
 def test_the_cache_follows_what_others_leave_free(free, free_later, least_held, most_held):
-    experiment = twisted(samples=8000)  # 0.4 MB of samples, with 4.8 MB of features
+    experiment = twisted(samples=12_000)  # 0.4 MB of samples, with 4.8 MB of features
     on_cpu = cq.ChoiModel(5, phase_invariant=True)
     with imitated_cuda(memory=24e9) as gpu:
         gpu.others = 24e9 - free
@@ -54,24 +59,32 @@ def test_the_cache_follows_what_others_leave_free(free, free_later, least_held, 
     assert values == pytest.approx([on_cpu.step(experiment), on_cpu.step(experiment)], abs=1e-7)
 
 
-def test_newton_steps_and_batches_shrink_to_fit():
-    """The device is given half of what the same work takes when there is room."""
-    experiment = cq.simulate(TWISTED, [0.3j], samples=1500)
-    result = quiet_fit(experiment, n_max=3, n_max_in=0, tolerance=1, max_iterations=2, method="rer")
+@pytest.mark.parametrize("data", [lambda: twisted(samples=700), lambda: histogrammed(twisted(), 60, 60)])
+def test_a_newton_step_fits_in_half_of_what_it_takes_when_there_is_room(data, monkeypatch):
+    monkeypatch.setattr("csqpt_torch._fit.run.coarse_parts", lambda *_: None)
+    experiment = data()
 
-    def newton():
-        run = started(experiment, "cuda", n_max=7, n_max_in=0, method="newton")
+    def step():
+        run = started(experiment, "cuda", n_max=4, n_max_in=0, method="newton")
         run.advance()
         return run.climb.log_likelihood
 
-    def bootstrap():
-        return cq.bootstrap(experiment, result, cq.Process.transition_table, replicas=4, device="cuda")
+    with imitated_cuda() as roomy:
+        expected = step()
+    with imitated_cuda(memory=roomy.peak / 2):
+        assert step() == pytest.approx(expected, abs=1e-6)
 
-    for work in (newton, bootstrap):
-        with imitated_cuda() as roomy:
-            expected = work()
-        with imitated_cuda(memory=roomy.peak / 2):
-            np.testing.assert_allclose(work(), expected, rtol=1e-4)
+
+def test_batches_of_bounds_and_replicas_follow_the_memory(fitted, monkeypatch):
+    batches, fit_batch = [], resampling._fit_batch
+    monkeypatch.setattr(resampling, "_fit_batch", lambda *given: batches.append(len(given[1])) or fit_batch(*given))
+    replicas, bounds = [], []
+    for memory in (1e10, 5e5):
+        monkeypatch.setattr("csqpt_torch._limits.total_memory", lambda memory=memory: memory)
+        replicas.append(cq.bootstrap(fitted.experiment, fitted.result, cq.Process.transition_table, replicas=3))
+        bounds.append(ProfileSolver(started(fitted.experiment, "cpu").unbinned, 0.95).batch)
+    assert batches == [3, 1, 1, 1] and bounds == [32, 1]
+    np.testing.assert_allclose(*replicas, atol=1e-9)
 
 
 def test_what_cannot_fit_is_refused_before_it_starts():
@@ -113,7 +126,7 @@ def test_a_checkpoint_goes_on_where_there_is_less_memory(fits, monkeypatch):
 @pytest.mark.parametrize(
     ("error", "where"),
     [
-        (OUT_OF_MEMORY, "The GPU"),
+        (fail, "The GPU"),
         (RuntimeError("CUDA error: out of memory"), "The GPU"),
         (RuntimeError("CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling `cublasCreate(handle)`"), "The GPU"),
         (RuntimeError("CUSOLVER_STATUS_INTERNAL_ERROR, when calling `cusolverDnCreate(handle)`"), "The GPU"),
@@ -134,10 +147,6 @@ def test_every_form_of_shortage_is_explained_and_is_still_caught_as_before(error
 def test_other_errors_pass_as_they_are():
     with pytest.raises(RuntimeError, match="illegal memory access"), explaining_shortage("here"):
         raise RuntimeError("CUDA error: an illegal memory access was encountered")
-
-
-def fail(*_, **__):
-    raise OUT_OF_MEMORY
 
 
 @pytest.fixture(scope="module")
@@ -170,15 +179,12 @@ def test_a_fit_names_the_stage_at_which_memory_ran_out(failing, fitted, monkeypa
         cq.fit(fitted.experiment, n_max=n_max, phase_invariant=True, target=TWISTED, intervals=True)
 
 
-def test_the_bootstrap_gives_the_remedy_and_releases_the_device(fitted):
-    def stolen(gpu):
-        gpu.others = gpu.memory - 1
-        return 0
-
+def test_the_bootstrap_gives_the_remedy_and_releases_the_device(fitted, monkeypatch):
+    monkeypatch.setattr(resampling.AcceleratedRer, "step", fail)
     with imitated_cuda() as gpu:
         with pytest.raises(cq.InputError, match="ran out of memory in the bootstrap") as kept_by_a_notebook:
-            cq.bootstrap(fitted.experiment, fitted.result, lambda _: stolen(gpu), replicas=2, device="cuda")
-        assert kept_by_a_notebook.tb and gpu.allocated == 0
+            cq.bootstrap(fitted.experiment, fitted.result, cq.Process.transition_table, replicas=2, device="cuda")
+        assert kept_by_a_notebook.tb and gpu.peak > gpu.allocated == 0
 
 
 def test_a_profile_gives_the_remedy_and_works_again_afterwards(fitted, monkeypatch):
@@ -194,7 +200,7 @@ def test_a_profile_gives_the_remedy_and_works_again_afterwards(fitted, monkeypat
 
 def test_the_command_keeps_the_fit_when_the_intervals_run_out_and_the_cpu_finishes(csqpt, monkeypatch, fitted):
     cq.save_experiment(fitted.experiment, "data")
-    command = "fit data --out run --n-max 2 --phase-invariant --intervals --no-log"
+    command = "fit data --out run --n-max 2 --phase-invariant --intervals --keep 0 --no-log"
     with monkeypatch.context() as patch, imitated_cuda():
         patch.setattr("csqpt_torch._fit.assessment.ProfileSolver", fail)
         status, printed = csqpt(command, "--device cuda")

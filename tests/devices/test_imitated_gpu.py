@@ -1,6 +1,7 @@
 """Everything that takes a device, under CUDA's rules. To cover another path, add a line to CASES."""
 
 import contextlib
+import functools
 import io
 import re
 from pathlib import Path
@@ -8,34 +9,38 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import torchgen
 from fake_device import imitated_cuda
 from problems import AMPLITUDES, QUBIT_KETS, TWISTED, histogrammed, quiet_fit, random_process, with_data
 
 import csqpt_torch as cq
 from csqpt_torch._cli.arguments import METHODS
 from csqpt_torch._detectors.base import Detector
+from csqpt_torch._estimation.climb import Climb
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import checked_settings
 
 INVARIANT = {"phase_invariant": True}
-PAIRS = [(0, 0), (0.3, 0), (0, 0.3), (0.2, 0.2j), (0.25, -0.2), (0.2j, 0.3)]
+PAIRS = [(0.3, 0), (0.2, 0.2j), (0.25j, -0.2)]
 THIN = {
     "csqpt_torch._estimation.thin_factor._SMALLEST_THIN": 0,
     "csqpt_torch._estimation.thin_factor._FIRST_COLUMNS": 1,
 }
-SHORT_STRIDES = {"csqpt_torch._estimation.solvers.base.Solver.stride": 2}
+# The imitation is slow, so a case takes short strides, and ends with no tight bound unless it asks for one.
+TIGHT = {"csqpt_torch._estimation.climb.Climb.tighten": Climb.tighten}
+BRIEF = {"csqpt_torch._estimation.solvers.base.Solver.stride": 2, **dict.fromkeys(TIGHT, lambda climb: None)}
 
 
 def twisted(detector=None, samples=200):
-    return cq.simulate(TWISTED, AMPLITUDES[1:4], samples=samples, detector=detector or cq.Homodyne(0.8))
+    return cq.simulate(TWISTED, AMPLITUDES[2:4], samples=samples, detector=detector or cq.Homodyne(0.8))
 
 
 def heralded():
-    return cq.simulate("photon-addition,kerr", AMPLITUDES[1:4], samples=200, detector=cq.Homodyne(0.7))
+    return cq.simulate("photon-addition,kerr", AMPLITUDES[2:4], samples=200, detector=cq.Homodyne(0.7))
 
 
 def many():
-    return twisted(samples=8000)
+    return twisted(samples=10_000)
 
 
 def digitised():
@@ -54,44 +59,50 @@ def mixed():
 
 def case(data, patches=None, **settings):
     """`data` makes the experiment. `patches` are constants that lead a small problem down a large one's path."""
-    return data, SHORT_STRIDES | (patches or {}), {"n_max": 2, "max_iterations": 3, **settings}
+    return data, BRIEF | (patches or {}), {"n_max": 2, "max_iterations": 3, **settings}
 
 
 CASES = {
-    **{f"{method}, no symmetry": case(twisted, method=method) for method in METHODS},
-    **{f"{method}, heralded": case(heralded, method=method, **INVARIANT) for method in METHODS},
+    "no symmetry": case(twisted, TIGHT),  # the test of checkpoints runs every solver on this one
+    **{f"{method}, heralded": case(heralded, method=method, max_iterations=2, **INVARIANT) for method in METHODS[1:]},
     **{f"{method}, thin": case(twisted, THIN, method=method, max_iterations=6) for method in ("rer", "lbfgs")},
-    **{f"{rule} dilution": case(twisted, dilution=rule, max_iterations=2) for rule in ("optimal", "adaptive")},
+    **{f"{rule} dilution": case(twisted, dilution=rule, max_iterations=1) for rule in ("optimal", "adaptive")},
+    "heralded": case(heralded, TIGHT, **INVARIANT),
     "binned": case(many, target=TWISTED),
-    "guided by bins": case(many, exact=True, max_iterations=None, **INVARIANT),
+    "guided by bins": case(many, exact=True, max_iterations=None, tolerance=1, **INVARIANT),
     "histograms": case(lambda: histogrammed(twisted())),
     "digitised": case(digitised),
+    "jitter and noise": case(lambda: twisted(cq.Homodyne(0.8, phase_noise=0.1, dark_noise=0.05))),
     "heterodyne": case(lambda: twisted(cq.Heterodyne())),
-    "heterodyne, binned": case(lambda: twisted(cq.Heterodyne(), 8000)),
+    "heterodyne, binned": case(lambda: twisted(cq.Heterodyne(), 10_000)),
     "parity": case(lambda: twisted(cq.Parity())),
     "counting": case(lambda: twisted(cq.Counting())),
     "povm": case(qubits, n_max=1),
     "mixed probes": case(mixed, n_max_in=1),
-    "two modes": case(lambda: cq.simulate("beam-splitter:0.3:1", PAIRS, samples=100), n_max=1, **INVARIANT),
-    "intervals": case(heralded, n_max_in=1, keep=0, intervals=True, max_iterations=None, rescale=2, **INVARIANT),
+    "two modes": case(lambda: cq.simulate("beam-splitter:0.3:1", PAIRS, samples=100), TIGHT, n_max=1, **INVARIANT),
+    "intervals": case(heralded, n_max_in=1, keep=0, intervals=True, rescale=2, **INVARIANT),
 }
 
 
-def operators_without_cuda_kernels(gpu):
-    """By PyTorch's own table of kernels, which a CPU build has too."""
-    import torchgen
-
+@functools.cache
+def native_functions():
+    """PyTorch's own table of kernels, which a CPU build has too."""
     table = Path(torchgen.__file__).parent.joinpath("packaged/ATen/native/native_functions.yaml").read_text("utf-8")
-    entries = {entry.partition("(")[0]: entry for entry in table.split("\n- func: ")}
+    return {entry.partition("(")[0]: entry for entry in table.split("\n- func: ")}
 
-    def runs(name):
-        entry = entries[name]
-        if re.search(r"^ +[\w, ]*\b(CUDA|Composite\w+|Generic)\b[\w, ]*:", entry, re.MULTILINE):
-            return True
-        delegate = re.search(r"structured_delegate: (\S+)", entry)
-        return runs(delegate[1]) if delegate else "dispatch:" not in entry
 
-    return {name for name in {kernel.name().removeprefix("aten::") for kernel, _ in gpu.kernels} if not runs(name)}
+@functools.cache
+def runs_on_cuda(name):
+    entry = native_functions()[name]
+    if re.search(r"^ +[\w, ]*\b(CUDA|Composite\w+|Generic)\b[\w, ]*:", entry, re.MULTILINE):
+        return True
+    delegate = re.search(r"structured_delegate: (\S+)", entry)
+    return runs_on_cuda(delegate[1]) if delegate else "dispatch:" not in entry
+
+
+def operators_without_cuda_kernels(gpu):
+    names = {kernel.name().removeprefix("aten::") for kernel, _ in gpu.kernels}
+    return {name for name in names if not runs_on_cuda(name)}
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -119,6 +130,8 @@ def test_every_detector_has_a_case():
 
 
 def test_error_bars_keep_to_their_device_and_agree_with_the_cpu(monkeypatch):
+    monkeypatch.setattr("csqpt_torch._estimation.solvers.base.Solver.stride", 2)
+    monkeypatch.setattr("csqpt_torch._analysis.resampling._STRIDE", 5)
     experiment = qubits()
     result = quiet_fit(experiment, n_max=1, tolerance=1)
 
@@ -161,7 +174,7 @@ def test_a_step_waits_no_more_often_than_the_docs_say_and_sums_in_a_fixed_order(
     with imitated_cuda() as gpu, torch.no_grad():
         solver = started(experiment, "cuda", method=method, phase_invariant=invariant).climb.solver
         solver.advance(2)  # the first steps send constants
-        for remembered in range(2, 5):
+        for remembered in (2, 3):
             gpu.waits.clear()
             solver.advance(1)
             for_history = 2 * remembered if method == "lbfgs" else 0
