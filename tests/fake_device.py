@@ -28,6 +28,7 @@ CPU = torch.device("cpu")
 # `_linalg_check_errors`, and their `_ex` forms do not.
 READS = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "_unique2", "bincount"}
 WAITS = READS | {"_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "linalg_eig", "cholesky_inverse"}
+WAITS |= {"linalg_matrix_exp"}  # it chooses its series by the norms
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}  # indices on the host are allowed, and copied
 TAKES_HOST_SCALARS = {"where", "fill_", "masked_fill", "masked_fill_", "div", "div_", "mul_", "add_", "sub_"}
 PRODUCTS = {"mm", "bmm", "mv", "dot", "addmm"}

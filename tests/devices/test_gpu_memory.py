@@ -13,8 +13,8 @@ from problems import AMPLITUDES, TWISTED, histogrammed, quiet_fit
 from test_imitated_gpu import started, twisted
 
 import csqpt_torch as cq
-from csqpt_torch._analysis import resampling
-from csqpt_torch._analysis.profile import ProfileSolver
+from csqpt_torch._analysis.error_bars import resampling
+from csqpt_torch._analysis.error_bars.profile import ProfileSolver
 from csqpt_torch._estimation.devices import Ranks
 from csqpt_torch._estimation.newton.problem import NewtonProblem
 from csqpt_torch._fit.run import Run
@@ -82,7 +82,7 @@ def test_batches_of_bounds_and_replicas_follow_the_memory(fitted, monkeypatch):
     for memory in (1e10, 5e5):
         monkeypatch.setattr("csqpt_torch._limits.total_memory", lambda memory=memory: memory)
         replicas.append(cq.bootstrap(fitted.experiment, fitted.result, cq.Process.transition_table, replicas=3))
-        bounds.append(ProfileSolver(started(fitted.experiment, "cpu").unbinned, 0.95).batch)
+        bounds.append(ProfileSolver(started(fitted.experiment, "cpu").unbinned, 0.95).search.batch)
     assert batches == [3, 1, 1, 1] and bounds == [32, 1]
     np.testing.assert_allclose(*replicas, atol=1e-9)
 
@@ -167,7 +167,7 @@ STAGES = {
     "_fit.assessment.goodness_of_fit": "in the test of fit",
     "_fit.assessment.process_fidelity": "while finding the fidelities",
     "_fit.assessment.whole_likelihood": "in the intervals",
-    "_analysis.profile.ProfileSolver.highest": "in the intervals",
+    "_analysis.error_bars.profile.ProfileSolver.highest": "in the intervals",
 }
 
 

@@ -26,6 +26,12 @@ THIN = {
     "csqpt_torch._estimation.thin_factor._SMALLEST_THIN": 0,
     "csqpt_torch._estimation.thin_factor._FIRST_COLUMNS": 1,
 }
+INTERVALS = {"intervals": True, "keep": 0}
+THIN_BOUNDS = THIN | {
+    "csqpt_torch._analysis.error_bars.profile._LARGEST_NEWTON_SIZE": 0,
+    "csqpt_torch._analysis.error_bars.thin_search._STRIDE": 3,
+    "csqpt_torch._analysis.error_bars.thin_search._MOST_STRIDES": 3,
+}
 # The imitation is slow, so a case takes short strides, and ends with no tight bound unless it asks for one.
 TIGHT = {"csqpt_torch._estimation.climb.Climb.tighten": Climb.tighten}
 BRIEF = {"csqpt_torch._estimation.solvers.base.Solver.stride": 2, **dict.fromkeys(TIGHT, lambda climb: None)}
@@ -57,6 +63,10 @@ def mixed():
     return cq.simulate(TWISTED, [np.diag([0.7, 0.3]), np.array([[0.5, 0.3j], [-0.3j, 0.5]])], samples=200)
 
 
+def uncertain(experiment, **more):
+    return cq.Experiment(experiment.probes, experiment.detector, cq.Uncertainty(0.02, 0.01, **more))
+
+
 def case(data, patches=None, **settings):
     """`data` makes the experiment. `patches` are constants that lead a small problem down a large one's path."""
     return data, BRIEF | (patches or {}), {"n_max": 2, "max_iterations": 3, **settings}
@@ -80,7 +90,9 @@ CASES = {
     "povm": case(qubits, n_max=1),
     "mixed probes": case(mixed, n_max_in=1),
     "two modes": case(lambda: cq.simulate("beam-splitter:0.3:1", PAIRS, samples=100), TIGHT, n_max=1, **INVARIANT),
-    "intervals": case(heralded, n_max_in=1, keep=0, intervals=True, rescale=2, **INVARIANT),
+    "intervals": case(heralded, n_max_in=1, rescale=2, **INTERVALS, **INVARIANT),
+    "intervals, uncertain homodyne": case(lambda: uncertain(twisted(), vacuum_variance=0.02), **INTERVALS, **INVARIANT),
+    "intervals, uncertain parity, thin": case(lambda: uncertain(twisted(cq.Parity(0.8))), THIN_BOUNDS, **INTERVALS),
 }
 
 
@@ -131,7 +143,7 @@ def test_every_detector_has_a_case():
 
 def test_error_bars_keep_to_their_device_and_agree_with_the_cpu(monkeypatch):
     monkeypatch.setattr("csqpt_torch._estimation.solvers.base.Solver.stride", 2)
-    monkeypatch.setattr("csqpt_torch._analysis.resampling._STRIDE", 5)
+    monkeypatch.setattr("csqpt_torch._analysis.error_bars.resampling._STRIDE", 5)
     experiment = qubits()
     result = quiet_fit(experiment, n_max=1, tolerance=1)
 
@@ -141,7 +153,7 @@ def test_error_bars_keep_to_their_device_and_agree_with_the_cpu(monkeypatch):
 
         batched = resampled(2)
         with monkeypatch.context() as patch:
-            patch.setattr("csqpt_torch._analysis.resampling._BATCH_VALUES", 1)
+            patch.setattr("csqpt_torch._analysis.error_bars.resampling._BATCH_VALUES", 1)
             single = resampled(1)
         return batched, single, cq.Profile(experiment, result, device=device).element(0, 1, 0, 1, part="imag")
 
