@@ -30,6 +30,7 @@ from csqpt_torch._physics.fock import photon_numbers, resize
 from csqpt_torch._physics.foreign import choi_array
 from csqpt_torch._physics.process import Process, choi_of_kraus
 from csqpt_torch._physics.states import as_density
+from csqpt_torch._shortage import explaining_shortage
 from csqpt_torch._threads import threads_for
 from csqpt_torch._validate import finite_array, one_of, real_number, whole_number
 
@@ -66,6 +67,7 @@ class Profile:
     (True, 1)
     """
 
+    @explaining_shortage("in the intervals", "Lower the cut-off, or use bootstrap.")
     def __init__(
         self, experiment: Experiment, result: Result, *, confidence: float = 0.95, device: str | torch.device = "cpu"
     ) -> None:
@@ -119,6 +121,7 @@ class Profile:
         cropped = resize(resize(kraus, process.n_max + 1, modes, (1,)), process.n_max_in + 1, modes, (2,))
         return self.linear(choi_of_kraus(cropped) / (np.abs(kraus) ** 2).sum() ** 2)
 
+    @explaining_shortage("in the intervals", "Lower the cut-off, or use bootstrap.")
     def linear(self, weights: Any) -> Interval:
         """Re Tr[weights · choi], for a matrix of the size of `result.uncropped.choi`."""
         process, choi = self._process, self._process.choi.numpy()
@@ -128,7 +131,7 @@ class Profile:
         found = solver.highest(torch.stack([-blocks, blocks]))
         if found.loose:
             message = "A bound did not settle. The interval is valid, but may be wider than it need be."
-            warnings.warn(message, TomographyWarning, stacklevel=2)
+            warnings.warn(message, TomographyWarning, stacklevel=3)  # past the decorator
         (below, upper), estimate = found.values.tolist(), float(np.vdot(matrix, choi).real)
         interval = Interval(min(0.0 - below, estimate), estimate, max(upper, estimate))
         squares = squares_by_source(solver.likelihood, found.distances.cpu().numpy(), found.shares.cpu().numpy())
@@ -136,6 +139,7 @@ class Profile:
         return interval
 
 
+@explaining_shortage("in the bootstrap")
 def bootstrap(
     experiment: Experiment,
     result: Result,
@@ -161,7 +165,8 @@ def bootstrap(
     fits = fit_replicas(likelihood, numbers, seed, result.settings["tolerance"], steps or Solver.max_iterations)
     own = {}
     for number, operator, certified in fits:
-        whole = Process(layout.to_dense(operator) * likelihood.ceiling, layout.dim_in, layout.dim_out, modes=kept.modes)
+        choi = layout.to_dense_on_host(operator) * likelihood.ceiling
+        whole = Process(choi, layout.dim_in, layout.dim_out, modes=kept.modes)
         value = finite_array(statistic(whole._resized(kept.n_max_in, kept.n_max)), "The statistic")
         own[number] = value.tolist(), certified
     shares = [own] * ranks.count
@@ -170,7 +175,7 @@ def bootstrap(
     values, settled = zip(*(shares[number % ranks.count][number] for number in range(replicas)), strict=True)
     if not all(settled):
         message = f"{settled.count(False)} of {replicas} replicas did not converge. Raise the fit's tolerance."
-        warnings.warn(message, TomographyWarning, stacklevel=2)
+        warnings.warn(message, TomographyWarning, stacklevel=3)  # past the decorator
     return np.array(values)
 
 

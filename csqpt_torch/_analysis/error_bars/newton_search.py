@@ -5,6 +5,7 @@ from torch import Tensor
 
 from csqpt_torch._analysis.error_bars.brackets import PRECISION, TOP_GAP, Brackets, Search, Watch, Witness
 from csqpt_torch._analysis.error_bars.tilted_step import BOLD, CAUTIOUS, Tactics, Tilted, tilted_step
+from csqpt_torch._estimation.build import affordable_batch
 from csqpt_torch._estimation.certificate import calibration_gap, linear_bound
 from csqpt_torch._estimation.climb import Climb
 from csqpt_torch._estimation.likelihood import Evaluation, Linearisation
@@ -35,7 +36,7 @@ class NewtonSearch(Search):
         super().__init__(problem.likelihood)
         self.problem, self.operations = problem, problem.operations
         values = problem.values + sum(part.counts.numel() for part in self.likelihood.parts)
-        self.batch = int(min(max(_BATCH_VALUES // values, 1), _LARGEST_BATCH))
+        self.batch = affordable_batch(self.likelihood, values, int(min(_BATCH_VALUES // values, _LARGEST_BATCH)))
         calibrating = bool(self.likelihood.theta.numel())
         optimum = self._declared_optimum(_WARM_GAP if calibrating else TOP_GAP, watch)
         self.best, self.top, self.theta = optimum.operator, float(optimum.log_likelihood), self.likelihood.theta
