@@ -4,10 +4,8 @@ import difflib
 import inspect
 import math
 import numbers
-import os
 import warnings
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Any
 
 import numpy as np

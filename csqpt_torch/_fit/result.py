@@ -24,8 +24,8 @@ from csqpt_torch._storage import (
     atomic_files,
     atomic_write,
     check_version,
-    user_path,
     read_archive,
+    user_path,
     write_archive,
 )
 

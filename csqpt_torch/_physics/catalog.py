@@ -15,8 +15,7 @@ from csqpt_torch._physics.channel import Channel, Stage
 from csqpt_torch._physics.fock import loss_kraus, resize
 from csqpt_torch._physics.foreign import is_qiskit
 from csqpt_torch._physics.process import Process, load_process
-from csqpt_torch._storage import PathLike
-from csqpt_torch._storage import user_path
+from csqpt_torch._storage import PathLike, user_path
 from csqpt_torch._validate import finite_array, is_qobj, one_of, real_number
 
 ProcessLike = Channel | Process | PathLike

@@ -13,8 +13,7 @@ from csqpt_torch._physics.fock import levels_per_mode, resize, square_root_facto
 from csqpt_torch._physics.foreign import choi_array, operator_array
 from csqpt_torch._physics.physical import physical_choi
 from csqpt_torch._physics.states import as_density
-from csqpt_torch._storage import FORMAT_VERSION, PathLike, check_version, read_archive, write_archive
-from csqpt_torch._storage import user_path
+from csqpt_torch._storage import FORMAT_VERSION, PathLike, check_version, read_archive, user_path, write_archive
 from csqpt_torch._validate import whole_number
 
 

@@ -100,7 +100,7 @@ def test_every_reader_and_writer_expands_the_tilde(kind, experiment, result, tmp
         assert torch.equal(cq.load_process(kind(name)).choi, process.choi)
         assert cq.process_fidelity(process, kind(name)) == pytest.approx(1)
     for write in (result.save, lambda path: cq.save_experiment(experiment, path)):
-        with pytest.raises(cq.InputError, match="path.*got NoneType"):
+        with pytest.raises(cq.InputError, match=r"path.*got NoneType"):
             write(None)
     with pytest.raises(cq.InputError, match="exists already"):
         result.save(kind("~/run"))

@@ -16,8 +16,7 @@ from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneS
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment.detector_keys import DETECTORS
 from csqpt_torch._io.experiment.keys import SINCE_FORMAT_2
-from csqpt_torch._storage import PathLike, atomic_write
-from csqpt_torch._storage import user_path
+from csqpt_torch._storage import PathLike, atomic_write, user_path
 
 _MOST_TEXT_ROWS = 10**6
 _BLOCK_ROWS = 2**16
