@@ -69,7 +69,7 @@ def _assigned(part: Part, stretches: Sequence[Stretch], model: Model, layout: La
 
 def _of_probes(part: Part, probes: Tensor) -> Part:
     if isinstance(part, Deferred):
-        return Deferred(probes, part.counts, lambda counts: _relabelled(part.build(counts), probes), part.operations)
+        return dataclasses.replace(part, probes=probes, build=lambda counts: _relabelled(part.build(counts), probes))
     return _relabelled(part, probes)
 
 
