@@ -14,8 +14,6 @@ from csqpt_torch._detectors.heterodyne import HeterodyneGrid, HeterodyneSamples
 from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneSamples
 from csqpt_torch._detectors.lattice import Lattice
 
-DRIFTS = ("phase", "offset", "gain")
-
 
 def channels(record: Record) -> int:
     """How many real numbers make up one outcome, or one displacement."""
@@ -93,26 +91,8 @@ def mirrored(record: Record) -> Record:
     return other
 
 
-def undrifted(record: HomodyneSamples | HeterodyneSamples, kind: str, start: Any, end: Any) -> Record:
-    """Without a steady drift from the first sample to the last. `start` and `end` may differ between the channels.
-
-    The `kind` is one of `DRIFTS`: what the local oscillator's phase was above the recorded one, the offset, or the
-    logarithm of the gain.
-    """
-    start, end = (np.broadcast_to(each, channels(record)) for each in (start, end))
-    drift = np.linspace(start, end, int(record.events))
+def undrifted(record: Samples, kind: str, start: np.ndarray, end: np.ndarray) -> Record:
+    """A copy without a steady drift: see `Samples.remove_drift`."""
     other = copy.copy(record)
-    if isinstance(other, HomodyneSamples):
-        drift = drift.reshape(other.quadrature.shape)
-        if kind == "phase":
-            other.phase = other.phase + drift
-            return other
-        other.quadrature = other.quadrature - drift if kind == "offset" else other.quadrature * np.exp(-drift)
-    elif kind == "phase":
-        other.beta = other.beta * np.exp(1j * drift[:, 0])
-    elif kind == "offset":
-        other.beta = other.beta - drift @ [1, 1j]
-    else:
-        other.beta = other.beta.real * np.exp(-drift[:, 0]) + 1j * other.beta.imag * np.exp(-drift[:, 1])
-    other.lattices = (None,) * channels(record)  # the values have left an ADC's levels
+    other.remove_drift(kind, start, end)
     return other

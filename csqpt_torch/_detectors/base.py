@@ -62,17 +62,26 @@ class Samples(Record):
             held the ADC's rounding.
     """
 
+    is_complex: ClassVar[bool] = False  # whether the channels are the two parts of one outcome
     sheppard: tuple[float, float] = (1.0, 1.0)
     _set_lattices: tuple[Lattice | None, ...] | None = None
 
     @abstractmethod
-    def _channels(self) -> Iterable[np.ndarray]:
+    def channel_values(self) -> Iterable[np.ndarray]:
         """The values of each channel."""
+
+    @abstractmethod
+    def remove_drift(self, kind: str, start: np.ndarray, end: np.ndarray) -> None:
+        """Take out a steady change from the first sample to the last. Arrays are replaced, never written into.
+
+        The `kind` is "phase", by which the local oscillator was ahead of the recorded one; "offset"; or "gain", as its
+        logarithm. Each end has a value for each mode, or for each part of a complex offset.
+        """
 
     @property
     def lattices(self) -> tuple[Lattice | None, ...]:
         """For each channel, the ADC's levels if the values keep to such. Unless set, they follow the values."""
-        return self._set_lattices or tuple(map(find_lattice, self._channels()))
+        return self._set_lattices or tuple(map(find_lattice, self.channel_values()))
 
     @lattices.setter
     def lattices(self, lattices: tuple[Lattice | None, ...]) -> None:

@@ -4,8 +4,10 @@ import math
 import numbers
 from typing import NamedTuple
 
+import numpy as np
+
 from csqpt_torch._errors import InputError
-from csqpt_torch._validate import one_of, real_number
+from csqpt_torch._validate import one_of
 
 RADIANS = {"rad": 1.0, "deg": math.pi / 180, "mrad": 1e-3, "pi": math.pi, "turns": math.tau}  # in one of each unit
 
@@ -24,11 +26,16 @@ class Stated(NamedTuple):
     detector_phase_unit: str = "rad"  # that of phase_noise
     has_vacuum_file: bool = False
     has_own_phase_unit: bool = False  # its file or its [[probe]] gives the unit, so [detector] cannot change it
+    has_dark_file: bool = False
+    drifts: tuple[tuple[str, tuple[float, ...], tuple[float, ...]], ...] = ()  # kind, start and end, as they were given
 
 
-def quadrature_scale(vacuum_variance: float) -> float:
-    """The factor that brings quadratures to vacuum variance 1/2."""
-    return math.sqrt(0.5 / real_number(vacuum_variance, "vacuum_variance", 0, above=True))
+def standardised(values: np.ndarray, stated: Stated, channel: int | slice = 0) -> np.ndarray:
+    """Quadratures at zero offset and vacuum variance 1/2, as a new array."""
+    offset, variance = np.array(stated.offsets)[channel], np.array(stated.vacuum_variances)[channel]
+    scaled = values - offset
+    scaled *= np.sqrt(0.5 / variance)
+    return scaled
 
 
 def checked_sign(phase_sign: int) -> int:

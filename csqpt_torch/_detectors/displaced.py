@@ -11,6 +11,7 @@ import numpy as np
 
 from csqpt_torch._detectors.base import EFFICIENCY, Record, Shots
 from csqpt_torch._detectors.conventions import Stated, checked_sign
+from csqpt_torch._detectors.corrections import plane_offset
 from csqpt_torch._detectors.discrete import DiscreteDetector, Table
 from csqpt_torch._detectors.doubts import listed
 from csqpt_torch._detectors.noise import Arm, checked_jitter, dephasing
@@ -27,13 +28,14 @@ class _DisplacedTable(Table):
     displacement: np.ndarray
     _row_fields = ("displacement", "counts")
 
-    def _fill(self, displacement: Any, outcome: np.ndarray, counts: np.ndarray, phase_sign: int, width: int) -> None:
+    def _fill(self, displacement: Any, outcome: np.ndarray, counts: np.ndarray, stated: Stated, width: int) -> None:
         """Sum rows (β, outcome, count) into a table with one row for each distinct β."""
-        beta = checked_displacements(displacement)
+        beta = finite_array(displacement, "displacement", complex).ravel()
+        beta = checked_displacements((beta - complex(*stated.offsets)) * stated.displacement_scale)
         if counts.shape[-1:] != beta.shape or outcome.shape != counts.shape:
             raise InputError(f"Every column needs one entry for each of the {len(beta)} displacements.")
-        beta = beta if checked_sign(phase_sign) == 1 else beta.conj()
-        self.stated = Stated(phase_sign=phase_sign)
+        beta = beta if stated.phase_sign == 1 else beta.conj()
+        self.stated = stated
         self.displacement, row = np.unique(beta, return_inverse=True)
         self.counts = np.zeros((len(self.displacement), width))
         np.add.at(self.counts, (np.broadcast_to(row, counts.shape), outcome), counts)
@@ -45,30 +47,55 @@ class _DisplacedTable(Table):
 class ParityCounts(_DisplacedTable):
     """Counts of even and odd parity after displacing by −β, for each complex β in `displacement`.
 
-    The attribute `counts` has one row (even, odd) for each distinct β.
+    The attribute `counts` has one row (even, odd) for each distinct β. The true β is (`displacement` − `offset`) ·
+    `displacement_scale`, with the offset complex or as [re, im].
     """
 
-    def __init__(self, displacement: Any, even: Any, odd: Any, *, phase_sign: int = 1) -> None:
+    def __init__(
+        self,
+        displacement: Any,
+        even: Any,
+        odd: Any,
+        *,
+        phase_sign: int = 1,
+        offset: Any = 0.0,
+        displacement_scale: float = 1.0,
+    ) -> None:
         columns = [count_array(even, "even").ravel(), count_array(odd, "odd").ravel()]
         if len(columns[0]) != len(columns[1]):
             raise InputError("even and odd need one entry each for every displacement, but differ in length.")
-        counts = np.stack(columns)
-        self._fill(displacement, np.indices(counts.shape)[0], counts, phase_sign, 2)
+        counts, stated = np.stack(columns), _stated(phase_sign, offset, displacement_scale)
+        self._fill(displacement, np.indices(counts.shape)[0], counts, stated, 2)
 
 
 class PhotonCounts(_DisplacedTable):
     """Rows of (β, photons, count): how often that many photons were seen after displacing by −β.
 
     Include the rows with zero photons. The attribute `counts` has one row for each distinct β, and one column
-    for each photon number.
+    for each photon number. The keywords are those of `ParityCounts`.
     """
 
-    def __init__(self, displacement: Any, photons: Any, count: Any, *, phase_sign: int = 1) -> None:
+    def __init__(
+        self,
+        displacement: Any,
+        photons: Any,
+        count: Any,
+        *,
+        phase_sign: int = 1,
+        offset: Any = 0.0,
+        displacement_scale: float = 1.0,
+    ) -> None:
         seen = count_array(photons, "photons").ravel()
         if (seen % 1).any() or (seen > _MOST_PHOTONS).any():
             raise InputError(f"photons must be whole numbers up to {_MOST_PHOTONS}. Check the order of the columns.")
         width = int(seen.max(initial=0)) + 1
-        self._fill(displacement, seen.astype(np.intp), count_array(count, "count").ravel(), phase_sign, width)
+        stated = _stated(phase_sign, offset, displacement_scale)
+        self._fill(displacement, seen.astype(np.intp), count_array(count, "count").ravel(), stated, width)
+
+
+def _stated(phase_sign: int, offset: Any, displacement_scale: float) -> Stated:
+    scale = real_number(displacement_scale, "displacement_scale", 0, above=True)
+    return Stated(offsets=plane_offset(offset, "offset"), displacement_scale=scale, phase_sign=checked_sign(phase_sign))
 
 
 def checked_displacements(displacement: Any) -> np.ndarray:

@@ -3,6 +3,7 @@
 import copy
 import functools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -21,7 +22,8 @@ from csqpt_torch._detectors.binning import (
     plane_moments,
     tally,
 )
-from csqpt_torch._detectors.conventions import Stated, checked_sign, quadrature_scale
+from csqpt_torch._detectors.conventions import Stated, checked_sign, standardised
+from csqpt_torch._detectors.corrections import per_channel, plane_offset, remove_drift
 from csqpt_torch._detectors.doubts import below_limit, thinned
 from csqpt_torch._detectors.lattice import felt, step_average
 from csqpt_torch._detectors.noise import Arm, checked_dark_noise, checked_jitter, jitter_noise, jittered, too_steady
@@ -30,26 +32,48 @@ from csqpt_torch._detectors.sampling import draw_husimi
 from csqpt_torch._errors import InputError
 from csqpt_torch._physics.fock import apply_loss, coherent_ket
 from csqpt_torch._physics.hermite import product_basis, product_basis_rule
-from csqpt_torch._validate import finite_array, real_number
+from csqpt_torch._validate import PerMode, finite_array, real_number
 
 
 class HeterodyneSamples(Samples):
     """Complex outcomes β. For |α⟩ and an ideal detector the mean is α, and each part has the vacuum variance.
 
-    `beta` is held scaled to vacuum variance 1/2, and conjugated if `phase_sign` is −1.
+    `beta` is held scaled to vacuum variance 1/2, and conjugated if `phase_sign` is −1. `offset` is the vacuum's mean,
+    complex or as [re, im], and `vacuum_variance` may be such a pair too. `drift` is that of `HomodyneSamples`.
     """
 
     _row_fields = ("beta",)
+    is_complex = True
 
-    def __init__(self, beta: Any, *, vacuum_variance: float = 0.5, phase_sign: int = 1) -> None:
+    def __init__(
+        self,
+        beta: Any,
+        *,
+        vacuum_variance: PerMode = 0.5,
+        phase_sign: int = 1,
+        offset: Any = 0.0,
+        drift: Mapping[str, Any] | None = None,
+    ) -> None:
         values = finite_array(beta, "beta", complex)
         if values.ndim != 1:
             raise InputError(f"beta must be one list of complex outcomes (re + 1j * im), got shape {values.shape}.")
-        self.beta = (values if checked_sign(phase_sign) == 1 else values.conj()) * quadrature_scale(vacuum_variance)
-        self.stated = Stated((vacuum_variance, vacuum_variance), phase_sign=phase_sign)
+        variances = per_channel(vacuum_variance, "vacuum_variance", 2, positive=True)
+        self.stated = Stated(variances, plane_offset(offset, "offset"), phase_sign=checked_sign(phase_sign))
+        self.beta = standardised(values.real, self.stated).astype(complex)
+        self.beta.imag = self.stated.phase_sign * standardised(values.imag, self.stated, 1)
+        if drift is not None:
+            remove_drift(self, drift)
 
-    def _channels(self) -> tuple[np.ndarray, np.ndarray]:
+    def channel_values(self) -> tuple[np.ndarray, np.ndarray]:
         return self.beta.real, self.beta.imag
+
+    def remove_drift(self, kind: str, start: np.ndarray, end: np.ndarray) -> None:
+        drift = np.linspace(start, end, len(self.beta))
+        if kind == "offset":
+            self.beta = self.beta - drift @ [1, 1j]
+        else:
+            self.beta = self.beta * np.exp(1j * drift[:, 0] if kind == "phase" else -drift[:, 0])
+        self.lattices = (None, None)  # the values have left an ADC's levels
 
     def as_points(self) -> Self:
         points = copy.copy(self)

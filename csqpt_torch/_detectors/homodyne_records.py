@@ -2,15 +2,17 @@
 
 import copy
 import math
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 
 from csqpt_torch._detectors.base import Record, Samples
 from csqpt_torch._detectors.binning import merged_bins, tally
-from csqpt_torch._detectors.conventions import Stated, phase_scale, quadrature_scale
+from csqpt_torch._detectors.conventions import Stated, phase_scale, standardised
+from csqpt_torch._detectors.corrections import per_channel, remove_drift
 from csqpt_torch._errors import InputError
-from csqpt_torch._validate import count_array, finite_array
+from csqpt_torch._validate import PerMode, count_array, finite_array
 
 _MOST_FIXED_PHASES = 256
 
@@ -21,12 +23,23 @@ class HomodyneSamples(Samples):
     One `phase` may stand for all the samples. The keywords say how your numbers are meant. The attributes
     hold them converted to radians and vacuum variance 1/2. Whole ADC counts are recognised, and each stands for
     the step around it.
+
+    `offset` is the vacuum's mean, in your units. It and `vacuum_variance` may be pairs for two modes. `drift` gives
+    the "phase", "offset" or "gain" at the first sample and the last, as in {"phase": [0, 0.1]}, and is taken out.
     """
 
     _row_fields = ("phase", "quadrature")
 
     def __init__(
-        self, phase: Any, quadrature: Any, *, vacuum_variance: float = 0.5, phase_unit: str = "rad", phase_sign: int = 1
+        self,
+        phase: Any,
+        quadrature: Any,
+        *,
+        vacuum_variance: PerMode = 0.5,
+        phase_unit: str = "rad",
+        phase_sign: int = 1,
+        offset: PerMode = 0.0,
+        drift: Mapping[str, Any] | None = None,
     ) -> None:
         x, theta = finite_array(quadrature, "quadrature"), finite_array(phase, "phase")
         x, theta = (a[:, 0] if a.ndim == 2 and a.shape[1] == 1 else a for a in (x, theta))
@@ -35,11 +48,21 @@ class HomodyneSamples(Samples):
         if theta.shape not in (x.shape, x.shape[1:], ()):
             raise InputError(f"Give one phase for each quadrature, or one for all: got {theta.shape} for {x.shape}.")
         self.phase = np.broadcast_to(theta, x.shape) * phase_scale(phase_unit, phase_sign)
-        self.quadrature = x * quadrature_scale(vacuum_variance)
-        self.stated = Stated((vacuum_variance, vacuum_variance), phase_unit=phase_unit, phase_sign=phase_sign)
+        self.stated = _stated(x.ndim, vacuum_variance, offset, phase_unit, phase_sign)
+        self.quadrature = standardised(x, self.stated, slice(x.ndim))
+        if drift is not None:
+            remove_drift(self, drift)
 
-    def _channels(self) -> np.ndarray:
+    def channel_values(self) -> np.ndarray:
         return np.atleast_2d(self.quadrature.T)
+
+    def remove_drift(self, kind: str, start: np.ndarray, end: np.ndarray) -> None:
+        drift = np.linspace(start, end, len(self.quadrature)).reshape(self.quadrature.shape)
+        if kind == "phase":
+            self.phase = self.phase + drift
+            return
+        self.quadrature = self.quadrature - drift if kind == "offset" else self.quadrature * np.exp(-drift)
+        self.lattices = (None,) * self.modes  # the values have left an ADC's levels
 
     def as_points(self) -> Self:
         points = copy.copy(self)
@@ -74,11 +97,13 @@ class HomodyneHistogram(Record):
         vacuum_variance: float = 0.5,
         phase_unit: str = "rad",
         phase_sign: int = 1,
+        offset: float = 0.0,
     ) -> None:
         scale = phase_scale(phase_unit, phase_sign)
+        self.stated = _stated(1, vacuum_variance, offset, phase_unit, phase_sign)
         self.phase = finite_array(phase, "phase").reshape(-1) * scale
         self.counts = count_array(counts, "counts").copy()
-        self.edges = finite_array(edges, "edges", unbounded=True) * quadrature_scale(vacuum_variance)
+        self.edges = standardised(finite_array(edges, "edges", unbounded=True), self.stated)
         if self.edges.ndim != 1 or len(self.edges) < 2 or not (self.edges[1:] > self.edges[:-1]).all():
             raise InputError("edges must be one increasing list, with one more entry than there are bins.")
         if self.counts.shape != (shape := (len(self.phase), len(self.edges) - 1)):
@@ -87,11 +112,15 @@ class HomodyneHistogram(Record):
         if widths.shape not in ((), self.phase.shape):
             raise InputError(f"Give one phase_width, or one for each phase; got shape {widths.shape}.")
         self.phase_width = np.broadcast_to(widths, self.phase.shape) * abs(scale)
-        self.stated = Stated((vacuum_variance, vacuum_variance), phase_unit=phase_unit, phase_sign=phase_sign)
 
     @property
     def events(self) -> float:
         return float(self.counts.sum())
+
+
+def _stated(modes: int, vacuum_variance: Any, offset: Any, phase_unit: str, phase_sign: int) -> Stated:
+    variances = per_channel(vacuum_variance, "vacuum_variance", modes, positive=True)
+    return Stated(variances, per_channel(offset, "offset", modes), phase_unit=phase_unit, phase_sign=phase_sign)
 
 
 def tamed(phase: np.ndarray) -> np.ndarray:

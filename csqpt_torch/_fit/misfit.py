@@ -11,6 +11,8 @@ from csqpt_torch._fit.run import Run
 from csqpt_torch._physics.process import Process
 
 _WIDEST_GAP = 100.0  # nats. A fit that stopped further from its maximum may fail the test for that alone.
+_LEAST_SECONDS, _TIMES_THE_FIT = 60.0, 2.0  # the search may take the longer of the two
+_CHECK = "Check the calibration, the cut-off and the symmetry."
 
 
 def diagnosed(
@@ -30,15 +32,18 @@ def diagnosed(
 def _diagnosis(
     experiment: Experiment, run: Run, process: Process, residuals: list[Residual]
 ) -> tuple[list[Explanation], str]:
-    if run.climb.gap > _WIDEST_GAP:
-        return [], "The fit stopped far from its maximum, which may be the cause, so no other was looked for."
+    if run.stop_reason is None or run.climb.gap > _WIDEST_GAP:
+        return [], "The fit stopped short of its maximum, which may be the cause, so no other was looked for."
     settings = run.settings
     model = Model(experiment, settings.n_max, settings.n_max_in, settings.phase_invariant, run.unbinned.ceiling)
+    seconds = max(_LEAST_SECONDS, _TIMES_THE_FIT * run.seconds)
     try:
-        diagnosis, untried = diagnose(model, process, residuals, run.layout.device)
+        diagnosis, untried = diagnose(model, process, residuals, run.layout.device, seconds)
+    except TimeoutError:
+        return [], f"The search for its cause ran out of time. {_CHECK}"
     except Exception as error:  # nothing here, not even a lack of memory, may cost the result
-        return [], f"The search for its cause failed ({error!r}). Check the calibration, the cut-off and the symmetry."
+        return [], f"The search for its cause failed ({error!r}). {_CHECK}"
     words = in_words(diagnosis)
     if untried:
-        words += f" These causes could not be tried: {', '.join(untried)}."
+        words += f" These causes could not be tried in full: {', '.join(untried)}."
     return diagnosis, words

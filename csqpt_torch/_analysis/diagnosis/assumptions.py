@@ -25,7 +25,9 @@ class Cutoff(Cause):
         return dataclasses.replace(model, n_max=self.n_max, n_max_in=self.n_max_in)
 
     def advice(self, sizes: np.ndarray) -> Advice:
-        remedy = f"fit with `--n-max {self.n_max} --n-max-in {self.n_max_in}`"
+        flags = f"--n-max {self.n_max} --n-max-in {self.n_max_in}"
+        keywords = f"n_max={self.n_max}, n_max_in={self.n_max_in}"
+        remedy = f"fit with `{flags if self.case.lines.has_file else keywords}`"
         return Advice("a cut-off that is too low", [self.n_max, self.n_max_in], remedy)
 
 
@@ -53,7 +55,8 @@ class Symmetry(Cause):
         return dataclasses.replace(model, phase_invariant=False)
 
     def advice(self, sizes: np.ndarray) -> Advice:
-        return Advice("phase invariance imposed on a process without it", [], "fit without `--phase-invariant`")
+        remedy = "fit without `--phase-invariant`" if self.case.lines.has_file else "fit with `phase_invariant=False`"
+        return Advice("phase invariance imposed on a process without it", [], remedy)
 
 
 class Heralding(Cause):
@@ -67,5 +70,5 @@ class Heralding(Cause):
         return dataclasses.replace(model, conditional=True)
 
     def advice(self, sizes: np.ndarray) -> Advice:
-        remedy = "give each [[probe]] its `trials`, if events were selected"
+        remedy = "give each probe its `trials`, if events were selected"
         return Advice("a heralded process given without its trials", [], remedy)

@@ -8,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from csqpt_torch._analysis.diagnosis.model import Model
+from csqpt_torch._analysis.diagnosis.refit import MOST_STEPS as MOST_STEPS
 from csqpt_torch._analysis.diagnosis.refit import Refit
+from csqpt_torch._analysis.diagnosis.remedies import Lines
+from csqpt_torch._analysis.diagnosis.remedies import number as number
 from csqpt_torch._data.calibration import Calibration, calibration_of
 from csqpt_torch._detectors.conventions import Stated
 
-MOST_STEPS = 300  # of one refit
 _COVERED = 3.0  # standard deviations
 
 
@@ -22,11 +24,13 @@ class Case:
     Attributes:
         whole: The model as it was fitted.
         fit: The fitted process, brought to the optimum of the coarse bins that all causes share.
+        lines: Writes a remedy for the experiment file or for Python, whichever made the experiment.
     """
 
     def __init__(self, whole: Model, fit: Refit) -> None:
         self.whole, self.fit, self.coarse = whole, fit, fit.model
         self.experiment = whole.experiment
+        self.lines = Lines(whole.experiment)
 
     @property
     def stated(self) -> Stated:
@@ -78,6 +82,7 @@ class Cause(ABC):
         changes_freedom: Whether it gives the process more parameters, or fewer, which must then be counted.
         is_open_ended: Whether the process absorbs too large a correction, so that the data only bound its size.
         starts_anew: Whether the fitted process is no good start for it.
+        within: A wider cause, of which this is a special case. It is tried only if that one gains enough.
     """
 
     name: str
@@ -86,6 +91,7 @@ class Cause(ABC):
     changes_freedom = False
     is_open_ended = False
     starts_anew = False
+    within: "Cause | None" = None
 
     def __init__(self, case: Case) -> None:
         self.case = case
@@ -117,9 +123,3 @@ class Cause(ABC):
     def further_evidence(self) -> float:
         """In nats, from a misfit that the remedy removes without describing it."""
         return 0.0
-
-
-def number(values: Sequence[float] | np.ndarray | float, digits: int = 4) -> str:
-    """A value, or a pair of them, as TOML writes it."""
-    words = [repr(float(f"{value:.{digits}g}") + 0.0) for value in np.atleast_1d(values)]
-    return words[0] if len(words) == 1 else f"[{', '.join(words)}]"

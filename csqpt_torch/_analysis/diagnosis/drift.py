@@ -14,9 +14,9 @@ from csqpt_torch._analysis.diagnosis.cause import Advice, Case, Cause, Unknown, 
 from csqpt_torch._analysis.diagnosis.model import Model, Stretch
 from csqpt_torch._analysis.trends import is_in_time_order
 from csqpt_torch._data.experiment import records_of
-from csqpt_torch._detectors.adjustments import DRIFTS, channels, in_file_units, log_jacobian, rescaled, undrifted
+from csqpt_torch._detectors.adjustments import channels, log_jacobian, rescaled, undrifted
 from csqpt_torch._detectors.base import Record
-from csqpt_torch._detectors.conventions import RADIANS
+from csqpt_torch._detectors.corrections import DRIFTS, drift_unit
 from csqpt_torch._detectors.heterodyne import HeterodyneSamples
 from csqpt_torch._detectors.homodyne_records import HomodyneSamples
 
@@ -88,24 +88,29 @@ class Drift(Cause):
     def advice(self, sizes: np.ndarray) -> Advice:
         ends = self._ends(sizes)
         stated = {index: [self._as_stated(index, end) for end in ends[index]] for index in self.timeline.timed}
-        lines = [
-            f"`drift = {{ {self.kind} = [{number(start)}, {number(end)}] }}` in [[probe]] {index + 1}"
-            for index, (start, end) in stated.items()
-        ]
+        written = {index: self._with_declared(index, np.array(own)) for index, own in stated.items()}
         span = np.ptp(np.concatenate(list(stated.values())), axis=0)
         unit = {"phase": self.case.stated.phase_unit, "offset": "in the data's units", "gain": "of itself"}[self.kind]
         finding = f"a drift of the {self.kind} by {number(span, 3)} {unit} during the run"
-        return Advice(finding, span.tolist(), f"set {', '.join(lines)}")
+        return Advice(finding, span.tolist(), f"set {self.case.lines.drifts(written)}")
 
     def _ends(self, sizes: np.ndarray) -> np.ndarray:
         """The drift's values, with the axes (probe, its first and last sample, channel)."""
         return np.einsum("spe,sc->pec", self.shapes, sizes.reshape(-1, self.width))
 
     def _as_stated(self, index: int, values: np.ndarray) -> np.ndarray:
-        stated = self.timeline.timed[index].stated
-        if self.kind == "phase":
-            return values * stated.phase_sign / RADIANS[stated.phase_unit]
-        return in_file_units(self.timeline.timed[index], values) if self.kind == "offset" else np.exp(values)
+        return np.exp(values) if self.kind == "gain" else values * drift_unit(self.timeline.timed[index], self.kind)
+
+    def _with_declared(self, index: int, found: np.ndarray) -> dict[str, str]:
+        """The probe's whole `drift`, since the new line takes the place of any that it has."""
+        drifts = {kind: np.array(ends) for kind, *ends in self.timeline.timed[index].stated.drifts}
+        if self.kind == "gain":
+            drifts["gain"] = drifts.get("gain", 1.0) * found
+        else:  # an offset is taken out before the gain
+            scale = drifts.get("gain", 1.0) if self.kind == "offset" else 1.0
+            drifts[self.kind] = drifts.get(self.kind, 0.0) + scale * found
+        digits = {"phase": 4, "offset": 4, "gain": 5}
+        return {kind: f"[{', '.join(number(end, digits[kind]) for end in ends)}]" for kind, ends in drifts.items()}
 
 
 def common_drifts(timeline: Timeline) -> list[Cause]:

@@ -50,7 +50,10 @@ def in_words(diagnosis: Sequence[Explanation]) -> str:
         if not diagnosis:
             return text
         best = diagnosis[0]
-        return f"{text} The nearest is {best.finding}, which gains {best.gain:,.0f} nats: {best.remedy}."
+        return (
+            f"{text} The nearest is {best.finding}. It gains {best.gain:,.0f} nats, but the test still fails. "
+            f"Only if you can confirm it, {best.remedy}, and look for a second fault. Nothing has been corrected."
+        )
     best = diagnosis[0]
     sentences = [
         f"The likeliest cause is {best.finding}.",

@@ -45,6 +45,7 @@ class Model:
         stretches: If given, they take the place of the probes' data.
         left_out: A probe whose data do not count.
         conditional: The process may fail, but only the successes were recorded.
+        deadline: The `time.monotonic` after which no fit to it goes on.
     """
 
     experiment: Experiment
@@ -56,6 +57,7 @@ class Model:
     stretches: tuple[Stretch, ...] = ()
     left_out: int | None = None
     conditional: bool = False
+    deadline: float = math.inf
 
     @property
     def dim_out(self) -> int:
@@ -117,7 +119,7 @@ class Model:
         """One probe's data, for a state of their own."""
         experiment = copy.copy(self.experiment)
         experiment.probes = (experiment.probes[index],)
-        return Model(experiment, self.n_max, 0, phase_invariant=False)
+        return Model(experiment, self.n_max, 0, phase_invariant=False, deadline=self.deadline)
 
     def counted(self) -> Experiment:
         """The experiment without a probe that is left out."""

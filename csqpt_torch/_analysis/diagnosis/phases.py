@@ -4,7 +4,7 @@ import copy
 
 import numpy as np
 
-from csqpt_torch._analysis.diagnosis.cause import Advice, Case, Cause
+from csqpt_torch._analysis.diagnosis.cause import Advice, Case, Cause, number
 from csqpt_torch._analysis.diagnosis.model import Model
 from csqpt_torch._detectors.adjustments import mirrored
 from csqpt_torch._detectors.base import Record
@@ -25,7 +25,7 @@ class PhaseSign(Cause):
 
     def advice(self, sizes: np.ndarray) -> Advice:
         sign = -self.case.stated.phase_sign
-        return Advice("a phase that runs the other way", [sign], f"set `phase_sign = {sign}` in [detector]")
+        return Advice("a phase that runs the other way", [sign], f"set {_other_sign(self.case)}")
 
 
 class PhaseUnit(Cause):
@@ -48,13 +48,23 @@ class PhaseUnit(Cause):
 
     def advice(self, sizes: np.ndarray) -> Advice:
         stated = self.case.stated
-        own = any(record.stated.has_own_phase_unit for record in self.case.whole.records)
+        lines, unit = self.case.lines, f'"{self.unit}"'
         finding = f"phases in {self.unit}, not {stated.phase_unit}"
-        remedy = f'set `phase_unit = "{self.unit}"` in {"each [[probe]]" if own else "[detector]"}'
+        jitter = np.array(self.case.experiment.detector.keywords().get("phase_noise", 0.0))
+        if any(record.stated.has_own_phase_unit for record in self.case.whole.records):
+            remedy = f"set `phase_unit = {unit}` in each [[probe]]"
+        else:
+            remedy = f"set {lines.in_data('phase_unit', lambda _: unit)}"
+            if lines.has_file and jitter.any():  # it is read in the same unit
+                remedy += f" and {lines.in_detector('phase_noise', number(jitter / RADIANS[self.unit]))}"
         if self.sign < 0:
             finding += ", that run the other way"
-            remedy += f", and `phase_sign = {-stated.phase_sign}` in [detector]"
+            remedy += f" and {_other_sign(self.case)}"
         return Advice(finding, [self.sign * RADIANS[self.unit] / RADIANS[stated.phase_unit]], remedy)
+
+
+def _other_sign(case: Case) -> str:
+    return case.lines.in_data("phase_sign", lambda stated: str(-stated.phase_sign))
 
 
 def other_units(case: Case) -> list[Cause]:

@@ -12,9 +12,10 @@ from csqpt_torch._analysis.diagnosis.refit import Refit
 from csqpt_torch._analysis.fit_test import FIT_TEST_LEVEL, Residual
 from csqpt_torch._data.experiment import probe_names, records_of
 from csqpt_torch._data.probe import Probe
+from csqpt_torch._physics.fock import photon_numbers
 
 _SUSPECTS = 3
-_STATE_STEPS = 90
+_MOST_SCREENED = 8  # probes that get a state of their own, which takes a fit each
 
 
 class OneProbe(Cause):
@@ -23,7 +24,7 @@ class OneProbe(Cause):
     def __init__(self, case: Case, index: int) -> None:
         super().__init__(case)
         self.index, self.probe = index, case.experiment.probes[index]
-        self.label, self.place = probe_names(case.experiment)[index], f"[[probe]] {index + 1}"
+        self.label, self.place = probe_names(case.experiment)[index], case.lines.probe(index)
         self.rarity = math.log(len(case.experiment.probes))
 
 
@@ -47,10 +48,10 @@ class ProbeAmplitude(OneProbe):
     def advice(self, sizes: np.ndarray) -> Advice:
         shift = sizes.view(complex)
         found = self.alpha + shift
-        finding = f"an amplitude of {_amplitude(found)} for {self.label}".replace('"', "")
-        remedy = f"set `alpha = {_amplitude(found)}` in {self.place}"
+        finding = f"an amplitude of {', '.join(f'{each:.4f}' for each in found)} for {self.label}"
+        remedy = f"set {self.case.lines.amplitude(self.index, found)}"
         if self.probe.reference is not None:
-            remedy += ", in place of reference_file"
+            remedy += ", in place of its reference"
         return Advice(finding, found.view(float).tolist(), remedy, self._is_allowed_for(shift))
 
     def _is_allowed_for(self, shift: np.ndarray) -> bool:
@@ -80,7 +81,7 @@ class ProbeTrials(OneProbe):
     def advice(self, sizes: np.ndarray) -> Advice:
         found = math.ceil(self.trials * math.exp(sizes[0]))
         finding = f"{found:,} trials for {self.label}, not {self.trials:,.0f}"
-        return Advice(finding, [found], f"set `trials = {found}` in {self.place}")
+        return Advice(finding, [found], f"set {self.case.lines.in_probe(self.index, 'trials', str(found))}")
 
     def _best_heralds(self, trials: float) -> float:
         """The most that successes and failures can add to the log-likelihood: minus ln of that coefficient."""
@@ -135,7 +136,7 @@ class Amplitudes(Cause):
 
     def advice(self, sizes: np.ndarray) -> Advice:
         factor = np.exp(sizes)
-        lines = [f"`alpha = {_amplitude(factor * alpha)}` in [[probe]] {i + 1}" for i, alpha in self.alphas.items()]
+        lines = [self.case.lines.amplitude(index, factor * alpha) for index, alpha in self.alphas.items()]
         change = np.outer([index in self.alphas for index in range(len(self.case.experiment.probes))], sizes)
         finding = f"amplitudes of {number(factor)} times the declared ones"
         finding += " (or more, which would look like loss in the process)" if sizes[0] > 0 else ""
@@ -151,11 +152,14 @@ def probe_causes(case: Case, residuals: list[Residual]) -> list[Cause]:
     if len(records_of(experiment)) < 2:
         return causes
     for index, state in _suspects(case, residuals).items():
-        causes.append(BadProbe(case, index, state))
+        bad_probe, narrower = BadProbe(case, index, state), list[Cause]()
         if experiment.probes[index].alpha is not None:
-            causes.append(ProbeAmplitude(case, index))
+            narrower.append(ProbeAmplitude(case, index))
         if experiment.heralded:
-            causes.append(ProbeTrials(case, index))
+            narrower.append(ProbeTrials(case, index))
+        for cause in narrower:
+            cause.within = bad_probe
+        causes += [bad_probe, *narrower]
     return causes
 
 
@@ -164,17 +168,24 @@ def _suspects(case: Case, residuals: list[Residual]) -> dict[int, Refit]:
 
     The brightest is among them too: the fit follows it so closely that its fault shows in its neighbours.
     """
-    states, gains, misfits = {}, {}, {}
-    for index in records_of(case.experiment):
-        states[index] = Refit.cold(case.coarse.alone(index), case.fit.frame.layout.device).climbed(_STATE_STEPS)
+    misfits = {index: _misfit([r for r in residuals if r.probe == index]) for index in records_of(case.experiment)}
+    worst_first = sorted(misfits, key=misfits.__getitem__, reverse=True)
+    levels = photon_numbers(case.whole.n_max_in + 1, case.experiment.modes).sum(axis=0)
+    photons = np.einsum("pnn,n->p", case.fit.frame.states, levels).real
+    brightest = max(misfits, key=photons.__getitem__)
+    states, gains = {}, {}
+    for index in sorted({*worst_first[:_MOST_SCREENED], brightest}):
+        states[index] = Refit.cold(case.coarse.alone(index), case.fit.frame.layout.device).climbed(MOST_STEPS)
         without = case.fit.under(dataclasses.replace(case.coarse, left_out=index))
         gains[index] = states[index].value + without.value - case.fit.value
-        excess = [(r.chi_squared - r.freedom, 2 * r.freedom) for r in residuals if r.probe == index]
-        misfits[index] = sum(each for each, _ in excess) / math.sqrt(sum(each for _, each in excess) + 1)
-    photons = np.einsum("pnn,n->p", case.fit.frame.states, np.arange(case.fit.frame.states.shape[-1])).real
-    chosen = sorted(gains, key=gains.__getitem__)[-_SUSPECTS + 1 :]
-    chosen += [max(misfits, key=misfits.__getitem__), max(states, key=photons.__getitem__)]
-    return {index: states[index].climbed(MOST_STEPS) for index in sorted(set(chosen))}
+    chosen = {*sorted(gains, key=gains.__getitem__)[-_SUSPECTS + 1 :], worst_first[0], brightest}
+    return {index: states[index] for index in sorted(chosen)}
+
+
+def _misfit(residuals: list[Residual]) -> float:
+    """How far χ² is above its mean, in standard deviations."""
+    freedom = sum(each.freedom for each in residuals)
+    return (sum(each.chi_squared for each in residuals) - freedom) / math.sqrt(2 * freedom + 1)
 
 
 def _with_amplitudes(model: Model, alphas: dict[int, np.ndarray]) -> Model:
@@ -182,9 +193,3 @@ def _with_amplitudes(model: Model, alphas: dict[int, np.ndarray]) -> Model:
     return model.with_probes(
         {i: Probe(alpha=alpha, data=probes[i].data, trials=probes[i].trials) for i, alpha in alphas.items()}
     )
-
-
-def _amplitude(alpha: np.ndarray) -> str:
-    """As TOML writes it."""
-    words = [f'"{each.real:.4f}{each.imag:+.4f}j"' for each in alpha.astype(complex)]
-    return words[0] if len(words) == 1 else f"[{', '.join(words)}]"

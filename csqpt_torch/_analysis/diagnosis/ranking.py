@@ -1,11 +1,12 @@
 """From a misfit to its causes, the likeliest first."""
 
 import contextlib
+import dataclasses
 import math
+import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
 import torch
 
 from csqpt_torch._analysis.diagnosis.catalog import usual_causes
@@ -16,7 +17,6 @@ from csqpt_torch._analysis.diagnosis.model import Model
 from csqpt_torch._analysis.diagnosis.refit import Refit
 from csqpt_torch._analysis.diagnosis.search import Search
 from csqpt_torch._analysis.fit_test import FIT_TEST_LEVEL, Residual
-from csqpt_torch._errors import InputError
 from csqpt_torch._physics.process import Process
 
 _BEYOND_CHANCE = 4.0  # nats of score; some fifteen causes are tried
@@ -25,6 +25,7 @@ _MOST_REFITS = 80  # of all searches together
 _LEAST_CHANCE = 2.0  # nats that an open-ended cause gains beyond its true size
 _RETREATS = (1.0, 0.3, 0.1)  # as shares of what chance gains
 _CHECK_FINENESS = 0.7
+_GRACE = 1.5  # times the allowed seconds, by which the causes that are under way must have been judged
 
 
 class Diagnosis(NamedTuple):
@@ -35,17 +36,25 @@ class Diagnosis(NamedTuple):
 
 
 @torch.inference_mode()
-def diagnose(model: Model, process: Process, residuals: list[Residual], device: torch.device) -> Diagnosis:
-    """Of the `process` that was fitted to `model`, and has failed its test with these `residuals`."""
+def diagnose(
+    model: Model, process: Process, residuals: list[Residual], device: torch.device, seconds: float = math.inf
+) -> Diagnosis:
+    """Of the `process` that was fitted to `model`, and has failed its test with these `residuals`.
+
+    After `seconds` no further refit starts. Raises `TimeoutError` if not even the first could begin.
+    """
+    started = time.monotonic()
+    model = dataclasses.replace(model, deadline=started + _GRACE * seconds)
     case = Case(model, Refit.near(process, model.binned(), device).climbed(MOST_STEPS))
-    timeline, race = Timeline(case), _Race()
+    timeline, race = Timeline(case), _Race(started + seconds)
     race.run(usual_causes(case, timeline, residuals))
     if not any(each.explains for each in race.found):
         race.run(separate_drifts(timeline))
     best_of_each: dict[str, Explanation] = {}
     for each in sorted(race.found, key=lambda each: (each.explains, each.score), reverse=True):
         best_of_each.setdefault(each.cause, each)
-    return Diagnosis(list(best_of_each.values()), sorted(race.untried - best_of_each.keys()))
+    explaining = {each.cause for each in race.found if each.explains}
+    return Diagnosis(list(best_of_each.values()), sorted(race.untried - explaining))
 
 
 def score(gain: float, parameters: float) -> float:
@@ -61,41 +70,70 @@ def score(gain: float, parameters: float) -> float:
 class _Race:
     """Always works on the search with the highest hope, so that little is spent on those that cannot win."""
 
-    def __init__(self) -> None:
+    def __init__(self, last_start: float) -> None:
         self.found: list[Explanation] = []
         self.untried: set[str] = set()
+        self._last_start, self._refits = last_start, 0
+        self._gains: dict[Cause, float] = {}  # of the searches that have ended
 
     def run(self, causes: list[Cause]) -> None:
-        searches, refits = [], 0
+        """A special case gains no more than its wider cause, so it waits for that."""
+        self._search([cause for cause in causes if cause.within is None])
+        needed = max(self._needed(), _BEYOND_CHANCE)
+        self._search([cause for cause in causes if cause.within and self._gains.get(cause.within, math.inf) > needed])
+
+    def _search(self, causes: list[Cause]) -> None:
+        searches = []
         for cause in causes:
             with self._guarded(cause):
+                if self._is_late():
+                    raise TimeoutError
                 searches.append(Search(cause))
         while searches:
-            search = max(searches, key=lambda each: each.hope)
+            if self._is_late():  # judge the best while there is time
+                search = max(searches, key=lambda each: each.gain)
+            else:
+                search = max(searches, key=lambda each: (each.hope, each.prospect))
             searches.remove(search)
-            contends = search.hope > _CONTENDER * max((each.score for each in self.found), default=0.0)
             with self._guarded(search.cause):
-                if contends and not search.is_over and refits < _MOST_REFITS:
-                    search.move()
+                if search.is_over or search.hope <= self._needed():
+                    self._judge(search)
+                elif self._is_late() or self._refits >= _MOST_REFITS:
+                    self.untried.add(search.cause.name)
+                    self._judge(search)
+                else:
+                    leading = max((each.gain for each in searches if not each.cause.changes_freedom), default=0.0)
+                    search.move(max(self._needed(), _CONTENDER * leading))
                     searches.append(search)
-                    refits += 1
-                elif explanation := _explanation(search, contends):
-                    self.found.append(explanation)
+                    self._refits += 1
+
+    def _judge(self, search: Search) -> None:
+        self._gains[search.cause] = search.gain
+        if explanation := _explanation(search, self._needed()):
+            self.found.append(explanation)
+
+    def _needed(self) -> float:
+        """The gain that makes a cause a contender."""
+        return _CONTENDER * max((each.score for each in self.found), default=0.0)
+
+    def _is_late(self) -> bool:
+        return time.monotonic() > self._last_start
 
     @contextlib.contextmanager
     def _guarded(self, cause: Cause) -> Iterator[None]:
-        """A model that is too large, or a size that makes no sense, costs only its own cause."""
+        """A model that is too large, a size that makes no sense, or a lack of time costs only its own cause."""
         try:
             yield
-        except (InputError, MemoryError, RuntimeError, np.linalg.LinAlgError):
+        except Exception:
             self.untried.add(cause.name)
 
 
-def _explanation(search: Search, contends: bool) -> Explanation | None:
-    """None if the cause gains no more than chance."""
+def _explanation(search: Search, needed: float) -> Explanation | None:
+    """None if the cause gains no more than chance, or if its parameters are not worth counting."""
     cause = search.cause
     further = cause.further_evidence()
-    if search.gain + further - cause.rarity < _BEYOND_CHANCE:
+    contends = search.gain + further > needed
+    if search.gain + further - cause.rarity < _BEYOND_CHANCE or (cause.changes_freedom and not contends):
         return None
     parameters, chance = cause.own_parameters(), 0.0
     if cause.changes_freedom:

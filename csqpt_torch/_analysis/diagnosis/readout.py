@@ -1,5 +1,6 @@
 """Causes in the detector's calibration: its zero, its scale, its efficiency and its noise."""
 
+import copy
 import math
 
 import numpy as np
@@ -8,7 +9,7 @@ from csqpt_torch._analysis.diagnosis.cause import Advice, Case, Cause, Unknown, 
 from csqpt_torch._analysis.diagnosis.model import Model
 from csqpt_torch._detectors.adjustments import channels, in_file_units, log_jacobian, rescaled
 from csqpt_torch._detectors.base import Detector
-from csqpt_torch._detectors.conventions import RADIANS
+from csqpt_torch._detectors.conventions import RADIANS, Stated
 from csqpt_torch._detectors.displaced import DisplacedDetector
 from csqpt_torch._validate import for_modes
 
@@ -28,12 +29,23 @@ class Offset(Cause):
         return model.with_records(lambda record: rescaled(record, offsets=sizes))
 
     def advice(self, sizes: np.ndarray) -> Advice:
-        stated = self.case.stated
-        shift = in_file_units(self.case.whole.records[0], sizes)
-        offset = stated.offsets[: len(sizes)] + shift
-        digits = 4 + int(math.log10(max(np.abs(offset).max() / np.abs(shift).max(), 1)))
-        finding = f"an offset of {number(shift, 3)} in the data's units"
-        return Advice(finding, offset.tolist(), f"set `offset = {number(offset, digits)}` in [detector]")
+        first = self.case.whole.records[0]
+
+        def shift(stated: Stated) -> np.ndarray:
+            record = copy.copy(first)
+            record.stated = stated
+            return in_file_units(record, sizes)
+
+        def offset(stated: Stated) -> np.ndarray:
+            return stated.offsets[: len(sizes)] + shift(stated)
+
+        def written(stated: Stated) -> str:
+            """With four digits of the change, however large the offset was before."""
+            larger = np.abs(offset(stated)).max() / np.abs(shift(stated)).max()
+            return number(offset(stated), 4 + int(math.log10(max(larger, 1))))
+
+        finding = f"an offset of {number(shift(first.stated), 3)} in the data's units"
+        return Advice(finding, offset(first.stated).tolist(), f"set {self.case.lines.in_data('offset', written)}")
 
 
 class VacuumLevel(Cause):
@@ -49,19 +61,27 @@ class VacuumLevel(Cause):
     def corrected(self, model: Model, sizes: np.ndarray) -> Model:
         gains = np.exp(sizes)
         jacobian = sum(log_jacobian(record, gains) for record in model.records)
+        if self.case.stated.has_dark_file:  # its share is that of the vacuum's variance
+            first, *second = (model.experiment.detector.dark_shares(len(gains)) / gains**2).tolist()
+            model = model.with_detector(_replaced(model, dark_noise=(first, *second) if second else first))
         return model.with_records(lambda record: rescaled(record, gains=gains), jacobian)
 
     def advice(self, sizes: np.ndarray) -> Advice:
         stated, ratio = self.case.stated, np.exp(2 * sizes)
-        variance = ratio * stated.vacuum_variances[: len(sizes)]
-        remedy = f"set `vacuum_variance = {number(variance)}` in [detector]"
+        count = channels(self.case.whole.records[0])
+
+        def variance(stated: Stated) -> np.ndarray:
+            found = ratio * stated.vacuum_variances[:count]
+            return found if count == len(sizes) else _one_if_alike(found)  # a heterodyne detector's two parts
+
+        remedy = f"set {self.case.lines.in_data('vacuum_variance', lambda stated: number(variance(stated)))}"
         if stated.has_vacuum_file:
-            offsets = stated.offsets[: channels(self.case.whole.records[0])]
-            remedy += f", with `offset = {number(offsets, 6)}`, in place of vacuum_file"
+            remedy += f" and {self.case.lines.in_detector('offset', number(stated.offsets[:count], 8))}"
+            remedy += ", in place of vacuum_file"
         finding = f"a vacuum variance of about {number(ratio, 3)} times the declared one"
         if (sizes < 0).all():
             finding += " (or less, which would look like noise of the process)"
-        return Advice(finding, variance.tolist(), remedy, self.case.allows_for("log_scales", sizes))
+        return Advice(finding, variance(stated).tolist(), remedy, self.case.allows_for("log_scales", sizes))
 
 
 class DisplacementScale(Cause):
@@ -74,9 +94,11 @@ class DisplacementScale(Cause):
         return model.with_records(lambda record: rescaled(record, gains=np.exp(-sizes)))
 
     def advice(self, sizes: np.ndarray) -> Advice:
-        scale = self.case.stated.displacement_scale * np.exp(sizes)
-        finding = f"displacements of {number(np.exp(sizes))} times the declared size"
-        return Advice(finding, scale.tolist(), f"set `displacement_scale = {number(scale)}` in [detector]")
+        factor = np.exp(sizes)
+        scale = self.case.stated.displacement_scale * factor
+        finding = f"displacements of {number(factor)} times the declared size"
+        line = self.case.lines.in_data("displacement_scale", lambda own: number(own.displacement_scale * factor, 5))
+        return Advice(finding, scale.tolist(), f"set {line}")
 
 
 class Efficiency(Cause):
@@ -105,7 +127,8 @@ class Efficiency(Cause):
         if (found < 1).all() and not self.lowest:
             finding += " (or more, which would look like loss in the process)"
         allowed_for = self.case.allows_for("log_efficiencies", np.log(found / self.declared))
-        return Advice(finding, found.tolist(), f"set `efficiency = {number(found)}` in [detector]", allowed_for)
+        line = self.case.lines.in_detector("efficiency", number(found))
+        return Advice(finding, found.tolist(), f"set {line}", allowed_for)
 
     def _efficiencies(self, sizes: np.ndarray) -> np.ndarray:
         found = self.declared.astype(float)
@@ -134,7 +157,7 @@ class PhaseJitter(Cause):
         finding = f"a phase jitter of about {number(found, 3)} {unit}, not {number(declared)}"
         if found.all():
             finding += " (or less, which would look like dephasing in the process)"
-        return Advice(finding, found.tolist(), f"set `phase_noise = {number(found)}` in [detector]")
+        return Advice(finding, found.tolist(), f"set {self.case.lines.in_detector('phase_noise', number(found))}")
 
     def _jitter(self, sizes: np.ndarray) -> np.ndarray:
         found = self.declared.copy()
@@ -160,7 +183,7 @@ class ReadoutError(Cause):
     def advice(self, sizes: np.ndarray) -> Advice:
         found, declared = (_one_if_alike(each) for each in ((self.declared + sizes).clip(0), self.declared))
         finding = f"a readout error of about {number(found, 3)}, not {number(declared)}"
-        return Advice(finding, found.tolist(), f"set `readout_error = {number(found)}` in [detector]")
+        return Advice(finding, found.tolist(), f"set {self.case.lines.in_detector('readout_error', number(found))}")
 
 
 def _one_if_alike(pair: np.ndarray) -> np.ndarray:

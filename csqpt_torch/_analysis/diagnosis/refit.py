@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import time
 
 import numpy as np
 import torch
@@ -21,6 +22,7 @@ from csqpt_torch._estimation.thin_factor import suits_thin_factor, thin_start
 from csqpt_torch._physics.fock import resize
 from csqpt_torch._physics.process import Process
 
+MOST_STEPS = 300  # of one refit
 _TOLERANCE = 0.3  # nats; it sets the solver's barrier
 _STRIDE = 15  # steps between two looks at the progress
 _LEVEL = 0.1  # nats: a stride that gains less ends a climb, as does one that gains less than
@@ -137,16 +139,22 @@ class Refit:
         """From the unbiased process, for a model that is far from the last."""
         return Refit.cold(self.model, self.frame.layout.device)
 
-    def climbed(self, most_steps: int, above: float = np.inf) -> "Refit":
-        """After climbing until it levels off. Far `above` another log-likelihood, it need not be so level."""
+    def climbed(self, most_steps: int, above: float = np.inf, goal: float = -np.inf) -> "Refit":
+        """After climbing until it levels off. Far `above` one value, or far below a `goal`, it need not be so level.
+
+        Raises `TimeoutError` after the model's deadline.
+        """
         kind = ThinRer if suits_thin_factor(self.frame.layout) else AcceleratedRer
         solver, best, level = kind(self.likelihood, _TOLERANCE, self.factor), self, 0
         for _ in range(most_steps // _STRIDE):
+            if time.monotonic() > self.model.deadline:
+                raise TimeoutError
             solver.advance(_STRIDE)
             latest = Refit(self.model, self.frame, self.likelihood, solver.anchor)
             rise = latest.value - best.value
             best = latest if rise > 0 else best
-            level = 0 if rise > max(_LEVEL, _LEVEL_SHARE * (best.value - above)) else level + 1
+            least = max(_LEVEL, _LEVEL_SHARE * (best.value - above), (goal - best.value) * _STRIDE / MOST_STEPS)
+            level = 0 if rise > least else level + 1
             if level == 2:
                 break
         return best

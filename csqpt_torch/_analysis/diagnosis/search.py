@@ -48,13 +48,18 @@ class Search:
             return self.gain
         return np.inf if self.moves < _FEWEST_MOVES else self.gain + _OPTIMISM * self._promise()
 
-    def move(self) -> None:
-        """Refit once."""
+    @property
+    def prospect(self) -> float:
+        """A cautious one."""
+        return self.gain + (self._promise() if self.cause.unknowns else 0.0)
+
+    def move(self, needed: float = 0.0) -> None:
+        """Refit once. A climb ends early if it is too slow ever to gain what is `needed`."""
         self.moves += 1
         if not self.cause.unknowns:
             start = self.fit.under(self.cause.coarse(self.sizes))
             start = start.restarted() if self.cause.starts_anew else start
-            self.fit = start.climbed(MOST_STEPS, self._reference)
+            self.fit = start.climbed(MOST_STEPS, self._reference, self._reference + needed)
             self.gain, self.is_over = self.fit.value - self._reference, True
             return
         step = self._step()

@@ -14,6 +14,7 @@ from csqpt_torch._data.probe import Probe
 from csqpt_torch._data.uncertainty import Uncertainty
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.conventions import checked_sign
+from csqpt_torch._detectors.corrections import per_channel
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment import keys as known
 from csqpt_torch._io.experiment.corrections import as_declared, states_phase_unit, with_offset, without_drift
@@ -38,7 +39,6 @@ from csqpt_torch._io.roles.side_files import read_density, read_noise, read_phas
 from csqpt_torch._io.tables.failures import short_of_memory
 from csqpt_torch._io.tables.table import FileSpec
 from csqpt_torch._storage import PathLike, check_version
-from csqpt_torch._validate import real_number
 
 
 def load_experiment(path: PathLike) -> Experiment:
@@ -150,9 +150,8 @@ class _Loader:
         sign = checked_sign(self.keys.get("phase_sign", 1))
         if "vacuum_file" not in self.keys:
             given = self.keys.get("vacuum_variance", 0.5)
-            pair = given if isinstance(given, list) and len(given) == 2 and self.modes == 2 else [given, given]
-            first, second = (real_number(each, "vacuum_variance", 0, above=True) for each in pair)
-            return Calibration(variances=(first, second), phase_sign=sign)
+            count = 2 if self.modes == 2 or self.detector.kind == "heterodyne" else 1
+            return Calibration(variances=per_channel(given, "vacuum_variance", count, positive=True), phase_sign=sign)
         if "vacuum_variance" in self.keys:
             raise InputError("Give vacuum_variance or vacuum_file, not both.")
         piece, spec = self._noise_file("vacuum_file")

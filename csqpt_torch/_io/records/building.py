@@ -1,5 +1,7 @@
 """From the pieces of one probe to its record, in the project's conventions."""
 
+from typing import Any
+
 import numpy as np
 
 from csqpt_torch._detectors.base import Record, Samples
@@ -47,10 +49,15 @@ def build_record(values: Values, calibration: Calibration) -> Record:
 
 def _record(values: Values, calibration: Calibration) -> Record:
     sign, scaled = calibration.phase_sign, calibration.scaled
+    plane: Any = {
+        "phase_sign": sign,
+        "offset": calibration.offsets,
+        "displacement_scale": calibration.displacement_scale,
+    }
     if "even" in values:
-        return ParityCounts(values["re"] + 1j * values["im"], values["even"], values["odd"], phase_sign=sign)
+        return ParityCounts(values["re"] + 1j * values["im"], values["even"], values["odd"], **plane)
     if "photons" in values:
-        return PhotonCounts(values["re"] + 1j * values["im"], values["photons"], values["count"], phase_sign=sign)
+        return PhotonCounts(values["re"] + 1j * values["im"], values["photons"], values["count"], **plane)
     if "re" in values:
         return HeterodyneSamples(scaled(values["re"]) + 1j * scaled(values["im"], 1), phase_sign=sign)
     if "re_low" in values:

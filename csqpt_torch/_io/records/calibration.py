@@ -25,6 +25,7 @@ class Calibration:
     phase_sign: int = 1
     sheppard: tuple[float, float] = (1.0, 1.0)  # what taking an ADC's rounding out of the variances has scaled by
     samples: tuple[float, float] = (math.inf, math.inf)  # the independent ones behind each variance
+    displacement_scale: float = 1.0  # for parity and counting, whose `offsets` are those of the displacements
 
     def scaled(self, values: np.ndarray, channel: int = 0) -> np.ndarray:
         """Quadratures at zero offset and vacuum variance 1/2."""
