@@ -35,22 +35,22 @@ class Fault:
 LOSS, ADDED = Lab(), Lab(adds_photon=True)
 HETERODYNE, PARITY, COUNTING = Lab("heterodyne"), Lab("parity", efficiency=1.0), Lab("counting", efficiency=1.0)
 USUAL = {
-    "An offset of 0.015": Fault("offset", replace(LOSS, offset=lambda p, t: 0.015), 0.015),
-    "A vacuum variance of 0.485, declared as 0.5": Fault(
-        "vacuum level", replace(LOSS, log_gain=lambda p, t: math.log(0.97) / 2), 0.485
+    "An offset of 0.025": Fault("offset", replace(LOSS, offset=lambda p, t: 0.025), 0.025),
+    "A vacuum variance of 0.475, declared as 0.5": Fault(
+        "vacuum level", replace(LOSS, log_gain=lambda p, t: math.log(0.95) / 2), 0.475
     ),
-    "An efficiency of 0.75, declared as 0.71 (photon addition)": Fault("efficiency", ADDED, 0.75, {"efficiency": 0.71}),
+    "An efficiency of 0.75, declared as 0.69 (photon addition)": Fault("efficiency", ADDED, 0.75, {"efficiency": 0.69}),
     "No phase jitter, declared as 0.3 rad": Fault("phase jitter", LOSS, 0.0, {"phase_noise": 0.3}),
     "Twelve phases in degrees, read as radians": Fault(
         "phase unit", replace(LOSS, fixed_phases=12, phase_factor=180 / math.pi)
     ),
     "The phase's sign": Fault("phase sign", replace(LOSS, phase_factor=-1)),
-    "The phase drifts by 0.15 rad in each record": Fault(
-        "phase drift", replace(LOSS, phase=lambda p, t: 0.15 * t), 0.15
+    "The phase drifts by 0.2 rad in each record": Fault(
+        "phase drift", replace(LOSS, phase=lambda p, t: 0.2 * t), 0.2
     ),
-    "The second probe has 12% more noise": Fault("bad probe", replace(LOSS, noise=lambda p, t: 0.06 * (p == 1)), 2),
-    "Cut-off 5 (photon addition)": Fault("cut-off", ADDED, settings={"n_max": 5}),
-    "Phase invariance imposed on a displacement of 0.03": Fault("symmetry", replace(LOSS, displacement=0.03j)),
+    "The second probe has 16% more noise": Fault("bad probe", replace(LOSS, noise=lambda p, t: 0.08 * (p == 1)), 2),
+    "Cut-off 4 (photon addition)": Fault("cut-off", ADDED, settings={"n_max": 4}),
+    "Phase invariance imposed on a displacement of 0.04": Fault("symmetry", replace(LOSS, displacement=0.04j)),
 }
 ABSORBED = {
     "An efficiency of 0.65, declared as 0.75": Fault(
@@ -63,29 +63,29 @@ ABSORBED = {
     "The phase's sign, with real amplitudes": Fault(None, replace(LOSS, phase_factor=-1, probes=tuple(np.abs(PROBES)))),
 }
 FURTHER = {
-    "The phase drifts by 0.3 rad over the run": Fault(
-        "phase drift", replace(LOSS, phase=lambda p, t: 0.3 * (p + t) / 4), 0.3
+    "The phase drifts by 0.5 rad over the run": Fault(
+        "phase drift", replace(LOSS, phase=lambda p, t: 0.5 * (p + t) / 4), 0.5
     ),
-    "The offset drifts by 0.05 in each record": Fault(
-        "offset drift", replace(LOSS, offset=lambda p, t: 0.05 * (t - 0.5)), 0.05
+    "The offset drifts by 0.07 in each record": Fault(
+        "offset drift", replace(LOSS, offset=lambda p, t: 0.07 * (t - 0.5)), 0.07
     ),
     "The gain falls by 8% in each record": Fault("gain drift", replace(LOSS, log_gain=lambda p, t: -0.08 * t), 0.077),
-    "The third amplitude is 8% higher, and turned by 0.05 rad": Fault(
+    "The third amplitude is 12% higher, and turned by 0.05 rad": Fault(
         "probe amplitude",
-        replace(LOSS, amplitude=lambda p, t: (p == 2) * (1.08 * np.exp(0.05j) - 1) * PROBES[2]),
-        (1.08 * np.exp(0.05j) * PROBES[2]).real,
+        replace(LOSS, amplitude=lambda p, t: (p == 2) * (1.12 * np.exp(0.05j) - 1) * PROBES[2]),
+        (1.12 * np.exp(0.05j) * PROBES[2]).real,
     ),
     "An amplifier that saturates, which is none of the causes": Fault(
         None, replace(LOSS, distortion=lambda x: x - 0.04 * x * np.abs(x) + 0.02 * x * x)
     ),
-    "Heterodyne: a vacuum variance of 0.485": Fault(
-        "vacuum level", replace(HETERODYNE, log_gain=lambda p, t: math.log(0.97) / 2), 0.485
+    "Heterodyne: a vacuum variance of 0.475": Fault(
+        "vacuum level", replace(HETERODYNE, log_gain=lambda p, t: math.log(0.95) / 2), 0.475
     ),
-    "Heterodyne: the phase drifts by 0.15 rad in each record": Fault(
-        "phase drift", replace(HETERODYNE, phase=lambda p, t: 0.15 * t), 0.15
+    "Heterodyne: the phase drifts by 0.2 rad in each record": Fault(
+        "phase drift", replace(HETERODYNE, phase=lambda p, t: 0.2 * t), 0.2
     ),
-    "Parity: a readout error of 0.02, declared as 0.05": Fault(
-        "readout error", replace(PARITY, readout_error=0.02), 0.02, {"readout_error": 0.05}
+    "Parity: a readout error of 0.02, declared as 0.07": Fault(
+        "readout error", replace(PARITY, readout_error=0.02), 0.02, {"readout_error": 0.07}
     ),
     "Counting: displacements 2% larger": Fault("displacement scale", replace(COUNTING, displacement_scale=1.02), 1.02),
 }

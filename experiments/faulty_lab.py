@@ -36,7 +36,7 @@ class Lab:
     adds_photon: bool = False  # in place of loss; heralded
     efficiency: float = 0.75
     probes: tuple[complex, ...] = PROBES
-    samples: int = 50_000
+    samples: int = 25_000
     fixed_phases: int = 0  # how many in half a turn; 0 for phases at random
     amplitude: Callable[[int, np.ndarray], Any] = _nothing  # added to the probe's
     displacement: complex = 0  # by the box

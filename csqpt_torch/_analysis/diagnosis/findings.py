@@ -35,12 +35,16 @@ class Explanation(NamedTuple):
     allowed_for: bool
 
 
+def least_rival(best: float) -> float:
+    """The lowest score that the data cannot tell from the `best`."""
+    return best - _TOLD_APART - min(_TOLD_APART_SHARE * best, _ALWAYS_APART)
+
+
 def rivals(diagnosis: Sequence[Explanation]) -> list[Explanation]:
     """The causes that the data cannot tell from the first."""
     best = diagnosis[0]
-    margin = _TOLD_APART + min(_TOLD_APART_SHARE * best.score, _ALWAYS_APART)
     others = [other for other in diagnosis[1:] if other.cause != _WIDER.get(best.cause)]
-    return [other for other in others if other.explains and other.score > best.score - margin]
+    return [other for other in others if other.explains and other.score > least_rival(best.score)]
 
 
 def in_words(diagnosis: Sequence[Explanation]) -> str:

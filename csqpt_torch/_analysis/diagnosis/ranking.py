@@ -12,7 +12,7 @@ import torch
 from csqpt_torch._analysis.diagnosis.catalog import usual_causes
 from csqpt_torch._analysis.diagnosis.cause import MOST_STEPS, Case, Cause
 from csqpt_torch._analysis.diagnosis.drift import Timeline, separate_drifts
-from csqpt_torch._analysis.diagnosis.findings import Explanation
+from csqpt_torch._analysis.diagnosis.findings import Explanation, least_rival
 from csqpt_torch._analysis.diagnosis.model import Model
 from csqpt_torch._analysis.diagnosis.refit import Refit
 from csqpt_torch._analysis.diagnosis.search import Search
@@ -23,7 +23,7 @@ _BEYOND_CHANCE = 4.0  # nats of score; some fifteen causes are tried
 _CONTENDER = 0.5  # of the best score. A search that cannot hope for this much is left unfinished.
 _MOST_REFITS = 80  # of all searches together
 _LEAST_CHANCE = 2.0  # nats that an open-ended cause gains beyond its true size
-_RETREATS = (1.0, 0.3, 0.1)  # as shares of what chance gains
+_CLEAR_PASS = 5 * FIT_TEST_LEVEL  # so that a fit on other bins passes too
 _CHECK_FINENESS = 0.7
 _GRACE = 1.5  # times the allowed seconds, by which the causes that are under way must have been judged
 
@@ -109,7 +109,8 @@ class _Race:
 
     def _judge(self, search: Search) -> None:
         self._gains[search.cause] = search.gain
-        if explanation := _explanation(search, self._needed()):
+        best = max((each.score for each in self.found if each.explains), default=0.0)
+        if explanation := _explanation(search, self._needed(), least_rival(best)):
             self.found.append(explanation)
 
     def _needed(self) -> float:
@@ -128,8 +129,11 @@ class _Race:
             self.untried.add(cause.name)
 
 
-def _explanation(search: Search, needed: float) -> Explanation | None:
-    """None if the cause gains no more than chance, or if its parameters are not worth counting."""
+def _explanation(search: Search, needed: float, least_named: float) -> Explanation | None:
+    """None if the cause gains no more than chance, or if its parameters are not worth counting.
+
+    With less than the `needed` gain it is no contender, and below the score `least_named` no warning will name it.
+    """
     cause = search.cause
     further = cause.further_evidence()
     contends = search.gain + further > needed
@@ -141,7 +145,8 @@ def _explanation(search: Search, needed: float) -> Explanation | None:
     elif cause.is_open_ended and contends:  # it lifts the process off the boundary, and so lets it follow the noise
         chance = max(_freed_parameters(search), 0.0) / 2
     points = score(search.gain - chance, parameters) - cause.rarity
-    explains = points + further >= _BEYOND_CHANCE and _passes(search, thorough=contends)
+    thorough = contends and points + further > least_named
+    explains = points + further >= _BEYOND_CHANCE and _p_value(search, thorough=thorough) >= FIT_TEST_LEVEL
     if explains:
         points += further
     if points < _BEYOND_CHANCE:
@@ -154,15 +159,16 @@ def _explanation(search: Search, needed: float) -> Explanation | None:
 
 
 def _retreat(search: Search, chance: float) -> None:
-    """Take back the part of an open-ended correction that only follows the noise, as far as the test still passes."""
-    furthest = search.sizes, search.fit
-    for share in _RETREATS:
-        search.retreat(max(share * chance, _LEAST_CHANCE))
-        if _passes(search, thorough=True):
+    """Take back the part of an open-ended correction that may only follow the noise, if the test then clearly passes.
+
+    What chance gains is χ²/2, so its standard deviation is the root of its mean.
+    """
+    furthest, chance = (search.sizes, search.fit), max(chance, _LEAST_CHANCE)
+    for shortfall in (chance + 2 * math.sqrt(chance), chance / 2):
+        search.retreat(shortfall)
+        if _p_value(search, thorough=False) >= _CLEAR_PASS:
             return
         search.sizes, search.fit = furthest
-        if share * chance <= _LEAST_CHANCE:
-            return
 
 
 def _freed_parameters(search: Search) -> float:
@@ -170,10 +176,10 @@ def _freed_parameters(search: Search) -> float:
     return search.fit.parameters(MOST_STEPS) - search.cause.case.parameters
 
 
-def _passes(search: Search, *, thorough: bool) -> bool:
-    """Whether the data pass the test of fit after the remedy. A near miss may be due to the bins, or a short climb."""
+def _p_value(search: Search, *, thorough: bool) -> float:
+    """The test of fit after the remedy. A near miss may be due to the bins, or a short climb."""
     corrected = search.cause.corrected(search.cause.case.whole, search.sizes)
     p_value = search.fit.p_value(corrected)
     if p_value < FIT_TEST_LEVEL and thorough:
         p_value = search.fit.under(corrected.binned(_CHECK_FINENESS)).climbed(MOST_STEPS).p_value(corrected)
-    return p_value >= FIT_TEST_LEVEL
+    return p_value
