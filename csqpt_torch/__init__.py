@@ -29,7 +29,8 @@ _HOMES = {
     "_analysis.fidelity": ("process_fidelity", "worst_case_root_fidelity"),
     "_fit.entry": ("fit",),
     "_fit.result": ("Result", "load_result"),
-    "_fit.uncertainty": ("Profile", "bootstrap"),
+    "_fit.uncertainty": ("Profile",),
+    "_fit.refits": ("bootstrap", "error_budget"),
     "_fit.planning": ("plan",),
     "_report.page": ("write_report",),
 }
@@ -63,10 +64,11 @@ if TYPE_CHECKING:
     from csqpt_torch._estimation.model import ChoiModel as ChoiModel
     from csqpt_torch._fit.entry import fit as fit
     from csqpt_torch._fit.planning import plan as plan
+    from csqpt_torch._fit.refits import bootstrap as bootstrap
+    from csqpt_torch._fit.refits import error_budget as error_budget
     from csqpt_torch._fit.result import Result as Result
     from csqpt_torch._fit.result import load_result as load_result
     from csqpt_torch._fit.uncertainty import Profile as Profile
-    from csqpt_torch._fit.uncertainty import bootstrap as bootstrap
     from csqpt_torch._io.experiment.loading import load_experiment as load_experiment
     from csqpt_torch._io.experiment.saving import save_experiment as save_experiment
     from csqpt_torch._io.exports.files import export_mat as export_mat

@@ -146,7 +146,7 @@ def _fit_flags(sub: argparse.ArgumentParser) -> None:
     _model_flags(sub)
     add = sub.add_argument
     add("--method", metavar="NAME", help=f"{', '.join(METHODS)} (default auto; the demo uses rer)")
-    add("--intervals", action="store_true", help="also find 95%% intervals and the trusted cut-off")
+    add("--intervals", action=argparse.BooleanOptionalAction, help="find 95%% intervals, as is the default")
     add("--trusted-width", type=float, metavar="W", help="widest interval in a trusted row (default 0.2)")
     add = _place_flags(sub).add_argument
     add("--devices", type=int, metavar="N", default=1, help="share the data between N processes or GPUs")

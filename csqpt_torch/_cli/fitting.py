@@ -11,6 +11,7 @@ import torch
 
 from csqpt_torch._cli.arguments import given
 from csqpt_torch._cli.commands import detector
+from csqpt_torch._cli.finishing import asked_for_intervals, finish
 from csqpt_torch._cli.folders import claimed, new_folder
 from csqpt_torch._cli.interruption import Interrupted
 from csqpt_torch._cli.output import show
@@ -20,14 +21,13 @@ from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._data.simulation import simulate
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.devices import checked_device, distributed_ranks
-from csqpt_torch._fit.progress import IntervalBar
-from csqpt_torch._fit.result import RESULT_FILES, Result, load_result
+from csqpt_torch._fit.assessment import require_room_for_intervals
+from csqpt_torch._fit.result import RESULT_FILES, load_result
 from csqpt_torch._fit.settings import Settings
 from csqpt_torch._io.experiment.loading import load_experiment
-from csqpt_torch._report.page import write_report
 from csqpt_torch._training.checkpoint import Checkpointer, read_checkpoint
 from csqpt_torch._training.command_log import CommandLog
-from csqpt_torch._training.module import TomographyModule
+from csqpt_torch._training.command_module import CommandModule
 from csqpt_torch._training.trainer import is_leader, train
 from csqpt_torch._validate import real_number
 
@@ -66,10 +66,11 @@ def _run_in_folder(data: Callable[[], Experiment], defaults: dict[str, Any], opt
     saved = (
         {name: value for name, value in state["run"]["settings"].items() if name != "max_iterations"} if state else {}
     )
-    module = TomographyModule(data(), **{**defaults, **saved, **given(options, *SETTINGS)})
-    settings = module._settings
+    experiment = data()
+    module = _module(experiment, {"intervals": True, **defaults, **saved, **given(options, *SETTINGS)}, options)
+    settings = module.settings
     _check_replaceable(options, settings, state)
-    module._state = state
+    module.continue_from(state)
     checkpointer = Checkpointer(module, out / _CHECKPOINT, seconds)
     name = out.resolve().name or "fit"
     logger = None if options.no_log else CommandLog(options.logdir, name, leader=is_leader(options.devices))
@@ -87,28 +88,24 @@ def _run_in_folder(data: Callable[[], Experiment], defaults: dict[str, Any], opt
         raise Interrupted(watcher.signal, checkpointer.advice)
     if distributed_ranks().rank:
         return 0
-    result = _conclude(module, checkpointer, options)
     _check_replaceable(options, settings, state)  # again, since a script may have saved there meanwhile
-    assert module._experiment is not None
-    try:
-        _save(module._experiment, result, out, replace=options.overwrite or bool(state))
-    except InputError as error:
-        show(f"{result}\n")
-        raise InputError(f"{error} {checkpointer.advice}".rstrip()) from None
+    result = finish(experiment, module, checkpointer, options, replace=options.overwrite or bool(state))
     show(f"{result}\n\nResult: {out}\nReport: {out / 'report.html'}")
     if logger and logger.writer:
         show(f"Logs:   tensorboard --logdir {options.logdir}")
     return 0 if result.converged else 3
 
 
-def _save(experiment: Experiment, result: Result, out: Path, *, replace: bool) -> None:
-    """The result first, so that nothing in the report can cost it."""
-    result.save(out, overwrite=replace)
-    try:
-        write_report(experiment, result, out / "report.html", overwrite=replace)
-    except Exception as error:
-        cause = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}."
-        raise InputError(f"The result is saved in {out}, but its report failed. {cause}") from None
+def _module(experiment: Experiment, keywords: dict[str, Any], options: Namespace) -> CommandModule:
+    """Without the intervals, if nobody asked for them and there is no room for them."""
+    module = CommandModule(experiment, **keywords)
+    if module.settings.intervals and not asked_for_intervals(options):
+        try:
+            require_room_for_intervals(experiment, module.settings, checked_device(options.device))
+        except InputError as error:
+            tell(f"csqpt: warning: the intervals are left out. {error}")
+            return CommandModule(experiment, **{**keywords, "intervals": False})
+    return module
 
 
 def _earlier_run(options: Namespace) -> dict[str, Any]:
@@ -138,18 +135,5 @@ def _check_replaceable(options: Namespace, settings: Settings, state: dict[str, 
     for name in ("keep", "target", "trusted_width"):
         if earlier.converged and earlier.settings[name] != settings.plain()[name]:
             raise InputError(f"{out} holds a finished result with another {name}. Add --overwrite to replace it.")
-
-
-def _conclude(module: TomographyModule, checkpointer: Checkpointer, options: Namespace) -> Result:
-    """The result, with the intervals under a progress bar and under the same protection as the fit."""
-    if not module._settings.intervals:
-        return module._result()
-    with IntervalBar() as progress:
-
-        def advance(solved: float, total: int | None) -> None:
-            progress.show(solved, total)
-            checkpointer.save(if_due=solved != total and not options.interruption.number)
-            if options.interruption.number:
-                raise Interrupted(options.interruption.number, checkpointer.advice)
-
-        return module._result(advance)
+    if earlier.intervals is not None and not settings.intervals:
+        raise InputError(f"{out} holds a result with intervals. Add --overwrite to replace it by one without.")

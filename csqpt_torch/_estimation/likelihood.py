@@ -255,6 +255,14 @@ class Likelihood:
         """The same data at another calibration, or at a batch of them."""
         return self
 
+    def held_at(self, theta: Tensor) -> "Likelihood":
+        """As `recalibrated`, but that calibration is then taken as exact."""
+        return self
+
+    def is_possible(self, theta: np.ndarray) -> bool:
+        """Whether that calibration keeps every efficiency within 1."""
+        return True
+
     def with_probes(self, probe_map: ProbeMap, basis: Tensor) -> Self:
         """The same data, with the probes written in the basis that these columns are."""
         other = copy.copy(self)

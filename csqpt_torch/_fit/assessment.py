@@ -10,6 +10,7 @@ from importlib import metadata
 from typing import Any
 
 import numpy as np
+import torch
 
 from csqpt_torch._analysis.cutoffs import data_overflow_warnings, probe_overflow_warnings
 from csqpt_torch._analysis.determinacy import determinacy_warnings
@@ -20,11 +21,13 @@ from csqpt_torch._analysis.fidelity import inputs_within, process_fidelity, wors
 from csqpt_torch._analysis.fit_test import goodness_of_fit
 from csqpt_torch._data.experiment import Experiment, input_states
 from csqpt_torch._errors import TomographyWarning
+from csqpt_torch._estimation.build import make_layout
 from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.probe_map import ProbeMap
 from csqpt_torch._fit.misfit import diagnosed
 from csqpt_torch._fit.result import Fidelity, Result
 from csqpt_torch._fit.run import Run
+from csqpt_torch._fit.settings import Settings
 from csqpt_torch._fit.uncertainty import whole_likelihood
 from csqpt_torch._physics.fock import photon_numbers
 from csqpt_torch._physics.process import Process
@@ -51,9 +54,7 @@ class Assessment:
                 *determinacy_warnings(experiment, settings.n_max_in, settings.phase_invariant),
             ]
         if settings.intervals:
-            whole = run.span.whole
-            probes = ProbeMap(whole, input_states(experiment, whole.levels_in)[0])
-            newton_problem(Likelihood(probes, [], run.unbinned.events))
+            require_room_for_intervals(experiment, settings, run.layout.device)
         self.fidelity_inputs = self._fidelity_inputs()
         self.table_state: dict[str, Any] | None = None  # of intervals in progress
 
@@ -68,14 +69,22 @@ class Assessment:
 
     def result(self, conclusion: dict[str, Any], progress: Progress = lambda solved, total: None) -> Result:
         """`progress` is called at every step of the intervals."""
+        fitted = self.without_intervals(conclusion)
+        return self.with_intervals(fitted, progress) if self.settings.intervals else fitted
+
+    def without_intervals(self, conclusion: dict[str, Any]) -> Result:
+        """The fit, and all that is said of it but its intervals."""
         with threads_for(self.run.climb.operations):
-            result = self._without_intervals(conclusion)
-        if not self.settings.intervals:
-            return result
-        return dataclasses.replace(result, intervals=self._intervals(result, progress))
+            return self._tested(conclusion)
+
+    def with_intervals(self, fitted: Result, progress: Progress) -> Result:
+        """The same result with its intervals, and with any doubts about them."""
+        intervals, doubts = self._intervals(fitted.process, progress)
+        settings = {**fitted.settings, "intervals": True}
+        return dataclasses.replace(fitted, intervals=intervals, warnings=fitted.warnings + doubts, settings=settings)
 
     @explaining_shortage("in the test of fit")
-    def _without_intervals(self, conclusion: dict[str, Any]) -> Result:
+    def _tested(self, conclusion: dict[str, Any]) -> Result:
         experiment, whole = self.experiment, self.run.process()
         p_value, residuals = goodness_of_fit(experiment, whole)
         diagnosis, misfit_warnings = diagnosed(experiment, self.run, whole, p_value, residuals)
@@ -86,6 +95,7 @@ class Assessment:
             *data_overflow_warnings(experiment, whole),
             *self._ceiling_warnings(whole),
         ]
+        place = {"device": str(self.run.layout.device), "ranks": self.run.ranks.count}
         return Result(
             process=self._cropped(whole),
             uncropped=whole,
@@ -99,7 +109,7 @@ class Assessment:
             lost_weight=input_states(experiment, whole.n_max_in + 1)[1].tolist(),
             heralded=experiment.heralded,
             history=np.array(self.run.history),
-            settings={**self.settings.plain(), "device": str(self.run.layout.device), "ranks": self.run.ranks.count},
+            settings={**self.settings.plain(), "intervals": False, **place},
             versions=dict(_versions()),
             sources=dict(experiment.sources),
             roles=copy.deepcopy(experiment.roles),
@@ -127,11 +137,10 @@ class Assessment:
         return np.einsum("p,pmm->m", counts, states).real
 
     @explaining_shortage("in the intervals", "Lower the cut-off, or leave out the intervals.")
-    def _intervals(self, result: Result, progress: Progress) -> TableIntervals:
-        """Any doubt about them is added to the result's warnings."""
+    def _intervals(self, process: Process, progress: Progress) -> tuple[TableIntervals, list[str]]:
         likelihood = whole_likelihood(self.experiment, self.settings, self.run.span.whole)
         profile = ProfileSolver(likelihood, 0.95, lambda done: progress(0, None))
-        table = TableSolver(profile, result.process.n_max_in + 1, result.process.n_max + 1)
+        table = TableSolver(profile, process.n_max_in + 1, process.n_max + 1)
         if self.table_state:
             table.load_state_dict(self.table_state)
 
@@ -142,13 +151,13 @@ class Assessment:
             table.advance(watch)
             self.table_state = table.state_dict()
             watch(0)
-        result.warnings.extend(strain_warnings(likelihood, profile.search.theta.cpu().numpy()))
+        doubts = strain_warnings(likelihood, profile.search.theta.cpu().numpy())
         if table.loose:
-            result.warnings.append(
+            doubts.append(
                 f"{table.loose} bound(s) of the intervals did not settle, and may be wider than they need be. "
                 "They are still valid. A lower cut-off helps."
             )
-        return table.intervals(result.process.transition_table().numpy())
+        return table.intervals(process.transition_table().numpy()), doubts
 
     def _stop_warnings(self, conclusion: dict[str, Any]) -> list[str]:
         if conclusion["converged"]:
@@ -176,6 +185,15 @@ class Assessment:
             f"rescale = {self.settings.rescale:g} caps the success probability at {likelihood.ceiling:.3g}, and "
             f"input {capped.argmax()} meets that cap, which biases the result. Lower rescale, or leave it out."
         ]
+
+
+def require_room_for_intervals(experiment: Experiment, settings: Settings, device: torch.device) -> None:
+    """Raise if the intervals would not fit in memory."""
+    shape = (settings.n_max, settings.n_max_in, experiment.modes, settings.phase_invariant, experiment.heralded)
+    with threads_for(0):
+        layout = make_layout(*shape, device)
+        probes = ProbeMap(layout, input_states(experiment, layout.levels_in)[0])
+        newton_problem(Likelihood(probes, [], np.array([probe.data.events for probe in experiment.probes])))
 
 
 def announced(result: Result) -> Result:

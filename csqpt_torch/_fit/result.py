@@ -16,6 +16,7 @@ from csqpt_torch._analysis.fit_test import Residual
 from csqpt_torch._console import spelled
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.diagnostics import Diagnostics
+from csqpt_torch._fit.leading_figures import leading_figures
 from csqpt_torch._fit.verdict import as_html, as_text
 from csqpt_torch._physics.process import Process, load_process
 from csqpt_torch._storage import (
@@ -125,16 +126,26 @@ class Result:
             written.append("uncropped.npz")
         if self.intervals is not None:
             arrays = {name: getattr(self.intervals, name) for name in ("lower", "upper", "scale")}
+            if self.intervals.budgets is not None:
+                arrays["budgets"] = self.intervals.budgets
             write_archive(root / "intervals.npz", arrays, overwrite=False)
             written.append("intervals.npz")
         summary = {
             "format_version": FORMAT_VERSION,
-            **({} if self.intervals is None else {"trusted_n_max": self.trusted_n_max}),
+            **self._from_intervals(),
             **{name: _plain(value) for name, value in vars(self).items() if name not in _ARCHIVED},
             "files": {name: _digest(root / name) for name in written},
         }
         with atomic_write(root / "summary.json", overwrite=False) as file:
             file.write(json.dumps(summary, indent=1, allow_nan=False).encode())
+
+    def _from_intervals(self) -> dict[str, Any]:
+        """For people and scripts that read the summary alone."""
+        if self.intervals is None:
+            return {}
+        figures = leading_figures(self.process, self.intervals)
+        budget = [{**_plain(figure), "improve_first": figure.budget.largest} for figure in figures]
+        return {"trusted_n_max": self.trusted_n_max, "error_budget": budget}
 
     def __repr__(self) -> str:
         return as_text(self)
@@ -175,7 +186,9 @@ def _rebuilt(root: Path, summary: dict[str, Any]) -> Result:
     intervals = None
     if "intervals.npz" in files:
         arrays = read_archive(root / "intervals.npz", ("lower", "upper", "scale"))
-        intervals = TableIntervals(arrays["lower"], arrays["upper"], arrays["scale"], process.modes)
+        intervals = TableIntervals(
+            arrays["lower"], arrays["upper"], arrays["scale"], process.modes, arrays.get("budgets")
+        )
     for name in RESULT_FILES:
         if name in files and _digest(root / name) != files[name]:
             raise InputError(f"{root / name} is corrupt, or from another fit than summary.json. Restore the folder.")

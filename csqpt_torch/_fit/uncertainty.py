@@ -1,38 +1,33 @@
-"""Error bars on a result: profile-likelihood intervals and the bootstrap."""
+"""Error bars on a result: profile-likelihood intervals."""
 
 import copy
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import distributed
 
 from csqpt_torch._analysis.error_bars.budget import Budget, budgets, squares_by_source, strain_warnings
 from csqpt_torch._analysis.error_bars.profile import ProfileSolver
-from csqpt_torch._analysis.error_bars.resampling import fit_replicas
 from csqpt_torch._data.calibration import calibration_of
 from csqpt_torch._data.experiment import Experiment, as_points, checked_experiment, records_of
 from csqpt_torch._errors import InputError, TomographyWarning
 from csqpt_torch._estimation.build import build_likelihood, coarse_parts, interval_records, success_ceiling
 from csqpt_torch._estimation.calibration.likelihood import CalibratedLikelihood
-from csqpt_torch._estimation.devices import distributed_ranks
 from csqpt_torch._estimation.layout import Layout
 from csqpt_torch._estimation.likelihood import Likelihood
-from csqpt_torch._estimation.solvers.base import Solver
 from csqpt_torch._fit.result import Result
 from csqpt_torch._fit.settings import Settings
 from csqpt_torch._physics.catalog import ProcessLike, as_channel
 from csqpt_torch._physics.fock import photon_numbers, resize
 from csqpt_torch._physics.foreign import choi_array
-from csqpt_torch._physics.process import Process, choi_of_kraus
+from csqpt_torch._physics.process import choi_of_kraus
 from csqpt_torch._physics.states import as_density
 from csqpt_torch._shortage import explaining_shortage
 from csqpt_torch._threads import threads_for
-from csqpt_torch._validate import finite_array, one_of, real_number, whole_number
+from csqpt_torch._validate import one_of, real_number, whole_number
 
 
 class _Ends(NamedTuple):
@@ -75,7 +70,7 @@ class Profile:
         # Copies, so that later changes to the two reach neither this profile nor a pickle of it.
         experiment, result = copy.deepcopy((experiment, result))
         self._arguments = {"experiment": experiment, "result": result, "confidence": confidence, "device": device}
-        self._solver = ProfileSolver(_likelihood_behind(experiment, result, device), confidence)
+        self._solver = ProfileSolver(likelihood_behind(experiment, result, device), confidence)
         self._process = result.uncropped
         for message in strain_warnings(self._solver.likelihood, self._solver.search.theta.cpu().numpy()):
             warnings.warn(message, TomographyWarning, stacklevel=2)
@@ -139,46 +134,6 @@ class Profile:
         return interval
 
 
-@explaining_shortage("in the bootstrap")
-def bootstrap(
-    experiment: Experiment,
-    result: Result,
-    statistic: Callable[[Process], Any],
-    *,
-    replicas: int = 100,
-    seed: int = 0,
-    device: str | torch.device = "cpu",
-) -> np.ndarray:
-    """Resample the data, fit each replica as `result` was fitted, and return `statistic` of each process.
-
-    The spread is too narrow where the data say nothing, and cannot cover a true value of 0 or 1: prefer `Profile`
-    for whatever is linear. Under `torch.distributed`, call it on every rank: each fits a share of the replicas, and
-    all return the whole array.
-    """
-    replicas, seed = whole_number(replicas, "replicas", 1), whole_number(seed, "seed")
-    if not callable(statistic):
-        raise InputError("statistic must be a function of a Process, such as lambda p: p.transition_table()[1, 1].")
-    likelihood, ranks = _likelihood_behind(experiment, result, device), distributed_ranks()
-    layout, kept = likelihood.layout, result.process
-    numbers = range(ranks.rank, replicas, ranks.count)
-    steps = result.settings["max_iterations"] if result.settings["method"] == "rer" else None
-    fits = fit_replicas(likelihood, numbers, seed, result.settings["tolerance"], steps or Solver.max_iterations)
-    own = {}
-    for number, operator, certified in fits:
-        choi = layout.to_dense_on_host(operator) * likelihood.ceiling
-        whole = Process(choi, layout.dim_in, layout.dim_out, modes=kept.modes)
-        value = finite_array(statistic(whole._resized(kept.n_max_in, kept.n_max)), "The statistic")
-        own[number] = value.tolist(), certified
-    shares = [own] * ranks.count
-    if ranks.count > 1:
-        distributed.all_gather_object(shares, own)
-    values, settled = zip(*(shares[number % ranks.count][number] for number in range(replicas)), strict=True)
-    if not all(settled):
-        message = f"{settled.count(False)} of {replicas} replicas did not converge. Raise the fit's tolerance."
-        warnings.warn(message, TomographyWarning, stacklevel=3)  # past the decorator
-    return np.array(values)
-
-
 def whole_likelihood(experiment: Experiment, settings: Settings, layout: Layout) -> Likelihood:
     """The likelihood for error bars, with all the data in this process, and with any uncertain calibration."""
     with threads_for(0):
@@ -190,7 +145,7 @@ def whole_likelihood(experiment: Experiment, settings: Settings, layout: Layout)
     return likelihood
 
 
-def _likelihood_behind(experiment: Experiment, result: Result, device: str | torch.device) -> Likelihood:
+def likelihood_behind(experiment: Experiment, result: Result, device: str | torch.device) -> Likelihood:
     """Raises unless `result` was fitted to `experiment`."""
     if not isinstance(result, Result):
         raise InputError(f"result must come from fit or load_result, got {type(result).__name__}.")

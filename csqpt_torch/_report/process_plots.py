@@ -28,6 +28,7 @@ class _Table:
         values = self.process.transition_table().numpy().clip(0)
         result = source if isinstance(source, Result) else None
         self.untrusted = untrusted_rows(result) if result else np.zeros(len(values), dtype=bool)
+        self.doubt = "untrusted" if result and result.intervals else "not assessed"
         # Rows that no probe reaches can dwarf those of a rare process, so the low rows set the scale.
         self.top = min(values.max(), 5 * values[: (len(values) + 1) // 2].max()) or 1.0
         exponent = math.floor(math.log10(self.top)) if self.top < 0.05 else 0
@@ -52,6 +53,10 @@ def _short(value: float) -> str:
     return f"{value:.2f}" if value >= 0.9995 else f"{value:.3f}"[1:]
 
 
+def _hatch(ax: Any, corner: tuple[float, float], width: float, height: float) -> None:
+    ax.add_patch(Rectangle(corner, width, height, fill=False, hatch="//", ec="#c6282850", lw=0))
+
+
 def transition_table(source: Result | Process, *, ax: Any = None) -> Any:
     """P(m→k) as a heat map. A result with intervals shows them in the cells, and its untrusted rows hatched."""
     table, ax = _Table(source), axes(ax)
@@ -67,13 +72,15 @@ def transition_table(source: Result | Process, *, ax: Any = None) -> Any:
         elif small or (value > 0.1 * table.top and max(values.shape) <= 16):
             ax.text(k, m, _short(value), fontsize=8 if small else 6.5, **style)
     for m in np.flatnonzero(table.untrusted):
-        ax.add_patch(Rectangle((-0.5, m - 0.5), values.shape[1], 1, fill=False, hatch="//", ec="#c6282850", lw=0))
+        _hatch(ax, (-0.5, m - 0.5), values.shape[1], 1)
     _ticks(ax.xaxis, process.n_max, process.modes, "photons out, k")
     _ticks(ax.yaxis, process.n_max_in, process.modes, "photons in, m")
-    notes = ["95% intervals"] * (small and table.bounds is not None) + ["hatched rows are untrusted"] * bool(
-        table.untrusted.any()
-    )
-    ax.set_title("; ".join(["Transition probabilities", *notes]), fontsize=11)
+    title = "Transition probabilities"
+    if small and table.bounds is not None:
+        title += "; 95% intervals"
+    if table.untrusted.any():
+        title += f"; hatched rows are {table.doubt}"
+    ax.set_title(title, fontsize=11)
     return ax
 
 
@@ -99,7 +106,7 @@ def transition_bars(source: Result | Process, *, ax: Any = None) -> Any:
     ax.set_zlim(0, 1.1 * table.top)
     ax.view_init(30, -65)
     ax.set_box_aspect(None, zoom=0.85)  # leaves room for the labels
-    ax.set_title(table.label + "; grey rows are untrusted" * bool(doubtful.any()), fontsize=11)
+    ax.set_title(f"{table.label}; grey rows are {table.doubt}" if doubtful.any() else table.label, fontsize=11)
     return ax
 
 
@@ -123,7 +130,11 @@ def choi_matrix(source: Result | Process, *, part: str = "magnitude", ax: Any = 
         ax.axvline(edge, color="0.6", lw=0.4)
     _ticks(ax.yaxis, process.n_max_in, process.modes, "input m (output j within a block)", process.dim_out)
     _ticks(ax.xaxis, process.n_max_in, process.modes, "input n (output k within a block)", process.dim_out, 11)
-    ax.set_title(f"Choi matrix: {part}", fontsize=11)
+    table, title = _Table(source), f"Choi matrix: {part}"
+    for m in np.flatnonzero(table.untrusted):
+        _hatch(ax, (-0.5, m * process.dim_out - 0.5), len(choi), process.dim_out)
+        _hatch(ax, (m * process.dim_out - 0.5, -0.5), process.dim_out, len(choi))
+    ax.set_title(f"{title}; hatched: {table.doubt}" if table.untrusted.any() else title, fontsize=11)
     return ax
 
 

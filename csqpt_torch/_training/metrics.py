@@ -94,7 +94,8 @@ class Curves:
     @default_style()
     def _table(self) -> Any:
         figure = sheet(7, 4.5)
-        transition_table(self.run.process(), ax=figure.subplots())
+        ax = transition_table(self.run.process(), ax=figure.subplots())
+        ax.set_title("Not assessed: any row may be arbitrary", fontsize=11)
         return pixels(figure, 90)
 
 

@@ -5,6 +5,8 @@ import sys
 from pathlib import Path
 
 import csqpt_torch as cq
+from csqpt_torch._analysis.diagnosis.findings import Explanation
+from csqpt_torch._analysis.error_bars.budget import Budget
 from csqpt_torch._analysis.error_bars.table import TableIntervals
 from csqpt_torch._analysis.fit_test import Residual
 from csqpt_torch._cli.arguments import parser
@@ -17,7 +19,7 @@ from csqpt_torch._fit.result import Fidelity
 from csqpt_torch._fit.settings import checked_settings
 from csqpt_torch._fit.uncertainty import Interval
 
-RETURNED = (Design, Diagnostics, Fidelity, Interval, Plan, Residual, TableIntervals)
+RETURNED = (Budget, Design, Diagnostics, Explanation, Fidelity, Interval, Plan, Residual, TableIntervals)
 SEAMS = (Detector, DiscreteDetector, DisplacedDetector, Record, Samples, Table)  # they serve the fit; not public
 
 
@@ -26,6 +28,7 @@ def describe(name, value):
     yield name
     if isinstance(value, type):
         fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+        fields += getattr(value, "_fields", ())
         yield from (f"{name}.{field}" for field in fields)
         for member, item in vars(value).items():
             hook = any(

@@ -1,6 +1,10 @@
-"""Bootstrap replicas. Small ones are fitted in batches by RER, and large ones singly by the default solver."""
+"""Fits of the same experiment with other counts or another calibration.
 
-from collections.abc import Iterator, Sequence
+Small ones are fitted in batches by RER, and large ones singly by the default solver.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -22,34 +26,52 @@ _FEWEST_BATCHED = 8  # where fewer fit in a batch, a replica is large
 _STRIDE = 40
 
 
-def fit_replicas(
-    likelihood: Likelihood, numbers: Sequence[int], seed: int, tolerance: float, max_iterations: int
-) -> Iterator[tuple[int, Tensor, bool]]:
-    """Each replica's number and operator, and whether its gap was certified.
+class Replica(NamedTuple):
+    """The calibration θ that a fit takes as exact, and what resamples its counts. With None, they stay as they are."""
 
-    A replica depends on the seed and its number alone, whatever batch or rank it falls in.
-    """
+    theta: np.ndarray
+    rng: np.random.Generator | None = None
+
+
+def drawn_replica(likelihood: Likelihood, seed: int, number: int, *, with_calibration: bool = True) -> Replica:
+    """It depends on the seed and its number alone, whatever batch or rank it falls in."""
+    theta, calibration_rng = np.zeros(len(likelihood.sources)), np.random.default_rng([seed, number, 1])
+    while with_calibration:
+        theta = calibration_rng.normal(size=len(theta))
+        if likelihood.is_possible(theta):
+            break
+    return Replica(theta, np.random.default_rng([seed, number]))
+
+
+def fit_replicas(
+    likelihood: Likelihood, replicas: dict[int, Replica], tolerance: float, max_iterations: int
+) -> Iterator[tuple[int, Tensor, bool]]:
+    """Each replica's number and operator, and whether its gap was certified."""
     span = Span.of(likelihood)
-    narrow = span.restricted(likelihood)
+    narrow, numbers = span.restricted(likelihood), list(replicas)
     size = sum(part.counts.numel() for part in narrow.parts) + 8 * narrow.layout.mask.numel()
     large = _BATCH_VALUES // size < _FEWEST_BATCHED or suits_thin_factor(narrow.layout)
     batch = 1 if large else affordable_batch(narrow, size, min(_BATCH_VALUES // size, _LARGEST_BATCH))
     for first in range(0, len(numbers), batch):
-        chosen = numbers[first : first + batch]
-        replicas = {number: _resampled(narrow, np.random.default_rng([seed, number])) for number in chosen}
+        chosen = {number: _realised(narrow, replicas[number]) for number in numbers[first : first + batch]}
         if large:
-            fits = _fit_singly(replicas, tolerance, max_iterations)
+            fits = _fit_singly(chosen, tolerance, max_iterations)
         else:
-            fits = _fit_batch(narrow, replicas, tolerance, max_iterations)
+            fits = _fit_batch(narrow, chosen, tolerance, max_iterations)
         for number, factor, certified in fits:
             yield number, span.whole.square(span.extended(factor)), certified
+
+
+def _realised(likelihood: Likelihood, replica: Replica) -> Likelihood:
+    counted = likelihood if replica.rng is None else _resampled(likelihood, replica.rng)
+    return counted.recalibrated(likelihood.layout.tensor(replica.theta))
 
 
 def _fit_singly(
     replicas: dict[int, Likelihood], tolerance: float, max_iterations: int
 ) -> Iterator[tuple[int, Tensor, bool]]:
     for number, replica in replicas.items():
-        climb = Climb(make_solver("auto", replica, tolerance), max_iterations)
+        climb = Climb(make_solver("auto", replica.held_at(replica.theta), tolerance), max_iterations)
         while climb.stop_reason is None:
             climb.advance()
         yield number, climb.point.factor, climb.stop_reason == "converged"
@@ -72,7 +94,8 @@ def _resampled(likelihood: Likelihood, rng: np.random.Generator) -> Likelihood:
 def _stacked(likelihood: Likelihood, replicas: list[Likelihood]) -> Likelihood:
     counts = [torch.stack([each.parts[k].counts for each in replicas]) for k in range(len(likelihood.parts))]
     failures = [each.heralds.failures for each in replicas if each.heralds]
-    return likelihood.with_counts(counts, torch.stack(failures) if failures else None)
+    stacked = likelihood.with_counts(counts, torch.stack(failures) if failures else None)
+    return stacked.held_at(torch.stack([each.theta for each in replicas]))
 
 
 @torch.no_grad()
@@ -80,7 +103,7 @@ def _fit_batch(
     likelihood: Likelihood, replicas: dict[int, Likelihood], tolerance: float, max_iterations: int
 ) -> Iterator[tuple[int, Tensor, bool]]:
     # A cold start, as in the fit itself: from the estimate, rows that the data leave open would not move.
-    solver = AcceleratedRer(likelihood, tolerance)
+    solver = AcceleratedRer(likelihood.held_at(likelihood.theta), tolerance)
     solver.load_state_dict({name: t.expand(len(replicas), *t.shape) for name, t in solver.state_dict().items()})
     previous, steps = solver.previous, 0
     while replicas:
@@ -92,7 +115,7 @@ def _fit_batch(
         going = []
         for row, (number, replica) in enumerate(list(replicas.items())):
             point = Evaluation(*(part[row] for part in points))
-            certified = settled[row] and tight_gap(replica, point, tolerance) <= tolerance
+            certified = settled[row] and tight_gap(replica.held_at(replica.theta), point, tolerance) <= tolerance
             if certified or steps >= max_iterations:
                 del replicas[number]
                 yield number, point.factor, certified

@@ -14,13 +14,25 @@ from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._estimation.build import coarse_records
 from csqpt_torch._estimation.calibration.probes import UncertainProbes
-from csqpt_torch._estimation.calibration.readout import uncertain_detector
+from csqpt_torch._estimation.calibration.readout import Readout, uncertain_detector
 from csqpt_torch._estimation.likelihood import Likelihood, Linearisation, Nuisance
 from csqpt_torch._estimation.probe_map import ProbeMap
 from csqpt_torch._physics.hermitian import to_coordinates
 
 
-class CalibratedLikelihood(Likelihood):
+class _ReadOut(Likelihood):
+    """The parts see each output state through a `readout`."""
+
+    readout: Readout
+
+    def seen(self, states: Tensor) -> Tensor:
+        return self.readout.forward(states)
+
+    def seen_adjoint(self, weights: Tensor) -> Tensor:
+        return self.readout.adjoint(weights)
+
+
+class CalibratedLikelihood(_ReadOut):
     """The `declared` likelihood of these records, with its calibration set free. It starts at θ = 0."""
 
     def __init__(
@@ -30,6 +42,7 @@ class CalibratedLikelihood(Likelihood):
         self.calibration, self.sources = calibration, calibration.sources
         arrays = (calibration.shifts, calibration.log_amplitudes, calibration.log_efficiencies, calibration.log_scales)
         self.uncertainty = tuple(f"{np.linalg.norm(array):.6g}" for array in arrays)
+        self.efficiencies = experiment.detector.effective_efficiencies(layout.modes)
         self.detector = uncertain_detector(experiment.detector, calibration, layout)
         self.probes = UncertainProbes(experiment, calibration, layout)
         super().__init__(declared.probe_map, self.detector.parts(records), declared.events, declared.heralds)
@@ -50,11 +63,15 @@ class CalibratedLikelihood(Likelihood):
         other.declared_map, other.layout, other.basis = probe_map, probe_map.layout, basis
         return other.recalibrated(self.theta)
 
-    def seen(self, states: Tensor) -> Tensor:
-        return self.readout.forward(states)
+    def held_at(self, theta: Tensor) -> Likelihood:
+        moved = self.recalibrated(theta)
+        held = _ReadOut(moved.probe_map, self.parts, self.events, self.heralds)
+        held.coarse, held.coordinates, held.readout = self.coarse, self.coordinates, moved.readout
+        return held
 
-    def seen_adjoint(self, weights: Tensor) -> Tensor:
-        return self.readout.adjoint(weights)
+    def is_possible(self, theta: np.ndarray) -> bool:
+        log_efficiencies = np.tensordot(theta, self.calibration.log_efficiencies, 1)
+        return bool((self.efficiencies * np.exp(log_efficiencies) <= 1).all())
 
     def event_slopes(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
         total, weights = super().event_slopes(outputs)
