@@ -45,9 +45,7 @@ USUAL = {
         "phase unit", replace(LOSS, fixed_phases=12, phase_factor=180 / math.pi)
     ),
     "The phase's sign": Fault("phase sign", replace(LOSS, phase_factor=-1)),
-    "The phase drifts by 0.2 rad in each record": Fault(
-        "phase drift", replace(LOSS, phase=lambda p, t: 0.2 * t), 0.2
-    ),
+    "The phase drifts by 0.2 rad in each record": Fault("phase drift", replace(LOSS, phase=lambda p, t: 0.2 * t), 0.2),
     "The second probe has 16% more noise": Fault("bad probe", replace(LOSS, noise=lambda p, t: 0.08 * (p == 1)), 2),
     "Cut-off 4 (photon addition)": Fault("cut-off", ADDED, settings={"n_max": 4}),
     "Phase invariance imposed on a displacement of 0.04": Fault("symmetry", replace(LOSS, displacement=0.04j)),

@@ -24,6 +24,8 @@ class Experiment:
     each file played which role, and on what evidence. Both are empty for an experiment built in Python.
     """
 
+    _checked_with: tuple[Detector, Uncertainty] | None = None
+
     def __init__(
         self, probes: Iterable[Probe], detector: Detector | None = None, uncertainty: Uncertainty | None = None
     ) -> None:
@@ -37,8 +39,6 @@ class Experiment:
             raise InputError("An experiment needs a list of at least one Probe.")
         if not isinstance(self.detector, Detector):
             raise InputError(f"detector must be a detector such as Homodyne(efficiency=0.8), got {detector!r}.")
-        if not isinstance(self.uncertainty, Uncertainty):
-            raise InputError(f"uncertainty must be such as Uncertainty(amplitude=0.02), got {uncertainty!r}.")
         first = self.probes[0]
         self.modes: int = first.data.modes or (1 if self.detector.allows(1) else 2)
         for probe, name in zip(self.probes, probe_names(self), strict=True):
@@ -48,9 +48,20 @@ class Experiment:
                 raise InputError(f"{name}: {error}") from None
         if not self.events:
             raise InputError("No probe has any samples, so there is nothing to fit.")
+        self._calibrate()
+
+    def _calibrate(self) -> None:
+        """Check the uncertainty and measure the references, and again once the detector or a probe is replaced."""
+        unmeasured = any(probe.reference is not None and not probe.measured for probe in self.probes)
+        earlier = self._checked_with
+        if earlier and earlier[0] is self.detector and earlier[1] is self.uncertainty and not unmeasured:
+            return
+        if not isinstance(self.uncertainty, Uncertainty):
+            raise InputError(f"uncertainty must be such as Uncertainty(amplitude=0.02), got {self.uncertainty!r}.")
         has_amplitudes = any(probe.reference is not None or np.any(probe.alpha or 0) for probe in self.probes)
         check_meaning(self.uncertainty, self.detector, self.modes, has_amplitudes=has_amplitudes)
         self.probes = tuple(map(self._measured, self.probes, probe_names(self)))
+        self._checked_with = self.detector, self.uncertainty
 
     def _check(self, probe: Probe) -> None:
         detector = self.detector
@@ -128,9 +139,10 @@ def _doubt_references(experiment: Experiment) -> list[str]:
 
 
 def checked_experiment(value: object) -> Experiment:
-    """Refuse anything else, such as the path of an experiment file."""
+    """Refuse anything else, such as the path of an experiment file. Measured amplitudes are brought up to date."""
     if not isinstance(value, Experiment):
         raise InputError(f"Expected an Experiment, got {type(value).__name__}. Read a file with load_experiment.")
+    value._calibrate()
     return value
 
 

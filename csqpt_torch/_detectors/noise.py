@@ -34,11 +34,11 @@ def checked_jitter(value: Any, name: str = "phase_noise") -> float:
 
 def checked_dark_noise(value: Any, name: str = "dark_noise") -> float:
     """The electronic noise's share of the vacuum's variance."""
-    share = real_number(value, name, 0)
-    if share >= 1:
+    share = real_number(value, name)
+    if not 0 <= share < 1:
         raise InputError(
-            f"{name} must be below 1, got {value!r}. It is the dark variance over the vacuum's, which includes it: "
-            "0.1 for a clearance of 10 dB."
+            f"{name} must be below 1 and not negative, got {value!r}. It is the dark variance over the vacuum's, "
+            "which includes it: 0.1 for a clearance of 10 dB."
         )
     return share
 

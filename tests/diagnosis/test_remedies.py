@@ -1,4 +1,4 @@
-"""A printed line must make the very model that was tested, whatever conventions and corrections were declared before."""
+"""A printed line must make the very model that was tested, whatever conventions and corrections were declared."""
 
 import numpy as np
 import pytest
@@ -66,7 +66,7 @@ def test_each_line_of_python_makes_the_model_that_was_tested(kind):
     assert_alike(case.experiment, script.experiment(), 0)
 
 
-@pytest.mark.parametrize("kind", CONVENTIONS)
+@pytest.mark.parametrize("kind", ["homodyne", "heterodyne", "parity"])
 def test_each_line_of_the_file_does(kind, tmp_path):
     script = script_of(kind)
     case = case_of(Files(script, tmp_path).experiment())

@@ -201,3 +201,35 @@ def test_the_command_simulates_both_kinds_of_noise(csqpt):
     assert csqpt("simulate identity --out lab --samples 300 --phase-noise 0.1 --dark-noise 0.2")[0] == 0
     assert cq.load_experiment("lab").detector == cq.Homodyne(phase_noise=0.1, dark_noise=0.2)
     assert "effective efficiency 0.8" in csqpt("inspect lab")[1]
+
+
+def test_a_reference_that_is_listed_twice_is_doubted(load):
+    twice = load(probe=PROBE.replace('"in.csv"', '["in.csv", "in.csv"]'))
+    assert any("so they count twice" in warning for warning in twice.warnings)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"detector": DETECTOR + "efficiency_error = 0.02\n"}, r"go in a table \[uncertainty\]"),
+        ({"top": "[uncertainty]\nvacuum = 0.01\n"}, "Did you mean 'vacuum_variance'"),
+        (
+            {"detector": DETECTOR + "phase_noise = [1, 2]\n", "probe": 'alpha = 1\nfile = "out.csv"\n'},
+            "phase_noise is a pair",
+        ),
+    ],
+)
+def test_slips_with_the_calibrations_keys_are_named(load, changes, words):
+    with pytest.raises(cq.InputError, match=words):
+        load(**changes)
+
+
+def test_references_follow_a_detector_that_is_replaced(load, tmp_path):
+    experiment = load()
+    before = experiment.probes[0].alpha
+    experiment.detector = cq.Homodyne(0.2)
+    cq.save_experiment(experiment, tmp_path / "saved")  # any use will do
+    assert experiment.probes[0].alpha == pytest.approx(2 * before, rel=1e-3)
+    experiment.uncertainty = cq.Uncertainty(efficiency=0.3)
+    with pytest.raises(cq.InputError, match="more than half the efficiency"):
+        cq.fit(experiment)

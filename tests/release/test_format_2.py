@@ -38,3 +38,11 @@ def test_an_experiment_with_its_calibration():
     swing = np.linalg.lstsq(np.stack([np.cos(phase), np.sin(phase)], axis=1), x)[0]
     least_squares = complex(*swing) / np.sqrt(2 * 0.8 * 0.95) * np.exp(0.1**2 / 2)
     assert measured.alpha == pytest.approx(least_squares, abs=0.015)  # binning moves each part by 0.005 rms
+
+
+def test_experiments_with_corrections():
+    samples = cq.load_experiment(FOLDER / "format2/corrected/homodyne.toml").probes[0].data
+    assert np.degrees(samples.phase) == pytest.approx([0, 90, 180])
+    assert samples.quadrature == pytest.approx([0.5, -0.5, 0.5])
+    counts = cq.load_experiment(FOLDER / "format2/corrected/parity.toml").probes[0].data
+    assert counts.displacement == pytest.approx([0, 0.5 + 0.5j])

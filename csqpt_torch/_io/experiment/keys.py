@@ -45,6 +45,13 @@ def checked_table(value: Any, where: str, keys: Collection[str]) -> dict[str, An
     for key in value:
         if key in keys:
             continue
+        if keys is not UNCERTAINTY_KEYS and _is_an_error_bar(key):
+            raise InputError(
+                f"Unknown key {key!r} in {where}. Errors of the calibration go in a table [uncertainty] of their own, "
+                "as amplitude, efficiency and vacuum_variance; that of one probe's amplitude is its alpha_error."
+            )
+        if keys is UNCERTAINTY_KEYS and _ALIASES.get(key) in keys:
+            raise InputError(f"Unknown key {key!r} in {where}. Did you mean {_ALIASES[key]!r}?")
         if keys is UNCERTAINTY_KEYS and key != "alpha_error":  # `phase_noise` here means its error, not a stray key
             one_of(key, f"key in {where}:", keys)
         if home := next((home for home, known in _HOMES.items() if key in known), None):
@@ -53,6 +60,14 @@ def checked_table(value: Any, where: str, keys: Collection[str]) -> dict[str, An
             raise InputError(f"Unknown key {key!r} in {where}. Did you mean {_ALIASES[key]!r}?")
         one_of(key, f"key in {where}:", keys)
     return {key: _CHECKS[key](item, key) if key in _CHECKS else item for key, item in value.items()}
+
+
+def _is_an_error_bar(key: str) -> bool:
+    """Such as efficiency_error, which would else be taken for a misspelt efficiency."""
+    is_known = key in (*DETECTOR_KEYS, *PROBE_KEYS, *_ALIASES)
+    return (
+        not is_known and re.fullmatch(r"uncertainty|(?!readout)\w+_(err|error|uncertainty|sigma|std)", key) is not None
+    )
 
 
 def complex_numbers(value: Any, name: str) -> Any:

@@ -40,6 +40,8 @@ from csqpt_torch._io.tables.failures import short_of_memory
 from csqpt_torch._io.tables.table import FileSpec
 from csqpt_torch._storage import PathLike, check_version
 
+_PER_MODE = ("phase_noise", "dark_noise")
+
 
 def load_experiment(path: PathLike) -> Experiment:
     """Read an experiment file (TOML) and the data files that it names.
@@ -141,6 +143,8 @@ class _Loader:
         """The number of modes, if the experiment file shows it."""
         sizes = [np.size(np.array(entry["alpha"], dtype=object)) for entry in self.entries if "alpha" in entry]
         shown = min(sizes[0], 2) if sizes else None
+        if shown == 1 and (pairs := [key for key in _PER_MODE if isinstance(self.keys.get(key), list)]):
+            raise InputError(f"{pairs[0]} is a pair, as for two modes, but alpha is of one mode. Give one number.")
         modes = self.keys.get("modes", shown if self.detector.allows(1) else 2)
         if modes == 2 and not self.detector.allows(2):
             raise InputError(f'A {self.detector.kind} detector has one mode. Write a complex amplitude as "0.3+0.1j".')
@@ -251,7 +255,7 @@ class _Loader:
             self.packings.take(piece, spec, calibration)
             self.signal_units.take(piece)
         self._record(piece, use)
-        self.uses.take_samples(piece, spec, use)
+        self.uses.take_samples(piece, spec, self.number, use)
         return piece
 
     def _record(self, piece: Piece, use: str) -> None:

@@ -14,11 +14,15 @@ class FileUses:
     def __init__(self, folder: Folder) -> None:
         self._folder = folder
         self._first: dict[str, tuple[str, str]] = {}  # a file and its use, for each distinct selection of samples
+        self._references: set[tuple[str, int | None]] = set()  # each selection, with the probe that it served
         self._matched: list[tuple[FileSpec, int | None, str]] = []  # by a pattern, with the probe and the use
 
-    def take_samples(self, piece: Piece, spec: FileSpec, use: str) -> None:
+    def take_samples(self, piece: Piece, spec: FileSpec, probe: int | None, use: str) -> None:
         """Warn of samples that were read before. Probes may share a reference."""
         selection = repr((self._folder.hashes[spec.name], spec.variable, spec.sheet, spec.columns))
+        counts_twice = use == "data" or (selection, probe) in self._references
+        if use != "data":
+            self._references.add((selection, probe))
         if selection not in self._first:
             self._first[selection] = spec.name, use
             return
@@ -28,7 +32,7 @@ class FileUses:
                 f"{spec.name} holds the same samples as {name}, but one is data and the other a reference_file, "
                 "taken with the box bypassed. Check the names of the files."
             )
-        elif use == "data" and piece.sampled:
+        elif counts_twice and piece.sampled:
             self._folder.warnings.append(
                 f"{spec.name} holds the same samples as {name}, which was read before, so they count twice. "
                 "Check the names of the files."
