@@ -116,6 +116,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of: {', '.join(PARTS)} (default: all)")
     parser.add_argument("--runs", type=int, default=20, help="of each fault")
+    parser.add_argument("--skip", type=int, default=0, help="leave out this many faults at the start of each part")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
@@ -128,4 +129,5 @@ if __name__ == "__main__":
         "instead",
     ]
     for part in options.parts or PARTS:
-        table(header, ([label, *row(fault, options.runs)] for label, fault in PARTS[part].items()))
+        faults = list(PARTS[part].items())[options.skip :]
+        table(header, ([label, *row(fault, options.runs)] for label, fault in faults))
