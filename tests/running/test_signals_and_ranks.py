@@ -82,15 +82,17 @@ def test_a_signal_during_the_intervals_keeps_the_bounds_found(csqpt, monkeypatch
     monkeypatch.setattr("csqpt_torch._analysis.error_bars.newton_search._LARGEST_BATCH", 3)
     advance, calls = TableSolver.advance, []
 
-    def counted(self):
+    def counted(self, watch):
         calls.append(self.solved)
         if len(calls) == 3:
             signal.raise_signal(signal.SIGTERM)
-        advance(self)
+        advance(self, watch)
 
     monkeypatch.setattr(TableSolver, "advance", counted)
-    fit = "fit data --out run --n-max 2 --phase-invariant --intervals --no-log"
-    assert csqpt(fit)[0] == 143
+    fit = "fit data --out run --n-max 2 --phase-invariant --no-log"
+    status, text = csqpt(fit)
+    assert status == 143 and "The fit is saved in run, without intervals" in text
+    assert cq.load_result("run").converged and cq.load_result("run").intervals is None
     status, text = csqpt(fit, "--resume")
     assert status == 0 and calls[:5] == [0, 3, 6, 6, 9]  # only the batch that was cut short is solved again
     assert re.search(r"intervals: 100%.* (\d+)/\1 bounds \[\d\d:\d\d, about 00:00 left", text)

@@ -37,14 +37,13 @@ class NewtonSearch(Search):
         self.problem, self.operations = problem, problem.operations
         values = problem.values + sum(part.counts.numel() for part in self.likelihood.parts)
         self.batch = affordable_batch(self.likelihood, values, int(min(_BATCH_VALUES // values, _LARGEST_BATCH)))
-        calibrating = bool(self.likelihood.theta.numel())
+        self.theta, calibrating = self.likelihood.theta, bool(self.likelihood.sources)
         optimum = self._declared_optimum(_WARM_GAP if calibrating else TOP_GAP, watch)
-        self.best, self.top, self.theta = optimum.operator, float(optimum.log_likelihood), self.likelihood.theta
         with threads_for(self.operations):
-            solver = Newton(self.likelihood, TOP_GAP, optimum, _WARM_GAP)
-            self.warm = self._centred(solver, _MOST_CALIBRATING_STEPS if calibrating else _MOST_CENTRING_STEPS, watch)
             if calibrating:
-                self._climb_with_calibration(solver, watch)
+                optimum, self.theta = self._calibrated_optimum(optimum, watch)
+            self.best, self.top = optimum.operator, float(optimum.log_likelihood)
+            self.warm = self._centred(optimum, watch)
 
     def narrow(self, brackets: Brackets, witness: Witness, watch: Watch) -> None:
         for tactics in (BOLD, CAUTIOUS):
@@ -55,36 +54,41 @@ class NewtonSearch(Search):
     def _declared_optimum(self, tolerance: float, watch: Watch) -> Evaluation:
         """With the calibration as declared."""
         span = Span.of(self.likelihood)
-        climb = Climb(make_solver("auto", span.restricted(self.likelihood), tolerance))
+        climb = Climb(make_solver("auto", span.restricted(self.likelihood).held_at(self.theta), tolerance))
         while climb.stop_reason is None:
             climb.advance()
             watch(0)
         with threads_for(self.operations):
             return self.likelihood.at(span.extended(climb.point.factor))
 
-    def _centred(self, solver: Newton, most_steps: int, watch: Watch) -> Tilted:
-        layout = self.layout
-        for _ in range(most_steps):
+    def _calibrated_optimum(self, near: Evaluation, watch: Watch) -> tuple[Evaluation, Tensor]:
+        """And its θ. It needs no certificate: stopping short of the top only lowers the level, and widens intervals."""
+        solver, best, theta = Newton(self.likelihood, TOP_GAP, near), near, self.theta
+        for _ in range(_MOST_CALIBRATING_STEPS):
+            point = solver.step()
+            watch(0)
+            gain = float(point.log_likelihood - best.log_likelihood)
+            if gain > 0:
+                best, theta = point, solver.likelihood.theta
+            at_end = solver.point.barrier(self.layout) * self.layout.order < TOP_GAP
+            if solver.stalled or (at_end and abs(gain) < TOP_GAP / 4):
+                break
+        return best, theta
+
+    def _centred(self, optimum: Evaluation, watch: Watch) -> Tilted:
+        """The calibration is held at its optimum, since the barrier would pull it far from there."""
+        layout, problem = self.layout, self.problem.recalibrated(self.theta)
+        solver = Newton(self.likelihood.held_at(self.theta), TOP_GAP, optimum, _WARM_GAP)
+        for _ in range(_MOST_CENTRING_STEPS):
             solver.step()
             watch(0)
             point = solver.point
             force = point.into_frame(solver.latest.gradient - layout.lift(point.multiplier))
             if solver.stalled or path.lag(layout, point, force) < _CENTRED * point.barrier(layout):
                 break
-        curvature = thin_curvature(solver.problem, point.frame, solver.linearisation(), solver.curvature)
-        return Tilted(point, layout.tensor(0.0), solver.likelihood.theta, curvature, layout.tensor(torch.inf))
-
-    def _climb_with_calibration(self, solver: Newton, watch: Watch) -> None:
-        """Follow the path to its end. Stopping short of the top would only lower the level, and so widen intervals."""
-        solver.final_gap = TOP_GAP / 4
-        for _ in range(_MOST_CALIBRATING_STEPS):
-            _, operator, value, gradient = solver.step()
-            watch(0)
-            if value > self.top:
-                self.best, self.top, self.theta = operator, float(value), solver.likelihood.theta
-            gap = linear_bound(self.layout, gradient, solver.point.multiplier) - inner(gradient, operator)
-            if solver.stalled or gap + calibration_gap(solver.linearisation().nuisance) < TOP_GAP:
-                return
+        here = problem.likelihood.linearised(solver.latest.operator)
+        curvature = thin_curvature(problem, point.frame, here, solver.curvature)
+        return Tilted(point, layout.tensor(0.0), self.theta, curvature, layout.tensor(torch.inf))
 
     def _narrow(self, brackets: Brackets, which: Tensor, tactics: Tactics, witness: Witness, watch: Watch) -> None:
         """Step until these brackets are narrow. Each leaves the batch as soon as it is."""

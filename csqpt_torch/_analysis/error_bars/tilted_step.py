@@ -82,6 +82,7 @@ def tilted_step(
     lag = path.lag(layout, point, force)
     # A moving calibration leaves a lag of its own, which the whole curvature would not remove.
     careful = tactics.careful or (here.nuisance is None and path.needs_care(point.barrier(layout), lag, lag_before))
+    here = path.with_settled_held(here, point.barrier(layout) * layout.order)
     system = NewtonSystem(problem, point, here, curvature, careful=careful)
     response = system.response(pull)  # to one more unit of tilt
     variance = inner(pull, response.operator).clamp_min(1e-300)

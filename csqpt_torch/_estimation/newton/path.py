@@ -5,14 +5,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from csqpt_torch._estimation.certificate import calibration_gap
 from csqpt_torch._estimation.layout import Layout
-from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
+from csqpt_torch._estimation.likelihood import Evaluation, Likelihood, Linearisation, Nuisance
 from csqpt_torch._estimation.newton.iterate import Iterate, Step, iterate_at, spread
 from csqpt_torch._estimation.newton.problem import NewtonProblem
 from csqpt_torch._physics.hermitian import inner, spectral
 
 DAMPING = 0.95  # the share of the way to the boundary that a step may go
 _LONGEST_RECALIBRATION = 3.0  # standard deviations, in one step
+_SETTLING_GAP = 0.5  # nats: μ times the order of E. Above this, the barrier still pulls θ about
+_SETTLED = 0.02  # nats, which is 0.4% of the distance to a bound
 _START_SHARE = 0.3  # of a point's complementarity, that the barrier starts with
 # The thin curvature has misled if the lag is this many μ, and the last step has left this share of it.
 _CAREFUL_LAG, _STUBBORN = 20.0, 0.8
@@ -56,6 +59,17 @@ def step_length(point: Iterate, step: Step, damping: float) -> Tensor:
     if not step.theta.shape[-1]:
         return length
     return length.minimum(_LONGEST_RECALIBRATION / torch.linalg.vector_norm(step.theta, dim=-1))
+
+
+def with_settled_held(here: Linearisation, barrier_gap: Tensor) -> Linearisation:
+    """Hold θ for one step wherever it has next to nothing left to gain.
+
+    The steps leave out ∂²L/∂E∂θ, and so converge much faster in E alone. The certificate counts what θ could gain.
+    """
+    if here.nuisance is None:
+        return here
+    free = (barrier_gap > _SETTLING_GAP) | (calibration_gap(here.nuisance) > _SETTLED)
+    return here._replace(nuisance=Nuisance(*(part * spread(free, part) for part in here.nuisance)))
 
 
 def recalibrated(problem: NewtonProblem, point: Iterate, change: Tensor) -> tuple[NewtonProblem, Iterate]:
