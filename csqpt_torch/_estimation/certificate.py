@@ -37,7 +37,10 @@ def simple_gap(layout: Layout, point: Evaluation, multiplier: Tensor | None = No
 
 def calibration_gap(nuisance: Nuisance | None) -> Tensor | float:
     """What a change δ of the calibration could add to a gap, to first order in δ: the maximum of force · δ − δ²/2."""
-    return 0.0 if nuisance is None else nuisance.force.square().sum(-1) / 2
+    if nuisance is None:
+        return 0.0
+    change = nuisance.force.minimum(nuisance.headroom)
+    return (change * (nuisance.force - change / 2)).sum(-1)
 
 
 def tight_gap(likelihood: Likelihood, point: Evaluation, goal: float | None = None) -> float:

@@ -33,6 +33,7 @@ class Nuisance(NamedTuple):
     force: Tensor  # ∂L/∂θ, shape (..., unknowns)
     seen: Tensor  # the derivatives of what each probe's detector sees, shape (..., probes, unknowns, coordinates)
     failure: Tensor  # those of each probe's probability of failure, shape (..., probes, unknowns)
+    headroom: Tensor  # how far each θ may still rise, since no efficiency exceeds 1
 
 
 class Linearisation(NamedTuple):

@@ -88,8 +88,10 @@ class TiltedRer(ThinRer):
             self.stiffness = (bent @ nuisance.seen.mT).sum(0) + torch.diag(torch.ones_like(self.theta))
             if self.layout.heralded:
                 self.stiffness += (nuisance.failure.mT * likelihood.failure_curvature(outputs)) @ nuisance.failure
-        change = torch.linalg.solve_ex(self.stiffness, nuisance.force).result
-        theta = likelihood.theta + _CALIBRATION_GAIN * self.boldness * change
+        free = (nuisance.headroom > 0) | (nuisance.force < 0)
+        stiffness = torch.where(free[:, None] & free, self.stiffness, torch.diag(self.stiffness.diagonal()))
+        change = torch.linalg.solve_ex(stiffness, nuisance.force * free).result
+        theta = likelihood.theta + (_CALIBRATION_GAIN * self.boldness * change).minimum(nuisance.headroom)
         self.likelihood = likelihood.recalibrated(theta + (self.age - 1) / (self.age + 2) * (theta - self.theta))
         self.theta = theta
 

@@ -116,7 +116,7 @@ def tilted_step(
     wanted = hoped.clamp_min(_FINAL_GAP / layout.order)
     shortened = predictor._replace(operator=predictor.operator * spread(length, pull))
     step, change = aimed(system.corrector(force, wanted, shortened), tactics.allowance * wanted * layout.order)
-    length = path.step_length(point, step, tactics.damping)
+    length = path.step_length(point, step, tactics.damping, here.nuisance)
     moved, failed = point.moved(layout, step, length)
     failed = failed | system.failed
     # A point that has failed stays where it was, so that what is made of it is still a process.
@@ -124,4 +124,4 @@ def tilted_step(
     recalibration = torch.where(failed.unsqueeze(-1), 0.0, length.unsqueeze(-1) * step.theta)
     problem, kept = path.recalibrated(problem, kept.normalised(layout), recalibration)
     tilt = torch.where(failed, tilt, tilt + length * change)
-    return problem, Tilted(kept, tilt, theta + recalibration, curvature, lag), failed
+    return problem, Tilted(kept, tilt, theta if here.nuisance is None else problem.likelihood.theta, curvature, lag), failed

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 from torch import Tensor
 
-from csqpt_torch._data.calibration import Calibration
+from csqpt_torch._data.calibration import EFFICIENCY, Calibration
 from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._estimation.build import coarse_records
@@ -18,6 +18,8 @@ from csqpt_torch._estimation.calibration.readout import Readout, uncertain_detec
 from csqpt_torch._estimation.likelihood import Likelihood, Linearisation, Nuisance
 from csqpt_torch._estimation.probe_map import ProbeMap
 from csqpt_torch._physics.hermitian import to_coordinates
+
+_UNLIMITED = 1e6  # standard deviations
 
 
 class _ReadOut(Likelihood):
@@ -42,7 +44,7 @@ class CalibratedLikelihood(_ReadOut):
         self.calibration, self.sources = calibration, calibration.sources
         arrays = (calibration.shifts, calibration.log_amplitudes, calibration.log_efficiencies, calibration.log_scales)
         self.uncertainty = tuple(f"{np.linalg.norm(array):.6g}" for array in arrays)
-        self.efficiencies = experiment.detector.effective_efficiencies(layout.modes)
+        self.highest = layout.tensor(_highest(calibration, experiment.detector.stated_efficiencies(layout.modes)))
         self.detector = uncertain_detector(experiment.detector, calibration, layout)
         self.probes = UncertainProbes(experiment, calibration, layout)
         super().__init__(declared.probe_map, self.detector.parts(records), declared.events, declared.heralds)
@@ -70,8 +72,7 @@ class CalibratedLikelihood(_ReadOut):
         return held
 
     def is_possible(self, theta: np.ndarray) -> bool:
-        log_efficiencies = np.tensordot(theta, self.calibration.log_efficiencies, 1)
-        return bool((self.efficiencies * np.exp(log_efficiencies) <= 1).all())
+        return bool((theta <= self.highest.cpu().numpy()).all())
 
     def event_slopes(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
         total, weights = super().event_slopes(outputs)
@@ -95,7 +96,7 @@ class CalibratedLikelihood(_ReadOut):
 
     def move_to(self, theta: Tensor) -> None:
         """As `recalibrated`, in place."""
-        self.theta = theta
+        self.theta = theta = theta.minimum(self.highest)
         self.moved = self.probes.at(theta, self.declared_map.kets, self.basis)
         self.probe_map = self.declared_map.with_kets(self.moved.kets)
         self.readout = self.detector.at(theta)
@@ -108,4 +109,15 @@ class CalibratedLikelihood(_ReadOut):
         by_probes = self.moved.rates @ self.seen(self.without_failure_state(by_amplitude))
         failure = self.moved.rates @ by_amplitude[..., -1:] * self.layout.heralded
         force = (by_detector + by_probes) @ seen_slopes.unsqueeze(-1) + failure * slopes[..., None, -1:]
-        return value, slopes, Nuisance(force.sum((-3, -1)) - self.theta, by_detector + by_probes, failure.squeeze(-1))
+        net_force, headroom = force.sum((-3, -1)) - self.theta, self.highest - self.theta
+        return value, slopes, Nuisance(net_force, by_detector + by_probes, failure.squeeze(-1), headroom)
+
+
+def _highest(calibration: Calibration, efficiencies: np.ndarray) -> np.ndarray:
+    """The θ at which an efficiency reaches 1: ln η + θ · rate = 0."""
+    highest = np.full(len(calibration.sources), _UNLIMITED)
+    for index, source in enumerate(calibration.sources):
+        rates = calibration.log_efficiencies[index].max(axis=0)
+        if source == EFFICIENCY and rates.any():
+            highest[index] = -np.log(efficiencies[rates.argmax()]) / rates.max()
+    return highest

@@ -1,5 +1,6 @@
 """Following the central path: a place to start, and one step along it."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,8 @@ DAMPING = 0.95  # the share of the way to the boundary that a step may go
 _LONGEST_RECALIBRATION = 3.0  # standard deviations, in one step
 _SETTLING_GAP = 0.5  # nats: μ times the order of E. Above this, the barrier still pulls θ about
 _SETTLED = 0.02  # nats, which is 0.4% of the distance to a bound
+_AT_LIMIT = 0.02  # standard deviations
+_LEAVING_FORCE = math.sqrt(2 * _SETTLED)  # a θ leaves its limit if it has more than that to gain
 _START_SHARE = 0.3  # of a point's complementarity, that the barrier starts with
 # The thin curvature has misled if the lag is this many μ, and the last step has left this share of it.
 _CAREFUL_LAG, _STUBBORN = 20.0, 0.8
@@ -53,23 +56,28 @@ def warm_start(likelihood: Likelihood, near: Evaluation, least_gap: float) -> tu
     return iterate_at(layout, point.operator, slack, multiplier)[0], point
 
 
-def step_length(point: Iterate, step: Step, damping: float) -> Tensor:
+def step_length(point: Iterate, step: Step, damping: float, nuisance: Nuisance | None) -> Tensor:
     """The share of a step to take."""
     length = (damping * point.reach(step)).clamp_max(1)
-    if not step.theta.shape[-1]:
+    if nuisance is None:
         return length
+    meets_limit = (step.theta > nuisance.headroom) & (nuisance.headroom > _AT_LIMIT)
+    length = length.minimum(torch.where(meets_limit, nuisance.headroom / step.theta, 1.0).amin(-1))
     return length.minimum(_LONGEST_RECALIBRATION / torch.linalg.vector_norm(step.theta, dim=-1))
 
 
 def with_settled_held(here: Linearisation, barrier_gap: Tensor) -> Linearisation:
-    """Hold θ for one step wherever it has next to nothing left to gain.
+    """Hold θ for one step wherever it has next to nothing left to gain, or is pressed against its limit.
 
     The steps leave out ∂²L/∂E∂θ, and so converge much faster in E alone. The certificate counts what θ could gain.
     """
     if here.nuisance is None:
         return here
-    free = (barrier_gap > _SETTLING_GAP) | (calibration_gap(here.nuisance) > _SETTLED)
-    return here._replace(nuisance=Nuisance(*(part * spread(free, part) for part in here.nuisance)))
+    force, seen, failure, headroom = here.nuisance
+    unsettled = (barrier_gap > _SETTLING_GAP) | (calibration_gap(here.nuisance) > _SETTLED)
+    free = unsettled.unsqueeze(-1) & ((headroom > _AT_LIMIT) | (force < -_LEAVING_FORCE))
+    held = Nuisance(force * free, seen * free[..., None, :, None], failure * free.unsqueeze(-2), headroom)
+    return here._replace(nuisance=held)
 
 
 def recalibrated(problem: NewtonProblem, point: Iterate, change: Tensor) -> tuple[NewtonProblem, Iterate]:

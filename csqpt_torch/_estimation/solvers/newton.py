@@ -56,12 +56,13 @@ class Newton(Solver):
         try:
             careful = path.needs_care(barrier, lag, self.lag)
             curvature = thin_curvature(self.problem, point.frame, here, self.curvature)
+            here = path.with_settled_held(here, barrier * layout.order)
             system = NewtonSystem(self.problem, point, here, curvature, careful=careful)
             predictor = system.predictor(force)
             hoped = barrier * path.predict(layout, point, predictor).remaining.clamp_min(_LEAST_REMAINING) ** 2
             wanted = hoped.maximum(barrier.minimum(_LAG_SHARE * lag)).clamp_min(self.final_gap / layout.order)
             step = system.corrector(force, wanted, predictor)
-            length = path.step_length(point, step, path.DAMPING)
+            length = path.step_length(point, step, path.DAMPING, here.nuisance)
             moved, failed = point.moved(layout, step, length)
             self.stalled = bool(failed | system.failed)
         except torch.linalg.LinAlgError:
