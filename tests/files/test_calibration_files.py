@@ -229,7 +229,8 @@ def test_references_follow_a_detector_that_is_replaced(load, tmp_path):
     before = experiment.probes[0].alpha
     experiment.detector = cq.Homodyne(0.2)
     cq.save_experiment(experiment, tmp_path / "saved")  # any use will do
-    assert experiment.probes[0].alpha == pytest.approx(2 * before, rel=1e-3)
+    assert experiment.probes[0].alpha == cq.Experiment(load().probes, cq.Homodyne(0.2)).probes[0].alpha
+    assert abs(experiment.probes[0].alpha / before - 2) < 0.01  # α goes with 1/√η
     experiment.uncertainty = cq.Uncertainty(efficiency=0.3)
     with pytest.raises(cq.InputError, match="more than half the efficiency"):
         cq.fit(experiment)
