@@ -1,6 +1,7 @@
 """What the studies share: where they write, how they print, and how they use the cores."""
 
 import argparse
+import json
 import multiprocessing
 import os
 import platform
@@ -35,6 +36,20 @@ def in_parallel(function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], w
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(workers, context, initializer=torch.set_num_threads, initargs=(1,)) as pool:
         return list(pool.map(function, *zip(*jobs, strict=True)))
+
+
+def kept_runs(name: str, function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> list[Any]:
+    """As `in_parallel`, but a run whose result is in the output folder is not repeated. WORKERS limits the cores."""
+    folder = OUTPUT / name
+    folder.mkdir(parents=True, exist_ok=True)
+    paths = [folder / f"{'_'.join(map(str, job))}.json" for job in jobs]
+    if missing := [(path, function, job) for path, job in zip(paths, jobs, strict=True) if not path.exists()]:
+        in_parallel(_keep, missing, int(os.environ.get("WORKERS", 0)) or None)
+    return [json.loads(path.read_text()) for path in paths]
+
+
+def _keep(path: Path, function: Callable[..., Any], job: tuple[Any, ...]) -> None:
+    path.write_text(json.dumps(function(*job)))
 
 
 def run_parts(description: str | None, parts: Mapping[str, Callable[[], None]]) -> None:

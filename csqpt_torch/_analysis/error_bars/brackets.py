@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from csqpt_torch._estimation.likelihood import Likelihood
+from csqpt_torch._estimation.likelihood import Likelihood, Nuisance
 from csqpt_torch._estimation.newton.iterate import spread
 from csqpt_torch._physics.hermitian import inner
 
@@ -50,7 +50,9 @@ class Brackets:
         """Whether a process with this Tr[CE] is as good as at the outer bound."""
         return self.outside - reached < _PINNED * (reached - self.estimate)
 
-    def learn(self, reached: Tensor, excess: Tensor, tilt: Tensor, gap: Tensor, moved: Tensor) -> Tensor:
+    def learn(
+        self, reached: Tensor, excess: Tensor, tilt: Tensor, gap: Tensor, moved: Tensor, nuisance: Nuisance | None
+    ) -> Tensor:
         """Narrow the brackets by one iterate E. Returns the share of E in a mixture with the optimum that is inside.
 
         Args:
@@ -59,14 +61,18 @@ class Brackets:
             tilt: t.
             gap: The certified gap of L + t Tr[CE]. At the level or above, t Tr[C(E′ − E)] ≤ excess + gap.
             moved: θ less its value at the optimum.
+            nuisance: With the force that is left on θ.
         """
         bound = torch.where(tilt > 0, reached + (excess + gap) / tilt, torch.inf)
         # The gap covers every process, but θ only to first order about the iterate. So earlier iterates do not count.
-        self.outside = (self.physical if moved.shape[-1] else self.outside).fmin(bound)
+        self.outside = (self.outside if nuisance is None else self.physical).fmin(bound)
         fall = self.drop - excess
         share = self.drop / fall.maximum(self.drop)  # L is concave, so this mixture is at the level or above it
         self.inside = self.inside.fmax(self.estimate + share * (reached - self.estimate))
-        self.shares = moved.square() / 2 / fall.maximum(_LEAST_FALL * self.drop).unsqueeze(-1)
+        if nuisance is not None:
+            by_data = (fall - moved.square().sum(-1) / 2).clamp_min(0)
+            by_theta = (moved + nuisance.force.minimum(nuisance.headroom)).square() / 2  # once θ has come to rest
+            self.shares = by_theta / (by_data + by_theta.sum(-1)).maximum(_LEAST_FALL * self.drop).unsqueeze(-1)
         return share
 
 

@@ -101,7 +101,7 @@ class NewtonSearch(Search):
             reached, excess = inner(own.weights, operator), here.log_likelihood - (self.top - own.drop)
             if steps:
                 gap = self._tilted_gap(own.weights, state, operator, here)
-                share = own.learn(reached, excess, state.tilt, gap, state.theta - self.theta)
+                share = own.learn(reached, excess, state.tilt, gap, state.theta - self.theta, here.nuisance)
                 witness(self.mixed(operator, share))
                 brackets.put(which, own)
             room = own.drop * ~own.is_pinned(reached)

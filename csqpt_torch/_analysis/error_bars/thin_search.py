@@ -57,10 +57,10 @@ class TiltedRer(ThinRer):
         point = self.likelihood.at(factor)
         return point._replace(gradient=point.gradient + self.tilt * self.weights)
 
-    def gap(self, point: Evaluation) -> Tensor:
-        """The certificate of the tilted objective."""
+    def certificate(self, point: Evaluation) -> tuple[Tensor, Nuisance | None]:
+        """The gap of the tilted objective, and the dependence on θ that it includes."""
         nuisance = self.likelihood.linearised(point.operator).nuisance if self.theta.numel() else None
-        return simple_gap(self.layout, point) + calibration_gap(nuisance)
+        return simple_gap(self.layout, point) + calibration_gap(nuisance), nuisance
 
     def thin_step(self) -> Tensor:
         likelihood, factor = self.likelihood, self.ahead
@@ -78,6 +78,7 @@ class TiltedRer(ThinRer):
 
     def advance(self, steps: int) -> tuple[Tensor, Evaluation]:
         """The point is that of `ahead`, which the likelihood's calibration goes with."""
+        self.stiffness = None
         return self.thin_steps(steps), self.evaluated(self.ahead)
 
     def _recalibrate(self, outputs: Tensor, nuisance: Nuisance) -> None:
@@ -107,13 +108,16 @@ class ThinSearch(Search):
         assert span.probed is not None
         self.basis = span.probed[0].conj()  # takes a factor to the Fock states
         nothing = layout.mask.new_zeros((layout.size, 0))
-        solver = TiltedRer(span.restricted(likelihood), None, nothing[0].real, nothing)
+        rotated = span.restricted(likelihood)
+        solver = TiltedRer(rotated.held_at(rotated.theta), None, nothing[0].real, nothing)
         self.operations = max(solver.operations, 4.0 * layout.size**3 / _STRIDE)
         with threads_for(self.operations):
+            if likelihood.sources:  # far from the optimum, θ would run off to make up for E
+                solver = TiltedRer(rotated, solver.advance(_STRIDE)[1].factor, nothing[0].real, nothing)
             for _ in range(_MOST_STRIDES):
                 _, point = solver.advance(2 * _STRIDE)
                 watch(0)
-                if solver.gap(point) < TOP_GAP:
+                if solver.certificate(point)[0] < TOP_GAP:
                     break
             self.best = layout.square(self.basis @ point.factor)
         self.start, self.rotated = point.factor, solver.likelihood
@@ -150,7 +154,8 @@ class ThinSearch(Search):
         _, point = solver.advance(_STRIDE)
         reached, fall = inner(solver.weights, point.operator)[None], self.top - point.log_likelihood
         tilt, moved = self.layout.tensor(solver.tilt), solver.likelihood.theta - self.theta
-        share = own.learn(reached, own.drop - fall, tilt, solver.gap(point), moved[None])
+        gap, nuisance = solver.certificate(point)
+        share = own.learn(reached, own.drop - fall, tilt, gap, moved[None], nuisance)
         witness(self.mixed(self.layout.square(self.basis @ point.factor)[None], share))
         ratio = max(float(fall / own.drop), 1e-6)
         if ratio > 1 + _NEAR_LEVEL or (ratio < 1 - _NEAR_LEVEL and not own.is_pinned(reached)):

@@ -22,6 +22,7 @@ from csqpt_torch._estimation.layout import Layout
 
 _REACH = 3.0  # standard deviations of the calibration, within which the maps must be accurate
 _FEWEST_EXTRA_LEVELS, _MOST_EXTRA_LEVELS = 2, 8
+_LEVELS_A_PHOTON = 3  # more extra levels, for each photon that the map may add to the top one
 _TABLES = 5  # efficiencies at which a table of outcomes is built
 
 
@@ -88,7 +89,7 @@ class _Linear(UncertainDetector):
         added = _REACH * (np.linalg.norm(calibration.log_scales, axis=0) * (2 * noise + 1)).max() * layout.levels_out
         self.levels = layout.levels_out
         if added:
-            self.levels += min(_FEWEST_EXTRA_LEVELS + round(added), _MOST_EXTRA_LEVELS)
+            self.levels += min(_FEWEST_EXTRA_LEVELS + round(_LEVELS_A_PHOTON * added), _MOST_EXTRA_LEVELS)
         self.coordinates = self.levels ** (2 * modes)
 
         harmonics = np.arange(1 - layout.levels_out, layout.levels_out)[:, None]
