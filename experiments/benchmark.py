@@ -136,7 +136,7 @@ def busy() -> None:
 
 
 def command() -> None:
-    """`csqpt fit` on the reference from start to exit, with logs and report: the median of 5 runs."""
+    """`csqpt fit` on the reference from start to exit, with logs and report but no intervals: the median of 5 runs."""
     fit = ["-m", "csqpt_torch", "fit", "data", "--out", "run", "--overwrite", "--n-max", "8", "--phase-invariant"]
     with tempfile.TemporaryDirectory() as folder:
         cq.save_experiment(timed.reference(0)[0], f"{folder}/data")
@@ -146,7 +146,7 @@ def command() -> None:
             subprocess.run([sys.executable, *arguments], cwd=folder, env=environment, check=True, capture_output=True)
             return time.perf_counter() - started
 
-        jobs = [(trees()[1], ["-c", "import lightning"]), *((tree, fit) for tree in trees())]
+        jobs = [(trees()[1], ["-c", "import lightning"]), (trees()[0], fit), (trees()[1], [*fit, "--no-intervals"])]
         medians = np.median([[seconds(*job) for job in jobs] for _ in range(5)], axis=0)
     table(["import lightning", RELEASE, "now"], [[f"{each:.1f} s ({each / medians[0]:.2f})" for each in medians]])
 

@@ -129,11 +129,11 @@ class ThinSearch(Search):
             solver = self._solver(own)
             for strides in range(1, _MOST_STRIDES + 1):
                 try:
-                    self._stride(solver, own, witness)
+                    settled = self._stride(solver, own, witness)
                 except torch.linalg.LinAlgError:
                     break
                 watch(int(which) + min(strides * _STRIDE / self.usual_steps, 0.9))
-                if own.within(PRECISION):
+                if settled or own.within(PRECISION):
                     break
             brackets.put(which, own)
 
@@ -150,7 +150,8 @@ class ThinSearch(Search):
         solver.retilt(math.sqrt(events) / float(values.abs().max()))
         return solver
 
-    def _stride(self, solver: TiltedRer, own: Brackets, witness: Witness) -> None:
+    def _stride(self, solver: TiltedRer, own: Brackets, witness: Witness) -> bool:
+        """Whether the bound has settled. Near the level, the outer bound errs only to second order in the tilt."""
         _, point = solver.advance(_STRIDE)
         reached, fall = inner(solver.weights, point.operator)[None], self.top - point.log_likelihood
         tilt, moved = self.layout.tensor(solver.tilt), solver.likelihood.theta - self.theta
@@ -161,3 +162,5 @@ class ThinSearch(Search):
         if ratio > 1 + _NEAR_LEVEL or (ratio < 1 - _NEAR_LEVEL and not own.is_pinned(reached)):
             # For a Gaussian likelihood, the fall goes with the square of the tilt.
             solver.retilt(solver.tilt * min(max(ratio**-0.5, _LEAST_RETILT), _MOST_RETILT))
+            return False
+        return bool(gap < 1.5 * PRECISION * own.drop)
