@@ -43,7 +43,7 @@ def _diagnosis(
         return [], f"The search for its cause ran out of time. {_CHECK}"
     except Exception as error:  # nothing here, not even a lack of memory, may cost the result
         return [], f"The search for its cause failed ({error!r}). {_CHECK}"
-    words = in_words(diagnosis)
+    words = in_words(diagnosis, is_complete=not untried)
     if untried:
         words += f" These causes could not be tried in full: {', '.join(untried)}."
     return diagnosis, words

@@ -104,6 +104,7 @@ def test_no_refit_starts_once_the_time_is_up(monkeypatch):
     monkeypatch.setattr(misfit, "_TIMES_THE_FIT", 0)
     result = quiet_fit(qubit_experiment({3: 0}))
     assert clock.now == 61 and "could not be tried in full" in warning_of(result)
+    assert "None of the usual causes" not in warning_of(result)
 
 
 def test_the_warning_names_a_rival_and_the_table_lists_both():

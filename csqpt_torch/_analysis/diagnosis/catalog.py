@@ -53,11 +53,15 @@ DETECTOR_CAUSES: dict[str, Callable[[Case], list[Cause]]] = {
 }
 
 
-def usual_causes(case: Case, timeline: Timeline, residuals: list[Residual]) -> list[Cause]:
-    """Those of the detector, of the run, of the probes and of the fit's assumptions."""
+def detector_causes(case: Case) -> list[Cause]:
+    """They are the commonest, and the cheapest to try."""
+    return DETECTOR_CAUSES.get(case.experiment.detector.kind, lambda case: [])(case)
+
+
+def other_causes(case: Case, timeline: Timeline, residuals: list[Residual]) -> list[Cause]:
+    """Those of the run, of the probes and of the fit's assumptions."""
     experiment = case.experiment
-    causes = DETECTOR_CAUSES.get(experiment.detector.kind, lambda case: [])(case)
-    causes += [*common_drifts(timeline), *probe_causes(case, residuals), *higher_cutoffs(case)]
+    causes = [*common_drifts(timeline), *probe_causes(case, residuals), *higher_cutoffs(case)]
     if case.whole.phase_invariant:
         causes.append(Symmetry(case))
     if not experiment.heralded and len(experiment.probes) > 1:

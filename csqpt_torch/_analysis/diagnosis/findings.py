@@ -47,10 +47,11 @@ def rivals(diagnosis: Sequence[Explanation]) -> list[Explanation]:
     return [other for other in others if other.explains and other.score > least_rival(best.score)]
 
 
-def in_words(diagnosis: Sequence[Explanation]) -> str:
+def in_words(diagnosis: Sequence[Explanation], *, is_complete: bool = True) -> str:
     """The best cause with its remedy, or that there is none."""
     if not diagnosis or not diagnosis[0].explains:
-        text = "None of the usual causes explains the misfit on its own."
+        causes = "usual causes" if is_complete else "causes that were tried"
+        text = f"None of the {causes} explains the misfit on its own."
         if not diagnosis:
             return text
         best = diagnosis[0]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import torch
 
-from csqpt_torch._analysis.diagnosis.catalog import usual_causes
+from csqpt_torch._analysis.diagnosis.catalog import detector_causes, other_causes
 from csqpt_torch._analysis.diagnosis.cause import MOST_STEPS, Case, Cause
 from csqpt_torch._analysis.diagnosis.drift import Timeline, separate_drifts
 from csqpt_torch._analysis.diagnosis.findings import Explanation, least_rival
@@ -25,6 +25,7 @@ _MOST_REFITS = 80  # of all searches together
 _LEAST_CHANCE = 2.0  # nats that an open-ended cause gains beyond its true size
 _CLEAR_PASS = 5 * FIT_TEST_LEVEL  # so that a fit on other bins passes too
 _CHECK_FINENESS = 0.7
+_SLOW = 0.02  # of the allowed seconds, for the first refit
 _GRACE = 1.5  # times the allowed seconds, by which the causes that are under way must have been judged
 
 
@@ -47,7 +48,15 @@ def diagnose(
     model = dataclasses.replace(model, deadline=started + _GRACE * seconds)
     case = Case(model, Refit.near(process, model.binned(), device).climbed(MOST_STEPS))
     timeline, race = Timeline(case), _Race(started + seconds)
-    race.run(usual_causes(case, timeline, residuals))
+    waiting = detector_causes(case)
+    if time.monotonic() - started > _SLOW * seconds:  # there may be no time for all
+        race.run(waiting)
+        waiting = []
+    try:
+        waiting += other_causes(case, timeline, residuals)
+    except TimeoutError:
+        race.untried.add("those of the run, the probes and the fit's assumptions")
+    race.run(waiting)
     if not any(each.explains for each in race.found):
         race.run(separate_drifts(timeline))
     best_of_each: dict[str, Explanation] = {}
