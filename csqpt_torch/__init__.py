@@ -16,6 +16,8 @@ _HOMES = {
     "_detectors.homodyne_records": ("HomodyneHistogram", "HomodyneSamples"),
     "_detectors.heterodyne": ("Heterodyne", "HeterodyneSamples"),
     "_detectors.displaced": ("Counting", "Parity", "ParityCounts", "PhotonCounts"),
+    "_detectors.grids.detector": ("Wigner",),
+    "_detectors.grids.record": ("WignerGrid",),
     "_detectors.povm": ("Povm", "PovmCounts"),
     "_data.probe": ("Probe",),
     "_data.uncertainty": ("Uncertainty",),
@@ -51,6 +53,8 @@ if TYPE_CHECKING:
     from csqpt_torch._detectors.displaced import Parity as Parity
     from csqpt_torch._detectors.displaced import ParityCounts as ParityCounts
     from csqpt_torch._detectors.displaced import PhotonCounts as PhotonCounts
+    from csqpt_torch._detectors.grids.detector import Wigner as Wigner
+    from csqpt_torch._detectors.grids.record import WignerGrid as WignerGrid
     from csqpt_torch._detectors.heterodyne import Heterodyne as Heterodyne
     from csqpt_torch._detectors.heterodyne import HeterodyneSamples as HeterodyneSamples
     from csqpt_torch._detectors.homodyne import Homodyne as Homodyne

@@ -6,7 +6,7 @@ import numpy as np
 
 from csqpt_torch._analysis.fit_test import output_states
 from csqpt_torch._analysis.output_fits import EXTRA_LEVELS, OutputFits
-from csqpt_torch._data.experiment import Experiment, input_states, probe_names, records_of
+from csqpt_torch._data.experiment import Experiment, input_states, probe_names, records_of, worths
 from csqpt_torch._detectors.doubts import listed
 from csqpt_torch._errors import InputError
 from csqpt_torch._limits import MAX_CUTOFF
@@ -31,8 +31,8 @@ def choose_cutoffs(experiment: Experiment, n_max_in: int | None, least: int = 0)
     modes, detector = experiment.modes, experiment.detector
     margin, most = int(modes == 1), MAX_CUTOFF[modes]
     needed = max(
-        probe._state.levels_needed(modes, np.clip(1 / max(probe.data.events, 1), 1e-12, 1e-3)) - 1
-        for probe in experiment.probes
+        probe._state.levels_needed(modes, np.clip(1 / max(events, 1), 1e-12, 1e-3)) - 1
+        for probe, events in zip(experiment.probes, worths(experiment), strict=True)
     )
     if n_max_in is None:
         n_max_in = needed + margin * all(probe.alpha is not None for probe in experiment.probes)
@@ -61,9 +61,13 @@ def _output_cutoff(experiment: Experiment, lowest: int, passive: int) -> int:
         n_max = lowest
         if lowest < passive:  # far below an output's bulk, two more levels would gain nothing either
             n_max = max(1, outputs.bulk(passive + 1))
+        if reach := _reach(experiment, passive):
+            most, n_max = reach, max(n_max, outputs.bulk(reach + 1))
         crowded = outputs.indices
         while n_max <= most and (crowded := outputs.overflowing(n_max + 1, crowded)):
             n_max = min(n_max + EXTRA_LEVELS, passive) if n_max < passive else n_max + 1 + n_max // 8
+        if reach and n_max > reach:  # photons that the data cannot show would only mimic a faulty calibration
+            return reach
         if n_max > passive:
             return n_max + (experiment.modes == 1 and n_max < most)
         # A lossy or saturating detector gains little from more levels even where photons are there.
@@ -72,11 +76,16 @@ def _output_cutoff(experiment: Experiment, lowest: int, passive: int) -> int:
         return next((n for n in trials if n < passive and outputs.rule_out(n + 1, passive + 1)), passive)
 
 
+def _reach(experiment: Experiment, passive: int) -> int | None:
+    """The highest cut-off worth trying, if the detector's settings set one."""
+    reaches = [experiment.detector.reach(record) or 0 for record in records_of(experiment).values()]
+    return min(max(*reaches, passive), MAX_CUTOFF[experiment.modes]) if all(reaches) else None
+
+
 def probe_overflow_warnings(experiment: Experiment, n_max_in: int) -> list[str]:
     """A warning if truncating the probes would bias the fit."""
     _, lost = input_states(experiment, n_max_in + 1)
-    events = np.array([probe.data.events for probe in experiment.probes])
-    allowed = np.clip(_LOST_SAMPLES / events.clip(1), 1e-9, _LOST_WEIGHT)
+    allowed = np.clip(_LOST_SAMPLES / worths(experiment).clip(1), 1e-9, _LOST_WEIGHT)
     if not (bad := np.flatnonzero(lost > allowed)).size:
         return []
     needed = max(experiment.probes[i]._state.levels_needed(experiment.modes, allowed[i]) - 1 for i in bad)
@@ -96,7 +105,7 @@ def data_overflow_warnings(experiment: Experiment, process: Process) -> list[str
     crowded = [
         index
         for index, record in records_of(experiment).items()
-        if weights[index, top].sum() > min(0.02, 300 / record.events) * weights[index].sum()
+        if weights[index, top].sum() > min(0.02, 300 / experiment.detector.worth(record)) * weights[index].sum()
     ]
     if not crowded or not (bad := OutputFits(experiment, crowded).overflowing(process.n_max + 1, crowded)):
         return []
@@ -104,5 +113,5 @@ def data_overflow_warnings(experiment: Experiment, process: Process) -> list[str
     return [
         f"The data of {listed([names[i] for i in bad])} overflow the cut-off {process.n_max}: they are "
         "much likelier with more photons. Raise n_max, or leave it out to have it chosen. "
-        "If no more photons can be there, check vacuum_variance and efficiency."
+        f"If no more photons can be there, check {experiment.detector.scale_keys}."
     ]

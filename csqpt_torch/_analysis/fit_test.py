@@ -13,9 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from csqpt_torch._analysis.grid_misfit import combined, grid_tests, regions
 from csqpt_torch._analysis.trends import trend_statistics
 from csqpt_torch._data.experiment import Experiment, input_states, records_of
 from csqpt_torch._detectors.base import Cells
+from csqpt_torch._detectors.grids.detector import Wigner
+from csqpt_torch._detectors.grids.record import WignerGrid
 from csqpt_torch._physics.process import Process
 
 FIT_TEST_LEVEL = 0.01  # a p-value below this is a failed test
@@ -32,7 +35,7 @@ class Residual(NamedTuple):
         probe: Its index in the experiment.
         setting: The phase, the displacement, or "heralds" for the success rate.
         chi_squared: Pearson's statistic, which should be near `freedom`.
-        freedom: The number of cells, less one.
+        freedom: The number of cells, less one; or of the points in that part of a Wigner grid.
         shift: How far the mean outcome is above the predicted one, in standard deviations.
     """
 
@@ -52,6 +55,8 @@ def output_states(experiment: Experiment, process: Process) -> np.ndarray:
 def goodness_of_fit(experiment: Experiment, process: Process) -> tuple[float, list[Residual]]:
     """The p-value, and the residuals behind it."""
     outputs = output_states(experiment, process)
+    if isinstance(experiment.detector, Wigner):
+        return _of_grids(experiment, experiment.detector, outputs)
     success = np.einsum("pii->p", outputs).real
     residuals: list[Residual] = []
     contrasts = []  # for each probe: (excess or variance, settings, moments)
@@ -72,6 +77,17 @@ def goodness_of_fit(experiment: Experiment, process: Process) -> tuple[float, li
         p_values.append(_tail(sum(r.chi_squared for r in heralds), len(heralds)))
         residuals += heralds
     return min(1.0, len(p_values) * min(p_values)), residuals
+
+
+def _of_grids(experiment: Experiment, detector: Wigner, outputs: np.ndarray) -> tuple[float, list[Residual]]:
+    p_values, residuals = [], []
+    for index, record in records_of(experiment).items():
+        assert isinstance(record, WignerGrid)
+        cells = detector.cells(record, outputs[index])
+        (deviations,) = cells.observed - cells.expected
+        p_values.append(grid_tests(detector, record, deviations, len(outputs[index]) - 1))
+        residuals += [Residual(index, *region) for region in regions(record.displacement, deviations)]
+    return combined(np.array(p_values)), residuals
 
 
 def _trend_tests(experiment: Experiment) -> list[float]:

@@ -9,6 +9,8 @@ from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._data.uncertainty import DetectorErrors
 from csqpt_torch._detectors.base import EFFICIENCY as EFFICIENCY
 from csqpt_torch._detectors.base import VACUUM as VACUUM
+from csqpt_torch._detectors.grids.detector import Wigner
+from csqpt_torch._physics.fock import square_root_factor
 from csqpt_torch._validate import for_modes
 
 AMPLITUDES = "amplitudes"
@@ -22,6 +24,7 @@ class Calibration:
         true amplitude        = (α + Σ θ · shifts) · exp(Σ θ · log_amplitudes)
         true efficiency       = η · exp(Σ θ · log_efficiencies)
         recorded quadrature   = true quadrature · exp(Σ θ · log_scales)
+        recorded parity       = true parity · exp(Σ θ · log_scales) + Σ θ · backgrounds,   in a Wigner grid
 
     One θ may move several of these, which is how errors are correlated.
 
@@ -34,6 +37,7 @@ class Calibration:
     log_amplitudes: np.ndarray
     log_efficiencies: np.ndarray
     log_scales: np.ndarray
+    backgrounds: np.ndarray
 
 
 class _Unknown:
@@ -43,12 +47,13 @@ class _Unknown:
         shape = (len(experiment.probes), experiment.modes)
         self.source = source
         self.shifts = np.zeros(shape, dtype=complex)
-        self.log_amplitudes, self.log_efficiencies, self.log_scales = np.zeros((3, *shape))
+        self.log_amplitudes, self.log_efficiencies, self.log_scales, self.backgrounds = np.zeros((4, *shape))
 
 
 def calibration_of(experiment: Experiment) -> Calibration | None:
     """Everything that is uncertain in an experiment's calibration; None if nothing is."""
     unknowns = [*_declared_amplitudes(experiment), *_measured_amplitudes(experiment), *_detector_errors(experiment)]
+    unknowns += _grid_errors(experiment)
     if not unknowns:
         return None
     return Calibration(
@@ -57,6 +62,7 @@ def calibration_of(experiment: Experiment) -> Calibration | None:
         log_amplitudes=np.stack([unknown.log_amplitudes for unknown in unknowns]),
         log_efficiencies=np.stack([unknown.log_efficiencies for unknown in unknowns]),
         log_scales=np.stack([unknown.log_scales for unknown in unknowns]),
+        backgrounds=np.stack([unknown.backgrounds for unknown in unknowns]),
     )
 
 
@@ -95,6 +101,18 @@ def _detector_errors(experiment: Experiment) -> Iterator[_Unknown]:
         # A louder vacuum makes the dark noise a smaller share of it. A quadrature goes with the root of a variance.
         error = errors.vacuum[mode]
         yield _of_detector(VACUUM, experiment, int(mode), error * errors.dark_leverage[mode], error / 2)
+
+
+def _grid_errors(experiment: Experiment) -> Iterator[_Unknown]:
+    """The full scale and the background of Wigner grids: what a vacuum's grid leaves open, and what is declared."""
+    if not isinstance(experiment.detector, Wigner):
+        return
+    (full_scale, _, covariance), declared = experiment.detector.scale, experiment.uncertainty
+    relative = covariance / full_scale**2 + np.diag([declared.full_scale, declared.background / full_scale]) ** 2
+    for log_scale, background in square_root_factor(relative).T:
+        unknown = _Unknown(VACUUM, experiment)
+        unknown.log_scales[:], unknown.backgrounds[:] = log_scale, background
+        yield unknown
 
 
 def _of_detector(source: str, experiment: Experiment, mode: int, log_efficiency: float, log_scale: float) -> _Unknown:

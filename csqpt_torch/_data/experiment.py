@@ -71,6 +71,12 @@ class Experiment:
                 f"{detector} does not suit data of {self.modes} mode(s). "
                 "Give one efficiency for each mode, and pairs of values only for two."
             )
+        if probe.trials is not None and not detector.counts_events:
+            raise InputError(
+                "Wigner grids cannot describe a process that may fail: a mean over the successes alone is not linear "
+                "in the process, so no optimum could be certified. Give parity counts, with their trials. Or leave out "
+                "trials, and fit each grid as a state (n_max_in = 0)."
+            )
         if (probe.trials is None) != (self.probes[0].trials is None):
             raise InputError(
                 "Some probes have trials and some have none. A heralded process needs them for every probe."
@@ -115,7 +121,9 @@ class Experiment:
 
     def __repr__(self) -> str:
         heralded = ", heralded" if self.heralded else ""
-        return f"Experiment({len(self.probes)} probes, {self.events:,.0f} events, {self.detector}{heralded})"
+        return (
+            f"Experiment({len(self.probes)} probes, {self.events:,.0f} {event_word(self)}, {self.detector}{heralded})"
+        )
 
 
 def _doubt_references(experiment: Experiment) -> list[str]:
@@ -134,6 +142,11 @@ def checked_experiment(value: object) -> Experiment:
     return value
 
 
+def event_word(experiment: Experiment) -> str:
+    """What `events` counts."""
+    return "events" if experiment.detector.counts_events else "points"
+
+
 def probe_names(experiment: Experiment) -> list[str]:
     """Each probe as messages name it."""
     return [f"Probe {number} ({probe.label})" for number, probe in enumerate(experiment.probes, 1)]
@@ -142,6 +155,11 @@ def probe_names(experiment: Experiment) -> list[str]:
 def records_of(experiment: Experiment) -> dict[int, Record]:
     """The data of each probe that has any, by its index."""
     return {index: probe.data for index, probe in enumerate(experiment.probes) if probe.data.events}
+
+
+def worths(experiment: Experiment) -> np.ndarray:
+    """The events of each probe, or as many as its averaged readings are worth."""
+    return np.array([experiment.detector.worth(probe.data) for probe in experiment.probes], dtype=float)
 
 
 def input_states(experiment: Experiment, levels: int) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,9 @@ import numpy as np
 from csqpt_torch._data.reference_checks import TimeOrder, doubt_state
 from csqpt_torch._detectors.base import Detector, Record
 from csqpt_torch._detectors.coherent import Response, response_to
+from csqpt_torch._detectors.grids.coherent_fits import measured_amplitude
+from csqpt_torch._detectors.grids.detector import Wigner
+from csqpt_torch._detectors.grids.record import WignerGrid
 from csqpt_torch._errors import InputError
 
 _FEWEST_EVENTS = 20
@@ -15,6 +18,7 @@ _STEP = 1e-4  # of the differences that stand for derivatives
 _MOST_STEPS, _HALVINGS, _SETTLED = 60, 12, 1e-8
 _LARGEST_ERROR = 0.25  # half the vacuum's noise; beyond it, the error is far from normal
 _RULED_OUT = 8.0  # nats
+_GRID_EXCESS, _GRID_SIGMAS = 1.3, 5.0  # of χ² for each point: what a slight miscalibration and chance may give
 _REMEDY = "Record it at more phases or displacements, and with more samples; or give alpha."
 
 
@@ -43,8 +47,22 @@ def measure(detector: Detector, reference: Record, blur_errors: np.ndarray) -> t
     """The amplitude of each mode. `blur_errors` says by what share its noise may be off for want of calibration."""
     if reference.events < _FEWEST_EVENTS:
         raise InputError(f"The reference has {reference.events:g} samples, too few to give an amplitude. {_REMEDY}")
+    if isinstance(detector, Wigner) and isinstance(reference, WignerGrid):
+        return (_measure_grid(detector, reference),)
     modes = zip(detector.marginals([reference]), blur_errors, strict=False)
     return tuple(_measure_mode(single, record, float(error)) for (single, (record,)), error in modes)
+
+
+def _measure_grid(detector: Wigner, grid: WignerGrid) -> MeasuredAmplitude:
+    """The place of its peak, which an error of the scale or of the background hardly moves."""
+    alpha, covariance, chi_squared = measured_amplitude(detector.readings(grid), detector.phase_noise)
+    if np.linalg.eigvalsh(covariance)[-1] > _LARGEST_ERROR**2:
+        raise InputError(f"The reference does not determine both parts of the amplitude. {_REMEDY}")
+    excess = chi_squared / (grid.events - 2)
+    doubts = []
+    if excess > _GRID_EXCESS + _GRID_SIGMAS * math.sqrt(2 / grid.events):
+        doubts.append(f"its residuals are {math.sqrt(excess):.2g} times the noise")
+    return MeasuredAmplitude(alpha, covariance * max(excess, 1), 0.0, 0j, tuple(doubts))
 
 
 def _measure_mode(detector: Detector, record: Record, blur_error: float) -> MeasuredAmplitude:

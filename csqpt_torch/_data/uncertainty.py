@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from csqpt_torch._detectors.base import EFFICIENCY, VACUUM, Detector
+from csqpt_torch._detectors.base import EFFICIENCY, GRID_SCALE, VACUUM, Detector
 from csqpt_torch._errors import InputError
 from csqpt_torch._validate import PerMode, for_modes, per_mode, real_number
 
@@ -25,6 +25,8 @@ class Uncertainty:
         vacuum_samples: How many independent samples measured the vacuum's variance, as those of a vacuum_file do.
             They add √(2 / samples) to `vacuum_variance`, in quadrature.
         dark_samples: The same for the detector's `dark_noise`. They add to `efficiency`.
+        full_scale: Of Wigner grids. Relative.
+        background: Of Wigner grids. Absolute, in the units of their values.
 
     >>> Uncertainty(amplitude=0.02, efficiency=0.01)
     Uncertainty(amplitude=0.02, efficiency=0.01)
@@ -35,9 +37,13 @@ class Uncertainty:
     vacuum_variance: PerMode = 0.0
     vacuum_samples: PerMode | None = field(default=None, kw_only=True)
     dark_samples: PerMode | None = field(default=None, kw_only=True)
+    full_scale: float = field(default=0.0, kw_only=True)
+    background: float = field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "amplitude", _deviation(self.amplitude, "amplitude"))
+        object.__setattr__(self, "full_scale", _deviation(self.full_scale, "full_scale"))
+        object.__setattr__(self, "background", real_number(self.background, "The uncertainty 'background'", 0))
         for key in ("efficiency", "vacuum_variance"):
             object.__setattr__(self, key, per_mode(getattr(self, key), key, _deviation))
         for key in ("vacuum_samples", "dark_samples"):
@@ -91,6 +97,7 @@ def given_keys(uncertainty: Uncertainty) -> dict[str, PerMode]:
 def check_meaning(uncertainty: Uncertainty, detector: Detector, modes: int, *, has_amplitudes: bool) -> None:
     """Refuse an uncertainty of something that this experiment does not have."""
     sources = {"efficiency": EFFICIENCY, "vacuum_variance": VACUUM, "vacuum_samples": VACUUM}
+    sources |= {"full_scale": GRID_SCALE, "background": GRID_SCALE}
     for key, value in given_keys(uncertainty).items():
         if key in sources and sources[key] not in detector.uncertain:
             raise InputError(

@@ -18,7 +18,7 @@ from csqpt_torch._physics.hermitian import to_coordinates
 from csqpt_torch._validate import PerMode, for_modes
 
 CPU = torch.device("cpu")
-EFFICIENCY, VACUUM = "efficiency", "vacuum"  # the parts of a detector's calibration
+EFFICIENCY, VACUUM, GRID_SCALE = "efficiency", "vacuum", "grid scale"  # the parts of a detector's calibration
 NOISE_KEYS = ("phase_noise", "dark_noise")
 
 
@@ -123,7 +123,9 @@ class Detector(ABC):
     kind: ClassVar[str]
     record_types: ClassVar[tuple[type[Record], ...]]
     setting: ClassVar[str | None] = None  # the argument of `simulate` that holds this detector's settings
-    uncertain: ClassVar[tuple[str, ...]] = ()  # those of EFFICIENCY and VACUUM that it has
+    uncertain: ClassVar[tuple[str, ...]] = ()  # those of EFFICIENCY, VACUUM and GRID_SCALE that it has
+    counts_events: ClassVar[bool] = True  # or else its data are averages with Gaussian noise
+    scale_keys: ClassVar[str] = "vacuum_variance and efficiency"  # what to check if the data seem to be too bright
 
     @abstractmethod
     def outcomes(self, records: dict[int, Any], dim: int, device: torch.device) -> list[Part]:
@@ -148,6 +150,14 @@ class Detector(ABC):
     def coarsened(self, record: Any, dim: int, fineness: float) -> Record:
         """As `_binned`, but a histogram's bins may be merged too. It serves where a rough likelihood will do."""
         return record
+
+    def worth(self, record: Any) -> float:
+        """How many events the record stands for, where the size of its statistical errors matters."""
+        return record.events
+
+    def reach(self, record: Any) -> int | None:
+        """The most photons that the record can bear on, if its settings cover only part of the phase space."""
+        return None
 
     def marginals(self, records: list[Any]) -> list[tuple["Detector", list[Record]]]:
         """The data of each mode on its own."""

@@ -24,6 +24,7 @@ class Stated(NamedTuple):
     detector_phase_unit: str = "rad"  # that of phase_noise
     has_vacuum_file: bool = False
     has_own_phase_unit: bool = False  # its file or its [[probe]] gives the unit, so [detector] cannot change it
+    transposed: bool | None = None  # of a Wigner grid that came as a matrix with two axes
 
 
 def quadrature_scale(vacuum_variance: float) -> float:

@@ -81,9 +81,20 @@ def checked_displacements(displacement: Any) -> np.ndarray:
     return beta
 
 
-def _on_one_line(record: _DisplacedTable) -> bool:
-    beta = record.displacement[record.counts.any(axis=1)]
-    return bool(abs((beta**2).sum()) >= (1 - 1e-6) * (np.abs(beta) ** 2).sum())
+def doubt_lines(displacements: list[np.ndarray], labels: list[str]) -> list[str]:
+    """A warning for the probes whose displacements lie on one line through 0."""
+    flat = [
+        label
+        for beta, label in zip(displacements, labels, strict=True)
+        if abs((beta**2).sum()) >= (1 - 1e-6) * (np.abs(beta) ** 2).sum()
+    ]
+    if not flat:
+        return []
+    return [
+        f"The displacements of {listed(flat)} lie on one line through 0, so they cannot tell a state from its "
+        "mirror image. That is enough only for photon statistics, or for a phase-invariant process fitted as "
+        "one, with amplitudes of several complex phases. Otherwise add displacements, or check the column im."
+    ]
 
 
 @functools.lru_cache(maxsize=4)
@@ -142,14 +153,7 @@ class DisplacedDetector(DiscreteDetector):
         return pool, counts
 
     def review(self, records: list[Any], labels: list[str]) -> list[str]:
-        flat = [label for record, label in zip(records, labels, strict=True) if _on_one_line(record)]
-        if not flat:
-            return []
-        return [
-            f"The displacements of {listed(flat)} lie on one line through 0, so they cannot tell a state from its "
-            "mirror image. That is enough only for photon statistics, or for a phase-invariant process fitted as "
-            "one, with amplitudes of several complex phases. Otherwise add displacements, or check the column im."
-        ]
+        return doubt_lines([record.displacement[record.counts.any(axis=1)] for record in records], labels)
 
     def draw(self, state: np.ndarray, shots: Shots) -> Record:
         if shots.settings is None:  # a spiral that covers the state evenly

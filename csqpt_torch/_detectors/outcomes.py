@@ -9,6 +9,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ from csqpt_torch._detectors.bases import Basis
 from csqpt_torch._detectors.budget import SampleBudget
 from csqpt_torch._limits import affordable_values
 
+TINY = 1e-100  # floor of a probability: far below any that can be observed, and its inverse square is finite
 Features = Callable[[int, Tensor, Tensor], tuple[Tensor, Tensor]]  # from a probe's index, and a chunk's two columns
 
 
@@ -26,6 +28,7 @@ class Outcomes(ABC):
 
     probes: Tensor  # indices into the experiment's probes
     counts: Tensor  # (..., probes, settings, outcomes of a setting)
+    has_positive_slopes: ClassVar[bool] = True  # whether ∂L/∂ρ is a positive operator
 
     @abstractmethod
     def probabilities(self, states: Tensor) -> Tensor:
@@ -38,6 +41,20 @@ class Outcomes(ABC):
     @abstractmethod
     def curvature(self, weights: Tensor, directions: Tensor) -> Tensor:
         """Σᵢ wᵢ Tr[ΠᵢX] Πᵢ for each X in `directions`, whose shape is (..., probes, count, dim²)."""
+
+    def log_likelihood(self, states: Tensor) -> Tensor:
+        """L = Σ count · ln p of each probe. Differentiable. Other noise than that of counting replaces these three."""
+        return (self.counts * self.probabilities(states).clamp_min(TINY).log()).sum((-2, -1))
+
+    def slopes(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        """L and ∂L/∂ρ = Σ (count / p) Π of each probe."""
+        p = self.probabilities(states).clamp_min_(TINY)
+        weights = self.adjoint(self.counts / p)
+        return torch.linalg.vecdot(p.log_().flatten(-2), self.counts.flatten(-2)), weights
+
+    def stiffness(self, states: Tensor) -> Tensor:
+        """−∂²L/∂p² = count / p² of each outcome: the weights that make `curvature` that of −L."""
+        return self.counts / self.probabilities(states).clamp_min_(TINY).square_()
 
     def curvature_within(self, memory: float, weights: Tensor, directions: Tensor) -> Tensor:
         """`curvature`, for as many directions at a time as suit so many bytes. Each needs a number for each outcome."""
@@ -73,6 +90,7 @@ class Deferred:
     build: Callable[[Tensor], Outcomes]  # from the counts
     operations: float  # these two as for `Outcomes`
     working_values: int
+    has_positive_slopes: ClassVar[bool] = True
 
     def with_counts(self, counts: Tensor) -> "Deferred":
         """The same outcomes, seen other numbers of times."""

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import torch
 
-from csqpt_torch._data.experiment import Experiment, input_states, probe_names, records_of
+from csqpt_torch._data.experiment import Experiment, input_states, probe_names, records_of, worths
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.outcomes import Part
 from csqpt_torch._errors import InputError
@@ -117,7 +117,7 @@ def build_likelihood(
     size = sum(record.size for record in records.values())
     require_memory(64 * size, f"A fit of {size:,} samples", "Give histograms instead.")
     parts = _parts(experiment, layout, records, ranks)
-    events = np.array([probe.data.events for probe in experiment.probes], dtype=float)
+    events = worths(experiment)
     heralds = None
     if experiment.heralded:
         heralds = Heralds(layout.tensor(np.array([probe.trials for probe in experiment.probes]) - events), ceiling)

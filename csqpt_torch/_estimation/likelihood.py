@@ -1,4 +1,4 @@
-"""The log-likelihood of the counts, with its gradient R and its curvature."""
+"""The log-likelihood of the data, with its gradient R and its curvature."""
 
 import copy
 import dataclasses
@@ -11,11 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csqpt_torch._detectors.outcomes import Outcomes, Part, loaded
+from csqpt_torch._detectors.outcomes import TINY, Outcomes, Part, loaded
 from csqpt_torch._estimation.probe_map import ProbeMap
 from csqpt_torch._physics.hermitian import from_coordinates, to_coordinates
-
-_TINY = 1e-100  # floor of a probability: far below any that can be observed, and its inverse square is finite
 
 
 class Evaluation(NamedTuple):
@@ -64,6 +62,10 @@ class Likelihood:
     Operators and counts may have leading batch axes.
 
     Attributes:
+        events: For each probe, the events that were counted, or that its averaged readings are worth.
+        lift: For readings with Gaussian noise, events · I for each probe; else None. Their slope has both signs, and
+            the multiplicative update needs a positive one. So L has the further term events · (Tr σ − 1), which is 0
+            for every process. Its slope is this, and R is then near the exposure ⊗ I, as it is for counts.
         coarse: The same data in coarse bins, where that saves time. They only ever steer a step.
         theta: The error of the calibration. It has no entries here, where the calibration is taken as exact.
         coordinates: How many numbers the parts are given for each probe: see `seen`.
@@ -86,6 +88,9 @@ class Likelihood:
         self.coarse: Sequence[Part] | None = None
         self.evaluations = 0
         self.theta, self.coordinates = self.layout.tensor(np.zeros(0)), self.layout.dim_out**2
+        self.lift: Tensor | None = None
+        if not all(part.has_positive_slopes for part in parts):
+            self.lift = self.layout.tensor(np.outer(events, np.eye(self.layout.dim_out)))
         real = np.arange(self.layout.outputs**2).reshape(self.layout.outputs, -1)[: self.layout.dim_out]
         self._real = self.layout.tensor(real[:, : self.layout.dim_out].ravel(), torch.int64)
 
@@ -161,22 +166,16 @@ class Likelihood:
     def event_slopes(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
         """The recorded events' share of L, and its derivative by the `seen` states."""
         self.evaluations += 1
-        terms = (
-            (
-                part.probes,
-                part.adjoint(part.counts / p),
-                torch.linalg.vecdot(p.log_().flatten(-3), part.counts.flatten(-3)),
-            )
-            for part, p in self._probabilities(outputs, self.parts)
-        )
+        terms = ((part.probes, *part.slopes(states)) for part, states in self._with_states(outputs, self.parts))
         if self._is_whole(self.parts):
-            _, weights, total = next(terms)
+            _, values, weights = next(terms)
+            total = values.sum(-1)
         else:
             total = outputs.new_zeros(outputs.shape[:-2])
             weights = outputs.new_zeros((*outputs.shape[:-1], self.coordinates))
-            for probes, own_weights, own_total in terms:
+            for probes, values, own_weights in terms:
                 weights.index_add_(-2, probes, own_weights)
-                total += own_total
+                total += values.sum(-1)
         if self.reduce:
             packed = self._summed(torch.cat([weights.flatten(-2), total.unsqueeze(-1)], -1))
             total, weights = packed[..., -1], packed[..., :-1].unflatten(-1, weights.shape[-2:])
@@ -185,6 +184,8 @@ class Likelihood:
     def whole_slopes(self, outputs: Tensor, total: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The `slopes`, from the `event_slopes`."""
         weights = self.seen_adjoint(weights.unsqueeze(-2)).squeeze(-2)
+        if self.lift is not None:
+            total, weights = total + self._lift_term(outputs), weights + self.lift
         if self.heralds:
             total = total + self._herald_term(outputs, self.heralds)
             weights = self.with_failure_state(weights)
@@ -194,8 +195,8 @@ class Likelihood:
     def value(self, operator: Tensor) -> float:
         """L alone, at about half the cost."""
         outputs = self.probe_map.forward(operator)
-        terms = ((part.counts * p.log_()).sum() for part, p in self._probabilities(outputs, self.parts))
-        total = self._summed(sum(terms, outputs.new_zeros(1)))
+        terms = (part.log_likelihood(states).sum() for part, states in self._with_states(outputs, self.parts))
+        total = self._summed(sum(terms, outputs.new_zeros(1))) + self._lift_term(outputs)
         return float(total + self._herald_term(outputs, self.heralds) if self.heralds else total)
 
     def autograd_gradient(self, operator: Tensor) -> Tensor:
@@ -205,9 +206,11 @@ class Likelihood:
             outputs = self.probe_map.forward(leaf)
             states = outputs.detach().requires_grad_()
             slope = torch.zeros_like(states)
-            for part, p in self._probabilities(states, self.parts):  # one part's graph at a time
-                slope += torch.autograd.grad((part.counts * p.log()).sum(), states, retain_graph=True)[0]
+            for part, own in self._with_states(states, self.parts):  # one part's graph at a time
+                slope += torch.autograd.grad(part.log_likelihood(own).sum(), states, retain_graph=True)[0]
             slope = self._summed(slope)
+            if self.lift is not None:
+                slope += self.lift
             if self.heralds:
                 slope += torch.autograd.grad(self._herald_term(states, self.heralds).sum(), states)[0]
             (gradient,) = torch.autograd.grad(outputs, leaf, slope)
@@ -216,7 +219,7 @@ class Likelihood:
     def curvature(self, outputs: Tensor, *, coarse: bool) -> Callable[[Tensor], Tensor]:
         """The recorded events' −∂²L in the `seen` states, as a function of directions with the same shape as those."""
         parts = self.coarse if coarse and self.coarse is not None else self.parts
-        weights = [part.counts / p.square_() for part, p in self._probabilities(outputs, parts)]
+        weights = [part.stiffness(states) for part, states in self._with_states(outputs, parts)]
 
         def product(directions: Tensor) -> Tensor:
             total = torch.zeros_like(directions)
@@ -261,19 +264,17 @@ class Likelihood:
         other.probe_map, other.layout = probe_map, probe_map.layout
         return other
 
-    def with_counts(self, counts: Sequence[Tensor], failures: Tensor | None) -> Self:
-        """The same outcomes with other counts, one tensor for each part."""
+    def with_parts(self, parts: Sequence[Part], failures: Tensor | None) -> Self:
+        """The same probes with other data."""
         other = copy.copy(self)
-        other.parts = [part.with_counts(new) for part, new in zip(self.parts, counts, strict=True)]
-        other.coarse = None
+        other.parts, other.coarse = parts, None
         other.heralds = None if failures is None else Heralds(failures, self.ceiling)
         return other
 
-    def _probabilities(self, outputs: Tensor, parts: Sequence[Part]) -> Iterator[tuple[Outcomes, Tensor]]:
+    def _with_states(self, outputs: Tensor, parts: Sequence[Part]) -> Iterator[tuple[Outcomes, Tensor]]:
         states = self.seen(self.without_failure_state(outputs).unsqueeze(-2)).squeeze(-2)
         for part in loaded(parts):
-            own = states if self._is_whole(parts) else states.index_select(-2, part.probes)
-            yield part, part.probabilities(own).clamp_min_(_TINY)
+            yield part, states if self._is_whole(parts) else states.index_select(-2, part.probes)
 
     def _is_whole(self, parts: Sequence[Part]) -> bool:
         """Whether one part has all the probes, so that there is nothing to pick out or to add up."""
@@ -287,6 +288,10 @@ class Likelihood:
             self.reduce(values)
         return values
 
+    def _lift_term(self, outputs: Tensor) -> Tensor | float:
+        """Only rounding makes it differ from 0. It is kept, so that the certificate sees the slope of the value."""
+        return 0.0 if self.lift is None else (self.lift * outputs).sum((-2, -1)) - self.lift[:, 0].sum()
+
     def _herald_term(self, outputs: Tensor, heralds: Heralds) -> Tensor:
         """The failures' term, and what the rescaling takes from the samples' terms."""
         minus_success = (outputs[..., -1] - 1).mul_(heralds.ceiling).clamp_min_(2e-16 - 1)
@@ -294,4 +299,4 @@ class Likelihood:
         return term if heralds.ceiling == 1 else term + float(self.events.sum()) * math.log(heralds.ceiling)
 
     def _failure_slope(self, outputs: Tensor) -> Tensor:
-        return (outputs[..., -1] + (1 / self.ceiling - 1)).clamp_min(_TINY).reciprocal()
+        return (outputs[..., -1] + (1 / self.ceiling - 1)).clamp_min(TINY).reciprocal()

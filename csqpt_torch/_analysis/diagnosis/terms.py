@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from csqpt_torch._analysis.diagnosis.model import Model, Stretch
-from csqpt_torch._data.experiment import records_of
+from csqpt_torch._data.experiment import records_of, worths
 from csqpt_torch._detectors.outcomes import Deferred, Outcomes, Part, loaded
 from csqpt_torch._estimation.layout import Layout
 from csqpt_torch._estimation.likelihood import Heralds, Likelihood
+from csqpt_torch._estimation.perturbation import perturbed
 from csqpt_torch._estimation.probe_map import ProbeMap
 from csqpt_torch._physics.fock import photon_numbers
 
@@ -24,7 +25,7 @@ def likelihood_of(model: Model, probe_map: ProbeMap) -> Likelihood:
     experiment, layout = model.experiment, probe_map.layout
     stretches = model.stretches or tuple(Stretch(*item) for item in records_of(experiment).items())
     counts = np.arange(len(experiment.probes)) != model.left_out
-    events = counts * np.array([probe.data.events for probe in experiment.probes], dtype=float)
+    events = counts * worths(experiment)
     records = {number: stretch.record for number, stretch in enumerate(stretches)}
     parts = [
         _assigned(part, [stretches[number] for number in part.probes.tolist()], model, layout)
@@ -43,16 +44,13 @@ def shaken(likelihood: Likelihood) -> Likelihood:
     """With one standard deviation added to each count or taken from it: the same way for all data of one shape."""
     rng = np.random.default_rng(0)
 
-    def shake(counts: Tensor) -> Tensor:
-        signs = likelihood.layout.tensor(rng.choice([-1.0, 1.0], tuple(counts.shape)))
-        return (counts + signs * counts.sqrt()).clamp_min(0)
+    def signs(shape: tuple[int, ...]) -> np.ndarray:
+        return rng.choice([-1.0, 1.0], shape)
 
-    counts = [shake(part.counts) for part in likelihood.parts]
-    other = likelihood.with_counts(counts, shake(likelihood.heralds.failures) if likelihood.heralds else None)
-    other.events = np.zeros_like(likelihood.events)
-    for part in other.parts:
-        np.add.at(other.events, part.probes.tolist(), part.counts.sum((-2, -1)).tolist())
-    return other
+    def shake(counts: Tensor) -> Tensor:
+        return (counts + likelihood.layout.tensor(signs(tuple(counts.shape))) * counts.sqrt()).clamp_min(0)
+
+    return perturbed(likelihood, shake, signs)
 
 
 def _assigned(part: Part, stretches: Sequence[Stretch], model: Model, layout: Layout) -> Part:

@@ -10,6 +10,7 @@ from csqpt_torch._estimation.build import affordable_batch
 from csqpt_torch._estimation.certificate import tight_gap
 from csqpt_torch._estimation.climb import Climb
 from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
+from csqpt_torch._estimation.perturbation import batched, perturbed
 from csqpt_torch._estimation.solvers import make_solver
 from csqpt_torch._estimation.solvers.rer import AcceleratedRer
 from csqpt_torch._estimation.span import Span
@@ -56,23 +57,12 @@ def _fit_singly(
 
 
 def _resampled(likelihood: Likelihood, rng: np.random.Generator) -> Likelihood:
-    """Every count becomes a Poisson number with that mean, which needs no knowledge of the detector."""
+    """Every count becomes a Poisson number with that mean, and every averaged reading gets its noise once more."""
 
     def draw(counts: Tensor) -> Tensor:
         return likelihood.layout.tensor(rng.poisson(counts.cpu().numpy()).astype(float))
 
-    counts = [draw(part.counts) for part in likelihood.parts]
-    replica = likelihood.with_counts(counts, draw(likelihood.heralds.failures) if likelihood.heralds else None)
-    replica.events = np.zeros_like(likelihood.events)
-    for part in replica.parts:
-        replica.events[part.probes.cpu().numpy()] += part.counts.sum((-2, -1)).cpu().numpy()
-    return replica
-
-
-def _stacked(likelihood: Likelihood, replicas: list[Likelihood]) -> Likelihood:
-    counts = [torch.stack([each.parts[k].counts for each in replicas]) for k in range(len(likelihood.parts))]
-    failures = [each.heralds.failures for each in replicas if each.heralds]
-    return likelihood.with_counts(counts, torch.stack(failures) if failures else None)
+    return perturbed(likelihood, draw, rng.standard_normal)
 
 
 @torch.no_grad()
@@ -84,7 +74,7 @@ def _fit_batch(
     solver.load_state_dict({name: t.expand(len(replicas), *t.shape) for name, t in solver.state_dict().items()})
     previous, steps = solver.previous, 0
     while replicas:
-        solver.likelihood = _stacked(likelihood, list(replicas.values()))
+        solver.likelihood = batched(likelihood, list(replicas.values()))
         with threads_for(len(replicas) * solver.operations):
             _, points = solver.advance(_STRIDE)
         steps += _STRIDE

@@ -13,8 +13,9 @@ from csqpt_torch._data.calibration import Calibration
 from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._estimation.build import coarse_records
+from csqpt_torch._estimation.calibration.grid_readout import UncertainGrid
 from csqpt_torch._estimation.calibration.probes import UncertainProbes
-from csqpt_torch._estimation.calibration.readout import uncertain_detector
+from csqpt_torch._estimation.calibration.readout import UncertainDetector, uncertain_detector
 from csqpt_torch._estimation.likelihood import Likelihood, Linearisation, Nuisance
 from csqpt_torch._estimation.probe_map import ProbeMap
 from csqpt_torch._physics.hermitian import to_coordinates
@@ -30,7 +31,12 @@ class CalibratedLikelihood(Likelihood):
         self.calibration, self.sources = calibration, calibration.sources
         arrays = (calibration.shifts, calibration.log_amplitudes, calibration.log_efficiencies, calibration.log_scales)
         self.uncertainty = tuple(f"{np.linalg.norm(array):.6g}" for array in arrays)
-        self.detector = uncertain_detector(experiment.detector, calibration, layout)
+        self.detector: UncertainDetector
+        if experiment.detector.counts_events:
+            self.detector = uncertain_detector(experiment.detector, calibration, layout)
+        else:
+            self.detector = UncertainGrid(experiment.detector, calibration, layout)
+            self.uncertainty += (f"{np.linalg.norm(calibration.backgrounds):.6g}",)
         self.probes = UncertainProbes(experiment, calibration, layout)
         super().__init__(declared.probe_map, self.detector.parts(records), declared.events, declared.heralds)
         coarse = coarse_records(experiment, layout, records)

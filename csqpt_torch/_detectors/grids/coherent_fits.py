@@ -1,0 +1,98 @@
+"""Grids of coherent states, whose parity is exp(−2|β − α|²): the vacuum that gives the scale, and a probe's reference."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from csqpt_torch._detectors.grids.gaussian import Readings
+from csqpt_torch._detectors.grids.record import WignerGrid
+from csqpt_torch._errors import InputError
+
+_FEWEST_POINTS = 9
+_LEAST_SIGNIFICANCE = 8.0  # standard deviations, by which a vacuum's peak must stand out
+_SIGMAS = 5.0
+_WIDER, _OFF_CENTRE = 0.1, 0.1  # a vacuum may differ by this much without remark. Each moves the scale by up to 10%.
+_JITTER_NODES = 31
+
+
+class Scale(NamedTuple):
+    """value = background + full_scale · parity. The `covariance` is of (full_scale, background)."""
+
+    full_scale: float
+    background: float
+    covariance: np.ndarray
+
+
+def _peak(beta: np.ndarray, centre: complex = 0, width: float = 1.0) -> np.ndarray:
+    return np.exp(-2 * np.abs((beta - centre) / width) ** 2)
+
+
+def _weights(grid: WignerGrid) -> np.ndarray:
+    return np.ones(len(grid.value)) if grid.sigma is None else 1 / grid.sigma
+
+
+def measured_scale(vacuum: WignerGrid) -> Scale:
+    """By least squares, for an ideal vacuum. Its errors follow from the residuals, so a misfit widens them."""
+    if len(vacuum.value) < _FEWEST_POINTS:
+        raise InputError(f"The vacuum's grid has {len(vacuum.value)} points. Give {_FEWEST_POINTS} at least.")
+    weights = _weights(vacuum)
+    design = np.stack([_peak(vacuum.displacement) * weights, weights], axis=1)
+    values, _, rank, _ = np.linalg.lstsq(design, vacuum.value * weights, rcond=1e-6)
+    residuals = vacuum.value * weights - design @ values
+    covariance = np.linalg.pinv(design.T @ design) * (residuals @ residuals) / (len(residuals) - 2)
+    if rank < 2 or abs(values[0]) <= _LEAST_SIGNIFICANCE * math.sqrt(covariance[0, 0]) or not np.ptp(vacuum.value):
+        raise InputError(
+            "The vacuum's grid shows no clear peak at β = 0 above a background, so it gives no scale. "
+            "Check that it is of the vacuum and that its axes are in photon units, or give full_scale."
+        )
+    return Scale(float(values[0]), float(values[1]), covariance)
+
+
+def doubt_vacuum(vacuum: WignerGrid, scale: Scale) -> list[str]:
+    """A warning if its peak has another width or centre than the vacuum's."""
+    parity, weights = (vacuum.value - scale.background) / scale.full_scale, _weights(vacuum)
+
+    def residuals(unknowns: np.ndarray) -> np.ndarray:
+        height, background, re, im, log_width = unknowns
+        shape = _peak(vacuum.displacement, complex(re, im), math.exp(log_width))
+        return (parity - background - height * shape) * weights / weights.mean()
+
+    found, covariance, chi_squared = _least_squares(residuals, [1, 0, 0, 0, 0])
+    errors = np.sqrt(covariance.diagonal() * chi_squared / (len(parity) - len(found)))
+    *is_off_centre, is_wider = np.abs(found[2:]) > np.maximum(_SIGMAS * errors[2:], [_OFF_CENTRE, _OFF_CENTRE, _WIDER])
+    faults = []
+    if is_wider:
+        faults.append(f"is {math.exp(found[4]):.3g} times as wide as the vacuum")
+    if any(is_off_centre):
+        faults.append(f"peaks at β = {found[2]:.2f}{found[3]:+.2f}i")
+    if not faults:
+        return []
+    return [
+        f"The vacuum's grid {' and '.join(faults)}, so the full scale that it gives is doubtful. Check "
+        "displacement_scale and offset, and that the mode was cold; or give full_scale and background."
+    ]
+
+
+def measured_amplitude(readings: Readings, jitter: float) -> tuple[complex, np.ndarray, float]:
+    """The coherent state that fits best, the covariance of its two parts, and χ²."""
+    nodes, shares = special.roots_hermitenorm(_JITTER_NODES if jitter else 1)
+    turned = readings.displacement[:, None] * np.exp(1j * jitter * nodes)
+
+    def residuals(parts: np.ndarray) -> np.ndarray:
+        return (readings.parity - _peak(turned, complex(*parts)) @ shares / shares.sum()) / readings.sigma
+
+    highest = readings.displacement[np.argsort(-readings.parity / readings.sigma)[:_FEWEST_POINTS]]
+    start = min(([beta.real, beta.imag] for beta in highest), key=lambda parts: np.sum(residuals(parts) ** 2))
+    found, covariance, chi_squared = _least_squares(residuals, start)
+    return complex(*found), covariance, chi_squared
+
+
+def _least_squares(residuals: Callable[[np.ndarray], np.ndarray], start: list) -> tuple[np.ndarray, np.ndarray, float]:
+    """The unknowns, their covariance for residuals of unit variance, and the sum of squares."""
+    found = optimize.least_squares(residuals, start, bounds=(-12, 12))  # no displacement is larger
+    information = found.jac.T @ found.jac
+    covariance = np.linalg.inv(information + 1e-12 * (1 + information.max()) * np.eye(len(start)))
+    return found.x, covariance, 2 * float(found.cost)

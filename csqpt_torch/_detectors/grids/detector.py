@@ -1,0 +1,222 @@
+"""The detector whose data are Wigner grids."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+
+from csqpt_torch._detectors.base import CPU, GRID_SCALE, Cells, Detector, Record, Shots
+from csqpt_torch._detectors.displaced import checked_displacements, doubt_lines
+from csqpt_torch._detectors.doubts import listed, thinned
+from csqpt_torch._detectors.grids.coherent_fits import Scale, doubt_vacuum, measured_scale
+from csqpt_torch._detectors.grids.gaussian import Readings, gaussian_part
+from csqpt_torch._detectors.grids.record import WignerGrid
+from csqpt_torch._detectors.grids.review import miscalibration, outline
+from csqpt_torch._detectors.grids.scatter import FEWEST_POINTS
+from csqpt_torch._detectors.grids.separable import ParityBasis, axis_functions
+from csqpt_torch._detectors.noise import checked_jitter
+from csqpt_torch._detectors.outcomes import Part
+from csqpt_torch._errors import InputError
+from csqpt_torch._physics.hermitian import to_coordinates
+from csqpt_torch._validate import real_number
+
+WIGNER_SCALE = 2 / math.pi  # W(β) = (2/π) ⟨Π(β)⟩ integrates to 1
+LEAST_ESTIMATE = 1e-3  # of the full scale: a million shots a point. Less is rounding in a computed grid.
+_CENTRES = 64  # coherent states at which a grid's information is tried
+_BEYOND_REACH = 1.0  # a Fock state's outer ring, at |β| = √n, is felt this far inside it
+_OVERSTATED = 1.3  # a given noise may be this many times the scatter without remark
+_SIGMAS = 4.5
+_DRAWN_MARGIN, _DRAWN_STEP = 2.0, 0.2  # of a simulated grid. The vacuum has fallen to 3e-4 at that distance.
+
+
+@dataclass(frozen=True, repr=False)
+class Wigner(Detector):
+    """Reads background + full_scale · ⟨D(β) (−1)ⁿ D(β)†⟩ at each displacement β, with Gaussian noise.
+
+    Attributes:
+        full_scale: What even parity reads above the background. It may be negative. Default: 2/π, as for a Wigner
+            function of β.
+        noise: The standard deviation of one value, in the values' units. Default: the grid's `sigma`, or else
+            estimated from each grid.
+        background: What a parity of 0 reads. Default: 0.
+        vacuum: A grid of the vacuum, from which `full_scale` and `background` are fitted. Intervals include their
+            errors.
+        phase_noise: The rms of a Gaussian jitter of the phase of β, in radians.
+    """
+
+    full_scale: float | None = None
+    noise: float | None = None
+    background: float | None = field(default=None, kw_only=True)
+    vacuum: WignerGrid | None = field(default=None, kw_only=True)
+    phase_noise: float = field(default=0.0, kw_only=True)
+    kind: ClassVar[str] = "wigner"
+    record_types: ClassVar[tuple[type[Record], ...]] = (WignerGrid,)
+    setting: ClassVar[str | None] = "displacements"
+    uncertain: ClassVar[tuple[str, ...]] = (GRID_SCALE,)
+    counts_events: ClassVar[bool] = False
+    scale_keys: ClassVar[str] = "full_scale, background and displacement_scale"
+
+    def __post_init__(self) -> None:
+        if self.vacuum is None:
+            full_scale = real_number(WIGNER_SCALE if self.full_scale is None else self.full_scale, "full_scale")
+            background = real_number(0.0 if self.background is None else self.background, "background")
+        elif isinstance(self.vacuum, WignerGrid):
+            full_scale, background, _ = measured_scale(self.vacuum)
+            if self.full_scale not in (None, full_scale) or self.background not in (None, background):
+                raise InputError(
+                    "The vacuum's grid gives the full_scale and the background. Give it or them, not both."
+                )
+        else:
+            raise InputError(f"vacuum must be a WignerGrid, got {type(self.vacuum).__name__}.")
+        if not full_scale:
+            raise InputError("full_scale cannot be 0. Give what even parity reads above the background.")
+        object.__setattr__(self, "full_scale", full_scale)
+        object.__setattr__(self, "background", background)
+        object.__setattr__(self, "phase_noise", checked_jitter(self.phase_noise))
+        if self.noise is not None:
+            object.__setattr__(self, "noise", real_number(self.noise, "noise", 0, above=True))
+
+    @property
+    def scale(self) -> Scale:
+        """The full scale and the background, with the errors that a vacuum's grid leaves in them."""
+        assert self.full_scale is not None and self.background is not None
+        covariance = np.zeros((2, 2)) if self.vacuum is None else measured_scale(self.vacuum).covariance
+        return Scale(self.full_scale, self.background, covariance)
+
+    def keywords(self) -> dict[str, Any]:
+        scale = {"full_scale": self.full_scale, "background": self.background}
+        given = {**({"vacuum": self.vacuum} if self.vacuum else scale), "noise": self.noise}
+        return {key: value for key, value in {**given, "phase_noise": self.phase_noise}.items() if value}
+
+    def check(self, record: WignerGrid) -> None:
+        if record.sigma is not None and self.noise is not None:
+            raise InputError("The grid has a sigma for each value, and the detector has a noise. Give one of the two.")
+        if self.estimates_noise(record) and record.events < FEWEST_POINTS:
+            raise InputError(
+                f"The grid has {record.events:g} points, too few to estimate its noise from. "
+                "Give the detector's noise, or a sigma for each value."
+            )
+
+    def estimates_noise(self, record: WignerGrid) -> bool:
+        """Whether neither the detector nor the grid gives it."""
+        return self.noise is None and record.sigma is None
+
+    def readings(self, record: WignerGrid) -> Readings:
+        """The grid in units of parity."""
+        assert self.full_scale is not None and self.background is not None
+        size = abs(self.full_scale)
+        if record.sigma is not None:
+            sigma = record.sigma / size
+        elif self.noise is not None:
+            sigma = np.full(len(record.value), self.noise / size)
+        else:
+            sigma = np.full(len(record.value), max(record.scatter.noise / size, LEAST_ESTIMATE))
+        return Readings(record.displacement, (record.value - self.background) / self.full_scale, sigma)
+
+    def outcomes(self, records: dict[int, WignerGrid], dim: int, device: torch.device) -> list[Part]:
+        readings = {index: self.readings(record) for index, record in records.items()}
+        return [gaussian_part(readings, ParityBasis(dim, self.phase_noise, device))]
+
+    def worth(self, record: WignerGrid) -> float:
+        """About the Fisher information of a probability, and enough to outweigh any negative slope.
+
+        For a pure state with the parities p, let F = Σ p²/σ². It is nearly the same for all that a fine grid covers.
+        The slope Σ (y − p) Π/σ² then has no eigenvalue below −F − √(F Σ y²/σ²), by Cauchy and Schwarz.
+        """
+        beta, parity, sigma = self.readings(record)
+        centres = np.append(beta[thinned(len(beta), _CENTRES)], beta[np.abs(beta).argmin()])
+        information = float((np.exp(-4 * np.abs(beta - centres[:, None]) ** 2) @ sigma**-2.0).max())
+        return information + math.sqrt(information * np.sum((parity / sigma) ** 2))
+
+    def reach(self, record: WignerGrid) -> int:
+        return math.ceil((np.abs(record.displacement).max() + _BEYOND_REACH) ** 2)
+
+    def parities(self, beta: np.ndarray, state: np.ndarray) -> np.ndarray:
+        """Tr[Π(β) ρ], with the jitter."""
+        coordinates = to_coordinates(torch.from_numpy(state))
+        plane = ParityBasis(len(state), self.phase_noise, CPU).expand(coordinates).numpy()
+        return ((axis_functions(beta.real, len(plane)) @ plane) * axis_functions(beta.imag, len(plane))).sum(axis=1)
+
+    def cells(self, record: WignerGrid, state: np.ndarray) -> Cells:
+        """One row, in units of the noise."""
+        beta, parity, sigma = self.readings(record)
+        return Cells((parity / sigma)[None], (self.parities(beta, state) / sigma)[None], ["the grid"])
+
+    def impossible(self, record: WignerGrid, dim: int) -> str | None:
+        return None  # noise can give any value
+
+    def draw(self, state: np.ndarray, shots: Shots) -> Record:
+        """With no `noise`, the shots are shared between the points, and each has the variance 1 of a parity near 0."""
+        if shots.settings is None:
+            radius = math.sqrt(state.diagonal().real @ np.arange(len(state))) + _DRAWN_MARGIN
+            steps = math.ceil(radius / _DRAWN_STEP)
+            axis = (np.arange(-steps, steps + 1) * _DRAWN_STEP).round(6)
+            beta = (axis + 1j * axis[:, None]).ravel()
+        else:
+            beta = checked_displacements(shots.settings)
+        full_scale, background, _ = self.scale
+        values = background + full_scale * self.parities(beta, state)
+        noise = self.noise or abs(full_scale) * math.sqrt(len(beta) / max(shots.events, 1))
+        if shots.rng is not None:
+            values = values + shots.rng.normal(0, noise, len(beta))
+        shows_noise = shots.rng is not None and len(beta) >= FEWEST_POINTS
+        return WignerGrid(beta.real, beta.imag, values, None if self.noise or shows_noise else noise)
+
+    def review(self, records: list[Any], labels: list[str]) -> list[str]:
+        warnings = [] if self.vacuum is None else doubt_vacuum(self.vacuum, self.scale)
+        named = list(zip(records, labels, strict=True))
+        warnings += self._doubt_calibration(named)
+        warnings += doubt_lines([record.displacement for record in records], labels)
+        if gaps := [f"{record.missing:,} of {label}" for record, label in named if record.missing]:
+            warnings.append(
+                f"Points that are missing were left out: {listed(gaps)}. "
+                "That biases the result if they failed for being large."
+            )
+        doubts: dict[str, list[str]] = {}
+        for record, label in named:
+            doubts.setdefault(self._doubt_noise(record), []).append(label)
+        return warnings + [f"The noise of {listed(own)} {doubt}" for doubt, own in doubts.items() if doubt]
+
+    def _doubt_calibration(self, named: list[tuple[WignerGrid, str]]) -> list[str]:
+        scale_error, background_error = np.sqrt(self.scale.covariance.diagonal()) / abs(self.scale.full_scale)
+        faults = {
+            label: fault
+            for record, label in named
+            if (fault := miscalibration(outline(self.readings(record)), background_error, scale_error))
+        }
+        if not faults:
+            return []
+        first, *others = faults
+        also = f" So it is with {listed(others)}." if others else ""
+        return [
+            f"The grid of {first} is not calibrated as declared: {faults[first]}.{also} Unless the grid misses part "
+            "of the state, correct full_scale and background, or give a vacuum_file, and check that the axes are "
+            "Re β and Im β in photon units (displacement_scale)."
+        ]
+
+    def _doubt_noise(self, record: WignerGrid) -> str:
+        if record.events < FEWEST_POINTS:
+            return ""
+        scatter, size = record.scatter, abs(self.scale.full_scale)
+        is_computed = scatter.noise < LEAST_ESTIMATE * size
+        if not self.estimates_noise(record):
+            given = size * math.sqrt(np.mean(self.readings(record).sigma ** 2))
+            most = _OVERSTATED * scatter.noise * math.exp(_SIGMAS / math.sqrt(2 * scatter.freedom))
+            if given > most and scatter.is_settled and not is_computed:
+                return (
+                    "is given as clearly more than the scatter of the values. That widens the intervals, and can hide "
+                    "a misfit. Give the noise of the average and not of one shot, or leave it out to have it estimated."
+                )
+        elif is_computed:
+            return (
+                f"was taken as {LEAST_ESTIMATE:g} of full_scale, since the values scatter even less. "
+                "Check full_scale. If they were computed, give the noise to assume."
+            )
+        elif not scatter.is_settled:
+            return (
+                "could not be told from the signal, so it is overestimated, which can hide a misfit. "
+                "Give the noise, or measure a finer or wider grid."
+            )
+        return ""
