@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from csqpt_torch._analysis.fit_test import output_states
+from csqpt_torch._analysis.grids.levels import GridLevels
 from csqpt_torch._analysis.output_fits import EXTRA_LEVELS, OutputFits
 from csqpt_torch._data.experiment import Experiment, input_states, probe_names, records_of, worths
 from csqpt_torch._detectors.doubts import listed
@@ -57,29 +58,21 @@ def _output_cutoff(experiment: Experiment, lowest: int, passive: int) -> int:
     """
     most = MAX_CUTOFF[experiment.modes]
     with threads_for(0):
+        if not experiment.detector.counts_events:
+            return GridLevels(experiment).cutoff(passive)
         outputs = OutputFits(experiment, list(records_of(experiment)))
         n_max = lowest
         if lowest < passive:  # far below an output's bulk, two more levels would gain nothing either
             n_max = max(1, outputs.bulk(passive + 1))
-        if reach := _reach(experiment, passive):
-            most, n_max = reach, max(n_max, outputs.bulk(reach + 1))
         crowded = outputs.indices
         while n_max <= most and (crowded := outputs.overflowing(n_max + 1, crowded)):
             n_max = min(n_max + EXTRA_LEVELS, passive) if n_max < passive else n_max + 1 + n_max // 8
-        if reach and n_max > reach:  # photons that the data cannot show would only mimic a faulty calibration
-            return reach
         if n_max > passive:
             return n_max + (experiment.modes == 1 and n_max < most)
         # A lossy or saturating detector gains little from more levels even where photons are there.
         n_max = max(n_max + math.ceil(_MARGIN * math.sqrt(n_max)), lowest)
         trials = (n_max, (n_max + passive + 1) // 2)
         return next((n for n in trials if n < passive and outputs.rule_out(n + 1, passive + 1)), passive)
-
-
-def _reach(experiment: Experiment, passive: int) -> int | None:
-    """The highest cut-off worth trying, if the detector's settings set one."""
-    reaches = [experiment.detector.reach(record) or 0 for record in records_of(experiment).values()]
-    return min(max(*reaches, passive), MAX_CUTOFF[experiment.modes]) if all(reaches) else None
 
 
 def probe_overflow_warnings(experiment: Experiment, n_max_in: int) -> list[str]:
@@ -97,21 +90,33 @@ def probe_overflow_warnings(experiment: Experiment, n_max_in: int) -> list[str]:
 
 
 def data_overflow_warnings(experiment: Experiment, process: Process) -> list[str]:
-    """A warning if the data need more output levels. Only outputs that crowd the top levels are tested."""
+    """A warning if the data need more output levels."""
     if experiment.detector.fixed_dim is not None:
         return []
-    weights = np.einsum("pii->pi", output_states(experiment, process)).real
-    top = photon_numbers(process.n_max + 1, process.modes).max(axis=0) >= process.n_max - 1
-    crowded = [
-        index
-        for index, record in records_of(experiment).items()
-        if weights[index, top].sum() > min(0.02, 300 / experiment.detector.worth(record)) * weights[index].sum()
-    ]
-    if not crowded or not (bad := OutputFits(experiment, crowded).overflowing(process.n_max + 1, crowded)):
+    if experiment.detector.counts_events:
+        bad, keys = _overflowing(experiment, process), "vacuum_variance and efficiency"
+    else:
+        bad, keys = (
+            GridLevels(experiment).overflowing(process.n_max),
+            "displacement_scale, and for an uneven background",
+        )
+    if not bad:
         return []
     names = probe_names(experiment)
     return [
         f"The data of {listed([names[i] for i in bad])} overflow the cut-off {process.n_max}: they are "
         "much likelier with more photons. Raise n_max, or leave it out to have it chosen. "
-        f"If no more photons can be there, check {experiment.detector.scale_keys}."
+        f"If no more photons can be there, check {keys}."
     ]
+
+
+def _overflowing(experiment: Experiment, process: Process) -> list[int]:
+    """Only outputs that crowd the top levels are tested."""
+    weights = np.einsum("pii->pi", output_states(experiment, process)).real
+    top = photon_numbers(process.n_max + 1, process.modes).max(axis=0) >= process.n_max - 1
+    crowded = [
+        index
+        for index, record in records_of(experiment).items()
+        if weights[index, top].sum() > min(0.02, 300 / record.events) * weights[index].sum()
+    ]
+    return OutputFits(experiment, crowded).overflowing(process.n_max + 1, crowded) if crowded else []

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from csqpt_torch._analysis.grid_misfit import combined, grid_tests, regions
+from csqpt_torch._analysis.grids.misfit import combined, grid_tests, regions
 from csqpt_torch._analysis.trends import trend_statistics
 from csqpt_torch._data.experiment import Experiment, input_states, records_of
 from csqpt_torch._detectors.base import Cells

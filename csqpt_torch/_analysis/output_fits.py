@@ -57,7 +57,7 @@ class OutputFits:
         reward of a few nats for putting that much there, and the weight is ruled out if none takes it.
         """
         for mode, (detector, records) in enumerate(self.modes):
-            events = np.array([detector.worth(record) for record in records], dtype=float)
+            events = np.array([record.events for record in records], dtype=float)
             matters = np.maximum(0.7 / np.sqrt(events), _LEAST_EVENTS / events)
             reward = np.outer(_RULED_OUT / matters, np.arange(most) >= levels)
             _, weights = _fit_states(detector, self._binned(mode, self.indices), most, _MOST_STEPS, reward)
@@ -105,16 +105,13 @@ def _fit_states(
         else torch.from_numpy(reward)
     )
     bonus = torch.diag_embed(bonus).flatten(1)
-    lift = torch.zeros_like(bonus)
-    if not detector.counts_events:  # as `Likelihood.lift`
-        lift = torch.from_numpy(np.outer([detector.worth(record) for record in records], np.eye(dim)))
     anchor = ahead = unit(torch.eye(dim, dtype=torch.complex128, device=CPU).repeat(len(records), 1, 1))
     age = torch.zeros(len(records), dtype=torch.float64, device=CPU)
     best = checked = age - torch.inf
     gains, update = age + SAFE_GAIN, torch.zeros_like(ahead)
     for step in range(1, steps + 1):
         states = to_coordinates(ahead @ ahead.mH)
-        value, weights = torch.linalg.vecdot(bonus, states), bonus + lift
+        value, weights = torch.linalg.vecdot(bonus, states), bonus.clone()
         for part in parts:
             own_values, own_weights = part.slopes(states[part.probes])
             weights.index_add_(0, part.probes, own_weights)

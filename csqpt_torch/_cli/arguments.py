@@ -108,10 +108,12 @@ def _simulate_flags(sub: argparse.ArgumentParser) -> None:
         help="amplitudes such as 0.5 or 0.3+0.1j, or pairs such as 0.5,0.3j for two modes. Put one that starts with "
         "a minus in brackets: '(-0.5j)'. Default: the paper's four, or a set that suits the process",
     )
-    add("--detector", choices=("homodyne", "heterodyne", "parity", "counting"), default="homodyne")
+    add("--detector", choices=("homodyne", "heterodyne", "parity", "counting", "wigner"), default="homodyne")
     add("--added-noise", type=float, metavar="N", help="heterodyne: the amplifier's noise in photons")
     add("--readout-error", type=float, nargs="+", metavar="P", help="parity: one error rate, or for even and odd")
     add("--saturation", type=int, metavar="N", help="counting: the top bin; 1 is a click detector")
+    add("--noise", type=float, metavar="SIGMA", help="wigner: of one value (default: that of --samples shots a grid)")
+    add("--full-scale", type=float, metavar="VALUE", help="wigner: what even parity reads (default 2/pi)")
     add("--phase-noise", type=float, nargs="+", metavar="RAD", help="rms jitter of the phase, or of each mode's")
     add("--dark-noise", type=float, nargs="+", metavar="SHARE", help="electronic noise, over the vacuum's variance")
     add("--noiseless", action="store_true", help="exact marginals in place of samples")

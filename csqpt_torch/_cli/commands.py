@@ -9,6 +9,7 @@ import numpy as np
 from csqpt_torch._cli.arguments import given
 from csqpt_torch._cli.output import show
 from csqpt_torch._data import simulation
+from csqpt_torch._data.experiment import event_word
 from csqpt_torch._detectors.base import Detector
 from csqpt_torch._errors import InputError
 from csqpt_torch._fit import planning
@@ -30,7 +31,7 @@ def simulate(options: Namespace) -> int:
         probes = _default_probes(channel, device)
     experiment = simulation.simulate(channel, probes, detector=device, **given(options, "samples", "seed", "noiseless"))
     path = save_experiment(experiment, options.out, **given(options, "overwrite"))
-    show(f"Wrote {path}: {len(experiment.probes)} probes, {experiment.events:,.0f} events.")
+    show(f"Wrote {path}: {len(experiment.probes)} probes, {experiment.events:,.0f} {event_word(experiment)}.")
     return 0
 
 
@@ -51,6 +52,7 @@ def detector(options: Namespace) -> Detector:
     """The detector that the flags describe."""
     kind = getattr(options, "detector", "homodyne")
     keywords = given(options, "efficiency", "added_noise", "readout_error", "saturation", "phase_noise", "dark_noise")
+    keywords |= given(options, "noise", "full_scale")
     for name, value in keywords.items():
         if name not in [field.name for field in dataclasses.fields(DETECTORS[kind])]:
             raise InputError(f"--{name.replace('_', '-')} does not apply to a {kind} detector. Set --detector.")

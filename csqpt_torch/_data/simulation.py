@@ -39,9 +39,11 @@ def simulate(
         probes: Each is a coherent amplitude, a *tuple* of two for two modes, or a ket or density matrix
             (list, array, tensor, or state of QuTiP or Qiskit). The default is the paper's four.
         samples: Recorded events for each probe. If the process can fail, the trials behind them are drawn too.
+            The points of a Wigner grid share them as shots, unless the detector has its `noise`.
         detector: Default: ideal homodyne.
         phases: Fixed homodyne phases in radians. Default: uniformly random.
-        displacements: The settings of a parity or counting detector. Default: 60 that cover each output.
+        displacements: The settings of a parity, counting or Wigner detector. Default: 60 that cover each output, or
+            a square grid.
         noiseless: Give exact marginals, scaled to `samples`, in place of a Monte Carlo draw.
         seed: The same seed gives the same data. None draws a fresh one.
         modes: 1 or 2. Default: 2 if the process, a probe or the detector shows two. A plain array shows nothing.

@@ -10,6 +10,7 @@ import numpy as np
 
 from csqpt_torch._detectors.base import Record, Samples
 from csqpt_torch._detectors.displaced import ParityCounts, PhotonCounts
+from csqpt_torch._detectors.grids.record import WignerGrid
 from csqpt_torch._detectors.heterodyne import HeterodyneGrid, HeterodyneSamples
 from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneSamples
 from csqpt_torch._detectors.lattice import Lattice
@@ -23,7 +24,7 @@ def channels(record: Record) -> int:
 def in_file_units(record: Record, offsets: np.ndarray) -> np.ndarray:
     """Offsets of each channel, from the project's units and phase sign to those that the record was given in."""
     stated = record.stated
-    if isinstance(record, ParityCounts | PhotonCounts):
+    if isinstance(record, ParityCounts | PhotonCounts | WignerGrid):
         return offsets * [1, stated.phase_sign] / stated.displacement_scale
     scaled = offsets * np.sqrt(2 * np.array(stated.vacuum_variances[: len(offsets)], dtype=float))
     return scaled if isinstance(record, HomodyneSamples | HomodyneHistogram) else scaled * [1, stated.phase_sign]
@@ -47,6 +48,8 @@ def rescaled(record: Record, offsets: Any = 0.0, gains: Any = 1.0) -> Record:
         other.re_edges, other.im_edges = true(other.re_edges, 0), true(other.im_edges, 1)
     elif isinstance(other, ParityCounts | PhotonCounts):
         other.displacement = true(other.displacement.real, 0) + 1j * true(other.displacement.imag, 1)
+    elif isinstance(record, WignerGrid):
+        other = record.placed_at(true(record.displacement.real, 0) + 1j * true(record.displacement.imag, 1))
     else:
         raise TypeError(f"{type(record).__name__} has no scale.")
     if isinstance(other, Samples) and isinstance(record, Samples):
@@ -86,6 +89,8 @@ def mirrored(record: Record) -> Record:
     elif isinstance(other, ParityCounts | PhotonCounts):
         other.displacement, order = np.unique(other.displacement.conj(), return_index=True)
         other.counts = other.counts[order]
+    elif isinstance(record, WignerGrid):
+        other = record.placed_at(record.displacement.conj())
     else:
         raise TypeError(f"{type(record).__name__} has no phase.")
     return other

@@ -134,7 +134,6 @@ class Detector(ABC):
     setting: ClassVar[str | None] = None  # the argument of `simulate` that holds this detector's settings
     uncertain: ClassVar[tuple[str, ...]] = ()  # those of EFFICIENCY, VACUUM and GRID_SCALE that it has
     counts_events: ClassVar[bool] = True  # or else its data are averages with Gaussian noise
-    scale_keys: ClassVar[str] = "vacuum_variance and efficiency"  # what to check if the data seem to be too bright
 
     @abstractmethod
     def outcomes(self, records: dict[int, Any], dim: int, device: torch.device) -> list[Part]:
@@ -163,10 +162,6 @@ class Detector(ABC):
     def worth(self, record: Any) -> float:
         """How many events the record stands for, where the size of its statistical errors matters."""
         return record.events
-
-    def reach(self, record: Any) -> int | None:
-        """The most photons that the record can bear on, if its settings cover only part of the phase space."""
-        return None
 
     def marginals(self, records: list[Any]) -> list[tuple["Detector", list[Record]]]:
         """The data of each mode on its own."""

@@ -30,11 +30,9 @@ class _DisplacedTable(Table):
 
     def _fill(self, displacement: Any, outcome: np.ndarray, counts: np.ndarray, stated: Stated, width: int) -> None:
         """Sum rows (β, outcome, count) into a table with one row for each distinct β."""
-        beta = finite_array(displacement, "displacement", complex).ravel()
-        beta = checked_displacements((beta - complex(*stated.offsets)) * stated.displacement_scale)
+        beta = true_displacements(finite_array(displacement, "displacement", complex), stated)
         if counts.shape[-1:] != beta.shape or outcome.shape != counts.shape:
             raise InputError(f"Every column needs one entry for each of the {len(beta)} displacements.")
-        beta = beta if stated.phase_sign == 1 else beta.conj()
         self.stated = stated
         self.displacement, row = np.unique(beta, return_inverse=True)
         self.counts = np.zeros((len(self.displacement), width))
@@ -64,7 +62,7 @@ class ParityCounts(_DisplacedTable):
         columns = [count_array(even, "even").ravel(), count_array(odd, "odd").ravel()]
         if len(columns[0]) != len(columns[1]):
             raise InputError("even and odd need one entry each for every displacement, but differ in length.")
-        counts, stated = np.stack(columns), _stated(phase_sign, offset, displacement_scale)
+        counts, stated = np.stack(columns), stated_plane(phase_sign, offset, displacement_scale)
         self._fill(displacement, np.indices(counts.shape)[0], counts, stated, 2)
 
 
@@ -89,13 +87,20 @@ class PhotonCounts(_DisplacedTable):
         if (seen % 1).any() or (seen > _MOST_PHOTONS).any():
             raise InputError(f"photons must be whole numbers up to {_MOST_PHOTONS}. Check the order of the columns.")
         width = int(seen.max(initial=0)) + 1
-        stated = _stated(phase_sign, offset, displacement_scale)
+        stated = stated_plane(phase_sign, offset, displacement_scale)
         self._fill(displacement, seen.astype(np.intp), count_array(count, "count").ravel(), stated, width)
 
 
-def _stated(phase_sign: int, offset: Any, displacement_scale: float) -> Stated:
+def stated_plane(phase_sign: int, offset: Any, displacement_scale: float) -> Stated:
+    """The conventions of displacements, checked."""
     scale = real_number(displacement_scale, "displacement_scale", 0, above=True)
     return Stated(offsets=plane_offset(offset, "offset"), displacement_scale=scale, phase_sign=checked_sign(phase_sign))
+
+
+def true_displacements(given: np.ndarray, stated: Stated) -> np.ndarray:
+    """From a laboratory's conventions to the project's, as a vector."""
+    beta = checked_displacements((given - complex(*stated.offsets)) * stated.displacement_scale)
+    return beta if stated.phase_sign == 1 else beta.conj()
 
 
 def checked_displacements(displacement: Any) -> np.ndarray:

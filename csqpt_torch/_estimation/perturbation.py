@@ -15,7 +15,7 @@ from csqpt_torch._estimation.likelihood import Likelihood
 def perturbed(
     likelihood: Likelihood, recount: Callable[[Tensor], Tensor], deviates: Callable[[tuple[int, ...]], np.ndarray]
 ) -> Likelihood:
-    """Counts go through `recount`. Readings with Gaussian noise move by `deviates` of unit variance, for their shape."""
+    """Counts go through `recount`. Averaged readings move by `deviates` of unit variance, given their shape."""
     parts: list[Part] = []
     for part in likelihood.parts:
         if isinstance(part, GaussianOutcomes):

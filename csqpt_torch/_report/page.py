@@ -10,11 +10,18 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from csqpt_torch._analysis.fit_test import output_states
-from csqpt_torch._data.experiment import Experiment, checked_experiment, input_states, probe_names, records_of
+from csqpt_torch._data.experiment import (
+    Experiment,
+    checked_experiment,
+    event_word,
+    input_states,
+    probe_names,
+    records_of,
+)
 from csqpt_torch._errors import InputError
 from csqpt_torch._fit.result import Result
 from csqpt_torch._fit.verdict import as_html
-from csqpt_torch._report import fit_plots, process_plots
+from csqpt_torch._report import fit_plots, grid_plots, process_plots
 from csqpt_torch._report.canvas import default_style, png, sheet
 from csqpt_torch._report.diagnosis_table import diagnosis_table
 from csqpt_torch._storage import PathLike, atomic_write
@@ -42,7 +49,7 @@ def write_report(experiment: Experiment, result: Result, path: PathLike, *, over
     if not isinstance(result, Result) or len(checked_experiment(experiment).probes) != len(result.lost_weight):
         raise InputError("Give an experiment, and then the result that was fitted to it.")
     probes = {
-        name: f"{probe._state.name}; {probe.data.events:,.0f} events"
+        name: f"{probe._state.name}; {probe.data.events:,.0f} {event_word(experiment)}"
         + ("" if probe.trials is None else f" in {probe.trials:,.0f} trials")
         for name, probe in zip(probe_names(experiment), experiment.probes, strict=True)
     }
@@ -112,17 +119,29 @@ def _process_figures(experiment: Experiment, result: Result) -> Iterator[str]:
         yield _figure(figure, f"Wigner functions for {probe_names(experiment)[shown]}. Blue is negative.")
 
 
-def _fit_figures(experiment: Experiment, result: Result) -> Iterator[str]:
-    probes = list(records_of(experiment))
-    shown = probes[:: -math.ceil(len(probes) / _MOST_PANELS)][::-1]
+def _histograms(experiment: Experiment, result: Result, shown: list[int]) -> Figure:
     columns = 3 if len(shown) > 4 or len(shown) == 3 else min(2, len(shown))
     rows = math.ceil(len(shown) / columns)
     figure = sheet(min(10, 5 * columns), 2.9 * rows, rows, columns)
     for number, probe in enumerate(shown):
         mode = number % experiment.modes
         fit_plots.histograms(experiment, result, probe, mode=mode, ax=figure.add_subplot(rows, columns, number + 1))
+    return figure
+
+
+def _fit_figures(experiment: Experiment, result: Result) -> Iterator[str]:
+    probes = list(records_of(experiment))
+    shown = probes[:: -math.ceil(len(probes) / _MOST_PANELS)][::-1]
     some = f", for {len(shown)} of the {len(probes)} probes" * (len(shown) < len(probes))
-    yield _figure(figure, f"The data beside what the fitted process predicts{some}.")
+    if experiment.detector.counts_events:
+        yield _figure(
+            _histograms(experiment, result, shown), f"The data beside what the fitted process predicts{some}."
+        )
+    else:
+        figure = sheet(11, 3.0 * len(shown), len(shown), 3)
+        for probe, row in zip(shown, figure.subplots(len(shown), 3, squeeze=False), strict=True):
+            grid_plots.grids(experiment, result, probe, ax=row)
+        yield _figure(figure, f"Data, fit and residual{some}. A residual should be noise with no pattern.")
     figure = sheet(10, 3.6, columns=2)
     left, right = figure.subplots(1, 2)
     fit_plots.residuals(result, ax=left)

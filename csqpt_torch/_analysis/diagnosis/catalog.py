@@ -5,6 +5,7 @@ from collections.abc import Callable
 from csqpt_torch._analysis.diagnosis.assumptions import Heralding, Symmetry, higher_cutoffs
 from csqpt_torch._analysis.diagnosis.cause import Case, Cause
 from csqpt_torch._analysis.diagnosis.drift import Timeline, common_drifts
+from csqpt_torch._analysis.diagnosis.grids import grid_causes
 from csqpt_torch._analysis.diagnosis.phases import PhaseSign, other_units
 from csqpt_torch._analysis.diagnosis.probes import probe_causes
 from csqpt_torch._analysis.diagnosis.readout import (
@@ -50,6 +51,7 @@ DETECTOR_CAUSES: dict[str, Callable[[Case], list[Cause]]] = {
     "heterodyne": _heterodyne,
     "counting": _counting,
     "parity": _parity,
+    "wigner": grid_causes,
 }
 
 
@@ -60,6 +62,6 @@ def usual_causes(case: Case, timeline: Timeline, residuals: list[Residual]) -> l
     causes += [*common_drifts(timeline), *probe_causes(case, residuals), *higher_cutoffs(case)]
     if case.whole.phase_invariant:
         causes.append(Symmetry(case))
-    if not experiment.heralded and len(experiment.probes) > 1:
+    if experiment.detector.counts_events and not experiment.heralded and len(experiment.probes) > 1:
         causes.append(Heralding(case))
     return causes

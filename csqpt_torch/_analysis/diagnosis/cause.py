@@ -116,6 +116,10 @@ class Cause(ABC):
         """Given what each unknown alone would gain if the process stayed as it is."""
         return True
 
+    def is_plausible(self, sizes: np.ndarray) -> bool:
+        """A size that only mimics another fault is not reported."""
+        return True
+
     def own_parameters(self) -> float:
         """Beside those of the process."""
         return len(self.unknowns)

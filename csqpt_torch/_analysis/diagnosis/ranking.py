@@ -131,6 +131,8 @@ class _Race:
 def _explanation(search: Search, needed: float) -> Explanation | None:
     """None if the cause gains no more than chance, or if its parameters are not worth counting."""
     cause = search.cause
+    if not cause.is_plausible(search.sizes):
+        return None
     further = cause.further_evidence()
     contends = search.gain + further > needed
     if search.gain + further - cause.rarity < _BEYOND_CHANCE or (cause.changes_freedom and not contends):

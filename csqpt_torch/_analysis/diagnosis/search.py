@@ -102,7 +102,10 @@ class Search:
         self.fit = self._at(self.fit, self.sizes)
         self._reference = self.fit.value
         for guess in self.cause.guesses():
-            if (fit := self._at(self.fit, guess)).value > self.fit.value:
+            fit = self._at(self.fit, guess)
+            if self.cause.starts_anew:
+                fit = fit.restarted().climbed(_MOVE_STEPS, self._reference)
+            if fit.value > self.fit.value:
                 self.sizes, self.fit, self.gain = guess, fit, fit.value - self._reference
         near, far = (self._rises(self.fit, self.sizes, share) for share in (_SLOPE_STEP, _CURVATURE_STEP))
         self._slope = near[0] / near[1]

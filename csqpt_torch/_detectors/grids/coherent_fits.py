@@ -1,4 +1,4 @@
-"""Grids of coherent states, whose parity is exp(−2|β − α|²): the vacuum that gives the scale, and a probe's reference."""
+"""Grids of coherent states, with the parity exp(−2|β − α|²): the vacuum, for the scale, and a probe's reference."""
 
 import math
 from collections.abc import Callable

@@ -25,7 +25,6 @@ from csqpt_torch._validate import real_number
 WIGNER_SCALE = 2 / math.pi  # W(β) = (2/π) ⟨Π(β)⟩ integrates to 1
 LEAST_ESTIMATE = 1e-3  # of the full scale: a million shots a point. Less is rounding in a computed grid.
 _CENTRES = 64  # coherent states at which a grid's information is tried
-_BEYOND_REACH = 1.0  # a Fock state's outer ring, at |β| = √n, is felt this far inside it
 _OVERSTATED = 1.3  # a given noise may be this many times the scatter without remark
 _SIGMAS = 4.5
 _DRAWN_MARGIN, _DRAWN_STEP = 2.0, 0.2  # of a simulated grid. The vacuum has fallen to 3e-4 at that distance.
@@ -56,7 +55,6 @@ class Wigner(Detector):
     setting: ClassVar[str | None] = "displacements"
     uncertain: ClassVar[tuple[str, ...]] = (GRID_SCALE,)
     counts_events: ClassVar[bool] = False
-    scale_keys: ClassVar[str] = "full_scale, background and displacement_scale"
 
     def __post_init__(self) -> None:
         if self.vacuum is None:
@@ -130,9 +128,6 @@ class Wigner(Detector):
         information = float((np.exp(-4 * np.abs(beta - centres[:, None]) ** 2) @ sigma**-2.0).max())
         return information + math.sqrt(information * np.sum((parity / sigma) ** 2))
 
-    def reach(self, record: WignerGrid) -> int:
-        return math.ceil((np.abs(record.displacement).max() + _BEYOND_REACH) ** 2)
-
     def parities(self, beta: np.ndarray, state: np.ndarray) -> np.ndarray:
         """Tr[Π(β) ρ], with the jitter."""
         coordinates = to_coordinates(torch.from_numpy(state))
@@ -179,21 +174,24 @@ class Wigner(Detector):
             doubts.setdefault(self._doubt_noise(record), []).append(label)
         return warnings + [f"The noise of {listed(own)} {doubt}" for doubt, own in doubts.items() if doubt]
 
+    def fault_of(self, record: WignerGrid) -> str:
+        """How the grid's edge or integral contradicts the declared calibration; empty if neither does."""
+        full_scale, _, covariance = self.scale
+        scale_error, background_error = np.sqrt(covariance.diagonal()) / abs(full_scale)
+        return miscalibration(outline(self.readings(record)), background_error, scale_error)
+
     def _doubt_calibration(self, named: list[tuple[WignerGrid, str]]) -> list[str]:
-        scale_error, background_error = np.sqrt(self.scale.covariance.diagonal()) / abs(self.scale.full_scale)
-        faults = {
-            label: fault
-            for record, label in named
-            if (fault := miscalibration(outline(self.readings(record)), background_error, scale_error))
-        }
+        faults = {label: fault for record, label in named if (fault := self.fault_of(record))}
         if not faults:
             return []
         first, *others = faults
+        remedy = "correct full_scale and background, or give a vacuum_file"
+        if self.vacuum is not None:
+            remedy = "its contrast or its background differs from the vacuum's: give full_scale and background instead"
         also = f" So it is with {listed(others)}." if others else ""
         return [
             f"The grid of {first} is not calibrated as declared: {faults[first]}.{also} Unless the grid misses part "
-            "of the state, correct full_scale and background, or give a vacuum_file, and check that the axes are "
-            "Re β and Im β in photon units (displacement_scale)."
+            f"of the state, {remedy}. Check also that the axes are Re β and Im β in photon units (displacement_scale)."
         ]
 
     def _doubt_noise(self, record: WignerGrid) -> str:

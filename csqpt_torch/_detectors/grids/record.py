@@ -1,5 +1,6 @@
 """The record of one Wigner grid."""
 
+import contextlib
 import copy
 from typing import Any, Self
 
@@ -7,8 +8,7 @@ import numpy as np
 import torch
 
 from csqpt_torch._detectors.base import Record
-from csqpt_torch._detectors.conventions import Stated, checked_sign
-from csqpt_torch._detectors.displaced import checked_displacements
+from csqpt_torch._detectors.displaced import stated_plane, true_displacements
 from csqpt_torch._detectors.grids.scatter import Scatter, estimate_scatter
 from csqpt_torch._errors import InputError
 from csqpt_torch._validate import finite_array, flag
@@ -19,11 +19,13 @@ class WignerGrid(Record):
 
     Either `value` is a matrix, and `re` and `im` are its axes; its rows run along `im`, as in QuTiP and imshow,
     unless `transpose` is set. Or all three have one shape, with an entry for each point. `sigma` is the standard
-    deviation of each value. Points whose value is NaN or masked are left out.
+    deviation of each value. Points whose value is NaN or masked are left out. The other keywords are those of
+    `ParityCounts`.
 
     Attributes:
         displacement, value, sigma: One entry for each point that was kept. `sigma` may be None.
         missing: How many points were left out.
+        exchanged: Where the points would lie with re and im the other way round; None for a matrix that is not square.
 
     >>> WignerGrid([-1, 0, 1], [0.5, 0], [[0.1, 0.4, 0.1], [0.1, 0.6, float("nan")]]).displacement
     array([-1.+0.5j,  0.+0.5j,  1.+0.5j, -1.+0.j ,  0.+0.j ])
@@ -32,10 +34,23 @@ class WignerGrid(Record):
     _whole: "WignerGrid | None" = None
 
     def __init__(
-        self, re: Any, im: Any, value: Any, sigma: Any = None, *, transpose: bool = False, phase_sign: int = 1
+        self,
+        re: Any,
+        im: Any,
+        value: Any,
+        sigma: Any = None,
+        *,
+        transpose: bool = False,
+        phase_sign: int = 1,
+        offset: Any = 0.0,
+        displacement_scale: float = 1.0,
     ) -> None:
         values = _with_gaps(value, "value")
-        points = grid_points(finite_array(re, "re"), finite_array(im, "im"), values.shape, flag(transpose, "transpose"))
+        re, im, transpose = finite_array(re, "re"), finite_array(im, "im"), flag(transpose, "transpose")
+        is_matrix = not re.shape == im.shape == values.shape
+        points = _matrix_points(re, im, values.shape, transpose) if is_matrix else re + 1j * im
+        if transpose and not is_matrix:
+            raise InputError("`transpose` is for a matrix with two axes, but each value has its re and im. Remove it.")
         kept = ~np.isnan(values)
         self.sigma: np.ndarray | None = None
         if sigma is not None:
@@ -44,10 +59,15 @@ class WignerGrid(Record):
             self.sigma = sigmas[kept]
         if not kept.any():
             raise InputError("The grid has no value that is not missing. Check that the data were written.")
-        beta = checked_displacements(points[kept])
-        self.displacement = beta if checked_sign(phase_sign) == 1 else beta.conj()
+        self.stated = stated_plane(phase_sign, offset, displacement_scale)
+        self.stated = self.stated._replace(transposed=transpose if is_matrix else None)
+        self.displacement = true_displacements(points[kept], self.stated)
         self.value, self.missing = values[kept], int((~kept).sum())
-        self.stated = Stated(phase_sign=phase_sign, transposed=transpose if points.shape != np.shape(re) else None)
+        exchanged = points.T if is_matrix else im + 1j * re
+        self.exchanged: np.ndarray | None = None
+        if exchanged.shape == points.shape:
+            with contextlib.suppress(InputError):  # about an offset, they may lie beyond the limit
+                self.exchanged = true_displacements(exchanged[kept], self.stated)
 
     @property
     def events(self) -> float:
@@ -80,12 +100,18 @@ class WignerGrid(Record):
         return f"WignerGrid({len(self.value)} points)"
 
 
-def grid_points(re: np.ndarray, im: np.ndarray, shape: tuple[int, ...], transpose: bool) -> np.ndarray:
-    """The displacement of each entry of an array of values with this shape."""
-    if re.shape == im.shape == shape:
-        if transpose:
-            raise InputError("`transpose` is for a matrix with two axes, but each value has its re and im. Remove it.")
-        return re + 1j * im
+def joined_grids(grids: list[WignerGrid]) -> WignerGrid:
+    """The points of several grids as one record. It has a sigma only if they all do."""
+    whole = copy.copy(grids[0])
+    for name in ("displacement", "value", "sigma", "exchanged"):
+        arrays = [getattr(grid, name) for grid in grids]
+        setattr(whole, name, None if any(array is None for array in arrays) else np.concatenate(arrays))
+    whole.missing = sum(grid.missing for grid in grids)
+    return whole
+
+
+def _matrix_points(re: np.ndarray, im: np.ndarray, shape: tuple[int, ...], transpose: bool) -> np.ndarray:
+    """The displacement of each entry of a matrix with this shape and these axes."""
     if len(shape) != 2 or max(re.shape, default=0) != re.size or max(im.shape, default=0) != im.size:
         raise InputError(
             f"The values have the shape {shape}, re has {re.shape} and im has {im.shape}. "

@@ -8,6 +8,8 @@ import numpy as np
 from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._data.probe import Probe
 from csqpt_torch._data.uncertainty import DetectorErrors, given_keys
+from csqpt_torch._detectors.grids.detector import Wigner
+from csqpt_torch._io.experiment.grids.text import scale_lines
 from csqpt_torch._validate import for_modes
 
 
@@ -17,7 +19,7 @@ def calibration_lines(experiment: Experiment) -> list[str]:
     errors = DetectorErrors.of(declared, detector, modes)
     stated, dark = detector.stated_efficiencies(modes), detector.dark_shares(modes)
     jitter = for_modes(getattr(detector, "phase_noise", 0.0), modes)
-    lines = []
+    lines = scale_lines(detector, declared) if isinstance(detector, Wigner) else []
     if dark.any():
         lines += [
             f"dark noise {_each(dark, '.2%')} of the vacuum's variance, {_origin(experiment, 'dark_file')}",
@@ -42,7 +44,7 @@ def calibration_lines(experiment: Experiment) -> list[str]:
         lines.append(f"vacuum variance ± {_each(errors.vacuum, '.2%')} in all")
     if any(probe.measured or np.any(probe.alpha_error) for probe in experiment.probes):
         lines.append("the errors of single amplitudes are given with their probes")
-    elif not given_keys(declared):
+    elif not given_keys(declared) and "vacuum" not in detector.keywords():
         lines.append("taken as exact. Give [uncertainty] to include its errors in the intervals.")
     return ["Calibration, with one standard deviation:", *(f"  {line}" for line in lines)]
 

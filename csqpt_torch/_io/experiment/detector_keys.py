@@ -6,7 +6,8 @@ from typing import Any
 
 from csqpt_torch._detectors.base import VACUUM, Detector
 from csqpt_torch._detectors.conventions import RADIANS
-from csqpt_torch._detectors.displaced import Counting, DisplacedDetector, Parity
+from csqpt_torch._detectors.displaced import Counting, Parity
+from csqpt_torch._detectors.grids.detector import Wigner
 from csqpt_torch._detectors.heterodyne import Heterodyne
 from csqpt_torch._detectors.homodyne import Homodyne
 from csqpt_torch._detectors.noise import LARGEST_JITTER
@@ -15,7 +16,7 @@ from csqpt_torch._io.experiment.loaded import Reading
 from csqpt_torch._io.experiment.requests import Keys
 from csqpt_torch._validate import one_of, per_mode, real_number
 
-DETECTORS: dict[str, Any] = {detector.kind: detector for detector in (Homodyne, Heterodyne, Parity, Counting)}
+DETECTORS: dict[str, Any] = {detector.kind: detector for detector in (Homodyne, Heterodyne, Parity, Counting, Wigner)}
 
 
 def described_detector(keys: Keys) -> Detector:
@@ -25,7 +26,11 @@ def described_detector(keys: Keys) -> Detector:
     allowed = ["kind", "modes", "phase_sign", "phase_unit", *own]
     if VACUUM in DETECTORS[kind].uncertain:
         allowed += ["vacuum_variance", "vacuum_file", "dark_file"]
-    allowed += ["offset", "displacement_scale"] if issubclass(DETECTORS[kind], DisplacedDetector) else ["offset"]
+    allowed += ["offset", "displacement_scale"] if DETECTORS[kind].setting == "displacements" else ["offset"]
+    if kind == "wigner":
+        allowed.append("vacuum_file")
+        if "vacuum_file" in keys and keys.keys() & {"full_scale", "background"}:
+            raise InputError("The vacuum_file gives the full_scale and the background. Give it or them, not both.")
     for key, value in keys.items():
         if key not in allowed and (key, value) != ("vacuum_variance", 0.5):
             raise InputError(f"{key!r} does not apply to a {kind} detector. Remove it, or correct `kind`.")

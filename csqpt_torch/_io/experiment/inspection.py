@@ -4,20 +4,24 @@ import math
 
 import numpy as np
 
-from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._data.experiment import Experiment, event_word
 from csqpt_torch._data.probe import Probe
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.binning import bin_centres
 from csqpt_torch._detectors.displaced import ParityCounts, PhotonCounts
+from csqpt_torch._detectors.grids.detector import Wigner
+from csqpt_torch._detectors.grids.record import WignerGrid
 from csqpt_torch._detectors.heterodyne import HeterodyneGrid, HeterodyneSamples
 from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneSamples, fixed_phases
 from csqpt_torch._io.experiment.calibration_text import amplitude_lines, calibration_lines
+from csqpt_torch._io.experiment.grids.text import grid_lines
 from csqpt_torch._io.experiment.loaded import LoadedExperiment
 
 
 def describe_experiment(experiment: Experiment) -> str:
     """How each file was understood, what each probe's data look like, and the warnings."""
-    summary = f"{len(experiment.probes)} probe(s), {experiment.events:,.0f} events, {experiment.modes} mode(s)"
+    events = f"{experiment.events:,.0f} {event_word(experiment)}"
+    summary = f"{len(experiment.probes)} probe(s), {events}, {experiment.modes} mode(s)"
     lines = [f"{summary}, heralded" if experiment.heralded else summary, f"Detector: {experiment.detector}"]
     lines += _files(experiment, None)
     if isinstance(experiment, LoadedExperiment):
@@ -29,8 +33,11 @@ def describe_experiment(experiment: Experiment) -> str:
         state = probe._state.name
         named = "" if probe.label == state else f" ({probe.label})"
         lines += ["", f"Probe {number}{named}: {state}", *_files(experiment, number)]
-        figures = _figures(probe.data) if probe.data.events else []
-        lines += [f"  {line}" for line in (*amplitude_lines(probe), _events(probe), *figures)]
+        if isinstance(experiment.detector, Wigner) and isinstance(probe.data, WignerGrid):
+            figures = grid_lines(experiment.detector, probe.data)
+        else:
+            figures = [_events(probe), *(_figures(probe.data) if probe.data.events else [])]
+        lines += [f"  {line}" for line in (*amplitude_lines(probe), *figures)]
     warnings = experiment.warnings
     lines += ["", *(f"Warning: {warning}" for warning in warnings)] if warnings else ["", "No warnings."]
     return "\n".join(lines)

@@ -22,9 +22,17 @@ PROBE_KEYS = (*STATE_KEYS, "alpha_error", "trials", "success_probability", "labe
 DETECTOR_KEYS = (
     *("kind", "efficiency", "added_noise", "readout_error", "saturation", "modes"),
     *("vacuum_variance", "vacuum_file", "phase_unit", "phase_sign", "phase_noise", "dark_noise", "dark_file"),
-    *("offset", "displacement_scale"),
+    *("offset", "displacement_scale", "full_scale", "background", "noise"),
 )
-UNCERTAINTY_KEYS = ("amplitude", "efficiency", "vacuum_variance", "vacuum_samples", "dark_samples")
+UNCERTAINTY_KEYS = (
+    "amplitude",
+    "efficiency",
+    "vacuum_variance",
+    "vacuum_samples",
+    "dark_samples",
+    "full_scale",
+    "background",
+)
 TOP_KEYS = ("format_version", "detector", "reading", "uncertainty", "probe")
 SINCE_FORMAT_2 = ("uncertainty", "alpha_error", "reference_file", "phase_noise", "dark_noise", "dark_file")
 _HOMES = {"[detector]": DETECTOR_KEYS, "a [[probe]]": PROBE_KEYS, "the first lines, above any table": TOP_KEYS[:1]}
@@ -34,7 +42,9 @@ _ALIASES = {
     **{"shot_noise": "vacuum_file", "attempts": "trials", "rho": "rho_file", "unit": "phase_unit"},
     **{"reference": "reference_file", "reference_files": "reference_file", "jitter": "phase_noise"},
     **{"electronic_noise": "dark_file", "amplitude_error": "alpha_error", "vacuum": "vacuum_variance"},
+    **{"re_file": "columns", "im_file": "columns", "axes": "columns", "sigma": "noise", "scale": "full_scale"},
 }
+_ROLES = (*SYNONYMS, "value", "sigma")
 _ESCAPES = {"\t": "t", "\n": "n", "\r": "r", "\b": "b", "\f": "f"}
 
 
@@ -95,7 +105,7 @@ def _columns(value: Any, name: str) -> dict[str, str | int]:
         raise InputError(
             f'{name} must give each role a column, as in {{ phase = "Angle", quadrature = 3 }}; got {value!r}.'
         )
-    return {one_of(role, "role in columns:", SYNONYMS): _name_or_number(item, role) for role, item in value.items()}
+    return {one_of(role, "role in columns:", _ROLES): _name_or_number(item, role) for role, item in value.items()}
 
 
 def _delimiter(value: Any, name: str) -> str:

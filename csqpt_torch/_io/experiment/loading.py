@@ -15,11 +15,14 @@ from csqpt_torch._data.uncertainty import Uncertainty
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.conventions import checked_sign
 from csqpt_torch._detectors.corrections import per_channel
+from csqpt_torch._detectors.grids.detector import Wigner
+from csqpt_torch._detectors.grids.record import WignerGrid
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment import keys as known
 from csqpt_torch._io.experiment.corrections import as_declared, states_phase_unit, with_offset, without_drift
 from csqpt_torch._io.experiment.detector_keys import described_detector, doubt_unit_of_jitter
 from csqpt_torch._io.experiment.folder import Folder, checked_hash
+from csqpt_torch._io.experiment.grids.files import grid_piece, grid_record
 from csqpt_torch._io.experiment.loaded import LoadedExperiment, Reading
 from csqpt_torch._io.experiment.requests import Keys, Requests, file_items, listed_files
 from csqpt_torch._io.experiment.toml_text import read_toml
@@ -128,7 +131,7 @@ class _Loader:
         warnings = [*self.folder.warnings, *self.uses.strays(self.readings), *self.phase_evidence.settle()]
         warnings += [*self.signal_units.settle(), *doubt_unit_of_jitter(self.keys, self.readings)]
         conventions = f"phase sign {calibration.phase_sign:+}"
-        if "vacuum_file" not in self.keys:
+        if "vacuum_file" not in self.keys and self.detector.counts_events:
             conventions = f"vacuum variance {self.keys.get('vacuum_variance', 0.5)} in the files, {conventions}"
         conventions += "".join(
             f", {key} {self.keys[key]}" for key in ("offset", "displacement_scale") if key in self.keys
@@ -148,6 +151,12 @@ class _Loader:
 
     def _calibration(self) -> Calibration:
         sign = checked_sign(self.keys.get("phase_sign", 1))
+        if isinstance(self.detector, Wigner):
+            if "vacuum_file" in self.keys:
+                with _within("vacuum_file"):
+                    vacuum = self._grid([self.requests.side_file(self.keys, "vacuum_file")], "vacuum_file")
+                    self.detector = dataclasses.replace(self.detector, full_scale=None, background=None, vacuum=vacuum)
+            return Calibration(phase_sign=sign)
         if "vacuum_file" not in self.keys:
             given = self.keys.get("vacuum_variance", 0.5)
             count = 2 if self.modes == 2 or self.detector.kind == "heterodyne" else 1
@@ -210,8 +219,10 @@ class _Loader:
         """The record in a probe's data files, or in those of its reference."""
         with _in_memory(_label(items)):
             specs = self.requests.data_files(entry, items, self.modes)
-            pieces = [self._data_file(spec, calibration, use) for spec in specs]
             self.uses.take_patterns(specs, [item["file"] for item in items], self.number, use)
+            if isinstance(self.detector, Wigner):
+                return self._grid(specs, use)
+            pieces = [self._data_file(spec, calibration, use) for spec in specs]
             if not pieces:
                 return empty_record(self.detector.kind, self.modes or 1)
             values = joined(pieces)
@@ -219,6 +230,15 @@ class _Loader:
             record = as_declared(build_record(values, calibration), pieces, calibration, self.keys)
         self.modes = self.modes or record.modes
         return record
+
+    def _grid(self, specs: list[FileSpec], use: str) -> WignerGrid:
+        pieces = [grid_piece(self.folder, spec, is_vacuum=use == "vacuum_file") for spec in specs]
+        grid = grid_record(pieces, specs, self.keys)
+        for piece, spec in zip(pieces, specs, strict=True):
+            self._record(piece, use)
+            if use != "vacuum_file":  # a probe with α = 0 may well be the vacuum's grid
+                self.uses.take_samples(piece, spec, use)
+        return grid
 
     def _rho_file(self, spec: FileSpec) -> np.ndarray:
         piece = read_density(self.folder.read(spec), spec)

@@ -47,7 +47,10 @@ class Requests:
         own = checked_table(given, f"`{key}`", ("file", *READING_KEYS))
         if "file" not in own:
             raise InputError(f'`{key}` needs a file, as in {{ file = "a.mat", variable = "x" }}.')
-        return self._spec({**{name: self.reading[name] for name in TEXT_KEYS if name in self.reading}, **own})
+        inherited: tuple[str, ...] = TEXT_KEYS
+        if self.kind == "wigner" and key == "vacuum_file":  # it is a grid like the data's
+            inherited = READING_KEYS
+        return self._spec({**{name: self.reading[name] for name in inherited if name in self.reading}, **own})
 
     def data_files(self, entry: Keys, items: list[dict[str, Any]], modes: int | None) -> list[FileSpec]:
         """Every data file of a probe. A list of phases is shared out among the files that it applies to."""

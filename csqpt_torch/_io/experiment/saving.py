@@ -11,6 +11,7 @@ from csqpt_torch._data.probe import Probe
 from csqpt_torch._data.uncertainty import given_keys
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.displaced import ParityCounts, PhotonCounts
+from csqpt_torch._detectors.grids.record import WignerGrid
 from csqpt_torch._detectors.heterodyne import HeterodyneGrid, HeterodyneSamples
 from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneSamples
 from csqpt_torch._errors import InputError
@@ -26,7 +27,8 @@ def save_experiment(experiment: Experiment, folder: PathLike, *, overwrite: bool
     """Write experiment.toml and a file for each probe and reference into `folder`, and return the path of the first.
 
     Data are written in the project's conventions and with every digit: as CSV, or as .npz above a million rows.
-    A vacuum_file and a dark_file are not written, but what they measured is, with its uncertainty.
+    A vacuum_file and a dark_file are not written, but what they measured is, with its uncertainty; the
+    vacuum of Wigner grids is written too.
     Unless `overwrite` is set, nothing is written if any of the files exists.
     """
     detector: Any = checked_experiment(experiment).detector
@@ -35,10 +37,13 @@ def save_experiment(experiment: Experiment, folder: PathLike, *, overwrite: bool
     keys = {"kind": detector.kind, **detector.keywords(), "modes": 2 if experiment.modes == 2 else None}
     keys["vacuum_variance"] = 0.5 if detector.kind.endswith("dyne") else None
     keys["phase_unit"] = "rad" if detector.kind == "homodyne" else None
+    files: dict[str, Any] = {}
+    if vacuum := keys.pop("vacuum", None):
+        keys["vacuum_file"] = "vacuum.csv"
+        files["vacuum.csv"] = _columns(vacuum)
     tables = [("[detector]", keys)]
     if uncertainty := given_keys(experiment.uncertainty):
         tables.append(("[uncertainty]", uncertainty))
-    files: dict[str, Any] = {}
     tables += [("[[probe]]", _probe_keys(probe, f"probe{n}", files)) for n, probe in enumerate(experiment.probes, 1)]
     sections = [f"format_version = {_oldest_format(tables)}\n", *(_section(*table) for table in tables)]
     files["experiment.toml"] = "\n".join(sections)  # last, so that it never names a file that is not yet there
@@ -89,7 +94,7 @@ def _probe_keys(probe: Probe, stem: str, files: dict[str, Any]) -> dict[str, Any
 def _oldest_format(tables: list[tuple[str, dict[str, Any]]]) -> int:
     """A file claims the first format that has all its keys, so that earlier releases read it if they can."""
     used = {name for title, keys in tables for name in (title.strip("[]"), *keys)}
-    return 2 if used & {*SINCE_FORMAT_2} else 1
+    return 2 if used & {*SINCE_FORMAT_2} or tables[0][1]["kind"] == "wigner" else 1
 
 
 def _columns(record: Record) -> dict[str, np.ndarray]:
@@ -99,6 +104,9 @@ def _columns(record: Record) -> dict[str, np.ndarray]:
         return {f"{role}{m + 1}": getattr(record, role)[:, m] for m in (0, 1) for role in ("phase", "quadrature")}
     if isinstance(record, HeterodyneSamples):
         return {"re": record.beta.real, "im": record.beta.imag}
+    if isinstance(record, WignerGrid):
+        sigma = {} if record.sigma is None else {"sigma": record.sigma}
+        return {"re": record.displacement.real, "im": record.displacement.imag, "value": record.value, **sigma}
     if isinstance(record, ParityCounts):
         beta = record.displacement
         return {"re": beta.real, "im": beta.imag, "even": record.counts[:, 0], "odd": record.counts[:, 1]}

@@ -28,7 +28,7 @@ class FileUses:
                 f"{spec.name} holds the same samples as {name}, but one is data and the other a reference_file, "
                 "taken with the box bypassed. Check the names of the files."
             )
-        elif use == "data" and piece.sampled:
+        elif use == "data" and (piece.sampled or "value" in piece.values):
             self._folder.warnings.append(
                 f"{spec.name} holds the same samples as {name}, which was read before, so they count twice. "
                 "Check the names of the files."

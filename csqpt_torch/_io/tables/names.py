@@ -44,6 +44,16 @@ _WORDS = {
     "im_high": "imhigh",
 }
 SYNONYMS = {role: frozenset(words.split()) for role, words in _WORDS.items()}
+# A Wigner grid has words of its own, which mean nothing in other files.
+_GRID_WORDS = {
+    "re": f"{_WORDS['re']} xs xvec xvector xaxis xgrid xvals",
+    "im": f"{_WORDS['im']} ys ps yvec pvec yvector pvector yaxis paxis ygrid yvals",
+    "beta": "beta β betas alpha α alphas displacement displacements disp",
+    "value": "value values w wigner wignerfunction wignerdata parity signal z",
+    "sigma": "sigma sigmas σ error errors err stderr std stddev sd sem uncertainty noise",
+    "vacuum": "vacuum vac",
+}
+GRID_WORDS = {role: frozenset(words.split()) for role, words in _GRID_WORDS.items()}
 _BOOKKEEPING = frozenset({"index", "idx", "time", "t", "timestamp", "sample", "shot", "pulse", "no", "nr", "id", "row"})
 _KNOWN = _BOOKKEEPING.union(*SYNONYMS.values())
 

@@ -76,6 +76,7 @@ class Table:
     line_word: str = "line"
     first_faults: dict[int, str] = field(default_factory=dict)  # by column: the first cell that is no number
     spoilt: set[int] = field(default_factory=set)  # columns with such a cell that is not just empty
+    garbled: dict[int, tuple[int, str]] = field(default_factory=dict)  # the first that is no mark such as NaN; its line
     warnings: list[str] = field(default_factory=list)
 
     @classmethod

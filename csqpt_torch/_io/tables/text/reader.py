@@ -149,5 +149,6 @@ def _table(file: str, form: str, rows: Rows, heading: Heading) -> Table:
         lines=lines,
         first_faults={k - margin: text for k, text in rows.first_faults.items()},
         spoilt={k - margin for k in rows.spoilt},
+        garbled={k - margin: fault for k, fault in rows.garbled.items()},
         warnings=list(rows.doubts()),
     )

@@ -30,6 +30,7 @@ class Rows:
         self.lines: list[np.ndarray] = []
         self.first_faults: dict[int, str] = {}
         self.spoilt: set[int] = set()
+        self.garbled: dict[int, tuple[int, str]] = {}
         self.comments = 0
         self.remarks: list[str] = []  # the first comments among and below the rows
         self.repeats = 0  # lines of the heading that come again, as between the segments of a LabVIEW file
@@ -147,7 +148,7 @@ class Rows:
                 raise self._misshapen(number, text, len(cells))
             for k in range(width) if None in values or len(cells) < width else ():
                 if k >= len(cells) or values[k] is None:
-                    self._note_fault(k, cells[k] if k < len(cells) else "")
+                    self._note_fault(k, cells[k] if k < len(cells) else "", number)
             rows.append([math.nan if value is None else value for value in values] + [math.nan] * (width - len(cells)))
             kept.append(index)
         return np.array(rows).reshape(-1, width), kept
@@ -228,10 +229,12 @@ class Rows:
             f"{self.block.needed}. {cause}Correct it, remove it, or start it with #."
         )
 
-    def _note_fault(self, column: int, cell: str) -> None:
+    def _note_fault(self, column: int, cell: str, line: int | None = None) -> None:
         self.first_faults.setdefault(column, cell)
         if cell:
             self.spoilt.add(column)
+        if cell and not is_missing(cell):
+            self.garbled.setdefault(column, (line or self.next_line, cell))
 
     def doubts(self) -> Iterator[str]:
         """Warnings if another table follows the rows, or the file seems to stop in the middle of a number."""

@@ -1,0 +1,1 @@
+"""Wigner grids in the experiment file."""
