@@ -67,6 +67,12 @@ def uncertain(experiment, **more):
     return cq.Experiment(experiment.probes, experiment.detector, cq.Uncertainty(0.02, 0.01, **more))
 
 
+def scattered_grids():
+    beta = np.random.default_rng(0).normal(0, 0.7, (20, 2)).view(complex)
+    drawn = cq.simulate(TWISTED, AMPLITUDES[2:4], detector=cq.Wigner(noise=0.1), displacements=beta)
+    return cq.Experiment(drawn.probes, drawn.detector, cq.Uncertainty(full_scale=0.02, background=0.01))
+
+
 def case(data, patches=None, **settings):
     """`data` makes the experiment. `patches` are constants that lead a small problem down a large one's path."""
     return data, BRIEF | (patches or {}), {"n_max": 2, "max_iterations": 3, **settings}
@@ -87,6 +93,8 @@ CASES = {
     "heterodyne, binned": case(lambda: twisted(cq.Heterodyne(), 10_000)),
     "parity": case(lambda: twisted(cq.Parity())),
     "counting": case(lambda: twisted(cq.Counting())),
+    "wigner": case(lambda: twisted(cq.Wigner(noise=0.1))),
+    "wigner, scattered, intervals": case(scattered_grids, **INTERVALS, **INVARIANT),
     "povm": case(qubits, n_max=1),
     "mixed probes": case(mixed, n_max_in=1),
     "two modes": case(lambda: cq.simulate("beam-splitter:0.3:1", PAIRS, samples=100), TIGHT, n_max=1, **INVARIANT),

@@ -17,7 +17,7 @@ from csqpt_torch._detectors.grids.review import outline
 from csqpt_torch._detectors.grids.scatter import FEWEST_POINTS
 
 _STEP = 0.15  # the most that one move may change the full scale or the background by, as a share of the full scale
-_LEAST_HELD = 0.7  # of a state, that its grid must still hold with a larger full scale
+_LEAST_HELD = 0.9  # of a state, that its grid must still hold with a larger full scale
 _FAR = 2.0  # a full scale that is off by more than this factor is searched for from a guess
 
 
@@ -50,6 +50,7 @@ class Level(Cause):
         self.free = np.array([scale, background])
         self.name = " and ".join(np.array(["scale", "background"])[self.free])
         self.declared = _detector(case.whole).scale
+        self.rarity = _lifting(case) if scale and background else 0.0
         self.guess = self._outlined()
         size = abs(1 + self.guess[0]) if scale else 1.0
         self.unknowns = [Unknown(_STEP * size)] * int(self.free.sum())
@@ -112,10 +113,10 @@ class UnevenBackground(Cause):
 
     name = "uneven background"
     unknowns = (Unknown(_STEP),) * 4
-    rarity = 2.0
 
     def __init__(self, case: Case) -> None:
         super().__init__(case)
+        self.rarity = _lifting(case)
         self.radius = max(np.abs(_grid(record).displacement).max() for record in case.whole.records)
         self.full_scale = _detector(case.whole).scale.full_scale
 
@@ -227,6 +228,11 @@ class Noise(Cause):
         key = "sigma" if _detector(self.case.whole).noise is None else "noise"
         finding = f"a noise of about {number(found, 3)}, which is not what `{key}` gives"
         return Advice(finding, [found], f"correct `{key}`, or leave it out to have it estimated")
+
+
+def _lifting(case: Case) -> float:
+    """What a second unknown gains by lifting a pure state off the boundary, where it can follow the noise."""
+    return float(case.whole.dim_out)
 
 
 def _exact(value: float) -> str:

@@ -25,6 +25,9 @@ from csqpt_torch._physics.hermitian import spectral
 from csqpt_torch._threads import threads_for
 
 _LOOSE = 0.2  # a bound that is less precise than this is reported
+# Degrees of freedom for each output level, at s = 1. A pure state has two for each. Phase invariance leaves far fewer
+# ways to leak, unless the calibration is free to help. Both are calibrated on simulations.
+_FREE_LEAK, _HELD_LEAK = 2.0, 0.25
 _LARGEST_NEWTON_SIZE = 400  # of an E with no symmetry; above it, the thin factor is quicker
 
 
@@ -83,9 +86,10 @@ class ProfileSolver:
         uniform = layout.partial_trace(self.search.best) * values.amax((-2, -1))[:, None, None]
         physical = torch.minimum(linear_bound(layout, weights, positive), linear_bound(layout, weights, uniform))
         estimate = self.search.estimate(weights)
+        leak = self._leak(weights, estimate, physical)
         return Brackets(
             weights=weights,
-            drop=self._drop(layout.partial_trace(spectral(values.abs(), vectors))),
+            drop=self._drop(layout.partial_trace(spectral(values.abs(), vectors)), leak),
             estimate=estimate,
             inside=estimate.clone(),
             outside=physical.clone(),
@@ -94,12 +98,27 @@ class ProfileSolver:
             shares=estimate.new_zeros((len(weights), len(self.search.theta))),
         )
 
-    def _drop(self, marginal: Tensor) -> Tensor:
-        """Half the χ² quantile with 1.5 degrees of freedom for each input that Tr_out|C| involves.
+    def _leak(self, weights: Tensor, estimate: Tensor, physical: Tensor) -> Tensor | float:
+        """Further degrees of freedom, for readings with Gaussian noise.
+
+        Unlike counts, those cannot rule out a faint weight: their noise leaks some from a nearly pure output into
+        every other level. So the truth lies further from the completely mixed process than the estimate does. The
+        bias goes with s, the share of the way from there to the physical bound that the estimate has come.
+        """
+        if self.likelihood.lift is None:
+            return 0.0
+        layout = self.layout
+        mixed = inner(weights, layout.identity) / layout.dim_out
+        share = ((estimate - mixed) / (physical - mixed).clamp_min(1e-300)).clamp(0, 1)
+        is_held = layout.phase_invariant and not self.likelihood.sources
+        return (_HELD_LEAK if is_held else _FREE_LEAK) * layout.dim_out * share.square()
+
+    def _drop(self, marginal: Tensor, leak: Tensor | float) -> Tensor:
+        """Half the χ² quantile with 1.5 degrees of freedom for each input that Tr_out|C| involves, and the `leak`.
 
         This is calibrated on simulations. On the boundary, the usual one degree covers a little too seldom for a
         probability, and far too seldom for a coherence, which reaches its extreme only if two rows and a phase do.
         """
         size = marginal.abs().square().sum((-2, -1))
         inputs = torch.where(size > 0, marginal.diagonal(dim1=-2, dim2=-1).real.sum(-1).square() / size, 1.0)
-        return self.layout.tensor(special.chdtri(1.5 * inputs.cpu().numpy(), 1 - self.confidence) / 2)
+        return self.layout.tensor(special.chdtri((1.5 * inputs + leak).cpu().numpy(), 1 - self.confidence) / 2)
