@@ -1,7 +1,8 @@
 """Wigner grids of a lossy Kerr process, drawn with QuTiP: coverage, and the level of the test of fit.
 
-    python experiments/grids.py coverage --runs 100
-    python experiments/grids.py picture
+python experiments/grids.py coverage --runs 100
+python experiments/grids.py faults
+python experiments/grids.py picture
 """
 
 import argparse
@@ -85,6 +86,36 @@ def coverage(runs: int, with_vacuum: bool) -> None:
     print(f"Estimated over true noise: {np.mean(noises) / NOISE:.3f} ± {np.std(noises) / NOISE:.3f} a grid.")
 
 
+def faults() -> None:
+    """Each fault once, in grids of the same process."""
+
+    def outputs(re: np.ndarray, im: np.ndarray) -> np.ndarray:
+        return np.array([np.pi / 2 * qutip.wigner(lossy_kerr(qutip.coherent_dm(_LEVELS, a)), re, im, g=2) for a in few])
+
+    few, axis = (0, 0.5j, -0.6), np.linspace(-2.6, 2.6, 21)
+    right = outputs(axis, axis)
+    cases = {
+        "full scale 0.85": 0.85 * right,
+        "full scale −1": -right,
+        "background 0.03": right + 0.03,
+        "centre [0.12, −0.08]": outputs(axis - 0.12, axis + 0.08),
+        "displacement scale 1.1": outputs(1.1 * axis, 1.1 * axis),
+        "axes x and p": outputs(axis / 2**0.5, axis / 2**0.5) / 2,
+        "transposed": right.transpose(0, 2, 1),
+    }
+
+    def row(fault: str) -> tuple[str, str]:
+        values = np.random.default_rng(0).normal(cases[fault], NOISE)
+        probes = [cq.Probe(alpha=a, data=cq.WignerGrid(axis, axis, own)) for a, own in zip(few, values, strict=True)]
+        result = quiet_fit(cq.Experiment(probes, cq.Wigner(full_scale=1)), phase_invariant=True)
+        found = [
+            f"{each.cause} {np.round(each.size, 2)} ({each.score:.0f})" for each in result.diagnosis if each.explains
+        ]
+        return fault, "; ".join(found[:3])
+
+    table(["fault", "causes that explain it, with their sizes and scores"], map(row, cases))
+
+
 def picture() -> None:
     """A cat state with 0.8 of the declared contrast."""
     from matplotlib import pyplot
@@ -102,11 +133,13 @@ def picture() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=("coverage", "picture"))
+    parser.add_argument("part", choices=("coverage", "faults", "picture"))
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--vacuum", action="store_true", help="take the scale and the background from a vacuum's grid")
     options = parser.parse_args()
     if options.part == "picture":
         picture()
+    elif options.part == "faults":
+        faults()
     else:
         coverage(options.runs, options.vacuum)

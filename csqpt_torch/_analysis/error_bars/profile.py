@@ -21,7 +21,7 @@ from csqpt_torch._estimation.certificate import linear_bound
 from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.newton.problem import NewtonProblem
 from csqpt_torch._estimation.thin_factor import suits_thin_factor
-from csqpt_torch._physics.hermitian import spectral
+from csqpt_torch._physics.hermitian import inner, spectral
 from csqpt_torch._threads import threads_for
 
 _LOOSE = 0.2  # a bound that is less precise than this is reported

@@ -23,7 +23,7 @@ from csqpt_torch._physics.hermitian import from_coordinates, spectral, to_coordi
 
 _BEYOND_REACH = 1.0  # a Fock state's outer ring, at |β| = √n, is felt this far inside it
 _CHANCE = 1e-3
-_POWER_STEPS, _SAFETY = 12, 1.15  # for the largest curvature, which so few steps find a little too low
+_POWER_STEPS, _SAFETY = 10, 1.15  # for the largest curvature, which so few steps find a little too low
 _STRIDE, _MOST_STRIDES = 10, 30
 _LEVEL, _LEVEL_SHARE = 1.0, 0.002  # a fit ends once a stride lowers χ² by less than this, and this share of it
 
@@ -43,6 +43,7 @@ class GridLevels:
         # A plainly miscalibrated grid holds more than noise, so each parameter must gain as by Schwarz's rule.
         assert isinstance(self.detector, Wigner)
         self._prices = np.array([math.log(grid.events) if self.detector.fault_of(grid) else 0.0 for grid in grids])
+        self._points = np.array([len(np.unique(grid.displacement)) for grid in grids])
         self._misfits: dict[int, np.ndarray] = {}
 
     def cutoff(self, least: int) -> int:
@@ -54,12 +55,17 @@ class GridLevels:
 
     def overflowing(self, n_max: int) -> list[int]:
         """The probes that gain more than chance allows: from two further levels, or from all within reach."""
-        gains = np.zeros(len(self.records), dtype=bool)
-        for higher in {n_max + EXTRA_LEVELS, max(self.reach, n_max + EXTRA_LEVELS)}:
-            added = (higher + 1) ** 2 - (n_max + 1) ** 2
-            threshold = np.maximum(special.chdtri(added, _CHANCE / len(gains)), added * self._prices)
-            gains |= self._misfit(n_max) - self._misfit(higher) > threshold
+        gains = self._gain(n_max, n_max + EXTRA_LEVELS)
+        is_noise = self._misfit(n_max + EXTRA_LEVELS) < special.chdtri(self._points, _CHANCE)
+        if not (gains | is_noise).all() and self.reach > n_max + EXTRA_LEVELS:  # far below a state, two gain little
+            gains |= self._gain(n_max, self.reach)
         return [index for index, overflows in zip(self.records, gains, strict=True) if overflows]
+
+    def _gain(self, n_max: int, higher: int) -> np.ndarray:
+        """Which grids are clearly likelier at the higher cut-off."""
+        added = (higher + 1) ** 2 - (n_max + 1) ** 2
+        threshold = np.maximum(special.chdtri(added, _CHANCE / len(self.records)), added * self._prices)
+        return self._misfit(n_max) - self._misfit(higher) > threshold
 
     def _misfit(self, n_max: int) -> np.ndarray:
         if n_max not in self._misfits:
@@ -98,4 +104,7 @@ def _least_misfit(part: GaussianOutcomes, dim: int) -> np.ndarray:
             if (checked - best < _LEVEL + _LEVEL_SHARE * best).all():
                 break
             checked = best
+            if len(values) == 2:  # by now each grid has shown its sign
+                chosen = misfits.argmin(0), torch.arange(len(weights), device=CPU)
+                values, anchor, ahead = (each[chosen][None] for each in (values, anchor, ahead))
     return best.numpy()

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import integrate
 
 from csqpt_torch._detectors.grids.gaussian import Readings
+from csqpt_torch._detectors.grids.scatter import WIDEST_STEP
 
 _SIGMAS = 4.5
 _FEWEST_ALONG = 7  # points along each axis
 _FULLEST_GAP = 0.1  # the share of a lattice that may be empty
-_WIDEST_STEP = 0.4  # coarser steps miss fringes, and so the integral
 _LEAST_SPAN = 3.0  # of each axis. Not even the vacuum falls to 0 in a narrower window.
 _EDGE_SLACK, _INTEGRAL_SLACK = 0.02, 0.05  # so much miscalibration passes without remark
 _FLAT = 1.4  # an edge whose values scatter by less than this many σ holds no part of the state
@@ -40,7 +40,7 @@ def outline(readings: Readings) -> Outline | None:
     """None unless the points fill a rectangle that is fine and wide enough."""
     beta, parity, sigma = readings
     (re, column), (im, row) = (np.unique(part, return_inverse=True) for part in (beta.real, beta.imag))
-    if any(len(x) < _FEWEST_ALONG or np.ptp(x) < _LEAST_SPAN or np.median(np.diff(x)) > _WIDEST_STEP for x in (re, im)):
+    if any(len(x) < _FEWEST_ALONG or np.ptp(x) < _LEAST_SPAN or np.median(np.diff(x)) > WIDEST_STEP for x in (re, im)):
         return None
     if len(np.unique(beta)) < (1 - _FULLEST_GAP) * len(re) * len(im):
         return None

@@ -17,6 +17,8 @@ from csqpt_torch._detectors.doubts import thinned
 from csqpt_torch._detectors.grids.separable import axis_functions
 
 FEWEST_POINTS = 60
+WIDEST_STEP = 0.4  # coarser steps miss fringes, which then look like noise
+_MOST_ALIASED = 0.25  # of the variance of such a grid. More "noise" than this is suspect.
 _MOST_POINTS = 2500  # these give the noise to about 1.5%
 _DEGREES = (14, 24, 36, 50)  # tried in turn, until one is enough
 _SPARE_DEGREES = 2  # beyond the one that predicts best, for what is too faint to be seen singly
@@ -93,4 +95,7 @@ def _estimate(beta_bytes: bytes, value_bytes: bytes) -> Scatter:
     added = max(freedom[before] - freedom[last], 1.0)
     chance = special.fdtrc(added, freedom[last], (left[before] - left[last]) / added / variance)
     noise = float(f"{size * math.sqrt(variance):.{_DIGITS}g}")
-    return Scatter(noise, float(freedom[last]), bool(last > best + 1 or chance > _UNSETTLED))
+    still_falling = last <= best + 1 and chance < _UNSETTLED
+    is_coarse = np.ptp(beta.real) * np.ptp(beta.imag) > len(beta) * WIDEST_STEP**2
+    may_be_fringes = is_coarse and variance > _MOST_ALIASED * values.var()
+    return Scatter(noise, float(freedom[last]), not (still_falling or may_be_fringes))

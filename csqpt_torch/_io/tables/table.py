@@ -34,6 +34,7 @@ class FileSpec:
     phase_width: float | None = None
     phase_unit: str | None = None  # of this file alone
     stated_unit: str = ""  # what the file's name, or the header of its phase file, says of the phases
+    has_gaps: bool = False  # an empty cell among numbers is a missing value, in whichever row
 
 
 @dataclass(frozen=True)

@@ -20,10 +20,9 @@ _CONVENTIONS = ("phase_sign", "offset", "displacement_scale")
 def grid_piece(folder: Folder, spec: FileSpec, *, is_vacuum: bool = False) -> Piece:
     """The arrays in one file. In `columns`, an axis may be the name of a file of its own."""
     files = {role: name for role, name in spec.columns.items() if role in AXES and _is_file(folder, name)}
-    text = {"delimiter": spec.delimiter, "decimal": spec.decimal, "encoding": spec.encoding}
-    axes = {role: folder.read(FileSpec(str(name), folder.locate(str(name)), **text)) for role, name in files.items()}  # type: ignore[arg-type]
+    axes = {role: folder.read(_axis_spec(folder, str(name), spec)) for role, name in files.items()}
     spec = replace(spec, columns={role: choice for role, choice in spec.columns.items() if role not in files})
-    table = folder.read(replace(spec, transpose=None))
+    table = folder.read(replace(spec, transpose=None, has_gaps=True))
     if spec.variable and not axes and _is_bare_matrix(table):  # its axes are beside it in the file
         beside = replace(spec, variable=None, columns={**spec.columns, "value": spec.variable})
         if (whole := folder.read(beside)).variables:
@@ -31,6 +30,10 @@ def grid_piece(folder: Folder, spec: FileSpec, *, is_vacuum: bool = False) -> Pi
     piece = read_grid(table, spec, axes, is_vacuum=is_vacuum)
     check_damage(piece)
     return piece
+
+
+def _axis_spec(folder: Folder, name: str, spec: FileSpec) -> FileSpec:
+    return FileSpec(name, folder.locate(name), delimiter=spec.delimiter, decimal=spec.decimal, encoding=spec.encoding)
 
 
 def _is_file(folder: Folder, choice: str | int) -> bool:

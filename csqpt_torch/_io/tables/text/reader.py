@@ -12,7 +12,7 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.table import FileSpec, Table
 from csqpt_torch._io.tables.text.block import Block, find_block
 from csqpt_torch._io.tables.text.decoding import detect_encoding
-from csqpt_torch._io.tables.text.dialect import DELIMITERS, comment_text, detect_dialect, is_blank
+from csqpt_torch._io.tables.text.dialect import DELIMITERS, Dialect, comment_text, detect_dialect, is_blank
 from csqpt_torch._io.tables.text.heading import Heading, read_heading, read_signal_units
 from csqpt_torch._io.tables.text.mathematica import is_list, list_rows
 from csqpt_torch._io.tables.text.rows import MOST_REMARKS, Rows
@@ -62,6 +62,8 @@ def read_lines(stream: IO[str], spec: FileSpec, line_word: str = "line") -> Tabl
     if not filled:
         return None
     dialect = detect_dialect([head[index] for index in filled], spec)
+    if spec.has_gaps and dialect.delimiter != " ":
+        _mark_gaps(head, filled, dialect)
     found = find_block(head[: filled[-1] + 1], dialect)
     if found is None:
         return None
@@ -91,6 +93,19 @@ def read_lines(stream: IO[str], spec: FileSpec, line_word: str = "line") -> Tabl
     table.filled = _off_the_record(table)
     table.line_word = line_word
     return table
+
+
+def _mark_gaps(head: list[str], filled: list[int], dialect: Dialect) -> None:
+    """Write NaN into the empty cells of the first rows of numbers, which would otherwise pass for titles."""
+    lines = {index: head[index].rstrip("\r\n").split(dialect.delimiter) for index in filled}
+    rows = {
+        index: cells for index, cells in lines.items() if all(is_blank(c) or dialect.is_value(c.strip()) for c in cells)
+    }
+    used = {k for cells in rows.values() for k, cell in enumerate(cells) if not is_blank(cell)}
+    for index, cells in rows.items():
+        marked = ["NaN" if is_blank(cell) and k in used else cell for k, cell in enumerate(cells)]
+        if marked != cells and sum(not is_blank(cell) for cell in cells) > 1:  # one number alone may be a title
+            head[index] = dialect.delimiter.join(marked) + "\n"
 
 
 def _off_the_record(table: Table) -> set[int]:
