@@ -117,16 +117,15 @@ def faults() -> None:
 
 
 def picture() -> None:
-    """A cat state with 0.8 of the declared contrast."""
+    """A cat state."""
     from matplotlib import pyplot
 
     axis = np.linspace(-3, 3, 41)
     cat = (qutip.coherent(_LEVELS, 1.3 + 0.5j) + 1j * qutip.coherent(_LEVELS, -1.3 - 0.5j)).unit()
     values = np.random.default_rng(0).normal(np.pi / 2 * qutip.wigner(cat, axis, axis, g=2), 0.03)
-    probe = cq.Probe(alpha=0, data=cq.WignerGrid(axis, axis, 0.8 * values), label="a cat")
+    probe = cq.Probe(alpha=0, data=cq.WignerGrid(axis, axis, values), label="a cat")
     experiment = cq.Experiment([probe], cq.Wigner(full_scale=1))
     result = quiet_fit(experiment, n_max_in=0)
-    print(result)
     cq.plots.grids(experiment, result)
     pyplot.savefig(Path(__file__).parents[1] / "docs/images/grids.png", dpi=80)
 
