@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from csqpt_torch._analysis.fit_test import output_states
+from csqpt_torch._analysis.grids.levels import GridLevels
 from csqpt_torch._analysis.output_fits import EXTRA_LEVELS, OutputFits
-from csqpt_torch._data.experiment import Experiment, input_states, probe_names, records_of
+from csqpt_torch._data.experiment import Experiment, input_states, probe_names, records_of, worths
 from csqpt_torch._detectors.doubts import listed
 from csqpt_torch._errors import InputError
 from csqpt_torch._limits import MAX_CUTOFF
@@ -31,8 +32,8 @@ def choose_cutoffs(experiment: Experiment, n_max_in: int | None, least: int = 0)
     modes, detector = experiment.modes, experiment.detector
     margin, most = int(modes == 1), MAX_CUTOFF[modes]
     needed = max(
-        probe._state.levels_needed(modes, np.clip(1 / max(probe.data.events, 1), 1e-12, 1e-3)) - 1
-        for probe in experiment.probes
+        probe._state.levels_needed(modes, np.clip(1 / max(events, 1), 1e-12, 1e-3)) - 1
+        for probe, events in zip(experiment.probes, worths(experiment), strict=True)
     )
     if n_max_in is None:
         n_max_in = needed + margin * all(probe.alpha is not None for probe in experiment.probes)
@@ -57,6 +58,8 @@ def _output_cutoff(experiment: Experiment, lowest: int, passive: int) -> int:
     """
     most = MAX_CUTOFF[experiment.modes]
     with threads_for(0):
+        if not experiment.detector.counts_events:
+            return GridLevels(experiment).cutoff(passive)
         outputs = OutputFits(experiment, list(records_of(experiment)))
         n_max = lowest
         if lowest < passive:  # far below an output's bulk, two more levels would gain nothing either
@@ -75,8 +78,7 @@ def _output_cutoff(experiment: Experiment, lowest: int, passive: int) -> int:
 def probe_overflow_warnings(experiment: Experiment, n_max_in: int) -> list[str]:
     """A warning if truncating the probes would bias the fit."""
     _, lost = input_states(experiment, n_max_in + 1)
-    events = np.array([probe.data.events for probe in experiment.probes])
-    allowed = np.clip(_LOST_SAMPLES / events.clip(1), 1e-9, _LOST_WEIGHT)
+    allowed = np.clip(_LOST_SAMPLES / worths(experiment).clip(1), 1e-9, _LOST_WEIGHT)
     if not (bad := np.flatnonzero(lost > allowed)).size:
         return []
     needed = max(experiment.probes[i]._state.levels_needed(experiment.modes, allowed[i]) - 1 for i in bad)
@@ -88,9 +90,28 @@ def probe_overflow_warnings(experiment: Experiment, n_max_in: int) -> list[str]:
 
 
 def data_overflow_warnings(experiment: Experiment, process: Process) -> list[str]:
-    """A warning if the data need more output levels. Only outputs that crowd the top levels are tested."""
+    """A warning if the data need more output levels."""
     if experiment.detector.fixed_dim is not None:
         return []
+    if experiment.detector.counts_events:
+        bad, keys = _overflowing(experiment, process), "vacuum_variance and efficiency"
+    else:
+        bad, keys = (
+            GridLevels(experiment).overflowing(process.n_max),
+            "displacement_scale, and for an uneven background",
+        )
+    if not bad:
+        return []
+    names = probe_names(experiment)
+    return [
+        f"The data of {listed([names[i] for i in bad])} overflow the cut-off {process.n_max}: they are "
+        "much likelier with more photons. Raise n_max, or leave it out to have it chosen. "
+        f"If no more photons can be there, check {keys}."
+    ]
+
+
+def _overflowing(experiment: Experiment, process: Process) -> list[int]:
+    """Only outputs that crowd the top levels are tested."""
     weights = np.einsum("pii->pi", output_states(experiment, process)).real
     top = photon_numbers(process.n_max + 1, process.modes).max(axis=0) >= process.n_max - 1
     crowded = [
@@ -98,11 +119,4 @@ def data_overflow_warnings(experiment: Experiment, process: Process) -> list[str
         for index, record in records_of(experiment).items()
         if weights[index, top].sum() > min(0.02, 300 / record.events) * weights[index].sum()
     ]
-    if not crowded or not (bad := OutputFits(experiment, crowded).overflowing(process.n_max + 1, crowded)):
-        return []
-    names = probe_names(experiment)
-    return [
-        f"The data of {listed([names[i] for i in bad])} overflow the cut-off {process.n_max}: they are "
-        "much likelier with more photons. Raise n_max, or leave it out to have it chosen. "
-        "If no more photons can be there, check vacuum_variance and efficiency."
-    ]
+    return OutputFits(experiment, crowded).overflowing(process.n_max + 1, crowded) if crowded else []

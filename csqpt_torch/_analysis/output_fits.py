@@ -113,9 +113,9 @@ def _fit_states(
         states = to_coordinates(ahead @ ahead.mH)
         value, weights = torch.linalg.vecdot(bonus, states), bonus.clone()
         for part in parts:
-            p = part.probabilities(states[part.probes]).clamp_min_(1e-100)
-            weights.index_add_(0, part.probes, part.adjoint(part.counts / p))
-            value.index_add_(0, part.probes, (part.counts * p.log()).sum((1, 2)))
+            own_values, own_weights = part.slopes(states[part.probes])
+            weights.index_add_(0, part.probes, own_weights)
+            value.index_add_(0, part.probes, own_values)
         age, best = (age + 1) * (value >= best), torch.maximum(best, value)
         before, update = update, unit(from_coordinates(weights, dim) @ ahead) - ahead
         gains = adapted_gains(gains, update.flatten(1), before.flatten(1))

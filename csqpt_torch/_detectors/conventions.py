@@ -28,6 +28,7 @@ class Stated(NamedTuple):
     has_own_phase_unit: bool = False  # its file or its [[probe]] gives the unit, so [detector] cannot change it
     has_dark_file: bool = False
     drifts: tuple[tuple[str, tuple[float, ...], tuple[float, ...]], ...] = ()  # kind, start and end, as they were given
+    transposed: bool | None = None  # of a Wigner grid that came as a matrix with two axes
 
 
 def standardised(values: np.ndarray, stated: Stated, channel: int | slice = 0) -> np.ndarray:

@@ -144,6 +144,8 @@ def _explanation(search: Search, needed: float, least_named: float) -> Explanati
     With less than the `needed` gain it is no contender, and below the score `least_named` no warning will name it.
     """
     cause = search.cause
+    if not cause.is_plausible(search.sizes):
+        return None
     further = cause.further_evidence()
     contends = search.gain + further > needed
     if search.gain + further - cause.rarity < _BEYOND_CHANCE or (cause.changes_freedom and not contends):

@@ -14,6 +14,7 @@ from csqpt_torch._estimation.build import affordable_batch
 from csqpt_torch._estimation.certificate import tight_gap
 from csqpt_torch._estimation.climb import Climb
 from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
+from csqpt_torch._estimation.perturbation import batched, perturbed
 from csqpt_torch._estimation.solvers import make_solver
 from csqpt_torch._estimation.solvers.rer import AcceleratedRer
 from csqpt_torch._estimation.span import Span
@@ -78,24 +79,16 @@ def _fit_singly(
 
 
 def _resampled(likelihood: Likelihood, rng: np.random.Generator) -> Likelihood:
-    """Every count becomes a Poisson number with that mean, which needs no knowledge of the detector."""
+    """Every count becomes a Poisson number with that mean, and every averaged reading gets its noise once more."""
 
     def draw(counts: Tensor) -> Tensor:
         return likelihood.layout.tensor(rng.poisson(counts.cpu().numpy()).astype(float))
 
-    counts = [draw(part.counts) for part in likelihood.parts]
-    replica = likelihood.with_counts(counts, draw(likelihood.heralds.failures) if likelihood.heralds else None)
-    replica.events = np.zeros_like(likelihood.events)
-    for part in replica.parts:
-        replica.events[part.probes.cpu().numpy()] += part.counts.sum((-2, -1)).cpu().numpy()
-    return replica
+    return perturbed(likelihood, draw, rng.standard_normal)
 
 
 def _stacked(likelihood: Likelihood, replicas: list[Likelihood]) -> Likelihood:
-    counts = [torch.stack([each.parts[k].counts for each in replicas]) for k in range(len(likelihood.parts))]
-    failures = [each.heralds.failures for each in replicas if each.heralds]
-    stacked = likelihood.with_counts(counts, torch.stack(failures) if failures else None)
-    return stacked.held_at(torch.stack([each.theta for each in replicas]))
+    return batched(likelihood, replicas).held_at(torch.stack([each.theta for each in replicas]))
 
 
 @torch.no_grad()

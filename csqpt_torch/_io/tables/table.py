@@ -34,6 +34,7 @@ class FileSpec:
     phase_width: float | None = None
     phase_unit: str | None = None  # of this file alone
     stated_unit: str = ""  # what the file's name, or the header of its phase file, says of the phases
+    has_gaps: bool = False  # an empty cell among numbers is a missing value, in whichever row
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,7 @@ class Table:
     line_word: str = "line"
     first_faults: dict[int, str] = field(default_factory=dict)  # by column: the first cell that is no number
     spoilt: set[int] = field(default_factory=set)  # columns with such a cell that is not just empty
+    garbled: dict[int, tuple[int, str]] = field(default_factory=dict)  # the first that is no mark such as NaN; its line
     warnings: list[str] = field(default_factory=list)
 
     @classmethod
