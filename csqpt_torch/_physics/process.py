@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from csqpt_torch._errors import InputError
+from csqpt_torch._physics.encoding.codes import words_within
+from csqpt_torch._physics.encoding.gates import pauli_transfer
 from csqpt_torch._physics.fock import levels_per_mode, resize, square_root_factor
 from csqpt_torch._physics.foreign import choi_array, operator_array
 from csqpt_torch._physics.physical import physical_choi
@@ -99,6 +101,27 @@ class Process:
         n_max = whole_number(n_max, "n_max of the crop", 0, max(self.n_max, self.n_max_in))
         n_max_in = min(n_max, self.n_max_in) if n_max_in is None else n_max_in
         return self._resized(whole_number(n_max_in, "n_max_in of the crop", 0, self.n_max_in), n_max)
+
+    def restrict(self, code_words: Any) -> "Process":
+        """The process on the span of these orthonormal kets, in their basis. What leaks out is missing from its trace.
+
+        `code_words` is a list of kets, or a name: "fock", "binomial", "cat:1.5" or "dual-rail".
+
+        >>> from csqpt_torch import channels
+        >>> channels.attenuation(0.9).process(4).restrict("fock:1:2").transition_table().round(decimals=6).tolist()
+        [[0.9, 0.0], [0.18, 0.81]]
+        """
+        n_max = min(self.n_max_in, self.n_max)
+        words, tensor = words_within(code_words, n_max, self.modes), self._resized(n_max, n_max).tensor().numpy()
+        parts = np.einsum("am,bn,mnjk,cj,dk->acbd", words, words.conj(), tensor, words.conj(), words, optimize=True)
+        restricted = copy.copy(self)  # as in a crop, there is nothing to check again
+        restricted.dim_in, restricted.dim_out, restricted.modes = len(words), len(words), 1
+        restricted.choi = torch.from_numpy(np.ascontiguousarray(parts.reshape(len(words) ** 2, -1)))
+        return restricted
+
+    def pauli_transfer_matrix(self) -> Tensor:
+        """Entry [a, b] is Tr[σₐ 𝓔(σ_b)] / d, in the order I, X, Y, Z, for a process that `restrict` made of qubits."""
+        return torch.from_numpy(pauli_transfer(self.tensor().numpy()))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write an .npz file that `load_process` reads."""

@@ -10,6 +10,7 @@ An uncertain calibration θ is part of L, and moves with E.
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
@@ -66,16 +67,20 @@ class ProfileSolver:
 
     @torch.inference_mode()
     def highest(
-        self, weights: Tensor, witness: Witness = lambda operators: None, watch: Watch = lambda done: None
+        self,
+        weights: Tensor,
+        witness: Witness = lambda operators: None,
+        watch: Watch = lambda done: None,
+        extra: np.ndarray | float = 0.0,
     ) -> Bounds:
-        """The upper bound on Tr[CE] for each C in `weights`."""
+        """The upper bound on Tr[CE] for each C in `weights`, with so many `extra` degrees of freedom for each input."""
         with threads_for(min(len(weights), self.search.batch) * self.search.operations):
-            brackets = self._brackets(weights)
+            brackets = self._brackets(weights, extra)
             self.search.narrow(brackets, witness, watch)
         loose = int((~brackets.within(_LOOSE)).sum())
         return Bounds(brackets.outside, brackets.outside - brackets.estimate, brackets.shares, loose)
 
-    def _brackets(self, weights: Tensor) -> Brackets:
+    def _brackets(self, weights: Tensor, extra: np.ndarray | float) -> Brackets:
         """From physicality alone, before any solve."""
         layout = self.layout
         values, vectors = torch.linalg.eigh(weights)
@@ -85,7 +90,7 @@ class ProfileSolver:
         estimate = self.search.estimate(weights)
         return Brackets(
             weights=weights,
-            drop=self._drop(layout.partial_trace(spectral(values.abs(), vectors))),
+            drop=self._drop(layout.partial_trace(spectral(values.abs(), vectors)), extra),
             estimate=estimate,
             inside=estimate.clone(),
             outside=physical.clone(),
@@ -94,7 +99,7 @@ class ProfileSolver:
             shares=estimate.new_zeros((len(weights), len(self.search.theta))),
         )
 
-    def _drop(self, marginal: Tensor) -> Tensor:
+    def _drop(self, marginal: Tensor, extra: np.ndarray | float) -> Tensor:
         """Half the χ² quantile with 1.5 degrees of freedom for each input that Tr_out|C| involves.
 
         This is calibrated on simulations. On the boundary, the usual one degree covers a little too seldom for a
@@ -102,4 +107,4 @@ class ProfileSolver:
         """
         size = marginal.abs().square().sum((-2, -1))
         inputs = torch.where(size > 0, marginal.diagonal(dim1=-2, dim2=-1).real.sum(-1).square() / size, 1.0)
-        return self.layout.tensor(special.chdtri(1.5 * inputs.cpu().numpy(), 1 - self.confidence) / 2)
+        return self.layout.tensor(special.chdtri((1.5 + extra) * inputs.cpu().numpy(), 1 - self.confidence) / 2)

@@ -1,0 +1,1 @@
+"""States, codes and gates: by name, or as the user's own numbers."""
