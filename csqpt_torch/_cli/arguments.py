@@ -132,6 +132,19 @@ def _model_flags(sub: argparse.ArgumentParser) -> None:
     add("--target", metavar="PROCESS", help=f"for fidelities: {_PROCESS}")
 
 
+def _figure_flags(sub: argparse.ArgumentParser) -> None:
+    ways = "Each takes a name, a file, or numbers such as 0.6,0.8j with semicolons between rows."
+    add = sub.add_argument_group("figures of a gate or a state", ways).add_argument
+    add("--code", help="for gate fidelity and leakage: fock, binomial, cat:ALPHA, dual-rail, or one code word a row")
+    add("--gate", help="on that code: identity (default), X, Y, Z, H, S, Sdg, T, Tdg, SX, rx:RAD, ry:RAD, rz:RAD, ...")
+    add(
+        "--input-state",
+        metavar="STATE",
+        help="describe the output for this input: fock:N, coherent:ALPHA, even-cat:ALPHA, odd-cat:ALPHA, squeezed:R",
+    )
+    add("--target-state", metavar="STATE", help="for the fidelity of that output, or of the state of state tomography")
+
+
 def _place_flags(sub: argparse.ArgumentParser) -> Any:
     group = sub.add_argument_group("where it runs and writes")
     add = group.add_argument
@@ -148,6 +161,7 @@ def _fit_flags(sub: argparse.ArgumentParser) -> None:
     add("--method", metavar="NAME", help=f"{', '.join(METHODS)} (default auto; the demo uses rer)")
     add("--intervals", action=argparse.BooleanOptionalAction, help="find 95%% intervals, as is the default")
     add("--trusted-width", type=float, metavar="W", help="widest interval in a trusted row (default 0.2)")
+    _figure_flags(sub)
     add = _place_flags(sub).add_argument
     add("--devices", type=int, metavar="N", default=1, help="share the data between N processes or GPUs")
     add("--resume", action="store_true", default=False, help="continue from the checkpoint in the folder")

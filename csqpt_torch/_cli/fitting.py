@@ -22,6 +22,7 @@ from csqpt_torch._data.simulation import simulate
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.devices import checked_device, distributed_ranks
 from csqpt_torch._fit.assessment import require_room_for_intervals
+from csqpt_torch._fit.figures.requests import Requests
 from csqpt_torch._fit.result import RESULT_FILES, load_result
 from csqpt_torch._fit.settings import Settings
 from csqpt_torch._io.experiment.loading import load_experiment
@@ -132,8 +133,8 @@ def _check_replaceable(options: Namespace, settings: Settings, state: dict[str, 
         raise InputError(
             f"The result in {out} is from another run than the checkpoint. Add --overwrite to replace that result."
         )
-    for name in ("keep", "target", "trusted_width"):
-        if earlier.converged and earlier.settings[name] != settings.plain()[name]:
+    for name in ("keep", "target", "trusted_width", *Requests._fields):
+        if earlier.converged and earlier.settings.get(name) != settings.plain()[name]:
             raise InputError(f"{out} holds a finished result with another {name}. Add --overwrite to replace it.")
     if earlier.intervals is not None and not settings.intervals:
         raise InputError(f"{out} holds a result with intervals. Add --overwrite to replace it by one without.")

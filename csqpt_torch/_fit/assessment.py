@@ -17,13 +17,16 @@ from csqpt_torch._analysis.determinacy import determinacy_warnings
 from csqpt_torch._analysis.error_bars.budget import strain_warnings
 from csqpt_torch._analysis.error_bars.profile import ProfileSolver, newton_problem
 from csqpt_torch._analysis.error_bars.table import TableIntervals, TableSolver
+from csqpt_torch._analysis.error_bars.thin_search import ThinSearch
 from csqpt_torch._analysis.fidelity import inputs_within, process_fidelity, worst_case_root_fidelity
+from csqpt_torch._analysis.figures.means import BoundedMeans, Means
 from csqpt_torch._analysis.fit_test import goodness_of_fit
 from csqpt_torch._data.experiment import Experiment, input_states
 from csqpt_torch._errors import TomographyWarning
 from csqpt_torch._estimation.build import make_layout
 from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.probe_map import ProbeMap
+from csqpt_torch._fit.figures.finding import Found, find_figures, table_of_state
 from csqpt_torch._fit.misfit import diagnosed
 from csqpt_torch._fit.result import Fidelity, Result
 from csqpt_torch._fit.run import Run
@@ -77,23 +80,40 @@ class Assessment:
         with threads_for(self.run.climb.operations):
             return self._tested(conclusion)
 
+    @explaining_shortage("in the intervals", "Lower the cut-off, or leave out the intervals.")
     def with_intervals(self, fitted: Result, progress: Progress) -> Result:
         """The same result with its intervals, and with any doubts about them."""
-        intervals, doubts = self._intervals(fitted.process, progress)
+        likelihood = whole_likelihood(self.experiment, self.settings, self.run.span.whole)
+        profile = ProfileSolver(likelihood, 0.95, lambda done: progress(0, None))
+        means = BoundedMeans(fitted.uncropped, self.experiment, profile, lambda done: progress(0, None))
+        figures = find_figures(self.experiment, self.settings, means)
+        intervals, loose = self._table(fitted, figures, profile, progress)
+        superseded = find_figures(self.experiment, self.settings, Means(fitted.uncropped)).warnings
+        doubts = [warning for warning in fitted.warnings if warning not in superseded] + figures.warnings
+        doubts += strain_warnings(likelihood, profile.search.theta.cpu().numpy())
+        if loose := loose + means.loose:
+            doubts.append(
+                f"{loose} bound(s) of the intervals did not settle, and may be wider than they need be. "
+                "They are still valid. A lower cut-off helps."
+            )
         settings = {**fitted.settings, "intervals": True}
-        return dataclasses.replace(fitted, intervals=intervals, warnings=fitted.warnings + doubts, settings=settings)
+        return dataclasses.replace(
+            fitted, intervals=intervals, gate=figures.gate, output=figures.output, warnings=doubts, settings=settings
+        )
 
     @explaining_shortage("in the test of fit")
     def _tested(self, conclusion: dict[str, Any]) -> Result:
         experiment, whole = self.experiment, self.run.process()
         p_value, residuals = goodness_of_fit(experiment, whole)
         diagnosis, misfit_warnings = diagnosed(experiment, self.run, whole, p_value, residuals)
+        figures = find_figures(experiment, self.settings, Means(whole))
         doubts = [
             *self._stop_warnings(conclusion),
             *misfit_warnings,
             *self.early_warnings,
             *data_overflow_warnings(experiment, whole),
             *self._ceiling_warnings(whole),
+            *figures.warnings,
         ]
         place = {"device": str(self.run.layout.device), "ranks": self.run.ranks.count}
         return Result(
@@ -106,6 +126,8 @@ class Assessment:
             intervals=None,
             warnings=doubts,
             fidelity=self.fidelity(),
+            gate=figures.gate,
+            output=figures.output,
             lost_weight=input_states(experiment, whole.n_max_in + 1)[1].tolist(),
             heralded=experiment.heralded,
             history=np.array(self.run.history),
@@ -136,10 +158,15 @@ class Assessment:
         states, _ = input_states(self.experiment, self.settings.n_max_in + 1)
         return np.einsum("p,pmm->m", counts, states).real
 
-    @explaining_shortage("in the intervals", "Lower the cut-off, or leave out the intervals.")
-    def _intervals(self, process: Process, progress: Progress) -> tuple[TableIntervals, list[str]]:
-        likelihood = whole_likelihood(self.experiment, self.settings, self.run.span.whole)
-        profile = ProfileSolver(likelihood, 0.95, lambda done: progress(0, None))
+    def _table(
+        self, fitted: Result, figures: Found, profile: ProfileSolver, progress: Progress
+    ) -> tuple[TableIntervals | None, int]:
+        """The intervals of the transition table, and how many of its bounds did not settle."""
+        process, settings = fitted.process, self.settings
+        if figures.output is not None and fitted.uncropped.dim_in == 1 and not fitted.heralded:
+            return table_of_state(figures.output, process, calibrated=bool(profile.likelihood.sources)), 0
+        if isinstance(profile.search, ThinSearch) and (settings.code or settings.input_state):
+            return None, 0  # a table of this size would take a hundred times as long as what was asked for
         table = TableSolver(profile, process.n_max_in + 1, process.n_max + 1)
         if self.table_state:
             table.load_state_dict(self.table_state)
@@ -151,13 +178,7 @@ class Assessment:
             table.advance(watch)
             self.table_state = table.state_dict()
             watch(0)
-        doubts = strain_warnings(likelihood, profile.search.theta.cpu().numpy())
-        if table.loose:
-            doubts.append(
-                f"{table.loose} bound(s) of the intervals did not settle, and may be wider than they need be. "
-                "They are still valid. A lower cut-off helps."
-            )
-        return table.intervals(process.transition_table().numpy()), doubts
+        return table.intervals(process.transition_table().numpy()), table.loose
 
     def _stop_warnings(self, conclusion: dict[str, Any]) -> list[str]:
         if conclusion["converged"]:

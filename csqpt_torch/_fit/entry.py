@@ -1,6 +1,7 @@
 """The entry function."""
 
 import time
+from typing import Any
 
 import torch
 
@@ -32,6 +33,10 @@ def fit(
     target: ProcessLike | None = None,
     intervals: bool = False,
     trusted_width: float = 0.2,
+    code: Any = None,
+    gate: Any = None,
+    input_state: Any = None,
+    target_state: Any = None,
     device: str | torch.device = "cpu",
 ) -> Result:
     """Find the process of maximum likelihood, with a certificate of how near the maximum it is.
@@ -56,6 +61,10 @@ def fit(
         target: A channel, a process or the name of one, for `result.fidelity`.
         intervals: Also find 95% intervals on the transition table, and `result.trusted_n_max`.
         trusted_width: A row is trusted if all its intervals are narrower than this.
+        code: Code words, for `result.gate`: kets, a file with one in each row, or a name such as "binomial".
+        gate: What the process should do on that code: a matrix, a file, or a name such as "H". Default: nothing.
+        input_state: Any input, for `result.output`: a ket, a density matrix, a file, or a name such as "fock:1".
+        target_state: What that output, or the state of state tomography, should be. It is given in the same ways.
         device: "cpu", "cuda" or "cuda:1".
 
     >>> from csqpt_torch import simulate
@@ -79,6 +88,10 @@ def fit(
         target=target,
         intervals=intervals,
         trusted_width=trusted_width,
+        code=code,
+        gate=gate,
+        input_state=input_state,
+        target_state=target_state,
     )
     with torch.inference_mode(False):  # autograd checks the result
         run = Run(experiment, settings, settings.model(experiment, device))

@@ -9,13 +9,18 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from csqpt_torch._analysis.diagnosis.findings import Explanation
+from csqpt_torch._analysis.error_bars.interval import Interval
 from csqpt_torch._analysis.error_bars.table import TableIntervals
+from csqpt_torch._analysis.figures.gate import GateFigures
+from csqpt_torch._analysis.figures.state import StateFigures
 from csqpt_torch._analysis.fit_test import Residual
 from csqpt_torch._console import spelled
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.diagnostics import Diagnostics
+from csqpt_torch._fit.figures.headlines import is_about_a_state
 from csqpt_torch._fit.leading_figures import leading_figures
 from csqpt_torch._fit.verdict import as_html, as_text
 from csqpt_torch._physics.process import Process, load_process
@@ -65,6 +70,8 @@ class Result:
         diagnostics: The autograd checks.
         intervals: 95% bounds on the transition table, if they were asked for.
         fidelity: Against the target, if one was given.
+        gate: Its fidelity and leakage, if a code was given.
+        output: The figures of the state after state tomography, or of the output for `input_state`.
         lost_weight: For each probe, its weight above the input cut-off.
         heralded: Whether the process can fail.
         history: One row for each look at the certificate: steps, seconds, log-likelihood, gap.
@@ -99,6 +106,8 @@ class Result:
     history: np.ndarray
     roles: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     diagnosis: list[Explanation] = dataclasses.field(default_factory=list)
+    gate: GateFigures | None = None
+    output: StateFigures | None = None
 
     def __post_init__(self) -> None:
         """Scripts print these, in whatever code page they have."""
@@ -109,6 +118,13 @@ class Result:
     def trusted_n_max(self) -> int | None:
         """`intervals.trusted_n_max` at the fit's `trusted_width`, or None without intervals."""
         return None if self.intervals is None else self.intervals.trusted_n_max(self.settings["trusted_width"])
+
+    @property
+    def state(self) -> Tensor | None:
+        """After state tomography, the density matrix: uncropped, and given success. Otherwise None."""
+        if self.uncropped.dim_in > 1 and not is_about_a_state(self):
+            return None
+        return self.uncropped.apply([1]) / self.uncropped.success_probability([1])
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Write process.npz, summary.json and any intervals.npz into a folder that `load_result` reads."""
@@ -180,6 +196,8 @@ def load_result(folder: PathLike) -> Result:
 def _rebuilt(root: Path, summary: dict[str, Any]) -> Result:
     summary.setdefault("roles", [])  # the first release kept none
     summary["diagnosis"] = [Explanation(**each) for each in summary.get("diagnosis", [])]
+    summary["gate"] = _figures(GateFigures, summary.get("gate"))
+    summary["output"] = _figures(StateFigures, summary.get("output"))
     fields = {f.name: summary[f.name] for f in dataclasses.fields(Result) if f.name not in _ARCHIVED}
     files, process = summary["files"], load_process(root / "process.npz")
     uncropped = load_process(root / "uncropped.npz") if "uncropped.npz" in files else process
@@ -200,6 +218,13 @@ def _rebuilt(root: Path, summary: dict[str, Any]) -> Result:
         history=np.array(fields["history"], dtype=float),
     )
     return Result(process=process, uncropped=uncropped, intervals=intervals, **fields)
+
+
+def _figures(kind: type[GateFigures | StateFigures], plain: dict[str, Any] | None) -> Any:
+    def rebuilt(value: Any) -> Any:
+        return list(map(rebuilt, value)) if isinstance(value, list) else value and Interval.from_plain(value)
+
+    return plain and kind(**{name: rebuilt(value) for name, value in plain.items()})
 
 
 def _digest(path: Path) -> str:

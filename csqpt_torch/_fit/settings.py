@@ -11,12 +11,13 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.build import check_possible, success_ceiling
 from csqpt_torch._estimation.model import ChoiModel
 from csqpt_torch._estimation.solvers import METHODS
+from csqpt_torch._fit.figures.requests import Requests, checked_requests
 from csqpt_torch._limits import MAX_CUTOFF
 from csqpt_torch._physics.catalog import ProcessLike, as_channel
 from csqpt_torch._validate import flag, one_of, real_number, whole_number
 
 # These may differ when a run is resumed. The others shape the path that it has taken.
-_FREE_ON_RESUME = ("keep", "max_iterations", "target", "intervals", "trusted_width")
+_FREE_ON_RESUME = ("keep", "max_iterations", "target", "intervals", "trusted_width", *Requests._fields)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +37,10 @@ class Settings:
     target: ProcessLike | None
     intervals: bool
     trusted_width: float
+    code: str | None = None  # these four are `Requests`, which a result of the first release lacks
+    gate: str | None = None
+    input_state: str | None = None
+    target_state: str | None = None
 
     def plain(self) -> dict[str, Any]:
         """As values that JSON and checkpoints can hold."""
@@ -80,6 +85,10 @@ def checked_settings(
     target: ProcessLike | None = None,
     intervals: bool = False,
     trusted_width: float = 0.2,
+    code: Any = None,
+    gate: Any = None,
+    input_state: Any = None,
+    target_state: Any = None,
     **unknown: Any,
 ) -> Settings:
     """Check everything that can be checked before the fit, and choose the cut-offs that were left open."""
@@ -99,9 +108,11 @@ def checked_settings(
     if (n_max + 1) ** experiment.modes > (experiment.detector.fixed_dim or float("inf")):
         raise InputError(f"The POVM does not reach the cut-off {n_max}. Lower n_max, or give larger operators.")
     check_possible(experiment, n_max)
+    n_max_in = n_max if n_max_in is None else n_max_in
+    requests = checked_requests(experiment, n_max_in, n_max, code, gate, input_state, target_state)
     return Settings(
         n_max=n_max,
-        n_max_in=n_max if n_max_in is None else n_max_in,
+        n_max_in=n_max_in,
         keep=None if keep is None else whole_number(keep, f"keep, with n_max = {n_max},", 0, n_max),
         phase_invariant=flag(phase_invariant, "phase_invariant"),
         method=method,
@@ -113,6 +124,7 @@ def checked_settings(
         target=None if target is None else as_channel(target),
         intervals=flag(intervals, "intervals"),
         trusted_width=real_number(trusted_width, "trusted_width", 0, above=True),
+        **requests._asdict(),
     )
 
 

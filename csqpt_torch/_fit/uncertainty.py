@@ -4,13 +4,18 @@ import copy
 import dataclasses
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 
 from csqpt_torch._analysis.error_bars.budget import Budget, budgets, squares_by_source, strain_warnings
+from csqpt_torch._analysis.error_bars.interval import Interval
 from csqpt_torch._analysis.error_bars.profile import ProfileSolver
+from csqpt_torch._analysis.figures.gate import Code
+from csqpt_torch._analysis.figures.means import BoundedMeans, Means, Observable
+from csqpt_torch._analysis.figures.reach import code_warnings, input_warnings, visits
+from csqpt_torch._analysis.figures.state import StateFigures, state_figures
 from csqpt_torch._data.calibration import calibration_of
 from csqpt_torch._data.experiment import Experiment, as_points, checked_experiment, records_of
 from csqpt_torch._errors import InputError, TomographyWarning
@@ -21,29 +26,14 @@ from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._fit.result import Result
 from csqpt_torch._fit.settings import Settings
 from csqpt_torch._physics.catalog import ProcessLike, as_channel
+from csqpt_torch._physics.encoding.kets import density, within_cutoff
 from csqpt_torch._physics.fock import photon_numbers, resize
 from csqpt_torch._physics.foreign import choi_array
 from csqpt_torch._physics.process import choi_of_kraus
 from csqpt_torch._physics.states import as_density
 from csqpt_torch._shortage import explaining_shortage
 from csqpt_torch._threads import threads_for
-from csqpt_torch._validate import one_of, real_number, whole_number
-
-
-class _Ends(NamedTuple):
-    lower: float
-    estimate: float
-    upper: float
-
-
-class Interval(_Ends):
-    """A confidence interval, and the result's own value: a tuple (lower, estimate, upper).
-
-    Attributes:
-        budget: Where its width comes from.
-    """
-
-    budget: Budget | None = None
+from csqpt_torch._validate import flag, one_of, real_number, warn_caller, whole_number
 
 
 class Profile:
@@ -71,7 +61,7 @@ class Profile:
         experiment, result = copy.deepcopy((experiment, result))
         self._arguments = {"experiment": experiment, "result": result, "confidence": confidence, "device": device}
         self._solver = ProfileSolver(likelihood_behind(experiment, result, device), confidence)
-        self._process = result.uncropped
+        self._experiment, self._process, self._width = experiment, result.uncropped, result.settings["trusted_width"]
         for message in strain_warnings(self._solver.likelihood, self._solver.search.theta.cpu().numpy()):
             warnings.warn(message, TomographyWarning, stacklevel=2)
 
@@ -116,6 +106,52 @@ class Profile:
         cropped = resize(resize(kraus, process.n_max + 1, modes, (1,)), process.n_max_in + 1, modes, (2,))
         return self.linear(choi_of_kraus(cropped) / (np.abs(kraus) ** 2).sum() ** 2)
 
+    def gate_fidelity(self, code_words: Any, gate: Any, *, given_success: bool = False) -> Interval:
+        """The mean of ⟨Uψ|𝓔(ψ)|Uψ⟩ over all pure ψ in the span of the code words. What leaks counts against it.
+
+        Args:
+            code_words: Orthonormal kets, or a name, as for `Process.restrict`.
+            gate: The matrix U in the basis of the code words, or a name such as "H" or "rz:0.3".
+            given_success: For a heralded process, divide by the mean probability of success.
+        """
+        code = Code(code_words, self._process)
+        return self._on_code(code, code.fidelity(gate), given_success)
+
+    def leakage(self, code_words: Any, *, given_success: bool = False) -> Interval:
+        """The mean probability of an output outside that span. A heralded process's failures are no outputs."""
+        code = Code(code_words, self._process)
+        return self._on_code(code, code.leakage(), given_success)
+
+    @explaining_shortage("in the intervals", "Lower the cut-off, or use bootstrap.")
+    def output(self, state: Any = "vacuum", *, target: Any = None) -> StateFigures:
+        """The photon numbers, purity and W(0, 0) of the output for this input, and its fidelity to a `target` state.
+
+        Each state is a ket, a density matrix, or a name such as "fock:1". State tomography needs no `state`.
+        A heralded process's output is taken given success.
+        """
+        process, means = self._process, self._means()
+        rho = within_cutoff(density(state, "state", process.modes), "The state", process.n_max_in, process.modes)
+        figures = state_figures(means, rho, target, heralded=self._solver.layout.heralded)
+        doubts = input_warnings(self._visits(rho), figures.spread, self._width) if process.dim_in > 1 else []
+        _announce(doubts, means.loose)
+        return figures
+
+    @explaining_shortage("in the intervals", "Lower the cut-off, or use bootstrap.")
+    def _on_code(self, code: Code, observable: Observable, given_success: bool) -> Interval:
+        means, heralded = self._means(), self._solver.layout.heralded
+        given = code.success(means) if flag(given_success, "given_success") and heralded else None
+        (interval,) = means.of([observable], given)
+        scale = Means(self._process).success(code.mean_input).interval.estimate if heralded and not given else 1.0
+        spread = (interval.upper - interval.lower) / scale
+        _announce(code_warnings(self._visits(code.mean_input), spread, self._width), means.loose)
+        return interval
+
+    def _means(self) -> BoundedMeans:
+        return BoundedMeans(self._process, self._experiment, self._solver)
+
+    def _visits(self, rho: np.ndarray) -> float:
+        return visits(self._experiment, self._process, rho, self._solver.layout.phase_invariant)
+
     @explaining_shortage("in the intervals", "Lower the cut-off, or use bootstrap.")
     def linear(self, weights: Any) -> Interval:
         """Re Tr[weights · choi], for a matrix of the size of `result.uncropped.choi`."""
@@ -124,14 +160,19 @@ class Profile:
         matrix, solver = (matrix + matrix.conj().T) / 2, self._solver
         blocks = solver.layout.from_dense(solver.layout.tensor(matrix * solver.likelihood.ceiling, torch.complex128))
         found = solver.highest(torch.stack([-blocks, blocks]))
-        if found.loose:
-            message = "A bound did not settle. The interval is valid, but may be wider than it need be."
-            warnings.warn(message, TomographyWarning, stacklevel=3)  # past the decorator
+        _announce([], found.loose)
         (below, upper), estimate = found.values.tolist(), float(np.vdot(matrix, choi).real)
         interval = Interval(min(0.0 - below, estimate), estimate, max(upper, estimate))
         squares = squares_by_source(solver.likelihood, found.distances.cpu().numpy(), found.shares.cpu().numpy())
         interval.budget = Budget(*budgets(np.array(interval.upper - interval.lower), squares.sum(axis=0)).tolist())
         return interval
+
+
+def _announce(doubts: list[str], loose: int) -> None:
+    if loose:
+        warn_caller("A bound did not settle. The interval is valid, but may be wider than it need be.")
+    for doubt in doubts:
+        warn_caller(doubt)
 
 
 def whole_likelihood(experiment: Experiment, settings: Settings, layout: Layout) -> Likelihood:
@@ -149,7 +190,7 @@ def likelihood_behind(experiment: Experiment, result: Result, device: str | torc
     """Raises unless `result` was fitted to `experiment`."""
     if not isinstance(result, Result):
         raise InputError(f"result must come from fit or load_result, got {type(result).__name__}.")
-    settings = Settings(**{field.name: result.settings[field.name] for field in dataclasses.fields(Settings)})
+    settings = Settings(**{field.name: result.settings.get(field.name) for field in dataclasses.fields(Settings)})
     layout, process = settings.model(checked_experiment(experiment), device)._layout, result.uncropped
     if (process.modes, result.heralded) == (experiment.modes, experiment.heralded):
         operator = layout.with_failure(layout.from_dense(process.choi.to(layout.device)))

@@ -1,5 +1,6 @@
 """A result in words, for the terminal, the notebook and the report."""
 
+import math
 from html import escape
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -9,7 +10,7 @@ from csqpt_torch._analysis.error_bars.budget import Budget
 from csqpt_torch._analysis.error_bars.table import UNDETERMINED
 from csqpt_torch._analysis.fit_test import FIT_TEST_LEVEL
 from csqpt_torch._console import printable
-from csqpt_torch._fit.leading_figures import leading_figures
+from csqpt_torch._fit.figures.headlines import blocks, cells, chief_figure, is_about_a_state, sources
 from csqpt_torch._physics.fock import basis_labels, photon_numbers
 
 if TYPE_CHECKING:
@@ -26,56 +27,119 @@ class Finding(NamedTuple):
     good: bool | None = None
 
 
-def findings(result: "Result") -> list[Finding]:
-    """The trusted cut-off first, then convergence, the test of fit, the model and any fidelity."""
-    settings, fits = result.settings, result.fit_p_value >= FIT_TEST_LEVEL
-    steps = f"{result.iterations:,} steps of {settings['method']}, {result.seconds:.2f} s"
-    reach = f"within {result.gap:.2g} nats of the maximum likelihood{' of the binned data' * result.binned}"
-    verdict = "yes" if result.converged else f"NO ({result.stop_reason.replace('_', ' ')})"
-    model = [f"cut-off {settings['n_max']}", f"input cut-off {settings['n_max_in']}"]
-    model += [f"cropped to {settings['keep']}"] * (settings["keep"] is not None)
-    model += ["two modes"] * (result.process.modes == 2) + ["heralded"] * result.heralded
-    model += ["phase-invariant" if settings["phase_invariant"] else "no symmetry"]
+class Table(NamedTuple):
+    """Its first row and its first column are headings."""
+
+    title: str
+    cells: list[list[str]]
+
+
+def verdict(result: "Result") -> list[Finding]:
+    """What can be trusted, whether the fit converged, and whether the model fits."""
+    fits = result.fit_p_value >= FIT_TEST_LEVEL
+    steps = f"{result.iterations:,} steps of {result.settings['method']}, {result.seconds:.2f} s"
+    reach = f"within {result.gap:.2g} nats of the maximum likelihood"
+    if result.binned:
+        reach += " of the binned data"
+    converged = "yes" if result.converged else f"NO ({result.stop_reason.replace('_', ' ')})"
     chance = "p > 0.5" if result.fit_p_value > 0.5 else f"p = {result.fit_p_value:.2g}"  # it is an upper bound
-    lines = [
-        _trust(result, fits),
-        *_errors(result),
-        Finding("Converged", f"{verdict}, {reach} ({steps})", result.converged),
+    lines = []
+    if result.gate is not None:
+        lines.append(_determined("Gate", result.gate.spread, result))
+    if result.output is not None:
+        lines.append(_determined("State" if is_about_a_state(result) else "Output", result.output.spread, result))
+    if not is_about_a_state(result):
+        lines.append(_trust(result))
+    if not fits:
+        lines = [_only_if_it_fitted(line) if line.good else line for line in lines]
+    return [
+        *lines,
+        Finding("Converged", f"{converged}, {reach} ({steps})", result.converged),
         Finding("Model fits", f"{'yes' if fits else 'NO'}, {chance}", fits),
-        Finding("Process", f"{', '.join(model)}; probes lose up to {max(result.lost_weight):.1g} of their weight"),
-        Finding("Likelihood", f"ln L = {result.log_likelihood:.3f}"),
     ]
-    if fidelity := result.fidelity:
-        figures = f"process {fidelity.process_squared:.4f} (squared), worst case {fidelity.worst_case_root:.4f} (root)"
-        lines.append(Finding("Fidelity", f"{figures}, to {settings['target']}, inputs up to {fidelity.n_max_in}"))
-    return lines
 
 
-def _trust(result: "Result", fits: bool) -> Finding:
+def _only_if_it_fitted(line: Finding) -> Finding:
+    return Finding(line.topic, f"{line.text}, but only if the model fitted", False)
+
+
+def _determined(topic: str, spread: float, result: "Result") -> Finding:
+    width = result.settings["trusted_width"]
+    if math.isnan(spread):
+        return Finding(topic, "not assessed: ask for intervals. Without them, its figures may be arbitrary")
+    if spread < width:
+        return Finding(topic, f"determined by the data: no 95% interval on a probability is as wide as {width:g}", True)
+    return Finding(topic, f"NOT determined by the data: a 95% interval on a probability is wider than {width:g}", False)
+
+
+def _trust(result: "Result") -> Finding:
     if (trusted := result.trusted_n_max) is None:
+        if result.settings["intervals"]:
+            return Finding("Trusted", "the transition table was not assessed, as that is slow at this size")
         return Finding("Trusted", "not assessed: ask for intervals. Without them, any row may be arbitrary")
-    width = f"{result.settings['trusted_width']:g}{' of the success probability' * result.heralded}"
+    width = f"{result.settings['trusted_width']:g}"
+    if result.heralded:
+        width += " of the success probability"
     if trusted < 0:
         return Finding("Trusted", f"no input: even the vacuum has a 95% interval wider than {width}", False)
-    text = f"up to {trusted} input photon{'s' * (trusted != 1)}, where every 95% interval is narrower than {width}"
-    return Finding("Trusted", text + ", but only if the model fitted" * (not fits), fits)
+    photons = "1 input photon" if trusted == 1 else f"{trusted} input photons"
+    return Finding("Trusted", f"up to {photons}, where every 95% interval is narrower than {width}", True)
+
+
+def notes(result: "Result") -> list[Finding]:
+    """What goes with the figures: any fidelity to a target process, and what the intervals include."""
+    lines = []
+    if fidelity := result.fidelity:
+        figures = f"process {fidelity.process_squared:.4f} (squared), worst case {fidelity.worst_case_root:.4f} (root)"
+        scope = f"to {result.settings['target']}, inputs up to {fidelity.n_max_in}"
+        lines.append(Finding("Fidelity", f"{figures}, {scope}"))
+    return lines + _errors(result)
+
+
+def error_sources(result: "Result") -> list[str]:
+    """Those that its intervals include. None at all, if it has no intervals."""
+    included = set(sources([row for block in blocks(result) for row in block.rows]))
+    if (intervals := result.intervals) is not None:
+        included.add("statistics")
+        if intervals.budgets is not None:
+            included |= {name for name, share in zip(Budget._fields, intervals.budgets.T, strict=True) if share.any()}
+    return [name for name in Budget._fields if name in included]
 
 
 def _errors(result: "Result") -> list[Finding]:
-    """What the intervals include, and what to improve first for the figure with one photon in."""
-    intervals = result.intervals
-    if intervals is None:
+    """What the intervals include, and what to improve first for the figure that matters most."""
+    included = error_sources(result)
+    if not included:
         return []
-    if intervals.budgets is None:
+    if included == ["statistics"]:
         how = "To add the calibration's, declare [uncertainty] in the experiment file, or Uncertainty in Python"
         return [Finding("Error bars", f"statistical only. {how}")]
-    included = [name for name, share in zip(Budget._fields, intervals.budgets.T, strict=True) if share.any()]
     text = f"include {', '.join(included)}"
     if len(included) < len(Budget._fields):
         text += "; the rest of the calibration is taken as exact, unless declared in [uncertainty]"
-    if figures := [figure for figure in leading_figures(result.process, intervals) if figure.photons <= 1]:
-        text += f". For {figures[-1].name}, first {figures[-1].budget.advice}"
+    if (chief := chief_figure(result)) and chief.interval.budget:
+        text += f". For {chief.name}, first {chief.interval.budget.advice}"
     return [Finding("Error bars", text)]
+
+
+def _particulars(result: "Result") -> list[Finding]:
+    """The model and its likelihood. A report has them in its paragraph on the method."""
+    settings, of_state = result.settings, is_about_a_state(result)
+    model = [f"cut-off {settings['n_max']}"]
+    if not of_state:
+        model.append(f"input cut-off {settings['n_max_in']}")
+    if settings["keep"] is not None:
+        model.append(f"cropped to {settings['keep']}")
+    if result.process.modes == 2:
+        model.append("two modes")
+    if result.heralded:
+        model.append("heralded")
+    model.append("phase-invariant" if settings["phase_invariant"] else "no symmetry")
+    likelihood = Finding("Likelihood", f"ln L = {result.log_likelihood:.3f}")
+    if of_state:
+        return [Finding("Model", ", ".join(model)), likelihood]
+    lost = f"probes lose up to {max(result.lost_weight):.1g} of their weight"
+    return [Finding("Process", f"{', '.join(model)}; {lost}"), likelihood]
 
 
 def untrusted_rows(result: "Result") -> np.ndarray:
@@ -84,27 +148,26 @@ def untrusted_rows(result: "Result") -> np.ndarray:
     return photons > (-1 if result.trusted_n_max is None else result.trusted_n_max)
 
 
-def _tables(result: "Result") -> list[tuple[str, list[list[str]]]]:
-    """The title and the cells of each."""
-    figures = [] if result.intervals is None else leading_figures(result.process, result.intervals)
-    if result.intervals is None or not figures:
-        return [_table(result)]
-    form = ".3f" if max(figure.estimate for figure in figures) > 0.03 else ".2e"
-    title = "The likeliest output for each input"
-    cells = [["", "estimate", "95% from", "to"]]
-    cells += [
-        [each.name, *(f"{value:{form}}" for value in (each.estimate, each.lower, each.upper))] for each in figures
-    ]
-    if result.intervals.budgets is not None:
-        title += ", and what each source adds to half its interval, in quadrature"
-        cells[0] += [*Budget._fields, "improve"]
-        for row, figure in zip(cells[1:], figures, strict=True):
-            row += [*(f"{value:{form}}" for value in figure.budget), figure.budget.largest]
-    return [(title, cells), _table(result)]
+def figure_tables(result: "Result") -> list[Table]:
+    """One for each block of figures."""
+    tables = []
+    for block in blocks(result):
+        rows, title = cells(block, result.settings["trusted_width"]), block.title
+        if "improve" in rows[0]:
+            title += ", and what each source adds to half its interval, in quadrature"
+        if any(row[1] == "?" for row in rows):
+            title += "; ? stands for a value that the data leave open"
+        tables.append(Table(title, rows))
+    return tables
 
 
-def _table(result: "Result") -> tuple[str, list[list[str]]]:
-    """A title, and the cells of the table's corner with the fewest photons."""
+def _tables(result: "Result") -> list[Table]:
+    """A state has no transitions."""
+    return figure_tables(result) + ([] if is_about_a_state(result) else [transitions(result)])
+
+
+def transitions(result: "Result") -> Table:
+    """The transition table's corner with the fewest photons."""
     process, table = result.process, result.process.transition_table().numpy()
     rows, columns = (
         np.argsort(photon_numbers(n_max + 1, process.modes).sum(axis=0), kind="stable")[:most]
@@ -113,10 +176,10 @@ def _table(result: "Result") -> tuple[str, list[list[str]]]:
     inputs, outputs = (basis_labels(n_max + 1, process.modes) for n_max in (process.n_max_in, process.n_max))
     form = ".3f" if np.median(table[rows].sum(axis=1)) > 0.03 else ".1e"
     doubtful = untrusted_rows(result)
-    cells = [["m \\ k", *(outputs[k] for k in columns)]]
+    grid = [["m \\ k", *(outputs[k] for k in columns)]]
     for m in rows:
         mark = "?" if doubtful[m] else ""
-        cells.append([inputs[m] + mark, *(_cell(result, m, k, f"{abs(table[m, k]):{form}}") for k in columns)])
+        grid.append([inputs[m] + mark, *(_cell(result, m, k, f"{abs(table[m, k]):{form}}") for k in columns)])
     title = "P(m→k), from m photons to k"
     if len(rows) * len(columns) < table.size:
         title += ", in part"
@@ -124,7 +187,7 @@ def _table(result: "Result") -> tuple[str, list[list[str]]]:
         title += "; ? marks a row that has not been assessed"
     elif doubtful[rows].any():
         title += "; ? marks an untrusted row, and stands for a value that the data leave open"
-    return title, cells
+    return Table(title, grid)
 
 
 def _cell(result: "Result", m: int, k: int, number: str) -> str:
@@ -135,33 +198,50 @@ def _cell(result: "Result", m: int, k: int, number: str) -> str:
     return "?" if intervals.upper[m, k] - intervals.lower[m, k] >= widest else number
 
 
+def _findings(result: "Result") -> list[Finding]:
+    return verdict(result) + notes(result) + _particulars(result)
+
+
 def as_text(result: "Result") -> str:
-    """The verdict, the warnings and the transition table."""
-    lines = [f"{finding.topic + ':':<12}{finding.text}" for finding in findings(result)]
+    """The verdict, the warnings, the figures and the transition table."""
+    lines = [f"{finding.topic + ':':<12}{finding.text}" for finding in _findings(result)]
     lines += [f"\nWARNING: {warning}" for warning in result.warnings]
-    for title, cells in _tables(result):
-        width = max(len(cell) for row in cells for cell in row) + 2
-        lines += ["", title, *("".join(cell.rjust(width) for cell in row) for row in cells)]
+    for title, rows in _tables(result):
+        rows = [[printable(cell) for cell in row] for row in rows]  # a symbol that is spelled out takes more room
+        first, *others = (max(map(len, column)) + 2 for column in zip(*rows, strict=True))
+        lines += ["", title]
+        lines += ["  " + name.ljust(first - 2) + "".join(map(str.rjust, rest, others)).rstrip() for name, *rest in rows]
     return printable("\n".join(lines))
 
 
 def as_html(result: "Result") -> str:
     """`as_text`, as a fragment of HTML in which nothing from the user is markup."""
+    tables = "".join(f"<p>{escape(table.title)}</p>{html_table(table)}" for table in _tables(result))
+    return html_findings(_findings(result)) + html_warnings(result) + tables
+
+
+def html_findings(findings: list[Finding]) -> str:
+    """Its styles are inline, since a notebook has no sheet of ours."""
     colours = {True: "#1a7f37", False: "#c62828", None: "inherit"}
-    verdict = "".join(
+    rows = "".join(
         f'<tr><th style="text-align:left;color:{colours[finding.good]}">{finding.topic}</th>'
         f'<td style="text-align:left">{escape(finding.text)}</td></tr>'
-        for finding in findings(result)
+        for finding in findings
     )
+    return f'<table class="findings">{rows}</table>'
+
+
+def html_warnings(result: "Result") -> str:
+    """A paragraph for each."""
     warnings = "".join(
         f'<p style="border-left:4px solid #c62828;padding:.3em .8em"><b>Warning.</b> {escape(warning)}</p>'
         for warning in result.warnings
     )
-    tables = "".join(_html_table(title, cells) for title, cells in _tables(result))
-    return f"<table>{verdict}</table>{warnings or '<p>No warnings.</p>'}{tables}"
+    return warnings or "<p>No warnings.</p>"
 
 
-def _html_table(title: str, cells: list[list[str]]) -> str:
-    head, *rows = cells
+def html_table(table: Table) -> str:
+    """Without its title."""
+    head, *rows = ([escape(cell) for cell in row] for row in table.cells)
     body = "".join(f"<tr><th>{row[0]}</th>{''.join(f'<td>{cell}</td>' for cell in row[1:])}</tr>" for row in rows)
-    return f'<p>{title}</p><table class="numbers"><tr>{"".join(f"<th>{cell}</th>" for cell in head)}</tr>{body}</table>'
+    return f'<table class="numbers"><tr>{"".join(f"<th>{cell}</th>" for cell in head)}</tr>{body}</table>'

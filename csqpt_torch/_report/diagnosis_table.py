@@ -21,7 +21,7 @@ def diagnosis_table(diagnosis: Sequence[Explanation]) -> str:
     return (
         "<h2>Why the model does not fit</h2>"
         "<p>The process was fitted again under each cause. Nothing on this page has been corrected.</p>"
-        f"<table><tr>{head}</tr>{rows}</table>"
+        f'<div class="scroll"><table><tr>{head}</tr>{rows}</table></div>'
     )
 
 

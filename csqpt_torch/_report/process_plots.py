@@ -7,17 +7,20 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.patches import Rectangle
 
+from csqpt_torch._analysis.figures.gate import Code
 from csqpt_torch._errors import InputError
 from csqpt_torch._fit.result import Result
 from csqpt_torch._fit.verdict import untrusted_rows
-from csqpt_torch._physics.fock import basis_labels, resize
+from csqpt_torch._physics.encoding.gates import pauli_labels, read_gate
+from csqpt_torch._physics.fock import basis_labels
 from csqpt_torch._physics.process import Process, checked_process
-from csqpt_torch._physics.states import as_density
-from csqpt_torch._physics.wigner import one_mode, wigner_function
+from csqpt_torch._physics.wigner import one_mode
 from csqpt_torch._report.canvas import axes
+from csqpt_torch._report.state_plots import draw_wigner, in_mode, output_title, through, wigner_axis
 from csqpt_torch._validate import finite_array, one_of, whole_number
 
 _MOST_ANNOTATED = 12
+_FRAMED = 0.05  # a smaller entry of an ideal gate gets no frame
 
 
 class _Table:
@@ -138,29 +141,57 @@ def choi_matrix(source: Result | Process, *, part: str = "magnitude", ax: Any = 
     return ax
 
 
+def pauli_transfer_matrix(source: Result | Process, code_words: Any = None, *, gate: Any = None, ax: Any = None) -> Any:
+    """The Pauli transfer matrix on a code, scaled by the probability of success if a result is heralded.
+
+    Frames mark where the ideal `gate` has its entries. A result that was fitted with a code brings both, and is
+    hatched unless its intervals show that the data determine the gate.
+    """
+    result = source if isinstance(source, Result) else None
+    process, title = result.uncropped if result else _process(source), "Pauli transfer matrix"
+    determined = result is None
+    if code_words is None:
+        if result is None or result.gate is None:
+            raise InputError("Give the code words, or a result that was fitted with a code.")
+        code_words, gate = result.settings["code"], result.settings["gate"] if gate is None else gate
+        determined = result.gate.spread < result.settings["trusted_width"]
+    restricted = process.restrict(code_words)
+    values, ax = restricted.pauli_transfer_matrix().numpy(), axes(ax)
+    if result and result.heralded:
+        values /= process.success_probability(Code(code_words, process).mean_input)
+        title += ", given success"
+    image = ax.imshow(values, cmap="RdBu_r", vmin=-1, vmax=1, interpolation="nearest")
+    ax.figure.colorbar(image, ax=ax, shrink=0.8)
+    labels = pauli_labels(restricted.dim_in)
+    for (row, column), value in np.ndenumerate(values if len(labels) == 4 else []):
+        ax.text(column, row, f"{value:z.3f}", ha="center", va="center", color="white" if abs(value) > 0.6 else "black")
+    if gate is not None:
+        ideal = Process.from_kraus([read_gate(gate, restricted.dim_in)]).pauli_transfer_matrix().numpy()
+        for row, column in np.argwhere(np.abs(ideal) > _FRAMED):
+            ax.add_patch(Rectangle((column - 0.45, row - 0.45), 0.9, 0.9, fill=False, ec="black", lw=1.2))
+    if not determined:
+        _hatch(ax, (-0.5, -0.5), len(labels), len(labels))
+        title += "\nhatched: not shown to be determined"
+    for axis, name in ((ax.xaxis, "input"), (ax.yaxis, "output")):
+        axis.set_ticks(range(len(labels)), labels, fontsize=10 if len(labels) == 4 else 6)
+        axis.set_label_text(name)
+    ax.set_title(title, fontsize=11)
+    return ax
+
+
 def wigner(source: Result | Process, state: Any, *, x: Any = None, p: Any = None, mode: int = 0, ax: Any = None) -> Any:
     """The Wigner functions of a ket or density matrix and of its normalised output, on a pair of axes.
 
     `x` and `p` are the grid, where the vacuum has variance 1/2. Of two modes, `mode` 0 or 1 is shown.
     """
     process = _process(source)
-    mode, output = whole_number(mode, "mode", 0, process.modes - 1), process.apply(state).numpy()
-    if (success := output.trace().real) <= 0:
-        raise InputError("The process never succeeds on this state, so it has no output. Choose another.")
+    mode, (rho, output, success) = whole_number(mode, "mode", 0, process.modes - 1), through(process, state)
     ax = axes(ax, ncols=2, figsize=(9, 4))
     if np.shape(ax) != (2,):
         raise InputError("wigner draws the input and the output, so ax must be a pair of axes.")
-    rho = resize(as_density(state, "state"), process.n_max_in + 1, process.modes, (0, 1))
-    states = [one_mode(each, process.modes, mode) for each in (rho, output / success)]
-    reach = 2.2 + max(math.sqrt(2 * abs(each.diagonal().real @ np.arange(len(each)))) for each in states)
-    x, p = (
-        np.linspace(-reach, reach, 71) if axis is None else finite_array(axis, "x and p").ravel() for axis in (x, p)
-    )
-    titles = ("Input", "Predicted output" + f" (success {success:.3g})" * bool(success < 0.9995))
-    for each, panel, title in zip(states, ax, titles, strict=True):
-        values = wigner_function(each, x, p)
-        mesh = panel.pcolormesh(x, p, values, cmap="RdBu_r", vmin=-1 / np.pi, vmax=1 / np.pi, shading="gouraud")
-        panel.set(xlabel="x", ylabel="p", aspect="equal")
-        panel.set_title(title + f", mode {mode + 1}" * (process.modes == 2), fontsize=11)
+    states = [one_mode(each, process.modes, mode) for each in (rho, output)]
+    x, p = (wigner_axis(states) if axis is None else finite_array(axis, "x and p").ravel() for axis in (x, p))
+    for each, panel, title in zip(states, ax, ("Input", output_title(success)), strict=True):
+        mesh = draw_wigner(panel, each, x, p, in_mode(title, process.modes, mode))
     ax[1].figure.colorbar(mesh, ax=list(ax), label="W(x, p)", shrink=0.8)
     return ax

@@ -25,6 +25,11 @@ class GateFigures(NamedTuple):
     leakage: Interval
     success: Interval | None
 
+    @property
+    def spread(self) -> float:
+        """The width of the wider interval of the first two. NaN without intervals."""
+        return max(each.upper - each.lower for each in (self.fidelity, self.leakage))
+
 
 class Code:
     """Code words on the input and on the output of one process, as the columns of two isometries V."""

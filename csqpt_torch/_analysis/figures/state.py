@@ -36,6 +36,15 @@ class StateFigures(NamedTuple):
     fidelity: Interval | None
     success: Interval | None
 
+    @property
+    def spread(self) -> float:
+        """The width of the widest interval on a probability. NaN without intervals.
+
+        The root of the purity counts as one, and stands for the coherences.
+        """
+        bounded = [each for each in (*self.photons, self.fidelity) if each is not None and is_assessed(each)]
+        return max([self.purity.upper**0.5 - self.purity.lower**0.5, *(each.upper - each.lower for each in bounded)])
+
 
 def state_figures(means: Means, state: Any, target: Any, *, heralded: bool) -> StateFigures:
     """Of the output for the input `state`."""

@@ -5,6 +5,7 @@ Settings hold this text, so that a checkpoint or a result needs no other file.
 """
 
 import inspect
+import re
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -15,6 +16,7 @@ from csqpt_torch._validate import finite_array, one_of
 Builders = Mapping[str, Callable[..., np.ndarray]]
 
 _AFTER_LABEL = " = "
+_FILE_SUFFIX = re.compile(r"\.[A-Za-z]\w+$")
 
 
 def as_numbers(label: str, array: np.ndarray) -> str:
@@ -26,6 +28,11 @@ def as_numbers(label: str, array: np.ndarray) -> str:
 def label_of(text: str) -> str:
     """What to call it: its label, or else the text itself."""
     return text.rpartition(_AFTER_LABEL)[0] or text
+
+
+def is_name_or_numbers(text: str) -> bool:
+    """Other text is the name of a file, which ends in a suffix such as .npy."""
+    return not _FILE_SUFFIX.search(text)
 
 
 def read_text(text: str, what: str, builders: Builders) -> np.ndarray:

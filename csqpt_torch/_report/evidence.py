@@ -1,0 +1,105 @@
+"""The pictures of a report. Each panel is an image of its own, so that a narrow window can stack them."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from csqpt_torch._analysis.fit_test import output_states
+from csqpt_torch._data.experiment import Experiment, input_states, probe_names, records_of
+from csqpt_torch._fit.figures.headlines import is_about_a_state
+from csqpt_torch._fit.result import Result
+from csqpt_torch._physics.encoding.codes import read_words
+from csqpt_torch._physics.encoding.gates import is_qubits
+from csqpt_torch._physics.wigner import one_mode
+from csqpt_torch._report import fit_plots, process_plots, state_plots
+from csqpt_torch._report.canvas import sheet
+
+_MOST_PROBES = 6
+_SQUARE, _FLAT, _SMALL = (4.9, 4.0), (4.9, 3.4), (3.5, 2.9)  # inches
+
+
+class Picture(NamedTuple):
+    """Panels that stand side by side where there is room, under one caption."""
+
+    panels: list[Figure]
+    caption: str
+
+
+Section = Callable[[Experiment, Result], Iterator[Picture]]
+
+
+def panel(draw: Callable[..., Any], size: tuple[float, float] = _SQUARE) -> Figure:
+    """`draw` is called with the keyword `ax`."""
+    figure = sheet(*size)
+    draw(ax=figure.subplots())
+    return figure
+
+
+def of_the_gate(experiment: Experiment, result: Result) -> Iterator[Picture]:
+    """If there is a code of qubits."""
+    if result.gate is not None and is_qubits(len(read_words(result.settings["code"], experiment.modes))):
+        caption = "What each Pauli operator of the code becomes. Frames mark the entries of the ideal gate."
+        yield Picture([panel(partial(process_plots.pauli_transfer_matrix, result), (5.4, 4.6))], caption)
+
+
+def of_the_state(experiment: Experiment, result: Result) -> Iterator[Picture]:
+    """That of state tomography, or the output that was asked for."""
+    if result.output is None:
+        return
+    drawings = [partial(state_plots.output_wigner, result, mode) for mode in range(experiment.modes)]
+    drawings.append(partial(state_plots.photon_numbers, result))
+    if is_about_a_state(result):
+        drawings.append(partial(state_plots.density_matrix, result))
+    caption = "Where the Wigner function is blue, it is negative."
+    if not result.output.spread < result.settings["trusted_width"]:
+        caption += " The data have not been shown to determine this state, so its details may be arbitrary."
+    yield Picture([panel(draw, (4.3, 3.5)) for draw in drawings], caption)
+
+
+def of_the_process(experiment: Experiment, result: Result) -> Iterator[Picture]:
+    """A state has none."""
+    if is_about_a_state(result):
+        return
+    height = min(6.0, 1.4 + 0.55 * result.process.dim_in)
+    table = panel(partial(process_plots.transition_table, result), (9, height))
+    yield Picture([table], "The probability that m photons in give k photons out.")
+    parts = [panel(partial(process_plots.choi_matrix, result, part=part)) for part in ("magnitude", "phase")]
+    yield Picture(parts, "The Choi matrix, which holds the coherences too. Tiny elements have no phase shown.")
+    if result.gate is None and result.output is None:
+        yield from _brightest_probe(experiment, result)
+
+
+def _brightest_probe(experiment: Experiment, result: Result) -> Iterator[Picture]:
+    process = result.uncropped
+    states, _ = input_states(experiment, process.n_max_in + 1)
+    success = np.einsum("pii->p", output_states(experiment, process)).real
+    shown = max((i for i in records_of(experiment) if success[i] > 0), key=lambda i: 1 - states[i, 0, 0].real)
+    *pair, chance = state_plots.through(process, states[shown])
+    titles = ("Input", state_plots.output_title(chance))
+    for mode in range(process.modes):
+        both = [one_mode(rho, process.modes, mode) for rho in pair]
+        draw = partial(state_plots.lone_wigner, axis=state_plots.wigner_axis(both))
+        panels = [
+            panel(partial(draw, rho=rho, title=state_plots.in_mode(title, process.modes, mode)), (4.5, 3.5))
+            for rho, title in zip(both, titles, strict=True)
+        ]
+        yield Picture(panels, f"Wigner functions for {probe_names(experiment)[shown]}. Blue is negative.")
+
+
+def of_the_fit(experiment: Experiment, result: Result) -> Iterator[Picture]:
+    """The data beside the fit, the residuals and the climb."""
+    probes = list(records_of(experiment))
+    shown = probes[:: -math.ceil(len(probes) / _MOST_PROBES)][::-1]
+    size = _SMALL if len(shown) in (3, 5, 6) else _FLAT
+    panels = [
+        panel(partial(fit_plots.histograms, experiment, result, probe, mode=number % experiment.modes), size)
+        for number, probe in enumerate(shown)
+    ]
+    some = f", for {len(shown)} of the {len(probes)} probes" if len(shown) < len(probes) else ""
+    yield Picture(panels, f"The data beside what the fit predicts{some}.")
+    panels = [panel(partial(draw, result), _FLAT) for draw in (fit_plots.residuals, fit_plots.convergence)]
+    yield Picture(panels, "About 95% of the residuals should lie in the band. The climb ends below the tolerance.")

@@ -1,0 +1,128 @@
+"""A paragraph on the method, with one run's settings, for a user to adapt for a paper."""
+
+import dataclasses
+
+import numpy as np
+
+from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._data.uncertainty import given_keys
+from csqpt_torch._fit.figures.headlines import is_about_a_state
+from csqpt_torch._fit.result import Result
+
+_PAPER = "A. Anis and A. I. Lvovsky, New J. Phys. 14, 105021 (2012)"
+_DETECTION = {
+    "homodyne": "homodyne detection",
+    "heterodyne": "heterodyne detection",
+    "parity": "displaced parity measurements",
+    "counting": "displaced photon counting",
+    "povm": "a measurement with a known POVM",
+    "wigner": "sampling the Wigner function",
+}
+_UNITS = {"phase_noise": " rad", "added_noise": " photons", "dark_noise": " of the vacuum's variance"}
+
+
+def method_paragraph(experiment: Experiment, result: Result) -> str:
+    """The data, the model, the fit, the intervals, and the definitions of the figures."""
+    sentences = [_data(experiment, result), _model(result), _fit(result)]
+    if result.settings["intervals"]:
+        sentences.append(_intervals(experiment))
+    return " ".join(sentences + _definitions(result))
+
+
+def _data(experiment: Experiment, result: Result) -> str:
+    kind = experiment.detector.kind
+    detection = _DETECTION.get(kind, f"a {kind} detector") + _calibration(experiment)
+    events = f"{experiment.events:,.0f} {'values' if kind == 'wigner' else 'events'}"
+    if experiment.heralded:
+        events += f" in {sum(probe.trials or 0 for probe in experiment.probes):,.0f} trials"
+    if is_about_a_state(result):
+        return f"We measured the state by {detection}, and recorded {events}."
+    return (
+        f"We probed the process with {_probes(experiment)}, measured the outputs by {detection}, and recorded {events}."
+    )
+
+
+def _probes(experiment: Experiment) -> str:
+    count, amplitudes = len(experiment.probes), [probe.alpha for probe in experiment.probes]
+    states = "state" if count == 1 else "states"
+    if any(alpha is None for alpha in amplitudes):
+        return f"{count} known {states}"
+    return f"{count} coherent {states} of amplitude up to |α| = {np.abs(np.array(amplitudes)).max():.3g}"
+
+
+def _calibration(experiment: Experiment) -> str:
+    """The detector's numbers, in brackets: its efficiency, and any other that is not zero."""
+    detector, parts = experiment.detector, []
+    for field in dataclasses.fields(detector) if dataclasses.is_dataclass(detector) else ():
+        value = getattr(detector, field.name)
+        if field.repr and isinstance(value, int | float | tuple) and np.any(value):
+            parts.append(f"{field.name.replace('_', ' ')} {_numbers(value)}{_UNITS.get(field.name, '')}")
+    return f" ({', '.join(parts)})" if parts else ""
+
+
+def _numbers(value: float | tuple[float, ...], form: str = ".3g") -> str:
+    return " and ".join(f"{each:{form}}" for each in np.atleast_1d(value))
+
+
+def _model(result: Result) -> str:
+    settings = result.settings
+    each = " in each of two modes" if result.process.modes == 2 else ""
+    if is_about_a_state(result):
+        subject, space = "density matrix", f"up to {settings['n_max']} photons{each}"
+    else:
+        subject = "heralded process" if result.heralded else "trace-preserving process"
+        space = f"on inputs of up to {settings['n_max_in']} and outputs of up to {settings['n_max']} photons{each}"
+    symmetry = "assuming phase invariance" if settings["phase_invariant"] else "assuming no symmetry"
+    sentence = (
+        f"We reconstructed the {subject} by maximum likelihood [{_PAPER}], {space}, {symmetry} and correcting for "
+        f"the detector, with csqpt-torch {result.versions['csqpt-torch']}."
+    )
+    if settings["rescale"] != 1:
+        sentence += f" No input was taken to succeed with a probability above {1 / settings['rescale']:.3g}."
+    if settings["keep"] is not None:
+        sentence += f" The process tensor was then cropped to {settings['keep']} photons."
+    return sentence
+
+
+def _fit(result: Result) -> str:
+    data = "the finely binned data" if result.binned else "the data"
+    if not result.converged:
+        return f"The fit did not converge: the log-likelihood of {data} may be {result.gap:.2g} below its maximum."
+    return f"The log-likelihood of {data} is certified to lie within {result.settings['tolerance']:g} of its maximum."
+
+
+def _intervals(experiment: Experiment) -> str:
+    opening = "Intervals are 95% profile-likelihood intervals, with thresholds calibrated on simulations,"
+    declared, parts = given_keys(experiment.uncertainty), []
+    if "amplitude" in declared:
+        parts.append(f"{_numbers(declared['amplitude'], '.1%')} in the common scale of the amplitudes")
+    if largest := max(np.max(probe.alpha_error) for probe in experiment.probes):
+        parts.append(f"up to {largest:.2g} in each amplitude")
+    if any(probe.reference is not None for probe in experiment.probes):
+        parts.append("the statistical error of amplitudes measured with the process bypassed")
+    if "efficiency" in declared:
+        parts.append(f"{_numbers(declared['efficiency'])} in the efficiency")
+    if "vacuum_variance" in declared:
+        parts.append(f"{_numbers(declared['vacuum_variance'], '.1%')} in the vacuum's variance")
+    if "vacuum_samples" in declared or "dark_samples" in declared:
+        parts.append("the statistical error of the detector's noise calibration")
+    if not parts:
+        return f"{opening} and are statistical only: they take the calibration as exact."
+    return f"{opening} and include the calibration's uncertainty (one standard deviation): {'; '.join(parts)}."
+
+
+def _definitions(result: Result) -> list[str]:
+    sentences = []
+    if result.gate is not None:
+        sentences.append(
+            "The gate fidelity is the mean of ⟨Uψ|𝓔(ψ)|Uψ⟩ over all pure states ψ of the code space, so leakage "
+            "counts against it."
+        )
+    if result.output is not None:
+        vacuum = "1/π" if result.process.modes == 1 else "1/π²"
+        sentences.append(f"The Wigner function is normalised so that the vacuum has {vacuum} at the origin.")
+        if result.output.fidelity is not None:
+            sentences.append("The state fidelity is the squared one, ⟨ψ|ρ|ψ⟩ for a pure target.")
+    if result.heralded and sentences:
+        sentences.append("These figures are divided by the probability of success.")
+    return sentences
