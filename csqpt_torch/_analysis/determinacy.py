@@ -25,6 +25,8 @@ def determinacy_warnings(experiment: Experiment, n_max_in: int, phase_invariant:
         reached = np.einsum("pii->i", states).real > 1e-12
         highest = photon_numbers(n_max_in + 1, experiment.modes)[:, reached].max()
         remedy = f"Set n_max_in to {highest}, where they end" if highest < n_max_in else "Add independent probes"
+    elif len(experiment.probes) == 1 and experiment.probes[0].alpha in (0, (0, 0)):
+        remedy = "For state tomography, set n_max_in to 0. For a process, add probes"
     elif phase_invariant:
         remedy = "Add probes of other sizes" + (", and other phases between the modes" * (experiment.modes == 2))
     else:

@@ -68,8 +68,8 @@ def _determined(topic: str, spread: float, result: "Result") -> Finding:
     if math.isnan(spread):
         return Finding(topic, "not assessed: ask for intervals. Without them, its figures may be arbitrary")
     if spread < width:
-        return Finding(topic, f"determined by the data: no 95% interval on a probability is as wide as {width:g}", True)
-    return Finding(topic, f"NOT determined by the data: a 95% interval on a probability is wider than {width:g}", False)
+        return Finding(topic, f"determined by the data, to better than {width:g} in probability at 95%", True)
+    return Finding(topic, f"NOT determined by the data to {width:g} in probability at 95%", False)
 
 
 def _trust(result: "Result") -> Finding:
@@ -154,7 +154,7 @@ def figure_tables(result: "Result") -> list[Table]:
     for block in blocks(result):
         rows, title = cells(block, result.settings["trusted_width"]), block.title
         if "improve" in rows[0]:
-            title += ", and what each source adds to half its interval, in quadrature"
+            title += "; the sources of error add in quadrature to half the interval"
         if any(row[1] == "?" for row in rows):
             title += "; ? stands for a value that the data leave open"
         tables.append(Table(title, rows))

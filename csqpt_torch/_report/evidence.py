@@ -54,10 +54,10 @@ def of_the_state(experiment: Experiment, result: Result) -> Iterator[Picture]:
     drawings.append(partial(state_plots.photon_numbers, result))
     if is_about_a_state(result):
         drawings.append(partial(state_plots.density_matrix, result))
-    caption = "Where the Wigner function is blue, it is negative."
+    caption = "Where the Wigner function W(x, p) is blue, it is negative."
     if not result.output.spread < result.settings["trusted_width"]:
         caption += " The data have not been shown to determine this state, so its details may be arbitrary."
-    yield Picture([panel(draw, (4.3, 3.5)) for draw in drawings], caption)
+    yield Picture([panel(draw, (3.6, 3.0)) for draw in drawings], caption)
 
 
 def of_the_process(experiment: Experiment, result: Result) -> Iterator[Picture]:
@@ -102,4 +102,6 @@ def of_the_fit(experiment: Experiment, result: Result) -> Iterator[Picture]:
     some = f", for {len(shown)} of the {len(probes)} probes" if len(shown) < len(probes) else ""
     yield Picture(panels, f"The data beside what the fit predicts{some}.")
     panels = [panel(partial(draw, result), _FLAT) for draw in (fit_plots.residuals, fit_plots.convergence)]
-    yield Picture(panels, "About 95% of the residuals should lie in the band. The climb ends below the tolerance.")
+    yield Picture(
+        panels, "About 95% of the residuals should lie in the band. The climb should end below the tolerance."
+    )

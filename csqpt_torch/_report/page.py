@@ -37,7 +37,7 @@ th, td { padding: .2em 1em .2em 0; text-align: left; vertical-align: top }
 .answer { background: #f3f6fa; border-radius: 8px; padding: .1em 1em .8em; margin: 1em 0 }
 .answer .numbers { margin-bottom: .6em }
 .answer .numbers tr + tr { border-top: 1px solid #d8dee4 }
-.answer .numbers th { font-weight: normal }
+.answer .numbers th { font-weight: normal } .answer .numbers th:first-child { min-width: 7.5em }
 .answer .numbers td:nth-child(2) { font-weight: bold; font-size: 1.15em; padding-top: .1em }
 .answer .findings { font-size: .9em; color: #57606a; margin-top: .6em }
 figure { margin: 1.5em 0 } figcaption { color: #57606a }

@@ -168,7 +168,7 @@ def pauli_transfer_matrix(source: Result | Process, code_words: Any = None, *, g
     if gate is not None:
         ideal = Process.from_kraus([read_gate(gate, restricted.dim_in)]).pauli_transfer_matrix().numpy()
         for row, column in np.argwhere(np.abs(ideal) > _FRAMED):
-            ax.add_patch(Rectangle((column - 0.45, row - 0.45), 0.9, 0.9, fill=False, ec="black", lw=1.2))
+            ax.add_patch(Rectangle((column - 0.45, row - 0.45), 0.9, 0.9, fill=False, ec="#ffc400", lw=2))
     if not determined:
         _hatch(ax, (-0.5, -0.5), len(labels), len(labels))
         title += "\nhatched: not shown to be determined"

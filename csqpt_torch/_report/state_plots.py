@@ -56,7 +56,7 @@ def output_wigner(result: Result, mode: int, ax: Any) -> None:
 
 def lone_wigner(ax: Any, rho: np.ndarray, axis: np.ndarray, title: str) -> None:
     """With a colour bar of its own."""
-    ax.figure.colorbar(draw_wigner(ax, rho, axis, axis, title), ax=ax, label="W(x, p)", shrink=0.8)
+    ax.figure.colorbar(draw_wigner(ax, rho, axis, axis, title), ax=ax, shrink=0.8)
 
 
 def draw_wigner(ax: Any, rho: np.ndarray, x: np.ndarray, p: np.ndarray, title: str) -> Any:
@@ -95,16 +95,16 @@ def photon_numbers(result: Result, ax: Any) -> None:
         ax.errorbar(places, estimate, [estimate - lower, upper - estimate], fmt="none", color="black", lw=1, capsize=2)
     _level_ticks(ax.xaxis, result, "photons")
     ax.set(ylabel="probability", ylim=(0, None))
-    ax.set_title("Photon numbers, with 95% intervals" if assessed else "Photon numbers, not assessed", fontsize=11)
+    ax.set_title("Photon numbers, 95% intervals" if assessed else "Photon numbers, not assessed", fontsize=11)
 
 
 def density_matrix(result: Result, ax: Any) -> None:
     """The magnitudes of the elements of `described_state`."""
     image = ax.imshow(np.abs(described_state(result)), cmap="Blues", vmin=0, interpolation="nearest")
-    ax.figure.colorbar(image, ax=ax, label="|⟨m|ρ|n⟩|", shrink=0.8)
+    ax.figure.colorbar(image, ax=ax, shrink=0.8)
     _level_ticks(ax.yaxis, result, "m")
     _level_ticks(ax.xaxis, result, "n")
-    ax.set_title("Density matrix", fontsize=11)
+    ax.set_title("Density matrix, |⟨m|ρ|n⟩|", fontsize=11)
 
 
 def _level_ticks(axis: Any, result: Result, name: str) -> None:

@@ -39,7 +39,7 @@ def _warnings(subject: str, inputs: str, seen: float, spread: float, width: floa
     evidence = [] if np.isnan(spread) else [f"a 95% interval is {spread:.2g} wide"]
     if seen < _FEW_VISITS:
         evidence.append(f"they reach {inputs} with only {seen:.0f} events' worth")
-        remedy = "Add probes that reach its highest photon numbers, at several phases"
+        remedy = "Add probes that reach those photon numbers, at several phases"
     else:
         remedy = "Take more data, or add probes of other sizes and phases"
     return [f"The probes do not determine {subject}: {', and '.join(evidence)}. {remedy}."]

@@ -11,6 +11,7 @@ from csqpt_torch._analysis.error_bars.table import UNDETERMINED
 from csqpt_torch._analysis.figures.gate import GateFigures
 from csqpt_torch._analysis.figures.state import StateFigures
 from csqpt_torch._fit.leading_figures import leading_figures
+from csqpt_torch._physics.encoding.codes import read_words
 from csqpt_torch._physics.encoding.text import label_of
 from csqpt_torch._physics.fock import basis_labels
 
@@ -63,7 +64,10 @@ def is_about_a_state(result: "Result") -> bool:
 
 def _gate(result: "Result", figures: GateFigures) -> Block:
     gate, code = (label_of(result.settings[name]) for name in ("gate", "code"))
-    rows = [Headline("average gate fidelity", figures.fidelity, 1), Headline("leakage", figures.leakage, 1)]
+    rows = [Headline("average gate fidelity", figures.fidelity, 1)]
+    # A code that fills the cut-off cannot leak. That is an assumption, and no measurement.
+    if len(read_words(result.settings["code"], result.process.modes)) < result.uncropped.dim_out:
+        rows.append(Headline("leakage", figures.leakage, 1))
     return _given_success(f"As the gate {gate} on the code {code}", rows, figures.success)
 
 
