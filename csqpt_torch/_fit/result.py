@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from csqpt_torch._analysis.diagnosis.findings import Explanation
-from csqpt_torch._analysis.error_bars.interval import Interval
+from csqpt_torch._analysis.error_bars.interval import stored_interval
 from csqpt_torch._analysis.error_bars.table import TableIntervals
 from csqpt_torch._analysis.figures.gate import GateFigures
 from csqpt_torch._analysis.figures.state import StateFigures
@@ -222,7 +222,7 @@ def _rebuilt(root: Path, summary: dict[str, Any]) -> Result:
 
 def _figures(kind: type[GateFigures | StateFigures], plain: dict[str, Any] | None) -> Any:
     def rebuilt(value: Any) -> Any:
-        return list(map(rebuilt, value)) if isinstance(value, list) else value and Interval.from_plain(value)
+        return list(map(rebuilt, value)) if isinstance(value, list) else value and stored_interval(value)
 
     return plain and kind(**{name: rebuilt(value) for name, value in plain.items()})
 

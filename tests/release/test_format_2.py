@@ -38,3 +38,12 @@ def test_an_experiment_with_its_calibration():
     swing = np.linalg.lstsq(np.stack([np.cos(phase), np.sin(phase)], axis=1), x)[0]
     least_squares = complex(*swing) / np.sqrt(2 * 0.8 * 0.95) * np.exp(0.1**2 / 2)
     assert measured.alpha == pytest.approx(least_squares, abs=0.015)  # binning moves each part by 0.005 rms
+
+
+def test_a_result_with_the_figures_of_a_gate_and_of_an_output():
+    result = cq.load_result(FOLDER / "format2/figures")
+    assert result.gate.fidelity.lower < (3.9 + 2 * 0.9**0.5) / 6 < result.gate.fidelity.upper  # of its 10% loss
+    assert result.gate.fidelity.budget.largest == "statistics" and result.gate.success is None
+    on_code = result.process.restrict(result.settings["code"])
+    assert on_code.transition_table()[1, 1] == pytest.approx(result.output.photons[1].estimate, abs=0.01)
+    assert np.isnan(result.output.fidelity.lower) and "fidelity to your state" in repr(result)

@@ -8,6 +8,8 @@ import csqpt_torch as cq
 from csqpt_torch._analysis.diagnosis.findings import Explanation
 from csqpt_torch._analysis.error_bars.budget import Budget
 from csqpt_torch._analysis.error_bars.table import TableIntervals
+from csqpt_torch._analysis.figures.gate import GateFigures
+from csqpt_torch._analysis.figures.state import StateFigures
 from csqpt_torch._analysis.fit_test import Residual
 from csqpt_torch._cli.arguments import parser
 from csqpt_torch._detectors.base import Detector, Record, Samples
@@ -19,7 +21,19 @@ from csqpt_torch._fit.result import Fidelity
 from csqpt_torch._fit.settings import checked_settings
 from csqpt_torch._fit.uncertainty import Interval
 
-RETURNED = (Budget, Design, Diagnostics, Explanation, Fidelity, Interval, Plan, Residual, TableIntervals)
+RETURNED = (
+    GateFigures,
+    StateFigures,
+    Budget,
+    Design,
+    Diagnostics,
+    Explanation,
+    Fidelity,
+    Interval,
+    Plan,
+    Residual,
+    TableIntervals,
+)
 SEAMS = (Detector, DiscreteDetector, DisplacedDetector, Record, Samples, Table)  # they serve the fit; not public
 
 

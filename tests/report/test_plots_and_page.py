@@ -92,10 +92,11 @@ def test_the_report_stands_alone_leads_with_the_verdict_and_keeps_labels_as_text
     cq.write_report(experiment, result, tmp_path / "r.html")
     markup = (tmp_path / "r.html").read_text(encoding="utf-8")
     page = Page(markup)
-    assert len(page.links) == 6 and all(link.startswith("data:image/png") for link in page.links)
+    assert len(page.links) == 10 and all(link.startswith("data:image/png") for link in page.links)
     assert not re.search(r"https?:|url\(", markup)
     assert "script" not in page.tags + Page(result._repr_html_()).tags and page.text.count(LABEL) >= 5
-    order = ["Trusted", "Converged", "Model fits", "Warning.", "The process", "phase_invariant", "0123abcd", "torch"]
+    order = ["Trusted", "Converged", "Model fits", "Warning.", "P(1→1)", "The process", "3 coherent states"]
+    order += ["phase_invariant", "0123abcd", "torch"]
     assert sorted(order, key=page.text.index) == order
 
 
@@ -103,3 +104,17 @@ def test_a_report_of_exact_marginals_with_a_probe_that_never_succeeds(tmp_path):
     experiment = cq.simulate("photon-subtraction:1e-5", [0, 0.2, 0.4], noiseless=True)
     cq.write_report(experiment, quiet_fit(experiment, n_max=4, phase_invariant=True), tmp_path / "r.html")
     assert "1.0e-05" in Page((tmp_path / "r.html").read_text(encoding="utf-8")).text
+
+
+def test_a_states_report_speaks_of_a_state_and_of_this_runs_method(tmp_path):
+    simulated = cq.simulate("displacement:0.3j", [0], samples=1000, detector=cq.Homodyne(0.8))
+    experiment = cq.Experiment(simulated.probes, simulated.detector, cq.Uncertainty(efficiency=0.02))
+    result = quiet_fit(experiment, n_max=2, n_max_in=0, intervals=True, target_state="coherent:0.3j")
+    cq.write_report(experiment, result, tmp_path / "r.html")
+    text = Page((tmp_path / "r.html").read_text(encoding="utf-8")).text
+    order = ["State tomography", "fidelity to coherent:0.3j", "purity", "W at the origin", "The fit"]
+    order += ["(efficiency 0.8)", "1,000 events", "up to 2 photons", "0.02 in the efficiency"]
+    assert sorted(order, key=text.index) == order and "Choi" not in text and "P(m→k)" not in text
+    mesh = plots.state(result)[0].collections[0]
+    x = mesh.get_coordinates()[0, :, 0]
+    np.testing.assert_allclose(mesh.get_array(), qutip.wigner(qutip.Qobj(result.state.numpy()), x, x), atol=1e-12)

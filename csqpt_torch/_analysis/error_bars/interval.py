@@ -1,7 +1,7 @@
 """A figure with its error bar."""
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 from csqpt_torch._analysis.error_bars.budget import Budget
 
@@ -23,29 +23,29 @@ class Interval(_Ends):
 
     budget: Budget | None = None
 
-    @classmethod
-    def of(cls, lower: float, estimate: float, upper: float, budget: Budget | None) -> Self:
-        """With ends that hold the estimate, and a budget in these proportions that adds up to half the width."""
-        interval = cls(float(min(lower, estimate)), float(estimate), float(max(upper, estimate)))
-        if budget is not None:
-            half, total = (interval.upper - interval.lower) / 2, math.hypot(*budget)
-            interval.budget = Budget(*(half * part / total for part in budget)) if total else Budget(half, 0, 0, 0)
-        return interval
-
-    @classmethod
-    def unassessed(cls, estimate: float) -> Self:
-        """An estimate alone."""
-        return cls(math.nan, float(estimate), math.nan)
-
     def _asdict(self) -> dict[str, Any]:
         return {**super()._asdict(), "budget": self.budget}
 
-    @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> Self:
-        """From `_asdict` as JSON holds it, with null for NaN."""
-        interval = cls(*(math.nan if plain[name] is None else float(plain[name]) for name in cls._fields))
-        interval.budget = plain["budget"] and Budget(**plain["budget"])
-        return interval
+
+def bounded(lower: float, estimate: float, upper: float, budget: Budget | None) -> Interval:
+    """With ends that hold the estimate, and a budget in these proportions that adds up to half the width."""
+    interval = Interval(float(min(lower, estimate)), float(estimate), float(max(upper, estimate)))
+    if budget is not None:
+        half, total = (interval.upper - interval.lower) / 2, math.hypot(*budget)
+        interval.budget = Budget(*(half * part / total for part in budget)) if total else Budget(half, 0.0, 0.0, 0.0)
+    return interval
+
+
+def unassessed(estimate: float) -> Interval:
+    """An estimate alone."""
+    return Interval(math.nan, float(estimate), math.nan)
+
+
+def stored_interval(plain: dict[str, Any]) -> Interval:
+    """From `_asdict` as JSON holds it, with null for NaN."""
+    interval = Interval(*(math.nan if plain[name] is None else float(plain[name]) for name in Interval._fields))
+    interval.budget = plain["budget"] and Budget(**plain["budget"])
+    return interval
 
 
 def is_assessed(interval: Interval) -> bool:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from csqpt_torch._analysis.error_bars.brackets import PRECISION, Watch
 from csqpt_torch._analysis.error_bars.budget import Budget, squares_by_source
-from csqpt_torch._analysis.error_bars.interval import Interval
+from csqpt_torch._analysis.error_bars.interval import Interval, bounded, unassessed
 from csqpt_torch._analysis.error_bars.profile import ProfileSolver
 from csqpt_torch._analysis.figures.boundary import ends_facing_purity, extra_freedom, out_to_limits
 from csqpt_torch._data.experiment import Experiment
@@ -64,10 +64,10 @@ class Means:
     ) -> list[Interval]:
         """N for each observable, or N / S if success is `given`."""
         success = 1.0 if given is None else given.interval.estimate
-        return [Interval.unassessed(self._estimate(each.weights) / success) for each in observables]
+        return [unassessed(self._estimate(each.weights) / success) for each in observables]
 
     def _probability(self, weights: np.ndarray) -> Interval:
-        return Interval.unassessed(self._estimate(weights))
+        return unassessed(self._estimate(weights))
 
     def _estimate(self, weights: np.ndarray) -> float:
         return float(np.vdot(weights, self.process.choi.numpy()).real)
@@ -111,7 +111,7 @@ class BoundedMeans(Means):
         budgets = [Budget(*parts) for parts in np.sqrt(squares.reshape(2, len(blocks), -1).sum(axis=0)).tolist()]
         ends = map(out_to_limits, 0.0 - below, above, least, most)
         return [
-            Interval.of(lower, estimate, upper, budget)
+            bounded(lower, estimate, upper, budget)
             for (lower, upper), estimate, budget in zip(ends, estimates, budgets, strict=True)
         ]
 
@@ -120,7 +120,7 @@ class BoundedMeans(Means):
         blocks = self._blocks(weights)
         (below, above), squares = self._highest(torch.stack([-blocks, blocks]), np.zeros(2), None)
         budget = Budget(*np.sqrt(squares.sum(axis=0)).tolist())
-        return Interval.of(max(0.0, -below), self._estimate(weights), min(1.0, above), budget)
+        return bounded(max(0.0, -below), self._estimate(weights), min(1.0, above), budget)
 
     def _blocks(self, weights: np.ndarray) -> Tensor:
         return self.layout.from_dense(self.layout.tensor(weights * self.solver.likelihood.ceiling, torch.complex128))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from csqpt_torch._analysis.error_bars.interval import Interval, is_assessed
+from csqpt_torch._analysis.error_bars.interval import Interval, bounded, is_assessed, unassessed
 from csqpt_torch._analysis.figures.boundary import out_to_limits
 from csqpt_torch._analysis.figures.means import Means, Observable
 from csqpt_torch._physics.encoding.kets import density, within_cutoff
@@ -42,8 +42,8 @@ class StateFigures(NamedTuple):
 
         The root of the purity counts as one, and stands for the coherences.
         """
-        bounded = [each for each in (*self.photons, self.fidelity) if each is not None and is_assessed(each)]
-        return max([self.purity.upper**0.5 - self.purity.lower**0.5, *(each.upper - each.lower for each in bounded)])
+        known = [each for each in (*self.photons, self.fidelity) if each is not None and is_assessed(each)]
+        return max([self.purity.upper**0.5 - self.purity.lower**0.5, *(each.upper - each.lower for each in known)])
 
 
 def state_figures(means: Means, state: Any, target: Any, *, heralded: bool) -> StateFigures:
@@ -93,10 +93,10 @@ class _Output:
         diagonals = [*np.eye(len(photons))[~in_tail], in_tail.astype(float)]
         *own, tail = self.of(map(np.diag, diagonals))
         if not is_assessed(tail):
-            return [Interval.unassessed(estimate) for estimate in estimates]
+            return [unassessed(estimate) for estimate in estimates]
         found = iter(own)
         return [
-            Interval.of(0.0, estimate, tail.upper, tail.budget) if shared else next(found)
+            bounded(0.0, estimate, tail.upper, tail.budget) if shared else next(found)
             for estimate, shared in zip(estimates, in_tail, strict=True)
         ]
 
@@ -106,13 +106,15 @@ class _Output:
         if _purity(target) > 1 - _PURE:
             return self.of([inside])[0]
         overlaps = square_root_factor(inside).conj().T @ square_root_factor(self.rho)
-        return Interval.unassessed(min(1.0, np.linalg.svd(overlaps, compute_uv=False).sum() ** 2))
+        return unassessed(min(1.0, np.linalg.svd(overlaps, compute_uv=False).sum() ** 2))
 
     def purity(self) -> Interval:
         """Tr ρ² is at least (Tr ρσ)² / Tr σ² for every σ, with equality at σ = ρ. So linear bounds give its ends.
 
         The lower end, from σ = ρ̂, holds for the whole confidence region. The upper end is the maximum of a convex
-        function, which is only searched for: from ρ̂, from its leading eigenvector, and from the purest state seen.
+        function, which is only searched for. The search starts from ρ̂, from its leading eigenvector, and from a
+        superposition of all its eigenvectors with arbitrary phases, which finds coherences that were never measured.
+        It goes on from the purest state that it has seen.
         """
         estimate, purest = _purity(self.rho), self.rho
 
@@ -125,18 +127,19 @@ class _Output:
             observables = (self._observable(each)._replace(from_data=True) for each in directions)
             return self.means.of(observables, self.given, witness)
 
-        leading = np.linalg.eigh(self.rho)[1][:, -1]
-        own, other = along(self.rho, np.outer(leading, leading.conj()))
+        weights, vectors = np.linalg.eigh(self.rho)
+        superposed = vectors @ (np.sqrt(weights.clip(0)) * np.exp(1j * np.arange(len(weights)) ** 2))
+        own, *others = along(self.rho, *(np.outer(ket, ket.conj()) for ket in (vectors[:, -1], superposed)))
         if not is_assessed(own):
-            return Interval.unassessed(estimate)
-        upper = max(own.upper, other.upper) ** 2
+            return unassessed(estimate)
+        upper = max(each.upper for each in (own, *others)) ** 2
         for _ in range(_MOST_CLIMBS):
             if _purity(purest) <= upper:
                 break
             upper = max(_purity(purest), along(purest)[0].upper ** 2)
         least = 1 / len(self.rho)
         lower, upper = out_to_limits(max(least, own.lower**2), min(1.0, upper), least, 1.0)
-        return Interval.of(lower, estimate, upper, own.budget)
+        return bounded(lower, estimate, upper, own.budget)
 
 
 def _purity(rho: np.ndarray) -> float:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from csqpt_torch._analysis.error_bars.budget import Budget
-from csqpt_torch._analysis.error_bars.interval import Interval, is_assessed
+from csqpt_torch._analysis.error_bars.interval import Interval, bounded, is_assessed
 from csqpt_torch._analysis.error_bars.table import UNDETERMINED
 from csqpt_torch._analysis.figures.gate import GateFigures
 from csqpt_torch._analysis.figures.state import StateFigures
@@ -96,7 +96,7 @@ def _given_success(title: str, rows: list[Headline], success: Interval | None) -
 
 def _transitions(result: "Result") -> list[Block]:
     figures = [] if result.intervals is None else leading_figures(result.process, result.intervals)
-    rows = [Headline(each.name, Interval.of(each.lower, each.estimate, each.upper, each.budget)) for each in figures]
+    rows = [Headline(each.name, bounded(each.lower, each.estimate, each.upper, each.budget)) for each in figures]
     return [Block("The likeliest output for each input", rows)] if rows else []
 
 
