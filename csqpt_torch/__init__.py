@@ -14,6 +14,7 @@ _HOMES = {
     "_physics.process": ("Process", "load_process"),
     "_detectors.homodyne": ("Homodyne",),
     "_detectors.homodyne_records": ("HomodyneHistogram", "HomodyneSamples"),
+    "_detectors.sweeps.record": ("HomodyneSweep",),
     "_detectors.heterodyne": ("Heterodyne", "HeterodyneSamples"),
     "_detectors.displaced": ("Counting", "Parity", "ParityCounts", "PhotonCounts"),
     "_detectors.povm": ("Povm", "PovmCounts"),
@@ -59,6 +60,7 @@ if TYPE_CHECKING:
     from csqpt_torch._detectors.homodyne_records import HomodyneSamples as HomodyneSamples
     from csqpt_torch._detectors.povm import Povm as Povm
     from csqpt_torch._detectors.povm import PovmCounts as PovmCounts
+    from csqpt_torch._detectors.sweeps.record import HomodyneSweep as HomodyneSweep
     from csqpt_torch._errors import InputError as InputError
     from csqpt_torch._errors import TomographyWarning as TomographyWarning
     from csqpt_torch._estimation.model import ChoiModel as ChoiModel

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._data.experiment import Experiment, sweeps_of
 from csqpt_torch._data.uncertainty import DetectorErrors
 from csqpt_torch._detectors.base import EFFICIENCY as EFFICIENCY
 from csqpt_torch._detectors.base import VACUUM as VACUUM
+from csqpt_torch._detectors.sweeps.record import REFERENCE
 from csqpt_torch._validate import for_modes
 
 AMPLITUDES = "amplitudes"
@@ -49,6 +50,7 @@ class _Unknown:
 def calibration_of(experiment: Experiment) -> Calibration | None:
     """Everything that is uncertain in an experiment's calibration; None if nothing is."""
     unknowns = [*_declared_amplitudes(experiment), *_measured_amplitudes(experiment), *_detector_errors(experiment)]
+    unknowns += _recovered_phases(experiment)
     if not unknowns:
         return None
     return Calibration(
@@ -84,6 +86,16 @@ def _measured_amplitudes(experiment: Experiment) -> Iterator[_Unknown]:
                 key = (mode, measured.alpha, measured.covariance.tobytes(), part)
                 unknowns.setdefault(key, _Unknown(AMPLITUDES, experiment)).shifts[index, mode] = complex(re, im)
     yield from unknowns.values()
+
+
+def _recovered_phases(experiment: Experiment) -> Iterator[_Unknown]:
+    """A reference beam's noise turns a whole sweep a little. For a phase-invariant box, so would turning the probe."""
+    for index, sweep in sweeps_of(experiment).items():
+        alpha = experiment.probes[index].alpha
+        if sweep.recovery and sweep.source == REFERENCE and isinstance(alpha, complex) and alpha:
+            turn = _Unknown(AMPLITUDES, experiment)
+            turn.shifts[index, 0] = 1j * alpha * sweep.recovery.shared_error
+            yield turn
 
 
 def _detector_errors(experiment: Experiment) -> Iterator[_Unknown]:

@@ -8,9 +8,11 @@ import numpy as np
 
 from csqpt_torch._data.probe import Probe, with_amplitudes
 from csqpt_torch._data.reference import measure
+from csqpt_torch._data.sweeps import sweep_warnings
 from csqpt_torch._data.uncertainty import DetectorErrors, Uncertainty, check_meaning
 from csqpt_torch._detectors.base import VACUUM, Detector, Record, Samples
 from csqpt_torch._detectors.homodyne import Homodyne
+from csqpt_torch._detectors.sweeps.record import OWN_MEAN, HomodyneSweep
 from csqpt_torch._errors import InputError
 from csqpt_torch._limits import MAX_SAMPLES
 
@@ -102,6 +104,14 @@ class Experiment:
         return self.probes[0].trials is not None
 
     @property
+    def unreferenced_probes(self) -> list[int]:
+        """The indices of the probes that were swept with no reference beam.
+
+        The output of each is known only up to a rotation of its own, and up to a mirror image.
+        """
+        return [index for index, sweep in sweeps_of(self).items() if sweep.source == OWN_MEAN]
+
+    @property
     def events(self) -> float:
         """The number of recorded events, over all probes."""
         return sum(probe.data.events for probe in self.probes)
@@ -111,7 +121,8 @@ class Experiment:
         """Doubts about the data that need no fit, such as phases that look like degrees."""
         records = records_of(self)
         review = self.detector.review(list(records.values()), [probe_names(self)[index] for index in records])
-        return [*self._reading_warnings, *review, *_doubt_references(self)]
+        sweeps = [(probe_names(self)[index], sweep) for index, sweep in sweeps_of(self).items()]
+        return [*self._reading_warnings, *sweep_warnings(sweeps), *review, *_doubt_references(self)]
 
     def __repr__(self) -> str:
         heralded = ", heralded" if self.heralded else ""
@@ -142,6 +153,11 @@ def probe_names(experiment: Experiment) -> list[str]:
 def records_of(experiment: Experiment) -> dict[int, Record]:
     """The data of each probe that has any, by its index."""
     return {index: probe.data for index, probe in enumerate(experiment.probes) if probe.data.events}
+
+
+def sweeps_of(experiment: Experiment) -> dict[int, HomodyneSweep]:
+    """The data of each probe whose phases were recovered, by its index."""
+    return {index: record for index, record in records_of(experiment).items() if isinstance(record, HomodyneSweep)}
 
 
 def input_states(experiment: Experiment, levels: int) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from csqpt_torch._data.reference import MeasuredAmplitude
+from csqpt_torch._data.sweeps import aligned
 from csqpt_torch._detectors.base import Record
+from csqpt_torch._detectors.sweeps.record import HomodyneSweep
 from csqpt_torch._errors import InputError
 from csqpt_torch._physics.fock import coherent_ket, levels_per_mode, resize
 from csqpt_torch._physics.foreign import is_qiskit
@@ -30,7 +32,8 @@ class Probe:
     `alpha_error` is one standard deviation of the real part of `alpha`, and of its imaginary part, apart from
     those of other probes. Two modes err apart too, and may have a value each.
 
-    For a heralded process give `trials`, the attempts behind the data, or the `success_probability`.
+    For a heralded process give `trials`, the attempts behind the data, or the `success_probability`. Where a
+    `HomodyneSweep` leaves samples out, the attribute `trials` is less their share.
     `label` names the probe in messages and plots.
     """
 
@@ -58,6 +61,17 @@ class Probe:
         self.data = data
         self.trials = _checked_trials(data.events, trials, success_probability)
         self.label = self._state.name if label is None else str(label)
+        if isinstance(data, HomodyneSweep):
+            self._take_sweep(data, trials)
+
+    def _take_sweep(self, sweep: HomodyneSweep, trials: float | None) -> None:
+        """A sweep loses some samples, and their share of the trials. One from another probe has done so already."""
+        if not self._state.fits(1):
+            raise InputError("A sweep is of one mode, and this probe's state is not. For two modes, record the phases.")
+        if trials is not None and sweep.origin is None:
+            self.trials = (_checked_trials(len(sweep.kept), trials, None) or 0) * sweep.events / len(sweep.kept)
+            self.trials = max(self.trials, sweep.events)
+        self.data = aligned(sweep, self._state.alone(), self.reference)
 
     @property
     def alpha(self) -> complex | tuple[complex, ...] | None:
@@ -88,6 +102,8 @@ def with_amplitudes(probe: Probe, measured: tuple[MeasuredAmplitude, ...]) -> Pr
         label=None if probe.label == default_label else probe.label,
     )
     other.reference, other.measured = probe.reference, measured
+    if isinstance(probe.data, HomodyneSweep):
+        other.data = aligned(probe.data, other._state.alone(), probe.reference)
     return other
 
 
@@ -183,6 +199,10 @@ class InputState:
             return resize(self.rho, levels, modes, (0, 1))
         ket = functools.reduce(np.kron, (coherent_ket(alpha, levels) for alpha in self.amplitudes or ()))
         return np.outer(ket, ket.conj())
+
+    def alone(self) -> np.ndarray:
+        """The density matrix of one mode, on as many levels as show its phase."""
+        return self.rho if self.rho is not None else self.cropped(2, 1) / self.cropped(1, 1)
 
     def levels_needed(self, modes: int, lost: float) -> int:
         """The fewest levels in each mode that leave out no more than `lost` of the weight."""

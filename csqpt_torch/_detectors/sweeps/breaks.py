@@ -1,0 +1,92 @@
+"""Where one stretch of a sweep ends and the next begins."""
+
+import dataclasses
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from csqpt_torch._detectors.sweeps.blocks import Blocks
+from csqpt_torch._detectors.sweeps.guesses import continued, step_size
+from csqpt_torch._detectors.sweeps.smoothing import Smoothed, lost_costs
+
+_REACH = 3  # steps of the tracker, by which it may have misplaced an end
+_GAP_COST = 4.0  # nats, for blocks that belong to neither stretch
+_RULED_OUT = 3.0  # nats
+_CONTINUED_ERROR = 0.03  # of the amplitude, for a fringe that is continued beyond its stretch
+_TURN_GAIN = 5.0  # nats, for a break at the very place where a turn would have to be
+
+
+class Break(NamedTuple):
+    """The likeliest ends of the two stretches, and the blocks that may belong to either or to neither.
+
+    It `looks_like_turn` if the second takes the phase up where the first left it, provided that it runs the other way.
+    """
+
+    stop: int
+    start: int
+    doubtful: range
+    looks_like_turn: bool
+
+
+def neighbours(blocks: Blocks, stretches: list[range]) -> list[int]:
+    """The index of each stretch that has another after it in the same recording."""
+    starts = [recording.start for recording in blocks.recordings]
+    recording = np.searchsorted(starts, [stretch.start for stretch in stretches], side="right")
+    return [index for index, (this, following) in enumerate(itertools.pairwise(recording)) if this == following]
+
+
+def located(blocks: Blocks, fringe: Smoothed, index: int) -> Break:
+    """The break after a stretch. Each block near it belongs to the left, to the right or to a gap between them."""
+    left, right = fringe.stretches[index : index + 2]
+    reach = _REACH * step_size(blocks)
+    first = left.stop - min(reach, len(left) // 4)
+    near = np.arange(first, right.start + min(reach, len(right) // 4))
+    before, after = (_phase_of(blocks, fringe, stretch, near) for stretch in (left, right))
+    stopping, starting = _running_gain(blocks, fringe, near, before), -_running_gain(blocks, fringe, near, after)
+    # The best total for each end, with the other at the same place, or else anywhere beyond it.
+    by_stop = stopping + np.maximum(starting, np.maximum.accumulate(starting[::-1])[::-1] - _GAP_COST)
+    by_start = starting + np.maximum(stopping, np.maximum.accumulate(stopping) - _GAP_COST)
+    stops, starts = (first + np.flatnonzero(total > total.max() - _RULED_OUT) for total in (by_stop, by_start))
+    doubtful = range(max(left.start, stops[0] - 1), min(right.stop, starts[-1] + 1))
+
+    for meeting in 1 + np.flatnonzero(np.diff((before + after) // math.tau)):  # where ψ on the right is −ψ on the left
+        if stopping[meeting] + starting[meeting] + _TURN_GAIN > by_stop.max():
+            return Break(first + meeting, first + meeting, doubtful, looks_like_turn=True)
+    stop = first + int(by_stop.argmax())
+    return Break(stop, max(stop, first + int(by_start.argmax())), doubtful, looks_like_turn=False)
+
+
+def with_breaks_located(blocks: Blocks, fringe: Smoothed) -> Smoothed:
+    """With each stretch cut back or continued to its likeliest ends."""
+    ends = [
+        [each.start + _stray(blocks, fringe, each), each.stop - _stray(blocks, fringe, each[::-1])]
+        for each in fringe.stretches
+    ]
+    for index in neighbours(blocks, fringe.stretches):
+        found = located(blocks, fringe, index)
+        ends[index][1], ends[index + 1][0] = found.stop, found.start
+    stretches, phase = [range(*pair) for pair in ends], np.zeros(len(blocks))
+    for old, new in zip(fringe.stretches, stretches, strict=True):
+        phase[new] = _phase_of(blocks, fringe, old, np.array(new))
+    return dataclasses.replace(fringe, stretches=stretches, phase=phase)
+
+
+def _stray(blocks: Blocks, fringe: Smoothed, stretch: range) -> int:
+    """How many of its first blocks do not belong to it, as where a recording starts or ends in a flyback."""
+    near = np.array(stretch[: len(stretch) // 4], dtype=int)
+    gain = _running_gain(blocks, fringe, near, fringe.phase[near])
+    return int(gain.argmin()) if gain.min() < -_GAP_COST else 0
+
+
+def _running_gain(blocks: Blocks, fringe: Smoothed, near: np.ndarray, phase: np.ndarray) -> np.ndarray:
+    """What these phases gain over a gap, in nats, from the first block up to each boundary."""
+    noise = blocks.noise[near] + (_CONTINUED_ERROR * fringe.amplitude) ** 2
+    expected = fringe.offset + fringe.amplitude * np.cos(phase)
+    costs = ((blocks.means[near] - expected) ** 2 / noise + np.log(noise / blocks.noise[near])) / 2
+    return np.append(0, np.cumsum(lost_costs(blocks, fringe, near) - costs))
+
+
+def _phase_of(blocks: Blocks, fringe: Smoothed, stretch: range, at: np.ndarray) -> np.ndarray:
+    return continued(blocks.times[at], blocks.times[stretch], fringe.phase[stretch])

@@ -1,0 +1,120 @@
+"""Homodyne samples whose phases are recovered from their order in time."""
+
+import copy
+import math
+from typing import Any, Self
+
+import numpy as np
+
+from csqpt_torch._detectors.conventions import checked_sign, quadrature_scale
+from csqpt_torch._detectors.homodyne_records import HomodyneSamples
+from csqpt_torch._detectors.sweeps.blocks import find_band
+from csqpt_torch._detectors.sweeps.recovery import STRONGER, Recovery, recover
+from csqpt_torch._errors import InputError
+from csqpt_torch._validate import finite_array, whole_number
+
+REFERENCE, OWN_MEAN = "reference", "own mean"
+_FEWEST_SAMPLES = 100  # of a recording
+_GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))  # its multiples cover the circle evenly, in any stretch of samples
+
+
+class HomodyneSweep(HomodyneSamples):
+    """Quadratures of one mode in time order, taken while the phase rose smoothly but was not recorded.
+
+    The phase is recovered from the fringe in `reference`, the unprocessed probe's quadrature at the same moments and in
+    any units. With none it comes from the quadratures' own mean, which cannot show the box's phase shift. Flybacks and
+    turns are found. If recordings are joined, `restarts` has the index at which each further one begins.
+    `phase_sign = -1` says that the phase falls where each begins.
+
+    Attributes:
+        phase, quadrature: Of the samples whose phase is known. A `Probe` holds a copy, turned to its amplitude's phase.
+        recorded: Every quadrature, at vacuum variance 1/2.
+        kept: For each of those, whether its phase is known. In and next to a flyback it is not.
+        source: "reference" or "own mean". It is None if there is no fringe, and the phases are spread evenly.
+        error: The estimated rms error of the phases, in radians.
+
+    >>> true = 20 * np.linspace(0.5, 1, 20_000) ** 2
+    >>> sweep = HomodyneSweep(np.random.default_rng(0).normal(np.cos(true), 0.5**0.5))
+    >>> sweep.source, round(float(np.ptp(sweep.phase)))
+    ('own mean', 15)
+    """
+
+    def __init__(
+        self,
+        quadrature: Any,
+        reference: Any = None,
+        *,
+        restarts: Any = (),
+        vacuum_variance: float = 0.5,
+        phase_sign: int = 1,
+    ) -> None:
+        x, sign = _series(quadrature, "quadrature"), checked_sign(phase_sign)
+        self.recorded = x * quadrature_scale(vacuum_variance)
+        self.reference = None if reference is None else _series(reference, "reference").copy()
+        if self.reference is not None and len(self.reference) != len(x):
+            raise InputError(f"Give one reference value for each quadrature: got {len(self.reference)} for {len(x)}.")
+        self.restarts = _checked_restarts(restarts, len(x))
+        self.recovery = self._recovered()
+        self.kept = np.ones(len(x), dtype=bool) if self.recovery is None else self.recovery.kept
+        phase = np.arange(len(x)) * _GOLDEN_ANGLE % math.tau if self.recovery is None else self.recovery.phase
+        super().__init__(phase[self.kept], x[self.kept], vacuum_variance=vacuum_variance, phase_sign=sign)
+        self.origin: float | None = None  # the phase on a crest of the fringe, once a probe has set it
+
+    @property
+    def source(self) -> str | None:
+        if self.recovery is None:
+            return None
+        return OWN_MEAN if self.reference is None else REFERENCE
+
+    @property
+    def error(self) -> float:
+        return 0.0 if self.recovery is None else self.recovery.error
+
+    def with_origin(self, origin: float) -> Self:
+        """A copy whose phase on a crest of the fringe is `origin`."""
+        other = copy.copy(self)
+        other.phase, other.origin = self.phase + (origin - (self.origin or 0.0)), origin
+        return other
+
+    def _recovered(self) -> Recovery | None:
+        """None if nothing in the quadratures depends on the phase."""
+        x = self.recorded
+        if self.reference is None:
+            recovery = recover(x, x, self.restarts, "the quadrature")
+        else:
+            recovery = recover(self.reference, x, self.restarts, "the reference")
+        if recovery is not None:
+            return recovery
+        if self.reference is not None and find_band(x):
+            raise InputError(
+                "The quadrature shows a fringe, but the reference is too weak to show any. Use a brighter reference "
+                "beam, or leave it out, so that the phase comes from the quadrature's own mean."
+            )
+        if find_band(x * x):
+            raise InputError(
+                "The quadrature's variance changes with time, as that of squeezed light does with the phase, but no "
+                f"mean has a fringe to carry that phase. {STRONGER}"
+            )
+        return None
+
+
+def _series(values: Any, name: str) -> np.ndarray:
+    array = finite_array(values, name)
+    if array.ndim == 2 and 1 in array.shape:
+        array = array.reshape(-1)
+    if array.ndim != 1:
+        raise InputError(
+            f"The {name} of a sweep must be one series in time, of one mode; got shape {array.shape}. "
+            "Join several recordings end to end, and give `restarts`."
+        )
+    return array
+
+
+def _checked_restarts(restarts: Any, samples: int) -> tuple[int, ...]:
+    starts = tuple(whole_number(each, "restarts") for each in finite_array(restarts, "restarts").reshape(-1).tolist())
+    if (fewest := np.diff([0, *starts, samples]).min()) < _FEWEST_SAMPLES:
+        raise InputError(
+            f"A recording of a sweep has {max(fewest, 0)} samples, too few to carry a phase. Each needs at least "
+            f"{_FEWEST_SAMPLES}, in time order."
+        )
+    return starts

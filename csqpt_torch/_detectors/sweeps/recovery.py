@@ -1,0 +1,174 @@
+"""The phase of a sweep, from the fringe in its mean: ⟨x_θ⟩ = √2 |⟨a⟩| cos(θ − arg⟨a⟩), whatever the state."""
+
+import dataclasses
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from csqpt_torch._detectors.sweeps.blocks import Band, Blocks, find_band
+from csqpt_torch._detectors.sweeps.breaks import located, neighbours, with_breaks_located
+from csqpt_torch._detectors.sweeps.directions import directions
+from csqpt_torch._detectors.sweeps.guesses import continued, guesses
+from csqpt_torch._detectors.sweeps.smoothing import Smoothed, blocks_in, crests, smoothed
+from csqpt_torch._errors import InputError
+
+LARGEST_ERROR = 0.2  # rad rms. It shrinks ⟨0|ρ|2⟩ by 8%, and beyond it fringes are miscounted.
+_FEWEST_PER_FRINGE = 8  # samples
+_MOST_LEFT_OUT = 0.35  # of the samples
+_NEAR_CREST = 0.35  # rad, where the mean is within 6% of the amplitude
+_SHORTEST_SWEEP = math.pi / 2
+_OFFSET_COST = 8.0  # nats, of a guess that does not trust the detector's zero
+_LOCATING_ROUNDS = 2
+STRONGER = (
+    "Record a bright reference beam beside it, and name that in `columns` as `reference`; "
+    "or sweep more slowly, with more samples; or record the phase."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Recovery:
+    """What a fringe says of its phase, which is 0 on a crest and rises where a recording starts.
+
+    Attributes:
+        phase: Of every recorded sample, in radians.
+        kept: Whether each sample has a known phase. Those in and next to a flyback have none.
+        times: The centres of short blocks of samples, counted in samples.
+        means: The signal's mean in each block.
+        fitted: The fitted fringe there; NaN where the samples are left out.
+        errors: One standard deviation of the phase there; NaN likewise.
+        error: The rms of those, which blurs the result as a jitter would.
+        shared_error: One standard deviation of the error that all the samples share.
+        distortion: The rms by which the means depart from the fringe beyond their noise, over its amplitude.
+        fringes: How many turns of the phase the samples pass through, in all.
+    """
+
+    phase: np.ndarray
+    kept: np.ndarray
+    times: np.ndarray
+    means: np.ndarray
+    fitted: np.ndarray
+    errors: np.ndarray
+    error: float
+    shared_error: float
+    distortion: float
+    fringes: float
+    flybacks: int
+    turns: int
+
+
+def recover(signal: np.ndarray, quadrature: np.ndarray, restarts: tuple[int, ...], name: str) -> Recovery | None:
+    """From the `signal`, which is a reference or the quadrature itself. None if it has no fringe at all."""
+    band = find_band(signal)
+    if band is None:
+        return None
+    if len(signal) < _FEWEST_PER_FRINGE * band.fastest:
+        raise InputError(
+            f"The mean of {name} swings within {len(signal) / band.fastest:.1f} samples, too fast to be followed. "
+            f"Sweep more slowly, so that a fringe has at least {_FEWEST_PER_FRINGE} samples, or record the phase."
+        )
+    blocks = Blocks(signal, restarts, band)
+    fringe = _likeliest_fringe(blocks, band)
+    if fringe is None:
+        raise InputError(f"The fringe of {name} is too weak to carry its phase: it is lost in the noise. {STRONGER}")
+    _refuse_short_sweep(fringe, name)
+    signs = directions(blocks, fringe, _by_sample(blocks, fringe), quadrature)
+    stretches = [part for stretch in fringe.stretches for part in _cut_at_turns(stretch, signs)]
+    if len(stretches) > len(fringe.stretches):  # a turn near a crest has bent the phase around it
+        fringe = _settled(blocks, smoothed(blocks, dataclasses.replace(fringe, stretches=stretches)))
+    recovery = _recovery(blocks, fringe, [int(signs[stretch.start]) for stretch in stretches])
+    _refuse_weak(recovery, name)
+    return recovery
+
+
+def _likeliest_fringe(blocks: Blocks, band: Band) -> Smoothed | None:
+    fits = [
+        (_settled(blocks, smoothed(blocks, guess)), _OFFSET_COST if guess.offset else 0.0)
+        for guess in guesses(blocks, band)
+        if guess.stretches
+    ]
+    return max(fits, key=lambda fit: fit[0].evidence - fit[1])[0] if fits else None
+
+
+def _settled(blocks: Blocks, fringe: Smoothed) -> Smoothed:
+    for _ in range(_LOCATING_ROUNDS):
+        moved = with_breaks_located(blocks, fringe)
+        if moved.stretches == fringe.stretches:
+            break
+        fringe = smoothed(blocks, moved)
+    return fringe
+
+
+def _cut_at_turns(stretch: range, signs: np.ndarray) -> list[range]:
+    turns = stretch.start + 1 + np.flatnonzero(np.diff(signs[stretch]))
+    return [range(*pair) for pair in itertools.pairwise([stretch.start, *turns, stretch.stop])]
+
+
+def _by_sample(blocks: Blocks, fringe: Smoothed) -> np.ndarray:
+    phase = np.zeros(blocks.edges[-1])
+    for stretch in fringe.stretches:
+        samples = np.arange(blocks.edges[stretch.start], blocks.edges[stretch.stop])
+        phase[samples] = continued(samples, blocks.times[stretch], fringe.phase[stretch])
+    return phase
+
+
+def _recovery(blocks: Blocks, fringe: Smoothed, signs: list[int]) -> Recovery:
+    """`signs` has the direction of each stretch."""
+    kept = np.zeros(len(blocks), dtype=bool)
+    kept[blocks_in(fringe.stretches)] = True
+    breaks = neighbours(blocks, fringe.stretches)
+    turns = {index for index in breaks if signs[index] != signs[index + 1]}
+    for index in breaks:
+        found = located(blocks, fringe, index)
+        if not (index in turns and found.looks_like_turn):
+            kept[found.doubtful] = False
+
+    # Whole turns are free. They are chosen so that a triangle is unbroken, and a sawtooth's teeth stand side by side.
+    phase = np.zeros(len(blocks))
+    for index, (stretch, sign) in enumerate(zip(fringe.stretches, signs, strict=True)):
+        own = sign * fringe.phase[stretch]
+        aim = phase[fringe.stretches[index - 1][-1]] if index - 1 in turns else phase[fringe.stretches[0].start]
+        phase[stretch] = own - math.tau * round((own[0] - aim) / math.tau)
+
+    fitted = fringe.offset + fringe.amplitude * np.cos(phase)
+    information = np.sum((fringe.amplitude * np.sin(phase[kept])) ** 2 / blocks.noise[kept])
+    unexplained = fringe.misfit - 1 - 5 * math.sqrt(4 / kept.sum())  # the noise is known about as well as χ² is
+    return Recovery(
+        phase=_by_sample(blocks, dataclasses.replace(fringe, phase=phase)),
+        kept=np.repeat(kept, blocks.sizes),
+        times=blocks.times,
+        means=blocks.means,
+        fitted=np.where(kept, fitted, np.nan),
+        errors=np.where(kept, fringe.errors, np.nan),
+        error=math.sqrt(np.mean(fringe.errors[kept] ** 2)),
+        shared_error=math.sqrt(max(fringe.misfit, 1) / information),
+        distortion=math.sqrt(max(unexplained, 0) * blocks.noise.mean()) / fringe.amplitude,
+        fringes=float(sum(np.ptp(phase[stretch]) for stretch in fringe.stretches)) / math.tau,
+        flybacks=len(breaks) - len(turns),
+        turns=len(turns),
+    )
+
+
+def _refuse_short_sweep(fringe: Smoothed, name: str) -> None:
+    """Any mean is the cosine of some phase. Only a crest fixes the amplitude, and with it the scale of the phase."""
+    phases = [fringe.phase[stretch] for stretch in fringe.stretches]
+    if not any(crests(phase, _NEAR_CREST) for phase in phases) or max(map(np.ptp, phases)) < _SHORTEST_SWEEP:
+        raise InputError(
+            f"The mean of {name} shows too little of a fringe to give its height, and so its phase. Sweep over more "
+            "than 180°, and best over several fringes. If you did, the signal is too weak to carry its phase. "
+            f"{STRONGER}"
+        )
+
+
+def _refuse_weak(recovery: Recovery, name: str) -> None:
+    if recovery.error > LARGEST_ERROR:
+        raise InputError(
+            f"The fringe of {name} is too weak to carry its phase, which would be uncertain by {recovery.error:.2f} "
+            f"rad, where {LARGEST_ERROR} is the limit. {STRONGER}"
+        )
+    if (lost := 1 - recovery.kept.mean()) > _MOST_LEFT_OUT:
+        raise InputError(
+            f"The phase of {name} is lost for {lost:.0%} of the samples: the fringe is too weak, or the sweep is not "
+            f"smooth. Check that the samples are in time order. {STRONGER}"
+        )
