@@ -2,5 +2,16 @@
 
 from csqpt_torch._report.fit_plots import convergence, histograms, residuals
 from csqpt_torch._report.process_plots import choi_matrix, transition_bars, transition_table, wigner
+from csqpt_torch._report.sweep_plots import fringe, recovered_phase
 
-__all__ = ["choi_matrix", "convergence", "histograms", "residuals", "transition_bars", "transition_table", "wigner"]
+__all__ = [
+    "choi_matrix",
+    "convergence",
+    "fringe",
+    "histograms",
+    "recovered_phase",
+    "residuals",
+    "transition_bars",
+    "transition_table",
+    "wigner",
+]

@@ -114,6 +114,8 @@ def _simulate_flags(sub: argparse.ArgumentParser) -> None:
     add("--saturation", type=int, metavar="N", help="counting: the top bin; 1 is a click detector")
     add("--phase-noise", type=float, nargs="+", metavar="RAD", help="rms jitter of the phase, or of each mode's")
     add("--dark-noise", type=float, nargs="+", metavar="SHARE", help="electronic noise, over the vacuum's variance")
+    add("--scan", dest="phases", action="store_const", const="scan", help="homodyne: a sweep with no recorded phase")
+    add("--reference-beam", action="store_true", help="with --scan: also record the unprocessed probe")
     add("--noiseless", action="store_true", help="exact marginals in place of samples")
     add("--overwrite", action="store_true", help="replace files in the folder")
 

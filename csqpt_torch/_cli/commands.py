@@ -28,7 +28,8 @@ def simulate(options: Namespace) -> int:
         probes = [tuple(complex_numbers(text.strip("()").split(","), "--probes")) for text in options.probes]
     else:
         probes = _default_probes(channel, device)
-    experiment = simulation.simulate(channel, probes, detector=device, **given(options, "samples", "seed", "noiseless"))
+    keywords = given(options, "samples", "seed", "noiseless", "phases", "reference_beam")
+    experiment = simulation.simulate(channel, probes, detector=device, **keywords)
     path = save_experiment(experiment, options.out, **given(options, "overwrite"))
     show(f"Wrote {path}: {len(experiment.probes)} probes, {experiment.events:,.0f} events.")
     return 0

@@ -7,7 +7,8 @@ import numpy as np
 
 from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._data.probe import InputState, Probe
-from csqpt_torch._detectors.base import Detector, Shots
+from csqpt_torch._data.simulated_sweeps import draw_sweep
+from csqpt_torch._detectors.base import Detector, Record, Shots
 from csqpt_torch._detectors.homodyne import Homodyne
 from csqpt_torch._errors import InputError
 from csqpt_torch._limits import MAX_SAMPLES, require_memory
@@ -15,7 +16,7 @@ from csqpt_torch._physics.catalog import ProcessLike, as_channel
 from csqpt_torch._physics.channel import Channel
 from csqpt_torch._physics.fock import levels_per_mode, photon_numbers, resize
 from csqpt_torch._physics.foreign import labelled
-from csqpt_torch._validate import finite_array, whole_number
+from csqpt_torch._validate import finite_array, flag, whole_number
 
 PAPER_PROBES = (0.0, 0.3125, 0.625, 0.9375)
 
@@ -31,6 +32,7 @@ def simulate(
     noiseless: bool = False,
     seed: int | None = 0,
     modes: int | None = None,
+    reference_beam: bool = False,
 ) -> Experiment:
     """Send probes through a process, and measure the outputs.
 
@@ -40,11 +42,13 @@ def simulate(
             (list, array, tensor, or state of QuTiP or Qiskit). The default is the paper's four.
         samples: Recorded events for each probe. If the process can fail, the trials behind them are drawn too.
         detector: Default: ideal homodyne.
-        phases: Fixed homodyne phases in radians. Default: uniformly random.
+        phases: Fixed homodyne phases in radians. Default: uniformly random. "scan" gives an uneven sweep
+            whose phase is not recorded, but recovered.
         displacements: The settings of a parity or counting detector. Default: 60 that cover each output.
         noiseless: Give exact marginals, scaled to `samples`, in place of a Monte Carlo draw.
         seed: The same seed gives the same data. None draws a fresh one.
         modes: 1 or 2. Default: 2 if the process, a probe or the detector shows two. A plain array shows nothing.
+        reference_beam: With phases="scan", also record the unprocessed probe's quadrature.
 
     >>> simulate("attenuation:0.5", [0, 0.5j], samples=1000)
     Experiment(2 probes, 2,000 events, Homodyne(efficiency=1.0))
@@ -53,7 +57,10 @@ def simulate(
     detector = Homodyne() if detector is None else detector
     if not isinstance(detector, Detector):
         raise InputError(f"detector must be a detector such as Homodyne(efficiency=0.8), got {detector!r}.")
-    given = {"phases": phases, "displacements": displacements}
+    is_scan = isinstance(phases, str) and phases == "scan"
+    if flag(reference_beam, "reference_beam") and not is_scan:
+        raise InputError('A reference beam belongs to a sweep. Give phases="scan", or --scan, as well.')
+    given = {"phases": None if is_scan else phases, "displacements": displacements}
     for name, value in given.items():
         if value is not None and (name != detector.setting or not finite_array(value, name, complex).size):
             raise InputError(f"These {name} are not settings of a {detector.kind} detector. Leave them out.")
@@ -69,6 +76,8 @@ def simulate(
             f"The probes and the {detector.kind} detector must all suit {modes} mode(s). "
             "Two modes need a tuple of two amplitudes for each probe, and homodyne detection or a POVM."
         )
+    if is_scan and (noiseless or modes == 2 or not isinstance(detector, Homodyne)):
+        raise InputError("A sweep is of single homodyne samples of one mode, with their noise. Leave out the scan.")
 
     outputs = [_output(channel, state, modes) for state in states]
     success = np.array([output.trace().real for output in outputs])
@@ -84,7 +93,12 @@ def simulate(
     result = []
     for index, keyword in enumerate(keywords):
         state = outputs[index] / success[index] if possible[index] else np.ones((1, 1), dtype=complex)
-        data = detector.draw(state, Shots(int(events[index]), given.get(detector.setting or ""), rng, modes))
+        data: Record
+        if is_scan and rng is not None and events[index]:
+            beam = _output(as_channel("identity"), states[index], 1) if reference_beam else None
+            data = draw_sweep(detector, state, beam, int(events[index]), rng)
+        else:
+            data = detector.draw(state, Shots(int(events[index]), given.get(detector.setting or ""), rng, modes))
         result.append(Probe(**keyword, data=data, trials=trials[index]))
     return Experiment(result, detector)
 

@@ -19,7 +19,8 @@ from csqpt_torch._analysis.error_bars.profile import ProfileSolver, newton_probl
 from csqpt_torch._analysis.error_bars.table import TableIntervals, TableSolver
 from csqpt_torch._analysis.fidelity import inputs_within, process_fidelity, worst_case_root_fidelity
 from csqpt_torch._analysis.fit_test import goodness_of_fit
-from csqpt_torch._data.experiment import Experiment, input_states
+from csqpt_torch._data.experiment import Experiment, input_states, sweeps_of
+from csqpt_torch._data.sweeps import summary
 from csqpt_torch._errors import TomographyWarning
 from csqpt_torch._estimation.build import make_layout
 from csqpt_torch._estimation.likelihood import Likelihood
@@ -29,6 +30,7 @@ from csqpt_torch._fit.result import Fidelity, Result
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import Settings
 from csqpt_torch._fit.uncertainty import whole_likelihood
+from csqpt_torch._fit.unreferenced import symmetry_warnings
 from csqpt_torch._physics.fock import photon_numbers
 from csqpt_torch._physics.process import Process
 from csqpt_torch._shortage import explaining_shortage
@@ -50,6 +52,7 @@ class Assessment:
         with threads_for(0):
             self.early_warnings = [
                 *experiment.warnings,
+                *symmetry_warnings(experiment, settings.phase_invariant),
                 *probe_overflow_warnings(experiment, settings.n_max_in),
                 *determinacy_warnings(experiment, settings.n_max_in, settings.phase_invariant),
             ]
@@ -113,6 +116,8 @@ class Assessment:
             versions=dict(_versions()),
             sources=dict(experiment.sources),
             roles=copy.deepcopy(experiment.roles),
+            sweeps=[summary(index, sweep) for index, sweep in sweeps_of(experiment).items()],
+            unreferenced_probes=experiment.unreferenced_probes,
         )
 
     def _cropped(self, process: Process) -> Process:

@@ -18,6 +18,7 @@ from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.solvers.base import Solver
 from csqpt_torch._fit.result import Result
 from csqpt_torch._fit.uncertainty import likelihood_behind
+from csqpt_torch._fit.unreferenced import warn_of_statistic
 from csqpt_torch._physics.process import Process
 from csqpt_torch._shortage import explaining_shortage
 from csqpt_torch._validate import finite_array, whole_number
@@ -48,6 +49,7 @@ def bootstrap(
     replicas, seed = whole_number(replicas, "replicas", 1), whole_number(seed, "seed")
     _check_statistic(statistic)
     likelihood = likelihood_behind(experiment, result, device)
+    warn_of_statistic(result)
     drawn = [drawn_replica(likelihood, seed, number) for number in range(replicas)]
     return _refitted(likelihood, result, statistic, drawn, result.settings["tolerance"])
 
@@ -71,6 +73,7 @@ def error_budget(
     replicas, seed = whole_number(replicas, "replicas", 2), whole_number(seed, "seed")
     _check_statistic(statistic)
     likelihood, tolerance = likelihood_behind(experiment, result, device), result.settings["tolerance"]
+    warn_of_statistic(result)
     if finite_array(statistic(result.process), "The statistic").size != 1:
         raise InputError("An error budget is of one figure. Give a statistic that returns a single number.")
     drawn = [drawn_replica(likelihood, seed, number, with_calibration=False) for number in range(replicas)]

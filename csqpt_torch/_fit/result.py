@@ -14,6 +14,7 @@ from csqpt_torch._analysis.diagnosis.findings import Explanation
 from csqpt_torch._analysis.error_bars.table import TableIntervals
 from csqpt_torch._analysis.fit_test import Residual
 from csqpt_torch._console import spelled
+from csqpt_torch._data.sweeps import SweepSummary
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.diagnostics import Diagnostics
 from csqpt_torch._fit.leading_figures import leading_figures
@@ -72,6 +73,9 @@ class Result:
         versions: Of this package and what it ran on.
         sources: The SHA-256 hash of each input file.
         roles: For each input file, which of its columns played which role, and on what evidence.
+        sweeps: For each probe with no recorded phase, how it was recovered.
+        unreferenced_probes: The indices of those that had no reference beam. If there are any, the box's phase shift
+            and the sign of the phase are a convention, and were not measured.
     """
 
     process: Process
@@ -99,6 +103,8 @@ class Result:
     history: np.ndarray
     roles: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     diagnosis: list[Explanation] = dataclasses.field(default_factory=list)
+    sweeps: list[SweepSummary] = dataclasses.field(default_factory=list)
+    unreferenced_probes: list[int] = dataclasses.field(default_factory=list)
 
     def __post_init__(self) -> None:
         """Scripts print these, in whatever code page they have."""
@@ -179,6 +185,8 @@ def load_result(folder: PathLike) -> Result:
 
 def _rebuilt(root: Path, summary: dict[str, Any]) -> Result:
     summary.setdefault("roles", [])  # the first release kept none
+    summary.setdefault("unreferenced_probes", [])
+    summary["sweeps"] = [SweepSummary(**each) for each in summary.get("sweeps", [])]
     summary["diagnosis"] = [Explanation(**each) for each in summary.get("diagnosis", [])]
     fields = {f.name: summary[f.name] for f in dataclasses.fields(Result) if f.name not in _ARCHIVED}
     files, process = summary["files"], load_process(root / "process.npz")

@@ -20,6 +20,7 @@ from csqpt_torch._estimation.layout import Layout
 from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._fit.result import Result
 from csqpt_torch._fit.settings import Settings
+from csqpt_torch._fit.unreferenced import check_weights
 from csqpt_torch._physics.catalog import ProcessLike, as_channel
 from csqpt_torch._physics.fock import photon_numbers, resize
 from csqpt_torch._physics.foreign import choi_array
@@ -71,7 +72,7 @@ class Profile:
         experiment, result = copy.deepcopy((experiment, result))
         self._arguments = {"experiment": experiment, "result": result, "confidence": confidence, "device": device}
         self._solver = ProfileSolver(likelihood_behind(experiment, result, device), confidence)
-        self._process = result.uncropped
+        self._experiment, self._result, self._process = experiment, result, result.uncropped
         for message in strain_warnings(self._solver.likelihood, self._solver.search.theta.cpu().numpy()):
             warnings.warn(message, TomographyWarning, stacklevel=2)
 
@@ -122,6 +123,7 @@ class Profile:
         process, choi = self._process, self._process.choi.numpy()
         matrix, _ = choi_array(weights, "weights", process.dim_in, process.dim_out, process.modes)
         matrix, solver = (matrix + matrix.conj().T) / 2, self._solver
+        check_weights(self._experiment, self._result, matrix)
         blocks = solver.layout.from_dense(solver.layout.tensor(matrix * solver.likelihood.ceiling, torch.complex128))
         found = solver.highest(torch.stack([-blocks, blocks]))
         if found.loose:

@@ -45,10 +45,24 @@ def findings(result: "Result") -> list[Finding]:
         Finding("Process", f"{', '.join(model)}; probes lose up to {max(result.lost_weight):.1g} of their weight"),
         Finding("Likelihood", f"ln L = {result.log_likelihood:.3f}"),
     ]
+    if result.sweeps:
+        lines.append(_phase(result))
     if fidelity := result.fidelity:
         figures = f"process {fidelity.process_squared:.4f} (squared), worst case {fidelity.worst_case_root:.4f} (root)"
+        if result.unreferenced_probes:
+            figures += ", with the unmeasured phase shift taken as 0"
         lines.append(Finding("Fidelity", f"{figures}, to {settings['target']}, inputs up to {fidelity.n_max_in}"))
     return lines
+
+
+def _phase(result: "Result") -> Finding:
+    recovered = f"recovered to {max(sweep.error for sweep in result.sweeps):.2g} rad rms or better"
+    if result.unreferenced_probes:
+        unknown = "the box's phase shift and the sign of the phase are NOT measured"
+        return Finding("Phase", f"{recovered}, with no reference beam: {unknown}", False)
+    if not any(sweep.source for sweep in result.sweeps):
+        return Finding("Phase", "not recorded, and spread evenly, since nothing depends on it")
+    return Finding("Phase", f"{recovered} from the reference beam; its sign is that of each sweep's start, as declared")
 
 
 def _trust(result: "Result", fits: bool) -> Finding:

@@ -17,6 +17,7 @@ from csqpt_torch._fit.verdict import as_html
 from csqpt_torch._report import fit_plots, process_plots
 from csqpt_torch._report.canvas import default_style, png, sheet
 from csqpt_torch._report.diagnosis_table import diagnosis_table
+from csqpt_torch._report.sweep_plots import sweep_figures
 from csqpt_torch._storage import PathLike, atomic_write
 
 _MOST_PANELS = 9
@@ -55,6 +56,7 @@ def write_report(experiment: Experiment, result: Result, path: PathLike, *, over
         *_process_figures(experiment, result),
         "<h2>The fit</h2>",
         *_fit_figures(experiment, result),
+        *(_figure(*each) for each in sweep_figures(experiment)),
         "<h2>To repeat this run</h2>",
         _listing("Settings", result.settings),
         _listing("Experiment", {"Detector": experiment.detector, **probes}),
@@ -109,7 +111,10 @@ def _process_figures(experiment: Experiment, result: Result) -> Iterator[str]:
     for mode in range(process.modes):
         figure = sheet(9, 3.9, columns=2)
         process_plots.wigner(result.uncropped, states[shown], mode=mode, ax=figure.subplots(1, 2))
-        yield _figure(figure, f"Wigner functions for {probe_names(experiment)[shown]}. Blue is negative.")
+        caption = f"Wigner functions for {probe_names(experiment)[shown]}. Blue is negative."
+        if result.unreferenced_probes:
+            caption += " The output is known only up to a rotation and a mirror image."
+        yield _figure(figure, caption)
 
 
 def _fit_figures(experiment: Experiment, result: Result) -> Iterator[str]:

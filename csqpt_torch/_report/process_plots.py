@@ -120,7 +120,11 @@ def choi_matrix(source: Result | Process, *, part: str = "magnitude", ax: Any = 
         image = ax.imshow(sizes, cmap="Blues", vmin=0, vmax=top, interpolation="nearest")
         ax.figure.colorbar(image, ax=ax, label="magnitude", shrink=0.8)
     else:
-        phases = np.ma.masked_where(sizes < 0.02 * top, np.angle(choi))
+        is_unmeasured = isinstance(source, Result) and bool(source.unreferenced_probes)
+        phases = np.ma.masked_where((sizes < 0.02 * top) | is_unmeasured, np.angle(choi))
+        if is_unmeasured:
+            words = "not measured:\nno reference beam"
+            ax.text(0.5, 0.5, words, ha="center", va="center", transform=ax.transAxes, backgroundcolor="white")
         image = ax.imshow(phases, cmap="hsv", vmin=-np.pi, vmax=np.pi, interpolation="nearest")
         ax.set_facecolor("0.2")
         bar = ax.figure.colorbar(image, ax=ax, label="phase", shrink=0.8)

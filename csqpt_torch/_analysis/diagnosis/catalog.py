@@ -16,6 +16,7 @@ from csqpt_torch._analysis.diagnosis.readout import (
     VacuumLevel,
 )
 from csqpt_torch._analysis.fit_test import Residual
+from csqpt_torch._data.experiment import sweeps_of
 
 
 def _any_detector(case: Case) -> list[Cause]:
@@ -29,6 +30,9 @@ def _in_the_plane(case: Case) -> list[Cause]:
 
 
 def _homodyne(case: Case) -> list[Cause]:
+    if sweeps_of(case.experiment):  # a recovered phase has no unit, and a fringe is the same with either sign
+        causes = [Offset(case), VacuumLevel(case), *_any_detector(case)]
+        return [cause for cause in causes if not isinstance(cause, PhaseSign)]
     return [Offset(case), VacuumLevel(case), *_any_detector(case), *other_units(case)]
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from csqpt_torch._analysis.diagnosis.cause import Advice, Case, Cause, Unknown, number
 from csqpt_torch._analysis.diagnosis.model import Model, Stretch
 from csqpt_torch._analysis.trends import is_in_time_order
-from csqpt_torch._data.experiment import records_of
+from csqpt_torch._data.experiment import records_of, sweeps_of
 from csqpt_torch._detectors.adjustments import DRIFTS, channels, in_file_units, log_jacobian, rescaled, undrifted
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.conventions import RADIANS
@@ -32,6 +32,7 @@ class Timeline:
     def __init__(self, case: Case) -> None:
         self.case = case
         self.timed = {i: record for i, record in records_of(case.experiment).items() if is_in_time_order(record)}
+        self.has_recorded_phases = not sweeps_of(case.experiment)  # a recovered phase holds its own drift
 
     @functools.cached_property
     def stretches(self) -> list[tuple[Stretch, float]]:
@@ -121,7 +122,8 @@ def common_drifts(timeline: Timeline) -> list[Cause]:
         slopes.append(timed * (np.column_stack([marks[:-1], marks[1:]]) / marks[-1] - 0.5))
     causes: list[Cause] = []
     for slope in slopes:
-        causes.append(Drift(timeline, "phase", np.array([slope]), 0))  # a steady phase belongs to the process
+        if timeline.has_recorded_phases:
+            causes.append(Drift(timeline, "phase", np.array([slope]), 0))  # a steady phase belongs to the process
         causes += [Drift(timeline, kind, np.array([level, slope]), 1) for kind in ("offset", "gain")]
     return causes
 
@@ -134,6 +136,8 @@ def separate_drifts(timeline: Timeline) -> list[Cause]:
     levels, slopes = own * [1, 1], own * [-0.5, 0.5]
     causes = []
     for kind in DRIFTS:
+        if kind == "phase" and not timeline.has_recorded_phases:
+            continue
         free = levels[:-1] if kind == "phase" else levels  # the last probe's mean phase is the reference
         causes.append(Drift(timeline, kind, np.concatenate([free, slopes]), len(free)))
     return [cause for cause in causes if len(cause.unknowns) <= _MOST_UNKNOWNS]

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-
 _FALSE_ALARM = 1e-4  # the chance that noise alone shows a line
 _TAIL = 0.1  # of the power. Flybacks and turns spread some of it far beyond the fringes' own frequencies.
 _BLOCKS_PER_FRINGE = 48  # a block's mean is then within 0.1% of the value at its centre

@@ -11,8 +11,10 @@ from csqpt_torch._detectors.binning import bin_centres
 from csqpt_torch._detectors.displaced import ParityCounts, PhotonCounts
 from csqpt_torch._detectors.heterodyne import HeterodyneGrid, HeterodyneSamples
 from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneSamples, fixed_phases
+from csqpt_torch._detectors.sweeps.record import HomodyneSweep
 from csqpt_torch._io.experiment.calibration_text import amplitude_lines, calibration_lines
 from csqpt_torch._io.experiment.loaded import LoadedExperiment
+from csqpt_torch._io.experiment.scans import sweep_lines
 
 
 def describe_experiment(experiment: Experiment) -> str:
@@ -57,6 +59,8 @@ def _events(probe: Probe) -> str:
 
 
 def _figures(record: Record) -> list[str]:
+    if isinstance(record, HomodyneSweep):
+        return [*sweep_lines(record), f"quadrature {_moments(record.quadrature)}"]
     if isinstance(record, HomodyneSamples):
         if record.modes == 1:
             return [_phases(record.phase), f"quadrature {_moments(record.quadrature)}"]

@@ -11,6 +11,7 @@ from csqpt_torch._io.tables.units import angle_unit
 from csqpt_torch._validate import flag, one_of, real_number, whole_number
 
 EXPERIMENT_FORMAT = 2
+SCAN = "scan"  # the `phase` of a sweep that has none recorded
 LAYOUTS = ("samples", "column-per-phase", "histogram", "histogram-matrix")
 
 TEXT_KEYS = ("delimiter", "decimal", "encoding")
@@ -113,7 +114,9 @@ def _encoding(value: Any, name: str) -> str:
     return str(value)
 
 
-def _phases(value: Any, name: str) -> list[float]:
+def _phases(value: Any, name: str) -> list[float] | str:
+    if isinstance(value, str) and value.strip().isalpha():
+        return one_of(value, f"{name}, if it is no number,", (SCAN,))
     return [real_number(item, name) for item in (value if isinstance(value, list) and value else [value])]
 
 

@@ -21,6 +21,7 @@ from csqpt_torch._io.experiment.detector_keys import described_detector, doubt_u
 from csqpt_torch._io.experiment.folder import Folder, checked_hash
 from csqpt_torch._io.experiment.loaded import LoadedExperiment, Reading
 from csqpt_torch._io.experiment.requests import Keys, Requests, file_items, listed_files
+from csqpt_torch._io.experiment.scans import as_sweep
 from csqpt_torch._io.experiment.toml_text import read_toml
 from csqpt_torch._io.experiment.uses import FileUses
 from csqpt_torch._io.records.building import build_record, empty_record, joined
@@ -200,7 +201,7 @@ class _Loader:
         if "rho_file" in entry:
             keywords["rho"] = self._rho_file(self.requests.side_file(entry, "rho_file"))
         items = listed_files(entry)
-        data = without_drift(self._light(entry, items, calibration, "data"), entry.get("drift", {}))
+        data = self._light(entry, items, calibration, "data")
         if "reference_file" in entry:
             with _within("reference_file"):
                 references = file_items(entry["reference_file"], "reference_file")
@@ -218,6 +219,11 @@ class _Loader:
             values = joined(pieces)
             self.folder.warnings += doubt_phases_of_files(pieces, values, _label(items))
             record = as_declared(build_record(values, calibration), pieces, calibration, self.keys)
+            drift = entry.get("drift", {}) if use == "data" else {}
+            record = without_drift(record, drift)
+            if specs[0].is_scan:
+                with _within(_label(items)):
+                    record = as_sweep(record, pieces, drift)
         self.modes = self.modes or record.modes
         return record
 

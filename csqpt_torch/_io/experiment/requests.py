@@ -8,7 +8,7 @@ import numpy as np
 
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment.folder import Folder
-from csqpt_torch._io.experiment.keys import FILE_KEYS, READING_KEYS, TEXT_KEYS, checked_table
+from csqpt_torch._io.experiment.keys import FILE_KEYS, READING_KEYS, SCAN, TEXT_KEYS, checked_table
 from csqpt_torch._io.experiment.patterns import exact_phase, expand
 from csqpt_torch._io.roles.piece import Piece
 from csqpt_torch._io.tables.table import FileSpec
@@ -68,12 +68,15 @@ class Requests:
         found = [(match, item) for item in items for match in expand(item["file"], self.folder)]
         specs = []
         for index, (match, item) in enumerate(found):
-            phase = phases
+            phase, is_scan = phases, keys.get("phase") == SCAN
+            if match.phase is not None and is_scan:
+                raise InputError(f'{item["file"]!r} gives phases, but phase = "scan". Write * in place of {{phase}}.')
             if match.phase is not None:
                 phase = np.array([match.phase if phases is None else exact_phase(match, phases)])
             elif phases is not None and len(phases) == len(found) > 1 and modes != 2:
                 phase = phases[index : index + 1]
             spec = self._spec({**keys, **item, "file": match.name})
+            spec = dataclasses.replace(spec, is_scan=is_scan)
             specs.append(dataclasses.replace(spec, phase=phase, phase_source=source, stated_unit=unit or match.unit))
         if phases is not None and any(spec.phase is not phases for spec in specs):
             used = np.concatenate([spec.phase for spec in specs if spec.phase is not None])
@@ -91,7 +94,7 @@ class Requests:
                 raise InputError("Give phase or phase_file, not both.")
             piece = self.read_phases(self.side_file(keys, "phase_file"))
             return piece.values["phase"], piece.roles["phase"].unit or piece.table.phase_unit, piece.table.file
-        if "phase" in keys:
+        if keys.get("phase", SCAN) != SCAN:
             return np.array(keys["phase"]), "", "`phase`"
         return None, "", "the file's name"
 

@@ -9,13 +9,16 @@ import numpy as np
 from csqpt_torch._data.experiment import Experiment, checked_experiment
 from csqpt_torch._data.probe import Probe
 from csqpt_torch._data.uncertainty import given_keys
+from csqpt_torch._detectors.adjustments import mirrored
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.displaced import ParityCounts, PhotonCounts
 from csqpt_torch._detectors.heterodyne import HeterodyneGrid, HeterodyneSamples
 from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneSamples
+from csqpt_torch._detectors.sweeps.record import HomodyneSweep
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment.detector_keys import DETECTORS
-from csqpt_torch._io.experiment.keys import SINCE_FORMAT_2
+from csqpt_torch._io.experiment.keys import SCAN, SINCE_FORMAT_2
+from csqpt_torch._io.experiment.scans import common_sign, recordings
 from csqpt_torch._storage import PathLike, atomic_write, user_path
 
 _MOST_TEXT_ROWS = 10**6
@@ -35,11 +38,14 @@ def save_experiment(experiment: Experiment, folder: PathLike, *, overwrite: bool
     keys = {"kind": detector.kind, **detector.keywords(), "modes": 2 if experiment.modes == 2 else None}
     keys["vacuum_variance"] = 0.5 if detector.kind.endswith("dyne") else None
     keys["phase_unit"] = "rad" if detector.kind == "homodyne" else None
+    sign = common_sign(record for probe in experiment.probes for record in (probe.data, probe.reference))
+    keys["phase_sign"] = sign if sign < 0 else None
     tables = [("[detector]", keys)]
     if uncertainty := given_keys(experiment.uncertainty):
         tables.append(("[uncertainty]", uncertainty))
     files: dict[str, Any] = {}
-    tables += [("[[probe]]", _probe_keys(probe, f"probe{n}", files)) for n, probe in enumerate(experiment.probes, 1)]
+    for number, probe in enumerate(experiment.probes, 1):
+        tables.append(("[[probe]]", _probe_keys(probe, f"probe{number}", files, sign)))
     sections = [f"format_version = {_oldest_format(tables)}\n", *(_section(*table) for table in tables)]
     files["experiment.toml"] = "\n".join(sections)  # last, so that it never names a file that is not yet there
 
@@ -59,11 +65,17 @@ def save_experiment(experiment: Experiment, folder: PathLike, *, overwrite: bool
     return root / "experiment.toml"
 
 
-def _probe_keys(probe: Probe, stem: str, files: dict[str, Any]) -> dict[str, Any]:
+def _probe_keys(probe: Probe, stem: str, files: dict[str, Any], sign: int) -> dict[str, Any]:
     """The keys of a [[probe]]. The content of each file that they name is added to `files`."""
 
-    def stored(record: Record, name: str) -> str:
-        columns = _columns(record)
+    def stored(record: Record, name: str) -> Any:
+        if not isinstance(record, HomodyneSweep):
+            return written(_columns(mirrored(record) if sign < 0 else record), name)
+        parts = enumerate(recordings(record), 1)
+        names = [written(columns, f"{name}_{n}" if record.restarts else name) for n, columns in parts]
+        return tuple({"file": each, "phase": SCAN} for each in names)
+
+    def written(columns: dict[str, np.ndarray], name: str) -> str:
         rows = len(next(iter(columns.values())))
         name += ".csv" if rows <= _MOST_TEXT_ROWS else ".npz"
         files[name] = columns
@@ -79,17 +91,23 @@ def _probe_keys(probe: Probe, stem: str, files: dict[str, Any]) -> dict[str, Any
         keys["alpha"] = probe.alpha
     if np.any(probe.alpha_error):
         keys["alpha_error"] = probe.alpha_error
-    if probe.data.events:
+    trials = probe.trials
+    if isinstance(probe.data, HomodyneSweep):
+        listed = stored(probe.data, stem)
+        keys.update(listed[0] if len(listed) == 1 and probe.reference is None else {"files": listed})
+        trials = trials and round(trials / probe.data.kept.mean(), 6)  # with those of the samples that were left out
+    elif probe.data.events:
         keys["file"] = stored(probe.data, stem)
     else:
         keys["files"] = ()
-    return {**keys, "trials": probe.trials, "label": None if probe.label in (probe._state.name, "") else probe.label}
+    return {**keys, "trials": trials, "label": None if probe.label in (probe._state.name, "") else probe.label}
 
 
 def _oldest_format(tables: list[tuple[str, dict[str, Any]]]) -> int:
     """A file claims the first format that has all its keys, so that earlier releases read it if they can."""
     used = {name for title, keys in tables for name in (title.strip("[]"), *keys)}
-    return 2 if used & {*SINCE_FORMAT_2} else 1
+    has_sweeps = any(keys.get("phase") == SCAN or keys.get("files") for _, keys in tables)
+    return 2 if has_sweeps or used & {*SINCE_FORMAT_2} else 1
 
 
 def _columns(record: Record) -> dict[str, np.ndarray]:
@@ -143,6 +161,8 @@ def _section(title: str, keys: dict[str, Any]) -> str:
 def _toml(value: Any) -> str:
     if isinstance(value, tuple):
         return f"[{', '.join(map(_toml, value))}]"
+    if isinstance(value, dict):
+        return f"{{ {', '.join(f'{key} = {_toml(item)}' for key, item in value.items())} }}"
     if isinstance(value, str):
         return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
     if isinstance(value, complex):

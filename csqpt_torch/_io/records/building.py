@@ -60,6 +60,8 @@ def _record(values: Values, calibration: Calibration) -> Record:
     if "quadrature2" in values:
         x = np.stack([scaled(values["quadrature1"]), scaled(values["quadrature2"], 1)], axis=1)
         return HomodyneSamples(np.stack([values["phase1"], values["phase2"]], axis=1), x, phase_sign=sign)
+    if "phase" not in values:  # a sweep, whose phases are found once its samples are corrected
+        return HomodyneSamples(0.0, scaled(values["quadrature"]), phase_sign=sign)
     if "count" not in values:
         return HomodyneSamples(values["phase"], scaled(values["quadrature"]), phase_sign=sign)
     edged = "low" in values

@@ -7,17 +7,21 @@ from csqpt_torch._io.roles.columns import has
 from csqpt_torch._io.roles.histograms import read_long_histogram, read_matrix_histogram
 from csqpt_torch._io.roles.phase_columns import read_phase_columns, starts_with_phases
 from csqpt_torch._io.roles.piece import Piece, by_roles, given_phase
+from csqpt_torch._io.roles.scans import read_scan
 from csqpt_torch._io.tables.names import are_column_numbers, header_phase, is_bookkeeping, is_known
 from csqpt_torch._io.tables.table import FileSpec, Table
 
 PAIR_ROLES = ("phase1", "quadrature1", "phase2", "quadrature2")
 PAIR_QUADRATURES = ("quadrature1", "quadrature2")
 _PHASE_ADVICE = " If the file holds no phases, give `phase` or `phase_file`, or put {phase} in a pattern."
+_PHASE_ADVICE += ' For a sweep whose phase was not recorded, set phase = "scan".'
 _LAYOUT_ADVICE = " For a column for each phase, or a histogram, set `layout`."
 
 
 def read_homodyne(table: Table, spec: FileSpec, modes: int | None) -> Piece:
     """Homodyne data in any layout. `modes` is None where the probes leave it open."""
+    if spec.is_scan:
+        return read_scan(table, spec, modes)
     layout = spec.layout or ("samples" if modes == 2 else _layout(table, spec))
     if modes is None and layout == "samples":
         unnamed_pair = table.names is None and table.width == 4 and spec.phase is None and not spec.columns

@@ -38,6 +38,7 @@ _WORDS = {
     "high": "high upper right xhigh xmax binhigh binright highedge rightedge",
     "edges": "edges binedges xedges",
     "phase_width": "phasewidth",
+    "reference": "reference ref",
     "re_low": "relow",
     "re_high": "rehigh",
     "im_low": "imlow",
@@ -45,7 +46,7 @@ _WORDS = {
 }
 SYNONYMS = {role: frozenset(words.split()) for role, words in _WORDS.items()}
 _BOOKKEEPING = frozenset({"index", "idx", "time", "t", "timestamp", "sample", "shot", "pulse", "no", "nr", "id", "row"})
-_KNOWN = _BOOKKEEPING.union(*SYNONYMS.values())
+_KNOWN = _BOOKKEEPING.union(*SYNONYMS.values()) - SYNONYMS["reference"]  # which means something only in a sweep
 
 
 def _set(words: str) -> frozenset[str]:

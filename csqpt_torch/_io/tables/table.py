@@ -30,6 +30,7 @@ class FileSpec:
     transpose: bool | None = None
     apply_scale: bool | None = None  # to the quadratures; None leaves it to the data
     phase: np.ndarray | None = None  # given from outside the file
+    is_scan: bool = False  # the phases were not recorded, and are to be recovered
     phase_source: str = "`phase`"  # what gave them, in words
     phase_width: float | None = None
     phase_unit: str | None = None  # of this file alone

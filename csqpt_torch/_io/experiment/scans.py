@@ -1,0 +1,58 @@
+"""`phase = "scan"`: from a probe's files to its sweep, and from the sweep back to files and to words."""
+
+import itertools
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from csqpt_torch._data.sweeps import summary
+from csqpt_torch._detectors.base import Record
+from csqpt_torch._detectors.homodyne_records import HomodyneSamples
+from csqpt_torch._detectors.sweeps.record import HomodyneSweep
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.roles.piece import Piece
+
+
+def as_sweep(samples: Record, pieces: list[Piece], drift: dict[str, Any]) -> HomodyneSweep:
+    """Calibrated samples with no phases yet, from these pieces. Each file is a recording of its own."""
+    assert isinstance(samples, HomodyneSamples)
+    if "phase" in drift:
+        raise InputError('With phase = "scan" the phase is recovered with all its drift. Remove phase from `drift`.')
+    references = [piece.values["reference"] for piece in pieces if "reference" in piece.values]
+    sweep = HomodyneSweep(
+        samples.quadrature,
+        np.concatenate(references) if references else None,
+        restarts=np.cumsum([len(piece.values["quadrature"]) for piece in pieces[:-1]]),
+        phase_sign=samples.stated.phase_sign,
+    )
+    sweep.stated, sweep.sheppard = samples.stated, samples.sheppard
+    return sweep
+
+
+def recordings(sweep: HomodyneSweep) -> list[dict[str, np.ndarray]]:
+    """The columns of a file for each recording."""
+    columns = {"quadrature": sweep.recorded} | ({} if sweep.reference is None else {"reference": sweep.reference})
+    bounds = itertools.pairwise([0, *sweep.restarts, len(sweep.recorded)])
+    return [{role: values[start:stop] for role, values in columns.items()} for start, stop in bounds]
+
+
+def common_sign(records: Iterable[Record | None]) -> int:
+    """The `phase_sign` that the sweeps among these need. It cannot be worked into their samples."""
+    signs = {record.stated.phase_sign for record in records if isinstance(record, HomodyneSweep)}
+    if len(signs) > 1:
+        raise InputError("The sweeps differ in phase_sign, and an experiment file has one for all. Fit from Python.")
+    return signs.pop() if signs else 1
+
+
+def sweep_lines(sweep: HomodyneSweep) -> list[str]:
+    """For `csqpt inspect`."""
+    found = summary(0, sweep)
+    if found.source is None:
+        return ["no fringe, and none is needed: the phases were spread evenly"]
+    source = "the reference" if sweep.reference is not None else "the quadrature's own mean"
+    return [
+        f"phase recovered from {source}, to {found.error:.2g} rad rms",
+        f"{found.fringes:.1f} fringes, {found.flybacks} flyback(s), {found.turns} turn(s); "
+        f"{found.left_out:,} samples left out, whose phase is unknown",
+    ]
