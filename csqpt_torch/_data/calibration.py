@@ -14,6 +14,7 @@ from csqpt_torch._validate import for_modes
 
 AMPLITUDES = "amplitudes"
 SOURCES = (AMPLITUDES, EFFICIENCY, VACUUM)
+RECOVERED_PHASE = "recovered phase"  # its error falls with more data, so it counts towards the statistics
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +28,7 @@ class Calibration:
     One θ may move several of these, which is how errors are correlated.
 
     Attributes:
-        sources: For each θ, the one of `SOURCES` that it counts towards in an error budget.
+        sources: For each θ, the one of `SOURCES` that it counts towards in an error budget, or `RECOVERED_PHASE`.
     """
 
     sources: tuple[str, ...]
@@ -93,7 +94,7 @@ def _recovered_phases(experiment: Experiment) -> Iterator[_Unknown]:
     for index, sweep in sweeps_of(experiment).items():
         alpha = experiment.probes[index].alpha
         if sweep.recovery and sweep.source == REFERENCE and isinstance(alpha, complex) and alpha:
-            turn = _Unknown(AMPLITUDES, experiment)
+            turn = _Unknown(RECOVERED_PHASE, experiment)
             turn.shifts[index, 0] = 1j * alpha * sweep.recovery.shared_error
             yield turn
 

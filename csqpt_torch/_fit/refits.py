@@ -10,7 +10,7 @@ from torch import distributed
 
 from csqpt_torch._analysis.error_bars.budget import Budget
 from csqpt_torch._analysis.error_bars.resampling import Replica, drawn_replica, fit_replicas
-from csqpt_torch._data.calibration import SOURCES
+from csqpt_torch._data.calibration import RECOVERED_PHASE, SOURCES
 from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._errors import InputError, TomographyWarning
 from csqpt_torch._estimation.devices import distributed_ranks
@@ -79,12 +79,13 @@ def error_budget(
     drawn = [drawn_replica(likelihood, seed, number, with_calibration=False) for number in range(replicas)]
     spread = _refitted(likelihood, result, statistic, drawn, tolerance).std(ddof=1)
 
-    squares = dict.fromkeys(SOURCES, 0.0)
+    squares = dict.fromkeys((*SOURCES, RECOVERED_PHASE), 0.0)
     for source, unit in zip(likelihood.sources, np.eye(len(likelihood.sources)), strict=True):
         low, high = (theta if likelihood.is_possible(theta) else 0 * theta for theta in (-unit, unit))
         values = _refitted(likelihood, result, statistic, [Replica(low), Replica(high)], tolerance / _FINER)
         squares[source] += float(np.ptp(values) / np.ptp([low @ unit, high @ unit])) ** 2
-    return Budget(_SIGMAS * float(spread), *(_SIGMAS * squares[source] ** 0.5 for source in SOURCES))
+    statistics = (float(spread) ** 2 + squares[RECOVERED_PHASE]) ** 0.5
+    return Budget(_SIGMAS * statistics, *(_SIGMAS * squares[source] ** 0.5 for source in SOURCES))
 
 
 def _check_statistic(statistic: Statistic) -> None:

@@ -10,6 +10,7 @@ from torch import Tensor
 from csqpt_torch._analysis.error_bars.brackets import PRECISION, Watch
 from csqpt_torch._analysis.error_bars.budget import Budget, budgets, squares_by_source
 from csqpt_torch._analysis.error_bars.profile import ProfileSolver
+from csqpt_torch._data.calibration import SOURCES
 from csqpt_torch._physics.fock import levels_per_mode, photon_numbers
 from csqpt_torch._validate import real_number, whole_number
 
@@ -122,7 +123,7 @@ class TableSolver:
         """
         likelihood, modes = self.profile.likelihood, self.profile.layout.modes
         (lower, upper), scale = self.bounds * likelihood.ceiling, self.scale * likelihood.ceiling
-        if not likelihood.sources:
+        if set(likelihood.sources).isdisjoint(SOURCES):
             return TableIntervals(lower, upper, scale, modes)
         lower, upper = np.minimum(lower, estimates.clip(0)), np.maximum(upper, estimates)
         return TableIntervals(lower, upper, scale, modes, budgets(upper - lower, self.squares))

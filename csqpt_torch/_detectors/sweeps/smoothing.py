@@ -49,7 +49,7 @@ def blocks_in(stretches: list[range]) -> np.ndarray:
 
 
 def lost_costs(blocks: Blocks, fringe: Fringe, chosen: np.ndarray) -> np.ndarray:
-    """What each chosen block costs in place of χ²/2 if its phase is unknown, which adds amplitude²/2 to its variance."""
+    """What each chosen block costs in place of χ²/2 with an unknown phase, which adds the variance amplitude²/2."""
     variance = blocks.noise[chosen] + fringe.amplitude**2 / 2
     return ((blocks.means[chosen] - fringe.offset) ** 2 / variance + np.log(variance / blocks.noise[chosen])) / 2
 
