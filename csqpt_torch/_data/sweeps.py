@@ -13,7 +13,7 @@ from csqpt_torch._detectors.sweeps.recovery import STRONGER
 from csqpt_torch._errors import InputError
 
 _NO_COHERENCE = 1e-9
-_NOTABLE_ERROR = 0.1  # rad rms. It shrinks ⟨0|ρ|1⟩ by 0.5%, and ⟨0|ρ|2⟩ by 2%.
+_NOTABLE_ERROR = 0.09  # rad rms. It shrinks ⟨0|ρ|1⟩ by 0.4%, and ⟨0|ρ|2⟩ by 1.6%.
 _NOTABLE_DISTORTION = 0.03  # of the amplitude
 _MANY_LEFT_OUT = 0.2
 
@@ -92,7 +92,7 @@ def sweep_warnings(sweeps: Sequence[tuple[str, HomodyneSweep]]) -> list[str]:
         if found.distortion > _NOTABLE_DISTORTION:
             warnings.append(
                 f"The fringe of {name} departs from a cosine of steady height by {found.distortion:.0%}, so its "
-                "recovered phase may be wrong. Look at its plot, and check for a drift of the power or of the offset, "
+                "phase or its amplitude may be wrong. Look at its plot, and check for a drift of the power or of the offset, "
                 "and for clipping."
             )
         if (share := 1 - found.kept.mean()) > _MANY_LEFT_OUT:

@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from scipy import fft, optimize
 
 _FALSE_ALARM = 1e-4  # the chance that noise alone shows a line
 _TAIL = 0.1  # of the power. Flybacks and turns spread some of it far beyond the fringes' own frequencies.
@@ -43,6 +43,7 @@ class Blocks:
     Attributes:
         times: Their centres, counted in samples.
         noise: The variance of each block's mean.
+        jitter, roughness: What `allow_for` has added to that, on a fringe's slopes and on its crests.
         recordings: The blocks of each recording.
         per_fringe: How many make up one of the faster fringes.
     """
@@ -58,6 +59,7 @@ class Blocks:
         self.per_fringe = len(self.sizes) / band.fastest
         self.means = self.sums(signal) / self.sizes
         self.noise = self._noise()
+        self.jitter = self.roughness = 0.0
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -65,6 +67,15 @@ class Blocks:
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Of a value for each sample."""
         return np.add.reduceat(values, self.edges[:-1])
+
+    def allow_for(self, used: np.ndarray, residuals: np.ndarray, phase: np.ndarray) -> None:
+        """Take the noise from a fit's residuals instead. A phase that trembles makes it larger on the slopes."""
+        slopes = np.sin(phase) ** 2
+        (level, jitter), _ = optimize.nnls(np.column_stack([np.ones(len(used)), slopes]), residuals**2)
+        self.jitter, self.roughness = float(jitter), max(0.0, float(level - self.noise.mean()))
+        added = np.full(len(self), self.jitter)
+        added[used] *= slopes
+        self.noise = self.noise + self.roughness + added
 
     def _noise(self) -> np.ndarray:
         """From third differences of the means, in which the fringe is all but gone. Their median ignores flybacks."""

@@ -15,6 +15,7 @@ _REACH = 3  # steps of the tracker, by which it may have misplaced an end
 _GAP_COST = 4.0  # nats, for blocks that belong to neither stretch
 _RULED_OUT = 3.0  # nats
 _CONTINUED_ERROR = 0.03  # of the amplitude, for a fringe that is continued beyond its stretch
+_BENT = 0.4  # of a fringe, on either side of a turn that was missed
 _TURN_GAIN = 5.0  # nats, for a break at the very place where a turn would have to be
 
 
@@ -73,6 +74,21 @@ def with_breaks_located(blocks: Blocks, fringe: Smoothed) -> Smoothed:
     return dataclasses.replace(fringe, stretches=stretches, phase=phase)
 
 
+def straightened(blocks: Blocks, fringe: Smoothed, turns: set[int]) -> Smoothed:
+    """With the phase carried straight on to these blocks from either side.
+
+    A turn a little before or after a crest, if it was taken for the crest, has made the phase slow down or hurry there.
+    """
+    phase = fringe.phase.copy()
+    for stretch in fringe.stretches:
+        reach = min(round(_BENT * blocks.per_fringe), len(stretch) // 3)
+        for end, inwards in ((stretch.start, stretch), (stretch.stop, stretch[::-1])):
+            if end in turns and reach > 1:
+                bent, sound = inwards[:reach], inwards[reach : 2 * reach]
+                phase[bent] = np.polynomial.Polynomial.fit(sound, fringe.phase[sound], 1)(np.array(bent))
+    return dataclasses.replace(fringe, phase=phase)
+
+
 def _stray(blocks: Blocks, fringe: Smoothed, stretch: range) -> int:
     """How many of its first blocks do not belong to it, as where a recording starts or ends in a flyback."""
     near = np.array(stretch[: len(stretch) // 4], dtype=int)
@@ -82,8 +98,8 @@ def _stray(blocks: Blocks, fringe: Smoothed, stretch: range) -> int:
 
 def _running_gain(blocks: Blocks, fringe: Smoothed, near: np.ndarray, phase: np.ndarray) -> np.ndarray:
     """What these phases gain over a gap, in nats, from the first block up to each boundary."""
-    noise = blocks.noise[near] + (_CONTINUED_ERROR * fringe.amplitude) ** 2
-    expected = fringe.offset + fringe.amplitude * np.cos(phase)
+    noise = blocks.noise[near] + (_CONTINUED_ERROR * fringe.amplitude[near]) ** 2
+    expected = fringe.expected(near, phase)
     costs = ((blocks.means[near] - expected) ** 2 / noise + np.log(noise / blocks.noise[near])) / 2
     return np.append(0, np.cumsum(lost_costs(blocks, fringe, near) - costs))
 

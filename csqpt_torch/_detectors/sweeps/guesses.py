@@ -23,6 +23,7 @@ _RATE_COST, _TURN_COST, _LOSS_COST = 1.5, 10.0, 14.0
 _STEADY, _FASTER, _SLOWER, _TURNED, _FOUND = range(5)
 _MANY_FRINGES = 20
 _OFF_CENTRE = 0.1  # of the amplitude
+_PARTS, _FADING = 4, 0.1  # the tracker bears amplitudes that differ by this share between the parts of a record
 _PAST_THE_PEAK = 1.3  # a sweep that turns short of its crests has an amplitude above its largest mean
 
 
@@ -31,9 +32,13 @@ class Fringe:
     """The mean is offset + amplitude · cos(phase), in stretches of blocks over which the phase is smooth."""
 
     offset: float
-    amplitude: float
+    amplitude: np.ndarray  # of every block, since a beam's power drifts
     stretches: list[range]
     phase: np.ndarray  # of every block; it means nothing outside the stretches
+
+    def expected(self, chosen: np.ndarray, phase: np.ndarray) -> np.ndarray:
+        """The means of the chosen blocks, at these phases."""
+        return self.offset + self.amplitude[chosen] * np.cos(phase)
 
 
 def guesses(blocks: Blocks, band: Band) -> Iterator[Fringe]:
@@ -44,17 +49,22 @@ def guesses(blocks: Blocks, band: Band) -> Iterator[Fringe]:
     is_weak = math.sqrt(noise.mean()) > 0.1 * (high - low)
     centre = float(means.mean() if is_weak else (low + high) / 2)
     is_off_centre = abs(centre) > _OFF_CENTRE * (high - low) / 2
+    steady = np.ones(len(blocks))
     if band.slowest >= _MANY_FRINGES and band.fastest < 3 * band.slowest:
         yield _demodulated(blocks, band)
     for offset in (0.0, centre) if is_off_centre else (0.0,):
         if is_weak:  # the extremes are those of the noise, but the mean square of a cosine is 1/2
             power = np.mean((means - offset) ** 2 - noise)
-            yield _tracked(blocks, offset, math.sqrt(2 * max(power, noise.mean() / 100)))
+            yield _tracked(blocks, offset, steady * math.sqrt(2 * max(power, noise.mean() / 100)))
             continue
         peak = max(high - offset, offset - low) - math.sqrt(noise.mean()) / 2
-        yield _tracked(blocks, offset, peak)
+        yield _tracked(blocks, offset, steady * peak)
+        peaks = np.array([np.quantile(part, 0.98) for part in np.array_split(np.abs(means - offset), _PARTS)])
+        if band.fastest >= _PARTS / 2 and np.ptp(peaks) > _FADING * peak:
+            middles = (np.arange(_PARTS) + 0.5) * len(blocks) / _PARTS
+            yield _tracked(blocks, offset, continued(np.arange(len(blocks)), middles, peaks).clip(peak / 10))
         if not offset:
-            yield _tracked(blocks, offset, _PAST_THE_PEAK * peak)
+            yield _tracked(blocks, offset, steady * _PAST_THE_PEAK * peak)
 
 
 def step_size(blocks: Blocks) -> int:
@@ -77,15 +87,17 @@ def _demodulated(blocks: Blocks, band: Band) -> Fringe:
     spectrum = np.zeros(len(blocks), dtype=complex)
     spectrum[kept] = 2 * fft.fft(blocks.means - offset)[kept]
     analytic = fft.ifft(spectrum)
-    return Fringe(offset, float(np.abs(analytic).mean()), blocks.recordings, np.unwrap(np.angle(analytic)))
+    amplitude = np.full(len(blocks), np.abs(analytic).mean())
+    return Fringe(offset, amplitude, blocks.recordings, np.unwrap(np.angle(analytic)))
 
 
-def _tracked(blocks: Blocks, offset: float, amplitude: float) -> Fringe:
+def _tracked(blocks: Blocks, offset: float, amplitude: np.ndarray) -> Fringe:
     step = step_size(blocks)
     stretches, phase = [], np.zeros(len(blocks))
     for recording in blocks.recordings:
         means, noise = _steps(blocks, recording, step)
-        for first, path in _likeliest_path((means - offset) / amplitude, noise / amplitude**2 + _GRID_NOISE**2):
+        height = amplitude[recording.start + step * np.arange(len(means))]
+        for first, path in _likeliest_path((means - offset) / height, noise / height**2 + _GRID_NOISE**2):
             start = recording.start + first * step
             reaches_end = first + len(path) == len(means)
             stretch = range(start, recording.stop if reaches_end else start + len(path) * step)

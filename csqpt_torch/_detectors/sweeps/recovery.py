@@ -4,23 +4,27 @@ import dataclasses
 import itertools
 import math
 from dataclasses import dataclass
+from operator import attrgetter
 
 import numpy as np
 
 from csqpt_torch._detectors.sweeps.blocks import Band, Blocks, find_band
-from csqpt_torch._detectors.sweeps.breaks import located, neighbours, with_breaks_located
+from csqpt_torch._detectors.sweeps.breaks import located, neighbours, straightened, with_breaks_located
 from csqpt_torch._detectors.sweeps.directions import directions
 from csqpt_torch._detectors.sweeps.guesses import continued, guesses
 from csqpt_torch._detectors.sweeps.smoothing import Smoothed, blocks_in, crests, smoothed
 from csqpt_torch._errors import InputError
 
-LARGEST_ERROR = 0.2  # rad rms. It shrinks ⟨0|ρ|2⟩ by 8%, and beyond it fringes are miscounted.
+LARGEST_ERROR = 0.15  # rad rms. Beyond it flybacks are missed and fringes miscounted, so that the error is far larger.
 _FEWEST_PER_FRINGE = 8  # samples
 _MOST_LEFT_OUT = 0.35  # of the samples
 _NEAR_CREST = 0.35  # rad, where the mean is within 6% of the amplitude
 _SHORTEST_SWEEP = math.pi / 2
 _OFFSET_COST = 8.0  # nats, of a guess that does not trust the detector's zero
 _LOCATING_ROUNDS = 2
+_NOISIER = 1.4  # a χ² for each degree of freedom that chance does not give
+_ALIKE = 0.1  # of the blocks
+_SIGMAS = 4.5
 STRONGER = (
     "Record a bright reference beam beside it, and name that in `columns` as `reference`; "
     "or sweep more slowly, with more samples; or record the phase."
@@ -38,9 +42,9 @@ class Recovery:
         means: The signal's mean in each block.
         fitted: The fitted fringe there; NaN where the samples are left out.
         errors: One standard deviation of the phase there; NaN likewise.
-        error: The rms of those, which blurs the result as a jitter would.
+        error: The rms of those, and of any trembling that is too quick to follow. It blurs the result as a jitter would.
         shared_error: One standard deviation of the error that all the samples share.
-        distortion: The rms by which the means depart from the fringe beyond their noise, over its amplitude.
+        distortion: The rms by which the means depart from a steady fringe beyond their noise, over its amplitude.
         fringes: How many turns of the phase the samples pass through, in all.
     """
 
@@ -72,23 +76,41 @@ def recover(signal: np.ndarray, quadrature: np.ndarray, restarts: tuple[int, ...
     fringe = _likeliest_fringe(blocks, band)
     if fringe is None:
         raise InputError(f"The fringe of {name} is too weak to carry its phase: it is lost in the noise. {STRONGER}")
-    _refuse_short_sweep(fringe, name)
     signs = directions(blocks, fringe, _by_sample(blocks, fringe), quadrature)
     stretches = [part for stretch in fringe.stretches for part in _cut_at_turns(stretch, signs)]
-    if len(stretches) > len(fringe.stretches):  # a turn near a crest has bent the phase around it
-        fringe = _settled(blocks, smoothed(blocks, dataclasses.replace(fringe, stretches=stretches)))
+    if len(stretches) > len(fringe.stretches):
+        fringe = _with_turns(blocks, fringe, stretches)
+    _refuse_short_sweep(fringe, name)
     recovery = _recovery(blocks, fringe, [int(signs[stretch.start]) for stretch in stretches])
     _refuse_weak(recovery, name)
     return recovery
 
 
 def _likeliest_fringe(blocks: Blocks, band: Band) -> Smoothed | None:
-    fits = [
-        (_settled(blocks, smoothed(blocks, guess)), _OFFSET_COST if guess.offset else 0.0)
-        for guess in guesses(blocks, band)
-        if guess.stretches
-    ]
-    return max(fits, key=lambda fit: fit[0].evidence - fit[1])[0] if fits else None
+    starts = [guess for guess in guesses(blocks, band) if guess.stretches]
+    if not starts:
+        return None
+    fits = [smoothed(blocks, guess) for guess in starts]
+    # Too low a noise would favour whichever fit gives up most blocks as lost.
+    shares = [len(blocks_in(fit.stretches)) / len(blocks) for fit in fits]
+    closest = min(
+        (f for f, share in zip(fits, shares, strict=True) if share > max(shares) - _ALIKE), key=attrgetter("misfit")
+    )
+    if closest.misfit > _NOISIER:
+        used = blocks_in(closest.stretches)
+        blocks.allow_for(used, blocks.means[used] - closest.expected(used, closest.phase[used]), closest.phase[used])
+        fits = [smoothed(blocks, guess) for guess in starts]
+    fits = [_settled(blocks, fit) for fit in fits]
+    scores = [fit.evidence - (_OFFSET_COST if guess.offset else 0) for fit, guess in zip(fits, starts, strict=True)]
+    return fits[int(np.argmax(scores))]
+
+
+def _with_turns(blocks: Blocks, fringe: Smoothed, stretches: list[range]) -> Smoothed:
+    """Fitted again, in these stretches, which are its own with more turns."""
+    turns = {stretch.start for stretch in stretches} - {stretch.start for stretch in fringe.stretches}
+    cut = dataclasses.replace(fringe, stretches=stretches)
+    fits = (_settled(blocks, smoothed(blocks, guess)) for guess in (cut, straightened(blocks, cut, turns)))
+    return max(fits, key=attrgetter("evidence"))
 
 
 def _settled(blocks: Blocks, fringe: Smoothed) -> Smoothed:
@@ -132,8 +154,13 @@ def _recovery(blocks: Blocks, fringe: Smoothed, signs: list[int]) -> Recovery:
         phase[stretch] = own - math.tau * round((own[0] - aim) / math.tau)
 
     fitted = fringe.offset + fringe.amplitude * np.cos(phase)
-    information = np.sum((fringe.amplitude * np.sin(phase[kept])) ** 2 / blocks.noise[kept])
-    unexplained = fringe.misfit - 1 - 5 * math.sqrt(4 / kept.sum())  # the noise is known about as well as χ² is
+    information = np.sum((fringe.amplitude * np.sin(phase))[kept] ** 2 / blocks.noise[kept])
+    shared_error, height = math.sqrt(max(fringe.misfit, 1) / information), float(fringe.amplitude.mean())
+    # Both kinds of distortion count only as far as noise cannot explain them. The noise's own level is known to
+    # about 3/√blocks, and the height as well as the shared phase is.
+    misfit = max(0, fringe.misfit - 1 - _SIGMAS * 3 / math.sqrt(kept.sum())) * blocks.noise.mean() / height**2
+    misfit += blocks.roughness / height**2
+    fading = max(0, fringe.amplitude.var() / height**2 - (_SIGMAS * shared_error) ** 2)
     return Recovery(
         phase=_by_sample(blocks, dataclasses.replace(fringe, phase=phase)),
         kept=np.repeat(kept, blocks.sizes),
@@ -141,9 +168,9 @@ def _recovery(blocks: Blocks, fringe: Smoothed, signs: list[int]) -> Recovery:
         means=blocks.means,
         fitted=np.where(kept, fitted, np.nan),
         errors=np.where(kept, fringe.errors, np.nan),
-        error=math.sqrt(np.mean(fringe.errors[kept] ** 2)),
-        shared_error=math.sqrt(max(fringe.misfit, 1) / information),
-        distortion=math.sqrt(max(unexplained, 0) * blocks.noise.mean()) / fringe.amplitude,
+        error=math.sqrt(np.mean(fringe.errors[kept] ** 2) + blocks.jitter / height**2),
+        shared_error=shared_error,
+        distortion=math.sqrt(misfit + fading),
         fringes=float(sum(np.ptp(phase[stretch]) for stretch in fringe.stretches)) / math.tau,
         flybacks=len(breaks) - len(turns),
         turns=len(turns),

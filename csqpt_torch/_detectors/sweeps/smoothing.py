@@ -4,7 +4,8 @@ The phase is a cubic spline with coefficients c in each stretch. Gauss–Newton 
 
     χ² + λ |Dc|²,    χ² = Σ (mean − offset − amplitude · cos ψ)² / noise,
 
-where D takes second differences. The stiffness λ maximises the evidence: the likelihood integrated over c, in Laplace's
+where D takes second differences, and the amplitude is a polynomial of low degree in time.
+The stiffness λ maximises the evidence: the likelihood integrated over c, in Laplace's
 approximation. The same approximation gives the phase's errors.
 """
 
@@ -20,9 +21,14 @@ from csqpt_torch._detectors.sweeps.guesses import Fringe
 
 _BLOCKS_PER_KNOT = 12  # four knots to a fringe, or fifty to a record of few
 _VAGUE = 0.1  # rad⁻²: what is known of a stretch's level and slope without data
-_STIFFNESS = (1e-3, 10.0, 1e10)  # the least, the first and the most, over the information in one coefficient
+_LEAST_STIFFNESS = 0.1  # rad⁻²
+_FIRST_STIFFNESS, _MOST_STIFFNESS = 10.0, 1e10  # over the information in one coefficient; more is lost in rounding
 _STIFFER = math.sqrt(10)
 _MOST_STEPS, _HALVINGS, _SETTLED = 40, 8, 0.02
+_CRESTS_PER_DEGREE, _HIGHEST_DEGREE = 2, 3  # of the amplitude, which shows only on the crests
+_DRIFT = 0.1  # the expected size of each of its higher terms
+_HELD = 1e16  # the weight of a prior that fixes a value
+_BREAK_COST = 5.0  # nats: the odds against a break, wherever it is
 _DRAWS = 48  # they give an error to 10%, and a mean over the record better
 
 
@@ -50,7 +56,7 @@ def blocks_in(stretches: list[range]) -> np.ndarray:
 
 def lost_costs(blocks: Blocks, fringe: Fringe, chosen: np.ndarray) -> np.ndarray:
     """What each chosen block costs in place of χ²/2 with an unknown phase, which adds the variance amplitude²/2."""
-    variance = blocks.noise[chosen] + fringe.amplitude**2 / 2
+    variance = blocks.noise[chosen] + fringe.amplitude[chosen] ** 2 / 2
     return ((blocks.means[chosen] - fringe.offset) ** 2 / variance + np.log(variance / blocks.noise[chosen])) / 2
 
 
@@ -82,75 +88,92 @@ class _Linearised:
 
 
 class _Problem:
-    """A point is the spline's coefficients, followed by the amplitude and the offset over the guess's amplitude."""
+    """A point is the spline's coefficients, the amplitude's, and the offset. Signals are in units of `scale`."""
 
     def __init__(self, blocks: Blocks, guess: Fringe) -> None:
         self.blocks, self.guess, self.used = blocks, guess, blocks_in(guess.stretches)
-        self.means = blocks.means[self.used] / guess.amplitude
-        self.weights = guess.amplitude / np.sqrt(blocks.noise[self.used])
+        self.scale = float(guess.amplitude.mean())
+        self.means = blocks.means[self.used] / self.scale
+        self.weights = self.scale / np.sqrt(blocks.noise[self.used])
 
         # The stretches lie along one axis with a knot at each whole number, too far apart to share a coefficient.
         spacing = _BLOCKS_PER_KNOT * blocks.sizes.mean()
         places = [(blocks.times[stretch] - blocks.times[stretch.start]) / spacing for stretch in guess.stretches]
         counts = np.array([int(place[-1]) + 4 for place in places])
         axis = np.concatenate([place + first for place, first in zip(places, counts.cumsum() - counts, strict=True)])
-        size = int(counts.sum())
+        self.size = size = int(counts.sum())
+        seen = [crests(guess.phase[stretch]) for stretch in guess.stretches]
+        degree = min(_HIGHEST_DEGREE, max(0, sum(seen) - 1) // _CRESTS_PER_DEGREE)
+        self.drifts = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(blocks)), degree)
         self.spline = sparse.csr_array(interpolate.BSpline.design_matrix(axis, np.arange(-3.0, size + 1), 3))
         owner = np.repeat(np.arange(len(counts)), counts)
-        differences = sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(size - 2, size + 2), format="csr")
+        shape = (size - 2, size + degree + 2)
+        differences = sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=shape, format="csr")
         self.bends = differences[np.flatnonzero(owner[:-2] == owner[2:])]
         self.bending = (self.bends.T @ self.bends).tocsc()
 
         # Only a crest and a trough tell an offset from the amplitude. Without both, the guess's is held.
-        has_both = max(crests(guess.phase[stretch]) for stretch in guess.stretches) >= 2
-        self.prior = np.append(_VAGUE / counts[owner], [1.0, 1.0 if has_both else 1e16])
+        offset_weight = 1.0 if max(seen) >= 2 else _HELD
+        self.prior = np.concatenate([_VAGUE / counts[owner], [1.0], np.full(degree, _DRIFT**-2), [offset_weight]])
         self.prior_matrix = sparse.diags_array(self.prior, format="csc")
-        self.log_prior = float(2 * np.log(_VAGUE / counts).sum() + np.log(self.prior[-2:]).sum())
+        self.log_prior = float(2 * np.log(_VAGUE / counts).sum() + np.log(self.prior[size:]).sum())
         self.information = float(self.weights @ self.weights) / 2 / size
 
     def start(self) -> tuple[np.ndarray, float]:
         """The guess as a spline, and a stiffness to begin with."""
         phase = self.guess.phase[self.used]
-        stiffness = self.guess.stiffness if isinstance(self.guess, Smoothed) else _STIFFNESS[1] * self.information
+        stiffness = self.guess.stiffness if isinstance(self.guess, Smoothed) else _FIRST_STIFFNESS * self.information
         slight = _BLOCKS_PER_KNOT * min(stiffness / self.information, 1.0)
-        normal = self.spline.T @ self.spline + slight * self.bending[:-2, :-2]
+        normal = self.spline.T @ self.spline + slight * self.bending[: self.size, : self.size]
         coefficients = linalg.spsolve(normal.tocsc(), self.spline.T @ phase)
-        return np.append(coefficients, [1.0, self.guess.offset / self.guess.amplitude]), stiffness
+        amplitude = np.linalg.lstsq(self.drifts, self.guess.amplitude / self.scale)[0]
+        return np.concatenate([coefficients, amplitude, [self.guess.offset / self.scale]]), stiffness
+
+    def _unpacked(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """The phase and the amplitude of the blocks in use, and the offset."""
+        return self.spline @ point[: self.size], (self.drifts @ point[self.size : -1])[self.used], point[-1]
 
     def residuals(self, point: np.ndarray) -> np.ndarray:
-        amplitude, offset = point[-2:]
-        return (self.means - offset - amplitude * np.cos(self.spline @ point[:-2])) * self.weights
+        phase, amplitude, offset = self._unpacked(point)
+        return (self.means - offset - amplitude * np.cos(phase)) * self.weights
 
     def objective(self, point: np.ndarray, stiffness: float) -> float:
         return float(np.sum(self.residuals(point) ** 2) + stiffness * np.sum((self.bends @ point) ** 2))
 
     def linearised(self, point: np.ndarray) -> _Linearised:
-        phase, (rows, size) = self.spline @ point[:-2], self.spline.shape
-        by_phase = self.spline.data.reshape(rows, 4) * (-point[-2] * np.sin(phase))[:, None]
-        values = np.column_stack([by_phase, np.cos(phase), np.ones(rows)]) * self.weights[:, None]
-        columns = np.column_stack([self.spline.indices.reshape(rows, 4), np.tile([size, size + 1], (rows, 1))])
-        slopes = sparse.csr_array((values.ravel(), columns.ravel(), 6 * np.arange(rows + 1)), shape=(rows, size + 2))
+        (phase, amplitude, _), rows = self._unpacked(point), len(self.used)
+        by_phase = self.spline.data.reshape(rows, 4) * (-amplitude * np.sin(phase))[:, None]
+        by_amplitude = self.drifts[self.used] * np.cos(phase)[:, None]
+        values = np.column_stack([by_phase, by_amplitude, np.ones(rows)]) * self.weights[:, None]
+        shared = np.tile(np.arange(self.size, len(point)), (rows, 1))
+        columns = np.column_stack([self.spline.indices.reshape(rows, 4), shared])
+        row_starts = values.shape[1] * np.arange(rows + 1)
+        slopes = sparse.csr_array((values.ravel(), columns.ravel(), row_starts), shape=(rows, len(point)))
         return _Linearised(point, self.residuals(point), slopes, (slopes.T @ slopes + self.prior_matrix).tocsc())
 
     def _factors(self, local: _Linearised, stiffness: float) -> linalg.SuperLU:
-        """The matrix is banded but for its last two rows, so in its own order it fills in nothing."""
+        """The matrix is banded but for its last few rows, so in its own order it fills in nothing."""
         return linalg.splu(local.curvature + stiffness * self.bending, permc_spec="NATURAL", diag_pivot_thresh=0)
 
     def solve(self, local: _Linearised, stiffness: float) -> tuple[np.ndarray, float]:
-        """The Gauss–Newton step, and the evidence."""
+        """The Gauss–Newton step, and the evidence that it promises."""
         factors, bends = self._factors(local, stiffness), self.bends @ local.point
         step = factors.solve(local.residuals @ local.slopes - stiffness * (bends @ self.bends))
         left = np.sum((local.residuals - local.slopes @ step) ** 2) + self.prior @ step**2
         left += stiffness * np.sum((bends + self.bends @ step) ** 2)
-        log_volume = len(bends) * math.log(stiffness) + self.log_prior - np.log(np.abs(factors.U.diagonal())).sum()
-        return step, float(log_volume - left) / 2
+        return step, self._evidence(float(left), factors, stiffness)
+
+    def _evidence(self, objective: float, factors: linalg.SuperLU, stiffness: float) -> float:
+        """(ln det of the prior's curvature − ln det of the whole curvature − the objective) / 2."""
+        prior = self.bends.shape[0] * math.log(stiffness) + self.log_prior
+        return float(prior - np.log(np.abs(factors.U.diagonal())).sum() - objective) / 2
 
     def likeliest_stiffness(self, local: _Linearised, stiffness: float) -> float:
         """The nearest peak of the evidence."""
         best = self.solve(local, stiffness)[1]
         for factor in (_STIFFER, 1 / _STIFFER):
             first = stiffness
-            while _STIFFNESS[0] < stiffness * factor / self.information < _STIFFNESS[2]:
+            while _LEAST_STIFFNESS < stiffness * factor < _MOST_STIFFNESS * self.information:
                 if (evidence := self.solve(local, stiffness * factor)[1]) < best + _SETTLED:
                     break
                 best, stiffness = evidence, stiffness * factor
@@ -166,18 +189,19 @@ class _Problem:
         squares, fitted = np.zeros(len(self.used)), 0.0
         for _ in range(_DRAWS):
             draw = factors.solve(rng.standard_normal(root.shape[0]) @ root)
-            squares += (self.spline @ draw[:-2]) ** 2 / _DRAWS
+            squares += (self.spline @ draw[: self.size]) ** 2 / _DRAWS
             fitted += float(np.sum((local.slopes @ draw) ** 2)) / _DRAWS  # the effective number of parameters
         misfit = float(local.residuals @ local.residuals) / max(len(self.used) - fitted, 1)
         phase, errors = np.zeros((2, len(blocks)))
-        phase[self.used] = self.spline @ point[:-2] + (math.pi if point[-2] < 0 else 0)
+        phase[self.used] = self.spline @ point[: self.size] + (math.pi if point[self.size] < 0 else 0)
         errors[self.used] = np.sqrt(squares * max(misfit, 1))
-        amplitude, offset = point[-2:] * self.guess.amplitude
-        fringe = Fringe(float(offset), abs(float(amplitude)), self.guess.stretches, phase)
+        amplitude = self.scale * np.abs(self.drifts @ point[self.size : -1])
+        fringe = Fringe(self.scale * float(point[-1]), amplitude, self.guess.stretches, phase)
         breaks = max(0, len(fringe.stretches) - len(blocks.recordings))
         lost = np.delete(np.arange(len(blocks)), self.used)
-        evidence = self.solve(local, stiffness)[1] - lost_costs(blocks, fringe, lost).sum()
-        evidence -= breaks * math.log(len(blocks) / max(breaks, 1))  # each could have been elsewhere
+        evidence = self._evidence(self.objective(point, stiffness), factors, stiffness)
+        evidence -= lost_costs(blocks, fringe, lost).sum()
+        evidence -= breaks * (_BREAK_COST + math.log(len(blocks) / max(breaks, 1)))  # each could have been elsewhere
         return Smoothed(**vars(fringe), evidence=float(evidence), errors=errors, misfit=misfit, stiffness=stiffness)
 
 
