@@ -15,6 +15,7 @@ _REACH = 3  # steps of the tracker, by which it may have misplaced an end
 _GAP_COST = 4.0  # nats, for blocks that belong to neither stretch
 _RULED_OUT = 3.0  # nats
 _CONTINUED_ERROR = 0.03  # of the amplitude, for a fringe that is continued beyond its stretch
+_SHORTEST_LEG = 6  # blocks
 _BENT = 0.4  # of a fringe, on either side of a turn that was missed
 _TURN_GAIN = 5.0  # nats, for a break at the very place where a turn would have to be
 
@@ -36,6 +37,15 @@ def neighbours(blocks: Blocks, stretches: list[range]) -> list[int]:
     starts = [recording.start for recording in blocks.recordings]
     recording = np.searchsorted(starts, [stretch.start for stretch in stretches], side="right")
     return [index for index, (this, following) in enumerate(itertools.pairwise(recording)) if this == following]
+
+
+def inner_crests(fringe: Smoothed, stretch: range) -> list[int]:
+    """The first block after each crest and trough at which the stretch could be cut."""
+    found = [stretch.start]
+    for crest in stretch.start + 1 + np.flatnonzero(np.diff(fringe.phase[stretch] // math.pi)):
+        if found[-1] + _SHORTEST_LEG <= crest <= stretch.stop - _SHORTEST_LEG:
+            found.append(int(crest))
+    return found[1:]
 
 
 def located(blocks: Blocks, fringe: Smoothed, index: int) -> Break:

@@ -16,14 +16,13 @@ import numpy as np
 from scipy import fft
 
 from csqpt_torch._detectors.sweeps.blocks import Blocks
-from csqpt_torch._detectors.sweeps.breaks import located, neighbours
+from csqpt_torch._detectors.sweeps.breaks import inner_crests, located, neighbours
 from csqpt_torch._detectors.sweeps.smoothing import Smoothed, blocks_in
 
 # In nats:
 _HIDDEN_TURN_COST = 10.0  # of a turn that the fringe does not show
 _COINCIDENCE_COST = 3.0  # of a flyback that happens to look like a turn
 _PERIOD_COST = 6.0  # of a triangle that the fringe does not show, beside the choice of its period and its start
-_SHORTEST_LEG = 4  # blocks
 _ROUNDS = 3
 
 
@@ -69,10 +68,9 @@ def _legs(blocks: Blocks, fringe: Smoothed) -> tuple[np.ndarray, np.ndarray]:
             costs.append(-_COINCIDENCE_COST)
         else:
             costs.append(_HIDDEN_TURN_COST)
-        for crest in stretch.start + 1 + np.flatnonzero(np.diff(fringe.phase[stretch] // math.pi)):
-            if starts[-1] + _SHORTEST_LEG <= crest <= stretch.stop - _SHORTEST_LEG:
-                starts.append(int(crest))
-                costs.append(_HIDDEN_TURN_COST)
+        crests = inner_crests(fringe, stretch)
+        starts += crests
+        costs += [_HIDDEN_TURN_COST] * len(crests)
     return np.array(starts), np.array(costs)
 
 

@@ -1,18 +1,17 @@
 """The phase of a sweep, from the fringe in its mean: ⟨x_θ⟩ = √2 |⟨a⟩| cos(θ − arg⟨a⟩), whatever the state."""
 
 import dataclasses
-import itertools
 import math
 from dataclasses import dataclass
-from operator import attrgetter
 
 import numpy as np
 
-from csqpt_torch._detectors.sweeps.blocks import Band, Blocks, find_band
-from csqpt_torch._detectors.sweeps.breaks import located, neighbours, straightened, with_breaks_located
+from csqpt_torch._detectors.sweeps.blocks import Blocks, find_band
+from csqpt_torch._detectors.sweeps.breaks import located, neighbours
+from csqpt_torch._detectors.sweeps.choice import likeliest_fringe, with_turns
 from csqpt_torch._detectors.sweeps.directions import directions
-from csqpt_torch._detectors.sweeps.guesses import continued, guesses
-from csqpt_torch._detectors.sweeps.smoothing import Smoothed, blocks_in, crests, smoothed
+from csqpt_torch._detectors.sweeps.guesses import continued
+from csqpt_torch._detectors.sweeps.smoothing import Smoothed, blocks_in, crests
 from csqpt_torch._errors import InputError
 
 LARGEST_ERROR = 0.15  # rad rms. Beyond it flybacks are missed and fringes miscounted, so that the error is far larger.
@@ -20,10 +19,6 @@ _FEWEST_PER_FRINGE = 8  # samples
 _MOST_LEFT_OUT = 0.35  # of the samples
 _NEAR_CREST = 0.35  # rad, where the mean is within 6% of the amplitude
 _SHORTEST_SWEEP = math.pi / 2
-_OFFSET_COST = 8.0  # nats, of a guess that does not trust the detector's zero
-_LOCATING_ROUNDS = 2
-_NOISIER = 1.4  # a χ² for each degree of freedom that chance does not give
-_ALIKE = 0.1  # of the blocks
 _SIGMAS = 4.5
 STRONGER = (
     "Record a bright reference beam beside it, and name that in `columns` as `reference`; "
@@ -73,58 +68,19 @@ def recover(signal: np.ndarray, quadrature: np.ndarray, restarts: tuple[int, ...
             f"Sweep more slowly, so that a fringe has at least {_FEWEST_PER_FRINGE} samples, or record the phase."
         )
     blocks = Blocks(signal, restarts, band)
-    fringe = _likeliest_fringe(blocks, band)
+    fringe = likeliest_fringe(blocks, band)
     if fringe is None:
         raise InputError(f"The fringe of {name} is too weak to carry its phase: it is lost in the noise. {STRONGER}")
     signs = directions(blocks, fringe, _by_sample(blocks, fringe), quadrature)
-    stretches = [part for stretch in fringe.stretches for part in _cut_at_turns(stretch, signs)]
-    if len(stretches) > len(fringe.stretches):
-        fringe = _with_turns(blocks, fringe, stretches)
+    starts = {stretch.start for stretch in fringe.stretches}
+    hidden = set((1 + np.flatnonzero(np.diff(signs))).tolist()) - starts
+    leg_signs = signs[sorted(starts | hidden)].astype(int).tolist()
+    if hidden:
+        fringe = with_turns(blocks, fringe, hidden)
     _refuse_short_sweep(fringe, name)
-    recovery = _recovery(blocks, fringe, [int(signs[stretch.start]) for stretch in stretches])
+    recovery = _recovery(blocks, fringe, leg_signs)
     _refuse_weak(recovery, name)
     return recovery
-
-
-def _likeliest_fringe(blocks: Blocks, band: Band) -> Smoothed | None:
-    starts = [guess for guess in guesses(blocks, band) if guess.stretches]
-    if not starts:
-        return None
-    fits = [smoothed(blocks, guess) for guess in starts]
-    # Too low a noise would favour whichever fit gives up most blocks as lost.
-    shares = [len(blocks_in(fit.stretches)) / len(blocks) for fit in fits]
-    closest = min(
-        (f for f, share in zip(fits, shares, strict=True) if share > max(shares) - _ALIKE), key=attrgetter("misfit")
-    )
-    if closest.misfit > _NOISIER:
-        used = blocks_in(closest.stretches)
-        blocks.allow_for(used, blocks.means[used] - closest.expected(used, closest.phase[used]), closest.phase[used])
-        fits = [smoothed(blocks, guess) for guess in starts]
-    fits = [_settled(blocks, fit) for fit in fits]
-    scores = [fit.evidence - (_OFFSET_COST if guess.offset else 0) for fit, guess in zip(fits, starts, strict=True)]
-    return fits[int(np.argmax(scores))]
-
-
-def _with_turns(blocks: Blocks, fringe: Smoothed, stretches: list[range]) -> Smoothed:
-    """Fitted again, in these stretches, which are its own with more turns."""
-    turns = {stretch.start for stretch in stretches} - {stretch.start for stretch in fringe.stretches}
-    cut = dataclasses.replace(fringe, stretches=stretches)
-    fits = (_settled(blocks, smoothed(blocks, guess)) for guess in (cut, straightened(blocks, cut, turns)))
-    return max(fits, key=attrgetter("evidence"))
-
-
-def _settled(blocks: Blocks, fringe: Smoothed) -> Smoothed:
-    for _ in range(_LOCATING_ROUNDS):
-        moved = with_breaks_located(blocks, fringe)
-        if moved.stretches == fringe.stretches:
-            break
-        fringe = smoothed(blocks, moved)
-    return fringe
-
-
-def _cut_at_turns(stretch: range, signs: np.ndarray) -> list[range]:
-    turns = stretch.start + 1 + np.flatnonzero(np.diff(signs[stretch]))
-    return [range(*pair) for pair in itertools.pairwise([stretch.start, *turns, stretch.stop])]
 
 
 def _by_sample(blocks: Blocks, fringe: Smoothed) -> np.ndarray:
