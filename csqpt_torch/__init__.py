@@ -16,11 +16,14 @@ _HOMES = {
     "_detectors.homodyne_records": ("HomodyneHistogram", "HomodyneSamples"),
     "_detectors.heterodyne": ("Heterodyne", "HeterodyneSamples"),
     "_detectors.displaced": ("Counting", "Parity", "ParityCounts", "PhotonCounts"),
+    "_detectors.yes_no": ("YesNo", "YesNoCounts"),
     "_detectors.povm": ("Povm", "PovmCounts"),
     "_data.probe": ("Probe",),
     "_data.uncertainty": ("Uncertainty",),
     "_data.experiment": ("Experiment",),
     "_data.simulation": ("simulate",),
+    "_data.traces.record": ("HomodyneTraces", "simulate_traces"),
+    "_io.experiment.traces.weighing": ("weigh_traces",),
     "_io.experiment.loading": ("load_experiment",),
     "_io.experiment.saving": ("save_experiment",),
     "_io.exports.interop": ("from_qiskit", "from_qutip", "to_qiskit", "to_qutip"),
@@ -47,6 +50,8 @@ if TYPE_CHECKING:
     from csqpt_torch._data.experiment import Experiment as Experiment
     from csqpt_torch._data.probe import Probe as Probe
     from csqpt_torch._data.simulation import simulate as simulate
+    from csqpt_torch._data.traces.record import HomodyneTraces as HomodyneTraces
+    from csqpt_torch._data.traces.record import simulate_traces as simulate_traces
     from csqpt_torch._data.uncertainty import Uncertainty as Uncertainty
     from csqpt_torch._detectors.displaced import Counting as Counting
     from csqpt_torch._detectors.displaced import Parity as Parity
@@ -59,6 +64,8 @@ if TYPE_CHECKING:
     from csqpt_torch._detectors.homodyne_records import HomodyneSamples as HomodyneSamples
     from csqpt_torch._detectors.povm import Povm as Povm
     from csqpt_torch._detectors.povm import PovmCounts as PovmCounts
+    from csqpt_torch._detectors.yes_no import YesNo as YesNo
+    from csqpt_torch._detectors.yes_no import YesNoCounts as YesNoCounts
     from csqpt_torch._errors import InputError as InputError
     from csqpt_torch._errors import TomographyWarning as TomographyWarning
     from csqpt_torch._estimation.model import ChoiModel as ChoiModel
@@ -71,6 +78,7 @@ if TYPE_CHECKING:
     from csqpt_torch._fit.uncertainty import Profile as Profile
     from csqpt_torch._io.experiment.loading import load_experiment as load_experiment
     from csqpt_torch._io.experiment.saving import save_experiment as save_experiment
+    from csqpt_torch._io.experiment.traces.weighing import weigh_traces as weigh_traces
     from csqpt_torch._io.exports.files import export_mat as export_mat
     from csqpt_torch._io.exports.files import export_transition_table as export_transition_table
     from csqpt_torch._io.exports.interop import from_qiskit as from_qiskit

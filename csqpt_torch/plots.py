@@ -1,6 +1,16 @@
 """Matplotlib pictures of a result. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
 from csqpt_torch._report.fit_plots import convergence, histograms, residuals
+from csqpt_torch._report.mode_plot import temporal_mode
 from csqpt_torch._report.process_plots import choi_matrix, transition_bars, transition_table, wigner
 
-__all__ = ["choi_matrix", "convergence", "histograms", "residuals", "transition_bars", "transition_table", "wigner"]
+__all__ = [
+    "choi_matrix",
+    "convergence",
+    "histograms",
+    "residuals",
+    "temporal_mode",
+    "transition_bars",
+    "transition_table",
+    "wigner",
+]

@@ -108,9 +108,12 @@ def _simulate_flags(sub: argparse.ArgumentParser) -> None:
         help="amplitudes such as 0.5 or 0.3+0.1j, or pairs such as 0.5,0.3j for two modes. Put one that starts with "
         "a minus in brackets: '(-0.5j)'. Default: the paper's four, or a set that suits the process",
     )
-    add("--detector", choices=("homodyne", "heterodyne", "parity", "counting"), default="homodyne")
+    add("--detector", choices=("homodyne", "heterodyne", "parity", "counting", "yes-no"), default="homodyne")
     add("--added-noise", type=float, metavar="N", help="heterodyne: the amplifier's noise in photons")
-    add("--readout-error", type=float, nargs="+", metavar="P", help="parity: one error rate, or for even and odd")
+    add("--readout-error", type=float, nargs="+", metavar="P", help="parity, yes-no: one rate, or one for each outcome")
+    add("--photons", type=int, nargs="+", metavar="N", help="yes-no: the numbers asked about (default 0 1 2)")
+    add("--single-shots", action="store_true", help="parity, yes-no: write a row for each shot")
+    add("--trace-points", type=int, metavar="N", help="homodyne: write raw traces of N points, and their temporal mode")
     add("--saturation", type=int, metavar="N", help="counting: the top bin; 1 is a click detector")
     add("--phase-noise", type=float, nargs="+", metavar="RAD", help="rms jitter of the phase, or of each mode's")
     add("--dark-noise", type=float, nargs="+", metavar="SHARE", help="electronic noise, over the vacuum's variance")

@@ -2,6 +2,7 @@
 
 import dataclasses
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from csqpt_torch._cli.arguments import given
 from csqpt_torch._cli.output import show
 from csqpt_torch._data import simulation
+from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._detectors.base import Detector
 from csqpt_torch._errors import InputError
 from csqpt_torch._fit import planning
@@ -17,6 +19,8 @@ from csqpt_torch._io.experiment.inspection import describe_experiment
 from csqpt_torch._io.experiment.keys import complex_numbers
 from csqpt_torch._io.experiment.loading import load_experiment
 from csqpt_torch._io.experiment.saving import save_experiment
+from csqpt_torch._io.experiment.shots import save_as_shots
+from csqpt_torch._io.experiment.traces.saving import save_as_traces
 from csqpt_torch._physics.catalog import as_channel
 from csqpt_torch._physics.channel import Channel
 
@@ -28,10 +32,22 @@ def simulate(options: Namespace) -> int:
         probes = [tuple(complex_numbers(text.strip("()").split(","), "--probes")) for text in options.probes]
     else:
         probes = _default_probes(channel, device)
-    experiment = simulation.simulate(channel, probes, detector=device, **given(options, "samples", "seed", "noiseless"))
-    path = save_experiment(experiment, options.out, **given(options, "overwrite"))
+    keywords = given(options, "samples", "seed", "noiseless", "photons")
+    experiment = simulation.simulate(channel, probes, detector=device, **keywords)
+    path = _save(experiment, options)
     show(f"Wrote {path}: {len(experiment.probes)} probes, {experiment.events:,.0f} events.")
     return 0
+
+
+def _save(experiment: Experiment, options: Namespace) -> Path:
+    """In the form that the flags ask for."""
+    if hasattr(options, "single_shots") and hasattr(options, "trace_points"):
+        raise InputError("--single-shots and --trace-points are for different detectors. Give one of them.")
+    if hasattr(options, "single_shots"):
+        return save_as_shots(experiment, options.out, **given(options, "seed", "overwrite"))
+    if hasattr(options, "trace_points"):
+        return save_as_traces(experiment, options.out, options.trace_points, **given(options, "seed", "overwrite"))
+    return save_experiment(experiment, options.out, **given(options, "overwrite"))
 
 
 def inspect(options: Namespace) -> int:

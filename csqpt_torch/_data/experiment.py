@@ -8,6 +8,8 @@ import numpy as np
 
 from csqpt_torch._data.probe import Probe, with_amplitudes
 from csqpt_torch._data.reference import measure
+from csqpt_torch._data.traces.mode import TemporalMode
+from csqpt_torch._data.traces.record import HomodyneTraces
 from csqpt_torch._data.uncertainty import DetectorErrors, Uncertainty, check_meaning
 from csqpt_torch._detectors.base import VACUUM, Detector, Record, Samples
 from csqpt_torch._detectors.homodyne import Homodyne
@@ -22,7 +24,10 @@ class Experiment:
 
     `sources` maps each file that was read to its SHA-256 hash. `roles` lists, in plain values, which column of
     each file played which role, and on what evidence. Both are empty for an experiment built in Python.
+    `temporal_mode` says how raw traces were weighted, and is None for other data.
     """
+
+    temporal_mode: TemporalMode | None = None
 
     def __init__(
         self, probes: Iterable[Probe], detector: Detector | None = None, uncertainty: Uncertainty | None = None
@@ -54,6 +59,8 @@ class Experiment:
 
     def _check(self, probe: Probe) -> None:
         detector = self.detector
+        if isinstance(probe.data, HomodyneTraces) or isinstance(probe.reference, HomodyneTraces):
+            raise InputError("Raw traces must be weighted first. Build the experiment with weigh_traces.")
         if not isinstance(probe.data, detector.record_types):
             raise InputError(
                 f"{type(probe.data).__name__} is not data of a {detector.kind} detector. "

@@ -9,6 +9,7 @@ from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._data.probe import InputState, Probe
 from csqpt_torch._detectors.base import Detector, Shots
 from csqpt_torch._detectors.homodyne import Homodyne
+from csqpt_torch._detectors.yes_no import YesNo
 from csqpt_torch._errors import InputError
 from csqpt_torch._limits import MAX_SAMPLES, require_memory
 from csqpt_torch._physics.catalog import ProcessLike, as_channel
@@ -28,6 +29,7 @@ def simulate(
     detector: Detector | None = None,
     phases: Any = None,
     displacements: Any = None,
+    photons: Any = None,
     noiseless: bool = False,
     seed: int | None = 0,
     modes: int | None = None,
@@ -41,7 +43,8 @@ def simulate(
         samples: Recorded events for each probe. If the process can fail, the trials behind them are drawn too.
         detector: Default: ideal homodyne.
         phases: Fixed homodyne phases in radians. Default: uniformly random.
-        displacements: The settings of a parity or counting detector. Default: 60 that cover each output.
+        displacements: The settings of a detector that displaces. Default: 60 that cover each output.
+        photons: The numbers that a yes-or-no detector asks about, each at every displacement. Default: 0, 1 and 2.
         noiseless: Give exact marginals, scaled to `samples`, in place of a Monte Carlo draw.
         seed: The same seed gives the same data. None draws a fresh one.
         modes: 1 or 2. Default: 2 if the process, a probe or the detector shows two. A plain array shows nothing.
@@ -57,6 +60,8 @@ def simulate(
     for name, value in given.items():
         if value is not None and (name != detector.setting or not finite_array(value, name, complex).size):
             raise InputError(f"These {name} are not settings of a {detector.kind} detector. Leave them out.")
+    if photons is not None and not (isinstance(detector, YesNo) and finite_array(photons, "photons").size):
+        raise InputError(f"These photons are not settings of a {detector.kind} detector. Leave them out.")
     if not _is_list(probes):
         raise InputError(f"probes must be a list of amplitudes or states, got {type(probes).__name__}.")
     keywords = [_state_keyword(probe) for probe in probes]
@@ -84,7 +89,7 @@ def simulate(
     result = []
     for index, keyword in enumerate(keywords):
         state = outputs[index] / success[index] if possible[index] else np.ones((1, 1), dtype=complex)
-        data = detector.draw(state, Shots(int(events[index]), given.get(detector.setting or ""), rng, modes))
+        data = detector.draw(state, Shots(int(events[index]), given.get(detector.setting or ""), rng, modes, photons))
         result.append(Probe(**keyword, data=data, trials=trials[index]))
     return Experiment(result, detector)
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from csqpt_torch._detectors.base import Record, Samples
-from csqpt_torch._detectors.displaced import ParityCounts, PhotonCounts
+from csqpt_torch._detectors.displaced import DisplacedTable
 from csqpt_torch._detectors.heterodyne import HeterodyneGrid, HeterodyneSamples
 from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneSamples
 from csqpt_torch._detectors.lattice import Lattice
@@ -25,7 +25,7 @@ def channels(record: Record) -> int:
 def in_file_units(record: Record, offsets: np.ndarray) -> np.ndarray:
     """Offsets of each channel, from the project's units and phase sign to those that the record was given in."""
     stated = record.stated
-    if isinstance(record, ParityCounts | PhotonCounts):
+    if isinstance(record, DisplacedTable):
         return offsets * [1, stated.phase_sign] / stated.displacement_scale
     scaled = offsets * np.sqrt(2 * np.array(stated.vacuum_variances[: len(offsets)], dtype=float))
     return scaled if isinstance(record, HomodyneSamples | HomodyneHistogram) else scaled * [1, stated.phase_sign]
@@ -47,7 +47,7 @@ def rescaled(record: Record, offsets: Any = 0.0, gains: Any = 1.0) -> Record:
         other.beta = true(other.beta.real, 0) + 1j * true(other.beta.imag, 1)
     elif isinstance(other, HeterodyneGrid):
         other.re_edges, other.im_edges = true(other.re_edges, 0), true(other.im_edges, 1)
-    elif isinstance(other, ParityCounts | PhotonCounts):
+    elif isinstance(other, DisplacedTable):
         other.displacement = true(other.displacement.real, 0) + 1j * true(other.displacement.imag, 1)
     else:
         raise TypeError(f"{type(record).__name__} has no scale.")
@@ -85,9 +85,8 @@ def mirrored(record: Record) -> Record:
         other.beta, other.lattices = other.beta.conj(), (re, im and Lattice(-im.origin, im.step))
     elif isinstance(other, HeterodyneGrid):
         other.counts, other.im_edges = other.counts[:, ::-1].copy(), -other.im_edges[::-1]
-    elif isinstance(other, ParityCounts | PhotonCounts):
-        other.displacement, order = np.unique(other.displacement.conj(), return_index=True)
-        other.counts = other.counts[order]
+    elif isinstance(other, DisplacedTable):
+        other.displacement = other.displacement.conj()
     else:
         raise TypeError(f"{type(record).__name__} has no phase.")
     return other

@@ -106,6 +106,7 @@ class Shots:
     settings: Any  # phases or displacements; None for the detector's default
     rng: np.random.Generator | None  # None asks for expected counts, with no noise
     modes: int = 1
+    photons: Any = None  # the numbers that a yes-or-no detector asks about; None for its default
 
     def counts(self, probabilities: np.ndarray) -> np.ndarray:
         """Counts of shape (settings, outcomes), with the events shared evenly between the settings."""

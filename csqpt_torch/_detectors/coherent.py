@@ -9,10 +9,11 @@ from scipy import ndimage, special
 
 from csqpt_torch._detectors.base import Detector
 from csqpt_torch._detectors.binning import bin_centres
-from csqpt_torch._detectors.displaced import Counting, Parity, ParityCounts, PhotonCounts
+from csqpt_torch._detectors.displaced import BinaryDetector, Counting, DisplacedDetector, DisplacedTable
 from csqpt_torch._detectors.heterodyne import Heterodyne, HeterodyneGrid
 from csqpt_torch._detectors.homodyne import Homodyne
 from csqpt_torch._detectors.homodyne_records import HomodyneHistogram
+from csqpt_torch._detectors.yes_no import YesNoCounts
 from csqpt_torch._errors import InputError
 
 _BINS = (16, 0.4)  # the dimension and fineness that give bins about a sixth of the noise wide
@@ -60,7 +61,7 @@ class Response(ABC):
 
 def response_to(detector: Detector, record: Any) -> Response:
     """The response of a detector of one mode, for the settings of this record."""
-    if isinstance(detector, Parity | Counting):
+    if isinstance(detector, DisplacedDetector):
         return _DisplacedResponse(detector, record)
     if not isinstance(detector, Homodyne | Heterodyne):
         raise InputError(f"A {detector.kind} detector cannot measure an amplitude from a reference. Give alpha.")
@@ -132,15 +133,20 @@ class _HeterodyneResponse(Response):
         return [complex(np.average(centres, weights=self._grid.counts)) / math.sqrt(self.transmission)]
 
 
+def _poisson(n: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    return np.exp(special.xlogy(n, mean) - mean - special.gammaln(n + 1))
+
+
 class _DisplacedResponse(Response):
     """The photons that arrive are Poissonian, with mean η |α − β|²."""
 
     reads_quadratures = False
 
-    def __init__(self, detector: Parity | Counting, record: ParityCounts | PhotonCounts) -> None:
+    def __init__(self, detector: DisplacedDetector, record: DisplacedTable) -> None:
         super().__init__(detector)
         used = record.counts.any(axis=1)
         self._detector, self._beta, self.counts = detector, record.displacement[used], record.counts[used]
+        self._asked = record.photons[used, None] if isinstance(record, YesNoCounts) else None
         if isinstance(detector, Counting):  # the last outcome stands for that many photons or more
             seen = self.counts.shape[1]
             top = min(seen, detector.saturation or seen)
@@ -154,13 +160,18 @@ class _DisplacedResponse(Response):
 
     def steady(self, alpha: complex, blur: float = 0.0) -> np.ndarray:
         photons = self.transmission * math.exp(-blur) * np.abs(alpha - self._beta)[:, None] ** 2
-        if isinstance(self._detector, Parity):
-            from_even, from_odd = np.broadcast_to(self._detector.readout_error, 2)
-            odd = from_even - (1 - from_even - from_odd) * np.expm1(-2 * photons) / 2
-            return np.hstack([1 - odd, odd])
+        if isinstance(self._detector, BinaryDetector):
+            return self._without_error(photons) @ self._detector.confusion().T
         n = np.arange(self.counts.shape[1] - 1)
-        poisson = np.exp(special.xlogy(n, photons) - photons - special.gammaln(n + 1))
-        return np.hstack([poisson, special.gammainc(len(n), photons)])
+        return np.hstack([_poisson(n, photons), special.gammainc(len(n), photons)])
+
+    def _without_error(self, photons: np.ndarray) -> np.ndarray:
+        """Even and odd, or yes and no."""
+        if self._asked is None:
+            odd = -np.expm1(-2 * photons) / 2
+            return np.hstack([1 - odd, odd])
+        yes = _poisson(self._asked, photons)
+        return np.hstack([yes, 1 - yes])
 
     def starts(self) -> list[complex]:
         re, im = (

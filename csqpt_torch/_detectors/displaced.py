@@ -3,16 +3,16 @@
 import copy
 import functools
 import math
-from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from csqpt_torch._detectors.base import EFFICIENCY, Record, Shots
+from csqpt_torch._detectors.base import EFFICIENCY, Cells, Record, Shots
 from csqpt_torch._detectors.conventions import Stated, checked_sign
 from csqpt_torch._detectors.discrete import DiscreteDetector, Table
 from csqpt_torch._detectors.doubts import listed
+from csqpt_torch._detectors.neighbourhoods import in_neighbourhoods
 from csqpt_torch._detectors.noise import Arm, checked_jitter, dephasing
 from csqpt_torch._errors import InputError
 from csqpt_torch._physics.fock import binomial_loss, displacement_matrix
@@ -23,7 +23,7 @@ _LARGEST_DISPLACEMENT = 12.0
 _POOL_GROWTH = 2  # one table for all probes pays while it is no more than this many times a probe's own
 
 
-class _DisplacedTable(Table):
+class DisplacedTable(Table):
     displacement: np.ndarray
     _row_fields = ("displacement", "counts")
 
@@ -32,17 +32,33 @@ class _DisplacedTable(Table):
         beta = checked_displacements(displacement)
         if counts.shape[-1:] != beta.shape or outcome.shape != counts.shape:
             raise InputError(f"Every column needs one entry for each of the {len(beta)} displacements.")
-        beta = beta if checked_sign(phase_sign) == 1 else beta.conj()
-        self.stated = Stated(phase_sign=phase_sign)
-        self.displacement, row = np.unique(beta, return_inverse=True)
+        self.displacement, row = np.unique(self._as_stated(beta, phase_sign), return_inverse=True)
         self.counts = np.zeros((len(self.displacement), width))
         np.add.at(self.counts, (np.broadcast_to(row, counts.shape), outcome), counts)
+
+    def _as_stated(self, beta: np.ndarray, phase_sign: int) -> np.ndarray:
+        self.stated = Stated(phase_sign=checked_sign(phase_sign))
+        return beta if phase_sign == 1 else beta.conj()
+
+    def setting_keys(self) -> np.ndarray:
+        """For each row, a value that can be sorted, and is the same just where the setting is."""
+        return self.displacement
+
+    def with_settings_of(self, records: list[Self]) -> tuple[Self, list[np.ndarray]]:
+        """An empty copy with each setting that any of the records has, and the rows of each record's in it."""
+        keys = [record.setting_keys() for record in records]
+        _, first, rows = np.unique(np.concatenate(keys), return_index=True, return_inverse=True)
+        pool = copy.copy(self)
+        for name in set(self._row_fields) - {"counts"}:
+            setattr(pool, name, np.concatenate([getattr(record, name) for record in records])[first])
+        pool.counts = np.zeros((len(first), max(record.counts.shape[1] for record in records)))
+        return pool, np.split(rows, np.cumsum([len(each) for each in keys])[:-1])
 
     def setting_names(self) -> list[str]:
         return [f"β = {beta.real:.3g}{beta.imag:+.3g}i" for beta in self.displacement]
 
 
-class ParityCounts(_DisplacedTable):
+class ParityCounts(DisplacedTable):
     """Counts of even and odd parity after displacing by −β, for each complex β in `displacement`.
 
     The attribute `counts` has one row (even, odd) for each distinct β.
@@ -56,7 +72,7 @@ class ParityCounts(_DisplacedTable):
         self._fill(displacement, np.indices(counts.shape)[0], counts, phase_sign, 2)
 
 
-class PhotonCounts(_DisplacedTable):
+class PhotonCounts(DisplacedTable):
     """Rows of (β, photons, count): how often that many photons were seen after displacing by −β.
 
     Include the rows with zero photons. The attribute `counts` has one row for each distinct β, and one column
@@ -64,11 +80,16 @@ class PhotonCounts(_DisplacedTable):
     """
 
     def __init__(self, displacement: Any, photons: Any, count: Any, *, phase_sign: int = 1) -> None:
-        seen = count_array(photons, "photons").ravel()
-        if (seen % 1).any() or (seen > _MOST_PHOTONS).any():
-            raise InputError(f"photons must be whole numbers up to {_MOST_PHOTONS}. Check the order of the columns.")
+        seen = checked_photons(photons)
         width = int(seen.max(initial=0)) + 1
-        self._fill(displacement, seen.astype(np.intp), count_array(count, "count").ravel(), phase_sign, width)
+        self._fill(displacement, seen, count_array(count, "count").ravel(), phase_sign, width)
+
+
+def checked_photons(photons: Any) -> np.ndarray:
+    numbers = count_array(photons, "photons").ravel()
+    if (numbers % 1).any() or (numbers > _MOST_PHOTONS).any():
+        raise InputError(f"photons must be whole numbers up to {_MOST_PHOTONS}. Check the order of the columns.")
+    return numbers.astype(np.intp)
 
 
 def checked_displacements(displacement: Any) -> np.ndarray:
@@ -81,7 +102,7 @@ def checked_displacements(displacement: Any) -> np.ndarray:
     return beta
 
 
-def _on_one_line(record: _DisplacedTable) -> bool:
+def _on_one_line(record: DisplacedTable) -> bool:
     beta = record.displacement[record.counts.any(axis=1)]
     return bool(abs((beta**2).sum()) >= (1 - 1e-6) * (np.abs(beta) ** 2).sum())
 
@@ -93,20 +114,26 @@ def _displaced_kets(beta: tuple[complex, ...], dim: int) -> np.ndarray:
     return displacement_matrix(np.array(beta), dim, math.ceil(reach))
 
 
-@functools.lru_cache(maxsize=2)
-def _coordinates(detector: "DisplacedDetector", beta: tuple[complex, ...], outcomes: int, dim: int) -> np.ndarray:
-    """The POVM elements. They are built once for each |β|, and once for probes that share a grid.
+def turned_elements(
+    detector: "DisplacedDetector", ideal: np.ndarray, which: np.ndarray, beta: np.ndarray
+) -> np.ndarray:
+    """The coordinates of the POVM at each β. `ideal[which]` is that of a lossless detector at √η |β|.
 
     Loss after a displacement by β is the same as loss before one by √η β. Turning β by φ multiplies the element
     (m, n) by e^{i(m − n)φ}.
     """
+    levels = np.arange(ideal.shape[-1])
+    angles = np.angle(beta)[:, None, None, None] * np.subtract.outer(levels, levels)
+    lossy = Arm(detector.efficiency, detector.phase_noise).behind(ideal)
+    return (lossy[which] * (np.cos(angles) + np.sin(angles))).reshape(len(beta), ideal.shape[1], -1)
+
+
+@functools.lru_cache(maxsize=2)
+def _coordinates(detector: "Parity | Counting", beta: tuple[complex, ...], outcomes: int, dim: int) -> np.ndarray:
+    """The POVM elements. They are built once for each |β|, and once for probes that share a grid."""
     sizes, which = np.unique(np.abs(beta), return_inverse=True)
     ideal = detector.ideal_elements(math.sqrt(detector.efficiency) * sizes, outcomes, dim)
-    angles = np.angle(beta)[:, None, None, None] * np.subtract.outer(np.arange(dim), np.arange(dim))
-    coordinates = Arm(detector.efficiency, detector.phase_noise).behind(ideal)[which] * (
-        np.cos(angles) + np.sin(angles)
-    )
-    return coordinates.reshape(len(beta), outcomes, -1)
+    return turned_elements(detector, ideal, which, np.array(beta))
 
 
 class DisplacedDetector(DiscreteDetector):
@@ -115,31 +142,18 @@ class DisplacedDetector(DiscreteDetector):
     setting: ClassVar[str | None] = "displacements"
     uncertain: ClassVar[tuple[str, ...]] = (EFFICIENCY,)
 
-    @abstractmethod
-    def ideal_elements(self, sizes: np.ndarray, outcomes: int, dim: int) -> np.ndarray:
-        """The POVM with no loss, for real displacements: shape (sizes, outcomes, dim, dim)."""
-
-    @abstractmethod
-    def _response(self, outcomes: int, levels: int) -> np.ndarray:
-        """Entry [k, n] is the probability of outcome k when n photons arrive."""
-
-    @abstractmethod
-    def _blank(self, beta: np.ndarray, levels: int) -> _DisplacedTable:
-        """A record with room for every outcome of up to `levels` − 1 photons."""
-
-    def elements(self, record: _DisplacedTable, dim: int) -> np.ndarray:
-        return _coordinates(self, tuple(record.displacement), record.counts.shape[1], dim)
-
-    def _pooled(self, records: list[_DisplacedTable]) -> tuple[Table, np.ndarray] | None:
-        pool = copy.copy(records[0])
-        pool.displacement = np.unique(np.concatenate([record.displacement for record in records]))
-        if len(pool.displacement) > _POOL_GROWTH * max(len(record.displacement) for record in records):
+    def _pooled(self, records: list[DisplacedTable]) -> tuple[Table, np.ndarray] | None:
+        pool, places = records[0].with_settings_of(records)
+        if len(pool.counts) > _POOL_GROWTH * max(len(record.counts) for record in records):
             return None
-        counts = np.zeros((len(records), len(pool.displacement), max(record.counts.shape[1] for record in records)))
-        for table, record in zip(counts, records, strict=True):
-            table[np.searchsorted(pool.displacement, record.displacement), : record.counts.shape[1]] = record.counts
+        counts = np.zeros((len(records), *pool.counts.shape))
+        for table, record, rows in zip(counts, records, places, strict=True):
+            table[rows, : record.counts.shape[1]] = record.counts
         pool.counts = counts.sum(axis=0)
         return pool, counts
+
+    def cells(self, record: Any, state: np.ndarray) -> Cells:
+        return in_neighbourhoods(super().cells(record, state), record.displacement, getattr(record, "photons", None))
 
     def review(self, records: list[Any], labels: list[str]) -> list[str]:
         flat = [label for record, label in zip(records, labels, strict=True) if _on_one_line(record)]
@@ -151,34 +165,27 @@ class DisplacedDetector(DiscreteDetector):
             "one, with amplitudes of several complex phases. Otherwise add displacements, or check the column im."
         ]
 
-    def draw(self, state: np.ndarray, shots: Shots) -> Record:
+    def _arriving(self, state: np.ndarray, shots: Shots) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct displacements of a simulation, and after each the probability of every photon number."""
         if shots.settings is None:  # a spiral that covers the state evenly
             turn = np.arange(60)
             radius = math.sqrt(state.diagonal().real @ np.arange(len(state))) + 1.3
             beta = (radius * np.sqrt(turn / 59) * np.exp(1j * math.pi * (3 - math.sqrt(5)) * turn)).round(4)
         else:
             beta = checked_displacements(shots.settings)
-        kets = _displaced_kets(tuple(np.unique(beta)), len(state))
+        beta = np.unique(beta)
+        kets = _displaced_kets(tuple(beta), len(state))
         dephased = state * dephasing(len(state), self.phase_noise)
-        photons = (kets.conj() * (dephased @ kets)).sum(axis=1).real.clip(0)
-        record = self._blank(beta, 1 + int(np.flatnonzero(photons.max(axis=0) > 1e-13)[-1]))
-        record.counts = shots.counts(photons @ self._response(record.counts.shape[1], photons.shape[1]).T)
-        return record
+        return beta, (kets.conj() * (dephased @ kets)).sum(axis=1).real.clip(0)
 
 
 @dataclass(frozen=True, repr=False)
-class Parity(DisplacedDetector):
-    """Displaces by −β, loses 1 − `efficiency` of the photons, and reads the parity of the rest.
-
-    `readout_error` is the chance that the wrong parity is reported, or a pair: even read as odd, odd read as even.
-    `phase_noise` is the rms of a Gaussian jitter of the phase of β, in radians.
-    """
+class BinaryDetector(DisplacedDetector):
+    """One with two outcomes, which it may confuse."""
 
     efficiency: float = 1.0
     readout_error: float | tuple[float, float] = 0.0
     phase_noise: float = 0.0
-    kind: ClassVar[str] = "parity"
-    record_types: ClassVar[tuple[type[Record], ...]] = (ParityCounts,)
 
     def __post_init__(self) -> None:
         given: Any = self.readout_error
@@ -194,22 +201,37 @@ class Parity(DisplacedDetector):
     def _is_binary(self) -> bool:
         return True
 
+    def confusion(self) -> np.ndarray:
+        """Entry [k, j] is the probability of reading the outcome j as k."""
+        from_first, from_second = np.broadcast_to(self.readout_error, 2)
+        return np.array([[1 - from_first, from_second], [from_first, 1 - from_second]])
+
+
+@dataclass(frozen=True, repr=False)
+class Parity(BinaryDetector):
+    """Displaces by −β, loses 1 − `efficiency` of the photons, and reads the parity of the rest.
+
+    `readout_error` is the chance that the wrong parity is reported, or a pair: even read as odd, odd read as even.
+    `phase_noise` is the rms of a Gaussian jitter of the phase of β, in radians.
+    """
+
+    kind: ClassVar[str] = "parity"
+    record_types: ClassVar[tuple[type[Record], ...]] = (ParityCounts,)
+
+    def elements(self, record: Any, dim: int) -> np.ndarray:
+        return _coordinates(self, tuple(record.displacement), 2, dim)
+
     def ideal_elements(self, sizes: np.ndarray, outcomes: int, dim: int) -> np.ndarray:
+        """The POVM with no loss, for real displacements: shape (sizes, outcomes, dim, dim)."""
         parity = displacement_matrix(2 * sizes, dim, dim).real * (-1.0) ** np.arange(dim)  # D(β)PD(β)† = D(2β)P
         even, odd = (np.eye(dim) + parity) / 2, (np.eye(dim) - parity) / 2
-        return np.einsum("kj,jsmn->skmn", self._confusion(), [even, odd])
+        return np.einsum("kj,jsmn->skmn", self.confusion(), [even, odd])
 
-    def _response(self, outcomes: int, levels: int) -> np.ndarray:
-        parity = (1 - 2 * self.efficiency) ** np.arange(levels)
-        return self._confusion() @ np.stack([1 + parity, 1 - parity]) / 2
-
-    def _confusion(self) -> np.ndarray:
-        """Entry [k, j] is the probability of reading the parity j as k."""
-        from_even, from_odd = np.broadcast_to(self.readout_error, 2)
-        return np.array([[1 - from_even, from_odd], [from_even, 1 - from_odd]])
-
-    def _blank(self, beta: np.ndarray, levels: int) -> _DisplacedTable:
-        return ParityCounts(beta, np.zeros(len(beta)), np.zeros(len(beta)))
+    def draw(self, state: np.ndarray, shots: Shots) -> Record:
+        beta, photons = self._arriving(state, shots)
+        parity = (1 - 2 * self.efficiency) ** np.arange(photons.shape[1])
+        response = self.confusion() @ np.stack([1 + parity, 1 - parity]) / 2
+        return ParityCounts(beta, *shots.counts(photons @ response.T).T)
 
 
 @dataclass(frozen=True, repr=False)
@@ -247,7 +269,11 @@ class Counting(DisplacedDetector):
             )
         return warnings
 
+    def elements(self, record: Any, dim: int) -> np.ndarray:
+        return _coordinates(self, tuple(record.displacement), record.counts.shape[1], dim)
+
     def ideal_elements(self, sizes: np.ndarray, outcomes: int, dim: int) -> np.ndarray:
+        """As for `Parity`."""
         kets = displacement_matrix(sizes, dim, outcomes).real.transpose(0, 2, 1)  # D(β)|k⟩
         elements = kets[..., :, None] * kets[..., None, :]
         if self.saturation is not None and self.saturation < outcomes:
@@ -258,12 +284,17 @@ class Counting(DisplacedDetector):
         return elements
 
     def _response(self, outcomes: int, levels: int) -> np.ndarray:
+        """Entry [k, n] is the probability of outcome k when n photons arrive."""
         response = binomial_loss(self.efficiency, max(levels, outcomes))[:, :levels]
         if self.saturation is not None and self.saturation < outcomes:
             response[self.saturation] = response[self.saturation :].sum(axis=0)
             response[self.saturation + 1 :] = 0
         return response[:outcomes]
 
-    def _blank(self, beta: np.ndarray, levels: int) -> _DisplacedTable:
-        top = levels - 1 if self.saturation is None else self.saturation
-        return PhotonCounts(beta, np.full(len(beta), top), np.zeros(len(beta)))
+    def draw(self, state: np.ndarray, shots: Shots) -> Record:
+        beta, photons = self._arriving(state, shots)
+        highest = int(np.flatnonzero(photons.max(axis=0) > 1e-13)[-1])
+        top = highest if self.saturation is None else self.saturation
+        record = PhotonCounts(beta, np.full(len(beta), top), np.zeros(len(beta)))
+        record.counts = shots.counts(photons @ self._response(top + 1, photons.shape[1]).T)
+        return record

@@ -14,7 +14,7 @@ from csqpt_torch._data.experiment import Experiment, checked_experiment, input_s
 from csqpt_torch._errors import InputError
 from csqpt_torch._fit.result import Result
 from csqpt_torch._fit.verdict import as_html
-from csqpt_torch._report import fit_plots, process_plots
+from csqpt_torch._report import fit_plots, mode_plot, process_plots
 from csqpt_torch._report.canvas import default_style, png, sheet
 from csqpt_torch._report.diagnosis_table import diagnosis_table
 from csqpt_torch._storage import PathLike, atomic_write
@@ -55,6 +55,7 @@ def write_report(experiment: Experiment, result: Result, path: PathLike, *, over
         *_process_figures(experiment, result),
         "<h2>The fit</h2>",
         *_fit_figures(experiment, result),
+        *_mode_figure(experiment),
         "<h2>To repeat this run</h2>",
         _listing("Settings", result.settings),
         _listing("Experiment", {"Detector": experiment.detector, **probes}),
@@ -110,6 +111,13 @@ def _process_figures(experiment: Experiment, result: Result) -> Iterator[str]:
         figure = sheet(9, 3.9, columns=2)
         process_plots.wigner(result.uncropped, states[shown], mode=mode, ax=figure.subplots(1, 2))
         yield _figure(figure, f"Wigner functions for {probe_names(experiment)[shown]}. Blue is negative.")
+
+
+def _mode_figure(experiment: Experiment) -> Iterator[str]:
+    if experiment.temporal_mode is not None:
+        figure = sheet(8, 3.2)
+        mode_plot.temporal_mode(experiment, ax=figure.subplots())
+        yield _figure(figure, "How each trace became a quadrature. Weights and pulse differ where noise is coloured.")
 
 
 def _fit_figures(experiment: Experiment, result: Result) -> Iterator[str]:

@@ -87,6 +87,7 @@ CASES = {
     "heterodyne, binned": case(lambda: twisted(cq.Heterodyne(), 10_000)),
     "parity": case(lambda: twisted(cq.Parity())),
     "counting": case(lambda: twisted(cq.Counting())),
+    "yes or no": case(lambda: twisted(cq.YesNo(0.9, (0.05, 0.02)))),
     "povm": case(qubits, n_max=1),
     "mixed probes": case(mixed, n_max_in=1),
     "two modes": case(lambda: cq.simulate("beam-splitter:0.3:1", PAIRS, samples=100), TIGHT, n_max=1, **INVARIANT),

@@ -10,17 +10,19 @@ from csqpt_torch._analysis.error_bars.budget import Budget
 from csqpt_torch._analysis.error_bars.table import TableIntervals
 from csqpt_torch._analysis.fit_test import Residual
 from csqpt_torch._cli.arguments import parser
+from csqpt_torch._data.traces.mode import TemporalMode
 from csqpt_torch._detectors.base import Detector, Record, Samples
 from csqpt_torch._detectors.discrete import DiscreteDetector, Table
-from csqpt_torch._detectors.displaced import DisplacedDetector
+from csqpt_torch._detectors.displaced import BinaryDetector, DisplacedDetector, DisplacedTable
 from csqpt_torch._estimation.diagnostics import Diagnostics
 from csqpt_torch._fit.planning import Design, Plan
 from csqpt_torch._fit.result import Fidelity
 from csqpt_torch._fit.settings import checked_settings
 from csqpt_torch._fit.uncertainty import Interval
 
-RETURNED = (Budget, Design, Diagnostics, Explanation, Fidelity, Interval, Plan, Residual, TableIntervals)
-SEAMS = (Detector, DiscreteDetector, DisplacedDetector, Record, Samples, Table)  # they serve the fit; not public
+RETURNED = (Budget, Design, Diagnostics, Explanation, Fidelity, Interval, Plan, Residual, TableIntervals, TemporalMode)
+# They serve the fit, and are not public.
+SEAMS = (BinaryDetector, Detector, DiscreteDetector, DisplacedDetector, DisplacedTable, Record, Samples, Table)
 
 
 def describe(name, value):

@@ -40,7 +40,7 @@ def _counting(case: Case) -> list[Cause]:
     return [*_in_the_plane(case), DisplacementScale(case)]
 
 
-def _parity(case: Case) -> list[Cause]:
+def _binary(case: Case) -> list[Cause]:
     return [*_counting(case), ReadoutError(case, alike=True), ReadoutError(case, alike=False)]
 
 
@@ -49,7 +49,8 @@ DETECTOR_CAUSES: dict[str, Callable[[Case], list[Cause]]] = {
     "homodyne": _homodyne,
     "heterodyne": _heterodyne,
     "counting": _counting,
-    "parity": _parity,
+    "parity": _binary,
+    "yes-no": _binary,
 }
 
 

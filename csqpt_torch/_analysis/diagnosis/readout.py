@@ -143,7 +143,7 @@ class PhaseJitter(Cause):
 
 
 class ReadoutError(Cause):
-    """The unknowns are the changes in the chances of reading even as odd and odd as even, or one change in both."""
+    """The unknowns are the changes in the chances of misreading each of two outcomes, or one change in both."""
 
     name = "readout error"
     is_open_ended = True

@@ -8,7 +8,7 @@ import numpy as np
 from csqpt_torch._detectors.adjustments import DRIFTS, channels, in_file_units, undrifted
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.conventions import RADIANS, Stated
-from csqpt_torch._detectors.displaced import ParityCounts, PhotonCounts, checked_displacements
+from csqpt_torch._detectors.displaced import DisplacedTable, checked_displacements
 from csqpt_torch._detectors.heterodyne import HeterodyneSamples
 from csqpt_torch._detectors.homodyne_records import HomodyneSamples
 from csqpt_torch._errors import InputError
@@ -49,7 +49,7 @@ def as_declared(record: Record, pieces: list[Piece], calibration: Calibration, k
         has_vacuum_file="vacuum_file" in keys,
         has_own_phase_unit=any(piece.has_own_phase_unit for piece in pieces),
     )
-    if isinstance(record, ParityCounts | PhotonCounts):
+    if isinstance(record, DisplacedTable):
         re, im = calibration.offsets
         record.displacement = checked_displacements(
             (record.displacement - complex(re, im * calibration.phase_sign)) * scale

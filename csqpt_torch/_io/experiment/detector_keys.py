@@ -10,12 +10,13 @@ from csqpt_torch._detectors.displaced import Counting, DisplacedDetector, Parity
 from csqpt_torch._detectors.heterodyne import Heterodyne
 from csqpt_torch._detectors.homodyne import Homodyne
 from csqpt_torch._detectors.noise import LARGEST_JITTER
+from csqpt_torch._detectors.yes_no import YesNo
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment.loaded import Reading
 from csqpt_torch._io.experiment.requests import Keys
 from csqpt_torch._validate import one_of, per_mode, real_number
 
-DETECTORS: dict[str, Any] = {detector.kind: detector for detector in (Homodyne, Heterodyne, Parity, Counting)}
+DETECTORS: dict[str, Any] = {detector.kind: detector for detector in (Homodyne, Heterodyne, Parity, Counting, YesNo)}
 
 
 def described_detector(keys: Keys) -> Detector:
@@ -26,6 +27,8 @@ def described_detector(keys: Keys) -> Detector:
     if VACUUM in DETECTORS[kind].uncertain:
         allowed += ["vacuum_variance", "vacuum_file", "dark_file"]
     allowed += ["offset", "displacement_scale"] if issubclass(DETECTORS[kind], DisplacedDetector) else ["offset"]
+    if kind == "homodyne":
+        allowed.append("temporal_mode")
     for key, value in keys.items():
         if key not in allowed and (key, value) != ("vacuum_variance", 0.5):
             raise InputError(f"{key!r} does not apply to a {kind} detector. Remove it, or correct `kind`.")

@@ -37,8 +37,16 @@ class Folder:
 
     def read(self, spec: FileSpec) -> Table:
         """The table in a file."""
-        self.hashes[spec.name] = checked_hash(spec.path, spec.name)
-        table = read_table(spec)
+        self.register(spec)
+        return self.take(read_table(spec))
+
+    def register(self, spec: FileSpec) -> None:
+        """Check that a file can be read, and keep its hash."""
+        if spec.name not in self.hashes:
+            self.hashes[spec.name] = checked_hash(spec.path, spec.name)
+
+    def take(self, table: Table) -> Table:
+        """Keep a table's warnings, and the hashes of the files that it links to."""
         for path in dict.fromkeys(table.linked):
             name = os.path.relpath(path, self.root) if path.is_relative_to(self.root) else str(path)
             self.hashes[name] = checked_hash(path, name)

@@ -8,11 +8,13 @@ from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._data.probe import Probe
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.binning import bin_centres
-from csqpt_torch._detectors.displaced import ParityCounts, PhotonCounts
+from csqpt_torch._detectors.displaced import DisplacedTable, ParityCounts
 from csqpt_torch._detectors.heterodyne import HeterodyneGrid, HeterodyneSamples
 from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneSamples, fixed_phases
+from csqpt_torch._detectors.yes_no import YesNoCounts
 from csqpt_torch._io.experiment.calibration_text import amplitude_lines, calibration_lines
 from csqpt_torch._io.experiment.loaded import LoadedExperiment
+from csqpt_torch._io.experiment.traces.text import mode_lines
 
 
 def describe_experiment(experiment: Experiment) -> str:
@@ -22,6 +24,7 @@ def describe_experiment(experiment: Experiment) -> str:
     lines += _files(experiment, None)
     if isinstance(experiment, LoadedExperiment):
         lines.append(f"  {experiment.conventions}")
+    lines += mode_lines(experiment.temporal_mode)
     lines += calibration_lines(experiment)
     if experiment.detector.kind.endswith("dyne"):
         lines.append("Figures below are after conversion: the vacuum has mean 0 and variance 0.5.")
@@ -74,10 +77,13 @@ def _figures(record: Record) -> list[str]:
         parts = (("re", record.re_edges, 1), ("im", record.im_edges, 0))
         return [f"{name} {_moments(bin_centres(edges), record.counts.sum(axis=axis))}" for name, edges, axis in parts]
     counts: np.ndarray = getattr(record, "counts")  # noqa: B009
-    if not isinstance(record, ParityCounts | PhotonCounts):
+    if not isinstance(record, DisplacedTable):
         return [f"{len(counts)} setting(s) with {counts.shape[1]} outcomes each"]
-    sizes = np.abs(record.displacement)
+    sizes = np.abs(np.unique(record.displacement))
     settings = f"{len(sizes)} displacement(s), |β| from {sizes.min():.4g} to {sizes.max():.4g}"
+    if isinstance(record, YesNoCounts):
+        answers = {n: counts[record.photons == n].sum(axis=0) for n in np.unique(record.photons)}
+        return [settings, *(f"n = {n}: {yes:,.0f} yes, {no:,.0f} no" for n, (yes, no) in answers.items())]
     totals = counts.sum(axis=0)
     if isinstance(record, ParityCounts):
         return [settings, f"parity {_moments(np.array([1.0, -1.0]), totals)}"]

@@ -14,7 +14,17 @@ EXPERIMENT_FORMAT = 2
 LAYOUTS = ("samples", "column-per-phase", "histogram", "histogram-matrix")
 
 TEXT_KEYS = ("delimiter", "decimal", "encoding")
-READING_KEYS = (*TEXT_KEYS, "skip_lines", "variable", "sheet", "columns", "transpose", "layout", "apply_scale")
+READING_KEYS = (
+    *TEXT_KEYS,
+    "skip_lines",
+    "variable",
+    "sheet",
+    "columns",
+    "transpose",
+    "layout",
+    "apply_scale",
+    "photons",
+)
 PHASE_KEYS = ("phase", "phase_file", "phase_unit", "phase_width")
 FILE_KEYS = ("file", *PHASE_KEYS, *READING_KEYS)
 STATE_KEYS = ("alpha", "reference_file", "ket", "rho_file")
@@ -23,10 +33,20 @@ DETECTOR_KEYS = (
     *("kind", "efficiency", "added_noise", "readout_error", "saturation", "modes"),
     *("vacuum_variance", "vacuum_file", "phase_unit", "phase_sign", "phase_noise", "dark_noise", "dark_file"),
     *("offset", "displacement_scale"),
+    "temporal_mode",
 )
 UNCERTAINTY_KEYS = ("amplitude", "efficiency", "vacuum_variance", "vacuum_samples", "dark_samples")
 TOP_KEYS = ("format_version", "detector", "reading", "uncertainty", "probe")
-SINCE_FORMAT_2 = ("uncertainty", "alpha_error", "reference_file", "phase_noise", "dark_noise", "dark_file")
+SINCE_FORMAT_2 = (
+    "temporal_mode",
+    "yes-no",
+    "uncertainty",
+    "alpha_error",
+    "reference_file",
+    "phase_noise",
+    "dark_noise",
+    "dark_file",
+)
 _HOMES = {"[detector]": DETECTOR_KEYS, "a [[probe]]": PROBE_KEYS, "the first lines, above any table": TOP_KEYS[:1]}
 _ALIASES = {
     **{"eta": "efficiency", "type": "kind", "amplitude": "alpha", "path": "file", "data": "file", "name": "label"},
@@ -95,7 +115,8 @@ def _columns(value: Any, name: str) -> dict[str, str | int]:
         raise InputError(
             f'{name} must give each role a column, as in {{ phase = "Angle", quadrature = 3 }}; got {value!r}.'
         )
-    return {one_of(role, "role in columns:", SYNONYMS): _name_or_number(item, role) for role, item in value.items()}
+    roles = (*SYNONYMS, "weight")  # of a temporal mode; in other files that name means nothing
+    return {one_of(role, "role in columns:", roles): _name_or_number(item, role) for role, item in value.items()}
 
 
 def _delimiter(value: Any, name: str) -> str:
@@ -135,5 +156,6 @@ _CHECKS: dict[str, Callable[[Any, str], Any]] = {
     "phase_unit": lambda value, name: one_of(angle_unit(str(value)) or value, name, RADIANS),
     "phase_width": lambda value, name: real_number(value, name, 0),
     "skip_lines": lambda value, name: whole_number(value, name, 0, 10**9),
+    "photons": whole_number,
     "modes": lambda value, name: whole_number(value, name, 1, 2),
 }

@@ -22,6 +22,7 @@ from csqpt_torch._io.experiment.folder import Folder, checked_hash
 from csqpt_torch._io.experiment.loaded import LoadedExperiment, Reading
 from csqpt_torch._io.experiment.requests import Keys, Requests, file_items, listed_files
 from csqpt_torch._io.experiment.toml_text import read_toml
+from csqpt_torch._io.experiment.traces.loading import Traces
 from csqpt_torch._io.experiment.uses import FileUses
 from csqpt_torch._io.records.building import build_record, empty_record, joined
 from csqpt_torch._io.records.calibration import Calibration, measured_calibration, measured_trace
@@ -30,13 +31,14 @@ from csqpt_torch._io.records.dark import dark_shares
 from csqpt_torch._io.records.packing import DARK, Packings
 from csqpt_torch._io.records.runs import KEPT
 from csqpt_torch._io.records.units import SignalUnits, phase_units, to_radians
+from csqpt_torch._io.roles.answers import read_parity, read_yes_no
 from csqpt_torch._io.roles.homodyne import read_homodyne
 from csqpt_torch._io.roles.phases import PhaseEvidence, doubt_phases_of_files
 from csqpt_torch._io.roles.piece import Piece
 from csqpt_torch._io.roles.planes import read_displaced, read_heterodyne
 from csqpt_torch._io.roles.side_files import read_density, read_noise, read_phases
 from csqpt_torch._io.tables.failures import short_of_memory
-from csqpt_torch._io.tables.table import FileSpec
+from csqpt_torch._io.tables.table import FileSpec, Table
 from csqpt_torch._storage import PathLike, check_version
 from csqpt_torch._validate import real_number
 
@@ -112,6 +114,11 @@ class _Loader:
         self.number: int | None = None  # of the probe that is being read
         self.placeholders: dict[int, str] = {}
         self.uses = FileUses(folder)
+        self.traces = None
+        if "temporal_mode" in self.keys:
+            with _in_memory("the traces"):
+                self.traces = Traces(folder, self.keys, reading, self.entries, self.modes)
+            self.readings += self.traces.readings
 
     def experiment(self) -> LoadedExperiment:
         """Read every file."""
@@ -135,7 +142,12 @@ class _Loader:
         )
         experiment = LoadedExperiment(probes, self.detector, self.uncertainty, conventions, warnings, self.placeholders)
         experiment.roles = [reading.plain() for reading in self.readings]
+        experiment.temporal_mode = self.traces and self.traces.weighting.mode
         return experiment
+
+    def _table(self, spec: FileSpec) -> tuple[Table, FileSpec]:
+        """The table in a file of light or of noise, and the request by which to read it. Traces are weighted here."""
+        return self.traces.read(spec) if self.traces else (self.folder.read(spec), spec)
 
     def _modes(self) -> int | None:
         """The number of modes, if the experiment file shows it."""
@@ -178,7 +190,7 @@ class _Loader:
 
     def _noise_file(self, key: str) -> tuple[Piece, FileSpec]:
         spec = self.requests.side_file(self.keys, key)
-        piece = read_noise(self.folder.read(spec), spec, self.detector.kind, self.modes, key)
+        piece = read_noise(*self._table(spec), self.detector.kind, self.modes, key)
         piece.drop_missing()
         check_damage(piece)
         return piece, spec
@@ -233,15 +245,19 @@ class _Loader:
         self._record(piece, "phase_file")
         return piece
 
-    def _data_file(self, spec: FileSpec, calibration: Calibration, use: str) -> Piece:
+    def _data_file(self, request: FileSpec, calibration: Calibration, use: str) -> Piece:
         """The way of a data file: a table, its roles, their checks, and the project's units."""
-        table, kind = self.folder.read(spec), self.detector.kind
+        (table, spec), kind = self._table(request), self.detector.kind
         if kind == "homodyne":
             piece = read_homodyne(table, spec, self.modes)
         elif kind == "heterodyne":
             piece = read_heterodyne(table, spec)
+        elif kind == "parity":
+            piece = read_parity(table, spec)
+        elif kind == "yes-no":
+            piece = read_yes_no(table, spec)
         else:
-            piece = read_displaced(table, spec, ("even", "odd") if kind == "parity" else ("photons", "count"))
+            piece = read_displaced(table, spec, ("photons", "count"))
         piece.drop_missing()
         units = phase_units(piece, spec, self.keys.get("phase_unit"))
         piece.has_own_phase_unit = states_phase_unit(piece, spec)
@@ -252,7 +268,7 @@ class _Loader:
             self.packings.take(piece, spec, calibration)
             self.signal_units.take(piece)
         self._record(piece, use)
-        self.uses.take_samples(piece, spec, use)
+        self.uses.take_samples(piece, request, use)
         return piece
 
     def _record(self, piece: Piece, use: str) -> None:

@@ -96,5 +96,7 @@ class Requests:
         return None, "", "the file's name"
 
     def _spec(self, keys: Keys) -> FileSpec:
+        if "photons" in keys and self.kind != "yes-no":
+            raise InputError(f"A {self.kind} detector has no use for `photons`. Remove it, or correct `kind`.")
         options = {key: keys[key] for key in (*READING_KEYS, "phase_unit", "phase_width") if key in keys}
         return FileSpec(keys["file"], self.folder.locate(keys["file"]), **options)

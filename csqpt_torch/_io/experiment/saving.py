@@ -1,6 +1,7 @@
 """From an `Experiment` to an experiment file and data files."""
 
 import json
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,6 +14,7 @@ from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.displaced import ParityCounts, PhotonCounts
 from csqpt_torch._detectors.heterodyne import HeterodyneGrid, HeterodyneSamples
 from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneSamples
+from csqpt_torch._detectors.yes_no import YesNoCounts
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment.detector_keys import DETECTORS
 from csqpt_torch._io.experiment.keys import SINCE_FORMAT_2
@@ -20,6 +22,7 @@ from csqpt_torch._storage import PathLike, atomic_write, user_path
 
 _MOST_TEXT_ROWS = 10**6
 _BLOCK_ROWS = 2**16
+Columns = Callable[[Record], dict[str, np.ndarray]]
 
 
 def save_experiment(experiment: Experiment, folder: PathLike, *, overwrite: bool = False) -> Path:
@@ -27,22 +30,33 @@ def save_experiment(experiment: Experiment, folder: PathLike, *, overwrite: bool
 
     Data are written in the project's conventions and with every digit: as CSV, or as .npz above a million rows.
     A vacuum_file and a dark_file are not written, but what they measured is, with its uncertainty.
+    Raw traces are written as their quadratures.
     Unless `overwrite` is set, nothing is written if any of the files exists.
     """
-    detector: Any = checked_experiment(experiment).detector
+    return write_files(experiment_files(checked_experiment(experiment), record_columns), folder, overwrite=overwrite)
+
+
+def experiment_files(experiment: Experiment, columns: Columns, more: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """The content of each file by its name. `columns` lays out a record, and `more` are further keys of [detector]."""
+    detector: Any = experiment.detector
     if detector.kind not in DETECTORS:
         raise InputError(f"An experiment file cannot describe a {detector.kind} detector. Fit it from Python.")
     keys = {"kind": detector.kind, **detector.keywords(), "modes": 2 if experiment.modes == 2 else None}
     keys["vacuum_variance"] = 0.5 if detector.kind.endswith("dyne") else None
     keys["phase_unit"] = "rad" if detector.kind == "homodyne" else None
-    tables = [("[detector]", keys)]
+    tables = [("[detector]", {**keys, **(more or {})})]
     if uncertainty := given_keys(experiment.uncertainty):
         tables.append(("[uncertainty]", uncertainty))
     files: dict[str, Any] = {}
-    tables += [("[[probe]]", _probe_keys(probe, f"probe{n}", files)) for n, probe in enumerate(experiment.probes, 1)]
+    for number, probe in enumerate(experiment.probes, 1):
+        tables.append(("[[probe]]", _probe_keys(probe, f"probe{number}", files, columns)))
     sections = [f"format_version = {_oldest_format(tables)}\n", *(_section(*table) for table in tables)]
     files["experiment.toml"] = "\n".join(sections)  # last, so that it never names a file that is not yet there
+    return files
 
+
+def write_files(files: dict[str, Any], folder: PathLike, *, overwrite: bool = False) -> Path:
+    """Write them in their order, and return the path of the experiment file."""
     root = user_path(folder, "folder")
     if not overwrite and (taken := [name for name in files if (root / name).exists()]):
         raise InputError(f"{root / taken[-1]} exists already. Choose another folder, or ask to overwrite it.")
@@ -59,13 +73,14 @@ def save_experiment(experiment: Experiment, folder: PathLike, *, overwrite: bool
     return root / "experiment.toml"
 
 
-def _probe_keys(probe: Probe, stem: str, files: dict[str, Any]) -> dict[str, Any]:
+def _probe_keys(probe: Probe, stem: str, files: dict[str, Any], columns_of: Columns) -> dict[str, Any]:
     """The keys of a [[probe]]. The content of each file that they name is added to `files`."""
 
     def stored(record: Record, name: str) -> str:
-        columns = _columns(record)
+        columns = columns_of(record)
         rows = len(next(iter(columns.values())))
-        name += ".csv" if rows <= _MOST_TEXT_ROWS else ".npz"
+        is_flat = all(column.ndim == 1 for column in columns.values())
+        name += ".csv" if is_flat and rows <= _MOST_TEXT_ROWS else ".npz"
         files[name] = columns
         return name
 
@@ -88,11 +103,12 @@ def _probe_keys(probe: Probe, stem: str, files: dict[str, Any]) -> dict[str, Any
 
 def _oldest_format(tables: list[tuple[str, dict[str, Any]]]) -> int:
     """A file claims the first format that has all its keys, so that earlier releases read it if they can."""
-    used = {name for title, keys in tables for name in (title.strip("[]"), *keys)}
+    used = {name for title, keys in tables for name in (title.strip("[]"), keys.get("kind"), *keys)}
     return 2 if used & {*SINCE_FORMAT_2} else 1
 
 
-def _columns(record: Record) -> dict[str, np.ndarray]:
+def record_columns(record: Record) -> dict[str, np.ndarray]:
+    """A record as the columns of a file."""
     if isinstance(record, HomodyneSamples):
         if record.modes == 1:
             return {"phase": record.phase, "quadrature": record.quadrature}
@@ -102,6 +118,9 @@ def _columns(record: Record) -> dict[str, np.ndarray]:
     if isinstance(record, ParityCounts):
         beta = record.displacement
         return {"re": beta.real, "im": beta.imag, "even": record.counts[:, 0], "odd": record.counts[:, 1]}
+    if isinstance(record, YesNoCounts):
+        beta, (yes, no) = record.displacement, record.counts.T
+        return {"re": beta.real, "im": beta.imag, "photons": record.photons, "yes": yes, "no": no}
     assert isinstance(record, HomodyneHistogram | HeterodyneGrid | PhotonCounts)
     (row, column), count = np.indices(record.counts.shape).reshape(2, -1), record.counts.ravel()
     if isinstance(record, PhotonCounts):

@@ -6,6 +6,7 @@ from csqpt_torch._detectors.base import Record, Samples
 from csqpt_torch._detectors.displaced import ParityCounts, PhotonCounts
 from csqpt_torch._detectors.heterodyne import HeterodyneGrid, HeterodyneSamples
 from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneSamples
+from csqpt_torch._detectors.yes_no import YesNoCounts
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.records.bins import bins_from_centres, bins_from_edges, summed
 from csqpt_torch._io.records.calibration import Calibration
@@ -34,6 +35,8 @@ def empty_record(kind: str, modes: int) -> Record:
         return HomodyneSamples(0.0, np.zeros((0, modes)))
     if kind == "heterodyne":
         return HeterodyneSamples([])
+    if kind == "yes-no":
+        return YesNoCounts([], [], [], [])
     return ParityCounts([], [], []) if kind == "parity" else PhotonCounts([], [], [])
 
 
@@ -49,6 +52,9 @@ def _record(values: Values, calibration: Calibration) -> Record:
     sign, scaled = calibration.phase_sign, calibration.scaled
     if "even" in values:
         return ParityCounts(values["re"] + 1j * values["im"], values["even"], values["odd"], phase_sign=sign)
+    if "yes" in values:
+        beta = values["re"] + 1j * values["im"]
+        return YesNoCounts(beta, values["photons"], values["yes"], values["no"], phase_sign=sign)
     if "photons" in values:
         return PhotonCounts(values["re"] + 1j * values["im"], values["photons"], values["count"], phase_sign=sign)
     if "re" in values:

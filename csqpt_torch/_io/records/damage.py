@@ -15,9 +15,9 @@ from csqpt_torch._io.records.runs import FEWEST_SAMPLES, KEPT, run_warning, stuc
 from csqpt_torch._io.roles import shapes
 from csqpt_torch._io.roles.assignment import PHASES, Basis
 from csqpt_torch._io.roles.piece import Piece
+from csqpt_torch._io.tables.table import MARKER
 from csqpt_torch._physics.states import checked_density
 
-_MARKER = 1e30  # instruments write 9.9e37 for an overload, and netCDF 9.97e36 for a value never written
 # In units of the distance from the centre within which 99% of the values lie, which is 2.6 σ for a Gaussian:
 _GLITCH, _GROSS = 3, 10
 _GLITCH_GAP = 1.4  # and a glitch lies this many times as far out as the next value, where a tail thins out evenly
@@ -47,7 +47,7 @@ def _clipped_histogram(piece: Piece) -> Iterator[str]:
     centres, bins = np.unique(piece.values["quadrature"], return_inverse=True)
     totals = np.bincount(bins, piece.values["count"])
     for end, inwards in ((0, totals), (len(totals) - 1, totals[::-1])):
-        if len(totals) >= _FEWEST_BINS and inwards[1:5].all() and _piled(inwards):
+        if len(totals) >= _FEWEST_BINS and inwards[1:5].all() and is_piled(inwards):
             yield (
                 f"{piece.place(int(np.argmax(bins == end)))}: the outer bin at {centres[end]:g} holds far more than "
                 "its neighbours, as if the samples beyond it were clipped into it. Give the bins by their edges, with "
@@ -83,7 +83,7 @@ def first_placeholder(piece: Piece) -> str | None:
 
 
 def _refuse_markers(piece: Piece, role: str, values: np.ndarray) -> None:
-    marked = np.flatnonzero(np.abs(values) >= _MARKER)
+    marked = np.flatnonzero(np.abs(values) >= MARKER)
     if len(marked):
         raise InputError(
             f"{piece.place(marked[0])}: the {role} is {values[marked[0]]:.3g}, which marks an overload or a missing "
@@ -104,7 +104,7 @@ class _Samples:
         self.tails = [(-low[0][::-1], low[1][::-1]), (high[0][::-1], high[1][::-1])]  # each from the outside inwards
 
     def damage(self) -> list[str]:
-        if max(abs(levels[0]) for levels, _ in self.tails) >= _MARKER:
+        if max(abs(levels[0]) for levels, _ in self.tails) >= MARKER:
             _refuse_markers(self.piece, self.role, self.values)
         if len(self.values) < FEWEST_SAMPLES:
             return []
@@ -143,7 +143,7 @@ class _Samples:
 
     def _piles(self) -> Iterator[tuple[float, str]]:
         """Values that occur far more often than their neighbours: the ends of the range, or a mark for a failure."""
-        rails = [levels[0] for levels, counts in self.tails if len(self.levels) >= _FEWEST_LEVELS and _piled(counts)]
+        rails = [levels[0] for levels, counts in self.tails if len(self.levels) >= _FEWEST_LEVELS and is_piled(counts)]
         if rails:
             clipped = np.isin(self.values, rails)
             ends = " and ".join(f"{rail:g}" for rail in rails)
@@ -166,7 +166,7 @@ class _Samples:
             )
 
 
-def _piled(counts: np.ndarray) -> bool:
+def is_piled(counts: np.ndarray) -> bool:
     """Whether the outermost level holds more than it could if the distribution did not rise outwards."""
     if counts[0] >= 4 and len(counts) > 20 and counts[1:21].max() == 1:  # values that otherwise never repeat
         return True

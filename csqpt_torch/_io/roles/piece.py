@@ -15,7 +15,7 @@ from csqpt_torch._io.tables.table import FileSpec, Packing, Table
 
 PLANE_EDGES = ("re_low", "re_high", "im_low", "im_high")
 _EDGES = ("low", "high", "edges", *PLANE_EDGES)
-_TALLIES = ("count", "even", "odd", "photons", "phase_width")
+_TALLIES = ("count", "even", "odd", "yes", "no", "photons", "phase_width")
 _FEWEST_BELOW_HEADER = 20  # rows, for a first row to stand out from
 
 

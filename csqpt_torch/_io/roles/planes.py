@@ -27,10 +27,10 @@ def read_heterodyne(table: Table, spec: FileSpec) -> Piece:
     return by_roles(table, spec, _PARTS, sampled=_PARTS)
 
 
-def read_displaced(table: Table, spec: FileSpec, tallies: tuple[str, str]) -> Piece:
-    """The displacement, and the two further columns of a parity or counting detector."""
+def read_displaced(table: Table, spec: FileSpec, tallies: tuple[str, ...]) -> Piece:
+    """The displacement, and the further columns of a detector that displaces."""
     if spec.layout is not None:
-        raise InputError("Parity and counting data have only one layout. Remove `layout`.")
+        raise InputError("Counts after a displacement have only one layout. Remove `layout`.")
     piece = by_roles(table, spec, (*_PARTS, *tallies))
     for role in tallies:
         if (values := piece.values[role]).max() <= 1 and (values % 1).any():

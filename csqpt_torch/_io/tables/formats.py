@@ -4,14 +4,17 @@ import zipfile
 from collections.abc import Callable
 
 from csqpt_torch._errors import InputError
+from csqpt_torch._io.tables.arrays.contents import Contents
 from csqpt_torch._io.tables.arrays.hdf5 import read_hdf5, read_netcdf3
 from csqpt_torch._io.tables.arrays.matlab import read_mat
 from csqpt_torch._io.tables.arrays.numpy_files import read_npy, read_npz
+from csqpt_torch._io.tables.arrays.variables import as_table
 from csqpt_torch._io.tables.failures import naming_cause
 from csqpt_torch._io.tables.table import FileSpec, Table
 from csqpt_torch._io.tables.text.reader import read_text
 from csqpt_torch._io.tables.text.workbook import read_workbook
 
+Reader = Callable[[FileSpec], Table | Contents]
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook. Save it as .xlsx or CSV, with no password",
     b"\x1f\x8b": "compressed. Unpack it first",
@@ -28,6 +31,26 @@ _HDF5_OFFSETS = (0, *(2**power for power in range(9, 17)))  # a user's block of 
 
 def read_table(spec: FileSpec) -> Table:
     """The table in a file of any format."""
+    reader = _checked_reader(spec)
+    with naming_cause(spec.name, binary=reader is not read_text):
+        found = reader(spec)
+        return as_table(spec, found) if isinstance(found, Contents) else found
+
+
+def read_contents(spec: FileSpec) -> Contents | None:
+    """What a file of arrays holds. None for text and for a workbook."""
+    reader = _checked_reader(spec)
+    with naming_cause(spec.name):
+        found = None if reader in (read_text, read_workbook) else reader(spec)
+    return found if isinstance(found, Contents) else None
+
+
+def is_text(spec: FileSpec) -> bool:
+    """Whether a file is text."""
+    return _checked_reader(spec) is read_text
+
+
+def _checked_reader(spec: FileSpec) -> Reader:
     with naming_cause(spec.name):
         reader = _reader(spec)
         if spec.sheet is not None and reader is not read_workbook:
@@ -38,11 +61,10 @@ def read_table(spec: FileSpec) -> Table:
             )
         if spec.variable is not None and reader is read_text:
             raise InputError(f"`variable` does not apply to {spec.name}, which is text. Use `columns`.")
-    with naming_cause(spec.name, binary=reader is not read_text):
-        return reader(spec)
+    return reader
 
 
-def _reader(spec: FileSpec) -> Callable[[FileSpec], Table]:
+def _reader(spec: FileSpec) -> Reader:
     with spec.path.open("rb") as file:
         head = file.read(_HDF5_OFFSETS[-1] + len(_HDF5_MARK))
     suffix = spec.path.suffix.lower()
@@ -71,7 +93,7 @@ def _reader(spec: FileSpec) -> Callable[[FileSpec], Table]:
     return read_text
 
 
-def _archive_reader(spec: FileSpec) -> Callable[[FileSpec], Table]:
+def _archive_reader(spec: FileSpec) -> Reader:
     with zipfile.ZipFile(spec.path) as archive:
         members = archive.namelist()
     if "xl/workbook.xml" in members:

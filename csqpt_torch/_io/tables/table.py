@@ -10,6 +10,7 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.names import is_known, is_other_quantity, parse_name, phase_unit_in_remarks
 from csqpt_torch._io.tables.units import is_known_unit, standard_unit
 
+MARKER = 1e30  # instruments write 9.9e37 for an overload, and netCDF 9.97e36 for a value never written
 _NAMELESS = ("data", "value", "values")  # a dataset so called goes by the name of its group
 
 
@@ -29,6 +30,7 @@ class FileSpec:
     skip_lines: int = 0
     transpose: bool | None = None
     apply_scale: bool | None = None  # to the quadratures; None leaves it to the data
+    photons: int | None = None  # the number that a yes-or-no detector asked about
     phase: np.ndarray | None = None  # given from outside the file
     phase_source: str = "`phase`"  # what gave them, in words
     phase_width: float | None = None

@@ -1,7 +1,7 @@
 """What a file of arrays holds, listed before any number is read."""
 
 import functools
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 NUMERIC = "iufc"  # NumPy's kinds of number
+# For an axis and a step: the array in slices of that step, each with that axis first. None if the file is no help.
+Blocks = Callable[[int, int], Iterator[np.ndarray] | None]
 
 
 @dataclass
@@ -22,6 +24,7 @@ class Variable:
     nested: bool = False  # inside a cell or struct array
     doubt: str = ""  # what the file says of it that cannot be applied
     whole: bool = False  # stored as integers
+    blocks: Blocks | None = None
 
 
 @dataclass
@@ -44,6 +47,7 @@ class Contents:
                 variable,
                 shape=(*variable.shape, *dtype[name].shape),
                 load=functools.partial(_field, variable.load, name),
+                blocks=variable.blocks and functools.partial(_field_blocks, variable.blocks, name),
                 attributes=_field_attributes(variable.attributes, name, position, len(fields)),
                 identity=variable.identity and (variable.identity, name),
             )
@@ -56,6 +60,11 @@ class Contents:
 
 def _field(load: Callable[[], Any], name: str) -> Any:
     return load()[name]
+
+
+def _field_blocks(blocks: Blocks, name: str, axis: int, step: int) -> Iterator[np.ndarray] | None:
+    records = blocks(axis, step) if axis == 0 else None
+    return records and (block[name] for block in records)
 
 
 def _field_attributes(attributes: Mapping[str, Any], name: str, position: int, count: int) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +12,8 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.arrays.attributes import DESCRIPTIONS, PACKING, texts, unclear_scaling, units
 from csqpt_torch._io.tables.arrays.contents import Contents, Variable
 from csqpt_torch._io.tables.arrays.matlab import leave_out_object
-from csqpt_torch._io.tables.arrays.variables import as_table
 from csqpt_torch._io.tables.names import SYNONYMS, is_known, parse_name
-from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._io.tables.table import FileSpec
 from csqpt_torch._io.tables.units import angle_unit, is_signal_unit
 
 _COMPLEX = ("real", "imag")
@@ -23,8 +22,8 @@ _MOST_NAMES = 10**6  # links can give a few datasets names without end
 _LONGEST_REMARK = 200
 
 
-def read_hdf5(spec: FileSpec) -> Table:
-    """The table in an HDF5 file."""
+def read_hdf5(spec: FileSpec) -> Contents:
+    """The arrays in an HDF5 file."""
     import h5py
 
     with spec.path.open("rb") as raw:
@@ -32,11 +31,11 @@ def read_hdf5(spec: FileSpec) -> Table:
     walk = _Walk(spec, Contents("MATLAB 7.3 file" if matlab else "HDF5 file"), matlab)
     with h5py.File(spec.path, "r") as file:
         walk.group(file, "", ancestors=(), nested=False)
-    return as_table(spec, walk.contents)
+    return walk.contents
 
 
-def read_netcdf3(spec: FileSpec) -> Table:
-    """The table in a classic netCDF file."""
+def read_netcdf3(spec: FileSpec) -> Contents:
+    """The arrays in a classic netCDF file."""
     import scipy.io
 
     contents = Contents("netCDF file")
@@ -45,7 +44,7 @@ def read_netcdf3(spec: FileSpec) -> Table:
         for name, variable in file.variables.items():
             array = variable.data
             contents.add(name, array.dtype, Variable(array.shape, array.view, dict(vars(variable))))
-    return as_table(spec, contents)
+    return contents
 
 
 def _remark(contents: Contents, attributes: dict[str, Any]) -> None:
@@ -156,6 +155,8 @@ class _Walk:
         dtype = np.dtype(complex) if item.dtype.names == _COMPLEX else item.dtype
         load = functools.partial(_load, home, item.name, self.matlab)
         variable = Variable((*item.shape, *dtype.shape), load, attributes, (home, hash(item.id)), nested)
+        if item.dtype.names != _COMPLEX and not dtype.shape:
+            variable.blocks = functools.partial(_blocks, home, item.name, self.matlab)
         self.contents.add(path, dtype.base, variable)
 
 
@@ -191,6 +192,16 @@ def _load(file: Path, name: str, matlab: bool) -> np.ndarray:
     if array.dtype.names == _COMPLEX:
         array = array["real"] + 1j * array["imag"]
     return array.T if matlab else array  # MATLAB stores the axes in reverse
+
+
+def _blocks(file: Path, name: str, matlab: bool, axis: int, step: int) -> Iterator[np.ndarray]:
+    import h5py
+
+    with h5py.File(file, "r") as opened:
+        dataset = opened[name]
+        stored_axis = dataset.ndim - 1 - axis if matlab else axis
+        for start in range(0, dataset.shape[stored_axis], step):
+            yield dataset[start : start + step] if stored_axis == 0 else dataset[:, start : start + step].T
 
 
 def _inherit(attributes: dict[str, Any], variables: dict[str, Variable], path: str) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 
 from csqpt_torch._io.tables.arrays.attributes import texts
 from csqpt_torch._io.tables.arrays.contents import NUMERIC, Contents, Variable
-from csqpt_torch._io.tables.arrays.variables import REMEDY, as_table
-from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._io.tables.arrays.variables import REMEDY
+from csqpt_torch._io.tables.table import FileSpec
 from csqpt_torch._limits import require_memory
 
 # Objects of these classes hold no measurements, so they are passed over without a word.
@@ -16,8 +16,8 @@ NO_DATA = ("string", "datetime", "duration", "calendarDuration", "categorical", 
 _COPIES = 3  # of the file in memory: its bytes, its arrays, and their values as floats
 
 
-def read_mat(spec: FileSpec) -> Table:
-    """The table in a MATLAB file."""
+def read_mat(spec: FileSpec) -> Contents:
+    """The arrays in a MATLAB file."""
     import scipy.io
 
     try:
@@ -35,7 +35,7 @@ def read_mat(spec: FileSpec) -> Table:
             for name, value in scipy.io.loadmat(part, squeeze_me=True, struct_as_record=False).items():
                 if not name.startswith("__"):
                     _walk(contents, name, value, nested=False)
-    return as_table(spec, contents)
+    return contents
 
 
 def leave_out_object(contents: Contents, path: str, matlab_class: str) -> None:

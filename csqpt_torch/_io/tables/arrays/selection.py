@@ -112,4 +112,6 @@ def _end_to_end(spec: FileSpec, groups: list[Variables], field: str) -> Variable
     described = {key: value for key, value in first.attributes.items() if key not in attributes.STORAGE}
     if any(attributes.declares_missing(group[field].attributes) for group in groups):
         described["_FillValue"] = math.nan
-    return replace(first, shape=(sum(lengths),), load=load, attributes=described, identity=None, nested=False)
+    return replace(
+        first, shape=(sum(lengths),), load=load, attributes=described, identity=None, nested=False, blocks=None
+    )

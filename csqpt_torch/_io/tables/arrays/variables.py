@@ -86,7 +86,7 @@ def _values(spec: FileSpec, name: str, variable: Variable) -> np.ndarray:
 def _several(spec: FileSpec, form: str, variables: dict[str, Variable], fetch: Callable[[int], np.ndarray]) -> Table:
     table = Table(spec.name, form, len(variables), fetch, list(variables), variables=True)
     for index, (name, variable) in enumerate(variables.items()):
-        _describe(table, [index], name, variable)
+        describe(table, [index], name, variable)
         if variable.nested:
             table.nested.add(index)
     return table
@@ -105,14 +105,14 @@ def _one_array(spec: FileSpec, form: str, name: str, variable: Variable, array: 
         table = Table.of(spec.name, form, array.reshape(len(array), -1))
         if table.width != len(attributes.units(variable.attributes)) == len(array) > 1:  # a unit for each row
             table = Table.of(spec.name, form, array if spec.transpose else array.T)
-    _describe(table, list(range(table.width)), name, variable)
+    describe(table, list(range(table.width)), name, variable)
     in_name = parse_name(name.rpartition("/")[2])[1]
     if array.ndim == 1 and not table.variables and is_known_unit(in_name):
         table.units.setdefault(0, in_name)
     return table
 
 
-def _describe(table: Table, columns: list[int], name: str, variable: Variable) -> None:
+def describe(table: Table, columns: list[int], name: str, variable: Variable) -> None:
     """Enter what a variable's attributes say of these columns."""
     units = attributes.units(variable.attributes)
     if len(units) == len(columns):

@@ -1,8 +1,11 @@
 """Delimited text, from its bytes to a table."""
 
+import functools
 import io
 import itertools
+import math
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import IO
 
@@ -27,31 +30,43 @@ _SIDE_LINES = 40  # settings beside the data end within this many lines
 
 def read_text(spec: FileSpec) -> Table:
     """The table in a text file."""
+    (table,) = read_text_parts(spec, math.inf)
+    return table
+
+
+def read_text_parts(spec: FileSpec, part_cells: float) -> Iterator[Table]:
+    """The same table in parts of about so many cells, of which only one is in memory at a time."""
+    table = None
     with spec.path.open("rb") as raw:
         head = raw.read(2**16)
         asked = [choice for choice in spec.columns.values() if isinstance(choice, str)]
         encoding = detect_encoding(head, spec.name, spec.encoding, asked)
         cells = spec.path.stat().st_size / max(1, len(head)) * len(re.findall(rb"[^,;|\s]+", head))
-        require_memory(32 * cells, f"Reading {spec.name}", "Give a histogram instead.")
+        require_memory(32 * min(cells, part_cells), f"Reading {spec.name}", "Give a histogram instead.")
         raw.seek(0)
         stream = io.TextIOWrapper(raw, encoding, errors="replace")
-        table = _read_list(stream, spec) if is_list(head.decode(encoding, "replace")) else read_lines(stream, spec)
+        listed = is_list(head.decode(encoding, "replace"))
+        for table in _read_list(stream, spec) if listed else _parts(stream, spec, "line", part_cells):
+            yield replace(table, form=f"text in {encoding.removesuffix('-sig')}, {table.form}")
     if table is None:
         raise InputError(
             f"{spec.name} holds no rows of numbers. Check the file, and `delimiter`, `decimal` and `skip_lines`. "
             "For a heralded probe that never succeeded, write files = []."
         )
-    return replace(table, form=f"text in {encoding.removesuffix('-sig')}, {table.form}")
 
 
-def _read_list(stream: IO[str], spec: FileSpec) -> Table | None:
+def _read_list(stream: IO[str], spec: FileSpec) -> Iterator[Table]:
     rows = io.StringIO(list_rows(stream.read(), spec.name))
-    table = read_lines(rows, replace(spec, delimiter=",", decimal="."), "entry")
-    return table and replace(table, form="a Mathematica list")
+    if table := read_lines(rows, replace(spec, delimiter=",", decimal="."), "entry"):
+        yield replace(table, form="a Mathematica list")
 
 
 def read_lines(stream: IO[str], spec: FileSpec, line_word: str = "line") -> Table | None:
     """The table in a stream of lines, or None if it holds no numbers."""
+    return next(_parts(stream, spec, line_word, math.inf), None)
+
+
+def _parts(stream: IO[str], spec: FileSpec, line_word: str, part_cells: float) -> Iterator[Table]:
     for _ in itertools.islice(stream, spec.skip_lines):
         pass
     head = stream.readlines(_HEAD_CHARACTERS)
@@ -60,11 +75,11 @@ def read_lines(stream: IO[str], spec: FileSpec, line_word: str = "line") -> Tabl
             break
         head += more
     if not filled:
-        return None
+        return
     dialect = detect_dialect([head[index] for index in filled], spec)
     found = find_block(head[: filled[-1] + 1], dialect)
     if found is None:
-        return None
+        return
     block, above = found
     places = f"{spec.name}, {line_word}"
     heading = read_heading(head[: block.start], above, block, places, spec.skip_lines)
@@ -76,13 +91,22 @@ def read_lines(stream: IO[str], spec: FileSpec, line_word: str = "line") -> Tabl
     rows = Rows(block, heading, head[: heading.start], places, first_line)
     rest = head[heading.start :]
     rows.add("".join(rest[:_SIDE_LINES]))  # apart, so that settings beside the first rows slow no others
-    text = "".join(rest[_SIDE_LINES:])
+    text, held = "".join(rest[_SIDE_LINES:]), 0
+    part = functools.partial(_described, spec.name, rows, heading, head, first_line, line_word)
     while text := text + stream.read(_STRETCH_CHARACTERS) + stream.readline():
         rows.add(text)
         text = ""
-    if not any(map(len, rows.stretches)):
-        return None
-    table = _table(spec.name, _form(block, rows, first_line, line_word), rows, heading)
+        held += rows.stretches[-1].size
+        if held > part_cells and rows.stretches[-1].size:  # the newest stays, so that the last part is never empty
+            newest = rows.stretches.pop(), rows.lines.pop()
+            yield replace(part(), warnings=[])  # doubts are about the end of the file
+            rows.stretches, rows.lines, held = [newest[0]], [newest[1]], 0
+    if any(map(len, rows.stretches)):
+        yield part()
+
+
+def _described(file: str, rows: Rows, heading: Heading, head: list[str], first_line: int, line_word: str) -> Table:
+    table = _table(file, _form(rows.block, rows, first_line, line_word), rows, heading)
     remarks = [comment_text(text) or text for text in head[: min(heading.start, MOST_REMARKS)]]
     table.remarks = [
         remark.strip() for index, remark in enumerate(remarks) if not heading.names or index != heading.index

@@ -1,0 +1,67 @@
+"""The key `temporal_mode`: the weights are settled before any file is turned into quadratures."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from csqpt_torch._data.traces.mode import AUTO, Weighting, doubt_references, found_weighting, given_weighting
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.experiment.folder import Folder
+from csqpt_torch._io.experiment.loaded import Reading
+from csqpt_torch._io.experiment.requests import Keys, Requests, file_items, listed_files
+from csqpt_torch._io.experiment.traces.files import TraceFiles
+from csqpt_torch._io.roles.mode_file import read_mode
+from csqpt_torch._io.roles.side_files import read_phases
+from csqpt_torch._io.tables.table import FileSpec, Table
+
+KEY = "temporal_mode"
+
+
+class Traces:
+    """`keys` are those of [detector], `reading` those of [reading], and `entries` those of each [[probe]].
+
+    Attributes:
+        readings: How the file of the mode was understood, if there is one.
+    """
+
+    def __init__(self, folder: Folder, keys: Keys, reading: Keys, entries: Sequence[Keys], modes: int | None) -> None:
+        if modes == 2:
+            raise InputError(f"{KEY} is for the traces of one detector. For two modes, give their quadratures.")
+        self._folder, self._files = folder, TraceFiles(folder)
+        self._requests = Requests(folder, reading, "homodyne", lambda spec: read_phases(folder.read(spec), spec))
+        self.readings: list[Reading] = []
+        vacuum = self._files.source(self._requests.side_file(keys, "vacuum_file")) if "vacuum_file" in keys else None
+        light = [self._files.source(spec) for spec in self._specs(entries, "data")]
+        self.weighting: Weighting
+        if keys[KEY] != AUTO:
+            spec = self._requests.side_file(keys, KEY)
+            self.weighting = given_weighting(self._weights(spec), vacuum, light, spec.name)
+        elif vacuum is None:
+            raise InputError(f'{KEY} = "auto" compares the traces with those of the vacuum. Give a vacuum_file.')
+        else:
+            self.weighting = found_weighting(vacuum, light)
+        folder.warnings += self.weighting.warnings
+        references = {repr(replace(spec, phase=None)): spec for spec in self._specs(entries, "reference_file")}
+        if references and vacuum is not None:
+            sources = [self._files.source(spec) for spec in references.values()]
+            folder.warnings += doubt_references(self.weighting.mode, vacuum, sources)
+
+    def read(self, spec: FileSpec) -> tuple[Table, FileSpec]:
+        """A table with one quadrature for each trace of a file, and the request by which to read that table."""
+        return self._files.weighted(spec, self.weighting)
+
+    def _specs(self, entries: Sequence[Keys], use: str) -> Iterator[FileSpec]:
+        for number, entry in enumerate(entries, 1):
+            try:
+                items = listed_files(entry) if use == "data" else file_items(entry.get(use, []), use)
+                yield from self._requests.data_files(entry, items, 1) if items else ()
+            except InputError as error:
+                raise InputError(f"Probe {number}: {error}") from None
+
+    def _weights(self, spec: FileSpec) -> np.ndarray:
+        piece = read_mode(self._folder.read(spec), spec)
+        self.readings.append(Reading.of(piece, KEY, None))
+        weights = piece.values["weight"]
+        self._files.expect(len(weights), f"the temporal mode in {spec.name} has {len(weights):,} weights")
+        return weights

@@ -1,0 +1,137 @@
+"""From traces in Python to an `Experiment`, by the same steps as from files."""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._data.probe import Probe
+from csqpt_torch._data.traces.mode import AUTO, Weighting, doubt_references, found_weighting, given_weighting
+from csqpt_torch._data.traces.moments import Source
+from csqpt_torch._data.traces.record import HomodyneTraces, checked_traces, checked_weights, chunks_of
+from csqpt_torch._data.uncertainty import Uncertainty
+from csqpt_torch._detectors.homodyne import Homodyne
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.experiment.loaded import LoadedExperiment
+from csqpt_torch._io.records.building import build_record
+from csqpt_torch._io.records.calibration import Calibration, measured_calibration, measured_trace
+from csqpt_torch._io.records.damage import check_damage
+from csqpt_torch._io.records.dark import dark_shares
+from csqpt_torch._io.records.trace_damage import TraceDamage
+from csqpt_torch._io.roles.piece import Piece
+from csqpt_torch._io.tables.table import Table
+
+_VACUUM, _DARK = "vacuum", "dark"
+
+
+def weigh_traces(
+    probes: Iterable[Probe],
+    temporal_mode: Any,
+    vacuum: Any,
+    *,
+    dark: Any = None,
+    detector: Homodyne | None = None,
+    uncertainty: Uncertainty | None = None,
+) -> Experiment:
+    """The experiment in which each raw trace has become one quadrature.
+
+    Args:
+        probes: Their data, and their references if they have any, are `HomodyneTraces`.
+        temporal_mode: A weight for each point of a trace, or "auto" to find them. The experiment keeps the
+            mode as its `temporal_mode`, and any doubts about it among its `warnings`.
+        vacuum: Traces with the signal blocked, of shape (pulses, points). They set the zero and the scale, and
+            their number enters the experiment's uncertainty.
+        dark: Traces of the electronic noise alone. They set the detector's `dark_noise`.
+        detector, uncertainty: As for `Experiment`.
+    """
+    probes = list(probes) if isinstance(probes, Iterable) else []
+    detector, uncertainty = detector or Homodyne(), uncertainty or Uncertainty()
+    _check(probes, detector, uncertainty, has_dark=dark is not None)
+    data = {f"data of probe {n}": probe.data for n, probe in enumerate(probes, 1)}
+    references = {f"reference of probe {n}": probe.reference for n, probe in enumerate(probes, 1) if probe.reference}
+    noises = {_VACUUM: vacuum} if dark is None else {_VACUUM: vacuum, _DARK: dark}
+    sources, points = _sources({**noises, **data, **references})
+    weighting = _weighting(temporal_mode, points, sources[_VACUUM], [sources[name] for name in data])
+    warnings = list(weighting.warnings)
+    if references:
+        warnings += doubt_references(weighting.mode, sources[_VACUUM], [sources[name] for name in references])
+
+    pieces = {name: _piece(name, source, weighting) for name, source in sources.items()}
+    calibration = measured_calibration(pieces[_VACUUM], 0.0, 1)
+    uncertainty = dataclasses.replace(uncertainty, vacuum_samples=calibration.samples[0])
+    if dark is not None:
+        trace = measured_trace(pieces[_DARK], _DARK)
+        detector = dataclasses.replace(detector, dark_noise=dark_shares(pieces[_DARK], trace, calibration, 0.0)[0])
+        uncertainty = dataclasses.replace(uncertainty, dark_samples=trace.samples[0])
+    weighted = [copy.copy(probe) for probe in probes]
+    for number, probe in enumerate(weighted, 1):
+        probe.data = _samples(probe.data, pieces[f"data of probe {number}"], calibration)
+        if probe.reference:
+            probe.reference = _samples(probe.reference, pieces[f"reference of probe {number}"], calibration)
+    warnings += [warning for piece in pieces.values() for warning in piece.warnings]
+    experiment = LoadedExperiment(weighted, detector, uncertainty, "scaled by the vacuum's traces", warnings, {})
+    experiment.temporal_mode = weighting.mode
+    return experiment
+
+
+def _check(probes: list[Probe], detector: Homodyne, uncertainty: Uncertainty, *, has_dark: bool) -> None:
+    if not probes or not all(isinstance(probe, Probe) for probe in probes):
+        raise InputError("An experiment needs a list of at least one Probe.")
+    if not all(isinstance(each, HomodyneTraces) for p in probes for each in (p.data, p.reference or p.data)):
+        raise InputError("Give the data of every probe, and any reference, as HomodyneTraces(phase, traces).")
+    if not isinstance(detector, Homodyne) or not isinstance(uncertainty, Uncertainty):
+        raise InputError("Give the detector as Homodyne(...), and the uncertainty as Uncertainty(...).")
+    if uncertainty.vacuum_samples or (has_dark and (uncertainty.dark_samples or detector.dark_noise)):
+        raise InputError("Traces of noise are measured and counted here. Leave out dark_noise and their numbers.")
+
+
+def _sources(named: dict[str, Any]) -> tuple[dict[str, Source], int]:
+    """Each array as a source, and the points that every trace has."""
+    arrays = {name: checked_traces(traces, f"traces ({name})") for name, traces in named.items()}
+    points = arrays[_VACUUM].shape[1]
+    for name, array in arrays.items():
+        if array.shape[1] != points:
+            raise InputError(
+                f"The traces ({name}) have {array.shape[1]:,} points, but the vacuum's have {points:,}. "
+                "All must have the same length, and the same timing."
+            )
+        if name in (_VACUUM, _DARK) and not len(array):
+            raise InputError(f"There are no {name} traces.")
+    return {name: functools.partial(chunks_of, array, f"traces ({name})") for name, array in arrays.items()}, points
+
+
+def _weighting(temporal_mode: Any, points: int, vacuum: Source, light: list[Source]) -> Weighting:
+    if isinstance(temporal_mode, str):
+        if temporal_mode != AUTO:
+            raise InputError(f'temporal_mode must be an array of weights, or "auto"; got {temporal_mode!r}.')
+        return found_weighting(vacuum, light)
+    weights = checked_weights(temporal_mode)
+    if len(weights) != points:
+        raise InputError(f"temporal_mode has {len(weights):,} weights, but the traces have {points:,} points.")
+    return given_weighting(weights, vacuum, light, "temporal_mode")
+
+
+def _piece(name: str, source: Source, weighting: Weighting) -> Piece:
+    """The quadratures in the traces' own units, with warnings of any damage."""
+    damage, parts, start = TraceDamage(weighting.mode.weights), [np.zeros(0)], 0
+    for chunk in source():
+        damage.add(chunk)
+        parts.append(weighting.quadratures(chunk, start))
+        start += len(chunk)
+    quadratures = np.concatenate(parts)
+    table = Table.of(f"The traces ({name})", "an array", quadratures[:, None])
+    piece = Piece(table, {"quadrature": quadratures}, {}, table.place, sampled=("quadrature",))
+    if len(quadratures):
+        piece.warnings += damage.warnings(table.place)
+        check_damage(piece)
+    return piece
+
+
+def _samples(traces: Any, piece: Piece, calibration: Calibration) -> Any:
+    record = build_record({**piece.values, "phase": traces.phase}, calibration)
+    record.stated = dataclasses.replace(traces.stated, vacuum_variances=calibration.variances)
+    return record

@@ -1,0 +1,48 @@
+"""The file of a temporal mode: a column or a row of weights, perhaps beside a time axis."""
+
+import numpy as np
+
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.roles.assignment import Basis
+from csqpt_torch._io.roles.columns import chosen, named
+from csqpt_torch._io.roles.piece import Piece, Role
+from csqpt_torch._io.tables.names import is_bookkeeping
+from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._io.tables.traces.chunk import is_axis
+
+WEIGHT = "weight"
+_WORDS = ("weight", "weights", "mode", "temporalmode", "modefunction")
+
+
+def read_mode(table: Table, spec: FileSpec) -> Piece:
+    """The weights, in the order of the points."""
+    is_lying = table.names is None and table.rows <= 2 < table.width
+    if is_lying if spec.transpose is None else spec.transpose:
+        table = table.transposed()
+    index, basis = _column(table, spec)
+    weights = table.column(index)
+    if weights.ndim != 1:
+        raise InputError(f"{table.file}: {table.title(index)} is a matrix. A temporal mode is one row of weights.")
+    return Piece(table, {WEIGHT: weights}, {WEIGHT: Role(table.title(index), basis)}, table.place)
+
+
+def _column(table: Table, spec: FileSpec) -> tuple[int, Basis]:
+    if extra := spec.columns.keys() - {WEIGHT}:
+        raise InputError(f"`columns` names {extra.pop()!r}, but {table.file} is read as {WEIGHT}. Remove it.")
+    if spec.columns:
+        return chosen(table, spec.columns[WEIGHT]), Basis.KEY
+    if len(hits := named(table, _WORDS)) == 1:
+        return hits[0], Basis.NAME
+    if table.width == 1:
+        return 0, Basis.POSITION
+    if len(hits := [index for index in range(table.width) if not _is_time(table, index)]) == 1:
+        return hits[0], Basis.LAST
+    raise InputError(
+        f"{table.file} has {table.listing()}, so it is unclear which are the weights of the temporal mode. Say so, "
+        f'as in temporal_mode = {{ file = "{spec.name}", columns = {{ {WEIGHT} = 2 }} }}.'
+    )
+
+
+def _is_time(table: Table, index: int) -> bool:
+    is_named_so = table.names is not None and is_bookkeeping(table.name(index))
+    return is_named_so or is_axis(np.ravel(table.fetch(index).real))

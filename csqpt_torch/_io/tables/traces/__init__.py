@@ -1,0 +1,1 @@
+"""Files with one trace a row, read a chunk at a time."""

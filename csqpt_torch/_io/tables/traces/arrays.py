@@ -1,0 +1,146 @@
+"""The traces in a file of arrays: one matrix, and perhaps a variable of phases."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from csqpt_torch._data.traces.moments import CHUNK_VALUES
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.tables.arrays import attributes
+from csqpt_torch._io.tables.arrays.contents import Contents, Variable
+from csqpt_torch._io.tables.arrays.selection import Variables, as_path, selected
+from csqpt_torch._io.tables.arrays.variables import describe
+from csqpt_torch._io.tables.names import SYNONYMS, parse_name
+from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._io.tables.traces.chunk import SAME_LENGTH, TRACE, Chunk, Side
+from csqpt_torch._io.tables.traces.matrix import matrix_chunks
+from csqpt_torch._limits import require_memory
+
+_TRACE_WORDS = SYNONYMS[TRACE] | {"trace", "traces", "waveform", "waveforms", "data"}
+
+
+def array_chunks(spec: FileSpec, contents: Contents) -> Iterator[Chunk]:
+    """`columns` names variables, or numbers columns of the matrix."""
+    variables = selected(spec, contents.variables) if contents.variables else {}
+    name = _trace_variable(spec, variables, contents)
+    numbered = {role: choice for role, choice in spec.columns.items() if isinstance(choice, int)}
+    count = _shape(spec, variables[name])[0]
+    step = max(1, CHUNK_VALUES // _shape(spec, variables[name])[1])
+    beside = _side_variables(spec, variables, name)
+    blocks = {role: _side_blocks(spec, side, variables[side], count, step) for role, side in beside.items()}
+    for chunk in matrix_chunks(_tables(spec, contents, name, variables[name], step), replace(spec, columns=numbered)):
+        for role, side in beside.items():
+            leaf = side.rpartition("/")[2]
+            unit = "".join(attributes.units(variables[side].attributes)[:1])
+            chunk.sides[role] = Side(next(blocks[role]), leaf, f"variable {side!r}", unit)
+        if name:
+            chunk.title += f" of variable {name!r}"
+        yield chunk
+
+
+def _word(name: str) -> str:
+    return parse_name(name.rpartition("/")[2])[0]
+
+
+def _is_matrix(variable: Variable) -> bool:
+    return sum(length > 1 for length in variable.shape) == 2
+
+
+def _called(spec: FileSpec, variables: Variables, choice: str) -> str:
+    paths = (choice.strip("/"), as_path(choice))
+    hits = [name for name in variables if name in paths]
+    hits = hits or [name for name in variables if name.endswith(tuple(f"/{path}" for path in paths))]
+    if len(hits) != 1:
+        raise InputError(
+            f"`columns` asks for {choice!r}, and {spec.name} has {len(hits) or 'no'} such variable(s): "
+            f"it holds {_listing(variables)}."
+        )
+    return hits[0]
+
+
+def _listing(variables: Variables) -> str:
+    shown = [f"{name or 'an array'!r} of shape {each.shape}" for name, each in list(variables.items())[:6]]
+    return ", ".join(shown) or "no numeric arrays"
+
+
+def _trace_variable(spec: FileSpec, variables: Variables, contents: Contents) -> str:
+    choice = spec.columns.get(TRACE)
+    if isinstance(choice, int):
+        raise InputError(f"{spec.name} holds one trace a row. Give the quadrature a variable's name, not a column.")
+    asked = {role: _called(spec, variables, each) for role, each in spec.columns.items() if isinstance(each, str)}
+    eligible = [asked[TRACE]] if choice else [name for name in variables if name not in asked.values()]
+    matrices = [name for name in eligible if _is_matrix(variables[name])]
+    if len(matrices) > 1:
+        matrices = [name for name in matrices if _word(name) in _TRACE_WORDS] or matrices
+    if len(matrices) > 1:
+        raise InputError(
+            f"{spec.name} holds {_listing(variables)}, so it is unclear which are the traces. Name them, as in "
+            f"columns = {{ quadrature = '{matrices[0]}' }}."
+        )
+    if not matrices:
+        unread = "".join(f" Not read: {name!r} ({what})." for name, what in list(contents.left_out.items())[:3])
+        raise InputError(
+            f"{spec.name} holds {_listing(variables)}, but temporal_mode needs a matrix.{unread} {SAME_LENGTH}"
+        )
+    return matrices[0]
+
+
+def _side_variables(spec: FileSpec, variables: Variables, traces: str) -> dict[str, str]:
+    found = {
+        role: _called(spec, variables, choice)
+        for role, choice in spec.columns.items()
+        if isinstance(choice, str) and role != TRACE
+    }
+    for role in SYNONYMS.keys() & {"phase", "reference"} - spec.columns.keys():
+        hits = [name for name in variables if _word(name) in SYNONYMS[role] and name not in (traces, *found.values())]
+        if len(hits) > 1:
+            raise InputError(f"In {spec.name}, {hits[0]!r} and {hits[1]!r} could both be the {role}. Use `columns`.")
+        if hits:
+            found[role] = hits[0]
+    return found
+
+
+def _shape(spec: FileSpec, variable: Variable) -> tuple[int, int]:
+    """(traces, points)."""
+    rows, columns = (length for length in variable.shape if length > 1)
+    return (columns, rows) if spec.transpose else (rows, columns)
+
+
+def _blocks(spec: FileSpec, name: str, variable: Variable, step: int) -> Iterator[np.ndarray]:
+    """A matrix in blocks of `step` traces. It is loaded whole only if its format offers nothing else."""
+    stored = variable.blocks(int(bool(spec.transpose)), step) if variable.blocks and len(variable.shape) == 2 else None
+    if stored is None:
+        remedy = "Save the traces as .npy or HDF5, which are read in chunks."
+        require_memory(16 * math.prod(variable.shape), f"Reading {spec.name}", remedy)
+        whole = np.asarray(variable.load()).squeeze()
+        whole = whole.T if spec.transpose else whole
+        stored = (whole[start : start + step] for start in range(0, len(whole), step))
+    for block in stored:
+        yield attributes.unpacked(block, variable.attributes, f"{name!r} in {spec.name}")
+
+
+def _side_blocks(spec: FileSpec, name: str, variable: Variable, count: int, step: int) -> Iterator[np.ndarray]:
+    if _is_matrix(variable) and _word(name) not in SYNONYMS["phase"] and _shape(spec, variable)[0] == count:
+        return _blocks(spec, name, variable, step)
+    if math.prod(variable.shape) not in (1, count):
+        raise InputError(
+            f"{spec.name} has {count:,} traces, but {name!r} has the shape {variable.shape}. Give one value for each "
+            "trace, or one for all. If each column is a trace, set transpose = true."
+        )
+    values = attributes.unpacked(np.asarray(variable.load()), variable.attributes, f"{name!r} in {spec.name}")
+    values = np.broadcast_to(values.ravel(), count)
+    return (values[start : start + step] for start in range(0, count, step))
+
+
+def _tables(spec: FileSpec, contents: Contents, name: str, variable: Variable, step: int) -> Iterator[Table]:
+    form = f"{contents.form}, shape {' × '.join(map(str, variable.shape))}"
+    names = attributes.column_names(variable.attributes)
+    for number, block in enumerate(_blocks(spec, name, variable, step)):
+        table = Table.of(spec.name, form, block, names if len(names) == block.shape[1] else None)
+        describe(table, list(range(table.width)), name, variable)
+        table.lines = number * step + np.arange(1, len(block) + 1)
+        table.line_word = "column" if spec.transpose else "row"
+        table.remarks, table.linked = contents.remarks, contents.linked
+        yield table
