@@ -32,6 +32,7 @@ from csqpt_torch._io.records.packing import DARK, Packings
 from csqpt_torch._io.records.runs import KEPT
 from csqpt_torch._io.records.units import SignalUnits, phase_units, to_radians
 from csqpt_torch._io.roles.answers import read_parity, read_yes_no
+from csqpt_torch._io.roles.assignment import Basis
 from csqpt_torch._io.roles.homodyne import read_homodyne
 from csqpt_torch._io.roles.phases import PhaseEvidence, doubt_phases_of_files
 from csqpt_torch._io.roles.piece import Piece
@@ -272,6 +273,8 @@ class _Loader:
         return piece
 
     def _record(self, piece: Piece, use: str) -> None:
+        if self.traces and "quadrature" in piece.roles:
+            piece.roles["quadrature"].basis = Basis.MODE
         self.readings.append(Reading.of(piece, use, self.number))
         self.folder.warnings += piece.warnings
         if not self.number or not (place := first_placeholder(piece)):

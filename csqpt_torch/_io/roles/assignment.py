@@ -24,6 +24,7 @@ class Basis(enum.Enum):
 
     KEY = "`columns` says so"
     GIVEN = "the experiment file says so"
+    MODE = "each is weighted by the temporal mode"
     NAME = "its name says so"
     LAYOUT = "the layout puts it there"
     POSITION = "its position"

@@ -133,5 +133,5 @@ def _piece(name: str, source: Source, weighting: Weighting) -> Piece:
 
 def _samples(traces: Any, piece: Piece, calibration: Calibration) -> Any:
     record = build_record({**piece.values, "phase": traces.phase}, calibration)
-    record.stated = dataclasses.replace(traces.stated, vacuum_variances=calibration.variances)
+    record.stated = traces.stated._replace(vacuum_variances=calibration.variances, offsets=calibration.offsets)
     return record
