@@ -26,9 +26,12 @@ from csqpt_torch._data.traces.moments import FOLDS, Moments, Survey
 
 _ORDERS = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)  # numbers of cosines
 _WINDOWS = (128, 90, 64, 45, 32, 22, 16, 11, 8)  # lengths, in bins
+_LEAST_INSIDE = 0.8  # of the squared weights so far must lie in a window for it to be tried. The rest may be noise.
+_PATIENCE = 3  # orders that bring no gain
+_BLENDED, _ALIKE = 6, 0.8  # so many candidates are averaged, if their squared overlap with the best is this high
 _RIDGE = 1e-9  # of the vacuum's mean variance, for points that never vary
 _LEAST_VARIANCE = 1e-6  # of the vacuum's; keeps the logarithm finite for traces with no noise
-_CHANCE_GAIN = 40.0  # χ² that the best of all the candidates does not reach on vacuum alone
+_CHANCE_GAIN = 30.0  # χ² that the best of all the candidates does not reach on vacuum alone
 
 Window = tuple[int, int]
 
@@ -96,9 +99,13 @@ def strongest(survey: Survey, apart_from: Candidate | None = None) -> Candidate:
     search = _Search(survey, apart_from)
     whole = survey.whole
     excess = (whole.means + whole.scatter - whole.vacuum).diagonal()
-    search.look_in([(0, len(excess)), *_windows(excess)])
-    search.look_in(_windows(search.best.weights.mean(axis=0) ** 2))  # far less noisy, once there is a mode
-    return search.best
+    search.look_in([(0, len(excess))])
+    if not search.best.stands_out(survey):  # a short pulse may be lost in a long trace
+        search.look_in(list(_windows(excess))[::2])
+    if not search.best.stands_out(survey):
+        return search.first  # the best would be the one whose noise looks most like light
+    search.look_in(list(_windows(search.best.weights.mean(axis=0) ** 2)))
+    return search.blended()
 
 
 def _windows(profile: np.ndarray) -> Iterator[Window]:
@@ -123,30 +130,55 @@ class _Search:
             self._training = list(map(_projected, survey.training, self._projections))
         # A steady vacuum has one covariance for each delay, which far fewer traces determine.
         self._noises = ([each.vacuum for each in self._training], [_steady(each.vacuum) for each in self._training])
-        self._seen: set[Window] = set()
         self._candidates: list[Candidate] = []
+
+    @property
+    def first(self) -> Candidate:
+        return self._candidates[0]
 
     @property
     def best(self) -> Candidate:
         return max(self._candidates, key=lambda candidate: candidate.signal.gain)
 
-    def look_in(self, windows: Iterator[Window] | list[Window]) -> None:
-        for window, noises in itertools.product(sorted(set(windows) - self._seen), self._noises):
-            self._seen.add(window)
+    def blended(self) -> Candidate:
+        """The mean of the best few, since noise decides which of those comes first."""
+        ranked = sorted(self._candidates, key=lambda candidate: -candidate.signal.gain)
+        best, vacuum = ranked[0], self._survey.whole.vacuum
+        overlaps = [float(each.weights[0] @ vacuum @ best.weights[0]) for each in ranked[:_BLENDED]]
+        alike = [overlap * each.weights for overlap, each in zip(overlaps, ranked, strict=False) if overlap**2 > _ALIKE]
+        return self._scored(np.sum(alike, axis=0), best.window) if alike else best
+
+    def look_in(self, windows: list[Window]) -> None:
+        for window, noises in itertools.product(windows, self._noises):
+            if self._candidates and self._cuts_off_mode(window):
+                continue
             try:
                 problems = [_Whitened(*pair, window) for pair in zip(self._training, noises, strict=True)]
             except linalg.LinAlgError:  # a vacuum that is far from steady
                 continue
-            length = window[1] - window[0]
-            for order in [*(order for order in _ORDERS if order < length), length]:
-                self._add([problem.solved(order) for problem in problems], window)
+            self._try_orders(problems, window)
 
-    def _add(self, solutions: list[np.ndarray], window: Window) -> None:
-        weights = np.array([projection @ w for projection, w in zip(self._projections, solutions, strict=True)])
+    def _cuts_off_mode(self, window: Window) -> bool:
+        squares = self.best.weights.mean(axis=0) ** 2
+        return self.best.stands_out(self._survey) and squares[slice(*window)].sum() < _LEAST_INSIDE * squares.sum()
+
+    def _try_orders(self, problems: list["_Whitened"], window: Window) -> None:
+        """More and more cosines, until the held-out traces show that they only add noise."""
+        length, found = window[1] - window[0], []
+        for order in [*(order for order in _ORDERS if order < length), length]:
+            worth = problems[0].worth_of_scatter(order)
+            pairs = zip(self._projections, problems, strict=True)
+            found.append(self._scored(np.array([p @ each.solved(order, worth) for p, each in pairs]), window))
+            peak = int(np.argmax([candidate.signal.gain for candidate in found]))
+            if len(found) - peak > _PATIENCE and found[peak].stands_out(self._survey):
+                break
+        self._candidates += found
+
+    def _scored(self, weights: np.ndarray, window: Window) -> Candidate:
         products = weights @ self._survey.whole.vacuum @ weights.T
         sizes = np.sqrt(products.diagonal().clip(np.finfo(float).tiny))
-        weights /= np.copysign(sizes, products[0])[:, None]
-        self._candidates.append(Candidate(weights, Signal.held_out(self._survey, weights), window))
+        weights = weights / np.copysign(sizes, products[0])[:, None]
+        return Candidate(weights, Signal.held_out(self._survey, weights), window)
 
 
 class _Whitened:
@@ -162,19 +194,21 @@ class _Whitened:
         self._means = self._basis @ moments.means @ self._basis.T
         self._scatter = self._basis @ moments.scatter @ self._basis.T
 
-    def solved(self, order: int) -> np.ndarray:
-        """The weights, from so many cosines. It tries noisy light and squeezed light, and then refines c."""
+    def worth_of_scatter(self, order: int) -> float:
+        """The c that suits so many cosines, from a trial for noisy light and one for squeezed light."""
         means, scatter = self._means[:order, :order], self._scatter[:order, :order]
+        trials = (self._top(order, worth) for worth in (1, -1))
+        signals = (Signal(w @ means @ w, max(w @ scatter @ w, _LEAST_VARIANCE)) for w in trials)
+        return max(signals, key=lambda signal: signal.gain).worth_of_scatter
 
-        def top(worth_of_scatter: float) -> np.ndarray:
-            matrix = means + worth_of_scatter * scatter  # the vacuum is the identity, and moves no eigenvector
-            return linalg.eigh(matrix, subset_by_index=(order - 1, order - 1), check_finite=False)[1][:, 0]
+    def solved(self, order: int, worth_of_scatter: float) -> np.ndarray:
+        """The weights, from so many cosines."""
+        return self._top(order, worth_of_scatter) @ self._basis[:order]
 
-        def signal(w: np.ndarray) -> Signal:
-            return Signal(w @ means @ w, max(w @ scatter @ w, _LEAST_VARIANCE))
-
-        rough = max(signal(top(1)), signal(top(-1)), key=lambda each: each.gain)
-        return top(rough.worth_of_scatter) @ self._basis[:order]
+    def _top(self, order: int, worth_of_scatter: float) -> np.ndarray:
+        """The vacuum is the identity here, and moves no eigenvector."""
+        matrix = self._means[:order, :order] + worth_of_scatter * self._scatter[:order, :order]
+        return linalg.eigh(matrix, subset_by_index=(order - 1, order - 1), check_finite=False)[1][:, 0]
 
 
 def _steady(covariance: np.ndarray) -> np.ndarray:

@@ -154,7 +154,8 @@ class _Walk:
         _remark(self.contents, {key: value for key, value in attributes.items() if key.casefold() not in DESCRIPTIONS})
         dtype = np.dtype(complex) if item.dtype.names == _COMPLEX else item.dtype
         load = functools.partial(_load, home, item.name, self.matlab)
-        variable = Variable((*item.shape, *dtype.shape), load, attributes, (home, hash(item.id)), nested)
+        shape = item.shape[::-1] if self.matlab else item.shape
+        variable = Variable((*shape, *dtype.shape), load, attributes, (home, hash(item.id)), nested)
         if item.dtype.names != _COMPLEX and not dtype.shape:
             variable.blocks = functools.partial(_blocks, home, item.name, self.matlab)
         self.contents.add(path, dtype.base, variable)

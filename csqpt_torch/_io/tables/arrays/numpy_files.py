@@ -19,12 +19,16 @@ _LONGEST_REMARK = 4000  # bytes
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
 
+class PickledObjects(InputError):
+    """A file holds nothing else."""
+
+
 def read_npy(spec: FileSpec) -> Contents:
     """The arrays in a .npy file."""
     with spec.path.open("rb") as file:
         shape, _, dtype = _header(file)
     if dtype.hasobject:
-        raise InputError(f"{spec.name} holds pickled objects, which could run code. Save a plain numeric array.")
+        raise PickledObjects(f"{spec.name} holds pickled objects, which could run code. Save a plain numeric array.")
     contents = Contents("NumPy array")
     blocks = functools.partial(_blocks, lambda: spec.path.open("rb"), can_seek=True)
     contents.add("", dtype, Variable(shape, lambda: np.load(spec.path, allow_pickle=False), blocks=blocks))

@@ -7,6 +7,7 @@ import numpy as np
 
 from csqpt_torch._data.traces.moments import CHUNK_VALUES
 from csqpt_torch._errors import InputError
+from csqpt_torch._io.tables.arrays.numpy_files import PickledObjects
 from csqpt_torch._io.tables.failures import naming_cause
 from csqpt_torch._io.tables.formats import is_text, read_contents, read_table
 from csqpt_torch._io.tables.table import MARKER, FileSpec, Table
@@ -18,7 +19,10 @@ from csqpt_torch._io.tables.traces.matrix import matrix_chunks
 
 def read_traces(spec: FileSpec) -> Iterator[Chunk]:
     """The file's traces, in chunks that are not empty. A first row that is their time axis is left out."""
-    contents = read_contents(spec)
+    try:
+        contents = read_contents(spec)
+    except PickledObjects as error:  # which is how NumPy saves rows of unequal length
+        raise InputError(f"{error} {SAME_LENGTH}") from None
     with naming_cause(spec.name, binary=contents is not None):
         chunks = matrix_chunks(_parts(spec), spec) if contents is None else array_chunks(spec, contents)
         for number, chunk in enumerate(chunks):
