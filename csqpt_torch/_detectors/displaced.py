@@ -3,6 +3,7 @@
 import copy
 import functools
 import math
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -129,7 +130,7 @@ def turned_elements(
 
 
 @functools.lru_cache(maxsize=2)
-def _coordinates(detector: "Parity | Counting", beta: tuple[complex, ...], outcomes: int, dim: int) -> np.ndarray:
+def _coordinates(detector: "UniformDetector", beta: tuple[complex, ...], outcomes: int, dim: int) -> np.ndarray:
     """The POVM elements. They are built once for each |β|, and once for probes that share a grid."""
     sizes, which = np.unique(np.abs(beta), return_inverse=True)
     ideal = detector.ideal_elements(math.sqrt(detector.efficiency) * sizes, outcomes, dim)
@@ -179,6 +180,17 @@ class DisplacedDetector(DiscreteDetector):
         return beta, (kets.conj() * (dephased @ kets)).sum(axis=1).real.clip(0)
 
 
+class UniformDetector(DisplacedDetector):
+    """One that asks the same question after every displacement."""
+
+    @abstractmethod
+    def ideal_elements(self, sizes: np.ndarray, outcomes: int, dim: int) -> np.ndarray:
+        """The POVM with no loss, for real displacements: shape (sizes, outcomes, dim, dim)."""
+
+    def elements(self, record: DisplacedTable, dim: int) -> np.ndarray:
+        return _coordinates(self, tuple(record.displacement), record.counts.shape[1], dim)
+
+
 @dataclass(frozen=True, repr=False)
 class BinaryDetector(DisplacedDetector):
     """One with two outcomes, which it may confuse."""
@@ -208,7 +220,7 @@ class BinaryDetector(DisplacedDetector):
 
 
 @dataclass(frozen=True, repr=False)
-class Parity(BinaryDetector):
+class Parity(BinaryDetector, UniformDetector):
     """Displaces by −β, loses 1 − `efficiency` of the photons, and reads the parity of the rest.
 
     `readout_error` is the chance that the wrong parity is reported, or a pair: even read as odd, odd read as even.
@@ -218,11 +230,7 @@ class Parity(BinaryDetector):
     kind: ClassVar[str] = "parity"
     record_types: ClassVar[tuple[type[Record], ...]] = (ParityCounts,)
 
-    def elements(self, record: Any, dim: int) -> np.ndarray:
-        return _coordinates(self, tuple(record.displacement), 2, dim)
-
     def ideal_elements(self, sizes: np.ndarray, outcomes: int, dim: int) -> np.ndarray:
-        """The POVM with no loss, for real displacements: shape (sizes, outcomes, dim, dim)."""
         parity = displacement_matrix(2 * sizes, dim, dim).real * (-1.0) ** np.arange(dim)  # D(β)PD(β)† = D(2β)P
         even, odd = (np.eye(dim) + parity) / 2, (np.eye(dim) - parity) / 2
         return np.einsum("kj,jsmn->skmn", self.confusion(), [even, odd])
@@ -235,7 +243,7 @@ class Parity(BinaryDetector):
 
 
 @dataclass(frozen=True, repr=False)
-class Counting(DisplacedDetector):
+class Counting(UniformDetector):
     """Displaces by −β, loses 1 − `efficiency` of the photons, and counts the rest.
 
     With `saturation` = s, the outcome s stands for s photons or more. A click detector has saturation 1.
@@ -269,11 +277,7 @@ class Counting(DisplacedDetector):
             )
         return warnings
 
-    def elements(self, record: Any, dim: int) -> np.ndarray:
-        return _coordinates(self, tuple(record.displacement), record.counts.shape[1], dim)
-
     def ideal_elements(self, sizes: np.ndarray, outcomes: int, dim: int) -> np.ndarray:
-        """As for `Parity`."""
         kets = displacement_matrix(sizes, dim, outcomes).real.transpose(0, 2, 1)  # D(β)|k⟩
         elements = kets[..., :, None] * kets[..., None, :]
         if self.saturation is not None and self.saturation < outcomes:

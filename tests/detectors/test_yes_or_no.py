@@ -81,7 +81,9 @@ def test_the_test_of_fit_works_where_each_shot_has_its_own_displacement():
 
 def load(folder, content, keys="", kind="yes-no", detector=""):
     (folder / "a.csv").write_text(content.replace(" ", "\n") + "\n")
-    (folder / "e.toml").write_text(f'[detector]\nkind = "{kind}"\n{detector}\n[[probe]]\nalpha = 0\nfile = "a.csv"\n{keys}')
+    (folder / "e.toml").write_text(
+        f'[detector]\nkind = "{kind}"\n{detector}\n[[probe]]\nalpha = 0\nfile = "a.csv"\n{keys}'
+    )
     return cq.load_experiment(folder / "e.toml")
 
 

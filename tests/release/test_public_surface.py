@@ -13,7 +13,7 @@ from csqpt_torch._cli.arguments import parser
 from csqpt_torch._data.traces.mode import TemporalMode
 from csqpt_torch._detectors.base import Detector, Record, Samples
 from csqpt_torch._detectors.discrete import DiscreteDetector, Table
-from csqpt_torch._detectors.displaced import BinaryDetector, DisplacedDetector, DisplacedTable
+from csqpt_torch._detectors.displaced import BinaryDetector, DisplacedDetector, DisplacedTable, UniformDetector
 from csqpt_torch._estimation.diagnostics import Diagnostics
 from csqpt_torch._fit.planning import Design, Plan
 from csqpt_torch._fit.result import Fidelity
@@ -22,7 +22,17 @@ from csqpt_torch._fit.uncertainty import Interval
 
 RETURNED = (Budget, Design, Diagnostics, Explanation, Fidelity, Interval, Plan, Residual, TableIntervals, TemporalMode)
 # They serve the fit, and are not public.
-SEAMS = (BinaryDetector, Detector, DiscreteDetector, DisplacedDetector, DisplacedTable, Record, Samples, Table)
+SEAMS = (
+    BinaryDetector,
+    Detector,
+    DiscreteDetector,
+    DisplacedDetector,
+    DisplacedTable,
+    Record,
+    Samples,
+    Table,
+    UniformDetector,
+)
 
 
 def describe(name, value):

@@ -136,10 +136,15 @@ def test_files_and_python_agree_on_auto_with_dark_noise_and_a_reference_and_surv
     named = "{{ file = 'a.npz', columns = {{ quadrature = '{}' }} }}".format
     with open("e.toml", "w") as file:
         file.write('[detector]\ntemporal_mode = "auto"\nvacuum_file = "vacuum.npy"\ndark_file = "dark.npy"\n')
-        file.write(f"[[probe]]\nfile = 'a.npz'\ncolumns = {{ quadrature = 'light' }}\nreference_file = {named('bypassed')}")
+        file.write(
+            f"[[probe]]\nfile = 'a.npz'\ncolumns = {{ quadrature = 'light' }}\nreference_file = {named('bypassed')}"
+        )
     loaded = cq.load_experiment("e.toml")
     probe = cq.Probe(reference=cq.HomodyneTraces(phase, bypassed), data=cq.HomodyneTraces(phase, light))
-    for other in (cq.weigh_traces([probe], "auto", vacuum, dark=dark), cq.load_experiment(cq.save_experiment(loaded, "s"))):
+    for other in (
+        cq.weigh_traces([probe], "auto", vacuum, dark=dark),
+        cq.load_experiment(cq.save_experiment(loaded, "s")),
+    ):
         np.testing.assert_allclose(other.probes[0].data.quadrature, loaded.probes[0].data.quadrature, atol=1e-6)
         assert other.probes[0].alpha == pytest.approx(loaded.probes[0].alpha, abs=1e-4)
         assert other.detector.dark_noise == pytest.approx(loaded.detector.dark_noise)
