@@ -14,7 +14,7 @@ from csqpt_torch._data.experiment import Experiment, checked_experiment, input_s
 from csqpt_torch._errors import InputError
 from csqpt_torch._fit.result import Result
 from csqpt_torch._fit.verdict import as_html
-from csqpt_torch._report import fit_plots, process_plots
+from csqpt_torch._report import fit_plots, mode_plot, process_plots
 from csqpt_torch._report.canvas import default_style, png, sheet
 from csqpt_torch._report.diagnosis_table import diagnosis_table
 from csqpt_torch._report.sweep_plots import sweep_figures
@@ -57,6 +57,7 @@ def write_report(experiment: Experiment, result: Result, path: PathLike, *, over
         "<h2>The fit</h2>",
         *_fit_figures(experiment, result),
         *(_figure(*each) for each in sweep_figures(experiment)),
+        *_mode_figure(experiment),
         "<h2>To repeat this run</h2>",
         _listing("Settings", result.settings),
         _listing("Experiment", {"Detector": experiment.detector, **probes}),
@@ -115,6 +116,13 @@ def _process_figures(experiment: Experiment, result: Result) -> Iterator[str]:
         if result.unreferenced_probes:
             caption += " The output is known only up to a rotation and a mirror image."
         yield _figure(figure, caption)
+
+
+def _mode_figure(experiment: Experiment) -> Iterator[str]:
+    if experiment.temporal_mode is not None:
+        figure = sheet(8, 3.2)
+        mode_plot.temporal_mode(experiment, ax=figure.subplots())
+        yield _figure(figure, "How each trace became a quadrature. Weights and pulse differ where noise is coloured.")
 
 
 def _fit_figures(experiment: Experiment, result: Result) -> Iterator[str]:
