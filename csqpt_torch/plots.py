@@ -1,6 +1,7 @@
 """Matplotlib pictures of a result. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
 from csqpt_torch._report.fit_plots import convergence, histograms, residuals
+from csqpt_torch._report.mode_plot import temporal_mode
 from csqpt_torch._report.process_plots import (
     choi_matrix,
     pauli_transfer_matrix,
@@ -9,14 +10,18 @@ from csqpt_torch._report.process_plots import (
     wigner,
 )
 from csqpt_torch._report.state_plots import state
+from csqpt_torch._report.sweep_plots import fringe, recovered_phase
 
 __all__ = [
     "choi_matrix",
     "convergence",
+    "fringe",
     "histograms",
     "pauli_transfer_matrix",
+    "recovered_phase",
     "residuals",
     "state",
+    "temporal_mode",
     "transition_bars",
     "transition_table",
     "wigner",

@@ -18,6 +18,7 @@ from csqpt_torch._analysis.figures.gate import GateFigures
 from csqpt_torch._analysis.figures.state import StateFigures
 from csqpt_torch._analysis.fit_test import Residual
 from csqpt_torch._console import spelled
+from csqpt_torch._data.sweeps import SweepSummary
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.diagnostics import Diagnostics
 from csqpt_torch._fit.figures.headlines import is_about_a_state
@@ -79,6 +80,9 @@ class Result:
         versions: Of this package and what it ran on.
         sources: The SHA-256 hash of each input file.
         roles: For each input file, which of its columns played which role, and on what evidence.
+        sweeps: For each probe with no recorded phase, how it was recovered.
+        unreferenced_probes: The indices of those that had no reference beam. If there are any, the box's phase shift
+            and the sign of the phase are a convention, and were not measured.
     """
 
     process: Process
@@ -108,6 +112,8 @@ class Result:
     diagnosis: list[Explanation] = dataclasses.field(default_factory=list)
     gate: GateFigures | None = None
     output: StateFigures | None = None
+    sweeps: list[SweepSummary] = dataclasses.field(default_factory=list)
+    unreferenced_probes: list[int] = dataclasses.field(default_factory=list)
 
     def __post_init__(self) -> None:
         """Scripts print these, in whatever code page they have."""
@@ -195,6 +201,8 @@ def load_result(folder: PathLike) -> Result:
 
 def _rebuilt(root: Path, summary: dict[str, Any]) -> Result:
     summary.setdefault("roles", [])  # the first release kept none
+    summary.setdefault("unreferenced_probes", [])
+    summary["sweeps"] = [SweepSummary(**each) for each in summary.get("sweeps", [])]
     summary["diagnosis"] = [Explanation(**each) for each in summary.get("diagnosis", [])]
     summary["gate"] = _figures(GateFigures, summary.get("gate"))
     summary["output"] = _figures(StateFigures, summary.get("output"))

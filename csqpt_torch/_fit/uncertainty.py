@@ -14,7 +14,7 @@ from csqpt_torch._analysis.error_bars.interval import Interval
 from csqpt_torch._analysis.error_bars.profile import ProfileSolver
 from csqpt_torch._analysis.figures.gate import Code
 from csqpt_torch._analysis.figures.means import BoundedMeans, Means, Observable
-from csqpt_torch._analysis.figures.reach import code_warnings, input_warnings, visits
+from csqpt_torch._analysis.figures.reach import code_warnings, input_warnings, phase_warnings, visits
 from csqpt_torch._analysis.figures.state import StateFigures, state_figures
 from csqpt_torch._data.calibration import calibration_of
 from csqpt_torch._data.experiment import Experiment, as_points, checked_experiment, records_of
@@ -25,6 +25,7 @@ from csqpt_torch._estimation.layout import Layout
 from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._fit.result import Result
 from csqpt_torch._fit.settings import Settings
+from csqpt_torch._fit.unreferenced import check_weights
 from csqpt_torch._physics.catalog import ProcessLike, as_channel
 from csqpt_torch._physics.encoding.kets import density, within_cutoff
 from csqpt_torch._physics.fock import photon_numbers, resize
@@ -61,7 +62,8 @@ class Profile:
         experiment, result = copy.deepcopy((experiment, result))
         self._arguments = {"experiment": experiment, "result": result, "confidence": confidence, "device": device}
         self._solver = ProfileSolver(likelihood_behind(experiment, result, device), confidence)
-        self._experiment, self._process, self._width = experiment, result.uncropped, result.settings["trusted_width"]
+        self._experiment, self._result, self._process = experiment, result, result.uncropped
+        self._width = result.settings["trusted_width"]
         for message in strain_warnings(self._solver.likelihood, self._solver.search.theta.cpu().numpy()):
             warnings.warn(message, TomographyWarning, stacklevel=2)
 
@@ -115,7 +117,9 @@ class Profile:
             given_success: For a heralded process, divide by the mean probability of success.
         """
         code = Code(code_words, self._process)
-        return self._on_code(code, code.fidelity(gate), given_success)
+        observable = code.fidelity(gate)
+        check_weights(self._experiment, self._result, observable.weights)
+        return self._on_code(code, observable, given_success)
 
     def leakage(self, code_words: Any, *, given_success: bool = False) -> Interval:
         """The mean probability of an output outside that span. A heralded process's failures are no outputs."""
@@ -133,6 +137,8 @@ class Profile:
         rho = within_cutoff(density(state, "state", process.modes), "The state", process.n_max_in, process.modes)
         figures = state_figures(means, rho, target, heralded=self._solver.layout.heralded)
         doubts = input_warnings(self._visits(rho), figures.spread, self._width) if process.dim_in > 1 else []
+        if target is not None:
+            doubts += phase_warnings(self._experiment, target)
         _announce(doubts, means.loose)
         return figures
 
@@ -158,6 +164,7 @@ class Profile:
         process, choi = self._process, self._process.choi.numpy()
         matrix, _ = choi_array(weights, "weights", process.dim_in, process.dim_out, process.modes)
         matrix, solver = (matrix + matrix.conj().T) / 2, self._solver
+        check_weights(self._experiment, self._result, matrix)
         blocks = solver.layout.from_dense(solver.layout.tensor(matrix * solver.likelihood.ceiling, torch.complex128))
         found = solver.highest(torch.stack([-blocks, blocks]))
         _announce([], found.loose)

@@ -52,6 +52,8 @@ def verdict(result: "Result") -> list[Finding]:
         lines.append(_trust(result))
     if not fits:
         lines = [_only_if_it_fitted(line) if line.good else line for line in lines]
+    if result.sweeps:
+        lines.append(_phase(result))
     return [
         *lines,
         Finding("Converged", f"{converged}, {reach} ({steps})", result.converged),
@@ -70,6 +72,16 @@ def _determined(topic: str, spread: float, result: "Result") -> Finding:
     if spread < width:
         return Finding(topic, f"determined by the data, to better than {width:g} in probability at 95%", True)
     return Finding(topic, f"NOT determined by the data to {width:g} in probability at 95%", False)
+
+
+def _phase(result: "Result") -> Finding:
+    recovered = f"recovered to {max(sweep.error for sweep in result.sweeps):.2g} rad rms or better"
+    if result.unreferenced_probes:
+        unknown = "the box's phase shift and the sign of the phase are NOT measured"
+        return Finding("Phase", f"{recovered}, with no reference beam: {unknown}", False)
+    if not any(sweep.source for sweep in result.sweeps):
+        return Finding("Phase", "not recorded, and spread evenly, since nothing depends on it")
+    return Finding("Phase", f"{recovered} from the reference beam; its sign is that of each sweep's start, as declared")
 
 
 def _trust(result: "Result") -> Finding:
@@ -91,6 +103,8 @@ def notes(result: "Result") -> list[Finding]:
     lines = []
     if fidelity := result.fidelity:
         figures = f"process {fidelity.process_squared:.4f} (squared), worst case {fidelity.worst_case_root:.4f} (root)"
+        if result.unreferenced_probes:
+            figures += ", with the unmeasured phase shift taken as 0"
         scope = f"to {result.settings['target']}, inputs up to {fidelity.n_max_in}"
         lines.append(Finding("Fidelity", f"{figures}, {scope}"))
     return lines + _errors(result)

@@ -15,7 +15,7 @@ from csqpt_torch._fit.result import Result
 from csqpt_torch._physics.encoding.codes import read_words
 from csqpt_torch._physics.encoding.gates import is_qubits
 from csqpt_torch._physics.wigner import one_mode
-from csqpt_torch._report import fit_plots, process_plots, state_plots
+from csqpt_torch._report import fit_plots, mode_plot, process_plots, state_plots, sweep_plots
 from csqpt_torch._report.canvas import sheet
 
 _MOST_PROBES = 6
@@ -54,7 +54,7 @@ def of_the_state(experiment: Experiment, result: Result) -> Iterator[Picture]:
     drawings.append(partial(state_plots.photon_numbers, result))
     if is_about_a_state(result):
         drawings.append(partial(state_plots.density_matrix, result))
-    caption = "Where the Wigner function W(x, p) is blue, it is negative."
+    caption = "Where the Wigner function W(x, p) is blue, it is negative." + _unoriented(result)
     if not result.output.spread < result.settings["trusted_width"]:
         caption += " The data have not been shown to determine this state, so its details may be arbitrary."
     yield Picture([panel(draw, (3.6, 3.0)) for draw in drawings], caption)
@@ -87,7 +87,24 @@ def _brightest_probe(experiment: Experiment, result: Result) -> Iterator[Picture
             panel(partial(draw, rho=rho, title=state_plots.in_mode(title, process.modes, mode)), (4.5, 3.5))
             for rho, title in zip(both, titles, strict=True)
         ]
-        yield Picture(panels, f"Wigner functions for {probe_names(experiment)[shown]}. Blue is negative.")
+        yield Picture(
+            panels, f"Wigner functions for {probe_names(experiment)[shown]}. Blue is negative.{_unoriented(result)}"
+        )
+
+
+def _unoriented(result: Result) -> str:
+    return " The output is known only up to a rotation and a mirror image." if result.unreferenced_probes else ""
+
+
+def of_the_raw_data(experiment: Experiment, result: Result) -> Iterator[Picture]:
+    """What was worked out before the fit: the phases of sweeps, and the quadratures of traces."""
+    shown, caption = sweep_plots.least_certain(experiment)
+    drawings = (sweep_plots.fringe, sweep_plots.recovered_phase)
+    if shown:
+        yield Picture([panel(partial(draw, experiment, i), (4.9, 2.5)) for i in shown for draw in drawings], caption)
+    if experiment.temporal_mode is not None:
+        caption = "How each trace became a quadrature. Weights and pulse differ where noise is coloured."
+        yield Picture([panel(partial(mode_plot.temporal_mode, experiment), (6.5, 3.2))], caption)
 
 
 def of_the_fit(experiment: Experiment, result: Result) -> Iterator[Picture]:

@@ -23,7 +23,7 @@ _UNITS = {"phase_noise": " rad", "added_noise": " photons", "dark_noise": " of t
 
 def method_paragraph(experiment: Experiment, result: Result) -> str:
     """The data, the model, the fit, the intervals, and the definitions of the figures."""
-    sentences = [_data(experiment, result), _model(result), _fit(result)]
+    sentences = [_data(experiment, result), *_preparation(experiment, result), _model(result), _fit(result)]
     if result.settings["intervals"]:
         sentences.append(_intervals(experiment))
     return " ".join(sentences + _definitions(result))
@@ -40,6 +40,20 @@ def _data(experiment: Experiment, result: Result) -> str:
     return (
         f"We probed the process with {_probes(experiment)}, measured the outputs by {detection}, and recorded {events}."
     )
+
+
+def _preparation(experiment: Experiment, result: Result) -> list[str]:
+    sentences = []
+    if (mode := experiment.temporal_mode) is not None:
+        origin = "" if mode.mismatch is None else " that was estimated from the traces"
+        sentences.append(f"Each quadrature is the overlap of a trace with a temporal mode{origin}.")
+    if result.unreferenced_probes:
+        sentences.append(
+            "The local oscillator's phase was recovered from the data, so the output's absolute phase was not measured."
+        )
+    elif any(sweep.source for sweep in result.sweeps):
+        sentences.append("The local oscillator's phase was recovered from the fringe of a reference beam.")
+    return sentences
 
 
 def _probes(experiment: Experiment) -> str:

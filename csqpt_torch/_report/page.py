@@ -61,6 +61,7 @@ def write_report(experiment: Experiment, result: Result, path: PathLike, *, over
         "The state in pictures" if of_state else "The output": evidence.of_the_state,
         "The process": evidence.of_the_process,
         "The fit": evidence.of_the_fit,
+        "From the raw data": evidence.of_the_raw_data,
     }
     parts = [
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',

@@ -1,8 +1,11 @@
 """Whether the probes determine what a process does to a code, or to a state that was never sent."""
 
+from typing import Any
+
 import numpy as np
 
 from csqpt_torch._data.experiment import Experiment, input_states
+from csqpt_torch._physics.encoding.kets import density
 from csqpt_torch._physics.fock import photon_numbers
 from csqpt_torch._physics.process import Process
 
@@ -30,6 +33,21 @@ def code_warnings(seen: float, spread: float, width: float) -> list[str]:
 def input_warnings(seen: float, spread: float, width: float) -> list[str]:
     """The same, for the output of one input state."""
     return _warnings("the output for this input state", "it", seen, spread, width)
+
+
+def phase_warnings(experiment: Experiment, target: Any) -> list[str]:
+    """For a fidelity, if a sweep had no reference beam. `target` is a state, or None for a gate."""
+    if not experiment.unreferenced_probes:
+        return []
+    if target is not None:
+        rho = density(target, "The target state", experiment.modes)
+        if np.allclose(rho, np.diag(rho.diagonal())):
+            return []
+    return [
+        f"The {'gate' if target is None else 'state'} fidelity depends on the output's phase and on that phase's sign, "
+        "which were not measured. It is for the output with its mean phase taken out, and its interval does not allow "
+        "for that. Record a reference beam, and name it in `columns` as `reference`."
+    ]
 
 
 def _warnings(subject: str, inputs: str, seen: float, spread: float, width: float) -> list[str]:

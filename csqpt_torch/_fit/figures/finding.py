@@ -8,7 +8,7 @@ from csqpt_torch._analysis.error_bars.interval import is_assessed
 from csqpt_torch._analysis.error_bars.table import TableIntervals
 from csqpt_torch._analysis.figures.gate import Code, GateFigures, gate_figures
 from csqpt_torch._analysis.figures.means import Means
-from csqpt_torch._analysis.figures.reach import code_warnings, input_warnings, visits
+from csqpt_torch._analysis.figures.reach import code_warnings, input_warnings, phase_warnings, visits
 from csqpt_torch._analysis.figures.state import StateFigures, state_figures
 from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._fit.figures.requests import is_state_tomography
@@ -33,7 +33,7 @@ def find_figures(experiment: Experiment, settings: Settings, means: Means) -> Fo
     if settings.code is not None:
         gate = gate_figures(means, settings.code, settings.gate, heralded=heralded)
         seen = visits(experiment, process, Code(settings.code, process).mean_input, settings.phase_invariant)
-        warnings += code_warnings(seen, gate.spread, width)
+        warnings += code_warnings(seen, gate.spread, width) + phase_warnings(experiment, None)
     if settings.input_state is not None:
         output = state_figures(means, settings.input_state, settings.target_state, heralded=heralded)
         rho = density(settings.input_state, "input_state", process.modes)
@@ -41,6 +41,8 @@ def find_figures(experiment: Experiment, settings: Settings, means: Means) -> Fo
         warnings += input_warnings(visits(experiment, process, rho, settings.phase_invariant), output.spread, width)
     elif is_state_tomography(experiment, settings.n_max_in):
         output = state_figures(means, "vacuum", settings.target_state, heralded=heralded)
+    if settings.target_state is not None:
+        warnings += phase_warnings(experiment, settings.target_state)
     return Found(gate, output, warnings)
 
 

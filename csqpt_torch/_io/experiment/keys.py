@@ -11,10 +11,21 @@ from csqpt_torch._io.tables.units import angle_unit
 from csqpt_torch._validate import flag, one_of, real_number, whole_number
 
 EXPERIMENT_FORMAT = 2
+SCAN = "scan"  # the `phase` of a sweep that has none recorded
 LAYOUTS = ("samples", "column-per-phase", "histogram", "histogram-matrix")
 
 TEXT_KEYS = ("delimiter", "decimal", "encoding")
-READING_KEYS = (*TEXT_KEYS, "skip_lines", "variable", "sheet", "columns", "transpose", "layout", "apply_scale")
+READING_KEYS = (
+    *TEXT_KEYS,
+    "skip_lines",
+    "variable",
+    "sheet",
+    "columns",
+    "transpose",
+    "layout",
+    "apply_scale",
+    "photons",
+)
 PHASE_KEYS = ("phase", "phase_file", "phase_unit", "phase_width")
 FILE_KEYS = ("file", *PHASE_KEYS, *READING_KEYS)
 STATE_KEYS = ("alpha", "reference_file", "ket", "rho_file")
@@ -23,10 +34,20 @@ DETECTOR_KEYS = (
     *("kind", "efficiency", "added_noise", "readout_error", "saturation", "modes"),
     *("vacuum_variance", "vacuum_file", "phase_unit", "phase_sign", "phase_noise", "dark_noise", "dark_file"),
     *("offset", "displacement_scale"),
+    "temporal_mode",
 )
 UNCERTAINTY_KEYS = ("amplitude", "efficiency", "vacuum_variance", "vacuum_samples", "dark_samples")
 TOP_KEYS = ("format_version", "detector", "reading", "uncertainty", "probe")
-SINCE_FORMAT_2 = ("uncertainty", "alpha_error", "reference_file", "phase_noise", "dark_noise", "dark_file")
+SINCE_FORMAT_2 = (
+    "temporal_mode",
+    "yes-no",
+    "uncertainty",
+    "alpha_error",
+    "reference_file",
+    "phase_noise",
+    "dark_noise",
+    "dark_file",
+)
 _HOMES = {"[detector]": DETECTOR_KEYS, "a [[probe]]": PROBE_KEYS, "the first lines, above any table": TOP_KEYS[:1]}
 _ALIASES = {
     **{"eta": "efficiency", "type": "kind", "amplitude": "alpha", "path": "file", "data": "file", "name": "label"},
@@ -95,7 +116,8 @@ def _columns(value: Any, name: str) -> dict[str, str | int]:
         raise InputError(
             f'{name} must give each role a column, as in {{ phase = "Angle", quadrature = 3 }}; got {value!r}.'
         )
-    return {one_of(role, "role in columns:", SYNONYMS): _name_or_number(item, role) for role, item in value.items()}
+    roles = (*SYNONYMS, "weight")  # of a temporal mode; in other files that name means nothing
+    return {one_of(role, "role in columns:", roles): _name_or_number(item, role) for role, item in value.items()}
 
 
 def _delimiter(value: Any, name: str) -> str:
@@ -113,7 +135,9 @@ def _encoding(value: Any, name: str) -> str:
     return str(value)
 
 
-def _phases(value: Any, name: str) -> list[float]:
+def _phases(value: Any, name: str) -> list[float] | str:
+    if isinstance(value, str) and value.strip().isalpha():
+        return one_of(value, f"{name}, if it is no number,", (SCAN,))
     return [real_number(item, name) for item in (value if isinstance(value, list) and value else [value])]
 
 
@@ -135,5 +159,6 @@ _CHECKS: dict[str, Callable[[Any, str], Any]] = {
     "phase_unit": lambda value, name: one_of(angle_unit(str(value)) or value, name, RADIANS),
     "phase_width": lambda value, name: real_number(value, name, 0),
     "skip_lines": lambda value, name: whole_number(value, name, 0, 10**9),
+    "photons": whole_number,
     "modes": lambda value, name: whole_number(value, name, 1, 2),
 }

@@ -32,12 +32,16 @@ _WORDS = {
     "beta": "beta β",
     "even": "even neven evencount evencounts countseven",
     "odd": "odd nodd oddcount oddcounts countsodd",
+    "parity": "parity parities",
+    "yes": "yes nyes yescount yescounts countsyes",
+    "no": "no nno nocount nocounts countsno",
     "photons": "photons photon n photonnumber nphotons clicks",
     "count": "count counts occurrences events hist histogram",
     "low": "low lower left xlow xmin binlow binleft lowedge leftedge",
     "high": "high upper right xhigh xmax binhigh binright highedge rightedge",
     "edges": "edges binedges xedges",
     "phase_width": "phasewidth",
+    "reference": "reference ref",
     "re_low": "relow",
     "re_high": "rehigh",
     "im_low": "imlow",
@@ -45,7 +49,7 @@ _WORDS = {
 }
 SYNONYMS = {role: frozenset(words.split()) for role, words in _WORDS.items()}
 _BOOKKEEPING = frozenset({"index", "idx", "time", "t", "timestamp", "sample", "shot", "pulse", "no", "nr", "id", "row"})
-_KNOWN = _BOOKKEEPING.union(*SYNONYMS.values())
+_KNOWN = _BOOKKEEPING.union(*SYNONYMS.values()) - SYNONYMS["reference"]  # which means something only in a sweep
 
 
 def _set(words: str) -> frozenset[str]:
