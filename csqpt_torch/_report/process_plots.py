@@ -148,18 +148,18 @@ def choi_matrix(source: Result | Process, *, part: str = "magnitude", ax: Any = 
 def pauli_transfer_matrix(source: Result | Process, code_words: Any = None, *, gate: Any = None, ax: Any = None) -> Any:
     """The Pauli transfer matrix on a code, scaled by the probability of success if a result is heralded.
 
-    Frames mark where the ideal `gate` has its entries. A result that was fitted with a code brings both, and is
-    hatched unless its intervals show that the data determine the gate.
+    A restricted process needs no code words. Frames mark where the ideal `gate` has its entries. A result that was
+    fitted with a code brings both, and is hatched unless its intervals show that the data determine the gate.
     """
     result = source if isinstance(source, Result) else None
     process, title = result.uncropped if result else _process(source), "Pauli transfer matrix"
     determined = result is None
-    if code_words is None:
-        if result is None or result.gate is None:
+    if code_words is None and result:
+        if result.gate is None:
             raise InputError("Give the code words, or a result that was fitted with a code.")
         code_words, gate = result.settings["code"], result.settings["gate"] if gate is None else gate
         determined = result.gate.spread < result.settings["trusted_width"]
-    restricted = process.restrict(code_words)
+    restricted = process if code_words is None else process.restrict(code_words)
     values, ax = restricted.pauli_transfer_matrix().numpy(), axes(ax)
     if result and result.heralded:
         values /= process.success_probability(Code(code_words, process).mean_input)
