@@ -197,7 +197,8 @@ def likelihood_behind(experiment: Experiment, result: Result, device: str | torc
     """Raises unless `result` was fitted to `experiment`."""
     if not isinstance(result, Result):
         raise InputError(f"result must come from fit or load_result, got {type(result).__name__}.")
-    settings = Settings(**{field.name: result.settings.get(field.name) for field in dataclasses.fields(Settings)})
+    names = {field.name for field in dataclasses.fields(Settings)}
+    settings = Settings(**{name: value for name, value in result.settings.items() if name in names})
     layout, process = settings.model(checked_experiment(experiment), device)._layout, result.uncropped
     if (process.modes, result.heralded) == (experiment.modes, experiment.heralded):
         operator = layout.with_failure(layout.from_dense(process.choi.to(layout.device)))

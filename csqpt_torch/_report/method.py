@@ -1,6 +1,7 @@
 """A paragraph on the method, with one run's settings, for a user to adapt for a paper."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ _DETECTION = {
     "heterodyne": "heterodyne detection",
     "parity": "displaced parity measurements",
     "counting": "displaced photon counting",
+    "yes-no": "displaced yes-or-no tests of the photon number",
     "povm": "a measurement with a known POVM",
     "wigner": "sampling the Wigner function",
 }
@@ -66,8 +68,9 @@ def _probes(experiment: Experiment) -> str:
 
 def _calibration(experiment: Experiment) -> str:
     """The detector's numbers, in brackets: its efficiency, and any other that is not zero."""
-    detector, parts = experiment.detector, []
-    for field in dataclasses.fields(detector) if dataclasses.is_dataclass(detector) else ():
+    detector: Any = experiment.detector
+    parts = []
+    for field in dataclasses.fields(detector):
         value = getattr(detector, field.name)
         if field.repr and isinstance(value, int | float | tuple) and np.any(value):
             parts.append(f"{field.name.replace('_', ' ')} {_numbers(value)}{_UNITS.get(field.name, '')}")

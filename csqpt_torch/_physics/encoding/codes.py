@@ -7,7 +7,7 @@ from scipy import special
 
 from csqpt_torch._errors import InputError
 from csqpt_torch._physics.encoding import kets
-from csqpt_torch._physics.encoding.text import Builders, read_text
+from csqpt_torch._physics.encoding.text import Builders, name_of, read_text
 from csqpt_torch._physics.fock import levels_per_mode, resize
 from csqpt_torch._physics.foreign import labelled
 from csqpt_torch._physics.physical import TOLERANCE
@@ -42,25 +42,19 @@ def _dual_rail() -> np.ndarray:
     return np.eye(4)[[2, 1]]
 
 
+_OF_ONE_MODE: Builders = {"fock": _fock, "binomial": _binomial, "cat": _cat}
+_OF_TWO_MODES: Builders = {"dual-rail": _dual_rail}
+
+
 def _named(text: str, modes: int) -> np.ndarray:
     """On two modes, a code of one mode stands for a qubit in each."""
-
-    def in_each_mode(words: np.ndarray) -> np.ndarray:
-        words = kets.trimmed(words)
-        return words if modes == 1 else np.kron(words, words)
-
-    def dual_rail() -> np.ndarray:
-        if modes == 1:
-            raise InputError("The dual-rail code needs a process of two modes. For one mode, use the code fock.")
-        return _dual_rail()
-
-    builders: Builders = {
-        "fock": lambda *photons: in_each_mode(_fock(*photons)),
-        "binomial": lambda order=1, spacing=1: in_each_mode(_binomial(order, spacing)),
-        "cat": lambda alpha, legs=2: in_each_mode(_cat(alpha, legs)),
-        "dual-rail": dual_rail,
-    }
-    return read_text(text, "code", builders)
+    words, name = read_text(text, "code", {**_OF_ONE_MODE, **_OF_TWO_MODES}), name_of(text)
+    if name in _OF_TWO_MODES and modes == 1:
+        raise InputError(f"The {name} code needs a process of two modes. For one mode, use the code fock.")
+    if name not in _OF_ONE_MODE:
+        return words
+    words = kets.trimmed(words)
+    return words if modes == 1 else np.kron(words, words)
 
 
 def read_words(code_words: Any, modes: int) -> np.ndarray:

@@ -35,12 +35,18 @@ def is_name_or_numbers(text: str) -> bool:
     return not _FILE_SUFFIX.search(text)
 
 
+def name_of(text: str) -> str | None:
+    """The name without its parameters, or None for numbers."""
+    if "," in text or _AFTER_LABEL in text:
+        return None
+    return text.split(":")[0].strip().lower().replace("_", "-")
+
+
 def read_text(text: str, what: str, builders: Builders) -> np.ndarray:
     """The array of a name such as "cat:1.5", or the rows that the text spells out."""
-    if "," in text or _AFTER_LABEL in text:
+    if name_of(text) is None:
         return _rows(text, what)
-    given, *words = text.strip().split(":")
-    name = one_of(given.lower().replace("_", "-"), what, builders)
+    name, words = one_of(name_of(text), what, builders), text.split(":")[1:]
     signature = inspect.signature(builders[name])
     try:
         values = [complex(word) if "j" in word else float(word) for word in words]
