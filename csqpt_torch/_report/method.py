@@ -70,7 +70,8 @@ def _calibration(experiment: Experiment) -> str:
     """The detector's numbers, in brackets: its efficiency, and any other that is not zero."""
     detector: Any = experiment.detector
     parts = []
-    for field in dataclasses.fields(detector):
+    fields = dataclasses.fields(detector) if dataclasses.is_dataclass(detector) else ()  # a POVM has no such numbers
+    for field in fields:
         value = getattr(detector, field.name)
         if field.repr and isinstance(value, int | float | tuple) and np.any(value):
             parts.append(f"{field.name.replace('_', ' ')} {_numbers(value)}{_UNITS.get(field.name, '')}")

@@ -13,6 +13,7 @@ import csqpt_torch as cq
 from csqpt_torch._analysis.figures.gate import gate_figures
 from csqpt_torch._analysis.figures.means import Means
 from csqpt_torch._analysis.figures.state import state_figures
+from csqpt_torch._report.method import method_paragraph
 
 SIX = [np.array(ket) / np.linalg.norm(ket) for ket in QUBIT_KETS]
 PAULI_BASES = cq.Povm(np.reshape([np.outer(ket, ket.conj()) for ket in SIX], (3, 2, 2, 2)))
@@ -182,6 +183,11 @@ def test_the_pauli_transfer_picture(gate_result):
     assert "hatched" not in ax.get_title()
     strict = dataclasses.replace(result, settings={**result.settings, "trusted_width": 1e-3})
     assert "hatched" in cq.plots.pauli_transfer_matrix(strict, ax=Figure().subplots()).get_title()
+
+
+def test_the_method_of_a_gate_measured_by_a_povm(gate_result):
+    text = method_paragraph(*gate_result)
+    assert all(words in text for words in ("6 known states", "POVM", "18,000 events", "statistical only", "leakage"))
 
 
 @needs_outside_data

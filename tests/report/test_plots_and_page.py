@@ -96,7 +96,7 @@ def test_the_report_stands_alone_leads_with_the_verdict_and_keeps_labels_as_text
     assert not re.search(r"https?:|url\(", markup)
     assert "script" not in page.tags + Page(result._repr_html_()).tags and page.text.count(LABEL) >= 5
     order = ["Trusted", "Converged", "Model fits", "Warning.", "P(1→1)", "The process", "3 coherent states"]
-    order += ["phase_invariant", "0123abcd", "torch"]
+    order += ["phase_invariant", "0123abcd", "scipy"]
     assert sorted(order, key=page.text.index) == order
 
 
