@@ -49,7 +49,7 @@ def verdict(result: "Result") -> list[Finding]:
     if result.output is not None:
         lines.append(_determined("State" if is_about_a_state(result) else "Output", result.output.spread, result))
     if not is_about_a_state(result):
-        lines.append(_trust(result))
+        lines = [line for line in lines if line.good is not None] + [_trust(result)]  # one "not assessed" is enough
     if not fits:
         lines = [_only_if_it_fitted(line) if line.good else line for line in lines]
     if result.sweeps:

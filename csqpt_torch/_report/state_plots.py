@@ -110,6 +110,8 @@ def density_matrix(result: Result, ax: Any) -> None:
 def _level_ticks(axis: Any, result: Result, name: str) -> None:
     modes = result.process.modes
     labels = basis_labels(result.uncropped.n_max + 1, modes)
-    step = math.ceil(len(labels) * modes / _MOST_TICKS)
-    axis.set_ticks(range(0, len(labels), step), labels[::step], fontsize=9 if modes == 1 else 8)
+    step = math.ceil(len(labels) / _MOST_TICKS)
+    axis.set_ticks(range(0, len(labels), step), labels[::step], fontsize=9 if modes == 1 else 7)
+    if modes == 2 and axis.axis_name == "x":
+        axis.set_tick_params(labelrotation=90)
     axis.set_label_text(name)

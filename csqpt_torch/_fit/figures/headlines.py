@@ -91,7 +91,7 @@ def _state(result: "Result", figures: StateFigures) -> Block:
 def _given_success(title: str, rows: list[Headline], success: Interval | None) -> Block:
     if success is None:
         return Block(title, rows)
-    return Block(f"{title}, given success", [*rows, Headline("probability of success", success, 1)])
+    return Block(f"{title}, given success", [*rows, Headline("probability of success", success)])
 
 
 def _transitions(result: "Result") -> list[Block]:
@@ -112,7 +112,7 @@ def cells(block: Block, trusted_width: float) -> list[list[str]]:
     parts = parts if set(parts) - {"statistics"} else []
     table = [["", "estimate", "95% interval", *parts, *(["improve"] if parts else [])]]
     for name, interval, span in block.rows:
-        form, budget = _form(interval), interval.budget
+        form, budget = _form(interval, span), interval.budget
         is_open = interval.upper - interval.lower >= max(UNDETERMINED, trusted_width) * span > 0
         row = [name, "?" if is_open else f"{interval.estimate:{form}}"]
         row.append(f"{interval.lower:{form}} to {interval.upper:{form}}" if is_assessed(interval) else "not assessed")
@@ -122,10 +122,9 @@ def cells(block: Block, trusted_width: float) -> list[list[str]]:
     return table
 
 
-def _form(interval: Interval) -> str:
-    """Enough digits to show two of the interval's width."""
-    size = np.nanmax(np.abs(interval))
-    if 0 < size < _TINY and abs(interval.estimate) > size / 100 and abs(interval.estimate) > 1e-12:
+def _form(interval: Interval, span: float) -> str:
+    """Enough digits to show two of the interval's width. A figure with no span, such as a rate, may be tiny."""
+    if math.isinf(span) and 0 < np.nanmax(np.abs(interval)) < _TINY:
         return ".2e"
     width = interval.upper - interval.lower
     decimals = 1 - math.floor(math.log10(width)) if width > 0 else _FEWEST_DECIMALS
