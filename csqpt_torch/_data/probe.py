@@ -1,5 +1,6 @@
 """One input state, with what was recorded for it."""
 
+import copy
 import functools
 from typing import Any
 
@@ -104,6 +105,15 @@ def with_amplitudes(probe: Probe, measured: tuple[MeasuredAmplitude, ...]) -> Pr
     other.reference, other.measured = probe.reference, measured
     if isinstance(probe.data, HomodyneSweep):
         other.data = aligned(probe.data, other._state.alone(), probe.reference)
+    return other
+
+
+def with_records(probe: Probe, data: Record, reference: Record | None) -> Probe:
+    """A copy with the same events in another form."""
+    other = copy.copy(probe)
+    other.data, other.reference = data, reference
+    if isinstance(data, HomodyneSweep):
+        other._take_sweep(data, probe.trials)
     return other
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.doubts import listed
-from csqpt_torch._detectors.sweeps.record import OWN_MEAN, REFERENCE, HomodyneSweep
+from csqpt_torch._detectors.sweeps.record import OWN_MEAN, REFERENCE, HomodyneSweep, with_origin
 from csqpt_torch._detectors.sweeps.recovery import STRONGER
 from csqpt_torch._errors import InputError
 
@@ -54,11 +54,11 @@ def aligned(sweep: HomodyneSweep, state: np.ndarray, bypassed: Record | None) ->
     if sweep.source is None:
         if np.abs(np.triu(state, 1)).max() > _NO_COHERENCE:
             raise no_fringe(sweep)
-        return sweep.with_origin(0.0)
+        return with_origin(sweep, 0.0)
     if isinstance(bypassed, HomodyneSweep) and bypassed.source == sweep.source == REFERENCE:
-        return sweep.with_origin(bypassed.origin or 0.0)  # the state was measured against the same beam
+        return with_origin(sweep, bypassed.origin or 0.0)  # the state was measured against the same beam
     field = complex(np.sqrt(np.arange(1, len(state))) @ state.diagonal(-1))  # ⟨a⟩ = Σ √n ⟨n|ρ|n − 1⟩
-    return sweep.with_origin(cmath.phase(field) if abs(field) > _NO_COHERENCE else 0.0)
+    return with_origin(sweep, cmath.phase(field) if abs(field) > _NO_COHERENCE else 0.0)
 
 
 def no_fringe(sweep: HomodyneSweep) -> InputError:
@@ -92,8 +92,8 @@ def sweep_warnings(sweeps: Sequence[tuple[str, HomodyneSweep]]) -> list[str]:
         if found.distortion > _NOTABLE_DISTORTION:
             warnings.append(
                 f"The fringe of {name} departs from a cosine of steady height by {found.distortion:.0%}, so its "
-                "phase or its amplitude may be wrong. Look at its plot, and check for a drift of the power or of the offset, "
-                "and for clipping."
+                "phase or its amplitude may be wrong. Look at its plot, and check for a drift of the power or of the "
+                "offset, and for clipping."
             )
         if (share := 1 - found.kept.mean()) > _MANY_LEFT_OUT:
             warnings.append(

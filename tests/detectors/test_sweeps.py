@@ -95,7 +95,7 @@ RAMP = SWEEPS["ramp"][0]
     ("alpha", "signals", "words"),
     [
         (0.01, [light(0.01, RAMP)], "too weak to carry its phase.*bright reference"),
-        (0.07, [light(0.07, RAMP)], "too weak.*bright reference"),
+        (0.06, [light(0.06, RAMP)], "too weak.*bright reference"),
         (1, [light(1, 0 * RAMP)], "that the phase moves"),
         (1, [np.random.default_rng(0).permutation(light(1, RAMP))], "time order"),
         (1, [light(1, 0.8 + 1.4 * TIME)], "too little of a fringe"),
@@ -114,6 +114,7 @@ def test_what_cannot_carry_a_phase_is_refused(alpha, signals, words):
         cq.Probe(alpha=alpha, data=cq.HomodyneSweep(*signals))
 
 
-def test_a_fringe_that_fades_is_doubted():
+def test_a_fringe_that_fades_is_followed_and_doubted():
     sweep = cq.HomodyneSweep(light(1, RAMP), light(3 * (1 - 0.4 * TIME), RAMP, seed=1))
+    assert miss(sweep, RAMP) < 0.03
     assert "drift of the power" in " ".join(cq.Experiment([cq.Probe(alpha=1, data=sweep)]).warnings)

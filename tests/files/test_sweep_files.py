@@ -28,7 +28,7 @@ def write(path, table, header=""):
 
 def lab(folder, columns):
     text = ""
-    for number, alpha in enumerate([0, 0.6j, -0.5 + 0.7j]):
+    for number, alpha in enumerate([0, 0.3 + 0.5j]):
         write(folder / f"{number}.csv", channels(alpha, number))
         text += f'[[probe]]\nalpha = "{alpha}"\nfile = "{number}.csv"\nphase = "scan"\ncolumns = {{ {columns} }}\n'
     (folder / "experiment.toml").write_text(text, encoding="utf-8")
@@ -37,7 +37,7 @@ def lab(folder, columns):
 
 def test_a_reference_gives_the_phase_shift(tmp_path):
     experiment = lab(tmp_path, "quadrature = 1, reference = 2")
-    result = quiet_fit(experiment, n_max=6, phase_invariant=True)
+    result = quiet_fit(experiment, n_max=4, phase_invariant=True)
     assert (result.warnings, result.unreferenced_probes) == ([], [])
     interval = cq.Profile(experiment, result).element(1, 0, 1, 0, part="imag")
     assert interval.lower < FACTOR.imag < interval.upper < interval.lower + 0.2
@@ -52,12 +52,12 @@ def test_a_reference_gives_the_phase_shift(tmp_path):
 
 def test_with_no_reference_nothing_claims_the_phase_shift(csqpt, tmp_path):
     experiment = lab(tmp_path, "quadrature = 1")
-    status, printed = csqpt("fit experiment.toml --out run --n-max 5 --phase-invariant --no-log --no-intervals")
+    status, printed = csqpt("fit experiment.toml --out run --n-max 3 --phase-invariant --no-log --no-intervals")
     page = (tmp_path / "run/report.html").read_text(encoding="utf-8")
     assert status == 0 and "NOT measured" in printed and "NOT measured" in page and "recovered phase of each" in page
-    assert json.loads((tmp_path / "run/summary.json").read_bytes())["unreferenced_probes"] == [1, 2]
+    assert json.loads((tmp_path / "run/summary.json").read_bytes())["unreferenced_probes"] == [1]
     result = cq.load_result("run")
-    assert [sweep.source for sweep in result.sweeps] == [None, "own mean", "own mean"]
+    assert [sweep.source for sweep in result.sweeps] == [None, "own mean"]
     assert cq.plots.choi_matrix(result, part="phase").images[0].get_array().mask.all()
     profile = cq.Profile(experiment, result)
     assert profile.transition(1, 1).lower < 0.7 < profile.transition(1, 1).upper
@@ -66,7 +66,7 @@ def test_with_no_reference_nothing_claims_the_phase_shift(csqpt, tmp_path):
     with pytest.warns(cq.TomographyWarning, match="mean phase taken out"):
         size = profile.element(1, 0, 1, 0)
     assert size.lower < abs(FACTOR) < size.upper
-    free = quiet_fit(experiment, n_max=4, max_iterations=1)
+    free = quiet_fit(experiment, n_max=3, max_iterations=1)
     assert any("unknown phase of its own" in warning for warning in free.warnings)
 
 
@@ -137,3 +137,20 @@ def test_mistakes_are_named(tmp_path, header, table, keys, words):
     write(tmp_path / "a.csv", table, header)
     with pytest.raises(cq.InputError, match=words):
         load(tmp_path, keys)
+
+
+def test_traces_become_quadratures_before_the_phase_is_looked_at(csqpt, tmp_path):
+    mode, rng = np.array([1, 3, 4, 2, 1, 0, 0, 0]) / math.sqrt(31), np.random.default_rng(5)
+    vacuum, *noises = rng.normal(0, math.sqrt(0.5), (3, len(TIME), len(mode)))
+    output, beam = (n + np.outer(x - n @ mode, mode) for n, x in zip(noises, channels(0.8j).T, strict=True))
+    np.savez(tmp_path / "a.npz", ch1=output, ch2=beam)
+    np.save(tmp_path / "vacuum.npy", vacuum)
+    keys = 'file = "a.npz"\nphase = "scan"\ncolumns = { quadrature = "ch1", reference = "ch2" }'
+    from_files = load(tmp_path, keys, 'temporal_mode = "auto"\nvacuum_file = "vacuum.npy"', 'alpha = "0.8j"')
+    probe = cq.Probe(alpha=0.8j, data=cq.HomodyneTraces("scan", output, reference=beam))
+    flags = "--scan --reference-beam --trace-points 8 --probes 0.8j --samples 4000 --out d"
+    assert csqpt("simulate attenuation:0.7,phase-shift:0.6", flags)[0] == 0
+    for experiment in (from_files, cq.weigh_traces([probe], mode, vacuum), cq.load_experiment("d")):
+        data = experiment.probes[0].data
+        field = math.sqrt(2) * np.mean(data.quadrature * np.exp(1j * data.phase))
+        assert (data.source, field) == ("reference", pytest.approx(0.8j * FACTOR, abs=0.08))

@@ -38,3 +38,13 @@ def test_an_experiment_with_its_calibration():
     swing = np.linalg.lstsq(np.stack([np.cos(phase), np.sin(phase)], axis=1), x)[0]
     least_squares = complex(*swing) / np.sqrt(2 * 0.8 * 0.95) * np.exp(0.1**2 / 2)
     assert measured.alpha == pytest.approx(least_squares, abs=0.015)  # binning moves each part by 0.005 rms
+
+
+def test_a_sweep_and_its_result():
+    """The fixture's phase is 1 + 9t + 3t², and its box shifts the phase by 0.5."""
+    sweep = cq.load_experiment(FOLDER / "format2/sweep").probes[0].data
+    time = np.arange(600) / 600
+    assert np.abs(np.angle(np.exp(1j * (sweep.phase - 1 - 9 * time - 3 * time**2)))).mean() < 0.1
+    result = cq.load_result(FOLDER / "format2/sweep/result")
+    assert [(each.probe, each.source) for each in result.sweeps] == [(0, "reference"), (1, "own mean")]
+    assert result.unreferenced_probes == [1]

@@ -10,6 +10,7 @@ from csqpt_torch._analysis.error_bars.budget import Budget
 from csqpt_torch._analysis.error_bars.table import TableIntervals
 from csqpt_torch._analysis.fit_test import Residual
 from csqpt_torch._cli.arguments import parser
+from csqpt_torch._data.sweeps import SweepSummary
 from csqpt_torch._data.traces.mode import TemporalMode
 from csqpt_torch._detectors.base import Detector, Record, Samples
 from csqpt_torch._detectors.discrete import DiscreteDetector, Table
@@ -20,7 +21,19 @@ from csqpt_torch._fit.result import Fidelity
 from csqpt_torch._fit.settings import checked_settings
 from csqpt_torch._fit.uncertainty import Interval
 
-RETURNED = (Budget, Design, Diagnostics, Explanation, Fidelity, Interval, Plan, Residual, TableIntervals, TemporalMode)
+RETURNED = (
+    Budget,
+    Design,
+    Diagnostics,
+    Explanation,
+    Fidelity,
+    Interval,
+    Plan,
+    Residual,
+    SweepSummary,
+    TableIntervals,
+    TemporalMode,
+)
 # They serve the fit, and are not public.
 SEAMS = (
     BinaryDetector,

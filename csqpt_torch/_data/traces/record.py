@@ -17,12 +17,20 @@ class HomodyneTraces(Record):
     """`traces` of shape (pulses, points), with a `phase` for each or one for all. `weigh_traces` makes samples of them.
 
     An array is not copied, and is read a chunk at a time. So it may be a `numpy.memmap` or an HDF5 dataset.
+
+    `phase` may be "scan", as for a `HomodyneSweep`. Its `reference` then has one value, or one trace, for each pulse.
     """
 
     _row_fields = ("phase", "traces")
 
-    def __init__(self, phase: Any, traces: Any, *, phase_unit: str = "rad", phase_sign: int = 1) -> None:
+    def __init__(
+        self, phase: Any, traces: Any, *, phase_unit: str = "rad", phase_sign: int = 1, reference: Any = None
+    ) -> None:
         self.traces = checked_traces(traces, "traces")
+        self.is_scan = isinstance(phase, str) and phase == "scan"
+        if reference is not None and not self.is_scan:
+            raise InputError('A reference beam belongs to a sweep. Give "scan" as the phase, or leave it out.')
+        self.reference, phase = reference, 0.0 if self.is_scan else phase
         blank = HomodyneSamples(phase, np.zeros(len(self.traces)), phase_unit=phase_unit, phase_sign=phase_sign)
         self.phase, self.stated = blank.phase, blank.stated
 

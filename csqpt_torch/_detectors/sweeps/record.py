@@ -2,7 +2,7 @@
 
 import copy
 import math
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -70,12 +70,6 @@ class HomodyneSweep(HomodyneSamples):
     def error(self) -> float:
         return 0.0 if self.recovery is None else self.recovery.error
 
-    def with_origin(self, origin: float) -> Self:
-        """A copy whose phase on a crest of the fringe is `origin`."""
-        other = copy.copy(self)
-        other.phase, other.origin = self.phase + (origin - (self.origin or 0.0)), origin
-        return other
-
     def _recovered(self) -> Recovery | None:
         """None if nothing in the quadratures depends on the phase."""
         x = self.recorded
@@ -96,6 +90,13 @@ class HomodyneSweep(HomodyneSamples):
                 f"mean has a fringe to carry that phase. {STRONGER}"
             )
         return None
+
+
+def with_origin(sweep: HomodyneSweep, origin: float) -> HomodyneSweep:
+    """A copy whose phase on a crest of the fringe is `origin`."""
+    other = copy.copy(sweep)
+    other.phase, other.origin = sweep.phase + (origin - (sweep.origin or 0.0)), origin
+    return other
 
 
 def _series(values: Any, name: str) -> np.ndarray:

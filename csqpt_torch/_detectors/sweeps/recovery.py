@@ -37,7 +37,7 @@ class Recovery:
         means: The signal's mean in each block.
         fitted: The fitted fringe there; NaN where the samples are left out.
         errors: One standard deviation of the phase there; NaN likewise.
-        error: The rms of those, and of any trembling that is too quick to follow. It blurs the result as a jitter would.
+        error: The rms of those, with any trembling that is too quick to follow. It acts as a jitter would.
         shared_error: One standard deviation of the error that all the samples share.
         distortion: The rms by which the means depart from a steady fringe beyond their noise, over its amplitude.
         fringes: How many turns of the phase the samples pass through, in all.

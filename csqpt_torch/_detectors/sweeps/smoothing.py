@@ -29,7 +29,7 @@ _CRESTS_PER_DEGREE, _HIGHEST_DEGREE = 2, 3  # of the amplitude, which shows only
 _DRIFT = 0.1  # the expected size of each of its higher terms
 _HELD = 1e16  # the weight of a prior that fixes a value
 _BREAK_COST = 5.0  # nats: the odds against a break, wherever it is
-_DRAWS = 48  # they give an error to 10%, and a mean over the record better
+_DRAWS, _BATCH = 48, 16  # they give an error to 10%, and a mean over the record better
 
 
 @dataclass
@@ -84,6 +84,7 @@ class _Linearised:
     point: np.ndarray
     residuals: np.ndarray
     slopes: sparse.csr_array
+    gradient: np.ndarray
     curvature: sparse.csc_array
 
 
@@ -110,7 +111,8 @@ class _Problem:
         shape = (size - 2, size + degree + 2)
         differences = sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=shape, format="csr")
         self.bends = differences[np.flatnonzero(owner[:-2] == owner[2:])]
-        self.bending = (self.bends.T @ self.bends).tocsc()
+        self.bends_transposed = self.bends.T
+        self.bending = (self.bends_transposed @ self.bends).tocsc()
 
         # Only a crest and a trough tell an offset from the amplitude. Without both, the guess's is held.
         offset_weight = 1.0 if max(seen) >= 2 else _HELD
@@ -149,7 +151,9 @@ class _Problem:
         columns = np.column_stack([self.spline.indices.reshape(rows, 4), shared])
         row_starts = values.shape[1] * np.arange(rows + 1)
         slopes = sparse.csr_array((values.ravel(), columns.ravel(), row_starts), shape=(rows, len(point)))
-        return _Linearised(point, self.residuals(point), slopes, (slopes.T @ slopes + self.prior_matrix).tocsc())
+        residuals, transposed = self.residuals(point), slopes.T
+        curvature = (transposed @ slopes + self.prior_matrix).tocsc()
+        return _Linearised(point, residuals, slopes, transposed @ residuals, curvature)
 
     def _factors(self, local: _Linearised, stiffness: float) -> linalg.SuperLU:
         """The matrix is banded but for its last few rows, so in its own order it fills in nothing."""
@@ -158,7 +162,7 @@ class _Problem:
     def solve(self, local: _Linearised, stiffness: float) -> tuple[np.ndarray, float]:
         """The Gauss–Newton step, and the evidence that it promises."""
         factors, bends = self._factors(local, stiffness), self.bends @ local.point
-        step = factors.solve(local.residuals @ local.slopes - stiffness * (bends @ self.bends))
+        step = factors.solve(local.gradient - stiffness * (self.bends_transposed @ bends))
         left = np.sum((local.residuals - local.slopes @ step) ** 2) + self.prior @ step**2
         left += stiffness * np.sum((bends + self.bends @ step) ** 2)
         return step, self._evidence(float(left), factors, stiffness)
@@ -187,10 +191,10 @@ class _Problem:
         root = sparse.vstack([local.slopes, math.sqrt(stiffness) * self.bends, self.prior_matrix.sqrt()])
         factors, rng = self._factors(local, stiffness), np.random.default_rng(0)
         squares, fitted = np.zeros(len(self.used)), 0.0
-        for _ in range(_DRAWS):
-            draw = factors.solve(rng.standard_normal(root.shape[0]) @ root)
-            squares += (self.spline @ draw[: self.size]) ** 2 / _DRAWS
-            fitted += float(np.sum((local.slopes @ draw) ** 2)) / _DRAWS  # the effective number of parameters
+        for _ in range(_DRAWS // _BATCH):
+            draws = factors.solve(root.T @ rng.standard_normal((root.shape[0], _BATCH)))
+            squares += np.sum((self.spline @ draws[: self.size]) ** 2, axis=1) / _DRAWS
+            fitted += float(np.sum((local.slopes @ draws) ** 2)) / _DRAWS  # the effective number of parameters
         misfit = float(local.residuals @ local.residuals) / max(len(self.used) - fitted, 1)
         phase, errors = np.zeros((2, len(blocks)))
         phase[self.used] = self.spline @ point[: self.size] + (math.pi if point[self.size] < 0 else 0)

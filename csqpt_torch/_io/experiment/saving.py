@@ -84,7 +84,7 @@ def _probe_keys(probe: Probe, stem: str, files: dict[str, Any], columns_of: Colu
     def stored(record: Record, name: str) -> Any:
         if not isinstance(record, HomodyneSweep):
             return written(columns_of(mirrored(record) if sign < 0 else record), name)
-        parts = enumerate(recordings(record), 1)
+        parts = enumerate(recordings(record, columns_of), 1)
         names = [written(columns, f"{name}_{n}" if record.restarts else name) for n, columns in parts]
         return tuple({"file": each, "phase": SCAN} for each in names)
 

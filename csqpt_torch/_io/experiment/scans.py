@@ -1,8 +1,7 @@
 """`phase = "scan"`: from a probe's files to its sweep, and from the sweep back to files and to words."""
 
 import itertools
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Collection, Iterable
 
 import numpy as np
 
@@ -11,10 +10,11 @@ from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.homodyne_records import HomodyneSamples
 from csqpt_torch._detectors.sweeps.record import HomodyneSweep
 from csqpt_torch._errors import InputError
+from csqpt_torch._io.records.building import Values
 from csqpt_torch._io.roles.piece import Piece
 
 
-def as_sweep(samples: Record, pieces: list[Piece], drift: dict[str, Any]) -> HomodyneSweep:
+def as_sweep(samples: Record, pieces: list[Piece], drift: Collection[str] = ()) -> HomodyneSweep:
     """Calibrated samples with no phases yet, from these pieces. Each file is a recording of its own."""
     assert isinstance(samples, HomodyneSamples)
     if "phase" in drift:
@@ -30,9 +30,12 @@ def as_sweep(samples: Record, pieces: list[Piece], drift: dict[str, Any]) -> Hom
     return sweep
 
 
-def recordings(sweep: HomodyneSweep) -> list[dict[str, np.ndarray]]:
-    """The columns of a file for each recording."""
-    columns = {"quadrature": sweep.recorded} | ({} if sweep.reference is None else {"reference": sweep.reference})
+def recordings(sweep: HomodyneSweep, columns_of: Callable[[Record], Values]) -> list[Values]:
+    """The columns of a file for each recording. `columns_of` gives those of samples with phases."""
+    columns = columns_of(HomodyneSamples(0.0, sweep.recorded))
+    del columns["phase"]
+    if sweep.reference is not None:
+        columns["reference"] = sweep.reference
     bounds = itertools.pairwise([0, *sweep.restarts, len(sweep.recorded)])
     return [{role: values[start:stop] for role, values in columns.items()} for start, stop in bounds]
 

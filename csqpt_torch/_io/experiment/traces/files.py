@@ -67,7 +67,7 @@ class TraceFiles:
         table = _table(chunk, np.concatenate(parts, axis=1), np.concatenate(lines))
         self._folder.take(replace(table, warnings=[*table.warnings, *damage.warnings(table.place)]))
         positions = {role: number for number, role in enumerate([TRACE, *chunk.sides], 1) if role in spec.columns}
-        if spec.columns and spec.phase is None and "phase" not in chunk.sides:
+        if spec.columns and spec.phase is None and not spec.is_scan and "phase" not in chunk.sides:
             positions = {}  # so that the message about the missing phases does not count columns
         return table, replace(spec, columns=positions, transpose=None, layout=None)
 

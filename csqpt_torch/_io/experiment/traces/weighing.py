@@ -1,22 +1,23 @@
 """From traces in Python to an `Experiment`, by the same steps as from files."""
 
-import copy
 import dataclasses
 import functools
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from csqpt_torch._data.experiment import Experiment
-from csqpt_torch._data.probe import Probe
+from csqpt_torch._data.probe import Probe, with_records
 from csqpt_torch._data.traces.mode import AUTO, Weighting, doubt_references, found_weighting, given_weighting
 from csqpt_torch._data.traces.moments import Source
 from csqpt_torch._data.traces.record import HomodyneTraces, checked_traces, checked_weights, chunks_of
 from csqpt_torch._data.uncertainty import Uncertainty
+from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.homodyne import Homodyne
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment.loaded import LoadedExperiment
+from csqpt_torch._io.experiment.scans import as_sweep
 from csqpt_torch._io.records.building import build_record
 from csqpt_torch._io.records.calibration import Calibration, measured_calibration, measured_trace
 from csqpt_torch._io.records.damage import check_damage
@@ -24,6 +25,7 @@ from csqpt_torch._io.records.dark import dark_shares
 from csqpt_torch._io.records.trace_damage import TraceDamage
 from csqpt_torch._io.roles.piece import Piece
 from csqpt_torch._io.tables.table import Table
+from csqpt_torch._validate import finite_array
 
 _VACUUM, _DARK = "vacuum", "dark"
 
@@ -67,11 +69,13 @@ def weigh_traces(
         trace = measured_trace(pieces[_DARK], _DARK)
         detector = dataclasses.replace(detector, dark_noise=dark_shares(pieces[_DARK], trace, calibration, 0.0)[0])
         uncertainty = dataclasses.replace(uncertainty, dark_samples=trace.samples[0])
-    weighted = [copy.copy(probe) for probe in probes]
-    for number, probe in enumerate(weighted, 1):
-        probe.data = _samples(probe.data, pieces[f"data of probe {number}"], calibration)
-        if probe.reference:
-            probe.reference = _samples(probe.reference, pieces[f"reference of probe {number}"], calibration)
+    weighted = []
+    for number, probe in enumerate(probes, 1):
+        samples, bypassed = (
+            traces and _samples(traces, pieces[f"{use} of probe {number}"], calibration, weighting)
+            for use, traces in (("data", probe.data), ("reference", probe.reference))
+        )
+        weighted.append(with_records(probe, cast(Record, samples), bypassed))
     warnings += [warning for piece in pieces.values() for warning in piece.warnings]
     experiment = LoadedExperiment(weighted, detector, uncertainty, "scaled by the vacuum's traces", warnings, {})
     experiment.temporal_mode = weighting.mode
@@ -131,7 +135,14 @@ def _piece(name: str, source: Source, weighting: Weighting) -> Piece:
     return piece
 
 
-def _samples(traces: Any, piece: Piece, calibration: Calibration) -> Any:
+def _samples(traces: Any, piece: Piece, calibration: Calibration, weighting: Weighting) -> Any:
     record = build_record({**piece.values, "phase": traces.phase}, calibration)
     record.stated = traces.stated._replace(vacuum_variances=calibration.variances, offsets=calibration.offsets)
-    return record
+    if not traces.is_scan:
+        return record
+    if np.ndim(traces.reference) == 2:
+        source = _sources({_VACUUM: traces.traces, "beam": traces.reference})[0]["beam"]
+        piece.values["reference"] = _piece("reference beam", source, weighting).values["quadrature"]
+    elif traces.reference is not None:
+        piece.values["reference"] = finite_array(traces.reference, "reference")
+    return as_sweep(record, [piece])
