@@ -12,6 +12,7 @@ from csqpt_torch._analysis.figures.gate import GateFigures
 from csqpt_torch._analysis.figures.state import StateFigures
 from csqpt_torch._analysis.fit_test import Residual
 from csqpt_torch._cli.arguments import parser
+from csqpt_torch._data.sweeps import SweepSummary
 from csqpt_torch._data.traces.mode import TemporalMode
 from csqpt_torch._detectors.base import Detector, Record, Samples
 from csqpt_torch._detectors.discrete import DiscreteDetector, Table
@@ -22,8 +23,21 @@ from csqpt_torch._fit.result import Fidelity
 from csqpt_torch._fit.settings import checked_settings
 from csqpt_torch._fit.uncertainty import Interval
 
-RETURNED = (Budget, Design, Diagnostics, Explanation, Fidelity, Interval, Plan, Residual, TableIntervals, TemporalMode)
-RETURNED += (GateFigures, StateFigures)
+RETURNED = (
+    Budget,
+    Design,
+    Diagnostics,
+    Explanation,
+    Fidelity,
+    GateFigures,
+    Interval,
+    Plan,
+    Residual,
+    StateFigures,
+    SweepSummary,
+    TableIntervals,
+    TemporalMode,
+)
 # They serve the fit, and are not public.
 SEAMS = (
     BinaryDetector,
