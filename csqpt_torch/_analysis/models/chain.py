@@ -13,6 +13,7 @@ from csqpt_torch._analysis.models.actions import as_matrices, by_modes, resized
 from csqpt_torch._physics.process import Process
 
 MOST_LEVELS = {1: 120, 2: 12}  # of a mode, between stages. The factorials of many more would overflow.
+_NO_FIELD = 1e-12
 _EMPTY = 1e-14  # a level with less than this share of every state's weight is dropped
 
 
@@ -59,10 +60,11 @@ class Stage(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Chain:
-    """The stages, first to last, on so many modes."""
+    """The stages, first to last, on so many modes. The `unreferenced` probes were swept with no reference beam."""
 
     stages: tuple[Stage, ...]
     modes: int
+    unreferenced: tuple[int, ...] = ()
 
     @property
     def unknowns(self) -> list[Parameter]:
@@ -96,6 +98,16 @@ class Chain:
             states = resized(states, min(needed, most), self.modes)
         return as_matrices(resized(states, levels, self.modes))
 
+    def observed(self, probes: Tensor, coordinates: Tensor, levels: int) -> Tensor:
+        """The probes' outputs. That of an unreferenced probe is turned as its data were: into phase with the probe."""
+        outputs = self.outputs(probes, coordinates, levels)
+        if not self.unreferenced:
+            return outputs
+        is_turned = coordinates.new_tensor([index in self.unreferenced for index in range(len(probes))])
+        angles = is_turned * (_field_phase(probes) - _field_phase(outputs))
+        n = torch.arange(levels, device=outputs.device)
+        return outputs * (1j * angles[:, None, None] * (n[:, None] - n)).exp()
+
     @torch.no_grad()
     def process(self, coordinates: Tensor, levels_in: int, levels: int) -> Process:
         """The elements up to these cut-offs."""
@@ -122,3 +134,10 @@ def _occupied(states: Tensor) -> int:
     weights = as_matrices(states.detach()).diagonal(dim1=-2, dim2=-1).real.cpu().numpy()
     held = (weights > _EMPTY * weights.sum(axis=1, keepdims=True)).any(axis=0)
     return 1 + int(np.argwhere(held.reshape(states.shape[1::2])).max(initial=0))
+
+
+def _field_phase(states: Tensor) -> Tensor:
+    """arg⟨a⟩, or 0 where there is no field."""
+    roots = torch.arange(1, states.shape[-1], dtype=torch.float64, device=states.device).sqrt()
+    field = (roots * states.diagonal(-1, -2, -1)).sum(-1)
+    return torch.where(field.abs() > _NO_FIELD, field, 1.0).angle()

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from csqpt_torch._analysis.models.actions import as_matrices, by_modes, resized
 from csqpt_torch._analysis.models.chain import Chain, Parameter, Stage
+from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._errors import InputError
 from csqpt_torch._physics.fock import levels_per_mode
 from csqpt_torch._validate import is_pair, real_number
@@ -21,8 +22,11 @@ _STEP = 1e-6  # of a parameter's range, in the check of its derivative
 _DERIVATIVE_TOLERANCE = 1e-3
 
 
-def custom_chain(function: KrausFunction, bounds: Any, modes: int, device: torch.device) -> tuple[Chain, int]:
+def custom_chain(
+    function: KrausFunction, bounds: Any, experiment: Experiment, device: torch.device
+) -> tuple[Chain, int]:
     """The chain, and the levels of the input that its operators cover. The function is tried out first."""
+    modes = experiment.modes
     if not isinstance(bounds, Mapping) or not bounds:
         raise InputError('A function needs the range of each of its arguments, as in bounds={"angle": (-3.2, 3.2)}.')
     ranges = {name: _checked_range(name, pair) for name, pair in bounds.items()}
@@ -45,7 +49,7 @@ def custom_chain(function: KrausFunction, bounds: Any, modes: int, device: torch
         parameters.append(Parameter(name, span, span, periodic, ripples=1 / len(ranges)))
     act = functools.partial(_act, kraus, modes)
     stage = Stage(getattr(function, "__name__", "function"), act, tuple(parameters), (None,) * len(ranges), modes)
-    return Chain((stage,), modes), levels_per_mode(dims[1], modes)
+    return Chain((stage,), modes, tuple(experiment.unreferenced_probes)), levels_per_mode(dims[1], modes)
 
 
 def _checked_range(name: Any, pair: Any) -> tuple[float, float]:

@@ -6,16 +6,19 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from csqpt_torch._analysis.models import actions
 from csqpt_torch._analysis.models.chain import Chain, Parameter, Stage
+from csqpt_torch._data.experiment import Experiment, input_states, records_of
 from csqpt_torch._errors import InputError
+from csqpt_torch._limits import MAX_CUTOFF
 from csqpt_torch._physics.catalog import NAMED, as_channel
 from csqpt_torch._validate import one_of
 
 FREE = "free"
-HERALDED = ("photon-addition", "photon-subtraction")
+_HERALDED = ("photon-addition", "photon-subtraction")
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 _COMPLEX = re.compile(rf"(?:(?P<re>free|[+-]?{_NUMBER})(?=[+-]|$))?(?:\+?(?P<im>free|-?{_NUMBER})j)?")
 
@@ -67,13 +70,33 @@ _KINDS = {
 }
 
 
-def named_chain(text: str, modes: int) -> Chain:
-    """The chain that the text stands for. An argument that is left out has its default, as in any named process."""
+def named_chain(text: str, experiment: Experiment) -> Chain:
+    """The chain that the text stands for, unless this experiment cannot fit it. Left-out arguments have defaults."""
     stages = tuple(named_stage(part.strip()) for part in text.split(","))
     for stage in stages:
-        if stage.modes > modes:
+        if stage.modes > experiment.modes:
             raise InputError(f"{stage.name} acts on two modes, and the experiment has one. Leave it out of the model.")
-    return Chain(stages, modes)
+    _check_heralds(stages, experiment)
+    chain = Chain(stages, experiment.modes, tuple(experiment.unreferenced_probes))
+    if unmeasurable(chain, experiment):
+        raise InputError(
+            "The phase was recovered with no reference beam, so no phase shift can be fitted. Leave phase-shift:free "
+            "out of the model, or record a reference beam."
+        )
+    return chain
+
+
+def unmeasurable(chain: Chain, experiment: Experiment) -> bool:
+    """Whether it has a free phase shift, and no probe with a phase of its own kept that phase."""
+    if not chain.unreferenced or not any(s.name == "phase-shift" and None in s.fixed for s in chain.stages):
+        return False
+    states, _ = input_states(experiment, MAX_CUTOFF[1] + 1)
+    return not any(np.triu(states[index], 1).any() for index in records_of(experiment) if index not in chain.unreferenced)
+
+
+def is_named(stage: Stage) -> bool:
+    """Whether it is one of the named processes, and not a user's function."""
+    return stage.name in _KINDS and stage.act is _KINDS[stage.name].act
 
 
 def named_stage(text: str) -> Stage:
@@ -103,12 +126,36 @@ def named_stage(text: str) -> Stage:
 def stage_text(stage: Stage) -> str:
     """The reverse of `named_stage`."""
     words = [
-        FREE if fixed is None else f"{parameter.shown(fixed):.12g}"
+        FREE if fixed is None else f"{parameter.shown(fixed):.8g}"
         for parameter, fixed in zip(stage.parameters, stage.fixed, strict=True)
     ]
     if stage.name == "displacement":
         words = [f"{words[0]}+{words[1]}j".replace("+-", "-")]
     return ":".join([stage.name, *words])
+
+
+def fitted_text(chain: Chain, coordinates: np.ndarray) -> str:
+    """The chain with these in place of its unknowns."""
+    known = iter(coordinates)
+    filled = (
+        stage._replace(fixed=tuple(next(known) if fixed is None else fixed for fixed in stage.fixed))
+        for stage in chain.stages
+    )
+    return ",".join(map(stage_text, filled))
+
+
+def _check_heralds(stages: tuple[Stage, ...], experiment: Experiment) -> None:
+    failing = [stage.name for stage in stages if stage.name in _HERALDED]
+    if failing and not experiment.heralded:
+        raise InputError(
+            f"{failing[0]} can fail, but the experiment does not count its attempts, so its g² cannot be fitted. "
+            "Give each probe its trials, or its success_probability."
+        )
+    if not failing and any((probe.trials or 0) > probe.data.events for probe in experiment.probes):
+        raise InputError(
+            "Some of the experiment's trials failed, but this model always succeeds. Add photon-addition or "
+            "photon-subtraction, give a function of your own, or leave out the trials if success is just luck."
+        )
 
 
 def _complex_parts(word: str, text: str) -> list[str]:

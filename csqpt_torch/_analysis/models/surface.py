@@ -50,7 +50,7 @@ class Surface:
     def states(self, point: np.ndarray, levels: int | None = None) -> Tensor:
         """Each probe's output, with its probability of success as its trace."""
         inputs, coordinates = self.calibrated(point).probe_map.densities, self.layout.tensor(point[: self.count])
-        return self.chain.outputs(inputs, coordinates, levels or self.layout.levels_out)
+        return self.chain.observed(inputs, coordinates, levels or self.layout.levels_out)
 
     @torch.no_grad()
     def value(self, point: np.ndarray) -> float:
@@ -104,7 +104,7 @@ class Surface:
 
     def _outputs(self, point: Tensor, likelihood: Likelihood | None = None) -> tuple[Likelihood, Tensor]:
         likelihood = likelihood or self.likelihood.recalibrated(point[self.count :])
-        states = self.chain.outputs(likelihood.probe_map.densities, point[: self.count], self.layout.levels_out)
+        states = self.chain.observed(likelihood.probe_map.densities, point[: self.count], self.layout.levels_out)
         return likelihood, self.as_outputs(states)
 
     def _total(self, value: Tensor, outputs: Tensor, point: np.ndarray) -> float:
