@@ -34,6 +34,8 @@ _HOMES = {
     "_fit.result": ("Result", "load_result"),
     "_fit.uncertainty": ("Profile",),
     "_fit.refits": ("bootstrap", "error_budget"),
+    "_fit.models.entry": ("fit_model",),
+    "_fit.models.result": ("ModelFit", "load_model"),
     "_fit.planning": ("plan",),
     "_report.page": ("write_report",),
 }
@@ -69,6 +71,9 @@ if TYPE_CHECKING:
     from csqpt_torch._errors import TomographyWarning as TomographyWarning
     from csqpt_torch._estimation.model import ChoiModel as ChoiModel
     from csqpt_torch._fit.entry import fit as fit
+    from csqpt_torch._fit.models.entry import fit_model as fit_model
+    from csqpt_torch._fit.models.result import ModelFit as ModelFit
+    from csqpt_torch._fit.models.result import load_model as load_model
     from csqpt_torch._fit.planning import plan as plan
     from csqpt_torch._fit.refits import bootstrap as bootstrap
     from csqpt_torch._fit.refits import error_budget as error_budget

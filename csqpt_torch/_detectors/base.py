@@ -117,6 +117,13 @@ class Shots:
         return self.rng.multinomial(each, probabilities).astype(float)
 
 
+def recounted(counts: np.ndarray, probabilities: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """New counts of shape (settings, outcomes), with as many events in each setting as `counts` has."""
+    probabilities = probabilities.clip(1e-300)
+    totals = np.rint(counts.sum(axis=1)).astype(np.int64)
+    return rng.multinomial(totals, probabilities / probabilities.sum(axis=1, keepdims=True)).astype(float)
+
+
 class Detector(ABC):
     """A measurement on the output of the black box. These methods are the seam."""
 
@@ -138,6 +145,10 @@ class Detector(ABC):
     @abstractmethod
     def draw(self, state: np.ndarray, shots: Shots) -> Record:
         """Simulate the measurement of a normalised state."""
+
+    @abstractmethod
+    def redrawn(self, record: Any, state: np.ndarray, rng: np.random.Generator) -> Record:
+        """As `draw`, with the record's own settings, bins and numbers of events."""
 
     @abstractmethod
     def impossible(self, record: Any, dim: int) -> str | None:

@@ -44,6 +44,11 @@ def tally(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.n
     return np.bincount(rows * shape[1] + columns, minlength=shape[0] * shape[1]).reshape(shape).astype(float)
 
 
+def open_ended(edges: np.ndarray) -> np.ndarray:
+    """The edges, with an unbounded bin at each end that has none."""
+    return np.unique([-math.inf, *edges, math.inf])
+
+
 def bin_widths(edges: np.ndarray) -> np.ndarray:
     """Widths, taken as 1 for unbounded bins."""
     return np.nan_to_num(np.diff(edges), posinf=1.0)

@@ -1,12 +1,13 @@
 """What detectors with a finite table of outcomes share."""
 
+import copy
 from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 import torch
 
-from csqpt_torch._detectors.base import Cells, Detector, Record
+from csqpt_torch._detectors.base import Cells, Detector, Record, recounted
 from csqpt_torch._detectors.outcomes import BinaryOutcomes, MatrixOutcomes, Part, stacked
 from csqpt_torch._limits import require_memory
 
@@ -63,6 +64,11 @@ class DiscreteDetector(Detector):
         expected = self.probabilities(record, state) * record.counts.sum(axis=1, keepdims=True)
         index = np.arange(record.counts.shape[1], dtype=float)
         return Cells(record.counts, expected, record.setting_names(), index[None])
+
+    def redrawn(self, record: Table, state: np.ndarray, rng: np.random.Generator) -> Record:
+        other = copy.copy(record)
+        other.counts = recounted(record.counts, self.probabilities(record, state), rng)
+        return other
 
     def impossible(self, record: Table, dim: int) -> str | None:
         unreachable = (self.probabilities(record, np.eye(dim, dtype=complex)) < 1e-25) & (record.counts > 0)

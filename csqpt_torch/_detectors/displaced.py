@@ -19,6 +19,7 @@ from csqpt_torch._physics.fock import binomial_loss, displacement_matrix
 from csqpt_torch._validate import count_array, finite_array, is_pair, real_number, whole_number
 
 _MOST_PHOTONS = 400
+_UNSEEN_PHOTONS = 3
 _LARGEST_DISPLACEMENT = 12.0
 _POOL_GROWTH = 2  # one table for all probes pays while it is no more than this many times a probe's own
 
@@ -241,6 +242,11 @@ class Counting(DisplacedDetector):
             raise InputError(
                 f"There are counts above the saturation of {self.saturation} photons. Raise or remove `saturation`."
             )
+
+    def redrawn(self, record: Table, state: np.ndarray, rng: np.random.Generator) -> Record:
+        wider = copy.copy(record)  # a table ends at the most photons that were seen, and a replica may see more
+        wider.counts = np.pad(record.counts, ((0, 0), (0, _UNSEEN_PHOTONS)))
+        return super().redrawn(wider, state, rng)
 
     def review(self, records: list[Any], labels: list[str]) -> list[str]:
         warnings = super().review(records, labels)

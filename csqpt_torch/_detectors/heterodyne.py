@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csqpt_torch._detectors.base import EFFICIENCY, VACUUM, Cells, Detector, Record, Samples, Shots
+from csqpt_torch._detectors.base import EFFICIENCY, VACUUM, Cells, Detector, Record, Samples, Shots, recounted
 from csqpt_torch._detectors.bases import DenseBasis
 from csqpt_torch._detectors.binning import (
     bin_features,
     bin_widths,
     coarse_bins,
     fine_bins,
+    open_ended,
     merged_bins,
     plane_moments,
     tally,
@@ -180,6 +181,14 @@ class Heterodyne(Detector):
         grid = HeterodyneGrid(np.ones((len(edges) - 1,) * 2), edges, edges)
         grid.counts = shots.counts(self._cell_probabilities(grid, state)).reshape(grid.counts.shape)
         return grid
+
+    def redrawn(self, record: HeterodyneRecord, state: np.ndarray, rng: np.random.Generator) -> Record:
+        if isinstance(record, HeterodyneSamples):
+            return self.draw(state, Shots(int(record.events), None, rng))
+        re, im = open_ended(record.re_edges), open_ended(record.im_edges)
+        grid = HeterodyneGrid(np.ones((len(re) - 1, len(im) - 1)), re, im)
+        counts = recounted(record.counts.reshape(1, -1), self._cell_probabilities(grid, state), rng)
+        return HeterodyneGrid(counts.reshape(grid.counts.shape), re, im)
 
     def impossible(self, record: HeterodyneRecord, dim: int) -> str | None:
         if isinstance(record, HeterodyneGrid):

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from csqpt_torch._detectors import homodyne_checks, homodyne_pair
-from csqpt_torch._detectors.base import EFFICIENCY, VACUUM, Cells, Detector, Record, Shots
+from csqpt_torch._detectors.base import EFFICIENCY, VACUUM, Cells, Detector, Record, Shots, recounted
 from csqpt_torch._detectors.bases import HarmonicBasis, harmonic_orders
-from csqpt_torch._detectors.binning import bin_centres, bin_features, bin_widths, coarse_bins, fine_bins
+from csqpt_torch._detectors.binning import bin_centres, bin_features, bin_widths, coarse_bins, fine_bins, open_ended
 from csqpt_torch._detectors.homodyne_records import (
     HomodyneHistogram,
     HomodyneSamples,
@@ -152,6 +152,15 @@ class Homodyne(Detector):
         arm = self._arms[0]
         lossy = apply_loss(state, arm.transmission)
         return HomodyneSamples(theta, draw_quadratures(lossy, jittered(theta, arm.jitter, rng)[:, None], rng))
+
+    def redrawn(self, record: HomodyneRecord, state: np.ndarray, rng: np.random.Generator) -> Record:
+        if isinstance(record, HomodyneSamples):
+            return self.draw(state, Shots(int(record.events), record.phase, rng, record.modes))
+        edges = open_ended(record.edges)
+        blank = np.ones((len(record.phase), len(edges) - 1))
+        grid = HomodyneHistogram(record.phase, edges, blank, phase_width=record.phase_width)
+        grid.counts = recounted(record.counts, self.probabilities(grid, state) * bin_widths(edges), rng)
+        return grid
 
     def _marginal(self, state: np.ndarray, shots: Shots, phases: np.ndarray | None) -> HomodyneHistogram:
         levels = 1 + int(np.flatnonzero(state.diagonal().real > 1e-9)[-1])

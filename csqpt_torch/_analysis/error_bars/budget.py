@@ -12,7 +12,7 @@ import numpy as np
 from csqpt_torch._data.calibration import SOURCES
 from csqpt_torch._estimation.likelihood import Likelihood
 
-_STRAINED = 4.0  # standard deviations
+STRAINED = 4.0  # standard deviations
 _ADVICE = {
     "statistics": "take more data, or probe these inputs better",
     "amplitudes": "calibrate the probes' amplitudes better",
@@ -59,7 +59,7 @@ def budgets(width: np.ndarray, squares: np.ndarray) -> np.ndarray:
 
 def strain_warnings(likelihood: Likelihood, theta: np.ndarray) -> list[str]:
     """A warning if the likeliest calibration is far from the declared one."""
-    if not theta.size or np.abs(theta).max() < _STRAINED:
+    if not theta.size or np.abs(theta).max() < STRAINED:
         return []
     worst = np.abs(theta).argmax()
     return [

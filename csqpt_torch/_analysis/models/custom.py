@@ -104,7 +104,9 @@ def _repeats(fingerprint: Callable[[Tensor], Tensor], point: Tensor, index: int,
     return math.isclose(beyond, fingerprint(point), rel_tol=1e-9)
 
 
-def _check_derivative(fingerprint: Callable[[Tensor], Tensor], point: Tensor, index: int, name: str, step: float) -> None:
+def _check_derivative(
+    fingerprint: Callable[[Tensor], Tensor], point: Tensor, index: int, name: str, step: float
+) -> None:
     """A detour through float, math or NumPy hides a parameter from autograd, and the fit would silently stop short."""
     above, below = (float(fingerprint(_with(point, index, float(point[index]) + shift))) for shift in (step, -step))
     if not math.isfinite(above + below):

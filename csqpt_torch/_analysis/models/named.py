@@ -91,7 +91,9 @@ def unmeasurable(chain: Chain, experiment: Experiment) -> bool:
     if not chain.unreferenced or not any(s.name == "phase-shift" and None in s.fixed for s in chain.stages):
         return False
     states, _ = input_states(experiment, MAX_CUTOFF[1] + 1)
-    return not any(np.triu(states[index], 1).any() for index in records_of(experiment) if index not in chain.unreferenced)
+    return not any(
+        np.triu(states[index], 1).any() for index in records_of(experiment) if index not in chain.unreferenced
+    )
 
 
 def is_named(stage: Stage) -> bool:
@@ -161,7 +163,9 @@ def _check_heralds(stages: tuple[Stage, ...], experiment: Experiment) -> None:
 def _complex_parts(word: str, text: str) -> list[str]:
     match = _COMPLEX.fullmatch(word.strip("()"))
     if not match or not match[0]:
-        raise InputError(f"Cannot read {text!r}. Write displacement:free+freej, with a number for a part that is known.")
+        raise InputError(
+            f"Cannot read {text!r}. Write displacement:free+freej, with a number for a part that is known."
+        )
     return [match["re"] or "0", match["im"] or "0"]
 
 

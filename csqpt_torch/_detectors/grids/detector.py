@@ -164,6 +164,13 @@ class Wigner(Detector):
         shows_noise = shots.rng is not None and len(beta) >= FEWEST_POINTS
         return WignerGrid(beta.real, beta.imag, values, None if self.noise or shows_noise else noise)
 
+    def redrawn(self, record: WignerGrid, state: np.ndarray, rng: np.random.Generator) -> Record:
+        """Where the noise is estimated, a replica estimates its own."""
+        beta, _, sigma = self.readings(record)
+        full_scale, background, _ = self.scale
+        values = background + full_scale * rng.normal(self.parities(beta, state), sigma)
+        return WignerGrid(beta.real, beta.imag, values, record.sigma)
+
     def review(self, records: list[Any], labels: list[str]) -> list[str]:
         warnings = [] if self.vacuum is None else doubt_vacuum(self.vacuum, self.scale)
         named = list(zip(records, labels, strict=True))
