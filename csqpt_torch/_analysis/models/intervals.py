@@ -19,6 +19,7 @@ from csqpt_torch._analysis.models.surface import Surface
 
 Z = float(special.ndtri(0.975))  # 95%
 _NEAR = 0.05  # in r. From this near, one more Newton step needs no check.
+_FLAT = 0.2  # in r. Below it, the slope may be only the imprecision of the other parameters.
 _STRIDE = 0.2  # of a span: the furthest that one trial goes beyond the last point inside
 _MOST_TRIALS = 60
 _HIGHER = 0.05  # nats: a profile that rises by more has found a better peak
@@ -91,8 +92,8 @@ def _end(surface: Surface, start: Peak, top: float, index: int, side: int, limit
         if found.value > top + _HIGHER:
             raise HigherPeakError(found)
         root = math.sqrt(2 * max(top - found.value, 0))
-        fall = -side * found.gradient[index]  # r dr/d(distance)
-        newton = distance + (Z - root) * root / fall if fall > 0 and 0 < root < math.inf else math.nan
+        fall = -side * found.gradient @ _ridge(surface, found, index)  # r dr/d(distance)
+        newton = distance + (Z - root) * root / fall if fall > 0 and _FLAT < root < math.inf else math.nan
         if root <= Z and distance == room:
             return _End(limit, found, found.settled)
         if abs(root - Z) < _NEAR and abs(newton - distance) < _NEAR * distance:
@@ -114,17 +115,24 @@ def _end(surface: Surface, start: Peak, top: float, index: int, side: int, limit
     return _End(origin + side * min(outside, room), inside, settled=False)
 
 
-def _best_at(surface: Surface, near: Peak, index: int, coordinate: float) -> Peak:
-    """The peak with one coordinate held. Those others that are off their bounds start where the curvature points."""
-    moving = (near.point > surface.low) & (near.point < surface.high)
+def _ridge(surface: Surface, peak: Peak, index: int) -> np.ndarray:
+    """How the best point moves with one coordinate. Those that are on a bound stay there."""
+    moving = (peak.point > surface.low) & (peak.point < surface.high)
     moving[index] = False
-    matrix, start = damped(surface, near.curvature), near.point.copy()
-    start[index] = coordinate
-    plain = start.copy()
-    shift = np.linalg.solve(matrix[np.ix_(moving, moving)], matrix[moving, index]) * (near.point[index] - coordinate)
-    start[moving] += shift.clip(-surface.spans[moving] / 2, surface.spans[moving] / 2)
-    peak = ascend(surface, start, held=index, curvature=near.curvature)
-    return peak if math.isfinite(peak.value) else ascend(surface, plain, held=index, curvature=near.curvature)
+    matrix, direction = damped(surface, peak.curvature), np.eye(len(moving))[index]
+    direction[moving] = -np.linalg.solve(matrix[np.ix_(moving, moving)], matrix[moving, index])
+    return direction
+
+
+def _best_at(surface: Surface, near: Peak, index: int, coordinate: float) -> Peak:
+    """The peak with one coordinate held."""
+    shift = _ridge(surface, near, index) * (coordinate - near.point[index])
+    for start in (near.point + shift.clip(-surface.spans / 2, surface.spans / 2), near.point.copy()):
+        start[index] = coordinate
+        peak = ascend(surface, start, held=index, curvature=near.curvature)
+        if math.isfinite(peak.value):
+            break
+    return peak
 
 
 def _budget(surface: Surface, best: Peak, ends: list[_End], interval: Interval) -> Budget:

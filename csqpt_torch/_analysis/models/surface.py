@@ -87,7 +87,9 @@ class Surface:
             columns.append((torch.cat([_seen(moved, there), there[:, -1:]], -1) - here) / steps[index])
         jacobian = torch.stack(columns, 1).nan_to_num(0.0, 0.0, 0.0)
         seen, failure = jacobian[..., :-1].contiguous(), jacobian[..., -1]
-        matrix = (likelihood.curvature(outputs, coarse=True)(seen) @ seen.mT).sum(0)
+        bend = likelihood.curvature(outputs, coarse=True)
+        # Given several directions, unbinned samples write out their POVM elements, which pays only for very many.
+        matrix = (torch.cat([bend(direction) for direction in seen.split(1, 1)], 1) @ seen.mT).sum(0)
         if likelihood.heralds:
             matrix += failure.T * likelihood.failure_curvature(outputs) @ failure
         prior = np.diag(np.arange(len(point)) >= self.count)
