@@ -15,6 +15,7 @@ from csqpt_torch._analysis.models.named import is_named, named_stage, stage_text
 from csqpt_torch._analysis.models.problem import Problem
 from csqpt_torch._analysis.models.search import SEARCH_FLOOR, search
 from csqpt_torch._analysis.models.surface import Surface
+from csqpt_torch._data.experiment import probe_names
 from csqpt_torch._physics.fock import levels_per_mode
 from csqpt_torch._physics.operators import lowering
 
@@ -36,14 +37,15 @@ class Departure(NamedTuple):
     """One probe's output in the model, and in the likeliest of all processes.
 
     Attributes:
-        probe: Its label.
+        probe: Its index in the experiment, and `name` as messages call it.
         shortfall: By how many nats the model explains its data less well.
         chance: What that would be for a true model.
         field: ⟨a⟩ of each mode, and `model_field` the model's.
         noise: The photons beyond that field, ⟨n⟩ − |⟨a⟩|², and `model_noise` the model's.
     """
 
-    probe: str
+    probe: int
+    name: str
     shortfall: float
     chance: float
     field: list[complex]
@@ -62,12 +64,12 @@ class Remedy(NamedTuple):
 def departures(problem: Problem, test: Adequacy) -> list[Departure]:
     """One for each probe that has data."""
     chance = np.mean([replica.by_probe for replica in test.replicas], axis=0)
-    found = []
+    found, names = [], probe_names(problem.experiment)
     for index in problem.rough_records:
         field, noise = _moments(test.data.general[index], problem.layout.modes)
         model_field, model_noise = _moments(test.data.states[index], problem.layout.modes)
-        label, shortfall = problem.experiment.probes[index].label, float(test.data.by_probe[index])
-        found.append(Departure(label, shortfall, float(chance[index]), field, model_field, noise, model_noise))
+        nats = float(test.data.by_probe[index]), float(chance[index])
+        found.append(Departure(index, names[index], *nats, field, model_field, noise, model_noise))
     return found
 
 

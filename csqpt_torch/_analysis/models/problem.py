@@ -9,11 +9,12 @@ import numpy as np
 from csqpt_torch._data.calibration import calibration_of
 from csqpt_torch._data.experiment import Experiment, records_of
 from csqpt_torch._detectors.base import Record, Samples
-from csqpt_torch._estimation.build import build_likelihood, coarse_parts, coarse_records, interval_records
+from csqpt_torch._estimation.build import build_likelihood, coarse_parts, interval_records
 from csqpt_torch._estimation.calibration.likelihood import CalibratedLikelihood
 from csqpt_torch._estimation.layout import Layout
 from csqpt_torch._estimation.likelihood import Heralds, Likelihood
 
+_TEST_FINENESS, _SEARCH_FINENESS = 0.3, 0.15  # of the bins, where 1 keeps nearly all the information
 _SEARCH_SAMPLES = 10_000  # of those that cannot be binned. So many show where the peaks are.
 
 
@@ -32,8 +33,8 @@ class Problem:
 
     @functools.cached_property
     def rough_records(self) -> dict[int, Record]:
-        """For the search and the test. A test is valid on any bins, if its replicas have the same."""
-        return coarse_records(self.experiment, self.layout, self.fine_records) or self.fine_records
+        """For the test. It is valid on any bins, if its replicas have the same."""
+        return self._coarsened(self.fine_records, _TEST_FINENESS)
 
     @functools.cached_property
     def fine(self) -> Likelihood:
@@ -50,8 +51,8 @@ class Problem:
 
     @functools.cached_property
     def quick(self) -> Likelihood:
-        """With the declared calibration, and with only some of many unbinned samples."""
-        records, every = self.rough_records, 1
+        """For the search: with the declared calibration, and with only some of any samples that cannot be binned."""
+        records, every = self._coarsened(self.rough_records, _SEARCH_FINENESS), 1
         if all(isinstance(record, Samples) for record in records.values()):
             every = math.ceil(self.experiment.events / _SEARCH_SAMPLES)
             records = {index: record.share(0, every) for index, record in records.items()}
@@ -69,6 +70,11 @@ class Problem:
         if calibration := calibration_of(self.experiment):
             return CalibratedLikelihood(likelihood, self.experiment, records, calibration)
         return likelihood
+
+    def _coarsened(self, records: dict[int, Record], fineness: float) -> dict[int, Record]:
+        """Even sparse bins are much quicker than samples."""
+        coarsened = self.experiment.detector.coarsened
+        return {index: coarsened(record, self.layout.dim_out, fineness) for index, record in records.items()}
 
     @functools.cached_property
     def _small_layout(self) -> Layout:

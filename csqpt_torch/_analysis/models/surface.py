@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from csqpt_torch._analysis.models.chain import Chain
+from csqpt_torch._estimation.calibration.likelihood import CalibratedLikelihood
 from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._physics.hermitian import to_coordinates
 
@@ -37,6 +38,8 @@ class Surface:
         endless = (-math.inf, math.inf)
         limits = [endless if each.periodic else each.bounds for each in unknowns] + [endless] * thetas
         self.low, self.high = np.array(limits, dtype=float).reshape(-1, 2).T
+        if isinstance(likelihood, CalibratedLikelihood):  # it clips θ, and a clip has no clear slope on its edge
+            self.high[self.count :] = likelihood.highest.cpu().numpy() - 1e-9
         self.spans = np.array([each.usual[1] - each.usual[0] for each in unknowns] + [_THETA_SPAN] * thetas)
         # The floor is a share of the measured success rate, since a wrong model may never succeed.
         rates = likelihood.events / likelihood.trials.clip(1e-300)

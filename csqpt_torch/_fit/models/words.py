@@ -40,7 +40,7 @@ def rejection(fit: "ModelFit") -> str:
     share = "most of" if max(excess) > _MOSTLY * (fit.shortfall - fit.chance) else "the largest share of"
     miss = math.hypot(*(abs(own - other) for own, other in zip(worst.field, worst.model_field, strict=True)))
     where = (
-        f"The probe {worst.probe} has {share} the misfit: its mean field is {miss:.2g} from the model's, and the "
+        f"{worst.name} has {share} the misfit: its mean field is {miss:.2g} from the model's, and the "
         f"photons beyond that field are {worst.noise:.2g}, where the model has {max(round(worst.model_noise, 4), 0):.2g}."
     )
     return (
