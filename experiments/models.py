@@ -123,7 +123,9 @@ def picture() -> None:
 def main() -> None:
     """Run the cases that are named, or all of them."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of: {', '.join(CASES)}, picture (default: all cases)")
+    parser.add_argument(
+        "cases", nargs="*", metavar="CASE", help=f"of: {', '.join(CASES)}, picture (default: all cases)"
+    )
     parser.add_argument("--runs", type=int, default=100)
     options = parser.parse_args()
     if unknown := set(options.cases) - {*CASES, "picture"}:

@@ -48,7 +48,9 @@ def search(surface: Surface, effort: float = 1.0, guesses: Sequence[np.ndarray] 
     for _ in range(_MOST_SCANS if peaks else 0):
         best = peaks[0]
         for index in np.flatnonzero(wavy):
-            line = np.linspace(low[index], high[index], math.ceil(_POINTS * max(math.sqrt(ripples.max()), ripples[index])))
+            line = np.linspace(
+                low[index], high[index], math.ceil(_POINTS * max(math.sqrt(ripples.max()), ripples[index]))
+            )
             peaks = _climbed(surface, peaks, _other_crests(surface, peaks[0].point, int(index), line))
         if peaks[0].value < best.value + _SAME_PEAK:
             break
