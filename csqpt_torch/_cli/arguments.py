@@ -108,9 +108,12 @@ def _simulate_flags(sub: argparse.ArgumentParser) -> None:
         help="amplitudes such as 0.5 or 0.3+0.1j, or pairs such as 0.5,0.3j for two modes. Put one that starts with "
         "a minus in brackets: '(-0.5j)'. Default: the paper's four, or a set that suits the process",
     )
-    add("--detector", choices=("homodyne", "heterodyne", "parity", "counting"), default="homodyne")
+    add("--detector", choices=("homodyne", "heterodyne", "parity", "counting", "yes-no"), default="homodyne")
     add("--added-noise", type=float, metavar="N", help="heterodyne: the amplifier's noise in photons")
-    add("--readout-error", type=float, nargs="+", metavar="P", help="parity: one error rate, or for even and odd")
+    add("--readout-error", type=float, nargs="+", metavar="P", help="parity, yes-no: one rate, or one for each outcome")
+    add("--photons", type=int, nargs="+", metavar="N", help="yes-no: the numbers asked about (default 0 1 2)")
+    add("--single-shots", action="store_true", help="parity, yes-no: write a row for each shot")
+    add("--trace-points", type=int, metavar="N", help="homodyne: write raw traces of N points, and their temporal mode")
     add("--saturation", type=int, metavar="N", help="counting: the top bin; 1 is a click detector")
     add("--phase-noise", type=float, nargs="+", metavar="RAD", help="rms jitter of the phase, or of each mode's")
     add("--dark-noise", type=float, nargs="+", metavar="SHARE", help="electronic noise, over the vacuum's variance")
@@ -134,6 +137,19 @@ def _model_flags(sub: argparse.ArgumentParser) -> None:
     add("--target", metavar="PROCESS", help=f"for fidelities: {_PROCESS}")
 
 
+def _figure_flags(sub: argparse.ArgumentParser) -> None:
+    ways = "Each takes a name, a file, or numbers such as 0.6,0.8j with semicolons between rows."
+    add = sub.add_argument_group("figures of a gate or a state", ways).add_argument
+    add("--code", help="for gate fidelity and leakage: fock, binomial, cat:ALPHA, dual-rail, or one code word a row")
+    add("--gate", help="on that code: identity (default), X, Y, Z, H, S, Sdg, T, Tdg, SX, rx:RAD, ry:RAD, rz:RAD, ...")
+    add(
+        "--input-state",
+        metavar="STATE",
+        help="describe the output for this input: fock:N, coherent:ALPHA, even-cat:ALPHA, odd-cat:ALPHA, squeezed:R",
+    )
+    add("--target-state", metavar="STATE", help="for the fidelity of that output, or of the state of state tomography")
+
+
 def _place_flags(sub: argparse.ArgumentParser) -> Any:
     group = sub.add_argument_group("where it runs and writes")
     add = group.add_argument
@@ -150,6 +166,7 @@ def _fit_flags(sub: argparse.ArgumentParser) -> None:
     add("--method", metavar="NAME", help=f"{', '.join(METHODS)} (default auto; the demo uses rer)")
     add("--intervals", action=argparse.BooleanOptionalAction, help="find 95%% intervals, as is the default")
     add("--trusted-width", type=float, metavar="W", help="widest interval in a trusted row (default 0.2)")
+    _figure_flags(sub)
     add = _place_flags(sub).add_argument
     add("--devices", type=int, metavar="N", default=1, help="share the data between N processes or GPUs")
     add("--resume", action="store_true", default=False, help="continue from the checkpoint in the folder")

@@ -10,6 +10,7 @@ from csqpt_torch._data.probe import InputState, Probe
 from csqpt_torch._data.simulated_sweeps import draw_sweep
 from csqpt_torch._detectors.base import Detector, Record, Shots
 from csqpt_torch._detectors.homodyne import Homodyne
+from csqpt_torch._detectors.yes_no import YesNo
 from csqpt_torch._errors import InputError
 from csqpt_torch._limits import MAX_SAMPLES, require_memory
 from csqpt_torch._physics.catalog import ProcessLike, as_channel
@@ -29,6 +30,7 @@ def simulate(
     detector: Detector | None = None,
     phases: Any = None,
     displacements: Any = None,
+    photons: Any = None,
     noiseless: bool = False,
     seed: int | None = 0,
     modes: int | None = None,
@@ -44,7 +46,8 @@ def simulate(
         detector: Default: ideal homodyne.
         phases: Fixed homodyne phases in radians. Default: uniformly random. "scan" gives an uneven sweep
             whose phase is not recorded, but recovered.
-        displacements: The settings of a parity or counting detector. Default: 60 that cover each output.
+        displacements: The settings of a detector that displaces. Default: 60 that cover each output.
+        photons: The numbers that a yes-or-no detector asks about, each at every displacement. Default: 0, 1 and 2.
         noiseless: Give exact marginals, scaled to `samples`, in place of a Monte Carlo draw.
         seed: The same seed gives the same data. None draws a fresh one.
         modes: 1 or 2. Default: 2 if the process, a probe or the detector shows two. A plain array shows nothing.
@@ -64,6 +67,8 @@ def simulate(
     for name, value in given.items():
         if value is not None and (name != detector.setting or not finite_array(value, name, complex).size):
             raise InputError(f"These {name} are not settings of a {detector.kind} detector. Leave them out.")
+    if photons is not None and not (isinstance(detector, YesNo) and finite_array(photons, "photons").size):
+        raise InputError(f"These photons are not settings of a {detector.kind} detector. Leave them out.")
     if not _is_list(probes):
         raise InputError(f"probes must be a list of amplitudes or states, got {type(probes).__name__}.")
     keywords = [_state_keyword(probe) for probe in probes]
@@ -98,7 +103,8 @@ def simulate(
             beam = _output(as_channel("identity"), states[index], 1) if reference_beam else None
             data = draw_sweep(detector, state, beam, int(events[index]), rng)
         else:
-            data = detector.draw(state, Shots(int(events[index]), given.get(detector.setting or ""), rng, modes))
+            settings = given.get(detector.setting or "")
+            data = detector.draw(state, Shots(int(events[index]), settings, rng, modes, photons))
         result.append(Probe(**keyword, data=data, trials=trials[index]))
     return Experiment(result, detector)
 

@@ -1,17 +1,15 @@
 """Pictures of a sweep whose phase was recovered."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from csqpt_torch._data.experiment import Experiment, checked_experiment, probe_names, sweeps_of
 from csqpt_torch._detectors.sweeps.record import HomodyneSweep
 from csqpt_torch._detectors.sweeps.recovery import Recovery
 from csqpt_torch._errors import InputError
-from csqpt_torch._report.canvas import axes, sheet
+from csqpt_torch._report.canvas import axes
 from csqpt_torch._validate import whole_number
 
 _MOST_FRINGES = 25  # more cannot be told apart
@@ -48,20 +46,14 @@ def fringe(experiment: Experiment, probe: int | None = None, *, ax: Any = None) 
     return ax
 
 
-def sweep_figures(experiment: Experiment) -> Iterator[tuple[Figure, str]]:
-    """For the report, with a caption. Of many sweeps, those whose phase is least sure."""
+def least_certain(experiment: Experiment) -> tuple[list[int], str]:
+    """The probes that the report shows, and their caption. Of many sweeps, those whose phase is least sure."""
     sweeps = {index: sweep for index, sweep in sweeps_of(experiment).items() if sweep.recovery}
     shown = sorted(sorted(sweeps, key=lambda index: -sweeps[index].error)[:_MOST_PROBES])
-    if not shown:
-        return
-    figure = sheet(10, 2.5 * len(shown), len(shown), 2)
-    for index, (left, right) in zip(shown, figure.subplots(len(shown), 2, squeeze=False), strict=True):
-        fringe(experiment, index, ax=left)
-        recovered_phase(experiment, index, ax=right)
     caption = "The recovered phase of each sweep, and the fringe that it came from. Shaded samples were left out."
     if len(shown) < len(sweeps):
         caption += f" These are the {len(shown)} least certain of {len(sweeps)}."
-    yield figure, caption
+    return shown, caption
 
 
 def _chosen(experiment: Experiment, probe: int | None) -> tuple[int, HomodyneSweep, Recovery]:
