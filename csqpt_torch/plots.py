@@ -2,6 +2,7 @@
 
 from csqpt_torch._report.fit_plots import convergence, histograms, residuals
 from csqpt_torch._report.mode_plot import temporal_mode
+from csqpt_torch._report.model_plots import departures
 from csqpt_torch._report.process_plots import (
     choi_matrix,
     pauli_transfer_matrix,
@@ -15,6 +16,7 @@ from csqpt_torch._report.sweep_plots import fringe, recovered_phase
 __all__ = [
     "choi_matrix",
     "convergence",
+    "departures",
     "fringe",
     "histograms",
     "pauli_transfer_matrix",

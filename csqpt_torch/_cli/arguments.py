@@ -64,6 +64,11 @@ def parser() -> argparse.ArgumentParser:
 
     fit = command("fit", "Reconstruct a process.", reads_experiment=True)
     fit.add_argument("--out", type=path, metavar="DIR", required=True, help="folder for the result")
+    fit.add_argument(
+        "--model",
+        metavar="PROCESS",
+        help="also fit and test named processes, with free for each unknown: attenuation:free,kerr:free",
+    )
     _fit_flags(fit)
 
     compare = command("compare", "Run several solvers on the same data, side by side.", reads_experiment=True)

@@ -1,9 +1,11 @@
-"""From a finished run to its folder: the fit first, then the intervals, then the report."""
+"""From a finished run to its folder: the fit first, then the intervals and any model, then the report."""
 
+import dataclasses
 from argparse import Namespace
 from pathlib import Path
 
 from csqpt_torch._cli.interruption import Interrupted
+from csqpt_torch._cli.modelling import lacks_model, with_model
 from csqpt_torch._cli.output import show
 from csqpt_torch._console import tell
 from csqpt_torch._data.experiment import Experiment
@@ -20,6 +22,8 @@ def finish(
 ) -> Result:
     """Each stage is saved before the next can fail. `replace` says whether the folder's result may be replaced."""
     out, result = options.out, module.fit_alone()
+    if not options.overwrite and _holds(out, result):  # resuming loses no model
+        result = dataclasses.replace(result, model=load_result(out).model)
     # Intervals would climb on to the optimum, which a run that was cut short was not meant to.
     if module.settings.intervals and (result.converged or asked_for_intervals(options)):
         if not _holds(out, result):
@@ -27,6 +31,10 @@ def finish(
         result = _with_intervals(result, module, checkpointer, options)
         replace = options.overwrite or _holds(out, result)  # a script may have saved there meanwhile
     _save(result, out, checkpointer, replace=replace)
+    if lacks_model(result, options):
+        result = with_model(experiment, result, module.settings, options)
+        replace = options.overwrite or _holds(out, result)
+        _save(result, out, checkpointer, replace=replace)
     try:
         write_report(experiment, result, out / "report.html", overwrite=replace)
     except Exception as error:

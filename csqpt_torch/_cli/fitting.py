@@ -14,6 +14,7 @@ from csqpt_torch._cli.commands import detector
 from csqpt_torch._cli.finishing import asked_for_intervals, finish
 from csqpt_torch._cli.folders import claimed, new_folder
 from csqpt_torch._cli.interruption import Interrupted
+from csqpt_torch._cli.modelling import check_model, lacks_model
 from csqpt_torch._cli.output import show
 from csqpt_torch._cli.progress import Watcher
 from csqpt_torch._console import tell
@@ -68,6 +69,7 @@ def _run_in_folder(data: Callable[[], Experiment], defaults: dict[str, Any], opt
         {name: value for name, value in state["run"]["settings"].items() if name != "max_iterations"} if state else {}
     )
     experiment = data()
+    check_model(experiment, options)
     module = _module(experiment, {"intervals": True, **defaults, **saved, **given(options, *SETTINGS)}, options)
     settings = module.settings
     _check_replaceable(options, settings, state)
@@ -136,5 +138,7 @@ def _check_replaceable(options: Namespace, settings: Settings, state: dict[str, 
     for name in ("keep", "target", "trusted_width", *Requests._fields):
         if earlier.converged and earlier.settings.get(name) != settings.plain()[name]:
             raise InputError(f"{out} holds a finished result with another {name}. Add --overwrite to replace it.")
+    if earlier.model is not None and lacks_model(earlier, options):
+        raise InputError(f"{out} holds the fit of another model. Add --overwrite to replace it.")
     if earlier.intervals is not None and not settings.intervals:
         raise InputError(f"{out} holds a result with intervals. Add --overwrite to replace it by one without.")

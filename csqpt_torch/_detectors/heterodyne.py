@@ -17,8 +17,8 @@ from csqpt_torch._detectors.binning import (
     bin_widths,
     coarse_bins,
     fine_bins,
-    open_ended,
     merged_bins,
+    open_ended,
     plane_moments,
     tally,
 )

@@ -23,6 +23,7 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.diagnostics import Diagnostics
 from csqpt_torch._fit.figures.headlines import is_about_a_state
 from csqpt_torch._fit.leading_figures import leading_figures
+from csqpt_torch._fit.models.result import MODEL_FILE, ModelFit, described, load_model
 from csqpt_torch._fit.verdict import as_html, as_text
 from csqpt_torch._physics.process import Process, load_process
 from csqpt_torch._storage import (
@@ -36,8 +37,8 @@ from csqpt_torch._storage import (
     write_archive,
 )
 
-RESULT_FILES = ("summary.json", "process.npz", "uncropped.npz", "intervals.npz", "report.html")
-_ARCHIVED = ("process", "uncropped", "intervals")
+RESULT_FILES = ("summary.json", "process.npz", "uncropped.npz", "intervals.npz", MODEL_FILE, "report.html")
+_ARCHIVED = ("process", "uncropped", "intervals", "model")
 
 
 class Fidelity(NamedTuple):
@@ -73,6 +74,7 @@ class Result:
         fidelity: Against the target, if one was given.
         gate: Its fidelity and leakage, if a code was given.
         output: The figures of the state after state tomography, or of the output for `input_state`.
+        model: The named model of `csqpt fit --model`. Its warnings are among the result's.
         lost_weight: For each probe, its weight above the input cut-off.
         heralded: Whether the process can fail.
         history: One row for each look at the certificate: steps, seconds, log-likelihood, gap.
@@ -114,10 +116,13 @@ class Result:
     output: StateFigures | None = None
     sweeps: list[SweepSummary] = dataclasses.field(default_factory=list)
     unreferenced_probes: list[int] = dataclasses.field(default_factory=list)
+    model: ModelFit | None = None
 
     def __post_init__(self) -> None:
         """Scripts print these, in whatever code page they have."""
-        object.__setattr__(self, "warnings", [spelled(warning) for warning in self.warnings])
+        own = [spelled(warning) for warning in self.warnings]
+        of_model = [] if self.model is None else [warning for warning in self.model.warnings if warning not in own]
+        object.__setattr__(self, "warnings", own + of_model)
         object.__setattr__(self, "residuals", [r._replace(setting=spelled(r.setting)) for r in self.residuals])
 
     @property
@@ -152,10 +157,14 @@ class Result:
                 arrays["budgets"] = self.intervals.budgets
             write_archive(root / "intervals.npz", arrays, overwrite=False)
             written.append("intervals.npz")
+        if self.model is not None:
+            self.model.save(root / MODEL_FILE)
+            written.append(MODEL_FILE)
         summary = {
             "format_version": FORMAT_VERSION,
             **self._from_intervals(),
             **{name: _plain(value) for name, value in vars(self).items() if name not in _ARCHIVED},
+            **({} if self.model is None else {"model": described(self.model)}),
             "files": {name: _digest(root / name) for name in written},
         }
         with atomic_write(root / "summary.json", overwrite=False) as file:
@@ -209,6 +218,7 @@ def _rebuilt(root: Path, summary: dict[str, Any]) -> Result:
     fields = {f.name: summary[f.name] for f in dataclasses.fields(Result) if f.name not in _ARCHIVED}
     files, process = summary["files"], load_process(root / "process.npz")
     uncropped = load_process(root / "uncropped.npz") if "uncropped.npz" in files else process
+    model = load_model(root / MODEL_FILE) if MODEL_FILE in files else None
     intervals = None
     if "intervals.npz" in files:
         arrays = read_archive(root / "intervals.npz", ("lower", "upper", "scale"))
@@ -225,7 +235,7 @@ def _rebuilt(root: Path, summary: dict[str, Any]) -> Result:
         residuals=[Residual(**residual) for residual in fields["residuals"]],
         history=np.array(fields["history"], dtype=float),
     )
-    return Result(process=process, uncropped=uncropped, intervals=intervals, **fields)
+    return Result(process=process, uncropped=uncropped, intervals=intervals, model=model, **fields)
 
 
 def _figures(kind: type[GateFigures | StateFigures], plain: dict[str, Any] | None) -> Any:

@@ -10,13 +10,18 @@ from csqpt_torch._analysis.error_bars.budget import Budget
 from csqpt_torch._analysis.error_bars.table import UNDETERMINED
 from csqpt_torch._analysis.fit_test import FIT_TEST_LEVEL
 from csqpt_torch._console import printable
-from csqpt_torch._fit.figures.headlines import blocks, cells, chief_figure, is_about_a_state, sources
+from csqpt_torch._fit.figures.headlines import Block, blocks, cells, chief_figure, is_about_a_state, sources
+from csqpt_torch._fit.models.words import outcome
 from csqpt_torch._physics.fock import basis_labels, photon_numbers
 
 if TYPE_CHECKING:
+    from csqpt_torch._fit.models.result import ModelFit
     from csqpt_torch._fit.result import Result
 
 _MOST_ROWS, _MOST_COLUMNS = 10, 11
+STATISTICAL = (
+    "statistical only. To add the calibration's, declare [uncertainty] in the experiment file, or Uncertainty in Python"
+)
 
 
 class Finding(NamedTuple):
@@ -58,7 +63,13 @@ def verdict(result: "Result") -> list[Finding]:
         *lines,
         Finding("Converged", f"{converged}, {reach} ({steps})", result.converged),
         Finding("Model fits", f"{'yes' if fits else 'NO'}, {chance}", fits),
+        *([] if result.model is None else [enough(result.model)]),
     ]
+
+
+def enough(fit: "ModelFit") -> Finding:
+    """Whether a named model describes the data as well as any process does."""
+    return Finding("Enough", outcome(fit), None if math.isnan(fit.p_value) else fit.p_value >= FIT_TEST_LEVEL)
 
 
 def _only_if_it_fitted(line: Finding) -> Finding:
@@ -126,8 +137,7 @@ def _errors(result: "Result") -> list[Finding]:
     if not included:
         return []
     if included == ["statistics"]:
-        how = "To add the calibration's, declare [uncertainty] in the experiment file, or Uncertainty in Python"
-        return [Finding("Error bars", f"statistical only. {how}")]
+        return [Finding("Error bars", STATISTICAL)]
     text = f"include {', '.join(included)}"
     if len(included) < len(Budget._fields):
         text += "; the rest of the calibration is taken as exact, unless declared in [uncertainty]"
@@ -164,15 +174,17 @@ def untrusted_rows(result: "Result") -> np.ndarray:
 
 def figure_tables(result: "Result") -> list[Table]:
     """One for each block of figures."""
-    tables = []
-    for block in blocks(result):
-        rows, title = cells(block, result.settings["trusted_width"]), block.title
-        if "improve" in rows[0]:
-            title += "; the sources of error add in quadrature to half the interval"
-        if any(row[1] == "?" for row in rows):
-            title += "; ? stands for a value that the data leave open"
-        tables.append(Table(title, rows))
-    return tables
+    return [figure_table(block, result.settings["trusted_width"]) for block in blocks(result)]
+
+
+def figure_table(block: Block, trusted_width: float) -> Table:
+    """With a title that explains its columns."""
+    rows, title = cells(block, trusted_width), block.title
+    if "improve" in rows[0]:
+        title += "; the sources of error add in quadrature to half the interval"
+    if any(row[1] == "?" for row in rows):
+        title += "; ? stands for a value that the data leave open"
+    return Table(title, rows)
 
 
 def _tables(result: "Result") -> list[Table]:
@@ -218,9 +230,14 @@ def _findings(result: "Result") -> list[Finding]:
 
 def as_text(result: "Result") -> str:
     """The verdict, the warnings, the figures and the transition table."""
-    lines = [f"{finding.topic + ':':<12}{finding.text}" for finding in _findings(result)]
-    lines += [f"\nWARNING: {warning}" for warning in result.warnings]
-    for title, rows in _tables(result):
+    return text_of(_findings(result), result.warnings, _tables(result))
+
+
+def text_of(findings: list[Finding], warnings: list[str], tables: list[Table]) -> str:
+    """For any console."""
+    lines = [f"{finding.topic + ':':<12}{finding.text}" for finding in findings]
+    lines += [f"\nWARNING: {warning}" for warning in warnings]
+    for title, rows in tables:
         rows = [[printable(cell) for cell in row] for row in rows]  # a symbol that is spelled out takes more room
         first, *others = (max(map(len, column)) + 2 for column in zip(*rows, strict=True))
         lines += ["", title]
@@ -245,7 +262,7 @@ def html_findings(findings: list[Finding]) -> str:
     return f'<table class="findings">{rows}</table>'
 
 
-def html_warnings(result: "Result") -> str:
+def html_warnings(result: "Result | ModelFit") -> str:
     """A paragraph for each."""
     warnings = "".join(
         f'<p style="border-left:4px solid #c62828;padding:.3em .8em"><b>Warning.</b> {escape(warning)}</p>'

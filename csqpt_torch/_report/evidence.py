@@ -15,7 +15,7 @@ from csqpt_torch._fit.result import Result
 from csqpt_torch._physics.encoding.codes import read_words
 from csqpt_torch._physics.encoding.gates import is_qubits
 from csqpt_torch._physics.wigner import one_mode
-from csqpt_torch._report import fit_plots, mode_plot, process_plots, state_plots, sweep_plots
+from csqpt_torch._report import fit_plots, mode_plot, model_plots, process_plots, state_plots, sweep_plots
 from csqpt_torch._report.canvas import sheet
 
 _MOST_PROBES = 6
@@ -37,6 +37,17 @@ def panel(draw: Callable[..., Any], size: tuple[float, float] = _SQUARE) -> Figu
     figure = sheet(*size)
     draw(ax=figure.subplots())
     return figure
+
+
+def of_the_model(experiment: Experiment, result: Result) -> Iterator[Picture]:
+    """If a named model was fitted and tested."""
+    if (fit := result.model) is not None and fit.departures:
+        panels = [panel(partial(model_plots.departures, fit, what), _SMALL) for what in model_plots.PANELS]
+        caption = (
+            f"Where the data depart from {fit.model}, by the likeliest of all processes. If the model is enough, the "
+            "bars scatter about their marks. The other two panels show the kind of departure, and not its significance."
+        )
+        yield Picture(panels, caption)
 
 
 def of_the_gate(experiment: Experiment, result: Result) -> Iterator[Picture]:

@@ -7,6 +7,7 @@ import numpy as np
 from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._data.uncertainty import given_keys
 from csqpt_torch._fit.figures.headlines import is_about_a_state
+from csqpt_torch._fit.models.words import chance
 from csqpt_torch._fit.result import Result
 
 _PAPER = "A. Anis and A. I. Lvovsky, New J. Phys. 14, 105021 (2012)"
@@ -26,7 +27,7 @@ def method_paragraph(experiment: Experiment, result: Result) -> str:
     sentences = [_data(experiment, result), *_preparation(experiment, result), _model(result), _fit(result)]
     if result.settings["intervals"]:
         sentences.append(_intervals(experiment))
-    return " ".join(sentences + _definitions(result))
+    return " ".join(sentences + _named_model(result) + _definitions(result))
 
 
 def _data(experiment: Experiment, result: Result) -> str:
@@ -123,6 +124,24 @@ def _intervals(experiment: Experiment) -> str:
     if not parts:
         return f"{opening} and are statistical only: they take the calibration as exact."
     return f"{opening} and include the calibration's uncertainty (one standard deviation): {'; '.join(parts)}."
+
+
+def _named_model(result: Result) -> list[str]:
+    if (fit := result.model) is None:
+        return []
+    sentences = []
+    if fit.names:
+        calibration = "with the calibration's uncertainty" if fit.calibration else "statistical only"
+        sentences.append(
+            f"We fitted the model {fit.model} to the same likelihood; its intervals are 95% profile-likelihood "
+            f"intervals with one degree of freedom, {calibration}."
+        )
+    if fit.departures:
+        sentences.append(
+            f"We tested {fit.model} by its likelihood ratio to the general maximum, calibrated on simulated data "
+            f"({chance(fit.p_value)})."
+        )
+    return sentences
 
 
 def _definitions(result: Result) -> list[str]:

@@ -57,6 +57,7 @@ def write_report(experiment: Experiment, result: Result, path: PathLike, *, over
     of_state = is_about_a_state(result)
     title = "State tomography report" if of_state else "Process tomography report"
     sections: dict[str, evidence.Section] = {
+        "The named model": evidence.of_the_model,
         "The gate": evidence.of_the_gate,
         "The state in pictures" if of_state else "The output": evidence.of_the_state,
         "The process": evidence.of_the_process,

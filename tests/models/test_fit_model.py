@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from fake_device import imitated_cuda
 from scipy import special
 
 import csqpt_torch as cq
@@ -211,3 +212,27 @@ def test_the_first_format_opens_and_others_are_named(tmp_path):
         np.savez(tmp_path / "model.npz", **arrays, **change)
         with pytest.raises(cq.InputError, match=words):
             cq.load_model(tmp_path)
+
+
+def test_the_command_keeps_its_model_and_refuses_a_bad_one_at_once(csqpt, monkeypatch):
+    monkeypatch.setattr("csqpt_torch._cli.finishing.write_report", lambda *_, **__: None)
+    cq.save_experiment(gaussian(0.7, samples=300, alphas=[0.2]), "data")
+    command = "fit data/experiment.toml --out run --n-max 2 --phase-invariant --no-log --no-intervals"
+    status, printed = csqpt(command, "--model identity:free")
+    assert status == 2 and "none to fit" in printed and not Path("run/summary.json").exists()
+    status, printed = csqpt(command, "--model attenuation:free")
+    assert status == 0 and "Enough:     yes" in printed and "transmission" in printed
+    first = cq.load_model("run")
+    assert csqpt(command, "--resume")[0] == 0
+    assert cq.load_result("run").model.parameters == first.parameters
+    status, printed = csqpt(command, "--resume --model kerr:free")
+    assert status == 2 and "another model" in printed
+
+
+def test_a_fit_keeps_to_its_device():
+    experiment = gaussian(0.7, samples=3000, alphas=[0.12], uncertainty=cq.Uncertainty(efficiency=0.02))
+    settings = {"n_max": 2, "phase_invariant": True, "replicas": 0}
+    expected = cq.fit_model(experiment, "thermal-noise:0.01:free,displacement:0.01j", **settings)
+    with imitated_cuda():
+        found = cq.fit_model(experiment, expected.model, **settings, device="cuda")
+    assert found.parameters[0] == pytest.approx(expected.parameters[0]) and found.process.choi.device.type == "cpu"

@@ -11,6 +11,7 @@ from csqpt_torch._analysis.error_bars.table import TableIntervals
 from csqpt_torch._analysis.figures.gate import GateFigures
 from csqpt_torch._analysis.figures.state import StateFigures
 from csqpt_torch._analysis.fit_test import Residual
+from csqpt_torch._analysis.models.departures import Departure, Remedy
 from csqpt_torch._cli.arguments import parser
 from csqpt_torch._data.traces.mode import TemporalMode
 from csqpt_torch._detectors.base import Detector, Record, Samples
@@ -23,7 +24,7 @@ from csqpt_torch._fit.settings import checked_settings
 from csqpt_torch._fit.uncertainty import Interval
 
 RETURNED = (Budget, Design, Diagnostics, Explanation, Fidelity, Interval, Plan, Residual, TableIntervals, TemporalMode)
-RETURNED += (GateFigures, StateFigures)
+RETURNED += (GateFigures, StateFigures, Departure, Remedy)
 # They serve the fit, and are not public.
 SEAMS = (
     BinaryDetector,
@@ -54,7 +55,7 @@ def describe(name, value):
             )
             if not (member.startswith("_") or hook or member in fields):
                 yield from describe(f"{name}.{member}", getattr(item, "__func__", item))
-        if value in (*RETURNED, cq.Result, cq.channels.Channel) or issubclass(value, Exception):
+        if value in (*RETURNED, cq.Result, cq.ModelFit, cq.channels.Channel) or issubclass(value, Exception):
             return
     if callable(value):
         parameters = [p for p in inspect.signature(value).parameters.values() if p.name not in ("self", "cls")]

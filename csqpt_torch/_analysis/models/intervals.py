@@ -49,7 +49,7 @@ class _End(NamedTuple):
 
 
 def profiled(surface: Surface, peaks: list[Peak], index: int) -> Profiled:
-    """The interval on one coordinate. `peaks` has the highest first, and the interval holds any other that is as good."""
+    """The interval on one coordinate. `peaks` has the highest first, and it holds any other that is as good."""
     best, parameter = peaks[0], surface.chain.unknowns[index]
     estimate = best.point[index]
     limits = parameter.bounds

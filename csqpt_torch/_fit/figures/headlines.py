@@ -16,6 +16,7 @@ from csqpt_torch._physics.encoding.text import label_of
 from csqpt_torch._physics.fock import basis_labels
 
 if TYPE_CHECKING:
+    from csqpt_torch._fit.models.result import ModelFit
     from csqpt_torch._fit.result import Result
 
 _MOST_PHOTON_ROWS = 6
@@ -42,6 +43,8 @@ class Block(NamedTuple):
 def blocks(result: "Result") -> list[Block]:
     """What the user asked for comes first. Failing that, the likeliest transitions."""
     asked = []
+    if result.model is not None and result.model.names:
+        asked.append(of_a_model(result.model))
     if result.gate is not None:
         asked.append(_gate(result, result.gate))
     if result.output is not None:
@@ -54,12 +57,17 @@ def chief_figure(result: "Result") -> Headline | None:
     rows = [row for block in blocks(result) for row in block.rows if is_assessed(row.interval)]
     if not rows:
         return None
-    return rows[0] if result.gate or result.output else rows[:2][-1]
+    return rows[0] if result.gate or result.output or (result.model and result.model.names) else rows[:2][-1]
 
 
 def is_about_a_state(result: "Result") -> bool:
     """Whether it is state tomography, with its figures. A result of the first release has none."""
     return result.output is not None and result.settings["input_state"] is None
+
+
+def of_a_model(fit: "ModelFit") -> Block:
+    """Its parameters."""
+    return Block(f"As {fit.model}", [Headline(*each) for each in zip(fit.names, fit.parameters, strict=True)])
 
 
 def _gate(result: "Result", figures: GateFigures) -> Block:

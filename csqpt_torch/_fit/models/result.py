@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from csqpt_torch._analysis.error_bars.interval import Interval
+from csqpt_torch._analysis.error_bars.interval import Interval, stored_interval
 from csqpt_torch._analysis.models.departures import Departure, Remedy
-from csqpt_torch._console import printable, spelled
+from csqpt_torch._console import spelled
 from csqpt_torch._errors import InputError, TomographyWarning
-from csqpt_torch._fit.models.words import as_html, as_text
+from csqpt_torch._fit.models.display import as_html, as_text
 from csqpt_torch._physics.process import Process, load_process
 from csqpt_torch._storage import PathLike, check_version, read_archive, user_path, write_archive
 
@@ -77,10 +77,10 @@ class ModelFit:
         write_archive(user_path(path, "path"), arrays, overwrite=overwrite)
 
     def __repr__(self) -> str:
-        return printable(as_text(self, self.warnings))
+        return as_text(self)
 
     def _repr_html_(self) -> str:
-        return as_html(self, self.warnings)
+        return as_html(self)
 
 
 def described(fit: ModelFit) -> dict[str, Any]:
@@ -111,7 +111,7 @@ def load_model(path: PathLike) -> ModelFit:
 def _rebuilt(plain: dict[str, Any], process: Process) -> ModelFit:
     for name in ("log_likelihood", "p_value", "shortfall", "chance"):
         plain[name] = math.nan if plain[name] is None else float(plain[name])
-    plain["parameters"] = [Interval.from_plain(each) for each in plain["parameters"]]
+    plain["parameters"] = [stored_interval(each) for each in plain["parameters"]]
     plain["remedies"] = [Remedy(**each) for each in plain["remedies"]]
     plain["departures"] = [
         Departure(**each | {name: [complex(*pair) for pair in each[name]] for name in _FIELDS})
