@@ -34,11 +34,13 @@ def rejection(fit: "ModelFit") -> str:
     """Where the data depart from a model that fails its test, and what would mend it."""
     excess = [each.shortfall - each.chance for each in fit.departures]
     worst = fit.departures[excess.index(max(excess))]
-    share = "most of" if max(excess) > _MOSTLY * (fit.shortfall - fit.chance) else "the largest share of"
+    place = f"The misfit is spread over the probes, and largest for {worst.name}"
+    if max(excess) > _MOSTLY * (fit.shortfall - fit.chance):
+        place = f"Most of the misfit is in {worst.name}"
     miss = math.hypot(*(abs(own - other) for own, other in zip(worst.field, worst.model_field, strict=True)))
     noise, model_noise = (max(0, round(each, 4)) for each in (worst.noise, worst.model_noise))
     where = (
-        f"{worst.name} has {share} the misfit: its mean field is {miss:.2g} from the model's, and the "
+        f"{place}: its mean field is {miss:.2g} from the model's, and the "
         f"photons beyond that field are {noise:.2g}, where the model has {model_noise:.2g}."
     )
     return (
