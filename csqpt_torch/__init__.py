@@ -17,6 +17,8 @@ _HOMES = {
     "_detectors.sweeps.record": ("HomodyneSweep",),
     "_detectors.heterodyne": ("Heterodyne", "HeterodyneSamples"),
     "_detectors.displaced": ("Counting", "Parity", "ParityCounts", "PhotonCounts"),
+    "_detectors.grids.detector": ("Wigner",),
+    "_detectors.grids.record": ("WignerGrid",),
     "_detectors.yes_no": ("YesNo", "YesNoCounts"),
     "_detectors.povm": ("Povm", "PovmCounts"),
     "_data.probe": ("Probe",),
@@ -35,6 +37,8 @@ _HOMES = {
     "_fit.result": ("Result", "load_result"),
     "_fit.uncertainty": ("Profile",),
     "_fit.refits": ("bootstrap", "error_budget"),
+    "_fit.models.entry": ("fit_model",),
+    "_fit.models.result": ("ModelFit", "load_model"),
     "_fit.planning": ("plan",),
     "_report.page": ("write_report",),
 }
@@ -58,6 +62,8 @@ if TYPE_CHECKING:
     from csqpt_torch._detectors.displaced import Parity as Parity
     from csqpt_torch._detectors.displaced import ParityCounts as ParityCounts
     from csqpt_torch._detectors.displaced import PhotonCounts as PhotonCounts
+    from csqpt_torch._detectors.grids.detector import Wigner as Wigner
+    from csqpt_torch._detectors.grids.record import WignerGrid as WignerGrid
     from csqpt_torch._detectors.heterodyne import Heterodyne as Heterodyne
     from csqpt_torch._detectors.heterodyne import HeterodyneSamples as HeterodyneSamples
     from csqpt_torch._detectors.homodyne import Homodyne as Homodyne
@@ -72,6 +78,9 @@ if TYPE_CHECKING:
     from csqpt_torch._errors import TomographyWarning as TomographyWarning
     from csqpt_torch._estimation.model import ChoiModel as ChoiModel
     from csqpt_torch._fit.entry import fit as fit
+    from csqpt_torch._fit.models.entry import fit_model as fit_model
+    from csqpt_torch._fit.models.result import ModelFit as ModelFit
+    from csqpt_torch._fit.models.result import load_model as load_model
     from csqpt_torch._fit.planning import plan as plan
     from csqpt_torch._fit.refits import bootstrap as bootstrap
     from csqpt_torch._fit.refits import error_budget as error_budget

@@ -20,6 +20,7 @@ from csqpt_torch._physics.fock import binomial_loss, displacement_matrix
 from csqpt_torch._validate import count_array, finite_array, is_pair, real_number, whole_number
 
 _MOST_PHOTONS = 400
+_UNSEEN_PHOTONS = 3
 _LARGEST_DISPLACEMENT = 12.0
 _POOL_GROWTH = 2  # one table for all probes pays while it is no more than this many times a probe's own
 
@@ -103,9 +104,20 @@ def checked_displacements(displacement: Any) -> np.ndarray:
     return beta
 
 
-def _on_one_line(record: DisplacedTable) -> bool:
-    beta = record.displacement[record.counts.any(axis=1)]
-    return bool(abs((beta**2).sum()) >= (1 - 1e-6) * (np.abs(beta) ** 2).sum())
+def doubt_lines(displacements: list[np.ndarray], labels: list[str]) -> list[str]:
+    """A warning for the probes whose displacements lie on one line through 0."""
+    flat = [
+        label
+        for beta, label in zip(displacements, labels, strict=True)
+        if abs((beta**2).sum()) >= (1 - 1e-6) * (np.abs(beta) ** 2).sum()
+    ]
+    if not flat:
+        return []
+    return [
+        f"The displacements of {listed(flat)} lie on one line through 0, so they cannot tell a state from its "
+        "mirror image. That is enough only for photon statistics, or for a phase-invariant process fitted as "
+        "one, with amplitudes of several complex phases. Otherwise add displacements, or check the column im."
+    ]
 
 
 @functools.lru_cache(maxsize=4)
@@ -157,14 +169,7 @@ class DisplacedDetector(DiscreteDetector):
         return in_neighbourhoods(super().cells(record, state), record.displacement, getattr(record, "photons", None))
 
     def review(self, records: list[Any], labels: list[str]) -> list[str]:
-        flat = [label for record, label in zip(records, labels, strict=True) if _on_one_line(record)]
-        if not flat:
-            return []
-        return [
-            f"The displacements of {listed(flat)} lie on one line through 0, so they cannot tell a state from its "
-            "mirror image. That is enough only for photon statistics, or for a phase-invariant process fitted as "
-            "one, with amplitudes of several complex phases. Otherwise add displacements, or check the column im."
-        ]
+        return doubt_lines([record.displacement[record.counts.any(axis=1)] for record in records], labels)
 
     def _arriving(self, state: np.ndarray, shots: Shots) -> tuple[np.ndarray, np.ndarray]:
         """The distinct displacements of a simulation, and after each the probability of every photon number."""
@@ -267,6 +272,11 @@ class Counting(UniformDetector):
             raise InputError(
                 f"There are counts above the saturation of {self.saturation} photons. Raise or remove `saturation`."
             )
+
+    def redrawn(self, record: Table, state: np.ndarray, rng: np.random.Generator) -> Record:
+        wider = copy.copy(record)  # a table ends at the most photons that were seen, and a replica may see more
+        wider.counts = np.pad(record.counts, ((0, 0), (0, _UNSEEN_PHOTONS)))
+        return super().redrawn(wider, state, rng)
 
     def review(self, records: list[Any], labels: list[str]) -> list[str]:
         warnings = super().review(records, labels)

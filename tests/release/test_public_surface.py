@@ -11,6 +11,7 @@ from csqpt_torch._analysis.error_bars.table import TableIntervals
 from csqpt_torch._analysis.figures.gate import GateFigures
 from csqpt_torch._analysis.figures.state import StateFigures
 from csqpt_torch._analysis.fit_test import Residual
+from csqpt_torch._analysis.models.departures import Departure, Remedy
 from csqpt_torch._cli.arguments import parser
 from csqpt_torch._data.sweeps import SweepSummary
 from csqpt_torch._data.traces.mode import TemporalMode
@@ -25,6 +26,7 @@ from csqpt_torch._fit.uncertainty import Interval
 
 RETURNED = (
     Budget,
+    Departure,
     Design,
     Diagnostics,
     Explanation,
@@ -32,6 +34,7 @@ RETURNED = (
     GateFigures,
     Interval,
     Plan,
+    Remedy,
     Residual,
     StateFigures,
     SweepSummary,
@@ -68,7 +71,7 @@ def describe(name, value):
             )
             if not (member.startswith("_") or hook or member in fields):
                 yield from describe(f"{name}.{member}", getattr(item, "__func__", item))
-        if value in (*RETURNED, cq.Result, cq.channels.Channel) or issubclass(value, Exception):
+        if value in (*RETURNED, cq.Result, cq.ModelFit, cq.channels.Channel) or issubclass(value, Exception):
             return
     if callable(value):
         parameters = [p for p in inspect.signature(value).parameters.values() if p.name not in ("self", "cls")]
