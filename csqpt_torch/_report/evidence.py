@@ -15,10 +15,10 @@ from csqpt_torch._fit.result import Result
 from csqpt_torch._physics.encoding.codes import read_words
 from csqpt_torch._physics.encoding.gates import is_qubits
 from csqpt_torch._physics.wigner import one_mode
-from csqpt_torch._report import fit_plots, mode_plot, model_plots, process_plots, state_plots, sweep_plots
+from csqpt_torch._report import fit_plots, grid_plots, mode_plot, model_plots, process_plots, state_plots, sweep_plots
 from csqpt_torch._report.canvas import sheet
 
-_MOST_PROBES = 6
+_MOST_PROBES, _MOST_GRIDS = 6, 3
 _SQUARE, _FLAT, _SMALL = (4.9, 4.0), (4.9, 3.4), (3.5, 2.9)  # inches
 
 
@@ -118,17 +118,36 @@ def of_the_raw_data(experiment: Experiment, result: Result) -> Iterator[Picture]
         yield Picture([panel(partial(mode_plot.temporal_mode, experiment), (6.5, 3.2))], caption)
 
 
-def of_the_fit(experiment: Experiment, result: Result) -> Iterator[Picture]:
-    """The data beside the fit, the residuals and the climb."""
+def _some_probes(experiment: Experiment, most: int) -> tuple[list[int], str]:
+    """Spread evenly, with the last among them; and the words for a caption."""
     probes = list(records_of(experiment))
-    shown = probes[:: -math.ceil(len(probes) / _MOST_PROBES)][::-1]
+    shown = probes[:: -math.ceil(len(probes) / most)][::-1]
+    return shown, f", for {len(shown)} of the {len(probes)} probes" if len(shown) < len(probes) else ""
+
+
+def _counts(experiment: Experiment, result: Result) -> Picture:
+    shown, some = _some_probes(experiment, _MOST_PROBES)
     size = _SMALL if len(shown) in (3, 5, 6) else _FLAT
     panels = [
         panel(partial(fit_plots.histograms, experiment, result, probe, mode=number % experiment.modes), size)
         for number, probe in enumerate(shown)
     ]
-    some = f", for {len(shown)} of the {len(probes)} probes" if len(shown) < len(probes) else ""
-    yield Picture(panels, f"The data beside what the fit predicts{some}.")
+    return Picture(panels, f"The data beside what the fit predicts{some}.")
+
+
+def _grids(experiment: Experiment, result: Result) -> Picture:
+    shown, some = _some_probes(experiment, _MOST_GRIDS)
+    panels = []
+    for probe in shown:
+        row = [sheet(*_SMALL) for _ in range(3)]
+        grid_plots.grids(experiment, result, probe, ax=[figure.subplots() for figure in row])
+        panels += row
+    return Picture(panels, f"Data, fit and residual{some}. A residual should be noise with no pattern.")
+
+
+def of_the_fit(experiment: Experiment, result: Result) -> Iterator[Picture]:
+    """The data beside the fit, the residuals and the climb."""
+    yield _counts(experiment, result) if experiment.detector.counts_events else _grids(experiment, result)
     panels = [panel(partial(draw, result), _FLAT) for draw in (fit_plots.residuals, fit_plots.convergence)]
     yield Picture(
         panels, "About 95% of the residuals should lie in the band. The climb should end below the tolerance."

@@ -22,7 +22,7 @@ from csqpt_torch._validate import whole_number
 def histograms(experiment: Experiment, result: Result, probe: int = 0, *, mode: int = 0, ax: Any = None) -> Any:
     """One probe's measured quadratures at a few phases, under the fitted curves.
 
-    For other detectors, it shows the counts against those that the fit predicts.
+    For other detectors, it shows the counts or values against those that the fit predicts.
     """
     probe = whole_number(probe, "probe", 0, len(checked_experiment(experiment).probes) - 1)
     mode = whole_number(mode, "mode", 0, experiment.modes - 1)
@@ -46,8 +46,10 @@ def histograms(experiment: Experiment, result: Result, probe: int = 0, *, mode: 
             ax.plot((x[1:] + x[:-1]) / 2, density, color=f"C{number}", lw=1.3)
         ax.set(xlabel="quadrature" + f" of mode {mode + 1}" * (experiment.modes == 2), ylabel="density")
         ax.legend(fontsize=8, frameon=False)
-    else:
+    elif detector.counts_events:
         _counts(ax, detector.cells(record, state))
+    else:
+        _averages(ax, detector.cells(record, state))
     name = probe_names(experiment)[probe]
     ax.set_title(name if len(name) < 40 else f"{name[:15]}…{name[-22:]}", fontsize=10, parse_math=False)
     return ax
@@ -76,6 +78,14 @@ def _counts(ax: Any, cells: Cells) -> None:
     ax.fill_between(mean, (mean - 2 * mean**0.5).clip(0), mean + 2 * mean**0.5, color="0.85", label="fit ± 2√n")
     ax.plot(cells.expected.ravel(), cells.observed.ravel(), ".", markersize=3, label="outcomes")
     ax.set(xlabel="predicted counts", ylabel="measured counts")
+    ax.legend(fontsize=8, frameon=False)
+
+
+def _averages(ax: Any, cells: Cells) -> None:
+    ends = np.array([cells.expected.min(), cells.expected.max()])
+    ax.fill_between(ends, ends - 2, ends + 2, color="0.85", label="fit ± 2σ")
+    ax.plot(cells.expected.ravel(), cells.observed.ravel(), ".", markersize=3, label="points")
+    ax.set(xlabel="predicted parity / σ", ylabel="measured parity / σ")
     ax.legend(fontsize=8, frameon=False)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._data.experiment import Experiment, event_word
 from csqpt_torch._data.uncertainty import given_keys
 from csqpt_torch._fit.figures.headlines import is_about_a_state
 from csqpt_torch._fit.models.words import chance
@@ -35,7 +35,7 @@ def method_paragraph(experiment: Experiment, result: Result) -> str:
 def _data(experiment: Experiment, result: Result) -> str:
     kind = experiment.detector.kind
     detection = _DETECTION.get(kind, f"a {kind} detector") + _calibration(experiment)
-    events = f"{experiment.events:,.0f} {'values' if kind == 'wigner' else 'events'}"
+    events = f"{experiment.events:,.0f} {event_word(experiment)}"
     if experiment.heralded:
         events += f" in {sum(probe.trials or 0 for probe in experiment.probes):,.0f} trials"
     if is_about_a_state(result):

@@ -7,7 +7,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from csqpt_torch._data.experiment import Experiment, checked_experiment, probe_names
+from csqpt_torch._data.experiment import Experiment, checked_experiment, event_word, probe_names
 from csqpt_torch._errors import InputError
 from csqpt_torch._fit import verdict
 from csqpt_torch._fit.figures.headlines import is_about_a_state
@@ -115,7 +115,8 @@ def _records(experiment: Experiment, result: Result) -> list[str]:
     probes = {}
     for name, probe, lost in zip(probe_names(experiment), experiment.probes, result.lost_weight, strict=True):
         trials = "" if probe.trials is None else f" in {probe.trials:,.0f} trials"
-        probes[name] = f"{probe._state.name}; {probe.data.events:,.0f} events{trials}; {lost:.1g} above the cut-off"
+        events = f"{probe.data.events:,.0f} {event_word(experiment)}"
+        probes[name] = f"{probe._state.name}; {events}{trials}; {lost:.1g} above the cut-off"
     checks = {**result.diagnostics._asdict(), "trace_violation": result.trace_violation}
     numbers = {"ln L": f"{result.log_likelihood:.3f}", **{name: f"{value:.2g}" for name, value in checks.items()}}
     records = [

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from csqpt_torch._data.experiment import Experiment, input_states
+from csqpt_torch._data.experiment import Experiment, input_states, worths
 from csqpt_torch._physics.encoding.kets import density
 from csqpt_torch._physics.fock import photon_numbers
 from csqpt_torch._physics.process import Process
@@ -18,7 +18,7 @@ def visits(experiment: Experiment, process: Process, rho: np.ndarray, phase_inva
     A harmonic mean, so that a part of the input that no probe reaches is not hidden by the rest.
     """
     states, _ = input_states(experiment, process.n_max_in + 1)
-    exposure = np.einsum("p,pmn->mn", [probe.data.events for probe in experiment.probes], states)
+    exposure = np.einsum("p,pmn->mn", worths(experiment), states)
     if phase_invariant:  # each probe then stands for itself at every phase
         photons = photon_numbers(process.n_max_in + 1, process.modes).sum(axis=0)
         exposure = exposure * (photons[:, None] == photons)
