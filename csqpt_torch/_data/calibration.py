@@ -5,16 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._data.experiment import Experiment, sweeps_of
 from csqpt_torch._data.uncertainty import DetectorErrors
 from csqpt_torch._detectors.base import EFFICIENCY as EFFICIENCY
 from csqpt_torch._detectors.base import VACUUM as VACUUM
 from csqpt_torch._detectors.grids.detector import Wigner
+from csqpt_torch._detectors.sweeps.record import REFERENCE
 from csqpt_torch._physics.fock import square_root_factor
 from csqpt_torch._validate import for_modes
 
 AMPLITUDES = "amplitudes"
 SOURCES = (AMPLITUDES, EFFICIENCY, VACUUM)
+RECOVERED_PHASE = "recovered phase"  # its error falls with more data, so it counts towards the statistics
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +31,7 @@ class Calibration:
     One θ may move several of these, which is how errors are correlated.
 
     Attributes:
-        sources: For each θ, the one of `SOURCES` that it counts towards in an error budget.
+        sources: For each θ, the one of `SOURCES` that it counts towards in an error budget, or `RECOVERED_PHASE`.
     """
 
     sources: tuple[str, ...]
@@ -54,6 +56,7 @@ def calibration_of(experiment: Experiment) -> Calibration | None:
     """Everything that is uncertain in an experiment's calibration; None if nothing is."""
     unknowns = [*_declared_amplitudes(experiment), *_measured_amplitudes(experiment), *_detector_errors(experiment)]
     unknowns += _grid_errors(experiment)
+    unknowns += _recovered_phases(experiment)
     if not unknowns:
         return None
     return Calibration(
@@ -90,6 +93,16 @@ def _measured_amplitudes(experiment: Experiment) -> Iterator[_Unknown]:
                 key = (mode, measured.alpha, measured.covariance.tobytes(), part)
                 unknowns.setdefault(key, _Unknown(AMPLITUDES, experiment)).shifts[index, mode] = complex(re, im)
     yield from unknowns.values()
+
+
+def _recovered_phases(experiment: Experiment) -> Iterator[_Unknown]:
+    """A reference beam's noise turns a whole sweep a little. For a phase-invariant box, so would turning the probe."""
+    for index, sweep in sweeps_of(experiment).items():
+        alpha = experiment.probes[index].alpha
+        if sweep.recovery and sweep.source == REFERENCE and isinstance(alpha, complex) and alpha:
+            turn = _Unknown(RECOVERED_PHASE, experiment)
+            turn.shifts[index, 0] = 1j * alpha * sweep.recovery.shared_error
+            yield turn
 
 
 def _detector_errors(experiment: Experiment) -> Iterator[_Unknown]:

@@ -8,9 +8,13 @@ import numpy as np
 
 from csqpt_torch._data.probe import Probe, with_amplitudes
 from csqpt_torch._data.reference import measure
+from csqpt_torch._data.sweeps import sweep_warnings
+from csqpt_torch._data.traces.mode import TemporalMode
+from csqpt_torch._data.traces.record import HomodyneTraces
 from csqpt_torch._data.uncertainty import DetectorErrors, Uncertainty, check_meaning
 from csqpt_torch._detectors.base import VACUUM, Detector, Record, Samples
 from csqpt_torch._detectors.homodyne import Homodyne
+from csqpt_torch._detectors.sweeps.record import OWN_MEAN, HomodyneSweep
 from csqpt_torch._errors import InputError
 from csqpt_torch._limits import MAX_SAMPLES
 
@@ -22,8 +26,10 @@ class Experiment:
 
     `sources` maps each file that was read to its SHA-256 hash. `roles` lists, in plain values, which column of
     each file played which role, and on what evidence. Both are empty for an experiment built in Python.
+    `temporal_mode` says how raw traces were weighted, and is None for other data.
     """
 
+    temporal_mode: TemporalMode | None = None
     _checked_with: tuple[Detector, Uncertainty] | None = None
 
     def __init__(
@@ -65,6 +71,8 @@ class Experiment:
 
     def _check(self, probe: Probe) -> None:
         detector = self.detector
+        if isinstance(probe.data, HomodyneTraces) or isinstance(probe.reference, HomodyneTraces):
+            raise InputError("Raw traces must be weighted first. Build the experiment with weigh_traces.")
         if not isinstance(probe.data, detector.record_types):
             raise InputError(
                 f"{type(probe.data).__name__} is not data of a {detector.kind} detector. "
@@ -119,6 +127,14 @@ class Experiment:
         return self.probes[0].trials is not None
 
     @property
+    def unreferenced_probes(self) -> list[int]:
+        """The indices of the probes that were swept with no reference beam.
+
+        The output of each is known only up to a rotation of its own, and up to a mirror image.
+        """
+        return [index for index, sweep in sweeps_of(self).items() if sweep.source == OWN_MEAN]
+
+    @property
     def events(self) -> float:
         """The number of recorded events, over all probes."""
         return sum(probe.data.events for probe in self.probes)
@@ -128,7 +144,8 @@ class Experiment:
         """Doubts about the data that need no fit, such as phases that look like degrees."""
         records = records_of(self)
         review = self.detector.review(list(records.values()), [probe_names(self)[index] for index in records])
-        return [*self._reading_warnings, *review, *_doubt_references(self)]
+        sweeps = [(probe_names(self)[index], sweep) for index, sweep in sweeps_of(self).items()]
+        return [*self._reading_warnings, *sweep_warnings(sweeps), *review, *_doubt_references(self)]
 
     def __repr__(self) -> str:
         heralded = ", heralded" if self.heralded else ""
@@ -172,6 +189,11 @@ def records_of(experiment: Experiment) -> dict[int, Record]:
 def worths(experiment: Experiment) -> np.ndarray:
     """The events of each probe, or as many as its averaged readings are worth."""
     return np.array([experiment.detector.worth(probe.data) for probe in experiment.probes], dtype=float)
+
+
+def sweeps_of(experiment: Experiment) -> dict[int, HomodyneSweep]:
+    """The data of each probe whose phases were recovered, by its index."""
+    return {index: record for index, record in records_of(experiment).items() if isinstance(record, HomodyneSweep)}
 
 
 def input_states(experiment: Experiment, levels: int) -> tuple[np.ndarray, np.ndarray]:

@@ -115,6 +115,7 @@ class Shots:
     settings: Any  # phases or displacements; None for the detector's default
     rng: np.random.Generator | None  # None asks for expected counts, with no noise
     modes: int = 1
+    photons: Any = None  # the numbers that a yes-or-no detector asks about; None for its default
 
     def counts(self, probabilities: np.ndarray) -> np.ndarray:
         """Counts of shape (settings, outcomes), with the events shared evenly between the settings."""
@@ -124,6 +125,13 @@ class Shots:
             return np.where(probabilities > 1e-14, probabilities * self.events / settings, 0.0)
         each = self.events // settings + (np.arange(settings) < self.events % settings)
         return self.rng.multinomial(each, probabilities).astype(float)
+
+
+def recounted(counts: np.ndarray, probabilities: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """New counts of shape (settings, outcomes), with as many events in each setting as `counts` has."""
+    probabilities = probabilities.clip(1e-300)
+    totals = np.rint(counts.sum(axis=1)).astype(np.int64)
+    return rng.multinomial(totals, probabilities / probabilities.sum(axis=1, keepdims=True)).astype(float)
 
 
 class Detector(ABC):
@@ -146,6 +154,10 @@ class Detector(ABC):
     @abstractmethod
     def draw(self, state: np.ndarray, shots: Shots) -> Record:
         """Simulate the measurement of a normalised state."""
+
+    @abstractmethod
+    def redrawn(self, record: Any, state: np.ndarray, rng: np.random.Generator) -> Record:
+        """As `draw`, with the record's own settings, bins and numbers of events."""
 
     @abstractmethod
     def impossible(self, record: Any, dim: int) -> str | None:

@@ -10,7 +10,7 @@ from torch import distributed
 
 from csqpt_torch._analysis.error_bars.budget import Budget
 from csqpt_torch._analysis.error_bars.resampling import Replica, drawn_replica, fit_replicas
-from csqpt_torch._data.calibration import SOURCES
+from csqpt_torch._data.calibration import RECOVERED_PHASE, SOURCES
 from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._errors import InputError, TomographyWarning
 from csqpt_torch._estimation.devices import distributed_ranks
@@ -18,6 +18,7 @@ from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.solvers.base import Solver
 from csqpt_torch._fit.result import Result
 from csqpt_torch._fit.uncertainty import likelihood_behind
+from csqpt_torch._fit.unreferenced import warn_of_statistic
 from csqpt_torch._physics.process import Process
 from csqpt_torch._shortage import explaining_shortage
 from csqpt_torch._validate import finite_array, whole_number
@@ -48,6 +49,7 @@ def bootstrap(
     replicas, seed = whole_number(replicas, "replicas", 1), whole_number(seed, "seed")
     _check_statistic(statistic)
     likelihood = likelihood_behind(experiment, result, device)
+    warn_of_statistic(result)
     drawn = [drawn_replica(likelihood, seed, number) for number in range(replicas)]
     return _refitted(likelihood, result, statistic, drawn, result.settings["tolerance"])
 
@@ -71,17 +73,19 @@ def error_budget(
     replicas, seed = whole_number(replicas, "replicas", 2), whole_number(seed, "seed")
     _check_statistic(statistic)
     likelihood, tolerance = likelihood_behind(experiment, result, device), result.settings["tolerance"]
+    warn_of_statistic(result)
     if finite_array(statistic(result.process), "The statistic").size != 1:
         raise InputError("An error budget is of one figure. Give a statistic that returns a single number.")
     drawn = [drawn_replica(likelihood, seed, number, with_calibration=False) for number in range(replicas)]
     spread = _refitted(likelihood, result, statistic, drawn, tolerance).std(ddof=1)
 
-    squares = dict.fromkeys(SOURCES, 0.0)
+    squares = dict.fromkeys((*SOURCES, RECOVERED_PHASE), 0.0)
     for source, unit in zip(likelihood.sources, np.eye(len(likelihood.sources)), strict=True):
         low, high = (theta if likelihood.is_possible(theta) else 0 * theta for theta in (-unit, unit))
         values = _refitted(likelihood, result, statistic, [Replica(low), Replica(high)], tolerance / _FINER)
         squares[source] += float(np.ptp(values) / np.ptp([low @ unit, high @ unit])) ** 2
-    return Budget(_SIGMAS * float(spread), *(_SIGMAS * squares[source] ** 0.5 for source in SOURCES))
+    statistics = (float(spread) ** 2 + squares[RECOVERED_PHASE]) ** 0.5
+    return Budget(_SIGMAS * statistics, *(_SIGMAS * squares[source] ** 0.5 for source in SOURCES))
 
 
 def _check_statistic(statistic: Statistic) -> None:

@@ -9,14 +9,21 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from csqpt_torch._analysis.diagnosis.findings import Explanation
+from csqpt_torch._analysis.error_bars.interval import stored_interval
 from csqpt_torch._analysis.error_bars.table import TableIntervals
+from csqpt_torch._analysis.figures.gate import GateFigures
+from csqpt_torch._analysis.figures.state import StateFigures
 from csqpt_torch._analysis.fit_test import Residual
 from csqpt_torch._console import spelled
+from csqpt_torch._data.sweeps import SweepSummary
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.diagnostics import Diagnostics
+from csqpt_torch._fit.figures.headlines import is_about_a_state
 from csqpt_torch._fit.leading_figures import leading_figures
+from csqpt_torch._fit.models.result import MODEL_FILE, ModelFit, described, load_model
 from csqpt_torch._fit.verdict import as_html, as_text
 from csqpt_torch._physics.process import Process, load_process
 from csqpt_torch._storage import (
@@ -30,8 +37,8 @@ from csqpt_torch._storage import (
     write_archive,
 )
 
-RESULT_FILES = ("summary.json", "process.npz", "uncropped.npz", "intervals.npz", "report.html")
-_ARCHIVED = ("process", "uncropped", "intervals")
+RESULT_FILES = ("summary.json", "process.npz", "uncropped.npz", "intervals.npz", MODEL_FILE, "report.html")
+_ARCHIVED = ("process", "uncropped", "intervals", "model")
 
 
 class Fidelity(NamedTuple):
@@ -65,6 +72,9 @@ class Result:
         diagnostics: The autograd checks.
         intervals: 95% bounds on the transition table, if they were asked for.
         fidelity: Against the target, if one was given.
+        gate: Its fidelity and leakage, if a code was given.
+        output: The figures of the state after state tomography, or of the output for `input_state`.
+        model: The named model of `csqpt fit --model`. Its warnings are among the result's.
         lost_weight: For each probe, its weight above the input cut-off.
         heralded: Whether the process can fail.
         history: One row for each look at the certificate: steps, seconds, log-likelihood, gap.
@@ -72,6 +82,9 @@ class Result:
         versions: Of this package and what it ran on.
         sources: The SHA-256 hash of each input file.
         roles: For each input file, which of its columns played which role, and on what evidence.
+        sweeps: For each probe with no recorded phase, how it was recovered.
+        unreferenced_probes: The indices of those that had no reference beam. If there are any, the box's phase shift
+            and the sign of the phase are a convention, and were not measured.
     """
 
     process: Process
@@ -99,16 +112,30 @@ class Result:
     history: np.ndarray
     roles: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     diagnosis: list[Explanation] = dataclasses.field(default_factory=list)
+    gate: GateFigures | None = None
+    output: StateFigures | None = None
+    sweeps: list[SweepSummary] = dataclasses.field(default_factory=list)
+    unreferenced_probes: list[int] = dataclasses.field(default_factory=list)
+    model: ModelFit | None = None
 
     def __post_init__(self) -> None:
         """Scripts print these, in whatever code page they have."""
-        object.__setattr__(self, "warnings", [spelled(warning) for warning in self.warnings])
+        own = [spelled(warning) for warning in self.warnings]
+        of_model = [] if self.model is None else [warning for warning in self.model.warnings if warning not in own]
+        object.__setattr__(self, "warnings", own + of_model)
         object.__setattr__(self, "residuals", [r._replace(setting=spelled(r.setting)) for r in self.residuals])
 
     @property
     def trusted_n_max(self) -> int | None:
         """`intervals.trusted_n_max` at the fit's `trusted_width`, or None without intervals."""
         return None if self.intervals is None else self.intervals.trusted_n_max(self.settings["trusted_width"])
+
+    @property
+    def state(self) -> Tensor | None:
+        """After state tomography, the density matrix: uncropped, and given success. Otherwise None."""
+        if self.uncropped.dim_in > 1 and not is_about_a_state(self):
+            return None
+        return self.uncropped.apply([1]) / self.uncropped.success_probability([1])
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Write process.npz, summary.json and any intervals.npz into a folder that `load_result` reads."""
@@ -130,10 +157,14 @@ class Result:
                 arrays["budgets"] = self.intervals.budgets
             write_archive(root / "intervals.npz", arrays, overwrite=False)
             written.append("intervals.npz")
+        if self.model is not None:
+            self.model.save(root / MODEL_FILE)
+            written.append(MODEL_FILE)
         summary = {
             "format_version": FORMAT_VERSION,
             **self._from_intervals(),
             **{name: _plain(value) for name, value in vars(self).items() if name not in _ARCHIVED},
+            **({} if self.model is None else {"model": described(self.model)}),
             "files": {name: _digest(root / name) for name in written},
         }
         with atomic_write(root / "summary.json", overwrite=False) as file:
@@ -179,10 +210,15 @@ def load_result(folder: PathLike) -> Result:
 
 def _rebuilt(root: Path, summary: dict[str, Any]) -> Result:
     summary.setdefault("roles", [])  # the first release kept none
+    summary.setdefault("unreferenced_probes", [])
+    summary["sweeps"] = [SweepSummary(**each) for each in summary.get("sweeps", [])]
     summary["diagnosis"] = [Explanation(**each) for each in summary.get("diagnosis", [])]
+    summary["gate"] = _figures(GateFigures, summary.get("gate"))
+    summary["output"] = _figures(StateFigures, summary.get("output"))
     fields = {f.name: summary[f.name] for f in dataclasses.fields(Result) if f.name not in _ARCHIVED}
     files, process = summary["files"], load_process(root / "process.npz")
     uncropped = load_process(root / "uncropped.npz") if "uncropped.npz" in files else process
+    model = load_model(root / MODEL_FILE) if MODEL_FILE in files else None
     intervals = None
     if "intervals.npz" in files:
         arrays = read_archive(root / "intervals.npz", ("lower", "upper", "scale"))
@@ -199,7 +235,14 @@ def _rebuilt(root: Path, summary: dict[str, Any]) -> Result:
         residuals=[Residual(**residual) for residual in fields["residuals"]],
         history=np.array(fields["history"], dtype=float),
     )
-    return Result(process=process, uncropped=uncropped, intervals=intervals, **fields)
+    return Result(process=process, uncropped=uncropped, intervals=intervals, model=model, **fields)
+
+
+def _figures(kind: type[GateFigures | StateFigures], plain: dict[str, Any] | None) -> Any:
+    def rebuilt(value: Any) -> Any:
+        return list(map(rebuilt, value)) if isinstance(value, list) else value and stored_interval(value)
+
+    return plain and kind(**{name: rebuilt(value) for name, value in plain.items()})
 
 
 def _digest(path: Path) -> str:

@@ -95,6 +95,7 @@ CASES = {
     "counting": case(lambda: twisted(cq.Counting())),
     "wigner": case(lambda: twisted(cq.Wigner(noise=0.1))),
     "wigner, scattered, intervals": case(scattered_grids, **INTERVALS, **INVARIANT),
+    "yes or no": case(lambda: twisted(cq.YesNo(0.9, (0.05, 0.02)))),
     "povm": case(qubits, n_max=1),
     "mixed probes": case(mixed, n_max_in=1),
     "two modes": case(lambda: cq.simulate("beam-splitter:0.3:1", PAIRS, samples=100), TIGHT, n_max=1, **INVARIANT),

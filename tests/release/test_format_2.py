@@ -46,3 +46,22 @@ def test_experiments_with_corrections():
     assert samples.quadrature == pytest.approx([0.5, -0.5, 0.5])
     counts = cq.load_experiment(FOLDER / "format2/corrected/parity.toml").probes[0].data
     assert counts.displacement == pytest.approx([0, 0.5 + 0.5j])
+
+
+def test_a_result_with_the_figures_of_a_gate_and_of_an_output():
+    result = cq.load_result(FOLDER / "format2/figures")
+    assert result.gate.fidelity.lower < (3.9 + 2 * 0.9**0.5) / 6 < result.gate.fidelity.upper  # of its 10% loss
+    assert result.gate.fidelity.budget.largest == "statistics" and result.gate.success is None
+    on_code = result.process.restrict(result.settings["code"])
+    assert on_code.transition_table()[1, 1] == pytest.approx(result.output.photons[1].estimate, abs=0.01)
+    assert np.isnan(result.output.fidelity.lower) and "fidelity to your state" in repr(result)
+
+
+def test_a_sweep_and_its_result():
+    """The fixture's phase is 1 + 9t + 3t², and its box shifts the phase by 0.5."""
+    sweep = cq.load_experiment(FOLDER / "format2/sweep").probes[0].data
+    time = np.arange(600) / 600
+    assert np.abs(np.angle(np.exp(1j * (sweep.phase - 1 - 9 * time - 3 * time**2)))).mean() < 0.1
+    result = cq.load_result(FOLDER / "format2/sweep/result")
+    assert [(each.probe, each.source) for each in result.sweeps] == [(0, "reference"), (1, "own mean")]
+    assert result.unreferenced_probes == [1]

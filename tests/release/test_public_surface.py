@@ -8,19 +8,51 @@ import csqpt_torch as cq
 from csqpt_torch._analysis.diagnosis.findings import Explanation
 from csqpt_torch._analysis.error_bars.budget import Budget
 from csqpt_torch._analysis.error_bars.table import TableIntervals
+from csqpt_torch._analysis.figures.gate import GateFigures
+from csqpt_torch._analysis.figures.state import StateFigures
 from csqpt_torch._analysis.fit_test import Residual
+from csqpt_torch._analysis.models.departures import Departure, Remedy
 from csqpt_torch._cli.arguments import parser
+from csqpt_torch._data.sweeps import SweepSummary
+from csqpt_torch._data.traces.mode import TemporalMode
 from csqpt_torch._detectors.base import Detector, Record, Samples
 from csqpt_torch._detectors.discrete import DiscreteDetector, Table
-from csqpt_torch._detectors.displaced import DisplacedDetector
+from csqpt_torch._detectors.displaced import BinaryDetector, DisplacedDetector, DisplacedTable, UniformDetector
 from csqpt_torch._estimation.diagnostics import Diagnostics
 from csqpt_torch._fit.planning import Design, Plan
 from csqpt_torch._fit.result import Fidelity
 from csqpt_torch._fit.settings import checked_settings
 from csqpt_torch._fit.uncertainty import Interval
 
-RETURNED = (Budget, Design, Diagnostics, Explanation, Fidelity, Interval, Plan, Residual, TableIntervals)
-SEAMS = (Detector, DiscreteDetector, DisplacedDetector, Record, Samples, Table)  # they serve the fit; not public
+RETURNED = (
+    Budget,
+    Departure,
+    Design,
+    Diagnostics,
+    Explanation,
+    Fidelity,
+    GateFigures,
+    Interval,
+    Plan,
+    Remedy,
+    Residual,
+    StateFigures,
+    SweepSummary,
+    TableIntervals,
+    TemporalMode,
+)
+# They serve the fit, and are not public.
+SEAMS = (
+    BinaryDetector,
+    Detector,
+    DiscreteDetector,
+    DisplacedDetector,
+    DisplacedTable,
+    Record,
+    Samples,
+    Table,
+    UniformDetector,
+)
 
 
 def describe(name, value):
@@ -39,7 +71,7 @@ def describe(name, value):
             )
             if not (member.startswith("_") or hook or member in fields):
                 yield from describe(f"{name}.{member}", getattr(item, "__func__", item))
-        if value in (*RETURNED, cq.Result, cq.channels.Channel) or issubclass(value, Exception):
+        if value in (*RETURNED, cq.Result, cq.ModelFit, cq.channels.Channel) or issubclass(value, Exception):
             return
     if callable(value):
         parameters = [p for p in inspect.signature(value).parameters.values() if p.name not in ("self", "cls")]

@@ -10,6 +10,7 @@ An uncertain calibration θ is part of L, and moves with E.
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
@@ -69,16 +70,20 @@ class ProfileSolver:
 
     @torch.inference_mode()
     def highest(
-        self, weights: Tensor, witness: Witness = lambda operators: None, watch: Watch = lambda done: None
+        self,
+        weights: Tensor,
+        witness: Witness = lambda operators: None,
+        watch: Watch = lambda done: None,
+        extra: np.ndarray | float = 0.0,
     ) -> Bounds:
-        """The upper bound on Tr[CE] for each C in `weights`."""
+        """The upper bound on Tr[CE] for each C in `weights`, with so many `extra` degrees of freedom for each input."""
         with threads_for(min(len(weights), self.search.batch) * self.search.operations):
-            brackets = self._brackets(weights)
+            brackets = self._brackets(weights, extra)
             self.search.narrow(brackets, witness, watch)
         loose = int((~brackets.within(_LOOSE)).sum())
         return Bounds(brackets.outside, brackets.outside - brackets.estimate, brackets.shares, loose)
 
-    def _brackets(self, weights: Tensor) -> Brackets:
+    def _brackets(self, weights: Tensor, extra: np.ndarray | float) -> Brackets:
         """From physicality alone, before any solve."""
         layout = self.layout
         values, vectors = torch.linalg.eigh(weights)
@@ -89,7 +94,7 @@ class ProfileSolver:
         leak = self._leak(weights, estimate, physical)
         return Brackets(
             weights=weights,
-            drop=self._drop(layout.partial_trace(spectral(values.abs(), vectors)), leak),
+            drop=self._drop(layout.partial_trace(spectral(values.abs(), vectors)), extra, leak),
             estimate=estimate,
             inside=estimate.clone(),
             outside=physical.clone(),
@@ -113,12 +118,13 @@ class ProfileSolver:
         is_held = layout.phase_invariant and not self.likelihood.sources
         return (_HELD_LEAK if is_held else _FREE_LEAK) * layout.dim_out * share.square()
 
-    def _drop(self, marginal: Tensor, leak: Tensor | float) -> Tensor:
-        """Half the χ² quantile with 1.5 degrees of freedom for each input that Tr_out|C| involves, and the `leak`.
+    def _drop(self, marginal: Tensor, extra: np.ndarray | float, leak: Tensor | float) -> Tensor:
+        """Half the χ² quantile with 1.5 + `extra` degrees for each input that Tr_out|C| involves, and the `leak`.
 
         This is calibrated on simulations. On the boundary, the usual one degree covers a little too seldom for a
         probability, and far too seldom for a coherence, which reaches its extreme only if two rows and a phase do.
         """
         size = marginal.abs().square().sum((-2, -1))
         inputs = torch.where(size > 0, marginal.diagonal(dim1=-2, dim2=-1).real.sum(-1).square() / size, 1.0)
-        return self.layout.tensor(special.chdtri((1.5 * inputs + leak).cpu().numpy(), 1 - self.confidence) / 2)
+        degrees = (1.5 + self.layout.tensor(extra)) * inputs + leak
+        return self.layout.tensor(special.chdtri(degrees.cpu().numpy(), 1 - self.confidence) / 2)

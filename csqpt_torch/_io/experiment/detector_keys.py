@@ -11,12 +11,13 @@ from csqpt_torch._detectors.grids.detector import Wigner
 from csqpt_torch._detectors.heterodyne import Heterodyne
 from csqpt_torch._detectors.homodyne import Homodyne
 from csqpt_torch._detectors.noise import LARGEST_JITTER
+from csqpt_torch._detectors.yes_no import YesNo
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment.loaded import Reading
 from csqpt_torch._io.experiment.requests import Keys
 from csqpt_torch._validate import one_of, per_mode, real_number
 
-DETECTORS: dict[str, Any] = {detector.kind: detector for detector in (Homodyne, Heterodyne, Parity, Counting, Wigner)}
+DETECTORS: dict[str, Any] = {detector.kind: detector for detector in (Homodyne, Heterodyne, Parity, Counting, YesNo, Wigner)}
 
 
 def described_detector(keys: Keys) -> Detector:
@@ -27,6 +28,8 @@ def described_detector(keys: Keys) -> Detector:
     if VACUUM in DETECTORS[kind].uncertain:
         allowed += ["vacuum_variance", "vacuum_file", "dark_file"]
     allowed += ["offset", "displacement_scale"] if DETECTORS[kind].setting == "displacements" else ["offset"]
+    if kind == "homodyne":
+        allowed.append("temporal_mode")
     if kind == "wigner":
         allowed.append("vacuum_file")
         if "vacuum_file" in keys and keys.keys() & {"full_scale", "background"}:

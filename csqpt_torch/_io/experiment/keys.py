@@ -11,10 +11,21 @@ from csqpt_torch._io.tables.units import angle_unit
 from csqpt_torch._validate import flag, one_of, real_number, whole_number
 
 EXPERIMENT_FORMAT = 2
+SCAN = "scan"  # the `phase` of a sweep that has none recorded
 LAYOUTS = ("samples", "column-per-phase", "histogram", "histogram-matrix")
 
 TEXT_KEYS = ("delimiter", "decimal", "encoding")
-READING_KEYS = (*TEXT_KEYS, "skip_lines", "variable", "sheet", "columns", "transpose", "layout", "apply_scale")
+READING_KEYS = (
+    *TEXT_KEYS,
+    "skip_lines",
+    "variable",
+    "sheet",
+    "columns",
+    "transpose",
+    "layout",
+    "apply_scale",
+    "photons",
+)
 PHASE_KEYS = ("phase", "phase_file", "phase_unit", "phase_width")
 FILE_KEYS = ("file", *PHASE_KEYS, *READING_KEYS)
 STATE_KEYS = ("alpha", "reference_file", "ket", "rho_file")
@@ -22,7 +33,7 @@ PROBE_KEYS = (*STATE_KEYS, "alpha_error", "trials", "success_probability", "labe
 DETECTOR_KEYS = (
     *("kind", "efficiency", "added_noise", "readout_error", "saturation", "modes"),
     *("vacuum_variance", "vacuum_file", "phase_unit", "phase_sign", "phase_noise", "dark_noise", "dark_file"),
-    *("offset", "displacement_scale", "full_scale", "background", "noise"),
+    *("offset", "displacement_scale", "full_scale", "background", "noise", "temporal_mode"),
 )
 UNCERTAINTY_KEYS = (
     "amplitude",
@@ -34,7 +45,17 @@ UNCERTAINTY_KEYS = (
     "background",
 )
 TOP_KEYS = ("format_version", "detector", "reading", "uncertainty", "probe")
-SINCE_FORMAT_2 = ("uncertainty", "alpha_error", "reference_file", "phase_noise", "dark_noise", "dark_file")
+SINCE_FORMAT_2 = (
+    "temporal_mode",
+    "yes-no",
+    "wigner",
+    "uncertainty",
+    "alpha_error",
+    "reference_file",
+    "phase_noise",
+    "dark_noise",
+    "dark_file",
+)
 _HOMES = {"[detector]": DETECTOR_KEYS, "a [[probe]]": PROBE_KEYS, "the first lines, above any table": TOP_KEYS[:1]}
 _ALIASES = {
     **{"eta": "efficiency", "type": "kind", "amplitude": "alpha", "path": "file", "data": "file", "name": "label"},
@@ -44,7 +65,7 @@ _ALIASES = {
     **{"electronic_noise": "dark_file", "amplitude_error": "alpha_error", "vacuum": "vacuum_variance"},
     **{"re_file": "columns", "im_file": "columns", "axes": "columns", "sigma": "noise", "scale": "full_scale"},
 }
-_ROLES = (*SYNONYMS, "value", "sigma")
+_ROLES = (*SYNONYMS, "value", "sigma", "weight")  # the last three are those of a grid and of a temporal mode
 _ESCAPES = {"\t": "t", "\n": "n", "\r": "r", "\b": "b", "\f": "f"}
 
 
@@ -138,7 +159,9 @@ def _encoding(value: Any, name: str) -> str:
     return str(value)
 
 
-def _phases(value: Any, name: str) -> list[float]:
+def _phases(value: Any, name: str) -> list[float] | str:
+    if isinstance(value, str) and value.strip().isalpha():
+        return one_of(value, f"{name}, if it is no number,", (SCAN,))
     return [real_number(item, name) for item in (value if isinstance(value, list) and value else [value])]
 
 
@@ -160,5 +183,6 @@ _CHECKS: dict[str, Callable[[Any, str], Any]] = {
     "phase_unit": lambda value, name: one_of(angle_unit(str(value)) or value, name, RADIANS),
     "phase_width": lambda value, name: real_number(value, name, 0),
     "skip_lines": lambda value, name: whole_number(value, name, 0, 10**9),
+    "photons": whole_number,
     "modes": lambda value, name: whole_number(value, name, 1, 2),
 }
