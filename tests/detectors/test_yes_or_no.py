@@ -1,5 +1,7 @@
 """The yes-or-no detector against QuTiP, its files, and single shots for it and for parity."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from problems import quiet_fit
@@ -135,3 +137,13 @@ def test_simulated_shots_add_up_to_the_simulated_counts(csqpt, kind):
     summed, single = (cq.load_experiment(name).probes[0].data for name in ("counts", "shots"))
     np.testing.assert_array_equal(summed.counts, single.counts)
     assert "single shots" in csqpt("inspect shots/experiment.toml")[1]
+
+
+def test_the_stored_file_of_format_2(tmp_path):
+    stored = Path(__file__).parents[1] / "release/format2/yes-no"
+    experiment = cq.load_experiment(stored)
+    data = experiment.probes[0].data
+    assert experiment.detector == cq.YesNo(0.9, ERRORS)
+    assert (data.displacement.tolist(), data.photons.tolist()) == ([0.5 - 0.25j, 1j], [0, 2])
+    assert data.counts.tolist() == [[7, 3], [1, 9]]
+    assert "format_version = 2" in cq.save_experiment(experiment, tmp_path).read_text()

@@ -168,6 +168,7 @@ def test_errors_name_the_file_and_the_cause():
     np.save("padded.npy", np.where((np.arange(90)[:, None] == 70) & (np.arange(16) > 9), np.nan, TRACES))
     np.save("overload.npy", np.where(TRACES.max() == TRACES, 9.9e37, TRACES))
     np.savetxt("short.csv", SCOPE.mode[:-3])
+    np.savetxt("times.csv", np.arange(16) * 0.4)
     hdf5({"scale_factor": 0.5}, x=2 * TRACES)
     vacuum, given = 'vacuum_file = "vacuum.npy"', 'temporal_mode = "mode.csv"'
     for file, detector, words in [
@@ -178,6 +179,7 @@ def test_errors_name_the_file_and_the_cause():
         ("overload.npy", f"{given}\n{vacuum}", "overload.npy, row .* marks an overload"),
         ("a.h5", f"{given}\n{vacuum}", "a.h5 has scale_factor = 0.5, and vacuum.npy has none"),
         ("a.npy", 'temporal_mode = "auto"', "Give a vacuum_file"),
+        ("a.npy", f'temporal_mode = "times.csv"\n{vacuum}', "times.csv .* unclear which are the weights"),
         ("a.npy", given, "mode.csv sum to 9"),
         ("a.npy", f'{given}\nkind = "heterodyne"', "does not apply to a heterodyne"),
     ]:

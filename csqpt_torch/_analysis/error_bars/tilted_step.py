@@ -124,4 +124,8 @@ def tilted_step(
     recalibration = torch.where(failed.unsqueeze(-1), 0.0, length.unsqueeze(-1) * step.theta)
     problem, kept = path.recalibrated(problem, kept.normalised(layout), recalibration)
     tilt = torch.where(failed, tilt, tilt + length * change)
-    return problem, Tilted(kept, tilt, theta if here.nuisance is None else problem.likelihood.theta, curvature, lag), failed
+    return (
+        problem,
+        Tilted(kept, tilt, theta if here.nuisance is None else problem.likelihood.theta, curvature, lag),
+        failed,
+    )

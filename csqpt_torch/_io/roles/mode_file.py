@@ -33,13 +33,13 @@ def _column(table: Table, spec: FileSpec) -> tuple[int, Basis]:
         return chosen(table, spec.columns[WEIGHT]), Basis.KEY
     if len(hits := named(table, _WORDS)) == 1:
         return hits[0], Basis.NAME
-    if table.width == 1:
+    if table.width == 1 and not _is_time(table, 0):
         return 0, Basis.POSITION
     if len(hits := [index for index in range(table.width) if not _is_time(table, index)]) == 1:
         return hits[0], Basis.LAST
     raise InputError(
         f"{table.file} has {table.listing()}, so it is unclear which are the weights of the temporal mode. Say so, "
-        f'as in temporal_mode = {{ file = "{spec.name}", columns = {{ {WEIGHT} = 2 }} }}.'
+        f'as in temporal_mode = {{ file = "{spec.name}", columns = {{ {WEIGHT} = {table.width} }} }}.'
     )
 
 

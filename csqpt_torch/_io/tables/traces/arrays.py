@@ -93,7 +93,7 @@ def _side_variables(spec: FileSpec, variables: Variables, traces: str) -> dict[s
         for role, choice in spec.columns.items()
         if isinstance(choice, str) and role != TRACE
     }
-    for role in SYNONYMS.keys() & {"phase", "reference"} - spec.columns.keys():
+    for role in sorted(SYNONYMS.keys() & {"phase", "reference"} - spec.columns.keys()):
         hits = [name for name in variables if _word(name) in SYNONYMS[role] and name not in (traces, *found.values())]
         if len(hits) > 1:
             raise InputError(f"In {spec.name}, {hits[0]!r} and {hits[1]!r} could both be the {role}. Use `columns`.")

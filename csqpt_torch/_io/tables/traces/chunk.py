@@ -10,8 +10,8 @@ from csqpt_torch._io.tables.table import Table
 
 TRACE = "quadrature"  # the role by which `columns` names the traces
 SAME_LENGTH = "Each row must hold one trace, and traces of unequal length cannot be weighted."
-_FEWEST_ON_AXIS = 4
-_EVEN = 0.01  # of a step: how far the points of a time axis may stray, as when they are rounded
+_FEWEST_ON_AXIS = 5
+_EVEN = 0.05  # of a step: how far the points of a time axis may stray, as when they are rounded
 
 
 @dataclass

@@ -47,7 +47,7 @@ def _side_columns(table: Table, spec: FileSpec) -> dict[str, int]:
                 f"it has {table.listing()}. Give a name from the header, or a number counted from 1."
             )
         roles[role] = hits[0]
-    for role in SYNONYMS.keys() & {"phase", "reference"} - roles.keys():
+    for role in sorted(SYNONYMS.keys() & {"phase", "reference"} - roles.keys()):
         hits = [k for k, name in enumerate(names) if parse_name(name)[0] in SYNONYMS[role] and k not in roles.values()]
         if len(hits) > 1:
             raise InputError(f"In {table.file}, several columns could be the {role}. Name one with `columns`.")
