@@ -49,6 +49,8 @@ def trust(runs: int) -> None:
         rejected += result.fit_p_value < 0.01
         diagnosed += bool(result.diagnosis)
     table(["runs", "P(1→1) covered", "fit rejected", "a fault named"], [[runs, covered, rejected, diagnosed]])
+    misdeclared = cq.Experiment(drawn(0).probes, cq.YesNo(readout_error=ERRORS[1]))
+    print("\nWith readout_error = 0.02:", *quiet_fit(misdeclared, n_max=4, phase_invariant=True).warnings, sep="\n")
 
 
 def picture() -> None:

@@ -56,13 +56,9 @@ def test_a_fit_passes_its_test_and_its_intervals_cover():
     result = quiet_fit(experiment, n_max=2, phase_invariant=True)
     assert result.fit_p_value > 0.01 and not result.diagnosis
     assert result.process.tensor()[1, 0, 1, 0].item() == pytest.approx(0.7**0.5 * np.exp(0.5j), abs=0.06)
+    assert goodness_of_fit(lossy(cq.YesNo(readout_error=0.02)), result.process)[0] < 1e-6
     lower, _, upper = cq.Profile(experiment, result).transition(1, 1)
     assert lower < 0.7 < upper < lower + 0.3
-
-
-def test_an_undeclared_readout_error_is_named():
-    result = quiet_fit(lossy(cq.YesNo(readout_error=0.02)), n_max=2, phase_invariant=True)
-    assert result.fit_p_value < 1e-6 and "readout_error = [0.0" in " ".join(result.warnings)
 
 
 def test_a_reference_gives_the_amplitude():

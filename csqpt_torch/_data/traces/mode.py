@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csqpt_torch._data.traces.moments import FOLDS, Bins, Source, Survey, folds_of
+from csqpt_torch._data.traces.moments import FOLDS, MOST_BINS, Bins, Source, Survey, folds_of
 from csqpt_torch._data.traces.search import Candidate, Signal, strongest
 from csqpt_torch._errors import InputError
 
@@ -18,6 +18,8 @@ _MOST_MISMATCH = 0.02  # of the efficiency, which is an overlap of 0.99
 _SECOND_MODE = 0.05  # of the first one's signal
 _LEAST_CAUGHT = 0.8  # a mode that ignores the detector's response may well lose a tenth
 _SIGMAS = 5.0
+# The core of a mode holds this share of its squares. So many times its length beyond it, a decay has left 0.1%.
+_CORE, _SPARE = 0.9, 2
 _LOPSIDED = 0.3  # Σ g|g| / Σ g², below which a pulse points neither up nor down
 
 
@@ -91,8 +93,11 @@ def found_weighting(vacuum: Source, light: Sequence[Source]) -> Weighting:
     best = strongest(survey)
     warnings = list(_doubt_second_mode(survey, best))
     while best.stands_out(survey) and (closer := _closer(bins, best)):
-        bins, survey = closer, Survey(vacuum, light, closer.summed)
-        best = strongest(survey)
+        finer = Survey(vacuum, light, closer.summed)
+        rival = strongest(finer)
+        if rival.signal.gain < best.signal.gain:  # the mode has a tail beyond the finer bins
+            break
+        bins, survey, best = closer, finer, rival
 
     mean = best.weights.mean(axis=0)
     pulse = _unit(bins.spread(best.pulse(survey.whole, mean)))
@@ -133,10 +138,13 @@ def _is_enough(survey: Survey) -> bool:
 
 
 def _closer(bins: Bins, best: Candidate) -> Bins | None:
-    """Finer bins around a mode that fills little of the trace, with half its window's length to spare at each end."""
-    first, last = (bins.start + bins.size * end for end in best.window)
-    spare = (last - first) // 2
-    closer = Bins(max(bins.start, first - spare), min(bins.stop, last + spare), bins.points)
+    """Bins that are at least twice as fine, around a mode that fills little of the trace."""
+    running = np.concatenate([[0], (best.weights.mean(axis=0) ** 2).cumsum()])
+    ends = np.searchsorted(running, running + _CORE * running[-1])
+    first = int(np.where(ends < len(running), ends - np.arange(len(running)), len(running)).argmin())
+    start, stop = bins.start + bins.size * first, bins.start + bins.size * int(ends[first])
+    spare = max(_SPARE * (stop - start), (MOST_BINS // 2 - (stop - start)) // 2)
+    closer = Bins(max(bins.start, start - spare), min(bins.stop, stop + spare), bins.points)
     return closer if 2 * closer.size <= bins.size else None
 
 

@@ -75,7 +75,6 @@ class Candidate:
 
     weights: np.ndarray
     signal: Signal
-    window: Window
 
     def stands_out(self, survey: Survey) -> bool:
         """Whether it is more than noise. Each mean that a fold takes adds 1 to χ² on average, and is allowed 2."""
@@ -146,7 +145,7 @@ class _Search:
         best, vacuum = ranked[0], self._survey.whole.vacuum
         overlaps = [float(each.weights[0] @ vacuum @ best.weights[0]) for each in ranked[:_BLENDED]]
         alike = [overlap * each.weights for overlap, each in zip(overlaps, ranked, strict=False) if overlap**2 > _ALIKE]
-        return self._scored(np.sum(alike, axis=0), best.window) if alike else best
+        return self._scored(np.sum(alike, axis=0)) if alike else best
 
     def look_in(self, windows: list[Window]) -> None:
         for window, noises in itertools.product(windows, self._noises):
@@ -156,29 +155,29 @@ class _Search:
                 problems = [_Whitened(*pair, window) for pair in zip(self._training, noises, strict=True)]
             except linalg.LinAlgError:  # a vacuum that is far from steady
                 continue
-            self._try_orders(problems, window)
+            self._try_orders(problems, window[1] - window[0])
 
     def _cuts_off_mode(self, window: Window) -> bool:
         squares = self.best.weights.mean(axis=0) ** 2
         return self.best.stands_out(self._survey) and squares[slice(*window)].sum() < _LEAST_INSIDE * squares.sum()
 
-    def _try_orders(self, problems: list["_Whitened"], window: Window) -> None:
+    def _try_orders(self, problems: list["_Whitened"], length: int) -> None:
         """More and more cosines, until the held-out traces show that they only add noise."""
-        length, found = window[1] - window[0], []
+        found = []
         for order in [*(order for order in _ORDERS if order < length), length]:
             worth = problems[0].worth_of_scatter(order)
             pairs = zip(self._projections, problems, strict=True)
-            found.append(self._scored(np.array([p @ each.solved(order, worth) for p, each in pairs]), window))
+            found.append(self._scored(np.array([p @ each.solved(order, worth) for p, each in pairs])))
             peak = int(np.argmax([candidate.signal.gain for candidate in found]))
             if len(found) - peak > _PATIENCE and found[peak].stands_out(self._survey):
                 break
         self._candidates += found
 
-    def _scored(self, weights: np.ndarray, window: Window) -> Candidate:
+    def _scored(self, weights: np.ndarray) -> Candidate:
         products = weights @ self._survey.whole.vacuum @ weights.T
         sizes = np.sqrt(products.diagonal().clip(np.finfo(float).tiny))
         weights = weights / np.copysign(sizes, products[0])[:, None]
-        return Candidate(weights, Signal.held_out(self._survey, weights), window)
+        return Candidate(weights, Signal.held_out(self._survey, weights))
 
 
 class _Whitened:
