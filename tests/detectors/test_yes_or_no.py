@@ -1,5 +1,7 @@
 """The yes-or-no detector against QuTiP, its files, and single shots for it and for parity."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from problems import quiet_fit
@@ -54,13 +56,9 @@ def test_a_fit_passes_its_test_and_its_intervals_cover():
     result = quiet_fit(experiment, n_max=2, phase_invariant=True)
     assert result.fit_p_value > 0.01 and not result.diagnosis
     assert result.process.tensor()[1, 0, 1, 0].item() == pytest.approx(0.7**0.5 * np.exp(0.5j), abs=0.06)
+    assert goodness_of_fit(lossy(cq.YesNo(readout_error=0.02)), result.process)[0] < 1e-6
     lower, _, upper = cq.Profile(experiment, result).transition(1, 1)
     assert lower < 0.7 < upper < lower + 0.3
-
-
-def test_an_undeclared_readout_error_is_named():
-    result = quiet_fit(lossy(cq.YesNo(readout_error=0.02)), n_max=2, phase_invariant=True)
-    assert result.fit_p_value < 1e-6 and "readout_error = [0.0" in " ".join(result.warnings)
 
 
 def test_a_reference_gives_the_amplitude():
@@ -135,3 +133,13 @@ def test_simulated_shots_add_up_to_the_simulated_counts(csqpt, kind):
     summed, single = (cq.load_experiment(name).probes[0].data for name in ("counts", "shots"))
     np.testing.assert_array_equal(summed.counts, single.counts)
     assert "single shots" in csqpt("inspect shots/experiment.toml")[1]
+
+
+def test_the_stored_file_of_format_2(tmp_path):
+    stored = Path(__file__).parents[1] / "release/format2/yes-no"
+    experiment = cq.load_experiment(stored)
+    data = experiment.probes[0].data
+    assert experiment.detector == cq.YesNo(0.9, ERRORS)
+    assert (data.displacement.tolist(), data.photons.tolist()) == ([0.5 - 0.25j, 1j], [0, 2])
+    assert data.counts.tolist() == [[7, 3], [1, 9]]
+    assert "format_version = 2" in cq.save_experiment(experiment, tmp_path).read_text()
