@@ -28,7 +28,7 @@ _POOL_GROWTH = 2  # one table for all probes pays while it is no more than this 
 
 class DisplacedTable(Table):
     displacement: np.ndarray
-    _row_fields = ("displacement", "counts")
+    _row_fields: ClassVar[tuple[str, ...]] = ("displacement", "counts")
 
     def _fill(self, displacement: Any, outcome: np.ndarray, counts: np.ndarray, stated: Stated, width: int) -> None:
         """Sum rows (β, outcome, count) into a table with one row for each distinct β."""

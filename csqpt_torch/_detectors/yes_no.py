@@ -11,9 +11,9 @@ from csqpt_torch._detectors.base import Cells, Record, Shots
 from csqpt_torch._detectors.displaced import (
     BinaryDetector,
     DisplacedTable,
+    checked_photons,
     stated_plane,
     true_displacements,
-    checked_photons,
     turned_elements,
 )
 from csqpt_torch._errors import InputError
@@ -34,7 +34,17 @@ class YesNoCounts(DisplacedTable):
     photons: np.ndarray
     _row_fields = ("displacement", "photons", "counts")
 
-    def __init__(self, displacement: Any, photons: Any, yes: Any, no: Any = None, *, phase_sign: int = 1, offset: Any = 0.0, displacement_scale: float = 1.0,) -> None:
+    def __init__(
+        self,
+        displacement: Any,
+        photons: Any,
+        yes: Any,
+        no: Any = None,
+        *,
+        phase_sign: int = 1,
+        offset: Any = 0.0,
+        displacement_scale: float = 1.0,
+    ) -> None:
         yeses = count_array(yes, "yes").ravel()
         if no is None and not np.isin(yeses, (0, 1)).all():
             raise InputError("Without `no`, each row is a single shot, so yes must be 1 or 0. For counts, give both.")

@@ -23,7 +23,7 @@ _FAR = 2.0  # a full scale that is off by more than this factor is searched for 
 
 def grid_causes(case: Case) -> list[Cause]:
     """With no symmetry, a shift of the whole plane is a displacement by the process."""
-    causes = [Level(case, scale=True, background=False), Level(case, scale=False, background=True)]
+    causes: list[Cause] = [Level(case, scale=True, background=False), Level(case, scale=False, background=True)]
     causes += [Level(case, scale=True, background=True), UnevenBackground(case)]
     others: list[Cause] = [AxisScale(case), *(Quadratures(case, variance) for variance in (0.5, 1.0))]
     if case.whole.phase_invariant:

@@ -85,12 +85,12 @@ def measured_amplitude(readings: Readings, jitter: float) -> tuple[complex, np.n
         return (readings.parity - _peak(turned, complex(*parts)) @ shares / shares.sum()) / readings.sigma
 
     highest = readings.displacement[np.argsort(-readings.parity / readings.sigma)[:_FEWEST_POINTS]]
-    start = min(([beta.real, beta.imag] for beta in highest), key=lambda parts: np.sum(residuals(parts) ** 2))
+    start = min((np.array([beta.real, beta.imag]) for beta in highest), key=lambda parts: np.sum(residuals(parts) ** 2))
     found, covariance, chi_squared = _least_squares(residuals, start)
     return complex(*found), covariance, chi_squared
 
 
-def _least_squares(residuals: Callable[[np.ndarray], np.ndarray], start: list) -> tuple[np.ndarray, np.ndarray, float]:
+def _least_squares(residuals: Callable[[np.ndarray], np.ndarray], start: Any) -> tuple[np.ndarray, np.ndarray, float]:
     """The unknowns, their covariance for residuals of unit variance, and the sum of squares."""
     found = optimize.least_squares(residuals, start, bounds=(-12, 12))  # no displacement is larger
     information = found.jac.T @ found.jac

@@ -64,7 +64,7 @@ def located(blocks: Blocks, fringe: Smoothed, index: int) -> Break:
 
     for meeting in 1 + np.flatnonzero(np.diff((before + after) // math.tau)):  # where ψ on the right is −ψ on the left
         if stopping[meeting] + starting[meeting] + _TURN_GAIN > by_stop.max():
-            return Break(first + meeting, first + meeting, doubtful, looks_like_turn=True)
+            return Break(first + int(meeting), first + int(meeting), doubtful, looks_like_turn=True)
     stop = first + int(by_stop.argmax())
     return Break(stop, max(stop, first + int(by_start.argmax())), doubtful, looks_like_turn=False)
 

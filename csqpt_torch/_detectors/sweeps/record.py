@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from csqpt_torch._detectors.conventions import checked_sign, quadrature_scale
+from csqpt_torch._detectors.conventions import checked_sign
 from csqpt_torch._detectors.homodyne_records import HomodyneSamples
 from csqpt_torch._detectors.sweeps.blocks import find_band
 from csqpt_torch._detectors.sweeps.recovery import STRONGER, Recovery, recover
@@ -24,7 +24,7 @@ class HomodyneSweep(HomodyneSamples):
     The phase is recovered from the fringe in `reference`, the unprocessed probe's quadrature at the same moments and in
     any units. With none it comes from the quadratures' own mean, which cannot show the box's phase shift. Flybacks and
     turns are found. If recordings are joined, `restarts` has the index at which each further one begins.
-    `phase_sign = -1` says that the phase falls where each begins.
+    `phase_sign = -1` says that the phase falls where each begins. The other keywords are those of `HomodyneSamples`.
 
     Attributes:
         phase, quadrature: Of the samples whose phase is known. A `Probe` holds a copy, turned to its amplitude's phase.
@@ -47,9 +47,10 @@ class HomodyneSweep(HomodyneSamples):
         restarts: Any = (),
         vacuum_variance: float = 0.5,
         phase_sign: int = 1,
+        offset: float = 0.0,
     ) -> None:
         x, sign = _series(quadrature, "quadrature"), checked_sign(phase_sign)
-        self.recorded = x * quadrature_scale(vacuum_variance)
+        self.recorded = HomodyneSamples(0.0, x, vacuum_variance=vacuum_variance, offset=offset).quadrature
         self.reference = None if reference is None else _series(reference, "reference").copy()
         if self.reference is not None and len(self.reference) != len(x):
             raise InputError(f"Give one reference value for each quadrature: got {len(self.reference)} for {len(x)}.")
@@ -57,7 +58,9 @@ class HomodyneSweep(HomodyneSamples):
         self.recovery = self._recovered()
         self.kept = np.ones(len(x), dtype=bool) if self.recovery is None else self.recovery.kept
         phase = np.arange(len(x)) * _GOLDEN_ANGLE % math.tau if self.recovery is None else self.recovery.phase
-        super().__init__(phase[self.kept], x[self.kept], vacuum_variance=vacuum_variance, phase_sign=sign)
+        super().__init__(
+            phase[self.kept], x[self.kept], vacuum_variance=vacuum_variance, phase_sign=sign, offset=offset
+        )
         self.origin: float | None = None  # the phase on a crest of the fringe, once a probe has set it
 
     @property

@@ -17,7 +17,9 @@ from csqpt_torch._io.experiment.loaded import Reading
 from csqpt_torch._io.experiment.requests import Keys
 from csqpt_torch._validate import one_of, per_mode, real_number
 
-DETECTORS: dict[str, Any] = {detector.kind: detector for detector in (Homodyne, Heterodyne, Parity, Counting, YesNo, Wigner)}
+DETECTORS: dict[str, Any] = {
+    detector.kind: detector for detector in (Homodyne, Heterodyne, Parity, Counting, YesNo, Wigner)
+}
 
 
 def described_detector(keys: Keys) -> Detector:

@@ -149,7 +149,7 @@ class _Loader:
         )
         experiment = LoadedExperiment(probes, self.detector, self.uncertainty, conventions, warnings, self.placeholders)
         experiment.roles = [reading.plain() for reading in self.readings]
-        experiment.temporal_mode = self.traces and self.traces.weighting.mode
+        experiment.temporal_mode = self.traces.weighting.mode if self.traces else None
         return experiment
 
     def _table(self, spec: FileSpec) -> tuple[Table, FileSpec]:
@@ -260,7 +260,7 @@ class _Loader:
         for piece, spec in zip(pieces, specs, strict=True):
             self._record(piece, use)
             if use != "vacuum_file":  # a probe with α = 0 may well be the vacuum's grid
-                self.uses.take_samples(piece, spec, use)
+                self.uses.take_samples(piece, spec, self.number, use)
         return grid
 
     def _rho_file(self, spec: FileSpec) -> np.ndarray:

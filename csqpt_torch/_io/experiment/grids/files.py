@@ -60,9 +60,9 @@ def grid_record(pieces: list[Piece], specs: list[FileSpec], keys: Keys) -> Wigne
 
 
 def _grid(piece: Piece, spec: FileSpec, keys: Keys) -> WignerGrid:
-    conventions = {key: keys[key] for key in _CONVENTIONS if key in keys}
+    arguments = {**piece.values, **{key: keys[key] for key in _CONVENTIONS if key in keys}}
     try:
-        grid = WignerGrid(**piece.values, transpose=bool(spec.transpose), **conventions)
+        grid = WignerGrid(**arguments, transpose=bool(spec.transpose))
     except InputError as error:
         raise InputError(f"{piece.table.file}: {error}") from None
     if grid.stated.transposed is not None:

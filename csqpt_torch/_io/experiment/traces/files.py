@@ -79,7 +79,8 @@ class TraceFiles:
         if key in self._kept:
             yield from self._kept[key]
             return
-        kept, values = [], 0
+        kept: list[Chunk] = []
+        values = 0
         for chunk in read_traces(spec):
             self._check_length(chunk, spec)
             chunk = self._in_common_units(chunk, spec)
