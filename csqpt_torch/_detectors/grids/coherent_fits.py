@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from csqpt_torch._detectors.grids.gaussian import Readings
@@ -90,7 +91,9 @@ def measured_amplitude(readings: Readings, jitter: float) -> tuple[complex, np.n
     return complex(*found), covariance, chi_squared
 
 
-def _least_squares(residuals: Callable[[np.ndarray], np.ndarray], start: Any) -> tuple[np.ndarray, np.ndarray, float]:
+def _least_squares(
+    residuals: Callable[[np.ndarray], np.ndarray], start: ArrayLike
+) -> tuple[np.ndarray, np.ndarray, float]:
     """The unknowns, their covariance for residuals of unit variance, and the sum of squares."""
     found = optimize.least_squares(residuals, start, bounds=(-12, 12))  # no displacement is larger
     information = found.jac.T @ found.jac
