@@ -11,6 +11,12 @@ hypothesis.settings.load_profile("quick")
 
 
 @pytest.fixture
+def undiagnosed(monkeypatch):
+    """For tests of the solvers on models that need not fit: the search for a misfit's cause would take their time."""
+    monkeypatch.setattr("csqpt_torch._fit.misfit._diagnosis", lambda *_: ([], ""))
+
+
+@pytest.fixture
 def csqpt(tmp_path, monkeypatch, capsys):
     """Run the command in this process, in an empty folder. Returns the exit status and all that it printed."""
     from csqpt_torch._cli.main import main

@@ -87,7 +87,9 @@ def mirrored(record: Record) -> Record:
     elif isinstance(other, HeterodyneGrid):
         other.counts, other.im_edges = other.counts[:, ::-1].copy(), -other.im_edges[::-1]
     elif isinstance(other, DisplacedTable):
-        other.displacement = other.displacement.conj()
+        other.displacement, counts = other.displacement.conj(), other.counts
+        other, (rows,) = other.with_settings_of([other])  # in order again
+        other.counts[rows] = counts
     elif isinstance(record, WignerGrid):
         other = record.placed_at(record.displacement.conj())
     else:

@@ -23,7 +23,7 @@ def test_each_fault_is_caught(name, size):
 
 def test_a_failed_test_is_the_first_warning_and_its_residuals_point_at_the_fault():
     good, bad = (cq.simulate(name, [0, 0.2, 0.4], samples=4000) for name in ("identity", "displacement:0.2j"))
-    with pytest.warns(cq.TomographyWarning, match=r"does not fit.*Probe 2.*phase invariance imposed"):
+    with pytest.warns(cq.TomographyWarning, match=r"does not fit.*Probe 2.*amplitude of 0\.2\d*\+0\.2\d*j for Probe 2"):
         result = cq.fit(cq.Experiment([good.probes[0], bad.probes[1], good.probes[2]]), n_max=4, phase_invariant=True)
     assert "Model fits: NO" in repr(result)
     highest = max(result.residuals, key=lambda residual: residual.shift)

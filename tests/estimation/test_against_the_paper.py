@@ -7,6 +7,8 @@ from problems import AMPLITUDES, TWISTED, assert_physical, histogrammed, quiet_f
 
 import csqpt_torch as cq
 
+pytestmark = pytest.mark.usefixtures("undiagnosed")
+
 
 def small(heralded, efficiency, binned=False, samples=80):
     process = TWISTED + ",displacement:0.1j" + ",photon-addition:0.2" * heralded

@@ -21,7 +21,7 @@ pytestmark = needs_outside_data
 )
 def test_the_measured_teleporter(csqpt, tmp_path, efficiency, top, elements, fidelity):
     path = teleporter_toml(tmp_path, efficiency)
-    status, text = csqpt("fit", path, "--out run --n-max 4 --n-max-in 1 --tolerance 1e-3 --no-log")
+    status, text = csqpt("fit", path, "--out run --n-max 4 --n-max-in 1 --tolerance 1e-3 --no-log --no-intervals")
     summary, process = json.loads((tmp_path / "run/summary.json").read_text()), cq.load_process(tmp_path / "run")
     assert status == 0 and summary["log_likelihood"] == pytest.approx(top, abs=2e-3)
     tensor = process.tensor().numpy()
@@ -44,7 +44,9 @@ def test_one_probe_fits_give_the_published_states(tmp_path, efficiency, tag):
 
 def test_loss_simulated_by_another_program(csqpt, tmp_path):
     status, _ = csqpt(
-        "fit", loss_toml(tmp_path), "--out run --n-max 3 --phase-invariant --exact --tolerance 1e-3 --no-log"
+        "fit",
+        loss_toml(tmp_path),
+        "--out run --n-max 3 --phase-invariant --exact --tolerance 1e-3 --no-log --no-intervals",
     )
     result = cq.load_result(tmp_path / "run")
     tensor = result.process.tensor().numpy()

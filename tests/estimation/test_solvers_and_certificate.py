@@ -14,6 +14,7 @@ from csqpt_torch._estimation.certificate import simple_gap, tight_gap
 from csqpt_torch._estimation.devices import Ranks
 from csqpt_torch._physics.catalog import as_channel
 
+pytestmark = pytest.mark.usefixtures("undiagnosed")
 PAIRS = [(0, 0), (0.3, 0), (0, 0.3), (0.2, 0.2j), (0.25, -0.2), (0.2j, 0.3)]
 PROBLEMS = {
     "no symmetry": lambda: (cq.simulate(random_process(1), QUBIT_KETS, samples=200), {"n_max": 2, "n_max_in": 1}),

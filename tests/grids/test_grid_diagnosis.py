@@ -12,10 +12,11 @@ from csqpt_torch._analysis.diagnosis.grids import grid_causes
 @pytest.fixture
 def best_of(monkeypatch):
     def best(names, experiment, **settings):
-        def chosen(case, *_):
+        def chosen(case):
             return [cause for cause in grid_causes(case) if cause.name in names]
 
-        monkeypatch.setattr("csqpt_torch._analysis.diagnosis.ranking.usual_causes", chosen)
+        monkeypatch.setattr("csqpt_torch._analysis.diagnosis.ranking.detector_causes", chosen)
+        monkeypatch.setattr("csqpt_torch._analysis.diagnosis.ranking.other_causes", lambda *_: [])
         found = quiet_fit(experiment, n_max=2, tolerance=1, **settings).diagnosis[0]
         assert found.explains and found.cause == names[0]
         return found

@@ -14,6 +14,9 @@ from problems import AMPLITUDES, TWISTED, quiet_fit
 from test_public_surface import RETURNED
 
 import csqpt_torch as cq
+from csqpt_torch._analysis.diagnosis.findings import Explanation
+from csqpt_torch._analysis.models.departures import Remedy
+from csqpt_torch._data.sweeps import summary
 
 COUNTER = [np.diag([1, 0, 0]), np.diag([0, 1, 1])]
 COPIES = {"pickle": lambda value: pickle.loads(pickle.dumps(value)), "copy": copy.copy, "deepcopy": copy.deepcopy}
@@ -28,7 +31,9 @@ def experiment():
 
 @pytest.fixture(scope="module")
 def result(experiment):
-    return quiet_fit(experiment, n_max=2, phase_invariant=True, intervals=True, target="identity")
+    return quiet_fit(
+        experiment, n_max=2, phase_invariant=True, intervals=True, target="identity", code="fock", input_state="fock:1"
+    )
 
 
 @pytest.fixture(scope="module")
@@ -36,9 +41,15 @@ def examples(experiment, result, tmp_path_factory):
     model, plan = cq.ChoiModel(2), cq.plan(1, samples=1000, runs=0)
     model.step(experiment)
     detectors = [cq.Homodyne(0.8), cq.Heterodyne(0.8, 1), cq.Parity(0.9, 0.1), cq.Counting(0.9, 2), cq.Povm(COUNTER)]
+    detectors += [cq.YesNo(0.9, 0.1), cq.Wigner(1, 0.1)]
     experiments = [cq.simulate("identity", [[1, 1j]], samples=60, detector=each) for each in detectors]
     experiments += [cq.simulate("photon-addition", [0.1], noiseless=True)]
     experiments += [cq.load_experiment(cq.save_experiment(experiment, tmp_path_factory.mktemp("data")))]
+    light, blocked = (probe.data for probe in cq.simulate("identity", [1, 0], samples=1000).probes)
+    traces, vacuum = (cq.simulate_traces(each, np.hanning(8), seed=1) for each in (light, blocked))
+    experiments += [cq.simulate("identity", [1], samples=1000, phases="scan")]
+    experiments += [cq.weigh_traces([cq.Probe(alpha=1, data=traces)], np.hanning(8), vacuum)]
+    named = cq.fit_model(experiment, "attenuation:free", n_max=3)
     builders = [getattr(cq.channels, name) for name in cq.channels.__all__ if name not in ("Channel", "kraus")]
     channels = [*(builder() for builder in builders), cq.channels.kraus([[[0, 1j], [1, 0]]]).then(cq.channels.kerr())]
     profile = cq.Profile(experiment, result, confidence=0.8)
@@ -46,6 +57,10 @@ def examples(experiment, result, tmp_path_factory):
         *(part for each in experiments for part in (each, each.detector, each.probes[0], each.probes[0].data)),
         *(result, result.process, result.intervals, result.fidelity, result.diagnostics, result.residuals[0]),
         *(model, plan, plan.recommended, profile, profile.transition(0, 0), *channels),
+        *(named, named.departures[0], Remedy("a Kerr effect", 9.0), traces),
+        *(experiments[-1].temporal_mode, summary(0, experiments[-2].probes[0].data)),
+        Explanation("offset", "an offset", [0.1], "Set it.", 9.0, 1.0, 7.0, True, False),
+        *(profile.transition(0, 0).budget, result.gate, result.output),
         *(cq.Uncertainty(amplitude=0.02), cq.InputError("cause"), cq.TomographyWarning("doubt")),
     ]
 

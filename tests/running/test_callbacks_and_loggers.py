@@ -192,6 +192,6 @@ def test_an_independent_fit_logs_from_any_task_of_a_job(tmp_path, monkeypatch, c
     for name, value in {"SLURM_PROCID": "3", "SLURM_NTASKS": "4", "LOCAL_RANK": "3"}.items():
         monkeypatch.setenv(name, value)
     cq.save_experiment(EXPERIMENT, "data")
-    monkeypatch.setattr("csqpt_torch._cli.fitting.write_report", lambda *_, **__: None)
+    monkeypatch.setattr("csqpt_torch._cli.finishing.write_report", lambda *_, **__: None)
     assert csqpt("fit data --out run --n-max 2")[0] == 0
     assert len(runs(tmp_path / "logs")["version_0"].Scalars("likelihood/gap")) > 1

@@ -108,7 +108,7 @@ def test_plan(csqpt):
         ("attenuation:0.6,phase-shift:1", "--detector heterodyne --added-noise 0.2", "--n-max 4"),
         ("attenuation:0.6,phase-shift:1", "--detector parity --readout-error 0.03", "--n-max 4"),
         ("attenuation:0.6,phase-shift:1", "--detector counting --saturation 1 --efficiency 0.7", "--n-max 4"),
-        ("beam-splitter:0.3:1", "--efficiency 0.9 0.8 --samples 3000", "--n-max 2 --tolerance 2"),
+        ("beam-splitter:0.3:1", "--efficiency 0.9 0.8 --samples 3000", "--n-max 2 --tolerance 2 --no-intervals"),
     ],
     ids=["heterodyne", "parity", "clicks", "two modes"],
 )

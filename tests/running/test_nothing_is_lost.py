@@ -16,7 +16,7 @@ from trainers import EXPERIMENT
 
 import csqpt_torch as cq
 from csqpt_torch import _storage
-from csqpt_torch._cli import fitting
+from csqpt_torch._cli import finishing, fitting
 from csqpt_torch._training.command_log import CommandLog
 
 pytestmark = pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
@@ -28,7 +28,7 @@ FULL = OSError(errno.ENOSPC, "No space left on device")
 def data(csqpt, monkeypatch):
     """Also skips the report, which takes longer than these fits."""
     cq.save_experiment(EXPERIMENT, "data")
-    monkeypatch.setattr(fitting, "write_report", lambda *_, **__: None)
+    monkeypatch.setattr(finishing, "write_report", lambda *_, **__: None)
 
 
 @pytest.fixture
@@ -125,7 +125,7 @@ def test_a_result_that_fails_to_save_leaves_the_old_one_and_can_be_saved_later(c
 
 
 def test_a_failing_report_keeps_the_result(csqpt, monkeypatch):
-    monkeypatch.setattr(fitting, "write_report", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr(finishing, "write_report", lambda *_, **__: 1 / 0)
     status, text = csqpt(FIT, "--no-log")
     assert status == 2 and "saved in run, but its report failed. ZeroDivisionError" in text and "Converged:" in text
     assert cq.load_result("run").converged
@@ -149,7 +149,7 @@ def test_a_second_run_is_refused_while_the_first_holds_the_folder(csqpt, monkeyp
     monkeypatch.setattr(fitting, "train", with_intruders)
     assert csqpt(FIT, "--no-log")[0] == 0
     assert [(status, "Another run is writing to run" in text) for status, text in others] == [(2, True)] * 4
-    assert sorted(os.listdir("run")) == ["checkpoint.pt", "process.npz", "summary.json"]
+    assert sorted(os.listdir("run")) == ["checkpoint.pt", "intervals.npz", "process.npz", "summary.json"]
 
 
 def test_resuming_replaces_no_result_of_another_run(csqpt):

@@ -31,6 +31,8 @@ ODD_SETTINGS = [
     {"method": Method.ADAM, "trusted_width": torch.tensor(0.5)},
     {"dilution": np.float64(0.5), "n_max": 1, "phase_invariant": True, "intervals": np.True_},
     {"n_max": None},
+    {"code": torch.tensor([[0.6, 0.8j], [0.8j, 0.6]]), "gate": np.array([[0, 1j], [1, 0]])},
+    {"input_state": np.str_("fock:1"), "target_state": np.array([0.6, 0.8j])},
 ]
 
 

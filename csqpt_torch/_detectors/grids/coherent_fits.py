@@ -97,5 +97,5 @@ def _least_squares(
     """The unknowns, their covariance for residuals of unit variance, and the sum of squares."""
     found = optimize.least_squares(residuals, start, bounds=(-12, 12))  # no displacement is larger
     information = found.jac.T @ found.jac
-    covariance = np.linalg.inv(information + 1e-12 * (1 + information.max()) * np.eye(len(start)))
+    covariance = np.linalg.inv(information + 1e-12 * (1 + information.max()) * np.eye(len(found.x)))
     return found.x, covariance, 2 * float(found.cost)
