@@ -8,6 +8,7 @@ import locale
 import re
 import sys
 import unicodedata
+from typing import Any
 
 _SPELLINGS = {
     **{"→": "->", "←": "<-", "↦": "->", "≈": "~", "≤": "<=", "≥": ">=", "±": "+/-", "−": "-", "–": "-"},
@@ -29,6 +30,11 @@ def spelled(text: str) -> str:
         return text
     encodings = _encodings()
     return _SYMBOL.sub(lambda match: match[0] if _fits(match[0], encodings) else _spelling(match[0]), text)
+
+
+def spelled_rows(rows: list[Any]) -> list[Any]:
+    """Named tuples, with each of their texts `spelled`."""
+    return [type(row)(*(spelled(value) if isinstance(value, str) else value for value in row)) for row in rows]
 
 
 def printable(text: str) -> str:

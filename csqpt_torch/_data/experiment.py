@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from csqpt_torch._console import spelled
 from csqpt_torch._data.probe import Probe, with_amplitudes
 from csqpt_torch._data.reference import measure
 from csqpt_torch._data.sweeps import sweep_warnings
@@ -145,7 +146,8 @@ class Experiment:
         records = records_of(self)
         review = self.detector.review(list(records.values()), [probe_names(self)[index] for index in records])
         sweeps = [(probe_names(self)[index], sweep) for index, sweep in sweeps_of(self).items()]
-        return [*self._reading_warnings, *sweep_warnings(sweeps), *review, *_doubt_references(self)]
+        doubts = [*self._reading_warnings, *sweep_warnings(sweeps), *review, *_doubt_references(self)]
+        return [spelled(doubt) for doubt in doubts]
 
     def __repr__(self) -> str:
         heralded = ", heralded" if self.heralded else ""

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from csqpt_torch._console import printable
 from csqpt_torch._data.reference import MeasuredAmplitude
 from csqpt_torch._data.sweeps import aligned
 from csqpt_torch._detectors.base import Record
@@ -89,7 +90,7 @@ class Probe:
 
     def __repr__(self) -> str:
         heralds = "" if self.trials is None else f", trials={self.trials:g}"
-        return f"Probe({self._state.name}, {self.data}{heralds})"
+        return printable(f"Probe({self._state.name}, {self.data}{heralds})")
 
 
 def with_amplitudes(probe: Probe, measured: tuple[MeasuredAmplitude, ...]) -> Probe:

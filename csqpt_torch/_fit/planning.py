@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from csqpt_torch._analysis.design import best_design, rule_of_thumb
+from csqpt_torch._console import printable
 from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._data.probe import InputState, Probe
 from csqpt_torch._data.simulation import simulate
@@ -65,7 +66,7 @@ class Plan:
             lines += [
                 f"{m:>4}{a:>14.4f}{b:>16.4f}" for m, (a, b) in enumerate(zip(ours.errors, paper.errors, strict=True))
             ]
-        return "\n".join(lines)
+        return printable("\n".join(lines))
 
 
 def plan(

@@ -17,7 +17,7 @@ from csqpt_torch._analysis.error_bars.table import TableIntervals
 from csqpt_torch._analysis.figures.gate import GateFigures
 from csqpt_torch._analysis.figures.state import StateFigures
 from csqpt_torch._analysis.fit_test import Residual
-from csqpt_torch._console import spelled
+from csqpt_torch._console import spelled, spelled_rows
 from csqpt_torch._data.sweeps import SweepSummary
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.diagnostics import Diagnostics
@@ -123,7 +123,8 @@ class Result:
         own = [spelled(warning) for warning in self.warnings]
         of_model = [] if self.model is None else [warning for warning in self.model.warnings if warning not in own]
         object.__setattr__(self, "warnings", own + of_model)
-        object.__setattr__(self, "residuals", [r._replace(setting=spelled(r.setting)) for r in self.residuals])
+        object.__setattr__(self, "residuals", spelled_rows(self.residuals))
+        object.__setattr__(self, "diagnosis", spelled_rows(self.diagnosis))
 
     @property
     def trusted_n_max(self) -> int | None:

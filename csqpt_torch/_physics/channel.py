@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from csqpt_torch._console import printable
 from csqpt_torch._errors import InputError
 from csqpt_torch._limits import MAX_CUTOFF, require_memory
 from csqpt_torch._physics.fock import levels_per_mode, photon_numbers, resize, square_root_factor
@@ -93,7 +94,7 @@ class Channel:
             levels = min(int(levels * 1.4) + 1, _MOST_LEVELS[modes])
 
     def __repr__(self) -> str:
-        return f"Channel({self.name!r})"
+        return printable(f"Channel({self.name!r})")
 
 
 def _apply_stage(stage: Stage, stack: np.ndarray, levels: int, modes: int) -> np.ndarray:

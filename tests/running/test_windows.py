@@ -44,6 +44,20 @@ def test_results_warnings_and_errors_print(console):
     assert "near 10^6" in printed() and "Probe 2 (" in printed() and "\\u" not in printed()
 
 
+@pytest.mark.parametrize("console", ["ascii"], indirect=True)
+def test_all_else_that_a_script_may_print(console):
+    printed = console()
+    experiment = cq.simulate("attenuation:0.5,phase-shift:1", [0, 0.4j], samples=600)
+    doubted = cq.Experiment([cq.Probe(alpha=0.4, data=cq.HomodyneSamples(0, experiment.probes[0].data.quadrature / 2))])
+    with warnings.catch_warnings(action="ignore"):
+        model = cq.fit_model(experiment, "attenuation:free", n_max=2, replicas=1)
+        misfit = cq.fit(doubted, n_max=1, n_max_in=0)
+    assert doubted.warnings and model.remedies and misfit.diagnosis
+    print(experiment, experiment.probes, doubted.warnings, cq.plan(1, samples=1000, runs=0), cq.channels.kerr())
+    print(model, model.departures, model.remedies, model.warnings, misfit.diagnosis)
+    assert "rule of thumb" in printed() and "\\u" not in printed()
+
+
 def test_the_commands_print(console, csqpt):
     printed = console()
     assert csqpt("simulate kerr --out 数据ü --samples 50 --probes 0 0.2j")[0] == csqpt("inspect 数据ü")[0] == 0

@@ -10,7 +10,7 @@ import numpy as np
 
 from csqpt_torch._analysis.error_bars.interval import Interval, stored_interval
 from csqpt_torch._analysis.models.departures import Departure, Remedy
-from csqpt_torch._console import spelled
+from csqpt_torch._console import spelled, spelled_rows
 from csqpt_torch._errors import InputError, TomographyWarning
 from csqpt_torch._fit.models.display import as_html, as_text
 from csqpt_torch._physics.process import Process, load_process
@@ -63,6 +63,8 @@ class ModelFit:
     def __post_init__(self) -> None:
         """Scripts print these, in whatever code page they have."""
         object.__setattr__(self, "warnings", [spelled(warning) for warning in self.warnings])
+        object.__setattr__(self, "departures", spelled_rows(self.departures))
+        object.__setattr__(self, "remedies", spelled_rows(self.remedies))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write an .npz file that `load_model` reads. `load_process` finds the `process` in it."""

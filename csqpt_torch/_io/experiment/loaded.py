@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from csqpt_torch._console import spelled
 from csqpt_torch._data.experiment import Experiment, probe_names
 from csqpt_torch._data.probe import Probe
 from csqpt_torch._data.uncertainty import Uncertainty
@@ -58,6 +59,6 @@ class LoadedExperiment(Experiment):
         warnings = super().warnings
         for probe, place in self._placeholders.items():
             for index, warning in enumerate(warnings):
-                if warning.startswith(probe_names(self)[probe]) and "placeholder" in warning:
+                if warning.startswith(spelled(probe_names(self)[probe])) and "placeholder" in warning:
                     warnings[index] += f" The first is at {place}."
         return warnings
