@@ -20,6 +20,7 @@ from csqpt_torch._threads import threads_for
 _LOST_SAMPLES = 5.0
 _LOST_WEIGHT = 0.01
 _SMALLEST_DIM = 9  # fewer outputs would save no time worth having, and would cut the table short
+_LEAST_FOR_A_STATE = 3  # so that a single photon is not taken to be free of pairs
 _MARGIN = 0.8  # times √n. A Poisson tail falls over so many levels from what the overflow test misses to one nat.
 
 
@@ -43,6 +44,9 @@ def choose_cutoffs(experiment: Experiment, n_max_in: int | None, least: int = 0)
         passive = max(min(n_max_in, needed + margin), 1)  # enough for a process that adds no photons
         lowest = min(passive, max(least, levels_per_mode(_SMALLEST_DIM, modes) - 1))
         n_max = _output_cutoff(experiment, lowest, passive) if passive <= most else passive
+        if n_max_in == 0 and modes == 1:
+            # No input bounds a state. Levels that were left out would count as known to be empty, in every interval.
+            n_max = max(n_max, _LEAST_FOR_A_STATE)
     if max(n_max, n_max_in) > most:
         raise InputError(
             f"The probes or the data need a cut-off above the limit of {most} for {modes} mode(s). "

@@ -115,3 +115,10 @@ def test_a_detector_that_hardly_sees_a_tail_does_not_lose_it(detector):
 def test_a_process_with_fewer_outputs_than_inputs_can_be_cropped_to_any_of_its_inputs():
     process = cq.channels.attenuation(0.0).process(2, n_max_in=6)
     assert process.crop(4).transition_table().tolist() == [[pytest.approx(1), 0, 0, 0, 0]] * 5
+
+
+def test_a_single_photon_is_not_taken_to_be_free_of_pairs():
+    """One pair in two hundred is too few to ask for a level in so few samples, but the intervals must allow it."""
+    experiment = cq.simulate("identity", [np.diag([0.3, 0.695, 0.005])], samples=1000)
+    result = cq.fit(cq.Experiment([cq.Probe(alpha=0, data=experiment.probes[0].data)]), n_max_in=0, intervals=True)
+    assert result.output.photons[2].upper > 0.005
