@@ -124,7 +124,7 @@ def coverage() -> None:
     table(["process", "elements", f"least covered, of {RUNS}", "a median width", "test of fit fails"], rows())
 
 
-def width_run(name: str, seed: int) -> list[float]:
+def width_run(name: str, seed: int) -> dict[str, Any]:
     """Our width over that of plain propagation, wherever the calibration's part of that is the larger."""
     setup = SETUPS[name]
     probes = setup.miscalibrated(seed)
@@ -143,18 +143,25 @@ def width_run(name: str, seed: int) -> list[float]:
     shifts = [(declared_anew(*step) - declared_anew(*-step)) / 2 for step in steps]
     calibration, statistics = 2 * 1.96 * np.linalg.norm(shifts, axis=0), exact.intervals.upper - exact.intervals.lower
     ratios = (ours.intervals.upper - ours.intervals.lower) / np.hypot(calibration, statistics)
-    return ratios[calibration > statistics].tolist()
+    return {"ratios": ratios[calibration > statistics].tolist(), "fits": bool(exact.fit_p_value >= 0.01)}
 
 
-def widths(runs: int = 5) -> None:
-    """Against fits at ±1σ, whose shifts are added in quadrature to the statistical interval."""
+def widths(runs: int = 10) -> None:
+    """Against fits at ±1σ, whose shifts are added in quadrature to the statistical interval.
+
+    Where the declared calibration fails the test of fit, some of those fits are pinned to the boundary.
+    """
 
     def rows() -> Iterator[list[Any]]:
         for name in ("attenuation", "addition"):
-            ratios = np.concatenate(kept_runs("calibration-widths", width_run, [(name, seed) for seed in range(runs)]))
-            yield [name, len(ratios), *(f"{value:.2f}" for value in np.percentile(ratios, [0, 50, 100]))]
+            found = kept_runs("calibration-widths", width_run, [(name, seed) for seed in range(runs)])
+            for fits in sorted({run["fits"] for run in found}, reverse=True):
+                alike = [run["ratios"] for run in found if run["fits"] == fits]
+                ratios = np.concatenate(alike)
+                spread = (f"{value:.2f}" for value in np.percentile(ratios, [0, 50, 100]))
+                yield [name, fits, len(alike), len(ratios), int((np.abs(ratios - 1) <= 0.3).sum()), *spread]
 
-    table(["process", f"such intervals in {runs} runs", "least ratio", "median", "greatest"], rows())
+    table(["process", "passes the test", "runs", "intervals", "within 30%", "least", "median", "greatest"], rows())
 
 
 def reference_run(declared: float, seed: int) -> list[float]:

@@ -199,3 +199,11 @@ def test_the_studys_closed_forms_are_the_named_processes():
     ):
         table = process.process(8).transition_table()[:3, :3]
         np.testing.assert_allclose(calibration.SETUPS[name].box.table(3), table, atol=1e-9)
+
+
+def test_a_process_on_the_boundary_is_covered_though_noise_pulls_the_calibration_away():
+    """In this run the efficiency is 1.8σ low. With no allowance for the pull, the interval ends at 0.194."""
+    setup = calibration.SETUPS["addition"]
+    experiment = cq.Experiment(setup.miscalibrated(2), cq.Homodyne(setup.efficiency), calibration.DECLARED)
+    interval = cq.Profile(experiment, cq.fit(experiment, n_max=8, phase_invariant=True)).transition(1, 2)
+    assert interval.lower < 0.2 < interval.upper < 0.215

@@ -8,6 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from csqpt_torch._analysis.error_bars.pull import corrected_drop
 from csqpt_torch._estimation.likelihood import Likelihood, Nuisance
 from csqpt_torch._estimation.newton.iterate import spread
 from csqpt_torch._physics.hermitian import inner
@@ -26,7 +27,8 @@ class Brackets:
     """The upper bound on Tr[CE], for each C in `weights`, lies between `inside` and `outside`."""
 
     weights: Tensor
-    drop: Tensor  # the maximum less the level
+    usual_drop: Tensor
+    drop: Tensor  # the maximum less the level: the usual one, corrected for any pull on the calibration
     estimate: Tensor
     inside: Tensor
     outside: Tensor
@@ -45,6 +47,13 @@ class Brackets:
     def put(self, which: Tensor, some: Self) -> None:
         """Keep what has been learnt of the brackets that were taken."""
         self.inside[which], self.outside[which], self.shares[which] = some.inside, some.outside, some.shares
+        self.drop[which] = some.drop
+
+    def allow_for_pull(self, likeliest: Tensor, moved: Tensor, fall: Tensor) -> None:
+        """Set each level by its iterate. The arguments are those of `corrected_drop`."""
+        if likeliest.numel():
+            before, self.drop = self.drop, corrected_drop(self.usual_drop, likeliest, moved, fall)
+            self.inside = self.estimate + (self.inside - self.estimate) * (self.drop / before).clamp_max(1)
 
     def is_pinned(self, reached: Tensor) -> Tensor:
         """Whether a process with this Tr[CE] is as good as at the outer bound."""

@@ -98,10 +98,12 @@ class NewtonSearch(Search):
         for steps in range(tactics.most_steps + 1):
             operator = state.point.operator(self.layout)
             here = problem.likelihood.linearised(operator)
-            reached, excess = inner(own.weights, operator), here.log_likelihood - (self.top - own.drop)
+            fall, moved = self.top - here.log_likelihood, state.theta - self.theta
+            own.allow_for_pull(self.theta, moved, fall)
+            reached, excess = inner(own.weights, operator), own.drop - fall
             if steps:
                 gap = self._tilted_gap(own.weights, state, operator, here)
-                share = own.learn(reached, excess, state.tilt, gap, state.theta - self.theta, here.nuisance)
+                share = own.learn(reached, excess, state.tilt, gap, moved, here.nuisance)
                 witness(self.mixed(operator, share))
                 brackets.put(which, own)
             room = own.drop * ~own.is_pinned(reached)

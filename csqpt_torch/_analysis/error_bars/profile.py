@@ -92,9 +92,11 @@ class ProfileSolver:
         physical = torch.minimum(linear_bound(layout, weights, positive), linear_bound(layout, weights, uniform))
         estimate = self.search.estimate(weights)
         leak = self._leak(weights, estimate, physical)
+        drop = self._drop(layout.partial_trace(spectral(values.abs(), vectors)), extra, leak)
         return Brackets(
             weights=weights,
-            drop=self._drop(layout.partial_trace(spectral(values.abs(), vectors)), extra, leak),
+            usual_drop=drop,
+            drop=drop.clone(),
             estimate=estimate,
             inside=estimate.clone(),
             outside=physical.clone(),

@@ -156,6 +156,7 @@ class ThinSearch(Search):
         reached, fall = inner(solver.weights, point.operator)[None], self.top - point.log_likelihood
         tilt, moved = self.layout.tensor(solver.tilt), solver.likelihood.theta - self.theta
         gap, nuisance = solver.certificate(point)
+        own.allow_for_pull(self.theta, moved[None], fall[None])
         share = own.learn(reached, own.drop - fall, tilt, gap, moved[None], nuisance)
         witness(self.mixed(self.layout.square(self.basis @ point.factor)[None], share))
         ratio = max(float(fall / own.drop), 1e-6)
