@@ -1,6 +1,7 @@
 """How much of the host's memory this process may have: the machine's, or less in a container or a batch job."""
 
 import contextlib
+import functools
 import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
@@ -38,20 +39,26 @@ def host_free() -> float:
 
 def _cgroup_limits() -> Iterator[int]:
     """Those of this process's group and of every group above it. A scheduler limits the job, and not its tasks."""
-    groups = _own_groups()
-    for mount in {*_USUAL_MOUNTS, *_mounts()}:
+    for file in _limit_files(_text("/proc/self/cgroup"), _text("/proc/self/mountinfo")):
+        if (limit := _text(file).strip()).isdigit():  # and not "max"
+            yield int(limit)
+
+
+@functools.lru_cache(maxsize=1)  # every fit asks several times
+def _limit_files(memberships: str, mountinfo: str) -> tuple[str, ...]:
+    groups, files = _own_groups(memberships), []
+    for mount in {*_USUAL_MOUNTS, *_mounts(mountinfo)}:
         group = PurePosixPath(groups.get(mount.version, "/"))
         inside = group.relative_to(mount.top) if group.is_relative_to(mount.top) else PurePosixPath()
         for level in (inside, *inside.parents):
-            limit = _text(f"{PurePosixPath(mount.folder, level, _LIMIT_FILES[mount.version])}").strip()
-            if limit.isdigit():  # and not "max"
-                yield int(limit)
+            files.append(str(PurePosixPath(mount.folder, level, _LIMIT_FILES[mount.version])))
+    return tuple(files)
 
 
-def _own_groups() -> dict[int, str]:
+def _own_groups(memberships: str) -> dict[int, str]:
     """The group that limits this process's memory, by version. A line reads `number:controllers:group`."""
     groups = {}
-    for line in _text("/proc/self/cgroup").splitlines():
+    for line in memberships.splitlines():
         _, controllers, group = line.split(":", 2)
         if not controllers:
             groups[2] = group
@@ -60,9 +67,9 @@ def _own_groups() -> dict[int, str]:
     return groups
 
 
-def _mounts() -> Iterator[_Mount]:
+def _mounts(mountinfo: str) -> Iterator[_Mount]:
     """A line reads `id parent device top folder … - type source options`."""
-    for line in _text("/proc/self/mountinfo").splitlines():
+    for line in mountinfo.splitlines():
         place, found, kind = line.partition(" - cgroup")
         if not found:
             continue

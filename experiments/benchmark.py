@@ -112,8 +112,10 @@ def reference() -> None:
             runs = list(zip(*(_quickest(workers, "reference", seed, **settings) for seed in SEEDS), strict=True))
             assert all(run.converged for each in runs for run in each)
             steps = (_spread((run.steps for run in each), ".0f") for each in runs)
-            rows.append([name, *(_spread((run.seconds for run in each), ".3f") for each in runs), *steps])
-        table(["reference", f"seconds at {RELEASE}", "now", f"steps at {RELEASE}", "now"], rows)
+            whole = (f"{np.median([run.whole_seconds for run in each]):.3f}" for each in runs)
+            rows.append([name, *(_spread((run.seconds for run in each), ".3f") for each in runs), *steps, *whole])
+        titles = (f"seconds at {RELEASE}", f"steps at {RELEASE}", f"with the test of fit, at {RELEASE}")
+        table(["reference", *(cell for title in titles for cell in (title, "now"))], rows)
 
         def intervals(seed: int) -> list[Any]:
             old, new = (call(measure, "reference", seed, intervals=True) for call in workers)
