@@ -65,3 +65,11 @@ def test_a_sweep_and_its_result():
     result = cq.load_result(FOLDER / "format2/sweep/result")
     assert [(each.probe, each.source) for each in result.sweeps] == [(0, "reference"), (1, "own mean")]
     assert result.unreferenced_probes == [1]
+
+
+def test_a_result_with_an_error_budget():
+    """The amplitudes are known to 5%, so a transmission of 0.8 is known to 0.08."""
+    intervals = cq.load_result(FOLDER / "format2/budgets").intervals
+    assert intervals.lower[1, 1] < 0.8 < intervals.upper[1, 1]
+    assert intervals.budget(1, 1).largest == "amplitudes"
+    assert intervals.budget(1, 1).amplitudes == pytest.approx(1.96 * 0.08, rel=0.3)
