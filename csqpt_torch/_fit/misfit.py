@@ -24,7 +24,7 @@ def diagnosed(
     diagnosis, words = _diagnosis(experiment, run, process, residuals)
     worst = max(residuals, key=lambda r: (r.chi_squared - r.freedom) / np.sqrt(2 * r.freedom + 4))
     is_allowed_for = bool(diagnosis) and diagnosis[0].explains and diagnosis[0].allowed_for
-    cost = "the estimate is biased" if is_allowed_for else "neither the process nor its intervals can be trusted"
+    cost = "the estimate is biased" if is_allowed_for else "neither the estimate nor its intervals can be trusted"
     return diagnosis, [
         f"The model does not fit the data (p = {p_value:.2g}), so {cost}. "
         f"The misfit is largest for {probe_names(experiment)[worst.probe]} at {worst.setting}. {words}"

@@ -20,7 +20,7 @@ def diagnosis_table(diagnosis: Sequence[Explanation]) -> str:
     )
     return (
         "<h2>Why the model does not fit</h2>"
-        "<p>The process was fitted again under each cause. Nothing on this page has been corrected.</p>"
+        "<p>The fit was repeated under each cause. Nothing on this page has been corrected.</p>"
         f'<div class="scroll"><table><tr>{head}</tr>{rows}</table></div>'
     )
 

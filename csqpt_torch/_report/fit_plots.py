@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib.ticker import MaxNLocator
 
 from csqpt_torch._analysis.fit_test import output_states
 from csqpt_torch._data.experiment import Experiment, checked_experiment, probe_names, records_of
@@ -120,6 +121,7 @@ def convergence(results: Result | Mapping[str, Result], *, against: str = "steps
         ax.plot(tails[name][:, column], shortfall, ".-" if len(shortfall) < 60 else "-", label=name)
     if isinstance(results, Result):
         ax.plot(results.history[:, column], results.history[:, 3], ".-", label="certified gap")
+        ax.xaxis.set_major_locator(MaxNLocator(6, integer=against == "steps", min_n_ticks=1))
     else:
         ax.set_xscale("log")
     ax.axhline(tolerance, color="0.4", ls="--", lw=1, label="tolerance")

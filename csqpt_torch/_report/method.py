@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from csqpt_torch._analysis.fit_test import FIT_TEST_LEVEL
 from csqpt_torch._data.experiment import Experiment, event_word
 from csqpt_torch._data.uncertainty import given_keys
 from csqpt_torch._fit.figures.headlines import is_about_a_state
@@ -27,6 +28,8 @@ _UNITS = {"phase_noise": " rad", "added_noise": " photons", "dark_noise": " of t
 def method_paragraph(experiment: Experiment, result: Result) -> str:
     """The data, the model, the fit, the intervals, and the definitions of the figures."""
     sentences = [_data(experiment, result), *_preparation(experiment, result), _model(result), _fit(result)]
+    if result.fit_p_value < FIT_TEST_LEVEL:
+        sentences.append(f"The data depart from the fit by more than chance allows (p = {result.fit_p_value:.2g}).")
     if result.settings["intervals"]:
         sentences.append(_intervals(experiment))
     return " ".join(sentences + _named_model(result) + _definitions(result))

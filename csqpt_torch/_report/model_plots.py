@@ -36,6 +36,8 @@ def departures(fit: ModelFit, what: str = "shortfall", *, ax: Any = None) -> Any
         _fields(ax, numbers, np.array([each.field for each in found]), np.array([each.model_field for each in found]))
     ax.set_xlabel("probe")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.yaxis.set_major_formatter("{x:.3g}")
+    ax.tick_params("y", labelsize="small")
     low, high = ax.get_ylim()
     ax.set_ylim(low, high + 0.2 * (high - low))  # room for the legend
     ax.legend(loc="upper center", ncols=2, fontsize="small", frameon=False)
