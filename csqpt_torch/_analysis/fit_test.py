@@ -15,7 +15,8 @@ from scipy import special
 
 from csqpt_torch._analysis.grids.misfit import combined, grid_tests, regions
 from csqpt_torch._analysis.trends import trend_statistics
-from csqpt_torch._data.experiment import Experiment, input_states, records_of
+from csqpt_torch._data.experiment import Experiment, input_states, records_of, sweeps_of
+from csqpt_torch._data.sweeps import misfit_from_phase
 from csqpt_torch._detectors.base import Cells
 from csqpt_torch._detectors.grids.detector import Wigner
 from csqpt_torch._detectors.grids.record import WignerGrid
@@ -67,9 +68,10 @@ def goodness_of_fit(experiment: Experiment, process: Process) -> tuple[float, li
         for row, setting in enumerate(cells.settings):
             shift = float(excess[row] / np.sqrt(variance[row])) if variance[row] else 0.0
             residuals.append(Residual(index, setting, *_pearson(cells.observed[row], cells.expected[row]), shift))
-    p_values = [_tail(sum(r.chi_squared for r in residuals), sum(r.freedom for r in residuals))]
-    p_values += _moment_tests(contrasts)
-    p_values += _trend_tests(experiment)
+    excused = sum(map(misfit_from_phase, sweeps_of(experiment).values()))
+    p_values = [_tail(sum(r.chi_squared for r in residuals) - excused, sum(r.freedom for r in residuals))]
+    p_values += _moment_tests(contrasts, excused)
+    p_values += _trend_tests(experiment, excused)
     if experiment.heralded:
         heralds = [
             _herald(i, p.data.events, p.trials or 0, success[i].clip(0, 1)) for i, p in enumerate(experiment.probes)
@@ -90,14 +92,18 @@ def _of_grids(experiment: Experiment, detector: Wigner, outputs: np.ndarray) -> 
     return combined(np.array(p_values)), residuals
 
 
-def _trend_tests(experiment: Experiment) -> list[float]:
-    """Does the mean change within the probes' records, and does the variance?"""
+def _trend_tests(experiment: Experiment, excused: float) -> list[float]:
+    """Does the mean change within the probes' records, and does the variance? So much χ² of the first is `excused`."""
     statistics = np.sum([trend_statistics(record) for record in records_of(experiment).values()], axis=0)
+    statistics[0, 0] -= excused
     return [_tail(chi_squared, freedom) for chi_squared, freedom in statistics if freedom]
 
 
-def _moment_tests(contrasts: list[np.ndarray]) -> list[float]:
-    """For each moment: do the settings of a probe differ, do the probes, and is there an excess overall?"""
+def _moment_tests(contrasts: list[np.ndarray], excused: float) -> list[float]:
+    """For each moment: do the settings of a probe differ, do the probes, and is there an excess overall?
+
+    So much χ² of the first moment is `excused`.
+    """
 
     def squares(excess: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """χ² and its degrees of freedom, for each moment."""
@@ -108,11 +114,13 @@ def _moment_tests(contrasts: list[np.ndarray]) -> list[float]:
     by_probe = np.stack([excess, variance, _BOUNDARY_BIAS * np.sqrt(variance)])
     for excess, variance, allowance in (by_probe, by_probe.sum(axis=1, keepdims=True)):
         tests.append(squares((np.abs(excess) - allowance).clip(0), variance))
-    return [_tail(max(chi_squared, 0), freedom) for chi_squared, freedom in np.hstack(tests).T]
+    for test in tests:
+        test[0, :1] -= excused
+    return [_tail(chi_squared, freedom) for chi_squared, freedom in np.hstack(tests).T]
 
 
 def _tail(chi_squared: float, freedom: int) -> float:
-    return float(special.chdtrc(freedom, chi_squared)) if freedom else 1.0
+    return float(special.chdtrc(freedom, max(chi_squared, 0))) if freedom else 1.0
 
 
 def _pearson(observed: np.ndarray, expected: np.ndarray) -> tuple[float, int]:

@@ -61,6 +61,19 @@ def aligned(sweep: HomodyneSweep, state: np.ndarray, bypassed: Record | None) ->
     return with_origin(sweep, cmath.phase(field) if abs(field) > _NO_COHERENCE else 0.0)
 
 
+def misfit_from_phase(sweep: HomodyneSweep) -> float:
+    """The χ² that the errors of a reference's phase add to a right model: Σ (∂⟨x⟩/∂θ · δθ)² / Var x.
+
+    A phase from the quadrature's own mean adds none, since it follows that mean.
+    """
+    if sweep.source != REFERENCE:
+        return 0.0
+    harmonics = np.column_stack([np.cos(sweep.phase), np.sin(sweep.phase)])
+    cos, sin = np.linalg.lstsq(harmonics, sweep.quadrature)[0]
+    slopes, residuals = harmonics @ [sin, -cos], sweep.quadrature - harmonics @ [cos, sin]
+    return float(sweep.error**2 * np.sum(slopes**2) / residuals.var())
+
+
 def no_fringe(sweep: HomodyneSweep) -> InputError:
     """For a probe that has a phase, and a sweep that shows none."""
     signal = "quadrature" if sweep.reference is None else "reference"

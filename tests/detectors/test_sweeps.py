@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
+import sweeps
 
 import csqpt_torch as cq
 
@@ -118,3 +119,12 @@ def test_a_fringe_that_fades_is_followed_and_doubted():
     sweep = cq.HomodyneSweep(light(1, RAMP), light(3 * (1 - 0.4 * TIME), RAMP, seed=1))
     assert miss(sweep, RAMP) < 0.03
     assert "drift of the power" in " ".join(cq.Experiment([cq.Probe(alpha=1, data=sweep)]).warnings)
+
+
+def test_the_noise_of_a_reference_is_no_misfit_but_an_offset_is(undiagnosed):
+    """With no allowance for the errors of its recovered phases, this run has p = 2e-5."""
+    _, swept = sweeps.experiments(sweeps.SHAPES["0.7 of a fringe"], seed=5)
+    assert sweeps.fitted(swept)[0].fit_p_value > 0.01
+    for probe in swept.probes:
+        probe.data.quadrature += 0.03
+    assert sweeps.fitted(swept)[0].fit_p_value < 0.001
