@@ -14,7 +14,7 @@ from common import run_parts, table
 import csqpt_torch as cq
 
 ONE_ONE, TWO_NONE, NONE_TWO = 5, 8, 2  # n₁ · 4 + n₂
-FIT = ("--n-max", "3", "--phase-invariant", "--no-log")
+FIT = ("--n-max", "3", "--phase-invariant", "--no-log", "--no-intervals")
 
 
 def csqpt(*arguments: Any, **environment: str) -> None:
