@@ -17,6 +17,7 @@ import torch
 from threadpoolctl import ThreadpoolController
 
 _OPERATIONS_A_THREAD = 1e8  # in one step: a few milliseconds' work
+_OWN_POOLS = ("openblas", "blis", "flexiblas")  # of NumPy. Conda's has MKL, which a limit of its own would pin too.
 _USER_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -29,7 +30,7 @@ def threads_for(operations: float) -> Iterator[None]:
         return
     # NumPy's limit holds for the whole process, so two fits at once could not both restore it.
     alone = threading.current_thread() is threading.main_thread()
-    with _pools().select(user_api=["openmp", "blas"] if alone else "openmp").limit(limits=wanted):
+    with _pools().select(internal_api=["openmp", *_OWN_POOLS] if alone else "openmp").limit(limits=wanted):
         yield
 
 

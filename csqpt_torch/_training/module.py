@@ -45,7 +45,8 @@ class TomographyModule(LightningModule):
         self._given, self._modes = settings, experiment.modes
         self._settings = checked_settings(experiment, **settings)
         self.model = self._settings.model(experiment, "cpu")
-        self.save_hyperparameters(self._settings.plain())
+        settings = self._settings.plain()  # Lightning looks through this variable, and cannot compare arrays
+        self.save_hyperparameters(settings)
         self._run: Run | None = None
         self._assessment: Assessment | None = None
         self._conclusion: dict[str, Any] | None = None

@@ -52,7 +52,7 @@ def test_weights_that_follow_noise_make_no_light_of_the_vacuum():
 
 def test_a_faint_mode_two_modes_and_an_unclear_sign_are_named():
     rng = np.random.default_rng(1)
-    assert "costs about" in about_mode(weighed(WHITE.traces(photon(SWEEP, rng, 0.2), rng)))
+    assert "costs about" in about_mode(weighed(WHITE.traces(coherent(SWEEP[:300], rng, 0.3), rng)))
     late = Scope(gaussian(POINTS, 0.8, 0.05))
     two = np.where(rng.random((COUNT, 1)) < 0.6, *(s.traces(photon(SWEEP, rng, 1), rng) for s in (WHITE, late)))
     assert "two temporal modes" in about_mode(weighed(two))

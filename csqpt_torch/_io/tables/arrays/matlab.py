@@ -29,7 +29,7 @@ def read_mat(spec: FileSpec) -> Contents:
     contents = Contents("MATLAB file")
     with spec.path.open("rb") as file, warnings.catch_warnings(action="ignore"):  # about objects, which have no name
         version, _ = scipy.io.matlab.matfile_version(file)
-        # One variable at a time, because SciPy files every object under the same name.
+        # One variable at a time, because older SciPy files every object under the same name.
         parts = [part for _, part in varmats_from_mat(file)] if version else [file]
         for part in parts:
             for name, value in scipy.io.loadmat(part, squeeze_me=True, struct_as_record=False).items():
@@ -46,10 +46,18 @@ def leave_out_object(contents: Contents, path: str, matlab_class: str) -> None:
         contents.left_out[path] = f"a MATLAB object of class {matlab_class}: save its numbers as plain arrays"
 
 
+def _name_and_class(opaque: np.ndarray) -> tuple[str, str]:
+    """Of an object. Older SciPy keeps the name within it, and newer SciPy files it under its name."""
+    entry = dict(zip(opaque.dtype.names or (), opaque.ravel()[0].tolist(), strict=True))
+    parts = (entry.get("s0", ""), entry.get("_Class", entry.get("s2", "")))
+    name, matlab_class = ("".join(texts(np.array([part], dtype=object))) for part in parts)
+    return name, matlab_class
+
+
 def _walk(contents: Contents, path: str, value: Any, nested: bool) -> None:
     kind = type(value).__name__
     if kind == "MatlabOpaque":
-        name, _, matlab_class, *_ = [*texts(np.array(value.ravel()[0].tolist()[:3], dtype=object)), "", "", ""]
+        name, matlab_class = _name_and_class(value)
         leave_out_object(contents, name or path, matlab_class)
     elif kind == "mat_struct":
         for name, item in vars(value).items():
