@@ -1,3 +1,4 @@
+import gc
 import os
 
 os.environ["OMP_NUM_THREADS"] = "1"  # before torch loads: the tests run side by side, and so do their subprocesses
@@ -10,9 +11,20 @@ hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, m
 hypothesis.settings.load_profile("quick")
 
 
+def pytest_collection_finish():
+    """Every full collection of garbage would otherwise walk through all of PyTorch, Lightning, QuTiP and Qiskit."""
+    gc.freeze()
+
+
+@pytest.fixture
+def unreported(monkeypatch):
+    """For tests of the command that do not concern its report."""
+    monkeypatch.setattr("csqpt_torch._cli.finishing.write_report", lambda *_, **__: None)
+
+
 @pytest.fixture
 def undiagnosed(monkeypatch):
-    """For tests of the solvers on models that need not fit: the search for a misfit's cause would take their time."""
+    """For tests on models that need not fit: the search for a misfit's cause would take their time."""
     monkeypatch.setattr("csqpt_torch._fit.misfit._diagnosis", lambda *_: ([], ""))
 
 

@@ -8,6 +8,7 @@ from scipy import optimize, special, stats
 import csqpt_torch as cq
 from csqpt_torch._analysis.error_bars import resampling
 
+pytestmark = pytest.mark.usefixtures("undiagnosed")
 COUNTER = cq.Povm([np.diag([1, 0]), np.diag([0, 1])])
 
 

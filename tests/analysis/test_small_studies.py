@@ -17,7 +17,7 @@ def test_intervals_cover_the_truth_and_correct_models_pass(name):
 
 
 @pytest.mark.parametrize(("name", "size"), list(zip(trust.FAULTS, (0.06, 0.6, 0.12, 3, 0.08, 0.15), strict=False)))
-def test_each_fault_is_caught(name, size):
+def test_each_fault_is_caught(name, size, undiagnosed):
     assert trust.fault_run(name, size, seed=0, samples=4000) < 0.01
 
 

@@ -8,6 +8,8 @@ from scipy import stats
 import csqpt_torch as cq
 from csqpt_torch._fit.settings import checked_settings
 
+pytestmark = pytest.mark.usefixtures("undiagnosed")
+
 
 @pytest.mark.parametrize(
     ("process", "probes", "settings", "words"),

@@ -12,6 +12,7 @@ from csqpt_torch._estimation.build import build_likelihood, coarse_parts, make_l
 from csqpt_torch._estimation.newton import curvature, problem, rows, system
 from csqpt_torch._estimation.solvers.newton import Newton
 
+pytestmark = pytest.mark.usefixtures("undiagnosed")
 MIXED = [0.7 * np.outer(a, a.conj()) / np.vdot(a, a) + 0.1 * np.eye(3) for a in np.array([[1, 2j, 0], [1, -1, 1j]])]
 
 

@@ -9,7 +9,7 @@ from problems import QUBIT_KETS, quiet_fit
 
 import csqpt_torch as cq
 
-pytestmark = needs_outside_data
+pytestmark = [needs_outside_data, pytest.mark.usefixtures("unreported")]
 
 
 @pytest.mark.parametrize(

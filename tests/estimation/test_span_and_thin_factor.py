@@ -10,6 +10,7 @@ from problems import assert_physical, histogrammed, quiet_fit, random_process
 import csqpt_torch as cq
 from csqpt_torch._estimation import thin_factor
 
+pytestmark = pytest.mark.usefixtures("undiagnosed")
 FEW_PROBES = [0.1, 0.5j, -0.4 + 0.3j]
 
 

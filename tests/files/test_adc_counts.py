@@ -11,6 +11,7 @@ import csqpt_torch as cq
 from csqpt_torch._data.experiment import as_points
 from csqpt_torch._detectors.lattice import find_lattice
 
+pytestmark = pytest.mark.usefixtures("undiagnosed")
 SIGMA = 0.5**0.5
 GAIN = 0.6**0.5 * np.exp(0.4j)  # of the amplitude
 ALPHAS = (0, 0.3, 0.6j)

@@ -36,7 +36,7 @@ def test_the_result_and_its_experiment():
 
 
 @pytest.mark.parametrize("method", ["rer", "rer-plain", "newton", "lbfgs", "adam", "projected"])
-def test_the_commands_checkpoint_of_each_solver(csqpt, tmp_path, method):
+def test_the_commands_checkpoint_of_each_solver(csqpt, tmp_path, method, unreported):
     (tmp_path / "run").mkdir()
     shutil.copy(FOLDER / f"{method}.pt", tmp_path / "run/checkpoint.pt")
     assert csqpt("fit", FOLDER / "experiment.toml", "--out run --resume --no-log")[0] == 0

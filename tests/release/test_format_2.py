@@ -15,7 +15,7 @@ EXPERIMENT = FOLDER / "format1/experiment.toml"
 
 
 @pytest.mark.parametrize("name", ["auto", "rer", "newton", "thin"])
-def test_the_commands_checkpoint(csqpt, tmp_path, name):
+def test_the_commands_checkpoint(csqpt, tmp_path, name, unreported):
     (tmp_path / "run").mkdir()
     saved = torch.load(shutil.copy(FOLDER / f"format2/{name}.pt", tmp_path / "run/checkpoint.pt"), weights_only=True)
     assert saved["format_version"] == 2

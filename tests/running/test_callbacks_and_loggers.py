@@ -16,7 +16,10 @@ from trainers import EXPERIMENT, trainer
 import csqpt_torch as cq
 from csqpt_torch.training import TomographyModule
 
-pytestmark = [pytest.mark.filterwarnings("ignore::csqpt_torch.TomographyWarning", "ignore:::lightning")]
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::csqpt_torch.TomographyWarning", "ignore:::lightning"),
+    pytest.mark.usefixtures("undiagnosed"),
+]
 SETTINGS = {"n_max": 2, "method": "rer-plain", "max_iterations": 60, "tolerance": 1e-9}
 
 

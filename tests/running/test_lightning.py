@@ -11,7 +11,10 @@ import csqpt_torch as cq
 from csqpt_torch._cli.arguments import METHODS
 from csqpt_torch.training import TomographyModule
 
-pytestmark = [pytest.mark.filterwarnings("ignore::csqpt_torch.TomographyWarning", "ignore:::lightning")]
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::csqpt_torch.TomographyWarning", "ignore:::lightning"),
+    pytest.mark.usefixtures("undiagnosed"),
+]
 
 
 def test_a_default_trainer_ends_where_fit_does_and_logs_every_tag(tmp_path):

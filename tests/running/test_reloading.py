@@ -21,7 +21,10 @@ from csqpt_torch import channels
 from csqpt_torch._fit.settings import Settings
 from csqpt_torch.training import TomographyModule
 
-pytestmark = [pytest.mark.filterwarnings("ignore::csqpt_torch.TomographyWarning", "ignore:::lightning")]
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::csqpt_torch.TomographyWarning", "ignore:::lightning"),
+    pytest.mark.usefixtures("undiagnosed"),
+]
 Method = enum.Enum("Method", {"ADAM": "adam"}, type=str)
 TWIST = channels.attenuation(0.7).then(channels.kerr(0.4)).then(channels.displacement(0.2 + 0.1j))
 ODD_SETTINGS = [
