@@ -5,21 +5,23 @@ first use, so that importing the package and `csqpt --help` are instant.
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
+from csqpt_torch._moved import MovedModules
 from csqpt_torch._version import __version__ as __version__
 
 _HOMES = {
     "_errors": ("InputError", "TomographyWarning"),
     "_physics.process": ("Process", "load_process"),
-    "_detectors.homodyne": ("Homodyne",),
-    "_detectors.homodyne_records": ("HomodyneHistogram", "HomodyneSamples"),
+    "_detectors.quadratures.homodyne": ("Homodyne",),
+    "_detectors.quadratures.homodyne_records": ("HomodyneHistogram", "HomodyneSamples"),
     "_detectors.sweeps.record": ("HomodyneSweep",),
-    "_detectors.heterodyne": ("Heterodyne", "HeterodyneSamples"),
-    "_detectors.displaced": ("Counting", "Parity", "ParityCounts", "PhotonCounts"),
+    "_detectors.quadratures.heterodyne": ("Heterodyne", "HeterodyneSamples"),
+    "_detectors.photons.displaced": ("Counting", "Parity", "ParityCounts", "PhotonCounts"),
     "_detectors.grids.detector": ("Wigner",),
     "_detectors.grids.record": ("WignerGrid",),
-    "_detectors.yes_no": ("YesNo", "YesNoCounts"),
+    "_detectors.photons.yes_no": ("YesNo", "YesNoCounts"),
     "_detectors.povm": ("Povm", "PovmCounts"),
     "_data.probe": ("Probe",),
     "_data.uncertainty": ("Uncertainty",),
@@ -28,23 +30,24 @@ _HOMES = {
     "_data.traces.record": ("HomodyneTraces", "simulate_traces"),
     "_io.experiment.traces.weighing": ("weigh_traces",),
     "_io.experiment.loading": ("load_experiment",),
-    "_io.experiment.saving": ("save_experiment",),
+    "_io.experiment.saving.files": ("save_experiment",),
     "_io.exports.interop": ("from_qiskit", "from_qutip", "to_qiskit", "to_qutip"),
     "_io.exports.files": ("export_mat", "export_transition_table"),
     "_estimation.model": ("ChoiModel",),
     "_analysis.fidelity": ("process_fidelity", "worst_case_root_fidelity"),
     "_fit.entry": ("fit",),
-    "_fit.result": ("Result", "load_result"),
-    "_fit.uncertainty": ("Profile",),
-    "_fit.refits": ("bootstrap", "error_budget"),
-    "_fit.models.entry": ("fit_model",),
-    "_fit.models.result": ("ModelFit", "load_model"),
-    "_fit.planning": ("plan",),
+    "_results.result": ("Result", "load_result"),
+    "_error_bars.profile": ("Profile",),
+    "_error_bars.refits": ("bootstrap", "error_budget"),
+    "_models.entry": ("fit_model",),
+    "_results.model_fit": ("ModelFit", "load_model"),
+    "_planning.plan": ("plan",),
     "_report.page": ("write_report",),
 }
 _MODULES = ("channels", "plots", "training")
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = sorted(_HOME_OF)
+sys.meta_path.append(MovedModules())
 
 if TYPE_CHECKING:
     from csqpt_torch import channels as channels
@@ -58,37 +61,31 @@ if TYPE_CHECKING:
     from csqpt_torch._data.traces.record import HomodyneTraces as HomodyneTraces
     from csqpt_torch._data.traces.record import simulate_traces as simulate_traces
     from csqpt_torch._data.uncertainty import Uncertainty as Uncertainty
-    from csqpt_torch._detectors.displaced import Counting as Counting
-    from csqpt_torch._detectors.displaced import Parity as Parity
-    from csqpt_torch._detectors.displaced import ParityCounts as ParityCounts
-    from csqpt_torch._detectors.displaced import PhotonCounts as PhotonCounts
     from csqpt_torch._detectors.grids.detector import Wigner as Wigner
     from csqpt_torch._detectors.grids.record import WignerGrid as WignerGrid
-    from csqpt_torch._detectors.heterodyne import Heterodyne as Heterodyne
-    from csqpt_torch._detectors.heterodyne import HeterodyneSamples as HeterodyneSamples
-    from csqpt_torch._detectors.homodyne import Homodyne as Homodyne
-    from csqpt_torch._detectors.homodyne_records import HomodyneHistogram as HomodyneHistogram
-    from csqpt_torch._detectors.homodyne_records import HomodyneSamples as HomodyneSamples
+    from csqpt_torch._detectors.photons.displaced import Counting as Counting
+    from csqpt_torch._detectors.photons.displaced import Parity as Parity
+    from csqpt_torch._detectors.photons.displaced import ParityCounts as ParityCounts
+    from csqpt_torch._detectors.photons.displaced import PhotonCounts as PhotonCounts
+    from csqpt_torch._detectors.photons.yes_no import YesNo as YesNo
+    from csqpt_torch._detectors.photons.yes_no import YesNoCounts as YesNoCounts
     from csqpt_torch._detectors.povm import Povm as Povm
     from csqpt_torch._detectors.povm import PovmCounts as PovmCounts
+    from csqpt_torch._detectors.quadratures.heterodyne import Heterodyne as Heterodyne
+    from csqpt_torch._detectors.quadratures.heterodyne import HeterodyneSamples as HeterodyneSamples
+    from csqpt_torch._detectors.quadratures.homodyne import Homodyne as Homodyne
+    from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneHistogram as HomodyneHistogram
+    from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneSamples as HomodyneSamples
     from csqpt_torch._detectors.sweeps.record import HomodyneSweep as HomodyneSweep
-    from csqpt_torch._detectors.yes_no import YesNo as YesNo
-    from csqpt_torch._detectors.yes_no import YesNoCounts as YesNoCounts
+    from csqpt_torch._error_bars.profile import Profile as Profile
+    from csqpt_torch._error_bars.refits import bootstrap as bootstrap
+    from csqpt_torch._error_bars.refits import error_budget as error_budget
     from csqpt_torch._errors import InputError as InputError
     from csqpt_torch._errors import TomographyWarning as TomographyWarning
     from csqpt_torch._estimation.model import ChoiModel as ChoiModel
     from csqpt_torch._fit.entry import fit as fit
-    from csqpt_torch._fit.models.entry import fit_model as fit_model
-    from csqpt_torch._fit.models.result import ModelFit as ModelFit
-    from csqpt_torch._fit.models.result import load_model as load_model
-    from csqpt_torch._fit.planning import plan as plan
-    from csqpt_torch._fit.refits import bootstrap as bootstrap
-    from csqpt_torch._fit.refits import error_budget as error_budget
-    from csqpt_torch._fit.result import Result as Result
-    from csqpt_torch._fit.result import load_result as load_result
-    from csqpt_torch._fit.uncertainty import Profile as Profile
     from csqpt_torch._io.experiment.loading import load_experiment as load_experiment
-    from csqpt_torch._io.experiment.saving import save_experiment as save_experiment
+    from csqpt_torch._io.experiment.saving.files import save_experiment as save_experiment
     from csqpt_torch._io.experiment.traces.weighing import weigh_traces as weigh_traces
     from csqpt_torch._io.exports.files import export_mat as export_mat
     from csqpt_torch._io.exports.files import export_transition_table as export_transition_table
@@ -96,9 +93,15 @@ if TYPE_CHECKING:
     from csqpt_torch._io.exports.interop import from_qutip as from_qutip
     from csqpt_torch._io.exports.interop import to_qiskit as to_qiskit
     from csqpt_torch._io.exports.interop import to_qutip as to_qutip
+    from csqpt_torch._models.entry import fit_model as fit_model
     from csqpt_torch._physics.process import Process as Process
     from csqpt_torch._physics.process import load_process as load_process
+    from csqpt_torch._planning.plan import plan as plan
     from csqpt_torch._report.page import write_report as write_report
+    from csqpt_torch._results.model_fit import ModelFit as ModelFit
+    from csqpt_torch._results.model_fit import load_model as load_model
+    from csqpt_torch._results.result import Result as Result
+    from csqpt_torch._results.result import load_result as load_result
 
 
 def __getattr__(name: str) -> Any:

@@ -3,7 +3,7 @@
 import torch
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._host_memory import host_free, host_total
+from csqpt_torch._machine.host_memory import host_free, host_total
 
 MAX_CUTOFF = {1: 60, 2: 7}  # by number of modes
 MAX_SAMPLES = 10**9

@@ -149,11 +149,11 @@ class Script:
         for code, place in re.findall(r"`([^`]*)`( in [\w ]*?(?:detector|Probe(?: \d+)?))?", remedy):
             call = ast.parse(f"f({code})", mode="eval").body
             assert isinstance(call, ast.Call)
-            for keywords in script._at(place):
+            for keywords in script.at(place):
                 keywords.update({str(each.arg): ast.literal_eval(each.value) for each in call.keywords})
         return script
 
-    def _at(self, place: str) -> list[dict[str, Any]]:
+    def at(self, place: str) -> list[dict[str, Any]]:
         if "Probe" not in place:
             return [self.detector if place else self.settings]
         calls = self.records if "the data" in place else self.probes

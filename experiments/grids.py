@@ -15,6 +15,7 @@ import qutip
 from common import quiet_fit, table
 
 import csqpt_torch as cq
+from csqpt_torch._detectors.grids.detector import readings_of
 
 TRANSMISSION, KERR = 0.8, 0.4
 PROBES = (0, 0.35, 0.6j, -0.8, 0.7 - 0.7j)
@@ -76,7 +77,7 @@ def coverage(runs: int, with_vacuum: bool) -> None:
             profile = cq.Profile(experiment, result)
             ends.append([profile.element(*indices, part=part) for indices, part in FIGURES.values()])
         p_values.append(result.fit_p_value)
-        noises += [experiment.detector.readings(probe.data).sigma[0] for probe in experiment.probes]
+        noises += [readings_of(experiment.detector, probe.data).sigma[0] for probe in experiment.probes]
         doubts += bool(result.warnings)
     lower, _, upper = np.transpose(ends, (2, 0, 1))
     covered = ((lower <= true + 1e-9) & (true - 1e-9 <= upper)).sum(axis=0)

@@ -1,1 +1,1 @@
-"""What a fitted process is worth: fidelities, checks and error bars."""
+"""What can be checked of a fit: its cut-offs, its fidelities, how well it fits, and why it does not."""

@@ -6,7 +6,7 @@ from scipy import optimize
 from csqpt_torch._errors import InputError
 from csqpt_torch._physics.catalog import ProcessLike, as_channel
 from csqpt_torch._physics.fock import levels_per_mode, photon_numbers, resize
-from csqpt_torch._physics.process import Process, checked_process
+from csqpt_torch._physics.process import Process, checked_process, resized
 from csqpt_torch._validate import whole_number
 
 
@@ -71,8 +71,8 @@ def inputs_within(target: ProcessLike, n_max: int, n_max_in: int, modes: int, re
     It is raised, up to `n_max_in`, if the target never succeeds on so few.
     """
     channel = as_channel(target)
-    n_max_in = min(n_max_in, channel._known_levels - 1)
-    weights = (np.abs(channel._kraus(n_max_in + 1, modes)) ** 2).sum(axis=0)
+    n_max_in = min(n_max_in, channel.action.known_levels - 1)
+    weights = (np.abs(channel.action.kraus(n_max_in + 1, modes)) ** 2).sum(axis=0)
     leaks = resize(weights, n_max + 1, modes, (0,)).sum(axis=0) < 0.99 * weights.sum(axis=0)
     photons = photon_numbers(n_max_in + 1, modes).sum(axis=0)
     least = int(photons[weights.any(axis=0)].min(initial=n_max_in + 1))
@@ -87,8 +87,8 @@ def _kraus_pair(process: Process, target: ProcessLike, n_max_in: int | None) -> 
     modes, most = checked_process(process).modes, process.modes * process.n_max_in
     most = most if n_max_in is None else whole_number(n_max_in, "n_max_in of the fidelity", 0, most)
     levels_in = min(most, process.n_max_in) + 1
-    own = process._resized(levels_in - 1, process.n_max).kraus().numpy()
-    wanted = as_channel(target)._kraus(levels_in, modes)
+    own = resized(process, levels_in - 1, process.n_max).kraus().numpy()
+    wanted = as_channel(target).action.kraus(levels_in, modes)
     levels = max(process.n_max + 1, levels_per_mode(wanted.shape[1], modes))
     inputs = photon_numbers(levels_in, modes).sum(axis=0) <= most
     own, wanted = (resize(kraus, levels, modes, (1,))[..., inputs] for kraus in (own, wanted))

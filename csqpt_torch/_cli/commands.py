@@ -13,16 +13,16 @@ from csqpt_torch._data import simulation
 from csqpt_torch._data.experiment import Experiment, event_word
 from csqpt_torch._detectors.base import Detector
 from csqpt_torch._errors import InputError
-from csqpt_torch._fit import planning
 from csqpt_torch._io.experiment.detector_keys import DETECTORS
-from csqpt_torch._io.experiment.inspection import describe_experiment
+from csqpt_torch._io.experiment.inspection.summary import describe_experiment
 from csqpt_torch._io.experiment.keys import complex_numbers
 from csqpt_torch._io.experiment.loading import load_experiment
-from csqpt_torch._io.experiment.saving import save_experiment
-from csqpt_torch._io.experiment.shots import save_as_shots
-from csqpt_torch._io.experiment.traces.saving import save_as_traces
+from csqpt_torch._io.experiment.saving.files import save_experiment
+from csqpt_torch._io.experiment.saving.shots import save_as_shots
+from csqpt_torch._io.experiment.saving.traces import save_as_traces
 from csqpt_torch._physics.catalog import as_channel
 from csqpt_torch._physics.channel import Channel
+from csqpt_torch._planning import plan as planning
 
 
 def simulate(options: Namespace) -> int:
@@ -78,9 +78,9 @@ def detector(options: Namespace) -> Detector:
 
 def _default_probes(channel: Channel, device: Detector) -> list[Any]:
     """The paper's four, unless real amplitudes of one mode cannot determine the process."""
-    if channel._modes == 2 or not device.allows(1):
+    if channel.action.modes == 2 or not device.allows(1):
         return list(simulation.two_mode_probes())
-    if channel._is_phase_invariant():
+    if channel.action.is_phase_invariant():
         return list(simulation.PAPER_PROBES)
     turns = np.exp(2j * np.pi * np.arange(4) / 4)
     return [0, *np.concatenate([a * turns * 1j ** (k / 2) for k, a in enumerate(simulation.PAPER_PROBES[1:])]).round(4)]

@@ -11,13 +11,13 @@ from csqpt_torch._cli.output import show
 from csqpt_torch._cli.progress import Watcher
 from csqpt_torch._console import tell
 from csqpt_torch._errors import InputError
-from csqpt_torch._fit.result import Result
 from csqpt_torch._io.experiment.loading import load_experiment
 from csqpt_torch._report.canvas import default_style, png, sheet
 from csqpt_torch._report.fit_plots import convergence
+from csqpt_torch._results.result import Result
 from csqpt_torch._storage import atomic_write
 from csqpt_torch._training.command_log import CommandLog
-from csqpt_torch._training.module import TomographyModule
+from csqpt_torch._training.command_module import CommandModule
 from csqpt_torch._training.trainer import train
 from csqpt_torch._validate import one_of, real_number
 
@@ -48,11 +48,11 @@ def _race(options: Namespace, logs: Path) -> dict[str, Result]:
     limit = real_number(options.max_seconds, "--max-seconds", 0, above=True)
     experiment, settings = load_experiment(options.experiment), given(options, *SETTINGS)
     dilution = settings.pop("dilution", None)
-    chosen = TomographyModule(experiment, **settings)._settings
+    chosen = CommandModule(experiment, **settings).settings
     settings.update(n_max=chosen.n_max, n_max_in=chosen.n_max_in)
     results: dict[str, Result] = {}
     for method in methods:
-        module = TomographyModule(
+        module = CommandModule(
             experiment, **settings, method=method, dilution=dilution if method == "rer-plain" else None
         )
         logger = None if options.no_log else CommandLog(logs.parent, logs.name, method)
@@ -63,7 +63,7 @@ def _race(options: Namespace, logs: Path) -> dict[str, Result]:
                 raise
             tell(f"{method} is left out: {error}")
         else:
-            results[method] = module._result()
+            results[method] = module.quiet_result()
     return results
 
 

@@ -11,8 +11,8 @@ from csqpt_torch._console import tell
 from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._errors import InputError
 from csqpt_torch._fit.progress import IntervalBar
-from csqpt_torch._fit.result import Result, load_result
 from csqpt_torch._report.page import write_report
+from csqpt_torch._results.result import Result, load_result
 from csqpt_torch._training.checkpoint import Checkpointer
 from csqpt_torch._training.command_module import CommandModule
 

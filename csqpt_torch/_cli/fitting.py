@@ -23,10 +23,10 @@ from csqpt_torch._data.simulation import simulate
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.devices import checked_device, distributed_ranks
 from csqpt_torch._fit.assessment import require_room_for_intervals
-from csqpt_torch._fit.figures.requests import Requests
-from csqpt_torch._fit.result import RESULT_FILES, load_result
+from csqpt_torch._fit.requests import Requests
 from csqpt_torch._fit.settings import Settings
 from csqpt_torch._io.experiment.loading import load_experiment
+from csqpt_torch._results.result import RESULT_FILES, load_result
 from csqpt_torch._training.checkpoint import Checkpointer, read_checkpoint
 from csqpt_torch._training.command_log import CommandLog
 from csqpt_torch._training.command_module import CommandModule

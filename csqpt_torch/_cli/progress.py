@@ -7,7 +7,7 @@ from lightning.pytorch import Callback, Trainer
 from csqpt_torch._cli.interruption import Interruption
 from csqpt_torch._console import tell
 from csqpt_torch._fit.progress import bar
-from csqpt_torch._training.module import TomographyModule
+from csqpt_torch._training.command_module import CommandModule
 
 _PATIENCE = 10.0  # seconds
 
@@ -15,23 +15,23 @@ _PATIENCE = 10.0  # seconds
 class Watcher(Callback):
     """Shows the steps and the gap, and stops all ranks together once any of them has had a signal."""
 
-    def __init__(self, module: TomographyModule, interruption: Interruption, max_seconds: float = float("inf")) -> None:
+    def __init__(self, module: CommandModule, interruption: Interruption, max_seconds: float = float("inf")) -> None:
         self.module, self.interruption, self.max_seconds = module, interruption, max_seconds
         self.signal, self.warned = 0, False
         self.bar: Any = None
 
     def on_train_start(self, trainer: Trainer, *_: Any) -> None:
         self.interruption.listen()
-        run = self.module._started
+        run = self.module.run
         self.bar = bar(run.settings.method, unit=" steps", initial=run.climb.iterations, disable=run.ranks.rank > 0)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        run = self.module._started
+        run = self.module.run
         self.bar.set_postfix_str(f"gap {run.climb.gap:.3g} nats, goal {run.settings.tolerance:g}", refresh=False)
         self.bar.update(run.climb.iterations - self.bar.n)
-        if run.seconds > _PATIENCE and not self.warned and self.module._assessment:
+        if run.seconds > _PATIENCE and not self.warned and self.module.assesses:
             self.warned = True  # nobody should wait an hour to learn that the phases were degrees
-            for warning in self.module._assessment.early_warnings:
+            for warning in self.module.assessment.early_warnings:
                 self.bar.clear()
                 tell(f"WARNING: {warning}")
         number = run.layout.tensor(float(self.interruption.number))

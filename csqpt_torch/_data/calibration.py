@@ -9,7 +9,7 @@ from csqpt_torch._data.experiment import Experiment, sweeps_of
 from csqpt_torch._data.uncertainty import DetectorErrors
 from csqpt_torch._detectors.base import EFFICIENCY as EFFICIENCY
 from csqpt_torch._detectors.base import VACUUM as VACUUM
-from csqpt_torch._detectors.grids.detector import Wigner
+from csqpt_torch._detectors.grids.detector import Wigner, scale_of
 from csqpt_torch._detectors.sweeps.record import REFERENCE
 from csqpt_torch._physics.fock import square_root_factor
 from csqpt_torch._validate import for_modes
@@ -120,7 +120,7 @@ def _grid_errors(experiment: Experiment) -> Iterator[_Unknown]:
     """The full scale and the background of Wigner grids: what a vacuum's grid leaves open, and what is declared."""
     if not isinstance(experiment.detector, Wigner):
         return
-    (full_scale, _, covariance), declared = experiment.detector.scale, experiment.uncertainty
+    (full_scale, _, covariance), declared = scale_of(experiment.detector), experiment.uncertainty
     relative = covariance / full_scale**2 + np.diag([declared.full_scale, declared.background / full_scale]) ** 2
     for log_scale, background in square_root_factor(relative).T:
         unknown = _Unknown(VACUUM, experiment)

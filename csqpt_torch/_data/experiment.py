@@ -1,6 +1,7 @@
 """An experiment in memory."""
 
 import copy
+import functools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -14,7 +15,7 @@ from csqpt_torch._data.traces.mode import TemporalMode
 from csqpt_torch._data.traces.record import HomodyneTraces
 from csqpt_torch._data.uncertainty import DetectorErrors, Uncertainty, check_meaning
 from csqpt_torch._detectors.base import VACUUM, Detector, Record, Samples
-from csqpt_torch._detectors.homodyne import Homodyne
+from csqpt_torch._detectors.quadratures.homodyne import Homodyne
 from csqpt_torch._detectors.sweeps.record import OWN_MEAN, HomodyneSweep
 from csqpt_torch._errors import InputError
 from csqpt_torch._limits import MAX_SAMPLES
@@ -31,7 +32,6 @@ class Experiment:
     """
 
     temporal_mode: TemporalMode | None = None
-    _checked_with: tuple[Detector, Uncertainty] | None = None
 
     def __init__(
         self, probes: Iterable[Probe], detector: Detector | None = None, uncertainty: Uncertainty | None = None
@@ -41,6 +41,7 @@ class Experiment:
         self.uncertainty = Uncertainty() if uncertainty is None else uncertainty
         self.sources: Mapping[str, str] = {}
         self.roles: list[dict[str, Any]] = []
+        self.calibrated_with: tuple[Detector, Uncertainty] | None = None  # when the references were last measured
         self._reading_warnings: tuple[str, ...] = ()
         if not self.probes or not all(isinstance(probe, Probe) for probe in self.probes):
             raise InputError("An experiment needs a list of at least one Probe.")
@@ -55,20 +56,7 @@ class Experiment:
                 raise InputError(f"{name}: {error}") from None
         if not self.events:
             raise InputError("No probe has any samples, so there is nothing to fit.")
-        self._calibrate()
-
-    def _calibrate(self) -> None:
-        """Check the uncertainty and measure the references, and again once the detector or a probe is replaced."""
-        unmeasured = any(probe.reference is not None and not probe.measured for probe in self.probes)
-        earlier = self._checked_with
-        if earlier and earlier[0] is self.detector and earlier[1] is self.uncertainty and not unmeasured:
-            return
-        if not isinstance(self.uncertainty, Uncertainty):
-            raise InputError(f"uncertainty must be such as Uncertainty(amplitude=0.02), got {self.uncertainty!r}.")
-        has_amplitudes = any(probe.reference is not None or np.any(probe.alpha or 0) for probe in self.probes)
-        check_meaning(self.uncertainty, self.detector, self.modes, has_amplitudes=has_amplitudes)
-        self.probes = tuple(map(self._measured, self.probes, probe_names(self)))
-        self._checked_with = self.detector, self.uncertainty
+        _calibrate(self)
 
     def _check(self, probe: Probe) -> None:
         detector = self.detector
@@ -81,7 +69,7 @@ class Experiment:
             )
         if probe.reference is not None and probe.reference.modes not in (None, self.modes):
             raise InputError(f"The data are of {self.modes} mode(s), and the reference is not. Record both alike.")
-        if probe.data.modes not in (None, self.modes) or not probe._state.fits(self.modes):
+        if probe.data.modes not in (None, self.modes) or not probe.sent.fits(self.modes):
             raise InputError(
                 f"The first probe's data are of {self.modes} mode(s), and this probe's state or data are not. "
                 "Two modes need two amplitudes, and two phases and quadratures in each sample."
@@ -104,23 +92,6 @@ class Experiment:
         if probe.data.size > MAX_SAMPLES:
             raise InputError(f"A probe may have {MAX_SAMPLES:,} samples at most. Give a histogram instead.")
         detector.check(probe.data)
-
-    def _measured(self, probe: Probe, name: str) -> Probe:
-        """The probe with the amplitude that this detector finds in its reference, if it has one."""
-        if probe.reference is None:
-            return probe
-        errors = DetectorErrors.of(self.uncertainty, self.detector, self.modes)
-        blur_errors = errors.vacuum if VACUUM in self.detector.uncertain else errors.efficiency
-        try:
-            if not isinstance(probe.reference, self.detector.record_types):
-                raise InputError(
-                    f"The reference is {type(probe.reference).__name__}, which is not data of a {self.detector.kind} "
-                    "detector. Record it with the detector of the data, or give alpha."
-                )
-            self.detector.check(probe.reference)
-            return with_amplitudes(probe, measure(self.detector, probe.reference, blur_errors))
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
 
     @property
     def heralded(self) -> bool:
@@ -149,11 +120,49 @@ class Experiment:
         doubts = [*self._reading_warnings, *sweep_warnings(sweeps), *review, *_doubt_references(self)]
         return [spelled(doubt) for doubt in doubts]
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from the first release has no calibration."""
+        vars(self).update(state)
+        if "uncertainty" not in state:
+            self.uncertainty, self.roles, self.calibrated_with = Uncertainty(), [], None
+
     def __repr__(self) -> str:
         heralded = ", heralded" if self.heralded else ""
         return (
             f"Experiment({len(self.probes)} probes, {self.events:,.0f} {event_word(self)}, {self.detector}{heralded})"
         )
+
+
+def _calibrate(experiment: Experiment) -> None:
+    """Check the uncertainty and measure the references, and again once the detector or a probe is replaced."""
+    unmeasured = any(probe.reference is not None and not probe.measured for probe in experiment.probes)
+    earlier = experiment.calibrated_with
+    if earlier and earlier[0] is experiment.detector and earlier[1] is experiment.uncertainty and not unmeasured:
+        return
+    if not isinstance(experiment.uncertainty, Uncertainty):
+        raise InputError(f"uncertainty must be such as Uncertainty(amplitude=0.02), got {experiment.uncertainty!r}.")
+    has_amplitudes = any(probe.reference is not None or np.any(probe.alpha or 0) for probe in experiment.probes)
+    check_meaning(experiment.uncertainty, experiment.detector, experiment.modes, has_amplitudes=has_amplitudes)
+    experiment.probes = tuple(map(functools.partial(_measured, experiment), experiment.probes, probe_names(experiment)))
+    experiment.calibrated_with = experiment.detector, experiment.uncertainty
+
+
+def _measured(experiment: Experiment, probe: Probe, name: str) -> Probe:
+    """The probe with the amplitude that this detector finds in its reference, if it has one."""
+    if probe.reference is None:
+        return probe
+    errors = DetectorErrors.of(experiment.uncertainty, experiment.detector, experiment.modes)
+    blur_errors = errors.vacuum if VACUUM in experiment.detector.uncertain else errors.efficiency
+    try:
+        if not isinstance(probe.reference, experiment.detector.record_types):
+            raise InputError(
+                f"The reference is {type(probe.reference).__name__}, which is not data of a {experiment.detector.kind} "
+                "detector. Record it with the detector of the data, or give alpha."
+            )
+        experiment.detector.check(probe.reference)
+        return with_amplitudes(probe, measure(experiment.detector, probe.reference, blur_errors))
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
 
 
 def _doubt_references(experiment: Experiment) -> list[str]:
@@ -169,7 +178,7 @@ def checked_experiment(value: object) -> Experiment:
     """Refuse anything else, such as the path of an experiment file. Measured amplitudes are brought up to date."""
     if not isinstance(value, Experiment):
         raise InputError(f"Expected an Experiment, got {type(value).__name__}. Read a file with load_experiment.")
-    value._calibrate()
+    _calibrate(value)
     return value
 
 
@@ -202,7 +211,7 @@ def input_states(experiment: Experiment, levels: int) -> tuple[np.ndarray, np.nd
     """The probes truncated and renormalised, and the weight that each loses."""
     if levels == 1 and len(experiment.probes) == 1:  # state tomography: the input plays no part
         return np.ones((1, 1, 1), dtype=complex), np.zeros(1)
-    states = np.stack([probe._state.cropped(levels, experiment.modes) for probe in experiment.probes])
+    states = np.stack([probe.sent.cropped(levels, experiment.modes) for probe in experiment.probes])
     kept = np.einsum("pii->p", states).real
     if kept.min() < 1e-12:
         name = probe_names(experiment)[kept.argmin()]

@@ -1,24 +1,20 @@
 """One input state, with what was recorded for it."""
 
 import copy
-import functools
 from typing import Any
 
 import numpy as np
 
 from csqpt_torch._console import printable
+from csqpt_torch._data.input_state import InputState
 from csqpt_torch._data.reference import MeasuredAmplitude
 from csqpt_torch._data.sweeps import aligned
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.sweeps.record import HomodyneSweep
 from csqpt_torch._errors import InputError
-from csqpt_torch._physics.fock import coherent_ket, levels_per_mode, resize
-from csqpt_torch._physics.foreign import is_qiskit
-from csqpt_torch._physics.states import State, read_state
-from csqpt_torch._validate import PerMode, finite_array, per_mode, real_number
+from csqpt_torch._validate import PerMode, per_mode, real_number
 
 _UNMEASURED = "α from a reference"
-_LARGEST_AMPLITUDE = 10.0
 _LARGEST_ERROR = 0.5  # as much as the vacuum's own noise
 
 
@@ -58,39 +54,37 @@ class Probe:
             )
         self.reference = _checked_reference(reference, (alpha, ket, rho))
         self.measured: tuple[MeasuredAmplitude, ...] = ()
-        self._state = InputState(alpha=alpha, ket=ket, rho=rho) if reference is None else _unmeasured(reference)
-        self.alpha_error = _checked_error(alpha_error, self._state.amplitudes)
+        self.sent = InputState(alpha=alpha, ket=ket, rho=rho) if reference is None else _unmeasured(reference)
+        self.alpha_error = _checked_error(alpha_error, self.sent.amplitudes)
         self.data = data
         self.trials = _checked_trials(data.events, trials, success_probability)
-        self.label = self._state.name if label is None else str(label)
+        self.label = self.sent.name if label is None else str(label)
         if isinstance(data, HomodyneSweep):
-            self._take_sweep(data, trials)
-
-    def _take_sweep(self, sweep: HomodyneSweep, trials: float | None) -> None:
-        """A sweep loses some samples, and their share of the trials. One from another probe has done so already."""
-        if not self._state.fits(1):
-            raise InputError("A sweep is of one mode, and this probe's state is not. For two modes, record the phases.")
-        if trials is not None and sweep.origin is None:
-            self.trials = (_checked_trials(len(sweep.kept), trials, None) or 0) * sweep.events / len(sweep.kept)
-            self.trials = max(self.trials, sweep.events)
-        self.data = aligned(sweep, self._state.alone(), self.reference)
+            _take_sweep(self, data, trials)
 
     @property
     def alpha(self) -> complex | tuple[complex, ...] | None:
         """The coherent amplitude, or the pair of them; None for any other state, or until a reference is measured."""
         if self.reference is not None and not self.measured:
             return None
-        amplitudes = self._state.amplitudes
+        amplitudes = self.sent.amplitudes
         return amplitudes[0] if amplitudes and len(amplitudes) == 1 else amplitudes
 
     @property
     def rho(self) -> np.ndarray | None:
         """The density matrix; None for a coherent state, which has no cut-off yet."""
-        return self._state.rho
+        return self.sent.rho
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from the first release has no calibration, and another name for the state that was sent."""
+        vars(self).update(state)
+        if earlier := vars(self).pop("_state", None):
+            self.reference, self.measured, self.alpha_error = None, (), 0.0
+            self.sent = InputState(alpha=earlier.amplitudes, rho=vars(earlier)["rho"])
 
     def __repr__(self) -> str:
         heralds = "" if self.trials is None else f", trials={self.trials:g}"
-        return printable(f"Probe({self._state.name}, {self.data}{heralds})")
+        return printable(f"Probe({self.sent.name}, {self.data}{heralds})")
 
 
 def with_amplitudes(probe: Probe, measured: tuple[MeasuredAmplitude, ...]) -> Probe:
@@ -105,7 +99,7 @@ def with_amplitudes(probe: Probe, measured: tuple[MeasuredAmplitude, ...]) -> Pr
     )
     other.reference, other.measured = probe.reference, measured
     if isinstance(probe.data, HomodyneSweep):
-        other.data = aligned(probe.data, other._state.alone(), probe.reference)
+        other.data = aligned(probe.data, other.sent.alone(), probe.reference)
     return other
 
 
@@ -114,8 +108,18 @@ def with_records(probe: Probe, data: Record, reference: Record | None) -> Probe:
     other = copy.copy(probe)
     other.data, other.reference = data, reference
     if isinstance(data, HomodyneSweep):
-        other._take_sweep(data, probe.trials)
+        _take_sweep(other, data, probe.trials)
     return other
+
+
+def _take_sweep(probe: Probe, sweep: HomodyneSweep, trials: float | None) -> None:
+    """A sweep loses some samples, and their share of the trials. One from another probe has done so already."""
+    if not probe.sent.fits(1):
+        raise InputError("A sweep is of one mode, and this probe's state is not. For two modes, record the phases.")
+    if trials is not None and sweep.origin is None:
+        probe.trials = (_checked_trials(len(sweep.kept), trials, None) or 0) * sweep.events / len(sweep.kept)
+        probe.trials = max(probe.trials, sweep.events)
+    probe.data = aligned(sweep, probe.sent.alone(), probe.reference)
 
 
 def _checked_reference(reference: Any, states: tuple[Any, ...]) -> Record | None:
@@ -126,7 +130,7 @@ def _checked_reference(reference: Any, states: tuple[Any, ...]) -> Record | None
     return reference
 
 
-def _unmeasured(reference: Record) -> "InputState":
+def _unmeasured(reference: Record) -> InputState:
     """Holds the place of a coherent state, until an experiment supplies the detector that measures it."""
     state = InputState(alpha=np.zeros(reference.modes or 1))
     state.name = _UNMEASURED
@@ -160,66 +164,3 @@ def _checked_trials(events: float, trials: float | None, success_probability: fl
             "trials counts every attempt, the successful ones included."
         )
     return max(trials, events)
-
-
-class InputState:
-    """A coherent state of one or two modes, or any density matrix."""
-
-    def __init__(self, *, alpha: Any = None, ket: Any = None, rho: Any = None) -> None:
-        if sum(value is not None for value in (alpha, ket, rho)) != 1:
-            raise InputError("A probe needs exactly one of alpha, ket and rho, or else a reference.")
-        self.amplitudes: tuple[complex, ...] | None = None
-        self.given: State | None = None
-        if alpha is None:
-            self.given = read_state(ket, "ket", "ket") if rho is None else read_state(rho, "rho", "rho")
-            self.name = f"{'ket' if rho is None else 'density matrix'} of dimension {len(self.given.rho)}"
-            return
-        if is_qiskit(alpha):
-            raise InputError(f"alpha must be an amplitude, got a {type(alpha).__name__}. Give a state as ket or rho.")
-        amplitudes = finite_array(alpha, "alpha", complex)
-        if amplitudes.shape not in ((), (1,), (2,)):
-            raise InputError(f"alpha must be one amplitude, or two for two modes; got shape {amplitudes.shape}.")
-        if np.abs(amplitudes).max() > _LARGEST_AMPLITUDE:
-            raise InputError(
-                f"alpha has size {np.abs(amplitudes).max():.4g}, which no cut-off can hold. "
-                "Give it in photon units, so that |alpha|² is the mean photon number."
-            )
-        self.amplitudes = tuple(complex(value) for value in amplitudes.reshape(-1))
-        words = (f"{a.real:.4g}{a.imag:+.4g}i" if a.imag else f"{a.real:.4g}" for a in self.amplitudes)
-        self.name = f"α = {', '.join(words)}"
-
-    @property
-    def rho(self) -> np.ndarray | None:
-        """The density matrix; None for a coherent state."""
-        return None if self.given is None else self.given.rho
-
-    @property
-    def fewest_modes(self) -> int:
-        """2 if it is known to be of two modes, and otherwise 1."""
-        return len(self.amplitudes or ()) if self.given is None else self.given.modes or 1
-
-    def fits(self, modes: int) -> bool:
-        """Whether this can be a state of so many modes."""
-        if self.given is not None:
-            return self.given.fits(modes)
-        return len(self.amplitudes or ()) == modes
-
-    def cropped(self, levels: int, modes: int) -> np.ndarray:
-        """The density matrix on `levels` in each mode, not renormalised."""
-        if self.rho is not None:
-            return resize(self.rho, levels, modes, (0, 1))
-        ket = functools.reduce(np.kron, (coherent_ket(alpha, levels) for alpha in self.amplitudes or ()))
-        return np.outer(ket, ket.conj())
-
-    def alone(self) -> np.ndarray:
-        """The density matrix of one mode, on as many levels as show its phase."""
-        return self.rho if self.rho is not None else self.cropped(2, 1) / self.cropped(1, 1)
-
-    def levels_needed(self, modes: int, lost: float) -> int:
-        """The fewest levels in each mode that leave out no more than `lost` of the weight."""
-        if self.rho is not None:
-            own = levels_per_mode(len(self.rho), modes)
-            weights = self.rho.diagonal().real.reshape((own,) * modes)
-            return next((n for n in range(1, own) if 1 - weights[(slice(n),) * modes].sum() <= lost), own)
-        inside = np.prod([(np.abs(coherent_ket(alpha, 250)) ** 2).cumsum() for alpha in self.amplitudes or ()], axis=0)
-        return int(np.argmax(inside[-1] - inside <= lost)) + 1

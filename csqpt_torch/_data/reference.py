@@ -9,7 +9,7 @@ from csqpt_torch._data.reference_checks import TimeOrder, doubt_state
 from csqpt_torch._detectors.base import Detector, Record
 from csqpt_torch._detectors.coherent import Response, response_to
 from csqpt_torch._detectors.grids.coherent_fits import measured_amplitude
-from csqpt_torch._detectors.grids.detector import Wigner
+from csqpt_torch._detectors.grids.detector import Wigner, readings_of
 from csqpt_torch._detectors.grids.record import WignerGrid
 from csqpt_torch._errors import InputError
 
@@ -55,7 +55,7 @@ def measure(detector: Detector, reference: Record, blur_errors: np.ndarray) -> t
 
 def _measure_grid(detector: Wigner, grid: WignerGrid) -> MeasuredAmplitude:
     """The place of its peak, which an error of the scale or of the background hardly moves."""
-    alpha, covariance, chi_squared = measured_amplitude(detector.readings(grid), detector.phase_noise)
+    alpha, covariance, chi_squared = measured_amplitude(readings_of(detector, grid), detector.phase_noise)
     if np.linalg.eigvalsh(covariance)[-1] > _LARGEST_ERROR**2:
         raise InputError(f"The reference does not determine both parts of the amplitude. {_REMEDY}")
     excess = chi_squared / (grid.events - 2)

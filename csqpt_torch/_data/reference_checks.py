@@ -11,9 +11,9 @@ from scipy import special
 
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.coherent import Response
-from csqpt_torch._detectors.correlation import correlation_time
-from csqpt_torch._detectors.heterodyne import HeterodyneSamples
-from csqpt_torch._detectors.homodyne_records import HomodyneSamples
+from csqpt_torch._detectors.quadratures.heterodyne import HeterodyneSamples
+from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneSamples
+from csqpt_torch._detectors.recording.correlation import correlation_time
 
 _CHANCE = 1e-4  # of a false alarm, for each of the four tests
 _MOST_EVENTS = 200_000  # more count as so many, or faults far too small to matter would be named

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from csqpt_torch._detectors.base import Detector, Shots
-from csqpt_torch._detectors.homodyne_records import HomodyneSamples
+from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneSamples
 from csqpt_torch._detectors.sweeps.record import HomodyneSweep
 
 _FRINGES = 4.3

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from csqpt_torch._data.experiment import Experiment
-from csqpt_torch._data.probe import InputState, Probe
+from csqpt_torch._data.input_state import InputState
+from csqpt_torch._data.probe import Probe
 from csqpt_torch._data.simulated_sweeps import draw_sweep
 from csqpt_torch._detectors.base import Detector, Record, Shots
-from csqpt_torch._detectors.homodyne import Homodyne
-from csqpt_torch._detectors.yes_no import YesNo
+from csqpt_torch._detectors.photons.yes_no import YesNo
+from csqpt_torch._detectors.quadratures.homodyne import Homodyne
 from csqpt_torch._errors import InputError
 from csqpt_torch._limits import MAX_SAMPLES, require_memory
 from csqpt_torch._physics.catalog import ProcessLike, as_channel
@@ -76,7 +77,7 @@ def simulate(
     keywords = [_state_keyword(probe) for probe in probes]
     states = [InputState(**keyword) for keyword in keywords]
     sizes = _sample_sizes(samples, len(states), noiseless)
-    shown = max(channel._modes, *(state.fewest_modes for state in states), 1 if detector.allows(1) else 2)
+    shown = max(channel.action.modes, *(state.fewest_modes for state in states), 1 if detector.allows(1) else 2)
     modes = shown if modes is None else whole_number(modes, "modes", 1, 2)
     if not detector.allows(modes) or not all(state.fits(modes) for state in states):
         raise InputError(
@@ -144,7 +145,7 @@ def _sample_sizes(samples: Any, probes: int, noiseless: bool) -> np.ndarray:
 def _output(channel: Channel, state: InputState, modes: int) -> np.ndarray:
     """The unnormalised output, without the top levels that hold nothing."""
     rho = state.cropped(state.levels_needed(modes, 1e-15), modes)
-    output = channel._output(rho / rho.trace().real, modes)
+    output = channel.action.output(rho / rho.trace().real, modes)
     weights = output.diagonal().real
     highest = photon_numbers(levels_per_mode(len(output), modes), modes).max(axis=0)
     return resize(output, 1 + highest[weights > 1e-16 * weights.sum()].max(initial=0), modes, (0, 1))

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from csqpt_torch._detectors.base import Record, Samples
-from csqpt_torch._detectors.displaced import DisplacedTable
-from csqpt_torch._detectors.grids.record import WignerGrid
-from csqpt_torch._detectors.heterodyne import HeterodyneGrid, HeterodyneSamples
-from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneSamples
-from csqpt_torch._detectors.lattice import Lattice
+from csqpt_torch._detectors.grids.record import WignerGrid, placed_at
+from csqpt_torch._detectors.photons.displaced import DisplacedTable
+from csqpt_torch._detectors.quadratures.heterodyne import HeterodyneGrid, HeterodyneSamples
+from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneHistogram, HomodyneSamples
+from csqpt_torch._detectors.recording.lattice import Lattice
 
 
 def channels(record: Record) -> int:
@@ -49,7 +49,7 @@ def rescaled(record: Record, offsets: Any = 0.0, gains: Any = 1.0) -> Record:
     elif isinstance(other, DisplacedTable):
         other.displacement = true(other.displacement.real, 0) + 1j * true(other.displacement.imag, 1)
     elif isinstance(record, WignerGrid):
-        other = record.placed_at(true(record.displacement.real, 0) + 1j * true(record.displacement.imag, 1))
+        other = placed_at(record, true(record.displacement.real, 0) + 1j * true(record.displacement.imag, 1))
     else:
         raise TypeError(f"{type(record).__name__} has no scale.")
     if isinstance(other, Samples) and isinstance(record, Samples):
@@ -91,7 +91,7 @@ def mirrored(record: Record) -> Record:
         other, (rows,) = other.with_settings_of([other])  # in order again
         other.counts[rows] = counts
     elif isinstance(record, WignerGrid):
-        other = record.placed_at(record.displacement.conj())
+        other = placed_at(record, record.displacement.conj())
     else:
         raise TypeError(f"{type(record).__name__} has no phase.")
     return other

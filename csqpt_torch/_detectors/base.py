@@ -10,9 +10,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import torch
 
-from csqpt_torch._detectors.conventions import Stated
-from csqpt_torch._detectors.lattice import Lattice, find_lattice
-from csqpt_torch._detectors.outcomes import Outcomes, Part, loaded
+from csqpt_torch._detectors.kernels.outcomes import Outcomes, Part, loaded
+from csqpt_torch._detectors.recording.conventions import Stated
+from csqpt_torch._detectors.recording.lattice import Lattice, find_lattice
 from csqpt_torch._errors import InputError
 from csqpt_torch._physics.hermitian import to_coordinates
 from csqpt_torch._validate import PerMode, for_modes

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import ndimage, special
 
 from csqpt_torch._detectors.base import Detector
-from csqpt_torch._detectors.binning import bin_centres
-from csqpt_torch._detectors.displaced import BinaryDetector, Counting, DisplacedDetector, DisplacedTable
-from csqpt_torch._detectors.heterodyne import Heterodyne, HeterodyneGrid
-from csqpt_torch._detectors.homodyne import Homodyne
-from csqpt_torch._detectors.homodyne_records import HomodyneHistogram
-from csqpt_torch._detectors.yes_no import YesNoCounts
+from csqpt_torch._detectors.photons.displaced import BinaryDetector, Counting, DisplacedDetector, DisplacedTable
+from csqpt_torch._detectors.photons.yes_no import YesNoCounts
+from csqpt_torch._detectors.quadratures.heterodyne import Heterodyne, HeterodyneGrid
+from csqpt_torch._detectors.quadratures.homodyne import Homodyne
+from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneHistogram
+from csqpt_torch._detectors.recording.binning import bin_centres
 from csqpt_torch._errors import InputError
 
 _BINS = (16, 0.4)  # the dimension and fineness that give bins about a sixth of the noise wide

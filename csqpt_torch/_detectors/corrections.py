@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from csqpt_torch._detectors.base import Samples
-from csqpt_torch._detectors.conventions import RADIANS
-from csqpt_torch._detectors.correlation import is_sorted
+from csqpt_torch._detectors.recording.conventions import RADIANS
+from csqpt_torch._detectors.recording.correlation import is_sorted
 from csqpt_torch._errors import InputError
 from csqpt_torch._validate import is_pair, one_of, real_number
 

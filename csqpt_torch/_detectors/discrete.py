@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from csqpt_torch._detectors.base import Cells, Detector, Record, recounted
-from csqpt_torch._detectors.outcomes import BinaryOutcomes, MatrixOutcomes, Part, stacked
+from csqpt_torch._detectors.kernels.outcomes import BinaryOutcomes, MatrixOutcomes, Part, stacked
 from csqpt_torch._limits import require_memory
 
 

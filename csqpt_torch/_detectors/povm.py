@@ -22,6 +22,11 @@ class PovmCounts(Table):
         self.counts = np.atleast_2d(count_array(counts, "counts")).copy()
         self.settings = np.arange(len(self.counts))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from the first release may lack the settings."""
+        vars(self).update(state)
+        vars(self).setdefault("settings", np.arange(len(self.counts)))
+
     @property
     def modes(self) -> None:
         return None

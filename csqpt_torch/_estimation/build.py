@@ -7,14 +7,14 @@ import torch
 
 from csqpt_torch._data.experiment import Experiment, input_states, probe_names, records_of, worths
 from csqpt_torch._detectors.base import Record
-from csqpt_torch._detectors.outcomes import Part
+from csqpt_torch._detectors.kernels.outcomes import Part
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.devices import ALONE, Ranks
 from csqpt_torch._estimation.layout import Layout, block_of_rows, charges
 from csqpt_torch._estimation.likelihood import Heralds, Likelihood
 from csqpt_torch._estimation.probe_map import ProbeMap
 from csqpt_torch._limits import require_memory
-from csqpt_torch._shortage import explaining_shortage
+from csqpt_torch._machine.shortage import explaining_shortage
 
 _COARSE = 0.3  # fineness of the bins for curvature
 _FEWEST_BINNED = 20_000  # fewer samples are quick as they are

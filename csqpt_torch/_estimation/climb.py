@@ -10,7 +10,7 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.certificate import simple_gap, tight_gap, tight_operations
 from csqpt_torch._estimation.likelihood import Evaluation
 from csqpt_torch._estimation.solvers.base import Solver
-from csqpt_torch._threads import threads_for
+from csqpt_torch._machine.threads import threads_for
 
 OTHER_DATA = "The checkpoint was made from other data. Restore those data, or start a new fit."
 _TIGHT_REACH = 50  # the tight bound is seldom this many times below the simple one

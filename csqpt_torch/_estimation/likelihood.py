@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csqpt_torch._detectors.outcomes import TINY, Outcomes, Part, loaded
+from csqpt_torch._detectors.kernels.outcomes import TINY, Outcomes, Part, loaded
 from csqpt_torch._estimation.probe_map import ProbeMap
 from csqpt_torch._physics.hermitian import from_coordinates, to_coordinates
 

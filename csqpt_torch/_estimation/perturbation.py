@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from csqpt_torch._detectors.grids.gaussian import GaussianOutcomes
-from csqpt_torch._detectors.outcomes import Part
+from csqpt_torch._detectors.kernels.outcomes import Part
 from csqpt_torch._estimation.likelihood import Likelihood
 
 

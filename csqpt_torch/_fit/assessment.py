@@ -12,32 +12,33 @@ from typing import Any
 import numpy as np
 import torch
 
-from csqpt_torch._analysis.cutoffs import data_overflow_warnings, probe_overflow_warnings
 from csqpt_torch._analysis.determinacy import determinacy_warnings
-from csqpt_torch._analysis.error_bars.budget import strain_warnings
-from csqpt_torch._analysis.error_bars.profile import ProfileSolver, newton_problem
-from csqpt_torch._analysis.error_bars.table import TableIntervals, TableSolver
-from csqpt_torch._analysis.error_bars.thin_search import ThinSearch
 from csqpt_torch._analysis.fidelity import inputs_within, process_fidelity, worst_case_root_fidelity
-from csqpt_torch._analysis.figures.means import BoundedMeans, Means
-from csqpt_torch._analysis.fit_test import goodness_of_fit
+from csqpt_torch._analysis.goodness.p_value import goodness_of_fit
+from csqpt_torch._analysis.levels.cutoffs import data_overflow_warnings, probe_overflow_warnings
 from csqpt_torch._data.experiment import Experiment, input_states, sweeps_of
 from csqpt_torch._data.sweeps import summary
+from csqpt_torch._error_bars.bounds.solver import ProfileSolver, newton_problem
+from csqpt_torch._error_bars.bounds.thin_search import ThinSearch
+from csqpt_torch._error_bars.budget import strain_warnings
+from csqpt_torch._error_bars.figures.means import BoundedMeans, Means
+from csqpt_torch._error_bars.fitted import whole_likelihood
+from csqpt_torch._error_bars.table import TableIntervals, TableSolver
+from csqpt_torch._error_bars.unreferenced import symmetry_warnings
 from csqpt_torch._errors import TomographyWarning
 from csqpt_torch._estimation.build import make_layout
 from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.probe_map import ProbeMap
-from csqpt_torch._fit.figures.finding import Found, find_figures, table_of_state
+from csqpt_torch._fit.figures import Found, find_figures, table_of_state
 from csqpt_torch._fit.misfit import diagnosed
-from csqpt_torch._fit.result import Fidelity, Result
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import Settings
-from csqpt_torch._fit.uncertainty import whole_likelihood
-from csqpt_torch._fit.unreferenced import symmetry_warnings
+from csqpt_torch._machine.shortage import explaining_shortage
+from csqpt_torch._machine.threads import threads_for
 from csqpt_torch._physics.fock import photon_numbers
 from csqpt_torch._physics.process import Process
-from csqpt_torch._shortage import explaining_shortage
-from csqpt_torch._threads import threads_for
+from csqpt_torch._results.fields import Fidelity
+from csqpt_torch._results.result import Result
 from csqpt_torch._version import __version__
 
 _WELL_PROBED = 1000  # samples' worth of an input photon number
@@ -86,7 +87,7 @@ class Assessment:
     @explaining_shortage("in the intervals", "Lower the cut-off, or leave out the intervals.")
     def with_intervals(self, fitted: Result, progress: Progress) -> Result:
         """The same result with its intervals, and with any doubts about them."""
-        likelihood = whole_likelihood(self.experiment, self.settings, self.run.span.whole)
+        likelihood = whole_likelihood(self.experiment, fitted.settings, self.run.span.whole)
         profile = ProfileSolver(likelihood, 0.95, lambda done: progress(0, None))
         means = BoundedMeans(fitted.uncropped, self.experiment, profile, lambda done: progress(0, None))
         figures = find_figures(self.experiment, self.settings, means)

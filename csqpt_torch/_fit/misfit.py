@@ -5,7 +5,7 @@ import numpy as np
 from csqpt_torch._analysis.diagnosis.findings import Explanation, in_words
 from csqpt_torch._analysis.diagnosis.model import Model
 from csqpt_torch._analysis.diagnosis.ranking import diagnose
-from csqpt_torch._analysis.fit_test import FIT_TEST_LEVEL, Residual
+from csqpt_torch._analysis.goodness.p_value import FIT_TEST_LEVEL, Residual
 from csqpt_torch._data.experiment import Experiment, probe_names
 from csqpt_torch._fit.run import Run
 from csqpt_torch._physics.process import Process

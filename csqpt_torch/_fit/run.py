@@ -23,9 +23,9 @@ from csqpt_torch._estimation.model import ChoiModel
 from csqpt_torch._estimation.solvers import GUIDED_METHODS, NEWTON_METHODS, make_guided_solver, make_solver
 from csqpt_torch._estimation.span import Span, probed_basis
 from csqpt_torch._fit.settings import Settings
+from csqpt_torch._machine.shortage import explaining_shortage
+from csqpt_torch._machine.threads import threads_for
 from csqpt_torch._physics.process import Process
-from csqpt_torch._shortage import explaining_shortage
-from csqpt_torch._threads import threads_for
 
 _GUIDE_TOLERANCE = 1.0  # nats; the optimum of coarse bins is about as far from that of the samples
 

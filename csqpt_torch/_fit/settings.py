@@ -5,13 +5,13 @@ from typing import Any
 
 import torch
 
-from csqpt_torch._analysis.cutoffs import choose_cutoffs
+from csqpt_torch._analysis.levels.cutoffs import choose_cutoffs
 from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.build import check_possible, success_ceiling
 from csqpt_torch._estimation.model import ChoiModel
 from csqpt_torch._estimation.solvers import METHODS
-from csqpt_torch._fit.figures.requests import Requests, checked_requests
+from csqpt_torch._fit.requests import Requests, checked_requests
 from csqpt_torch._limits import MAX_CUTOFF
 from csqpt_torch._physics.catalog import ProcessLike, as_channel
 from csqpt_torch._validate import flag, one_of, real_number, whole_number

@@ -132,7 +132,7 @@ def as_channel(process: ProcessLike) -> Channel:
     channel, *rest = (_parse_stage(text.strip()) for text in str(process).split(","))
     for stage in rest:
         channel = channel.then(stage)
-    return Channel(str(process), channel._stages)
+    return Channel(str(process), channel.action.stages)
 
 
 def _parse_stage(text: str) -> Channel:

@@ -28,61 +28,48 @@ class Stage:
     levels_out: int = 1
 
 
-class Channel:
-    """A model of a process, with no cut-off yet. Build one with the functions in `csqpt_torch.channels`."""
+@dataclass(frozen=True)
+class Action:
+    """What a channel does to operators and states: its stages, from first to last."""
 
-    def __init__(self, name: str, stages: tuple[Stage, ...]) -> None:
-        self.name = name
-        self._stages = stages
+    name: str
+    stages: tuple[Stage, ...]
 
-    def then(self, other: "Channel") -> "Channel":
-        """This channel, followed by `other`."""
-        if not isinstance(other, Channel):
-            raise InputError(f"then() takes a channel, got {type(other).__name__}. Use channels.kraus for others.")
-        return Channel(f"{self.name},{other.name}", self._stages + other._stages)
-
-    def process(self, n_max: int, *, n_max_in: int | None = None, modes: int | None = None) -> Process:
-        """The channel's elements up to a cut-off. On two modes, a one-mode channel acts on each."""
-        modes = self._modes if modes is None else whole_number(modes, "modes", 1, 2)
-        n_max = whole_number(n_max, "n_max", 0, MAX_CUTOFF[modes])
-        n_max_in = n_max if n_max_in is None else whole_number(n_max_in, "n_max_in", 0, MAX_CUTOFF[modes])
-        return Process.from_kraus(resize(self._kraus(n_max_in + 1, modes), n_max + 1, modes, (1,)), modes=modes)
-
-    def _kraus(self, levels_in: int, modes: int) -> np.ndarray:
+    def kraus(self, levels_in: int, modes: int) -> np.ndarray:
         """Kraus operators on these inputs, into a space large enough to hold their outputs."""
         return self._propagate(np.eye(levels_in**modes, dtype=complex)[None], modes)
 
     @property
-    def _modes(self) -> int:
-        return max(stage.modes for stage in self._stages)
+    def modes(self) -> int:
+        return max(stage.modes for stage in self.stages)
 
     @property
-    def _known_levels(self) -> int:
+    def known_levels(self) -> int:
         """The input levels on which it is defined."""
-        return self._stages[0].levels_in or _MOST_LEVELS[1]
+        return self.stages[0].levels_in or _MOST_LEVELS[1]
 
-    def _is_phase_invariant(self) -> bool:
+    def is_phase_invariant(self) -> bool:
         """Judged on one mode, from the lowest photon numbers."""
-        levels_in, levels_out = min(5, self._known_levels), 7
-        kraus = resize(self._kraus(levels_in, 1), levels_out, 1, (1,))
+        levels_in, levels_out = min(5, self.known_levels), 7
+        kraus = resize(self.kraus(levels_in, 1), levels_out, 1, (1,))
         tensor = np.abs(np.einsum("ajm,akn->mnjk", kraus, kraus.conj()))
         m, n, j, k = np.indices(tensor.shape)
         return bool(tensor[m - n != j - k].max() <= 1e-6 * tensor.max())
 
-    def _output(self, rho: np.ndarray, modes: int) -> np.ndarray:
+    def output(self, rho: np.ndarray, modes: int) -> np.ndarray:
         """The unnormalised output state, in a space large enough to hold it."""
         kets = self._propagate(square_root_factor(rho).T[:, :, None], modes)[:, :, 0]
         return kets.T @ kets.conj()
 
     def _propagate(self, stack: np.ndarray, modes: int) -> np.ndarray:
         """Apply the stages to (count, dim, columns), growing the space until its top levels stay empty."""
-        if modes < self._modes:
+        if modes < self.modes:
             raise InputError(f"{self.name} acts on two modes. Give two amplitudes for each probe.")
-        levels = max(levels_per_mode(stack.shape[1], modes), *(stage.levels_out for stage in self._stages)) + 3
+        levels = max(levels_per_mode(stack.shape[1], modes), *(stage.levels_out for stage in self.stages)) + 3
         while True:
             top = (photon_numbers(levels, modes) >= levels - 2).any(axis=0)
             result = resize(stack, levels, modes, (1,))
-            for stage in self._stages:
+            for stage in self.stages:
                 result = _apply_stage(stage, result, levels, modes)
                 weights = (np.abs(result) ** 2).sum(axis=(0, 2))
                 if weights[top].sum() > 1e-13 * weights.sum():
@@ -92,6 +79,27 @@ class Channel:
             if levels >= _MOST_LEVELS[modes]:
                 raise InputError(f"The output of {self.name} exceeds {levels} photons. Use weaker parameters.")
             levels = min(int(levels * 1.4) + 1, _MOST_LEVELS[modes])
+
+
+class Channel:
+    """A model of a process, with no cut-off yet. Build one with the functions in `csqpt_torch.channels`."""
+
+    def __init__(self, name: str, stages: tuple[Stage, ...]) -> None:
+        self.name = name
+        self.action = Action(name, stages)
+
+    def then(self, other: "Channel") -> "Channel":
+        """This channel, followed by `other`."""
+        if not isinstance(other, Channel):
+            raise InputError(f"then() takes a channel, got {type(other).__name__}. Use channels.kraus for others.")
+        return Channel(f"{self.name},{other.name}", self.action.stages + other.action.stages)
+
+    def process(self, n_max: int, *, n_max_in: int | None = None, modes: int | None = None) -> Process:
+        """The channel's elements up to a cut-off. On two modes, a one-mode channel acts on each."""
+        modes = self.action.modes if modes is None else whole_number(modes, "modes", 1, 2)
+        n_max = whole_number(n_max, "n_max", 0, MAX_CUTOFF[modes])
+        n_max_in = n_max if n_max_in is None else whole_number(n_max_in, "n_max_in", 0, MAX_CUTOFF[modes])
+        return Process.from_kraus(resize(self.action.kraus(n_max_in + 1, modes), n_max + 1, modes, (1,)), modes=modes)
 
     def __repr__(self) -> str:
         return printable(f"Channel({self.name!r})")

@@ -100,7 +100,7 @@ class Process:
         """
         n_max = whole_number(n_max, "n_max of the crop", 0, max(self.n_max, self.n_max_in))
         n_max_in = min(n_max, self.n_max_in) if n_max_in is None else n_max_in
-        return self._resized(whole_number(n_max_in, "n_max_in of the crop", 0, self.n_max_in), n_max)
+        return resized(self, whole_number(n_max_in, "n_max_in of the crop", 0, self.n_max_in), n_max)
 
     def restrict(self, code_words: Any) -> "Process":
         """The process on the span of these orthonormal kets, in their basis. What leaks out is missing from its trace.
@@ -112,7 +112,7 @@ class Process:
         [[0.9, 0.0], [0.18, 0.81]]
         """
         n_max = min(self.n_max_in, self.n_max)
-        words, tensor = words_within(code_words, n_max, self.modes), self._resized(n_max, n_max).tensor().numpy()
+        words, tensor = words_within(code_words, n_max, self.modes), resized(self, n_max, n_max).tensor().numpy()
         parts = np.einsum("am,bn,mnjk,cj,dk->acbd", words, words.conj(), tensor, words.conj(), words, optimize=True)
         restricted = copy.copy(self)  # as in a crop, there is nothing to check again
         restricted.dim_in, restricted.dim_out, restricted.modes = len(words), len(words), 1
@@ -129,16 +129,18 @@ class Process:
         arrays = {"modes": self.modes, "dim_in": self.dim_in, "dim_out": self.dim_out, "choi": self.choi.numpy()}
         write_archive(user_path(path, "path"), arrays, overwrite=overwrite)
 
-    def _resized(self, n_max_in: int, n_max: int) -> "Process":
-        parts = self.choi.numpy().reshape(self.dim_in, self.dim_out, self.dim_in, self.dim_out)
-        parts = resize(resize(parts, n_max_in + 1, self.modes, (0, 2)), n_max + 1, self.modes, (1, 3))
-        resized = copy.copy(self)  # a part of a checked operator needs no second check, and no second warning
-        resized.dim_in, resized.dim_out = parts.shape[:2]
-        resized.choi = torch.from_numpy(parts.reshape(resized.dim_in * resized.dim_out, -1))
-        return resized
-
     def __repr__(self) -> str:
         return f"Process(n_max_in={self.n_max_in}, n_max={self.n_max}, modes={self.modes})"
+
+
+def resized(process: Process, n_max_in: int, n_max: int) -> Process:
+    """Cropped, or padded with zeros, to these cut-offs."""
+    parts = process.choi.numpy().reshape(process.dim_in, process.dim_out, process.dim_in, process.dim_out)
+    parts = resize(resize(parts, n_max_in + 1, process.modes, (0, 2)), n_max + 1, process.modes, (1, 3))
+    other = copy.copy(process)  # a part of a checked operator needs no second check, and no second warning
+    other.dim_in, other.dim_out = parts.shape[:2]
+    other.choi = torch.from_numpy(parts.reshape(other.dim_in * other.dim_out, -1))
+    return other
 
 
 def choi_of_kraus(kraus: np.ndarray) -> np.ndarray:

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from csqpt_torch._analysis.fit_test import output_states
+from csqpt_torch._analysis.goodness.p_value import output_states
 from csqpt_torch._data.experiment import Experiment, input_states, probe_names, records_of
-from csqpt_torch._fit.figures.headlines import is_about_a_state
-from csqpt_torch._fit.result import Result
 from csqpt_torch._physics.encoding.codes import read_words
 from csqpt_torch._physics.encoding.gates import is_qubits
 from csqpt_torch._physics.wigner import one_mode
 from csqpt_torch._report import fit_plots, grid_plots, mode_plot, model_plots, process_plots, state_plots, sweep_plots
 from csqpt_torch._report.canvas import sheet
+from csqpt_torch._results.headlines import is_about_a_state
+from csqpt_torch._results.result import Result
 
 _MOST_PROBES, _MOST_GRIDS = 6, 3
 _SQUARE, _FLAT, _SMALL = (4.9, 4.0), (4.9, 3.4), (3.5, 2.9)  # inches

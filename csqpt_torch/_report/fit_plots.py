@@ -7,16 +7,21 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from csqpt_torch._analysis.fit_test import output_states
+from csqpt_torch._analysis.goodness.p_value import output_states
 from csqpt_torch._data.experiment import Experiment, checked_experiment, probe_names, records_of
 from csqpt_torch._detectors.base import Cells
-from csqpt_torch._detectors.binning import fine_bins
-from csqpt_torch._detectors.homodyne import Homodyne
-from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, fixed_histogram, fixed_phases, swept_histogram
+from csqpt_torch._detectors.quadratures.homodyne import Homodyne
+from csqpt_torch._detectors.quadratures.homodyne_records import (
+    HomodyneHistogram,
+    fixed_histogram,
+    fixed_phases,
+    swept_histogram,
+)
+from csqpt_torch._detectors.recording.binning import fine_bins
 from csqpt_torch._errors import InputError
-from csqpt_torch._fit.result import Result
 from csqpt_torch._physics.wigner import one_mode
 from csqpt_torch._report.canvas import axes
+from csqpt_torch._results.result import Result
 from csqpt_torch._validate import whole_number
 
 

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from csqpt_torch._analysis.fit_test import output_states
+from csqpt_torch._analysis.goodness.p_value import output_states
 from csqpt_torch._data.experiment import Experiment, checked_experiment, probe_names
-from csqpt_torch._detectors.grids.detector import Wigner
+from csqpt_torch._detectors.grids.detector import Wigner, parities_of, readings_of
 from csqpt_torch._detectors.grids.record import WignerGrid
 from csqpt_torch._errors import InputError
-from csqpt_torch._fit.result import Result
 from csqpt_torch._report.canvas import axes
+from csqpt_torch._results.result import Result
 from csqpt_torch._validate import whole_number
 
 _LEAST_RANGE = 4.0  # of the residuals' colours, in standard deviations
@@ -26,8 +26,8 @@ def grids(experiment: Experiment, result: Result, probe: int = 0, *, ax: Any = N
     panels = axes(ax, ncols=3, figsize=(11, 3.2))
     if np.size(panels) != 3:
         raise InputError("Give three axes: for the data, the fit and the residual.")
-    beta, parity, sigma = detector.readings(record)
-    fitted = detector.parities(beta, output_states(experiment, result.uncropped)[probe])
+    beta, parity, sigma = readings_of(detector, record)
+    fitted = parities_of(detector, beta, output_states(experiment, result.uncropped)[probe])
     deviations = (parity - fitted) / sigma
     highest = max(np.abs(parity).max(), np.abs(fitted).max())
     name = probe_names(experiment)[probe]

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from csqpt_torch._analysis.fit_test import FIT_TEST_LEVEL
+from csqpt_torch._analysis.goodness.p_value import FIT_TEST_LEVEL
 from csqpt_torch._data.experiment import Experiment, event_word
 from csqpt_torch._data.uncertainty import given_keys
-from csqpt_torch._fit.figures.headlines import is_about_a_state
-from csqpt_torch._fit.models.words import chance
-from csqpt_torch._fit.result import Result
+from csqpt_torch._results.headlines import is_about_a_state
+from csqpt_torch._results.model_words import chance
+from csqpt_torch._results.result import Result
 
 _PAPER = "A. Anis and A. I. Lvovsky, New J. Phys. 14, 105021 (2012)"
 _DETECTION = {

@@ -9,13 +9,13 @@ from matplotlib.figure import Figure
 
 from csqpt_torch._data.experiment import Experiment, checked_experiment, event_word, probe_names
 from csqpt_torch._errors import InputError
-from csqpt_torch._fit import verdict
-from csqpt_torch._fit.figures.headlines import is_about_a_state
-from csqpt_torch._fit.result import Result
 from csqpt_torch._report import evidence
 from csqpt_torch._report.canvas import default_style, png
 from csqpt_torch._report.diagnosis_table import diagnosis_table
 from csqpt_torch._report.method import method_paragraph
+from csqpt_torch._results import verdict
+from csqpt_torch._results.headlines import is_about_a_state
+from csqpt_torch._results.result import Result
 from csqpt_torch._storage import PathLike, atomic_write
 
 _LONGEST_SETTING = 200  # characters; a state that was given as numbers can have thousands
@@ -116,7 +116,7 @@ def _records(experiment: Experiment, result: Result) -> list[str]:
     for name, probe, lost in zip(probe_names(experiment), experiment.probes, result.lost_weight, strict=True):
         trials = "" if probe.trials is None else f" in {probe.trials:,.0f} trials"
         events = f"{probe.data.events:,.0f} {event_word(experiment)}"
-        probes[name] = f"{probe._state.name}; {events}{trials}; {lost:.1g} above the cut-off"
+        probes[name] = f"{probe.sent.name}; {events}{trials}; {lost:.1g} above the cut-off"
     checks = {**result.diagnostics._asdict(), "trace_violation": result.trace_violation}
     numbers = {"ln L": f"{result.log_likelihood:.3f}", **{name: f"{value:.2g}" for name, value in checks.items()}}
     records = [

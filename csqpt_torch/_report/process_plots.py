@@ -7,16 +7,16 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.patches import Rectangle
 
-from csqpt_torch._analysis.figures.gate import Code
+from csqpt_torch._error_bars.figures.gate import Code
 from csqpt_torch._errors import InputError
-from csqpt_torch._fit.result import Result
-from csqpt_torch._fit.verdict import untrusted_rows
 from csqpt_torch._physics.encoding.gates import pauli_labels, read_gate
 from csqpt_torch._physics.fock import basis_labels
 from csqpt_torch._physics.process import Process, checked_process
 from csqpt_torch._physics.wigner import one_mode
 from csqpt_torch._report.canvas import axes
 from csqpt_torch._report.state_plots import draw_wigner, in_mode, output_title, through, wigner_axis
+from csqpt_torch._results.result import Result
+from csqpt_torch._results.verdict import untrusted_rows
 from csqpt_torch._validate import finite_array, one_of, whole_number
 
 _MOST_ANNOTATED = 12

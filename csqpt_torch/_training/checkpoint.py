@@ -11,8 +11,8 @@ from lightning.pytorch import Callback
 from csqpt_torch._console import tell
 from csqpt_torch._errors import InputError
 from csqpt_torch._storage import atomic_write, check_version
+from csqpt_torch._training.command_module import CommandModule
 from csqpt_torch._training.formats import CHECKPOINT_FORMAT, migrated
-from csqpt_torch._training.module import TomographyModule
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -37,7 +37,7 @@ class Checkpointer(Callback):
     warning: the earlier checkpoint stands, and the disk may have room again by the next save.
     """
 
-    def __init__(self, module: TomographyModule, path: Path, seconds: float) -> None:
+    def __init__(self, module: CommandModule, path: Path, seconds: float) -> None:
         self.module, self.path, self.seconds, self.due = module, path, seconds, 0.0
         self.has_saved = self.failing = False
 
@@ -51,9 +51,9 @@ class Checkpointer(Callback):
 
     def save(self, *, if_due: bool = False) -> None:
         """Only rank 0 writes. Every rank holds the same state, so none is waited for."""
-        if self.module._assessment is None or (if_due and time.monotonic() < self.due):
+        if if_due and time.monotonic() < self.due:
             return
-        if not (self.module._run and self.module._run.history and (state := self.module._checkpoint())):
+        if not (state := self.module.checkpoint()):
             return
         try:
             self._write(state)

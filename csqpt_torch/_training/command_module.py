@@ -3,8 +3,9 @@
 from typing import Any
 
 from csqpt_torch._fit.assessment import Assessment
-from csqpt_torch._fit.result import Result
+from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import Settings
+from csqpt_torch._results.result import Result
 from csqpt_torch._training.module import TomographyModule
 
 
@@ -17,10 +18,28 @@ class CommandModule(TomographyModule):
         return self._settings
 
     @property
+    def run(self) -> Run:
+        """The fit in progress."""
+        return self._started
+
+    @property
+    def assesses(self) -> bool:
+        """Only rank 0 does, and only once the run has begun."""
+        return self._assessment is not None
+
+    @property
     def assessment(self) -> Assessment:
-        """Only rank 0 has one, and only once the run has begun."""
+        """Of a module that `assesses`."""
         assert self._assessment is not None
         return self._assessment
+
+    def checkpoint(self) -> dict[str, Any]:
+        """The state as of the last whole step. It is empty before the first, and on any rank but 0."""
+        return self._checkpoint() if self.assesses and self.run.history else {}
+
+    def quiet_result(self) -> Result:
+        """As `result`, without issuing its warnings."""
+        return self._result()
 
     def continue_from(self, state: dict[str, Any]) -> None:
         """Take what `read_checkpoint` gave, before the run begins."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from csqpt_torch._analysis.error_bars.budget import Budget
+from csqpt_torch._error_bars.budget import Budget
 from csqpt_torch._storage import PathLike, check_version
 
 CHECKPOINT_FORMAT = 2

@@ -11,11 +11,11 @@ from lightning.pytorch.utilities import rank_zero_only
 from csqpt_torch._data.experiment import Experiment, as_points, checked_experiment
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.devices import ALONE, Ranks, checked_device, distributed_ranks
-from csqpt_torch._fit.assessment import Assessment, Progress, announced
-from csqpt_torch._fit.result import Result
+from csqpt_torch._fit.assessment import Assessment, announced
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import checked_settings
-from csqpt_torch._threads import threads_for
+from csqpt_torch._machine.threads import threads_for
+from csqpt_torch._results.result import Result
 from csqpt_torch._training.formats import CHECKPOINT_FORMAT, migrated
 from csqpt_torch._training.metrics import Curves, step_metrics
 from csqpt_torch._training.stepping import SolverSteps, applicable
@@ -181,8 +181,8 @@ class TomographyModule(LightningModule):
         rebuilt = {"_run": None, "_assessment": None, "_curves": None}
         return {**super().__getstate__(), **rebuilt, "_state": self._checkpoint()}
 
-    def _result(self, progress: Progress = lambda solved, total: None) -> Result:
+    def _result(self) -> Result:
         run = self._started
         if self._assessment is None or (self._conclusion is None and run.ranks.count > 1):
             raise InputError("With several ranks, only rank 0 has the result, and only once the run has ended.")
-        return self._assessment.result(self._conclusion or run.conclude(), progress)
+        return self._assessment.result(self._conclusion or run.conclude())

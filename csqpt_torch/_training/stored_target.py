@@ -41,7 +41,7 @@ def restored_target(target: Any) -> Any:
 
 def _operators(target: Channel, n_max_in: int, modes: int) -> np.ndarray:
     """Those that the fidelities use. `Channel.process` would drop the outputs above a cut-off, which they count."""
-    kraus = target._kraus(min(n_max_in + 1, target._known_levels), modes)
+    kraus = target.action.kraus(min(n_max_in + 1, target.action.known_levels), modes)
     weights = (np.abs(kraus) ** 2).sum(axis=(0, 2))
     photons = photon_numbers(levels_per_mode(len(weights), modes), modes)
     levels_out = int(photons[:, weights > _EMPTY * weights.sum()].max(initial=0)) + 1

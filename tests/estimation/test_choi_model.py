@@ -8,7 +8,7 @@ from literal import Literal
 from problems import AMPLITUDES, TWISTED, quiet_fit
 
 import csqpt_torch as cq
-from csqpt_torch._detectors.outcomes import SampleOutcomes
+from csqpt_torch._detectors.kernels.outcomes import SampleOutcomes
 from csqpt_torch._estimation.probe_map import ProbeMap
 
 

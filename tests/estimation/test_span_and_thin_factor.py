@@ -8,7 +8,7 @@ from literal import Literal, probe_state
 from problems import assert_physical, histogrammed, quiet_fit, random_process
 
 import csqpt_torch as cq
-from csqpt_torch._estimation import thin_factor
+from csqpt_torch._estimation.solvers import thin_factor
 
 pytestmark = pytest.mark.usefixtures("undiagnosed")
 FEW_PROBES = [0.1, 0.5j, -0.4 + 0.3j]

@@ -22,10 +22,8 @@ FIXTURE = Path(__file__).parents[1] / "release/format2/model.npz"
 @pytest.fixture(autouse=True)
 def brief(monkeypatch):
     """The first search must do alone, and only a few further stages are tried."""
-    monkeypatch.setattr("csqpt_torch._fit.models.fitting._THOROUGH", 0.5)
-    monkeypatch.setattr(
-        "csqpt_torch._analysis.models.departures._FURTHER", {"thermal-noise:free": [0.0], "kerr:free": [0.0]}
-    )
+    monkeypatch.setattr("csqpt_torch._models.fitting._THOROUGH", 0.5)
+    monkeypatch.setattr("csqpt_torch._models.departures._FURTHER", {"thermal-noise:free": [0.0], "kerr:free": [0.0]})
 
 
 def gaussian(factor, noise=0.0, samples=2000, uncertainty=None, alphas=ALPHAS):

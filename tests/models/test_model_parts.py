@@ -8,12 +8,12 @@ import qutip
 import torch
 
 import csqpt_torch as cq
-from csqpt_torch._analysis.models.adequacy import tail
-from csqpt_torch._analysis.models.chain import Chain
-from csqpt_torch._analysis.models.named import fitted_text, named_chain, named_stage
-from csqpt_torch._analysis.models.problem import Problem
-from csqpt_torch._analysis.models.surface import Surface
 from csqpt_torch._estimation.build import make_layout
+from csqpt_torch._models.adequacy import tail
+from csqpt_torch._models.chains.chain import Chain
+from csqpt_torch._models.chains.named import fitted_text, named_chain, named_stage
+from csqpt_torch._models.problem import Problem
+from csqpt_torch._models.surface import Surface
 from csqpt_torch._physics.catalog import NAMED, as_channel
 
 NOTHING = torch.zeros(0, dtype=torch.float64)

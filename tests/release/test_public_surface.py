@@ -6,23 +6,23 @@ from pathlib import Path
 
 import csqpt_torch as cq
 from csqpt_torch._analysis.diagnosis.findings import Explanation
-from csqpt_torch._analysis.error_bars.budget import Budget
-from csqpt_torch._analysis.error_bars.table import TableIntervals
-from csqpt_torch._analysis.figures.gate import GateFigures
-from csqpt_torch._analysis.figures.state import StateFigures
-from csqpt_torch._analysis.fit_test import Residual
-from csqpt_torch._analysis.models.departures import Departure, Remedy
+from csqpt_torch._analysis.goodness.p_value import Residual
 from csqpt_torch._cli.arguments import parser
 from csqpt_torch._data.sweeps import SweepSummary
 from csqpt_torch._data.traces.mode import TemporalMode
 from csqpt_torch._detectors.base import Detector, Record, Samples
 from csqpt_torch._detectors.discrete import DiscreteDetector, Table
-from csqpt_torch._detectors.displaced import BinaryDetector, DisplacedDetector, DisplacedTable, UniformDetector
+from csqpt_torch._detectors.photons.displaced import BinaryDetector, DisplacedDetector, DisplacedTable, UniformDetector
+from csqpt_torch._error_bars.budget import Budget
+from csqpt_torch._error_bars.figures.gate import GateFigures
+from csqpt_torch._error_bars.figures.state import StateFigures
+from csqpt_torch._error_bars.profile import Interval
+from csqpt_torch._error_bars.table import TableIntervals
 from csqpt_torch._estimation.diagnostics import Diagnostics
-from csqpt_torch._fit.planning import Design, Plan
-from csqpt_torch._fit.result import Fidelity
 from csqpt_torch._fit.settings import checked_settings
-from csqpt_torch._fit.uncertainty import Interval
+from csqpt_torch._planning.plan import Design, Plan
+from csqpt_torch._results.fields import Fidelity, FitFields
+from csqpt_torch._results.model_fields import Departure, Remedy
 
 RETURNED = (
     Budget,
@@ -62,7 +62,8 @@ def describe(name, value):
         fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
         fields += getattr(value, "_fields", ())
         yield from (f"{name}.{field}" for field in fields)
-        for member, item in vars(value).items():
+        members = {**vars(FitFields), **vars(value)} if value is cq.Result else vars(value)
+        for member, item in members.items():
             hook = any(
                 hasattr(base, member) or member in getattr(base, "__annotations__", ())
                 for base in value.__mro__
@@ -86,8 +87,9 @@ def surface():
             yield from describe(prefix + name, getattr(module, name))
     for value in RETURNED:
         yield from describe(f"returned {value.__name__}", value)
-    for command, sub in parser()._subparsers._group_actions[0].choices.items():
-        yield from (f"csqpt {command} {flag}" for action in sub._actions for flag in action.option_strings)
+    commands = parser()._subparsers._group_actions[0].choices  # noqa: SLF001 (argparse has no public way to list these)
+    for command, sub in commands.items():
+        yield from (f"csqpt {command} {flag}" for action in sub._actions for flag in action.option_strings)  # noqa: SLF001
 
 
 def test_the_surface_is_the_pinned_one():

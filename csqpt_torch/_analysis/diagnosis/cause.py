@@ -13,7 +13,7 @@ from csqpt_torch._analysis.diagnosis.refit import Refit
 from csqpt_torch._analysis.diagnosis.remedies import Lines
 from csqpt_torch._analysis.diagnosis.remedies import number as number
 from csqpt_torch._data.calibration import Calibration, calibration_of
-from csqpt_torch._detectors.conventions import Stated
+from csqpt_torch._detectors.recording.conventions import Stated
 
 _COVERED = 3.0  # standard deviations
 

@@ -12,15 +12,15 @@ from csqpt_torch._data.experiment import Experiment, records_of
 from csqpt_torch._data.probe import Probe, with_amplitudes
 from csqpt_torch._data.reference import measure
 from csqpt_torch._detectors.base import Detector, Record
-from csqpt_torch._detectors.binning import fine_bins
-from csqpt_torch._detectors.homodyne_records import (
+from csqpt_torch._detectors.quadratures.homodyne_records import (
     HomodyneSamples,
     fixed_histogram,
     fixed_phases,
     swept_histogram,
     tamed,
 )
-from csqpt_torch._detectors.lattice import felt
+from csqpt_torch._detectors.recording.binning import fine_bins
+from csqpt_torch._detectors.recording.lattice import felt
 
 COARSE = 0.35  # the fineness of the bins
 _FEWEST_LEVELS = 9  # bins are made for at least this cut-off, so that they also serve for a higher one
@@ -84,14 +84,14 @@ class Model:
     def with_records(self, change: Callable[[Record], Record], constant: float = 0.0) -> Self:
         """With every probe's data changed alike, and so its reference."""
         changed = self.with_data({index: change(record) for index, record in records_of(self.experiment).items()})
-        return dataclasses.replace(changed._measured_again(change), constant=self.constant + constant)
+        return dataclasses.replace(changed.measured_again(change), constant=self.constant + constant)
 
     def with_detector(self, detector: Detector) -> Self:
         experiment = copy.copy(self.experiment)
         experiment.detector = detector
-        return dataclasses.replace(self, experiment=experiment)._measured_again(lambda reference: reference)
+        return dataclasses.replace(self, experiment=experiment).measured_again(lambda reference: reference)
 
-    def _measured_again(self, change: Callable[[Record], Record]) -> Self:
+    def measured_again(self, change: Callable[[Record], Record]) -> Self:
         """An amplitude that the detector has measured moves with the detector's calibration."""
         probes, exact = {}, np.zeros(self.experiment.modes)
         for index, probe in enumerate(self.experiment.probes):

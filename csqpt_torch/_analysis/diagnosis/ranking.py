@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import torch
 
-from csqpt_torch._analysis.diagnosis.catalog import detector_causes, other_causes
 from csqpt_torch._analysis.diagnosis.cause import MOST_STEPS, Case, Cause
-from csqpt_torch._analysis.diagnosis.drift import Timeline, separate_drifts
+from csqpt_torch._analysis.diagnosis.causes.catalog import detector_causes, other_causes
+from csqpt_torch._analysis.diagnosis.causes.drift import Timeline, separate_drifts
 from csqpt_torch._analysis.diagnosis.findings import Explanation, least_rival
 from csqpt_torch._analysis.diagnosis.model import Model
 from csqpt_torch._analysis.diagnosis.refit import Refit
 from csqpt_torch._analysis.diagnosis.search import Search
-from csqpt_torch._analysis.fit_test import FIT_TEST_LEVEL, Residual
+from csqpt_torch._analysis.goodness.p_value import FIT_TEST_LEVEL, Residual
 from csqpt_torch._physics.process import Process
 
 _BEYOND_CHANCE = 4.0  # nats of score; some fifteen causes are tried

@@ -10,15 +10,15 @@ from torch import Tensor
 
 from csqpt_torch._analysis.diagnosis.model import Model
 from csqpt_torch._analysis.diagnosis.terms import likelihood_of, shaken
-from csqpt_torch._analysis.fit_test import goodness_of_fit
+from csqpt_torch._analysis.goodness.p_value import goodness_of_fit
 from csqpt_torch._data.experiment import input_states
 from csqpt_torch._estimation.build import make_layout
 from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.probe_map import ProbeMap
 from csqpt_torch._estimation.solvers.rer import AcceleratedRer
 from csqpt_torch._estimation.solvers.thin import ThinRer
+from csqpt_torch._estimation.solvers.thin_factor import suits_thin_factor, thin_start
 from csqpt_torch._estimation.span import Span, probed_basis
-from csqpt_torch._estimation.thin_factor import suits_thin_factor, thin_start
 from csqpt_torch._physics.fock import resize
 from csqpt_torch._physics.process import Process
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from csqpt_torch._data.experiment import Experiment, records_of
-from csqpt_torch._detectors.conventions import Stated
+from csqpt_torch._detectors.recording.conventions import Stated
 
 
 def number(values: Sequence[float] | np.ndarray | float, digits: int = 4) -> str:

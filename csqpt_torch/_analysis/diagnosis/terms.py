@@ -10,7 +10,7 @@ from torch import Tensor
 
 from csqpt_torch._analysis.diagnosis.model import Model, Stretch
 from csqpt_torch._data.experiment import records_of, worths
-from csqpt_torch._detectors.outcomes import Deferred, Outcomes, Part, loaded
+from csqpt_torch._detectors.kernels.outcomes import Deferred, Outcomes, Part, loaded
 from csqpt_torch._estimation.layout import Layout
 from csqpt_torch._estimation.likelihood import Heralds, Likelihood
 from csqpt_torch._estimation.perturbation import perturbed

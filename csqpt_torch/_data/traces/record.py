@@ -7,7 +7,7 @@ import numpy as np
 
 from csqpt_torch._data.traces.moments import CHUNK_VALUES
 from csqpt_torch._detectors.base import Record
-from csqpt_torch._detectors.homodyne_records import HomodyneSamples
+from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneSamples
 from csqpt_torch._errors import InputError
 from csqpt_torch._limits import require_memory
 from csqpt_torch._validate import finite_array, whole_number

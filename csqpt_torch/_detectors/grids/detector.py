@@ -8,16 +8,16 @@ import numpy as np
 import torch
 
 from csqpt_torch._detectors.base import CPU, GRID_SCALE, Cells, Detector, Record, Shots
-from csqpt_torch._detectors.displaced import checked_displacements, doubt_lines
 from csqpt_torch._detectors.doubts import listed, thinned
 from csqpt_torch._detectors.grids.coherent_fits import Scale, doubt_vacuum, measured_scale
 from csqpt_torch._detectors.grids.gaussian import Readings, gaussian_part
-from csqpt_torch._detectors.grids.record import WignerGrid
+from csqpt_torch._detectors.grids.record import WignerGrid, scatter_of
 from csqpt_torch._detectors.grids.review import miscalibration, outline
 from csqpt_torch._detectors.grids.scatter import FEWEST_POINTS
 from csqpt_torch._detectors.grids.separable import ParityBasis, axis_functions
+from csqpt_torch._detectors.kernels.outcomes import Part
 from csqpt_torch._detectors.noise import checked_jitter
-from csqpt_torch._detectors.outcomes import Part
+from csqpt_torch._detectors.photons.displaced import checked_displacements, doubt_lines
 from csqpt_torch._errors import InputError
 from csqpt_torch._physics.hermitian import to_coordinates
 from csqpt_torch._validate import real_number
@@ -76,13 +76,6 @@ class Wigner(Detector):
         if self.noise is not None:
             object.__setattr__(self, "noise", real_number(self.noise, "noise", 0, above=True))
 
-    @property
-    def scale(self) -> Scale:
-        """The full scale and the background, with the errors that a vacuum's grid leaves in them."""
-        assert self.full_scale is not None and self.background is not None
-        covariance = np.zeros((2, 2)) if self.vacuum is None else measured_scale(self.vacuum).covariance
-        return Scale(self.full_scale, self.background, covariance)
-
     def keywords(self) -> dict[str, Any]:
         scale = {"full_scale": self.full_scale, "background": self.background}
         given = {**({"vacuum": self.vacuum} if self.vacuum else scale), "noise": self.noise}
@@ -91,30 +84,14 @@ class Wigner(Detector):
     def check(self, record: WignerGrid) -> None:
         if record.sigma is not None and self.noise is not None:
             raise InputError("The grid has a sigma for each value, and the detector has a noise. Give one of the two.")
-        if self.estimates_noise(record) and record.events < FEWEST_POINTS:
+        if estimates_noise(self, record) and record.events < FEWEST_POINTS:
             raise InputError(
                 f"The grid has {record.events:g} points, too few to estimate its noise from. "
                 "Give the detector's noise, or a sigma for each value."
             )
 
-    def estimates_noise(self, record: WignerGrid) -> bool:
-        """Whether neither the detector nor the grid gives it."""
-        return self.noise is None and record.sigma is None
-
-    def readings(self, record: WignerGrid) -> Readings:
-        """The grid in units of parity."""
-        assert self.full_scale is not None and self.background is not None
-        size = abs(self.full_scale)
-        if record.sigma is not None:
-            sigma = record.sigma / size
-        elif self.noise is not None:
-            sigma = np.full(len(record.value), self.noise / size)
-        else:
-            sigma = np.full(len(record.value), max(record.scatter.noise / size, LEAST_ESTIMATE))
-        return Readings(record.displacement, (record.value - self.background) / self.full_scale, sigma)
-
     def outcomes(self, records: dict[int, WignerGrid], dim: int, device: torch.device) -> list[Part]:
-        readings = {index: self.readings(record) for index, record in records.items()}
+        readings = {index: readings_of(self, record) for index, record in records.items()}
         return [gaussian_part(readings, ParityBasis(dim, self.phase_noise, device))]
 
     def worth(self, record: WignerGrid) -> float:
@@ -123,21 +100,15 @@ class Wigner(Detector):
         For a pure state with the parities p, let F = Σ p²/σ². It is nearly the same for all that a fine grid covers.
         The slope Σ (y − p) Π/σ² then has no eigenvalue below −F − √(F Σ y²/σ²), by Cauchy and Schwarz.
         """
-        beta, parity, sigma = self.readings(record)
+        beta, parity, sigma = readings_of(self, record)
         centres = np.append(beta[thinned(len(beta), _CENTRES)], beta[np.abs(beta).argmin()])
         information = float((np.exp(-4 * np.abs(beta - centres[:, None]) ** 2) @ sigma**-2.0).max())
         return information + math.sqrt(information * np.sum((parity / sigma) ** 2))
 
-    def parities(self, beta: np.ndarray, state: np.ndarray) -> np.ndarray:
-        """Tr[Π(β) ρ], with the jitter."""
-        coordinates = to_coordinates(torch.from_numpy(state))
-        plane = ParityBasis(len(state), self.phase_noise, CPU).expand(coordinates).numpy()
-        return ((axis_functions(beta.real, len(plane)) @ plane) * axis_functions(beta.imag, len(plane))).sum(axis=1)
-
     def cells(self, record: WignerGrid, state: np.ndarray) -> Cells:
         """One row, in units of the noise."""
-        beta, parity, sigma = self.readings(record)
-        return Cells((parity / sigma)[None], (self.parities(beta, state) / sigma)[None], ["the grid"])
+        beta, parity, sigma = readings_of(self, record)
+        return Cells((parity / sigma)[None], (parities_of(self, beta, state) / sigma)[None], ["the grid"])
 
     def impossible(self, record: WignerGrid, dim: int) -> str | None:
         return None  # noise can give any value
@@ -151,8 +122,8 @@ class Wigner(Detector):
             beta = (axis + 1j * axis[:, None]).ravel()
         else:
             beta = checked_displacements(shots.settings)
-        full_scale, background, _ = self.scale
-        values = background + full_scale * self.parities(beta, state)
+        full_scale, background, _ = scale_of(self)
+        values = background + full_scale * parities_of(self, beta, state)
         noise = self.noise or abs(full_scale) * math.sqrt(len(beta) / max(shots.events, 1))
         if shots.rng is not None:
             values = values + shots.rng.normal(0, noise, len(beta))
@@ -161,13 +132,13 @@ class Wigner(Detector):
 
     def redrawn(self, record: WignerGrid, state: np.ndarray, rng: np.random.Generator) -> Record:
         """Where the noise is estimated, a replica estimates its own."""
-        beta, _, sigma = self.readings(record)
-        full_scale, background, _ = self.scale
-        values = background + full_scale * rng.normal(self.parities(beta, state), sigma)
+        beta, _, sigma = readings_of(self, record)
+        full_scale, background, _ = scale_of(self)
+        values = background + full_scale * rng.normal(parities_of(self, beta, state), sigma)
         return WignerGrid(beta.real, beta.imag, values, record.sigma)
 
     def review(self, records: list[Any], labels: list[str]) -> list[str]:
-        warnings = [] if self.vacuum is None else doubt_vacuum(self.vacuum, self.scale)
+        warnings = [] if self.vacuum is None else doubt_vacuum(self.vacuum, scale_of(self))
         named = list(zip(records, labels, strict=True))
         warnings += self._doubt_calibration(named)
         warnings += doubt_lines([record.displacement for record in records], labels)
@@ -181,14 +152,8 @@ class Wigner(Detector):
             doubts.setdefault(self._doubt_noise(record), []).append(label)
         return warnings + [f"The noise of {listed(own)} {doubt}" for doubt, own in doubts.items() if doubt]
 
-    def fault_of(self, record: WignerGrid) -> str:
-        """How the grid's edge or integral contradicts the declared calibration; empty if neither does."""
-        full_scale, _, covariance = self.scale
-        scale_error, background_error = np.sqrt(covariance.diagonal()) / abs(full_scale)
-        return miscalibration(outline(self.readings(record)), background_error, scale_error)
-
     def _doubt_calibration(self, named: list[tuple[WignerGrid, str]]) -> list[str]:
-        faults = {label: fault for record, label in named if (fault := self.fault_of(record))}
+        faults = {label: fault for record, label in named if (fault := fault_of(self, record))}
         if not faults:
             return []
         first, *others = faults
@@ -204,10 +169,10 @@ class Wigner(Detector):
     def _doubt_noise(self, record: WignerGrid) -> str:
         if record.events < FEWEST_POINTS:
             return ""
-        scatter, size = record.scatter, abs(self.scale.full_scale)
+        scatter, size = scatter_of(record), abs(scale_of(self).full_scale)
         is_computed = scatter.noise < LEAST_ESTIMATE * size
-        if not self.estimates_noise(record):
-            given = size * math.sqrt(np.mean(self.readings(record).sigma ** 2))
+        if not estimates_noise(self, record):
+            given = size * math.sqrt(np.mean(readings_of(self, record).sigma ** 2))
             most = _OVERSTATED * scatter.noise * math.exp(_SIGMAS / math.sqrt(2 * scatter.freedom))
             if given > most and scatter.is_settled and not is_computed:
                 return (
@@ -225,3 +190,42 @@ class Wigner(Detector):
                 "Give the noise, or measure a finer or wider grid."
             )
         return ""
+
+
+def scale_of(detector: Wigner) -> Scale:
+    """The full scale and the background, with the errors that a vacuum's grid leaves in them."""
+    assert detector.full_scale is not None and detector.background is not None
+    covariance = np.zeros((2, 2)) if detector.vacuum is None else measured_scale(detector.vacuum).covariance
+    return Scale(detector.full_scale, detector.background, covariance)
+
+
+def estimates_noise(detector: Wigner, record: WignerGrid) -> bool:
+    """Whether neither the detector nor the grid gives it."""
+    return detector.noise is None and record.sigma is None
+
+
+def readings_of(detector: Wigner, record: WignerGrid) -> Readings:
+    """The grid in units of parity."""
+    assert detector.full_scale is not None and detector.background is not None
+    size = abs(detector.full_scale)
+    if record.sigma is not None:
+        sigma = record.sigma / size
+    elif detector.noise is not None:
+        sigma = np.full(len(record.value), detector.noise / size)
+    else:
+        sigma = np.full(len(record.value), max(scatter_of(record).noise / size, LEAST_ESTIMATE))
+    return Readings(record.displacement, (record.value - detector.background) / detector.full_scale, sigma)
+
+
+def parities_of(detector: Wigner, beta: np.ndarray, state: np.ndarray) -> np.ndarray:
+    """Tr[Π(β) ρ], with the jitter."""
+    coordinates = to_coordinates(torch.from_numpy(state))
+    plane = ParityBasis(len(state), detector.phase_noise, CPU).expand(coordinates).numpy()
+    return ((axis_functions(beta.real, len(plane)) @ plane) * axis_functions(beta.imag, len(plane))).sum(axis=1)
+
+
+def fault_of(detector: Wigner, record: WignerGrid) -> str:
+    """How the grid's edge or integral contradicts the declared calibration; empty if neither does."""
+    full_scale, _, covariance = scale_of(detector)
+    scale_error, background_error = np.sqrt(covariance.diagonal()) / abs(full_scale)
+    return miscalibration(outline(readings_of(detector, record)), background_error, scale_error)

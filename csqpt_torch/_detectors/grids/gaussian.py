@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from csqpt_torch._detectors.grids.separable import ParityBasis, axis_functions
-from csqpt_torch._detectors.outcomes import GridOutcomes, MatrixOutcomes, Outcomes, stacked
+from csqpt_torch._detectors.kernels.outcomes import GridOutcomes, MatrixOutcomes, Outcomes, stacked
 from csqpt_torch._limits import require_memory
 
 _EMPTIEST_LATTICE = 8  # places for each reading. Beyond that, the readings count as scattered.

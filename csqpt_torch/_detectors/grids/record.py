@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from csqpt_torch._detectors.base import Record
-from csqpt_torch._detectors.displaced import stated_plane, true_displacements
 from csqpt_torch._detectors.grids.scatter import Scatter, estimate_scatter
+from csqpt_torch._detectors.photons.displaced import stated_plane, true_displacements
 from csqpt_torch._errors import InputError
 from csqpt_torch._validate import finite_array, flag
 
@@ -31,8 +31,6 @@ class WignerGrid(Record):
     array([-1.+0.5j,  0.+0.5j,  1.+0.5j, -1.+0.j ,  0.+0.j ])
     """
 
-    _whole: "WignerGrid | None" = None
-
     def __init__(
         self,
         re: Any,
@@ -52,6 +50,7 @@ class WignerGrid(Record):
         if transpose and not is_matrix:
             raise InputError("`transpose` is for a matrix with two axes, but each value has its re and im. Remove it.")
         kept = ~np.isnan(values)
+        self.original: WignerGrid | None = None  # the grid as it was given, if this is a share or a moved copy
         self.sigma: np.ndarray | None = None
         if sigma is not None:
             sigmas = _checked_sigma(_with_gaps(sigma, "sigma"), kept)
@@ -77,27 +76,24 @@ class WignerGrid(Record):
         part = copy.copy(self)
         part.displacement, part.value = self.displacement[rank::ranks], self.value[rank::ranks]
         part.sigma = None if self.sigma is None else self.sigma[rank::ranks]
-        part._whole = self.whole
+        part.original = self.original or self
         return part
-
-    def placed_at(self, displacement: np.ndarray) -> Self:
-        """The same values at other displacements, with the same estimate of their noise."""
-        other = copy.copy(self)
-        other.displacement, other._whole = displacement, self.whole
-        return other
-
-    @property
-    def whole(self) -> "WignerGrid":
-        """The grid as it was given, of which this may be a share or a moved copy."""
-        return self._whole or self
-
-    @property
-    def scatter(self) -> Scatter:
-        """The noise that the values themselves show."""
-        return estimate_scatter(self.whole.displacement, self.whole.value)
 
     def __repr__(self) -> str:
         return f"WignerGrid({len(self.value)} points)"
+
+
+def placed_at(grid: WignerGrid, displacement: np.ndarray) -> WignerGrid:
+    """The same values at other displacements, with the same estimate of their noise."""
+    other = copy.copy(grid)
+    other.displacement, other.original = displacement, grid.original or grid
+    return other
+
+
+def scatter_of(grid: WignerGrid) -> Scatter:
+    """The noise that the values themselves show."""
+    given = grid.original or grid
+    return estimate_scatter(given.displacement, given.value)
 
 
 def joined_grids(grids: list[WignerGrid]) -> WignerGrid:

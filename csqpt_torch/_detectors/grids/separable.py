@@ -16,7 +16,7 @@ import torch
 from scipy import linalg
 from torch import Tensor
 
-from csqpt_torch._detectors.bases import Basis
+from csqpt_torch._detectors.kernels.bases import Basis
 from csqpt_torch._detectors.noise import dephasing
 from csqpt_torch._physics.hermite import wavefunctions
 

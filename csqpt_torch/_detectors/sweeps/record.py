@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from csqpt_torch._detectors.conventions import checked_sign
-from csqpt_torch._detectors.homodyne_records import HomodyneSamples
+from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneSamples
+from csqpt_torch._detectors.recording.conventions import checked_sign
 from csqpt_torch._detectors.sweeps.blocks import find_band
 from csqpt_torch._detectors.sweeps.recovery import STRONGER, Recovery, recover
 from csqpt_torch._errors import InputError

@@ -9,7 +9,7 @@ from torch import Tensor
 from csqpt_torch._data.calibration import Calibration
 from csqpt_torch._detectors.base import Detector, Record
 from csqpt_torch._detectors.grids.gaussian import GaussianOutcomes, WithBackground
-from csqpt_torch._detectors.outcomes import Part
+from csqpt_torch._detectors.kernels.outcomes import Part
 from csqpt_torch._estimation.calibration.readout import Readout, UncertainDetector
 from csqpt_torch._estimation.layout import Layout
 

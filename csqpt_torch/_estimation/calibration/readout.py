@@ -17,7 +17,7 @@ from torch import Tensor
 
 from csqpt_torch._data.calibration import VACUUM, Calibration
 from csqpt_torch._detectors.base import Detector, Record
-from csqpt_torch._detectors.outcomes import BinaryOutcomes, MatrixOutcomes, Part
+from csqpt_torch._detectors.kernels.outcomes import BinaryOutcomes, MatrixOutcomes, Part
 from csqpt_torch._estimation.layout import Layout
 
 _REACH = 3.0  # standard deviations of the calibration, within which the maps must be accurate

@@ -12,7 +12,7 @@ from csqpt_torch._estimation.solvers.plain import PlainRer
 from csqpt_torch._estimation.solvers.projected import ProjectedGradient
 from csqpt_torch._estimation.solvers.rer import AcceleratedRer
 from csqpt_torch._estimation.solvers.thin import ThinRer
-from csqpt_torch._estimation.thin_factor import suits_thin_factor
+from csqpt_torch._estimation.solvers.thin_factor import suits_thin_factor
 
 METHODS = ("auto", "rer", "rer-plain", "newton", "lbfgs", "adam", "projected")
 GUIDED_METHODS = ("auto", "rer")  # on unbinned samples, these first climb a histogram

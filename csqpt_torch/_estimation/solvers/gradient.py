@@ -9,7 +9,7 @@ from torch import Tensor
 
 from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
 from csqpt_torch._estimation.solvers.base import Solver
-from csqpt_torch._estimation.thin_factor import missing_columns, thin_start, thin_stride, widened
+from csqpt_torch._estimation.solvers.thin_factor import missing_columns, thin_start, thin_stride, widened
 from csqpt_torch._physics.hermitian import spectral
 
 

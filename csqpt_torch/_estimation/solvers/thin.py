@@ -4,7 +4,7 @@ from torch import Tensor
 
 from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
 from csqpt_torch._estimation.solvers.rer import AcceleratedRer
-from csqpt_torch._estimation.thin_factor import FAINT, missing_columns, thin_start, thin_stride, widened
+from csqpt_torch._estimation.solvers.thin_factor import FAINT, missing_columns, thin_start, thin_stride, widened
 
 
 class ThinRer(AcceleratedRer):

@@ -5,8 +5,8 @@ from typing import Any
 
 from csqpt_torch._detectors.adjustments import channels
 from csqpt_torch._detectors.base import Record, Samples
-from csqpt_torch._detectors.conventions import RADIANS, Stated
 from csqpt_torch._detectors.corrections import per_channel, plane_offset, remove_drift
+from csqpt_torch._detectors.recording.conventions import RADIANS, Stated
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment.requests import Keys
 from csqpt_torch._io.records.calibration import Calibration

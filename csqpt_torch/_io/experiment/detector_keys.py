@@ -5,13 +5,13 @@ from collections.abc import Iterable
 from typing import Any
 
 from csqpt_torch._detectors.base import VACUUM, Detector
-from csqpt_torch._detectors.conventions import RADIANS
-from csqpt_torch._detectors.displaced import Counting, Parity
 from csqpt_torch._detectors.grids.detector import Wigner
-from csqpt_torch._detectors.heterodyne import Heterodyne
-from csqpt_torch._detectors.homodyne import Homodyne
 from csqpt_torch._detectors.noise import LARGEST_JITTER
-from csqpt_torch._detectors.yes_no import YesNo
+from csqpt_torch._detectors.photons.displaced import Counting, Parity
+from csqpt_torch._detectors.photons.yes_no import YesNo
+from csqpt_torch._detectors.quadratures.heterodyne import Heterodyne
+from csqpt_torch._detectors.quadratures.homodyne import Homodyne
+from csqpt_torch._detectors.recording.conventions import RADIANS
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment.loaded import Reading
 from csqpt_torch._io.experiment.requests import Keys

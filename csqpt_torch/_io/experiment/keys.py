@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Collection
 from typing import Any
 
-from csqpt_torch._detectors.conventions import RADIANS
+from csqpt_torch._detectors.recording.conventions import RADIANS
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.names import SYNONYMS
 from csqpt_torch._io.tables.units import angle_unit

@@ -1,7 +1,8 @@
 """An experiment that remembers how its files were understood."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
 from csqpt_torch._console import spelled
@@ -38,6 +39,10 @@ class Reading:
 
 class LoadedExperiment(Experiment):
     """`conventions` says in words how the files' numbers were converted."""
+
+    # For a pickle from the first release, which lacks these two.
+    conventions = ""
+    _placeholders: Mapping[int, str] = MappingProxyType({})
 
     def __init__(
         self,

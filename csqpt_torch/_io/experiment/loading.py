@@ -13,16 +13,16 @@ from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._data.probe import Probe
 from csqpt_torch._data.uncertainty import Uncertainty
 from csqpt_torch._detectors.base import Record
-from csqpt_torch._detectors.conventions import checked_sign
 from csqpt_torch._detectors.corrections import per_channel
 from csqpt_torch._detectors.grids.detector import Wigner
 from csqpt_torch._detectors.grids.record import WignerGrid
+from csqpt_torch._detectors.recording.conventions import checked_sign
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment import keys as known
 from csqpt_torch._io.experiment.corrections import as_declared, states_phase_unit, with_offset, without_drift
 from csqpt_torch._io.experiment.detector_keys import described_detector, doubt_unit_of_jitter
 from csqpt_torch._io.experiment.folder import Folder, checked_hash
-from csqpt_torch._io.experiment.grids.files import grid_piece, grid_record
+from csqpt_torch._io.experiment.grid_files import grid_piece, grid_record
 from csqpt_torch._io.experiment.loaded import LoadedExperiment, Reading
 from csqpt_torch._io.experiment.requests import Keys, Requests, file_items, listed_files
 from csqpt_torch._io.experiment.scans import as_sweep
@@ -36,13 +36,13 @@ from csqpt_torch._io.records.dark import dark_shares
 from csqpt_torch._io.records.packing import DARK, Packings
 from csqpt_torch._io.records.runs import KEPT
 from csqpt_torch._io.records.units import SignalUnits, phase_units, to_radians
-from csqpt_torch._io.roles.answers import read_parity, read_yes_no
 from csqpt_torch._io.roles.assignment import Basis
-from csqpt_torch._io.roles.homodyne import read_homodyne
+from csqpt_torch._io.roles.layouts.answers import read_parity, read_yes_no
+from csqpt_torch._io.roles.layouts.homodyne import read_homodyne
+from csqpt_torch._io.roles.layouts.planes import read_displaced, read_heterodyne
+from csqpt_torch._io.roles.layouts.side_files import read_density, read_noise, read_phases
 from csqpt_torch._io.roles.phases import PhaseEvidence, doubt_phases_of_files
 from csqpt_torch._io.roles.piece import Piece
-from csqpt_torch._io.roles.planes import read_displaced, read_heterodyne
-from csqpt_torch._io.roles.side_files import read_density, read_noise, read_phases
 from csqpt_torch._io.tables.failures import short_of_memory
 from csqpt_torch._io.tables.table import FileSpec, Table
 from csqpt_torch._storage import PathLike, check_version

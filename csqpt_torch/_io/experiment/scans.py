@@ -7,7 +7,7 @@ import numpy as np
 
 from csqpt_torch._data.sweeps import summary
 from csqpt_torch._detectors.base import Record
-from csqpt_torch._detectors.homodyne_records import HomodyneSamples
+from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneSamples
 from csqpt_torch._detectors.sweeps.record import HomodyneSweep
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.records.building import Values

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from csqpt_torch._detectors.base import Record, Samples
-from csqpt_torch._detectors.displaced import ParityCounts, PhotonCounts
-from csqpt_torch._detectors.heterodyne import HeterodyneGrid, HeterodyneSamples
-from csqpt_torch._detectors.homodyne_records import HomodyneHistogram, HomodyneSamples
-from csqpt_torch._detectors.yes_no import YesNoCounts
+from csqpt_torch._detectors.photons.displaced import ParityCounts, PhotonCounts
+from csqpt_torch._detectors.photons.yes_no import YesNoCounts
+from csqpt_torch._detectors.quadratures.heterodyne import HeterodyneGrid, HeterodyneSamples
+from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneHistogram, HomodyneSamples
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.records.bins import bins_from_centres, bins_from_edges, summed
 from csqpt_torch._io.records.calibration import Calibration

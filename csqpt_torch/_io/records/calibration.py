@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csqpt_torch._detectors.correlation import correlation_time, is_sorted
-from csqpt_torch._detectors.lattice import find_lattice
+from csqpt_torch._detectors.recording.correlation import correlation_time, is_sorted
+from csqpt_torch._detectors.recording.lattice import find_lattice
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.records.bins import bins_from_centres
 from csqpt_torch._io.roles.piece import Piece

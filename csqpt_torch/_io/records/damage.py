@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from csqpt_torch._detectors.doubts import thinned
-from csqpt_torch._detectors.homodyne_checks import placeholder_phases
+from csqpt_torch._detectors.quadratures.homodyne_checks import placeholder_phases
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.records.runs import FEWEST_SAMPLES, KEPT, run_warning, stuck_phases, stuck_run
 from csqpt_torch._io.roles import shapes

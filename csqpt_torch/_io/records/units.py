@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from csqpt_torch._detectors.conventions import RADIANS
+from csqpt_torch._detectors.recording.conventions import RADIANS
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.roles import shapes
 from csqpt_torch._io.roles.assignment import Basis

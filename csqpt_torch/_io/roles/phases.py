@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csqpt_torch._detectors.conventions import RADIANS
 from csqpt_torch._detectors.doubts import thinned
+from csqpt_torch._detectors.recording.conventions import RADIANS
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.roles import shapes
 from csqpt_torch._io.roles.assignment import Basis

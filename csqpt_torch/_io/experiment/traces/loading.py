@@ -11,8 +11,8 @@ from csqpt_torch._io.experiment.folder import Folder
 from csqpt_torch._io.experiment.loaded import Reading
 from csqpt_torch._io.experiment.requests import Keys, Requests, file_items, listed_files
 from csqpt_torch._io.experiment.traces.files import TraceFiles
-from csqpt_torch._io.roles.mode_file import read_mode
-from csqpt_torch._io.roles.side_files import read_phases
+from csqpt_torch._io.roles.layouts.mode_file import read_mode
+from csqpt_torch._io.roles.layouts.side_files import read_phases
 from csqpt_torch._io.tables.table import FileSpec, Table
 
 KEY = "temporal_mode"

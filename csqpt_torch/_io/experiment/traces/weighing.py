@@ -14,7 +14,7 @@ from csqpt_torch._data.traces.moments import Source
 from csqpt_torch._data.traces.record import HomodyneTraces, checked_traces, checked_weights, chunks_of
 from csqpt_torch._data.uncertainty import Uncertainty
 from csqpt_torch._detectors.base import Record
-from csqpt_torch._detectors.homodyne import Homodyne
+from csqpt_torch._detectors.quadratures.homodyne import Homodyne
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment.loaded import LoadedExperiment
 from csqpt_torch._io.experiment.scans import as_sweep

@@ -1,0 +1,1 @@
+"""The usual causes of a misfit."""

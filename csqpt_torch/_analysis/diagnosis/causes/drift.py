@@ -1,0 +1,157 @@
+"""A steady drift of the phase, the offset or the gain, where the samples are in time order.
+
+Each probe's samples are cut into a few stretches that are binned once. A drift then moves the bins, not the samples,
+so that the likelihood is smooth in its size.
+"""
+
+import copy
+import dataclasses
+import functools
+
+import numpy as np
+
+from csqpt_torch._analysis.diagnosis.cause import Advice, Case, Cause, Unknown, number
+from csqpt_torch._analysis.diagnosis.model import Model, Stretch
+from csqpt_torch._analysis.goodness.trends import is_in_time_order
+from csqpt_torch._data.experiment import records_of, sweeps_of
+from csqpt_torch._detectors.adjustments import channels, log_jacobian, rescaled, undrifted
+from csqpt_torch._detectors.base import Record
+from csqpt_torch._detectors.corrections import DRIFTS, drift_unit
+from csqpt_torch._detectors.quadratures.heterodyne import HeterodyneSamples
+from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneSamples
+
+_STRETCHES = 5
+_LEAST_GAIN = 3.0  # nats from the changes with time, with the process held
+_MOST_UNKNOWNS = 30
+_UNKNOWNS = {"phase": Unknown(0.5), "offset": Unknown(0.5, -5, 5), "gain": Unknown(0.2, -1.5, 1.5)}
+
+
+class Timeline:
+    """The data of the probes that are in time order, in stretches, and those of the others as they are."""
+
+    def __init__(self, case: Case) -> None:
+        self.case = case
+        self.timed = {i: record for i, record in records_of(case.experiment).items() if is_in_time_order(record)}
+        self.has_recorded_phases = not sweeps_of(case.experiment)  # a recovered phase holds its own drift
+
+    @functools.cached_property
+    def stretches(self) -> list[tuple[Stretch, float]]:
+        """Each with its middle, as a share of its probe's samples."""
+        found = []
+        for index, record in records_of(self.case.coarse.experiment).items():
+            if index not in self.timed:
+                found.append((Stretch(index, record), 0.0))
+                continue
+            for part in range(_STRETCHES):
+                start, stop = (int(record.events) * each // _STRETCHES for each in (part, part + 1))
+                binned = self.case.whole.bins_of(_between(self.timed[index], start, stop))
+                found.append((Stretch(index, binned), (part + 0.5) / _STRETCHES))
+        return found
+
+
+class Drift(Cause):
+    """The sizes multiply `shapes`, whose axes are (shape, probe, its first and last sample), once for each channel.
+
+    The first `steady` shapes do not change with time.
+    """
+
+    rarity = 2.0  # there are three kinds, in several shapes
+
+    def __init__(self, timeline: Timeline, kind: str, shapes: np.ndarray, steady: int) -> None:
+        super().__init__(timeline.case)
+        self.timeline, self.kind, self.shapes, self.steady = timeline, kind, shapes, steady
+        self.name = f"{kind} drift"
+        self.is_open_ended = kind == "gain"
+        self.width = channels(self.case.whole.records[0]) if kind == "offset" else self.case.experiment.modes
+        self.unknowns = [_UNKNOWNS[kind]] * (len(shapes) * self.width)
+
+    def is_worth_trying(self, gains: np.ndarray) -> bool:
+        return bool(gains[self.steady * self.width :].sum() > _LEAST_GAIN)
+
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        ends, timed = self._ends(sizes), self.timeline.timed
+        return model.with_data({index: undrifted(timed[index], self.kind, *ends[index]) for index in timed})
+
+    def coarse(self, sizes: np.ndarray) -> Model:
+        ends, stretches, jacobian = self._ends(sizes), [], 0.0
+        for (probe, record, _), time in self.timeline.stretches:
+            start, end = ends[probe]
+            value = start + time * (end - start)
+            if self.kind == "phase":
+                stretches.append(Stretch(probe, record, value))
+            elif self.kind == "offset":
+                stretches.append(Stretch(probe, rescaled(record, offsets=value)))
+            else:
+                stretches.append(Stretch(probe, rescaled(record, gains=np.exp(value))))
+                jacobian += log_jacobian(record, np.exp(value))
+        return dataclasses.replace(self.case.coarse, stretches=tuple(stretches), constant=jacobian)
+
+    def advice(self, sizes: np.ndarray) -> Advice:
+        ends = self._ends(sizes)
+        stated = {index: [self._as_stated(index, end) for end in ends[index]] for index in self.timeline.timed}
+        written = {index: self._with_declared(index, np.array(own)) for index, own in stated.items()}
+        span = np.ptp(np.concatenate(list(stated.values())), axis=0)
+        unit = {"phase": self.case.stated.phase_unit, "offset": "in the data's units", "gain": "of itself"}[self.kind]
+        finding = f"a drift of the {self.kind} by {number(span, 3)} {unit} during the run"
+        return Advice(finding, span.tolist(), f"set {self.case.lines.drifts(written)}")
+
+    def _ends(self, sizes: np.ndarray) -> np.ndarray:
+        """The drift's values, with the axes (probe, its first and last sample, channel)."""
+        return np.einsum("spe,sc->pec", self.shapes, sizes.reshape(-1, self.width))
+
+    def _as_stated(self, index: int, values: np.ndarray) -> np.ndarray:
+        return np.exp(values) if self.kind == "gain" else values * drift_unit(self.timeline.timed[index], self.kind)
+
+    def _with_declared(self, index: int, found: np.ndarray) -> dict[str, str]:
+        """The probe's whole `drift`, since the new line takes the place of any that it has."""
+        drifts = {kind: np.array(ends) for kind, *ends in self.timeline.timed[index].stated.drifts}
+        if self.kind == "gain":
+            drifts["gain"] = drifts.get("gain", 1.0) * found
+        else:  # an offset is taken out before the gain
+            scale = drifts.get("gain", 1.0) if self.kind == "offset" else 1.0
+            drifts[self.kind] = drifts.get(self.kind, 0.0) + scale * found
+        digits = {"phase": 4, "offset": 4, "gain": 5}
+        return {kind: f"[{', '.join(number(end, digits[kind]) for end in ends)}]" for kind, ends in drifts.items()}
+
+
+def common_drifts(timeline: Timeline) -> list[Cause]:
+    """Of each kind: one slope that starts again with every probe, or one that runs through them as they are listed."""
+    if not timeline.timed:
+        return []
+    probes = timeline.case.experiment.probes
+    timed = np.isin(np.arange(len(probes)), list(timeline.timed))[:, None]
+    marks = np.cumsum([0, *(probe.trials or probe.data.events for probe in probes)])
+    level = timed * np.ones(2)
+    slopes = [timed * np.array([-0.5, 0.5])]
+    if len(timeline.timed) > 1:
+        slopes.append(timed * (np.column_stack([marks[:-1], marks[1:]]) / marks[-1] - 0.5))
+    causes: list[Cause] = []
+    for slope in slopes:
+        if timeline.has_recorded_phases:
+            causes.append(Drift(timeline, "phase", np.array([slope]), 0))  # a steady phase belongs to the process
+        causes += [Drift(timeline, kind, np.array([level, slope]), 1) for kind in ("offset", "gain")]
+    return causes
+
+
+def separate_drifts(timeline: Timeline) -> list[Cause]:
+    """Of each kind: a level and a slope for each probe."""
+    if len(timeline.timed) < 2:
+        return []
+    own = np.eye(len(timeline.case.experiment.probes))[list(timeline.timed), :, None]
+    levels, slopes = own * [1, 1], own * [-0.5, 0.5]
+    causes = []
+    for kind in DRIFTS:
+        if kind == "phase" and not timeline.has_recorded_phases:
+            continue
+        free = levels[:-1] if kind == "phase" else levels  # the last probe's mean phase is the reference
+        causes.append(Drift(timeline, kind, np.concatenate([free, slopes]), len(free)))
+    return [cause for cause in causes if len(cause.unknowns) <= _MOST_UNKNOWNS]
+
+
+def _between(record: HomodyneSamples | HeterodyneSamples, start: int, stop: int) -> Record:
+    part = copy.copy(record)
+    if isinstance(part, HeterodyneSamples):
+        part.beta = part.beta[start:stop]
+    else:
+        part.phase, part.quadrature = part.phase[start:stop], part.quadrature[start:stop]
+    return part

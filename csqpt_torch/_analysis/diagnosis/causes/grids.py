@@ -1,0 +1,264 @@
+"""Causes in a Wigner grid's own terms: its scale, background and noise, its centre, its axes' scale and their order."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from csqpt_torch._analysis.diagnosis.cause import Advice, Case, Cause, Unknown, number
+from csqpt_torch._analysis.diagnosis.causes.phases import PhaseSign
+from csqpt_torch._analysis.diagnosis.causes.readout import DisplacementScale, Offset, PhaseJitter
+from csqpt_torch._analysis.diagnosis.model import Model
+from csqpt_torch._detectors.adjustments import rescaled
+from csqpt_torch._detectors.base import Record
+from csqpt_torch._detectors.grids.detector import Wigner, estimates_noise, readings_of, scale_of
+from csqpt_torch._detectors.grids.record import WignerGrid, placed_at, scatter_of
+from csqpt_torch._detectors.grids.review import outline
+from csqpt_torch._detectors.grids.scatter import FEWEST_POINTS
+
+_STEP = 0.15  # the most that one move may change the full scale or the background by, as a share of the full scale
+_LEAST_HELD = 0.9  # of a state, that its grid must still hold with a larger full scale
+_FAR = 2.0  # a full scale that is off by more than this factor is searched for from a guess
+
+
+def grid_causes(case: Case) -> list[Cause]:
+    """With no symmetry, a shift of the whole plane is a displacement by the process."""
+    causes: list[Cause] = [Level(case, scale=True, background=False), Level(case, scale=False, background=True)]
+    causes += [Level(case, scale=True, background=True), UnevenBackground(case)]
+    others: list[Cause] = [AxisScale(case), *(Quadratures(case, variance) for variance in (0.5, 1.0))]
+    if case.whole.phase_invariant:
+        others.append(Centre(case))
+    if case.whole.n_max_in:  # the mirror image of one state is a state
+        others.append(PhaseSign(case))
+        if all(_grid(record).exchanged is not None for record in case.whole.records):
+            others.append(Transposition(case))
+    grids = [_grid(record) for record in case.whole.records]
+    if all(grid.events >= FEWEST_POINTS and not estimates_noise(_detector(case.whole), grid) for grid in grids):
+        others.append(Noise(case))
+    if (jitter := PhaseJitter(case)).unknowns:
+        others.append(jitter)
+    return [*causes, *others]
+
+
+class Level(Cause):
+    """The unknowns are changes of the full scale, of the background, or of both, as shares of the full scale."""
+
+    starts_anew = True
+
+    def __init__(self, case: Case, *, scale: bool, background: bool) -> None:
+        super().__init__(case)
+        self.free = np.array([scale, background])
+        self.name = " and ".join(np.array(["scale", "background"])[self.free])
+        self.declared = scale_of(_detector(case.whole))
+        self.rarity = _lifting(case) if scale and background else 0.0
+        self.guess = self._outlined()
+        size = abs(1 + self.guess[0]) if scale else 1.0
+        self.unknowns = [Unknown(_STEP * size)] * int(self.free.sum())
+
+    def guesses(self) -> list[np.ndarray]:
+        is_far = not 1 / _FAR < 1 + self.guess[0] < _FAR
+        return [self.guess[self.free]] if is_far and self.free[0] else []
+
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        full_scale, background = self._found(sizes)
+        return _with_detector(model, full_scale=full_scale, background=background, vacuum=None)
+
+    def advice(self, sizes: np.ndarray) -> Advice:
+        found, lines = self._found(sizes), self.case.lines
+        findings = np.array(
+            [
+                f"a full scale of {number(found[0], 3)}, not {number(self.declared.full_scale)}",
+                f"a background of {number(found[1], 3)}, not {number(self.declared.background)}",
+            ]
+        )
+        replaces_vacuum = _detector(self.case.whole).vacuum is not None
+        keys = np.array(
+            [lines.in_detector(*each) for each in zip(("full_scale", "background"), map(_exact, found), strict=True)]
+        )
+        remedy = f"set {' and '.join(keys[self.free | replaces_vacuum])}"
+        if replaces_vacuum:
+            remedy += f", in place of {'vacuum_file' if lines.has_file else 'vacuum'}"
+        change = (found - self.declared[:2]) / self.declared.full_scale
+        is_allowed_for = all(map(self.case.allows_for, ("log_scales", "backgrounds"), change))
+        return Advice(", with ".join(findings[self.free]), found[self.free].tolist(), remedy, is_allowed_for)
+
+    def is_plausible(self, sizes: np.ndarray) -> bool:
+        """A larger full scale can mimic any smooth background, by a broad state that lies mostly outside the grid."""
+        if abs(self._found(sizes)[0]) <= abs(self.declared.full_scale):
+            return True
+        detector = _detector(self.corrected(self.case.whole, sizes))
+        outlines = [outline(readings_of(detector, _grid(record))) for record in self.case.whole.records]
+        return max((seen.integral for seen in outlines if seen), default=1.0) > _LEAST_HELD
+
+    def _found(self, sizes: np.ndarray) -> np.ndarray:
+        changes = np.zeros(2)
+        changes[self.free] = sizes
+        return np.array(self.declared[:2]) + changes * self.declared.full_scale
+
+    def _outlined(self) -> np.ndarray:
+        """The two changes that the grids' edges and integrals suggest. Without those, their sums show the sign."""
+        detector = _detector(self.case.whole)
+        readings = [readings_of(detector, _grid(record)) for record in self.case.whole.records]
+        if outlines := [seen for seen in map(outline, readings) if seen and seen.is_flat]:
+            background = float(np.median([seen.edge for seen in outlines])) if self.free[1] else 0.0
+            return np.array([np.median([seen.integral - background * seen.area for seen in outlines]) - 1, background])
+        return np.array([-2.0 if sum(each.parity.sum() for each in readings) < 0 else 0.0, 0.0])
+
+
+class UnevenBackground(Cause):
+    """The background varies with the displacement, as when a strong one disturbs the readout.
+
+    The unknowns multiply 1, Re β/r, Im β/r and |β/r|², as shares of the full scale. r is the largest |β|.
+    """
+
+    name = "uneven background"
+    unknowns = (Unknown(_STEP),) * 4
+
+    def __init__(self, case: Case) -> None:
+        super().__init__(case)
+        self.rarity = _lifting(case)
+        self.radius = max(np.abs(_grid(record).displacement).max() for record in case.whole.records)
+        self.full_scale = scale_of(_detector(case.whole)).full_scale
+
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        def levelled(record: Record) -> Record:
+            grid = placed_at(_grid(record), _grid(record).displacement)
+            beta = grid.displacement / self.radius
+            terms = np.stack([np.ones(len(beta)), beta.real, beta.imag, np.abs(beta) ** 2])
+            grid.value = grid.value - self.full_scale * sizes @ terms
+            return grid
+
+        return model.with_records(levelled)
+
+    def advice(self, sizes: np.ndarray) -> Advice:
+        found = self.full_scale * sizes / self.radius ** np.array([0, 1, 1, 2])
+        formula = "{:.3g} {:+.3g} Re β {:+.3g} Im β {:+.3g} |β|²".format(*found)
+        remedy = "subtract it from the values; or better, subtract a grid measured with the opposite parity mapping"
+        return Advice(f"a background that varies across the grid, by about {formula}", found.tolist(), remedy)
+
+
+class Centre(Offset):
+    """The displacements have another origin."""
+
+    name = "centre"
+
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        return _with_vacuum_moved(super().corrected(model, sizes), offsets=sizes)
+
+    def advice(self, sizes: np.ndarray) -> Advice:
+        advice = super().advice(sizes)
+        return advice._replace(finding=f"a centre of the grids at {number(advice.size, 3)} on their axes")
+
+
+class AxisScale(DisplacementScale):
+    """The axes are not in photon units."""
+
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        return _with_vacuum_moved(super().corrected(model, sizes), gains=np.exp(-sizes))
+
+
+class Quadratures(Cause):
+    """The grid is a Wigner function of x and p, whose vacuum has this `variance`, and not one of β = (x + ip)/√(4V)."""
+
+    name = "quadrature axes"
+    starts_anew = True
+
+    def __init__(self, case: Case, variance: float) -> None:
+        super().__init__(case)
+        self.variance, self.stretch = variance, math.sqrt(4 * variance)
+        self.full_scale = scale_of(_detector(case.whole)).full_scale / self.stretch**2
+
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        background = _detector(model).background
+        model = _with_detector(model, full_scale=self.full_scale, background=background, vacuum=None)
+        return model.with_records(lambda record: rescaled(record, gains=self.stretch))
+
+    def advice(self, sizes: np.ndarray) -> Advice:
+        lines = self.case.lines
+        axes = lines.in_data("displacement_scale", lambda own: _exact(own.displacement_scale / self.stretch))
+        finding = f"axes that are quadratures with a vacuum variance of {self.variance:g}, and not Re β and Im β"
+        remedy = f"set {axes} and {lines.in_detector('full_scale', _exact(self.full_scale))}"
+        return Advice(finding, [self.case.stated.displacement_scale / self.stretch, self.full_scale], remedy)
+
+
+class Transposition(Cause):
+    """re and im have changed places."""
+
+    name = "transposition"
+    starts_anew = True
+
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        def exchanged(record: Record) -> Record:
+            grid = _grid(record)
+            return grid if grid.exchanged is None else placed_at(grid, grid.exchanged)
+
+        return model.with_records(exchanged)
+
+    def advice(self, sizes: np.ndarray) -> Advice:
+        lines, stated = self.case.lines, [record.stated.transposed for record in self.case.whole.records]
+        if None in stated:
+            remedy = "exchange re and im in `columns`" if lines.has_file else "exchange re and im in each WignerGrid"
+        elif not lines.has_file:
+            remedy = f"set {lines.in_data('transpose', lambda own: str(not own.transposed))}"
+        elif len(set(stated)) == 1:
+            remedy = f"set `transpose = {str(not stated[0]).lower()}` in each [[probe]]"
+        else:
+            remedy = "reverse `transpose` in each [[probe]]"
+        return Advice("a transposition of the grids", [], remedy)
+
+
+class Noise(Cause):
+    """The noise is larger than was given. It is then estimated, so that it cannot take up a misfit."""
+
+    name = "noise"
+
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        def unweighted(record: Record) -> Record:
+            grid = placed_at(_grid(record), _grid(record).displacement)
+            grid.sigma = None
+            return grid
+
+        return _with_detector(model, noise=None).with_records(unweighted)
+
+    def own_parameters(self) -> float:
+        return len(self.case.whole.records)
+
+    def advice(self, sizes: np.ndarray) -> Advice:
+        found = math.sqrt(np.mean([scatter_of(_grid(record)).noise ** 2 for record in self.case.whole.records]))
+        key = "sigma" if _detector(self.case.whole).noise is None else "noise"
+        finding = f"a noise of about {number(found, 3)}, which is not what `{key}` gives"
+        return Advice(finding, [found], f"correct `{key}`, or leave it out to have it estimated")
+
+
+def _lifting(case: Case) -> float:
+    """What a second unknown gains by lifting a pure state off the boundary, where it can follow the noise."""
+    return float(case.whole.dim_out)
+
+
+def _exact(value: float) -> str:
+    """With enough digits for a background that is far larger than the signal."""
+    return number(value, 7)
+
+
+def _grid(record: Record) -> WignerGrid:
+    assert isinstance(record, WignerGrid)
+    return record
+
+
+def _detector(model: Model) -> Wigner:
+    assert isinstance(model.experiment.detector, Wigner)
+    return model.experiment.detector
+
+
+def _with_detector(model: Model, **settings: object) -> Model:
+    """The likelihood is a density of parities, so another full scale brings a Jacobian."""
+    before = _detector(model)
+    after = Wigner(**{**before.keywords(), **settings})
+    jacobian = model.experiment.events * math.log(abs(scale_of(before).full_scale / scale_of(after).full_scale))
+    return dataclasses.replace(model.with_detector(after), constant=model.constant + jacobian)
+
+
+def _with_vacuum_moved(model: Model, **change: np.ndarray) -> Model:
+    """A vacuum_file has the data's axes, so the scale that it gives follows them."""
+    vacuum = _detector(model).vacuum
+    return model if vacuum is None else _with_detector(model, vacuum=rescaled(vacuum, **change))

@@ -1,0 +1,195 @@
+"""Causes in the probes: one with a wrong amplitude or wrong trials, one that is bad altogether, or all amplitudes."""
+
+import copy
+import dataclasses
+import math
+
+import numpy as np
+
+from csqpt_torch._analysis.diagnosis.cause import MOST_STEPS, Advice, Case, Cause, Unknown, number
+from csqpt_torch._analysis.diagnosis.model import Model
+from csqpt_torch._analysis.diagnosis.refit import Refit
+from csqpt_torch._analysis.goodness.p_value import FIT_TEST_LEVEL, Residual
+from csqpt_torch._data.experiment import probe_names, records_of
+from csqpt_torch._data.probe import Probe
+from csqpt_torch._physics.fock import photon_numbers
+
+_SUSPECTS = 3
+_MOST_SCREENED = 8  # probes that get a state of their own, which takes a fit each
+
+
+class OneProbe(Cause):
+    """A cause in the probe at `index`, which might have been any of them."""
+
+    def __init__(self, case: Case, index: int) -> None:
+        super().__init__(case)
+        self.index, self.probe = index, case.experiment.probes[index]
+        self.label, self.place = probe_names(case.experiment)[index], case.lines.probe(index)
+        self.rarity = math.log(len(case.experiment.probes))
+
+
+class ProbeAmplitude(OneProbe):
+    """The unknowns are the changes in the real and the imaginary part of each mode's amplitude."""
+
+    name = "probe amplitude"
+
+    def __init__(self, case: Case, index: int) -> None:
+        super().__init__(case, index)
+        self.alpha = np.atleast_1d(np.array(self.probe.alpha, dtype=complex))
+        self.unknowns = [Unknown(0.3, -6, 6)] * (2 * len(self.alpha))
+
+    def guesses(self) -> list[np.ndarray]:
+        slips = [-self.alpha, 1j * self.alpha, -1j * self.alpha, self.alpha.conj(), self.alpha[::-1]]
+        return [(slip - self.alpha).view(float) for slip in slips]
+
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        return _with_amplitudes(model, {self.index: self.alpha + sizes.view(complex)})
+
+    def advice(self, sizes: np.ndarray) -> Advice:
+        shift = sizes.view(complex)
+        found = self.alpha + shift
+        finding = f"an amplitude of {', '.join(f'{each:.4f}' for each in found)} for {self.label}"
+        remedy = f"set {self.case.lines.amplitude(self.index, found)}"
+        if self.probe.reference is not None:
+            remedy += ", in place of its reference"
+        return Advice(finding, found.view(float).tolist(), remedy, self._is_allowed_for(shift))
+
+    def _is_allowed_for(self, shift: np.ndarray) -> bool:
+        """An error of its own has two parts, so its size is √2 of the standard deviation of each."""
+        change = np.zeros((len(self.case.experiment.probes), len(shift)))
+        change[self.index] = math.sqrt(2) * np.maximum(np.abs(shift.real), np.abs(shift.imag))
+        return self.case.allows_for("shifts", change)
+
+
+class ProbeTrials(OneProbe):
+    """The unknown is the logarithm of the true trials over the declared."""
+
+    name = "probe trials"
+
+    def __init__(self, case: Case, index: int) -> None:
+        super().__init__(case, index)
+        self.trials, self.events = self.probe.trials or 0.0, self.probe.data.events
+        self.unknowns = [Unknown(0.7, min(math.log(1.001 * self.events / self.trials), 0), 15)]
+
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        """The binomial coefficient of the events changes with the trials, so it enters the comparison."""
+        probe = copy.copy(model.experiment.probes[self.index])
+        probe.trials = self.trials * math.exp(sizes[0])
+        constant = model.constant + self._best_heralds(self.trials) - self._best_heralds(probe.trials)
+        return dataclasses.replace(model.with_probes({self.index: probe}), constant=constant)
+
+    def advice(self, sizes: np.ndarray) -> Advice:
+        found = math.ceil(self.trials * math.exp(sizes[0]))
+        finding = f"{found:,} trials for {self.label}, not {self.trials:,.0f}"
+        return Advice(finding, [found], f"set {self.case.lines.in_probe(self.index, 'trials', str(found))}")
+
+    def _best_heralds(self, trials: float) -> float:
+        """The most that successes and failures can add to the log-likelihood: minus ln of that coefficient."""
+        rate = min(self.events / trials, 1 - 1e-15)
+        return self.events * math.log(rate) + (trials - self.events) * math.log1p(-rate)
+
+
+class BadProbe(OneProbe):
+    """The process is fitted to the other probes, and this one's data get a state of their own."""
+
+    name = "bad probe"
+    changes_freedom = True
+
+    def __init__(self, case: Case, index: int, state: Refit) -> None:
+        super().__init__(case, index)
+        self.state = state
+
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        return dataclasses.replace(model, left_out=self.index, constant=model.constant + self.state.value)
+
+    def own_parameters(self) -> float:
+        return self.state.parameters(MOST_STEPS)
+
+    def further_evidence(self) -> float:
+        """Its data may be those of no state at all."""
+        p_value = self.state.p_value(self.case.whole.alone(self.index))
+        return max(math.log(FIT_TEST_LEVEL / max(p_value, 1e-300)), 0.0)
+
+    def advice(self, sizes: np.ndarray) -> Advice:
+        finding = f"data of {self.label} that do not belong with the others"
+        return Advice(finding, [self.index + 1], f"remove {self.place}, or measure it again")
+
+
+class Amplitudes(Cause):
+    """The unknown is the logarithm of a factor on all that were declared. It often does what an efficiency does."""
+
+    name = "amplitudes"
+    is_open_ended = True
+    unknowns = (Unknown(0.15, -math.log(2.5), math.log(2.5)),)
+    rarity = 2.0  # an efficiency is the less well known
+
+    def __init__(self, case: Case) -> None:
+        super().__init__(case)
+        self.alphas = {
+            index: np.atleast_1d(np.array(probe.alpha))
+            for index, probe in enumerate(case.experiment.probes)
+            if probe.reference is None and np.any(probe.alpha or 0)
+        }
+
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        return _with_amplitudes(model, {index: alpha * np.exp(sizes) for index, alpha in self.alphas.items()})
+
+    def advice(self, sizes: np.ndarray) -> Advice:
+        factor = np.exp(sizes)
+        lines = [self.case.lines.amplitude(index, factor * alpha) for index, alpha in self.alphas.items()]
+        change = np.outer([index in self.alphas for index in range(len(self.case.experiment.probes))], sizes)
+        finding = f"amplitudes of {number(factor)} times the declared ones"
+        finding += " (or more, which would look like loss in the process)" if sizes[0] > 0 else ""
+        allowed_for = self.case.allows_for("log_amplitudes", change)
+        return Advice(finding, factor.tolist(), f"set {', '.join(lines)}", allowed_for)
+
+
+def probe_causes(case: Case, residuals: list[Residual]) -> list[Cause]:
+    """For the few probes that most deserve suspicion."""
+    experiment, causes = case.experiment, list[Cause]()
+    if (amplitudes := Amplitudes(case)).alphas and case.whole.n_max_in:
+        causes.append(amplitudes)
+    if len(records_of(experiment)) < 2:
+        return causes
+    for index, state in _suspects(case, residuals).items():
+        bad_probe, narrower = BadProbe(case, index, state), list[Cause]()
+        if experiment.probes[index].alpha is not None:
+            narrower.append(ProbeAmplitude(case, index))
+        if experiment.heralded:
+            narrower.append(ProbeTrials(case, index))
+        for cause in narrower:
+            cause.within = bad_probe
+        causes += [bad_probe, *narrower]
+    return causes
+
+
+def _suspects(case: Case, residuals: list[Residual]) -> dict[int, Refit]:
+    """The probes that gain most from a state of their own, and the one that fails its test worst; with those states.
+
+    The brightest is among them too: the fit follows it so closely that its fault shows in its neighbours.
+    """
+    misfits = {index: _misfit([r for r in residuals if r.probe == index]) for index in records_of(case.experiment)}
+    worst_first = sorted(misfits, key=misfits.__getitem__, reverse=True)
+    levels = photon_numbers(case.whole.n_max_in + 1, case.experiment.modes).sum(axis=0)
+    photons = np.einsum("pnn,n->p", case.fit.frame.states, levels).real
+    brightest = max(misfits, key=photons.__getitem__)
+    states, gains = {}, {}
+    for index in sorted({*worst_first[:_MOST_SCREENED], brightest}):
+        states[index] = Refit.cold(case.coarse.alone(index), case.fit.frame.layout.device).climbed(MOST_STEPS)
+        without = case.fit.under(dataclasses.replace(case.coarse, left_out=index))
+        gains[index] = states[index].value + without.value - case.fit.value
+    chosen = {*sorted(gains, key=gains.__getitem__)[-_SUSPECTS + 1 :], worst_first[0], brightest}
+    return {index: states[index] for index in sorted(chosen)}
+
+
+def _misfit(residuals: list[Residual]) -> float:
+    """How far χ² is above its mean, in standard deviations."""
+    freedom = sum(each.freedom for each in residuals)
+    return (sum(each.chi_squared for each in residuals) - freedom) / math.sqrt(2 * freedom + 1)
+
+
+def _with_amplitudes(model: Model, alphas: dict[int, np.ndarray]) -> Model:
+    probes = model.experiment.probes
+    return model.with_probes(
+        {i: Probe(alpha=alpha, data=probes[i].data, trials=probes[i].trials) for i, alpha in alphas.items()}
+    )

@@ -1,0 +1,195 @@
+"""Causes in the detector's calibration: its zero, its scale, its efficiency and its noise."""
+
+import copy
+import math
+
+import numpy as np
+
+from csqpt_torch._analysis.diagnosis.cause import Advice, Case, Cause, Unknown, number
+from csqpt_torch._analysis.diagnosis.model import Model
+from csqpt_torch._detectors.adjustments import channels, in_file_units, log_jacobian, rescaled
+from csqpt_torch._detectors.base import Detector
+from csqpt_torch._detectors.photons.displaced import DisplacedDetector
+from csqpt_torch._detectors.recording.conventions import RADIANS, Stated
+from csqpt_torch._validate import for_modes
+
+_WIDEST_GAIN = math.log(5)  # beyond it, the bins no longer suit the data
+
+
+class Offset(Cause):
+    """The detector does not read 0 for the vacuum's mean, or the displacements have another origin."""
+
+    name = "offset"
+
+    def __init__(self, case: Case) -> None:
+        super().__init__(case)
+        self.unknowns = [Unknown(0.5, -5, 5)] * channels(case.whole.records[0])
+
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        return model.with_records(lambda record: rescaled(record, offsets=sizes))
+
+    def advice(self, sizes: np.ndarray) -> Advice:
+        first = self.case.whole.records[0]
+
+        def shift(stated: Stated) -> np.ndarray:
+            record = copy.copy(first)
+            record.stated = stated
+            return in_file_units(record, sizes)
+
+        def offset(stated: Stated) -> np.ndarray:
+            return stated.offsets[: len(sizes)] + shift(stated)
+
+        def written(stated: Stated) -> str:
+            """With four digits of the change, however large the offset was before."""
+            larger = np.abs(offset(stated)).max() / np.abs(shift(stated)).max()
+            return number(offset(stated), 4 + int(math.log10(max(larger, 1))))
+
+        finding = f"an offset of {number(shift(first.stated), 3)} in the data's units"
+        return Advice(finding, offset(first.stated).tolist(), f"set {self.case.lines.in_data('offset', written)}")
+
+
+class VacuumLevel(Cause):
+    """The unknowns are the logarithms of each mode's gain. The vacuum's variance goes with its square."""
+
+    name = "vacuum level"
+    is_open_ended = True
+
+    def __init__(self, case: Case) -> None:
+        super().__init__(case)
+        self.unknowns = [Unknown(0.2, -_WIDEST_GAIN, _WIDEST_GAIN)] * case.experiment.modes
+
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        gains = np.exp(sizes)
+        jacobian = sum(log_jacobian(record, gains) for record in model.records)
+        if self.case.stated.has_dark_file:  # its share is that of the vacuum's variance
+            first, *second = (model.experiment.detector.dark_shares(len(gains)) / gains**2).tolist()
+            model = model.with_detector(_replaced(model, dark_noise=(first, *second) if second else first))
+        return model.with_records(lambda record: rescaled(record, gains=gains), jacobian)
+
+    def advice(self, sizes: np.ndarray) -> Advice:
+        stated, ratio = self.case.stated, np.exp(2 * sizes)
+        count = channels(self.case.whole.records[0])
+
+        def variance(stated: Stated) -> np.ndarray:
+            found = ratio * stated.vacuum_variances[:count]
+            return found if count == len(sizes) else _one_if_alike(found)  # a heterodyne detector's two parts
+
+        remedy = f"set {self.case.lines.in_data('vacuum_variance', lambda stated: number(variance(stated)))}"
+        if stated.has_vacuum_file:
+            remedy += f" and {self.case.lines.in_detector('offset', number(stated.offsets[:count], 8))}"
+            remedy += ", in place of vacuum_file"
+        finding = f"a vacuum variance of about {number(ratio, 3)} times the declared one"
+        if (sizes < 0).all():
+            finding += " (or less, which would look like noise of the process)"
+        return Advice(finding, variance(stated).tolist(), remedy, self.case.allows_for("log_scales", sizes))
+
+
+class DisplacementScale(Cause):
+    """The unknown is the logarithm of the true displacements over the declared ones."""
+
+    name = "displacement scale"
+    unknowns = (Unknown(0.15, -math.log(2.5), math.log(2.5)),)
+
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        return model.with_records(lambda record: rescaled(record, gains=np.exp(-sizes)))
+
+    def advice(self, sizes: np.ndarray) -> Advice:
+        factor = np.exp(sizes)
+        scale = self.case.stated.displacement_scale * factor
+        finding = f"displacements of {number(factor)} times the declared size"
+        line = self.case.lines.in_data("displacement_scale", lambda own: number(own.displacement_scale * factor, 5))
+        return Advice(finding, scale.tolist(), f"set {line}")
+
+
+class Efficiency(Cause):
+    """The unknowns are logarithms of the true efficiency over the declared.
+
+    A lower one is just a lossier process, unless the loss comes after a displacement, and so shrinks that too.
+    """
+
+    name = "efficiency"
+    is_open_ended = True
+
+    def __init__(self, case: Case) -> None:
+        super().__init__(case)
+        self.declared = case.experiment.detector.stated_efficiencies(case.experiment.modes)
+        self.lowest = math.log(0.2) if isinstance(case.experiment.detector, DisplacedDetector) else 0.0
+        self.free = np.log(self.declared) + self.lowest < 0
+        self.unknowns = [Unknown(0.25, self.lowest, -math.log(each)) for each in self.declared[self.free]]
+
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        first, *second = self._efficiencies(sizes).tolist()
+        return model.with_detector(model.experiment.detector.with_efficiency((first, *second) if second else first))
+
+    def advice(self, sizes: np.ndarray) -> Advice:
+        found = self._efficiencies(sizes)
+        finding = f"an efficiency of about {number(found, 3)}, not {number(self.declared)}"
+        if (found < 1).all() and not self.lowest:
+            finding += " (or more, which would look like loss in the process)"
+        allowed_for = self.case.allows_for("log_efficiencies", np.log(found / self.declared))
+        line = self.case.lines.in_detector("efficiency", number(found))
+        return Advice(finding, found.tolist(), f"set {line}", allowed_for)
+
+    def _efficiencies(self, sizes: np.ndarray) -> np.ndarray:
+        found = self.declared.astype(float)
+        found[self.free] *= np.exp(sizes)
+        return found.clip(max=1)
+
+
+class PhaseJitter(Cause):
+    """The unknowns are the shares of the declared variance that are not there. More is just a dephasing process."""
+
+    name = "phase jitter"
+    is_open_ended = True
+
+    def __init__(self, case: Case) -> None:
+        super().__init__(case)
+        self.declared = for_modes(case.experiment.detector.keywords().get("phase_noise", 0.0), case.experiment.modes)
+        self.unknowns = [Unknown(0.5, 0, 1)] * np.count_nonzero(self.declared)
+
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        first, *second = self._jitter(sizes).tolist()
+        return model.with_detector(_replaced(model, phase_noise=(first, *second) if second else first))
+
+    def advice(self, sizes: np.ndarray) -> Advice:
+        unit = self.case.stated.detector_phase_unit
+        found, declared = self._jitter(sizes) / RADIANS[unit], self.declared / RADIANS[unit]
+        finding = f"a phase jitter of about {number(found, 3)} {unit}, not {number(declared)}"
+        if found.all():
+            finding += " (or less, which would look like dephasing in the process)"
+        return Advice(finding, found.tolist(), f"set {self.case.lines.in_detector('phase_noise', number(found))}")
+
+    def _jitter(self, sizes: np.ndarray) -> np.ndarray:
+        found = self.declared.copy()
+        found[found > 0] *= np.sqrt((1 - sizes).clip(0))
+        return found
+
+
+class ReadoutError(Cause):
+    """The unknowns are the changes in the chances of misreading each of two outcomes, or one change in both."""
+
+    name = "readout error"
+    is_open_ended = True
+
+    def __init__(self, case: Case, *, alike: bool) -> None:
+        super().__init__(case)
+        self.declared = for_modes(case.experiment.detector.keywords()["readout_error"], 2)
+        room = 0.49 * (1 - self.declared.sum())
+        self.unknowns = [Unknown(0.1, -error, room) for error in ([self.declared.min()] if alike else self.declared)]
+
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        return model.with_detector(_replaced(model, readout_error=tuple((self.declared + sizes).clip(0).tolist())))
+
+    def advice(self, sizes: np.ndarray) -> Advice:
+        found, declared = (_one_if_alike(each) for each in ((self.declared + sizes).clip(0), self.declared))
+        finding = f"a readout error of about {number(found, 3)}, not {number(declared)}"
+        return Advice(finding, found.tolist(), f"set {self.case.lines.in_detector('readout_error', number(found))}")
+
+
+def _one_if_alike(pair: np.ndarray) -> np.ndarray:
+    return pair[:1] if pair[0] == pair[1] else pair
+
+
+def _replaced(model: Model, **settings: object) -> Detector:
+    detector = model.experiment.detector
+    return type(detector)(**{**detector.keywords(), **settings})

@@ -1,1 +1,0 @@
-"""How far a figure can be trusted: profile-likelihood bounds, their budgets, and the bootstrap."""

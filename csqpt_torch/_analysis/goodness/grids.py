@@ -1,0 +1,66 @@
+"""The test of fit for Wigner grids: are the residuals white noise of the expected size?
+
+Each grid gets three tests: of all its residuals, of their smooth part, where a wrong model or calibration shows
+first, and of their mean. Where the noise was estimated they are F tests, which allow for the error of that estimate.
+No degrees of freedom are taken off for the fit, which errs towards accepting a correct model.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from csqpt_torch._detectors.grids.detector import (
+    LEAST_ESTIMATE,
+    Wigner,
+    estimates_noise,
+    readings_of,
+)
+from csqpt_torch._detectors.grids.record import WignerGrid, scatter_of
+from csqpt_torch._detectors.grids.scatter import smooth_projection
+
+_LOWEST_DEGREE, _HIGHEST_DEGREE = 8, 24  # of the smooth part. The states of the fit need twice their cut-off.
+_REGIONS = 3  # along each axis
+
+
+def grid_tests(detector: Wigner, record: WignerGrid, deviations: np.ndarray, n_max: int) -> list[float]:
+    """The three p-values of one grid, whose residuals are these many standard deviations."""
+    beta, _, sigma = readings_of(detector, record)
+    is_estimate = estimates_noise(detector, record) and sigma[0] > LEAST_ESTIMATE
+    spent = scatter_of(record).freedom if is_estimate else 0.0  # these add up to their number, by the estimate itself
+
+    def tail(chi_squared: float, freedom: float) -> float:
+        if is_estimate:
+            return float(special.fdtrc(freedom, spent, max(chi_squared, 0) / freedom))
+        return float(special.chdtrc(freedom, chi_squared))
+
+    weights = sigma.min() / sigma
+    squares, freedom = smooth_projection(
+        beta, deviations, int(np.clip(2 * n_max, _LOWEST_DEGREE, _HIGHEST_DEGREE)), weights
+    )
+    return [
+        tail(deviations @ deviations - spent, len(beta) - spent),
+        tail(squares[-1], freedom[-1]),
+        tail((weights @ deviations) ** 2 / (weights @ weights), 1),
+    ]
+
+
+def combined(p_values: np.ndarray) -> float:
+    """Of shape (grids, tests). A fault may be in one grid, or be faint in all, which Fisher's method finds."""
+    grids = len(p_values)
+    together = special.chdtrc(2 * grids, -2 * np.log(p_values.clip(1e-300)).sum(axis=0))
+    least = together if grids == 1 else np.append(together, grids * p_values.min(axis=0))
+    return min(1.0, len(least) * float(least.min()))
+
+
+def regions(beta: np.ndarray, deviations: np.ndarray) -> Iterator[tuple[str, float, int, float]]:
+    """For each ninth of the grid: its name, χ², its points, and its mean residual in standard deviations."""
+    column, row = (
+        np.digitize(part, np.linspace(part.min(), part.max(), _REGIONS + 1)[1:-1]) for part in (beta.real, beta.imag)
+    )
+    region = row * _REGIONS + column
+    for each in np.unique(region):
+        own, centre = deviations[region == each], beta[region == each].mean().round(1) + 0
+        name = f"β near {centre.real:.1f}{centre.imag:+.1f}i"
+        yield name, float(own @ own), len(own), float(own.sum() / math.sqrt(len(own)))

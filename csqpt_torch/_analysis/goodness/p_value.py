@@ -1,0 +1,162 @@
+"""A test of fit: do the data look like draws from the fitted process?
+
+One χ² over all cells is blind to a small, coherent fault. So the moments of the outcomes are tested too, for
+each setting, for each probe and over all the data, and the least p-value is multiplied by the number of tests.
+No degrees of freedom are taken off for the fit, since on the boundary their number is unknown. Both choices err
+towards accepting a correct model.
+
+Samples in time order are also tested for a trend, since a fit would blame a drift on the process.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from csqpt_torch._analysis.goodness.grids import combined, grid_tests, regions
+from csqpt_torch._analysis.goodness.trends import trend_statistics
+from csqpt_torch._data.experiment import Experiment, input_states, records_of, sweeps_of
+from csqpt_torch._data.sweeps import misfit_from_phase
+from csqpt_torch._detectors.base import Cells
+from csqpt_torch._detectors.grids.detector import Wigner
+from csqpt_torch._detectors.grids.record import WignerGrid
+from csqpt_torch._physics.process import Process
+
+FIT_TEST_LEVEL = 0.01  # a p-value below this is a failed test
+_FEWEST_EXPECTED = 8.0  # rarer cells are merged
+# Positivity lets a fit err only towards more noise than a pure output has. That shifts each probe's moments by up
+# to this many standard deviations, all the same way, so the shifts would add up to a false alarm.
+_BOUNDARY_BIAS = 1.5
+
+
+class Residual(NamedTuple):
+    """How the data of one probe, at one phase or setting, differ from the fit.
+
+    Attributes:
+        probe: Its index in the experiment.
+        setting: The phase, the displacement, or "heralds" for the success rate.
+        chi_squared: Pearson's statistic, which should be near `freedom`.
+        freedom: The number of cells, less one; or of the points in that part of a Wigner grid.
+        shift: How far the mean outcome is above the predicted one, in standard deviations.
+    """
+
+    probe: int
+    setting: str
+    chi_squared: float
+    freedom: int
+    shift: float
+
+
+def output_states(experiment: Experiment, process: Process) -> np.ndarray:
+    """Each probe's output, with its probability of success as its trace."""
+    states, _ = input_states(experiment, process.n_max_in + 1)
+    return np.tensordot(states, process.tensor().numpy(), 2)
+
+
+def goodness_of_fit(experiment: Experiment, process: Process) -> tuple[float, list[Residual]]:
+    """The p-value, and the residuals behind it."""
+    outputs = output_states(experiment, process)
+    if isinstance(experiment.detector, Wigner):
+        return _of_grids(experiment, experiment.detector, outputs)
+    success = np.einsum("pii->p", outputs).real
+    residuals: list[Residual] = []
+    contrasts = []  # for each probe: (excess or variance, settings, moments)
+    for index, record in records_of(experiment).items():
+        cells = experiment.detector.cells(record, outputs[index] / success[index])
+        contrasts.append(_contrasts(cells))
+        excess, variance = contrasts[-1][:, :, 0]
+        for row, setting in enumerate(cells.settings):
+            shift = float(excess[row] / np.sqrt(variance[row])) if variance[row] else 0.0
+            residuals.append(Residual(index, setting, *_pearson(cells.observed[row], cells.expected[row]), shift))
+    excused = sum(map(misfit_from_phase, sweeps_of(experiment).values()))
+    p_values = [_tail(sum(r.chi_squared for r in residuals) - excused, sum(r.freedom for r in residuals))]
+    p_values += _moment_tests(contrasts, excused)
+    p_values += _trend_tests(experiment, excused)
+    if experiment.heralded:
+        heralds = [
+            _herald(i, p.data.events, p.trials or 0, success[i].clip(0, 1)) for i, p in enumerate(experiment.probes)
+        ]
+        p_values.append(_tail(sum(r.chi_squared for r in heralds), len(heralds)))
+        residuals += heralds
+    return min(1.0, len(p_values) * min(p_values)), residuals
+
+
+def _of_grids(experiment: Experiment, detector: Wigner, outputs: np.ndarray) -> tuple[float, list[Residual]]:
+    p_values, residuals = [], []
+    for index, record in records_of(experiment).items():
+        assert isinstance(record, WignerGrid)
+        cells = detector.cells(record, outputs[index])
+        (deviations,) = cells.observed - cells.expected
+        p_values.append(grid_tests(detector, record, deviations, len(outputs[index]) - 1))
+        residuals += [Residual(index, *region) for region in regions(record.displacement, deviations)]
+    return combined(np.array(p_values)), residuals
+
+
+def _trend_tests(experiment: Experiment, excused: float) -> list[float]:
+    """Does the mean change within the probes' records, and does the variance? So much χ² of the first is `excused`."""
+    statistics = np.sum([trend_statistics(record) for record in records_of(experiment).values()], axis=0)
+    statistics[0, 0] -= excused
+    return [_tail(chi_squared, freedom) for chi_squared, freedom in statistics if freedom]
+
+
+def _moment_tests(contrasts: list[np.ndarray], excused: float) -> list[float]:
+    """For each moment: do the settings of a probe differ, do the probes, and is there an excess overall?
+
+    So much χ² of the first moment is `excused`.
+    """
+
+    def squares(excess: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """χ² and its degrees of freedom, for each moment."""
+        return np.stack([excess**2 / np.where(variance > 0, variance, np.inf), variance > 0]).sum(axis=1)
+
+    excess, variance = np.stack([each.sum(axis=1) for each in contrasts], axis=1)
+    tests = [squares(*np.concatenate(contrasts, axis=1)) - squares(excess, variance)]
+    by_probe = np.stack([excess, variance, _BOUNDARY_BIAS * np.sqrt(variance)])
+    for excess, variance, allowance in (by_probe, by_probe.sum(axis=1, keepdims=True)):
+        tests.append(squares((np.abs(excess) - allowance).clip(0), variance))
+    for test in tests:
+        test[0, :1] -= excused
+    return [_tail(chi_squared, freedom) for chi_squared, freedom in np.hstack(tests).T]
+
+
+def _tail(chi_squared: float, freedom: int) -> float:
+    return float(special.chdtrc(freedom, max(chi_squared, 0))) if freedom else 1.0
+
+
+def _pearson(observed: np.ndarray, expected: np.ndarray) -> tuple[float, int]:
+    """χ² of one setting. Its rare cells, and what the model puts outside all cells, become one."""
+    total = observed.sum()
+    order = np.argsort(-expected)
+    rest = total - expected[order].cumsum()
+    kept = order[(expected[order] >= _FEWEST_EXPECTED) & (rest >= _FEWEST_EXPECTED)]
+    if not len(kept):
+        return 0.0, 0
+    seen, mean = (np.append(each[kept], total - each[kept].sum()) for each in (observed, expected))
+    return float(((seen - mean) ** 2 / mean).sum()), len(kept)
+
+
+def _contrasts(cells: Cells) -> np.ndarray:
+    """Each moment's excess and its variance, shape (2, settings, moments); 0 where data are too few.
+
+    Each moment is made orthogonal to those before it, so that the second measures the spread about the mean.
+    """
+    totals = cells.observed.sum(axis=1, keepdims=True)
+    shares = cells.expected / cells.expected.sum(axis=1, keepdims=True).clip(1e-300)
+    units, result = [np.ones_like(shares)], []
+    for moment in cells.moments:
+        values = np.broadcast_to(moment, shares.shape)
+        for unit in units:
+            values = values - unit * (shares * unit * values).sum(axis=1, keepdims=True)
+        variance = (shares * values**2).sum(axis=1, keepdims=True)
+        # A sum that a few rare events dominate is not normal.
+        usable = (variance > 1e-12) & (totals * variance**2 > 10 * (shares * values**4).sum(axis=1, keepdims=True))
+        units.append(values * usable / np.sqrt(variance.clip(1e-12)))
+        result.append([(cells.observed * units[-1]).sum(axis=1), (totals * usable)[:, 0]])
+    return np.array(result).transpose(1, 2, 0)
+
+
+def _herald(index: int, events: float, trials: float, success: float) -> Residual:
+    """By the deviance, which stays meaningful for a probe that hardly ever succeeds."""
+    seen, mean = np.array([events, trials - events]), trials * np.array([success, 1 - success])
+    deviance = 2 * float(special.kl_div(seen, mean.clip(1e-300)).sum().clip(0))
+    return Residual(index, "heralds", deviance, 1, float(np.sign(events - mean[0]) * np.sqrt(deviance)))

@@ -1,0 +1,79 @@
+"""Do a probe's samples change from the first to the last? No process does that.
+
+For any state, the mean quadrature is a sinusoid in θ, and the variance is a constant plus a sinusoid in 2θ. So both are
+regressed on those harmonics, and on the same times the sample's place in the record. No fitted process takes part.
+"""
+
+from typing import TypeGuard
+
+import numpy as np
+
+from csqpt_torch._detectors.base import Record
+from csqpt_torch._detectors.quadratures.heterodyne import HeterodyneSamples
+from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneSamples, tamed
+
+_FEWEST_SAMPLES, _MOST_SAMPLES = 500, 200_000  # of one probe
+_SORTED = 0.8  # if this share of the steps between neighbours do not fall, or do not rise, the values were sorted
+_RESOLVED = 1e-3  # a trend whose mean square is below this, once the harmonics are taken out, cannot be told from them
+
+
+def is_in_time_order(record: Record) -> TypeGuard[HomodyneSamples | HeterodyneSamples]:
+    """Whether these are enough samples to show a trend, and have not been sorted by their values."""
+    if not isinstance(record, HomodyneSamples | HeterodyneSamples) or record.events < _FEWEST_SAMPLES:
+        return False
+    steps = [np.diff(values[:_MOST_SAMPLES]) for values, _ in _channels(record)]
+    return all(max((each >= 0).mean(), (each <= 0).mean()) < _SORTED for each in steps)
+
+
+def trend_statistics(record: Record) -> np.ndarray:
+    """χ² and its degrees of freedom, as rows for a trend in the mean and in the variance. Zeros without time order."""
+    statistics = np.zeros((2, 2))
+    if not is_in_time_order(record):
+        return statistics
+    count = int(record.events)
+    chosen: slice | np.ndarray = slice(None)
+    if count > _MOST_SAMPLES:  # at random, since the phases may repeat
+        chosen = np.sort(np.random.default_rng(0).integers(count, size=_MOST_SAMPLES))
+        chosen = chosen[np.diff(chosen, prepend=-1) > 0]
+    time = np.linspace(-0.5, 0.5, count)[chosen]
+    for values, phase in _channels(record):
+        first, second = _harmonics(None if phase is None else phase[chosen], len(time))
+        residual, statistic = _trend(values[chosen], first, time)
+        statistics += [statistic, _trend(residual**2, second, time)[1]]
+    return statistics
+
+
+def _channels(record: HomodyneSamples | HeterodyneSamples) -> list[tuple[np.ndarray, np.ndarray | None]]:
+    """The values of each mode or part, with their phases if they have any."""
+    if isinstance(record, HeterodyneSamples):
+        return [(record.beta.real, None), (record.beta.imag, None)]
+    return list(zip(np.atleast_2d(record.quadrature.T), np.atleast_2d(record.phase.T), strict=True))
+
+
+def _harmonics(phase: np.ndarray | None, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows (1, cos θ, sin θ) and (1, cos 2θ, sin 2θ)."""
+    ones = np.ones(count)
+    if phase is None:
+        return ones[None], ones[None]
+    angle = tamed(phase).astype(np.float32)  # single precision is several times faster
+    cos, sin = np.cos(angle).astype(float), np.sin(angle).astype(float)
+    return np.stack([ones, cos, sin]), np.stack([ones, cos * cos - sin * sin, 2 * cos * sin])
+
+
+def _trend(values: np.ndarray, terms: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, tuple[float, int]]:
+    """The residuals about the best sum of `terms`, and the score test for adding time · terms.
+
+    The scores' covariance is taken from the residuals themselves, so the test holds for any distribution. Where
+    neighbours have the correlation ρ, as behind a slow amplifier, (1 + ρ) / (1 − ρ) of them count as one.
+    """
+    inverse = np.linalg.pinv(terms @ terms.T, rcond=1e-9, hermitian=True)
+    residual = values - (inverse @ (terms @ values)) @ terms
+    trends = terms * time
+    trends -= (trends @ terms.T) @ inverse @ terms
+    sizes, directions = np.linalg.eigh(trends @ trends.T / len(time))
+    scores = directions[:, sizes > _RESOLVED].T @ trends
+    scores *= residual
+    total = scores.sum(axis=1)
+    chi_squared = total @ np.linalg.pinv(scores @ scores.T, hermitian=True) @ total if len(total) else 0.0
+    neighbours = max(float(residual[1:] @ residual[:-1]) / (float(residual @ residual) + 1e-300), 0.0)
+    return residual, (float(chi_squared) * (1 - neighbours) / (1 + neighbours), len(total))

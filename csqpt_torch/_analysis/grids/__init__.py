@@ -1,1 +1,0 @@
-"""The checks that Wigner grids need of their own: the cut-off, and the test of fit."""

@@ -1,0 +1,1 @@
+"""How many photon numbers the probes and the data need."""

@@ -1,0 +1,110 @@
+"""How many levels the states in Wigner grids need.
+
+A weight that is spread over many high levels hardly shows on a grid. It would mimic a wrong scale or background, and a
+cut-off that rose for it would hide that fault. So each grid is fitted here with a scale and a background of its own,
+and only its shape can ask for more levels.
+"""
+
+import math
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from csqpt_torch._analysis.levels.output_fits import EXTRA_LEVELS
+from csqpt_torch._data.experiment import Experiment, records_of
+from csqpt_torch._detectors.base import CPU
+from csqpt_torch._detectors.grids.detector import Wigner, fault_of
+from csqpt_torch._detectors.grids.gaussian import GaussianOutcomes
+from csqpt_torch._detectors.grids.record import WignerGrid
+from csqpt_torch._limits import MAX_CUTOFF
+from csqpt_torch._physics.hermitian import from_coordinates, spectral, to_coordinates
+
+_BEYOND_REACH = 1.0  # a Fock state's outer ring, at |β| = √n, is felt this far inside it
+_CHANCE = 1e-3
+_POWER_STEPS, _SAFETY = 10, 1.15  # for the largest curvature, which so few steps find a little too low
+_STRIDE, _MOST_STRIDES = 10, 30
+_LEVEL, _LEVEL_SHARE = 1.0, 0.002  # a fit ends once a stride lowers χ² by less than this, and this share of it
+
+
+class GridLevels:
+    """The grids of an experiment, each fitted by a positive matrix of any trace and either sign, on a background.
+
+    Attributes:
+        reach: The highest cut-off that the grids bear on.
+    """
+
+    def __init__(self, experiment: Experiment) -> None:
+        self.detector, self.records = experiment.detector, records_of(experiment)
+        grids = [record for record in self.records.values() if isinstance(record, WignerGrid)]
+        furthest = max(np.abs(grid.displacement).max() for grid in grids)
+        self.reach = min(math.ceil((furthest + _BEYOND_REACH) ** 2), MAX_CUTOFF[1])
+        # A plainly miscalibrated grid holds more than noise, so each parameter must gain as by Schwarz's rule.
+        assert isinstance(self.detector, Wigner)
+        self._prices = np.array([math.log(grid.events) if fault_of(self.detector, grid) else 0.0 for grid in grids])
+        self._points = np.array([len(np.unique(grid.displacement)) for grid in grids])
+        self._misfits: dict[int, np.ndarray] = {}
+
+    def cutoff(self, least: int) -> int:
+        """The first, from `least` on, that no grid overflows. If it is above `least`, it has a level to spare."""
+        n_max = least
+        while n_max < self.reach and self.overflowing(n_max):
+            n_max += 1 + n_max // 8
+        return least if n_max == least else min(n_max + 1, self.reach)
+
+    def overflowing(self, n_max: int) -> list[int]:
+        """The probes that gain more than chance allows: from two further levels, or from all within reach."""
+        gains = self._gain(n_max, n_max + EXTRA_LEVELS)
+        is_noise = self._misfit(n_max + EXTRA_LEVELS) < special.chdtri(self._points, _CHANCE)
+        if not (gains | is_noise).all() and self.reach > n_max + EXTRA_LEVELS:  # far below a state, two gain little
+            gains |= self._gain(n_max, self.reach)
+        return [index for index, overflows in zip(self.records, gains, strict=True) if overflows]
+
+    def _gain(self, n_max: int, higher: int) -> np.ndarray:
+        """Which grids are clearly likelier at the higher cut-off."""
+        added = (higher + 1) ** 2 - (n_max + 1) ** 2
+        threshold = np.maximum(special.chdtri(added, _CHANCE / len(self.records)), added * self._prices)
+        return self._misfit(n_max) - self._misfit(higher) > threshold
+
+    def _misfit(self, n_max: int) -> np.ndarray:
+        if n_max not in self._misfits:
+            (part,) = self.detector.outcomes(self.records, n_max + 1, CPU)
+            assert isinstance(part, GaussianOutcomes)
+            self._misfits[n_max] = _least_misfit(part, n_max + 1)
+        return self._misfits[n_max]
+
+
+@torch.inference_mode()
+def _least_misfit(part: GaussianOutcomes, dim: int) -> np.ndarray:
+    """χ² of each grid, by accelerated projected gradient descent."""
+    weights = part.precisions
+
+    def centred(values: Tensor) -> Tensor:
+        """Without the background that fits best."""
+        return values - (weights * values).sum((-2, -1), keepdim=True) / weights.sum((-2, -1), keepdim=True)
+
+    direction = torch.from_numpy(np.random.default_rng(0).normal(size=(len(weights), dim**2)))
+    for _ in range(_POWER_STEPS):
+        direction = part.adjoint(weights * centred(part.probabilities(direction)))
+        curvature = torch.linalg.vector_norm(direction, dim=-1, keepdim=True).clamp_min(1e-100)
+        direction = direction / curvature
+
+    values = torch.stack([part.values, -part.values])
+    anchor = ahead = values.new_zeros((2, *direction.shape))
+    best = checked = weights.new_full((len(weights),), torch.inf)
+    for step in range(_STRIDE * _MOST_STRIDES):
+        slope = part.adjoint(weights * centred(values - part.probabilities(ahead)))
+        sizes, vectors = torch.linalg.eigh(from_coordinates(ahead + slope / (_SAFETY * curvature), dim))
+        moved = to_coordinates(spectral(sizes.clamp_min(0), vectors))
+        anchor, ahead = moved, moved + step / (step + 3) * (moved - anchor)
+        if (step + 1) % _STRIDE == 0:
+            misfits = (weights * centred(values - part.probabilities(anchor)).square()).sum((-2, -1))
+            best = best.minimum(misfits.amin(0))
+            if (checked - best < _LEVEL + _LEVEL_SHARE * best).all():
+                break
+            checked = best
+            if len(values) == 2:  # by now each grid has shown its sign
+                chosen = misfits.argmin(0), torch.arange(len(weights), device=CPU)
+                values, anchor, ahead = (each[chosen][None] for each in (values, anchor, ahead))
+    return best.numpy()

@@ -1,0 +1,128 @@
+"""What each probe's data say of the photon numbers in its output, from fits of single states."""
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from csqpt_torch._data.experiment import Experiment, records_of
+from csqpt_torch._detectors.base import CPU, Detector, Record
+from csqpt_torch._detectors.kernels.outcomes import loaded
+from csqpt_torch._estimation.update import SAFE_GAIN, adapted_gains
+from csqpt_torch._physics.hermitian import from_coordinates, to_coordinates
+
+EXTRA_LEVELS = 2
+_BULK = 0.9  # of an output's weight
+_ROUGH_STEPS, _MOST_STEPS = 30, 1000
+_FINENESS = 0.4
+_RULED_OUT = 5.0  # nats
+_LEAST_EVENTS = 20  # a weight that stands for fewer cannot be ruled out
+
+
+class OutputFits:
+    """The data of some probes, mode by mode, each fitted by a state of its own."""
+
+    def __init__(self, experiment: Experiment, indices: list[int]) -> None:
+        self.indices = indices
+        self.modes = experiment.detector.marginals([records_of(experiment)[index] for index in indices])
+        self._likelihoods: dict[tuple[int, int, int], float] = {}  # by mode, probe and levels
+        self._bins: dict[tuple[int, int], Record] = {}  # by mode and probe
+        self._binned_levels = 0
+
+    def bulk(self, levels: int) -> int:
+        """The photon number below which rough fits put nearly all of each output."""
+        self._bin_for(levels)
+        highest = 0
+        for mode, (detector, _) in enumerate(self.modes):
+            _, weights = _fit_states(detector, self._binned(mode, self.indices), levels, _ROUGH_STEPS)
+            highest = max(highest, int((weights.cumsum(axis=1) < _BULK).sum(axis=1).max()))
+        return highest
+
+    def overflowing(self, levels: int, among: list[int]) -> list[int]:
+        """The probes whose data gain more from two further levels than chance allows."""
+        threshold = special.chdtri((levels + EXTRA_LEVELS) ** 2 - levels**2, 1e-3 / len(self.indices)) / 2
+        self._bin_for(levels + EXTRA_LEVELS)
+        found = set()
+        for mode, (detector, records) in enumerate(self.modes):
+            found |= {index for index in among if detector.impossible(records[self.indices.index(index)], levels)}
+            if rest := [index for index in among if index not in found]:
+                low, high = (self._highest(mode, rest, each) for each in (levels, levels + EXTRA_LEVELS))
+                found |= {index for index, gain in zip(rest, high - low, strict=True) if gain > threshold}
+        return sorted(found)
+
+    def rule_out(self, levels: int, most: int) -> bool:
+        """Whether the data rule out any weight that matters above `levels`, among states of `most` levels.
+
+        A weight matters if it is about the statistical error of a probability, 0.7/√events. Each fit is offered a
+        reward of a few nats for putting that much there, and the weight is ruled out if none takes it.
+        """
+        for mode, (detector, records) in enumerate(self.modes):
+            events = np.array([record.events for record in records], dtype=float)
+            matters = np.maximum(0.7 / np.sqrt(events), _LEAST_EVENTS / events)
+            reward = np.outer(_RULED_OUT / matters, np.arange(most) >= levels)
+            _, weights = _fit_states(detector, self._binned(mode, self.indices), most, _MOST_STEPS, reward)
+            if (weights[:, levels:].sum(axis=1) > np.minimum(matters, 1 - _BULK)).any():
+                return False
+        return True
+
+    def _bin_for(self, levels: int) -> None:
+        """Bins serve for up to twice the levels that they were made for. Likelihoods of other bins do not compare."""
+        if levels > 2 * self._binned_levels:
+            self._bins, self._likelihoods, self._binned_levels = {}, {}, levels
+
+    def _binned(self, mode: int, among: list[int]) -> list[Record]:
+        detector, records = self.modes[mode]
+        for index in among:
+            if (mode, index) not in self._bins:
+                record = records[self.indices.index(index)]
+                self._bins[mode, index] = detector.coarsened(record, self._binned_levels, _FINENESS)
+        return [self._bins[mode, index] for index in among]
+
+    def _highest(self, mode: int, among: list[int], levels: int) -> np.ndarray:
+        if new := [index for index in among if (mode, index, levels) not in self._likelihoods]:
+            values, _ = _fit_states(self.modes[mode][0], self._binned(mode, new), levels, _MOST_STEPS)
+            self._likelihoods.update({(mode, index, levels): value for index, value in zip(new, values, strict=True)})
+        return np.array([self._likelihoods[mode, index, levels] for index in among])
+
+
+@torch.inference_mode()
+def _fit_states(
+    detector: Detector, records: list[Record], dim: int, steps: int, reward: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The highest log-likelihood of each record for any state, to a nat or so, and that state's photon numbers.
+
+    It takes up to so many steps of RρR with momentum. `reward[record, n]` nats are added for a unit of weight on n.
+    """
+    parts = list(loaded(detector.outcomes(dict(enumerate(records)), dim, CPU)))
+
+    def unit(factor: Tensor) -> Tensor:
+        real = torch.view_as_real(factor)
+        return torch.view_as_complex(real / torch.linalg.vector_norm(real, dim=(-3, -2, -1), keepdim=True))
+
+    bonus = (
+        torch.zeros((len(records), dim), dtype=torch.float64, device=CPU)
+        if reward is None
+        else torch.from_numpy(reward)
+    )
+    bonus = torch.diag_embed(bonus).flatten(1)
+    anchor = ahead = unit(torch.eye(dim, dtype=torch.complex128, device=CPU).repeat(len(records), 1, 1))
+    age = torch.zeros(len(records), dtype=torch.float64, device=CPU)
+    best = checked = age - torch.inf
+    gains, update = age + SAFE_GAIN, torch.zeros_like(ahead)
+    for step in range(1, steps + 1):
+        states = to_coordinates(ahead @ ahead.mH)
+        value, weights = torch.linalg.vecdot(bonus, states), bonus.clone()
+        for part in parts:
+            own_values, own_weights = part.slopes(states[part.probes])
+            weights.index_add_(0, part.probes, own_weights)
+            value.index_add_(0, part.probes, own_values)
+        age, best = (age + 1) * (value >= best), torch.maximum(best, value)
+        before, update = update, unit(from_coordinates(weights, dim) @ ahead) - ahead
+        gains = adapted_gains(gains, update.flatten(1), before.flatten(1))
+        moved = unit(ahead + gains[:, None, None] * update)
+        anchor, ahead = moved, unit(moved + (age / (age + 3))[:, None, None] * (moved - anchor))
+        if step % 30 == 0:
+            if (best - checked).max() < 0.3:
+                break
+            checked = best
+    return best.numpy(), anchor.abs().square().sum(-1).numpy()

@@ -1,0 +1,1 @@
+"""The tensor products between output states and the probabilities of outcomes."""

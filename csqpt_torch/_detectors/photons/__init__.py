@@ -1,0 +1,1 @@
+"""Detectors that displace the mode, and then respond to its photon number."""

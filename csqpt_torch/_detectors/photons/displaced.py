@@ -1,0 +1,344 @@
+"""Detectors that displace the mode by −β and then respond to its photon number: parity and counting."""
+
+import copy
+import functools
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from csqpt_torch._detectors.base import EFFICIENCY, Cells, Record, Shots
+from csqpt_torch._detectors.corrections import plane_offset
+from csqpt_torch._detectors.discrete import DiscreteDetector, Table
+from csqpt_torch._detectors.doubts import listed
+from csqpt_torch._detectors.noise import Arm, checked_jitter, dephasing
+from csqpt_torch._detectors.photons.neighbourhoods import in_neighbourhoods
+from csqpt_torch._detectors.recording.conventions import Stated, checked_sign
+from csqpt_torch._errors import InputError
+from csqpt_torch._physics.fock import binomial_loss, displacement_matrix
+from csqpt_torch._validate import count_array, finite_array, is_pair, real_number, whole_number
+
+_MOST_PHOTONS = 400
+_UNSEEN_PHOTONS = 3
+_LARGEST_DISPLACEMENT = 12.0
+_POOL_GROWTH = 2  # one table for all probes pays while it is no more than this many times a probe's own
+
+
+class DisplacedTable(Table):
+    displacement: np.ndarray
+    _row_fields: ClassVar[tuple[str, ...]] = ("displacement", "counts")
+
+    def _fill(self, displacement: Any, outcome: np.ndarray, counts: np.ndarray, stated: Stated, width: int) -> None:
+        """Sum rows (β, outcome, count) into a table with one row for each distinct β."""
+        beta = true_displacements(finite_array(displacement, "displacement", complex), stated)
+        if counts.shape[-1:] != beta.shape or outcome.shape != counts.shape:
+            raise InputError(f"Every column needs one entry for each of the {len(beta)} displacements.")
+        self.stated = stated
+        self.displacement, row = np.unique(beta, return_inverse=True)
+        self.counts = np.zeros((len(self.displacement), width))
+        np.add.at(self.counts, (np.broadcast_to(row, counts.shape), outcome), counts)
+
+    def setting_keys(self) -> np.ndarray:
+        """For each row, a value that can be sorted, and is the same just where the setting is."""
+        return self.displacement
+
+    def with_settings_of(self, records: list[Self]) -> tuple[Self, list[np.ndarray]]:
+        """An empty copy with each setting that any of the records has, and the rows of each record's in it."""
+        keys = [record.setting_keys() for record in records]
+        _, first, rows = np.unique(np.concatenate(keys), return_index=True, return_inverse=True)
+        pool = copy.copy(self)
+        for name in set(self._row_fields) - {"counts"}:
+            setattr(pool, name, np.concatenate([getattr(record, name) for record in records])[first])
+        pool.counts = np.zeros((len(first), max(record.counts.shape[1] for record in records)))
+        return pool, np.split(rows, np.cumsum([len(each) for each in keys])[:-1])
+
+    def setting_names(self) -> list[str]:
+        return [f"β = {beta.real:.3g}{beta.imag:+.3g}i" for beta in self.displacement]
+
+
+class ParityCounts(DisplacedTable):
+    """Counts of even and odd parity after displacing by −β, for each complex β in `displacement`.
+
+    The attribute `counts` has one row (even, odd) for each distinct β. The true β is (`displacement` − `offset`) ·
+    `displacement_scale`, with the offset complex or as [re, im].
+    """
+
+    def __init__(
+        self,
+        displacement: Any,
+        even: Any,
+        odd: Any,
+        *,
+        phase_sign: int = 1,
+        offset: Any = 0.0,
+        displacement_scale: float = 1.0,
+    ) -> None:
+        columns = [count_array(even, "even").ravel(), count_array(odd, "odd").ravel()]
+        if len(columns[0]) != len(columns[1]):
+            raise InputError("even and odd need one entry each for every displacement, but differ in length.")
+        counts, stated = np.stack(columns), stated_plane(phase_sign, offset, displacement_scale)
+        self._fill(displacement, np.indices(counts.shape)[0], counts, stated, 2)
+
+
+class PhotonCounts(DisplacedTable):
+    """Rows of (β, photons, count): how often that many photons were seen after displacing by −β.
+
+    Include the rows with zero photons. The attribute `counts` has one row for each distinct β, and one column
+    for each photon number. The keywords are those of `ParityCounts`.
+    """
+
+    def __init__(
+        self,
+        displacement: Any,
+        photons: Any,
+        count: Any,
+        *,
+        phase_sign: int = 1,
+        offset: Any = 0.0,
+        displacement_scale: float = 1.0,
+    ) -> None:
+        seen = checked_photons(photons)
+        width = int(seen.max(initial=0)) + 1
+        stated = stated_plane(phase_sign, offset, displacement_scale)
+        self._fill(displacement, seen, count_array(count, "count").ravel(), stated, width)
+
+
+def checked_photons(photons: Any) -> np.ndarray:
+    numbers = count_array(photons, "photons").ravel()
+    if (numbers % 1).any() or (numbers > _MOST_PHOTONS).any():
+        raise InputError(f"photons must be whole numbers up to {_MOST_PHOTONS}. Check the order of the columns.")
+    return numbers.astype(np.intp)
+
+
+def stated_plane(phase_sign: int, offset: Any, displacement_scale: float) -> Stated:
+    """The conventions of displacements, checked."""
+    scale = real_number(displacement_scale, "displacement_scale", 0, above=True)
+    return Stated(offsets=plane_offset(offset, "offset"), displacement_scale=scale, phase_sign=checked_sign(phase_sign))
+
+
+def true_displacements(given: np.ndarray, stated: Stated) -> np.ndarray:
+    """From a laboratory's conventions to the project's, as a vector."""
+    beta = checked_displacements((given - complex(*stated.offsets)) * stated.displacement_scale)
+    return beta if stated.phase_sign == 1 else beta.conj()
+
+
+def checked_displacements(displacement: Any) -> np.ndarray:
+    beta = finite_array(displacement, "displacement", complex).ravel()
+    if np.abs(beta).max(initial=0) > _LARGEST_DISPLACEMENT:
+        raise InputError(
+            f"A displacement has size {np.abs(beta).max():.4g}, above the limit of {_LARGEST_DISPLACEMENT:g}. "
+            "Give displacements in photon units, so that |β|² is a mean photon number."
+        )
+    return beta
+
+
+def doubt_lines(displacements: list[np.ndarray], labels: list[str]) -> list[str]:
+    """A warning for the probes whose displacements lie on one line through 0."""
+    flat = [
+        label
+        for beta, label in zip(displacements, labels, strict=True)
+        if abs((beta**2).sum()) >= (1 - 1e-6) * (np.abs(beta) ** 2).sum()
+    ]
+    if not flat:
+        return []
+    return [
+        f"The displacements of {listed(flat)} lie on one line through 0, so they cannot tell a state from its "
+        "mirror image. That is enough only for photon statistics, or for a phase-invariant process fitted as "
+        "one, with amplitudes of several complex phases. Otherwise add displacements, or check the column im."
+    ]
+
+
+@functools.lru_cache(maxsize=4)
+def _displaced_kets(beta: tuple[complex, ...], dim: int) -> np.ndarray:
+    """⟨m|D(β)|n⟩ for m < dim and every n that matters."""
+    reach = (max(map(abs, beta)) + math.sqrt(dim) + 4.5) ** 2
+    return displacement_matrix(np.array(beta), dim, math.ceil(reach))
+
+
+def turned_elements(
+    detector: "DisplacedDetector", ideal: np.ndarray, which: np.ndarray, beta: np.ndarray
+) -> np.ndarray:
+    """The coordinates of the POVM at each β. `ideal[which]` is that of a lossless detector at √η |β|.
+
+    Loss after a displacement by β is the same as loss before one by √η β. Turning β by φ multiplies the element
+    (m, n) by e^{i(m − n)φ}.
+    """
+    levels = np.arange(ideal.shape[-1])
+    angles = np.angle(beta)[:, None, None, None] * np.subtract.outer(levels, levels)
+    lossy = Arm(detector.efficiency, detector.phase_noise).behind(ideal)
+    return (lossy[which] * (np.cos(angles) + np.sin(angles))).reshape(len(beta), ideal.shape[1], -1)
+
+
+@functools.lru_cache(maxsize=2)
+def _coordinates(detector: "UniformDetector", beta: tuple[complex, ...], outcomes: int, dim: int) -> np.ndarray:
+    """The POVM elements. They are built once for each |β|, and once for probes that share a grid."""
+    sizes, which = np.unique(np.abs(beta), return_inverse=True)
+    ideal = detector.ideal_elements(math.sqrt(detector.efficiency) * sizes, outcomes, dim)
+    return turned_elements(detector, ideal, which, np.array(beta))
+
+
+class DisplacedDetector(DiscreteDetector):
+    efficiency: float
+    phase_noise: float
+    setting: ClassVar[str | None] = "displacements"
+    uncertain: ClassVar[tuple[str, ...]] = (EFFICIENCY,)
+
+    def _pooled(self, records: list[DisplacedTable]) -> tuple[Table, np.ndarray] | None:
+        pool, places = records[0].with_settings_of(records)
+        if len(pool.counts) > _POOL_GROWTH * max(len(record.counts) for record in records):
+            return None
+        counts = np.zeros((len(records), *pool.counts.shape))
+        for table, record, rows in zip(counts, records, places, strict=True):
+            table[rows, : record.counts.shape[1]] = record.counts
+        pool.counts = counts.sum(axis=0)
+        return pool, counts
+
+    def cells(self, record: Any, state: np.ndarray) -> Cells:
+        return in_neighbourhoods(super().cells(record, state), record.displacement, getattr(record, "photons", None))
+
+    def review(self, records: list[Any], labels: list[str]) -> list[str]:
+        return doubt_lines([record.displacement[record.counts.any(axis=1)] for record in records], labels)
+
+    def _arriving(self, state: np.ndarray, shots: Shots) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct displacements of a simulation, and after each the probability of every photon number."""
+        if shots.settings is None:  # a spiral that covers the state evenly
+            turn = np.arange(60)
+            radius = math.sqrt(state.diagonal().real @ np.arange(len(state))) + 1.3
+            beta = (radius * np.sqrt(turn / 59) * np.exp(1j * math.pi * (3 - math.sqrt(5)) * turn)).round(4)
+        else:
+            beta = checked_displacements(shots.settings)
+        beta = np.unique(beta)
+        kets = _displaced_kets(tuple(beta), len(state))
+        dephased = state * dephasing(len(state), self.phase_noise)
+        return beta, (kets.conj() * (dephased @ kets)).sum(axis=1).real.clip(0)
+
+
+class UniformDetector(DisplacedDetector):
+    """One that asks the same question after every displacement."""
+
+    @abstractmethod
+    def ideal_elements(self, sizes: np.ndarray, outcomes: int, dim: int) -> np.ndarray:
+        """The POVM with no loss, for real displacements: shape (sizes, outcomes, dim, dim)."""
+
+    def elements(self, record: DisplacedTable, dim: int) -> np.ndarray:
+        return _coordinates(self, tuple(record.displacement), record.counts.shape[1], dim)
+
+
+@dataclass(frozen=True, repr=False)
+class BinaryDetector(DisplacedDetector):
+    """One with two outcomes, which it may confuse."""
+
+    efficiency: float = 1.0
+    readout_error: float | tuple[float, float] = 0.0
+    phase_noise: float = 0.0
+
+    def __post_init__(self) -> None:
+        given: Any = self.readout_error
+        pair = is_pair(given)
+        errors = tuple(real_number(error, "readout_error", 0, 1) for error in (given if pair else [given, given]))
+        if sum(errors) >= 1:
+            raise InputError(f"readout_error must be below 0.5 on average, got {given!r}. Give errors, not fidelities.")
+        object.__setattr__(self, "readout_error", errors if pair else errors[0])
+        object.__setattr__(self, "phase_noise", checked_jitter(self.phase_noise))
+        object.__setattr__(self, "efficiency", real_number(self.efficiency, "efficiency", 0, 1, above=True))
+
+    @property
+    def _is_binary(self) -> bool:
+        return True
+
+    def confusion(self) -> np.ndarray:
+        """Entry [k, j] is the probability of reading the outcome j as k."""
+        from_first, from_second = np.broadcast_to(self.readout_error, 2)
+        return np.array([[1 - from_first, from_second], [from_first, 1 - from_second]])
+
+
+@dataclass(frozen=True, repr=False)
+class Parity(BinaryDetector, UniformDetector):
+    """Displaces by −β, loses 1 − `efficiency` of the photons, and reads the parity of the rest.
+
+    `readout_error` is the chance that the wrong parity is reported, or a pair: even read as odd, odd read as even.
+    `phase_noise` is the rms of a Gaussian jitter of the phase of β, in radians.
+    """
+
+    kind: ClassVar[str] = "parity"
+    record_types: ClassVar[tuple[type[Record], ...]] = (ParityCounts,)
+
+    def ideal_elements(self, sizes: np.ndarray, outcomes: int, dim: int) -> np.ndarray:
+        parity = displacement_matrix(2 * sizes, dim, dim).real * (-1.0) ** np.arange(dim)  # D(β)PD(β)† = D(2β)P
+        even, odd = (np.eye(dim) + parity) / 2, (np.eye(dim) - parity) / 2
+        return np.einsum("kj,jsmn->skmn", self.confusion(), [even, odd])
+
+    def draw(self, state: np.ndarray, shots: Shots) -> Record:
+        beta, photons = self._arriving(state, shots)
+        parity = (1 - 2 * self.efficiency) ** np.arange(photons.shape[1])
+        response = self.confusion() @ np.stack([1 + parity, 1 - parity]) / 2
+        return ParityCounts(beta, *shots.counts(photons @ response.T).T)
+
+
+@dataclass(frozen=True, repr=False)
+class Counting(UniformDetector):
+    """Displaces by −β, loses 1 − `efficiency` of the photons, and counts the rest.
+
+    With `saturation` = s, the outcome s stands for s photons or more. A click detector has saturation 1.
+    `phase_noise` is as for `Parity`.
+    """
+
+    efficiency: float = 1.0
+    saturation: int | None = None
+    phase_noise: float = 0.0
+    kind: ClassVar[str] = "counting"
+    record_types: ClassVar[tuple[type[Record], ...]] = (PhotonCounts,)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "efficiency", real_number(self.efficiency, "efficiency", 0, 1, above=True))
+        object.__setattr__(self, "phase_noise", checked_jitter(self.phase_noise))
+        if self.saturation is not None:
+            object.__setattr__(self, "saturation", whole_number(self.saturation, "saturation", 1, _MOST_PHOTONS))
+
+    def check(self, record: PhotonCounts) -> None:
+        if self.saturation is not None and record.counts[:, self.saturation + 1 :].any():
+            raise InputError(
+                f"There are counts above the saturation of {self.saturation} photons. Raise or remove `saturation`."
+            )
+
+    def redrawn(self, record: Table, state: np.ndarray, rng: np.random.Generator) -> Record:
+        wider = copy.copy(record)  # a table ends at the most photons that were seen, and a replica may see more
+        wider.counts = np.pad(record.counts, ((0, 0), (0, _UNSEEN_PHOTONS)))
+        return super().redrawn(wider, state, rng)
+
+    def review(self, records: list[Any], labels: list[str]) -> list[str]:
+        warnings = super().review(records, labels)
+        if sum(record.events for record in records) >= 100 and not any(r.counts[:, 0].any() for r in records):
+            warnings.append(
+                "No probe has a count of zero photons. If only clicks were recorded, add for each displacement "
+                "a row with photons = 0 that counts the attempts without one."
+            )
+        return warnings
+
+    def ideal_elements(self, sizes: np.ndarray, outcomes: int, dim: int) -> np.ndarray:
+        kets = displacement_matrix(sizes, dim, outcomes).real.transpose(0, 2, 1)  # D(β)|k⟩
+        elements = kets[..., :, None] * kets[..., None, :]
+        if self.saturation is not None and self.saturation < outcomes:
+            # Summed, since I less the other elements would lose a rare click to rounding.
+            above = _displaced_kets(tuple(sizes), dim).real[..., self.saturation :]
+            elements[:, self.saturation] = above @ above.transpose(0, 2, 1)
+            elements[:, self.saturation + 1 :] = 0
+        return elements
+
+    def _response(self, outcomes: int, levels: int) -> np.ndarray:
+        """Entry [k, n] is the probability of outcome k when n photons arrive."""
+        response = binomial_loss(self.efficiency, max(levels, outcomes))[:, :levels]
+        if self.saturation is not None and self.saturation < outcomes:
+            response[self.saturation] = response[self.saturation :].sum(axis=0)
+            response[self.saturation + 1 :] = 0
+        return response[:outcomes]
+
+    def draw(self, state: np.ndarray, shots: Shots) -> Record:
+        beta, photons = self._arriving(state, shots)
+        highest = int(np.flatnonzero(photons.max(axis=0) > 1e-13)[-1])
+        top = highest if self.saturation is None else self.saturation
+        record = PhotonCounts(beta, np.full(len(beta), top), np.zeros(len(beta)))
+        record.counts = shots.counts(photons @ self._response(top + 1, photons.shape[1]).T)
+        return record

@@ -1,0 +1,1 @@
+"""Homodyne and heterodyne detection."""

@@ -1,0 +1,251 @@
+"""The heterodyne detector, which samples the Husimi function."""
+
+import copy
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from csqpt_torch._detectors.base import EFFICIENCY, VACUUM, Cells, Detector, Record, Samples, Shots, recounted
+from csqpt_torch._detectors.corrections import per_channel, plane_offset, remove_drift
+from csqpt_torch._detectors.doubts import below_limit, thinned
+from csqpt_torch._detectors.kernels.bases import DenseBasis
+from csqpt_torch._detectors.kernels.outcomes import GridOutcomes, Part, sample_parts, stacked
+from csqpt_torch._detectors.noise import Arm, checked_dark_noise, checked_jitter, jitter_noise, jittered, too_steady
+from csqpt_torch._detectors.quadratures.sampling import draw_husimi
+from csqpt_torch._detectors.recording.binning import (
+    bin_features,
+    bin_widths,
+    coarse_bins,
+    fine_bins,
+    merged_bins,
+    open_ended,
+    plane_moments,
+    tally,
+)
+from csqpt_torch._detectors.recording.conventions import Stated, checked_sign, standardised
+from csqpt_torch._detectors.recording.lattice import felt, step_average
+from csqpt_torch._errors import InputError
+from csqpt_torch._physics.fock import apply_loss, coherent_ket
+from csqpt_torch._physics.hermite import product_basis, product_basis_rule
+from csqpt_torch._validate import PerMode, finite_array, real_number
+
+
+class HeterodyneSamples(Samples):
+    """Complex outcomes β. For |α⟩ and an ideal detector the mean is α, and each part has the vacuum variance.
+
+    `beta` is held scaled to vacuum variance 1/2, and conjugated if `phase_sign` is −1. `offset` is the vacuum's mean,
+    complex or as [re, im], and `vacuum_variance` may be such a pair too. `drift` is that of `HomodyneSamples`.
+    """
+
+    _row_fields = ("beta",)
+    is_complex = True
+
+    def __init__(
+        self,
+        beta: Any,
+        *,
+        vacuum_variance: PerMode = 0.5,
+        phase_sign: int = 1,
+        offset: Any = 0.0,
+        drift: Mapping[str, Any] | None = None,
+    ) -> None:
+        values = finite_array(beta, "beta", complex)
+        if values.ndim != 1:
+            raise InputError(f"beta must be one list of complex outcomes (re + 1j * im), got shape {values.shape}.")
+        variances = per_channel(vacuum_variance, "vacuum_variance", 2, positive=True)
+        self.stated = Stated(variances, plane_offset(offset, "offset"), phase_sign=checked_sign(phase_sign))
+        self.beta = standardised(values.real, self.stated).astype(complex)
+        self.beta.imag = self.stated.phase_sign * standardised(values.imag, self.stated, 1)
+        if drift is not None:
+            remove_drift(self, drift)
+
+    def channel_values(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.beta.real, self.beta.imag
+
+    def remove_drift(self, kind: str, start: np.ndarray, end: np.ndarray) -> None:
+        drift = np.linspace(start, end, len(self.beta))
+        if kind == "offset":
+            self.beta = self.beta - drift @ [1, 1j]
+        else:
+            self.beta = self.beta * np.exp(1j * drift[:, 0] if kind == "phase" else -drift[:, 0])
+        self.lattices = (None, None)  # the values have left an ADC's levels
+
+    def as_points(self) -> Self:
+        points = copy.copy(self)
+        points.beta = self.beta.real / self.sheppard[0] + 1j * (self.beta.imag / self.sheppard[1])
+        points.lattices = (None, None)
+        return points
+
+    @property
+    def events(self) -> float:
+        return len(self.beta)
+
+
+@dataclass(repr=False)
+class HeterodyneGrid(Record):
+    """Binned outcomes: rows along the real part, columns along the imaginary part."""
+
+    counts: np.ndarray
+    re_edges: np.ndarray
+    im_edges: np.ndarray
+
+    @classmethod
+    def of(cls, re: tuple[np.ndarray, np.ndarray], im: tuple[np.ndarray, np.ndarray]) -> "HeterodyneGrid":
+        """From each part's bins and edges."""
+        return cls(tally(re[0], im[0], (len(re[1]) - 1, len(im[1]) - 1)), re[1], im[1])
+
+    @property
+    def events(self) -> float:
+        return float(self.counts.sum())
+
+    def share(self, rank: int, ranks: int) -> "HeterodyneGrid":
+        start, stop = (len(self.counts) * number // ranks for number in (rank, rank + 1))
+        return HeterodyneGrid(self.counts[start:stop].copy(), self.re_edges[start : stop + 1], self.im_edges)
+
+
+HeterodyneRecord = HeterodyneSamples | HeterodyneGrid
+
+
+@dataclass(frozen=True, repr=False)
+class Heterodyne(Detector):
+    """For |α⟩, the outcome has mean √efficiency α, and each part has variance (1 + added_noise)/2.
+
+    `added_noise` is the amplifier's noise in photons, referred to its input, beyond the quantum limit.
+    `phase_noise` and `dark_noise` are as for `Homodyne`. Give no noise as both added and dark.
+    """
+
+    efficiency: float = 1.0
+    added_noise: float = 0.0
+    phase_noise: float = 0.0
+    dark_noise: float = 0.0
+    kind: ClassVar[str] = "heterodyne"
+    record_types: ClassVar[tuple[type[Record], ...]] = (HeterodyneSamples, HeterodyneGrid)
+    uncertain: ClassVar[tuple[str, ...]] = (EFFICIENCY, VACUUM)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "efficiency", real_number(self.efficiency, "efficiency", 0, 1, above=True))
+        object.__setattr__(self, "added_noise", real_number(self.added_noise, "added_noise", 0))
+        object.__setattr__(self, "phase_noise", checked_jitter(self.phase_noise))
+        object.__setattr__(self, "dark_noise", checked_dark_noise(self.dark_noise))
+
+    # Added noise is the same as more loss, followed by a stretch of the outcomes.
+    @property
+    def _stretch(self) -> float:
+        return math.sqrt(1 + self.added_noise)
+
+    @property
+    def _arm(self) -> Arm:
+        return Arm(float(self.effective_efficiencies(1)[0]) / (1 + self.added_noise), self.phase_noise)
+
+    def input_noise(self, modes: int) -> np.ndarray:
+        return np.array([1 / self._arm.transmission - 1 / 2])
+
+    def outcomes(self, records: dict[int, HeterodyneRecord], dim: int, device: torch.device) -> list[Part]:
+        basis = DenseBasis(_basis(dim, self._arm) / self._stretch**2, device)
+
+        lattices = {p: r.lattices for p, r in records.items() if isinstance(r, HeterodyneSamples)}
+
+        def basis_at(part: Tensor) -> Tensor:
+            return product_basis(part / self._stretch, dim)
+
+        def features(probe: int, re: Tensor, im: Tensor) -> tuple[Tensor, Tensor]:
+            return step_average(basis_at, re, lattices[probe][0]), step_average(basis_at, im, lattices[probe][1])
+
+        samples = {p: (r.beta.real, r.beta.imag) for p, r in records.items() if isinstance(r, HeterodyneSamples)}
+        parts = sample_parts(samples, features, basis)
+        if grids := {p: r for p, r in records.items() if isinstance(r, HeterodyneGrid)}:
+            counts = stacked([grid.counts for grid in grids.values()], device)
+            left = stacked([bin_features(grid.re_edges / self._stretch, dim) for grid in grids.values()], device)
+            right = stacked([bin_features(grid.im_edges / self._stretch, dim) for grid in grids.values()], device)
+            parts.append(GridOutcomes(torch.tensor(list(grids), device=device), counts, basis, left, right))
+        return parts
+
+    def binned(self, record: HeterodyneRecord, dim: int, fineness: float) -> Record:
+        if isinstance(record, HeterodyneGrid):
+            return record
+        step = self._step(dim, fineness)
+        re, im = map(felt, record.lattices)
+        return HeterodyneGrid.of(fine_bins(record.beta.real, step, re), fine_bins(record.beta.imag, step, im))
+
+    def coarsened(self, record: HeterodyneRecord, dim: int, fineness: float) -> Record:
+        if isinstance(record, HeterodyneSamples):
+            return self.binned(record, dim, fineness)
+        counts, re_edges = merged_bins(record.counts, record.re_edges, self._step(dim, fineness), axis=0)
+        counts, im_edges = merged_bins(counts, record.im_edges, self._step(dim, fineness), axis=1)
+        return HeterodyneGrid(counts, re_edges, im_edges)
+
+    def _step(self, dim: int, fineness: float) -> float:
+        return 0.25 * self._stretch / (fineness * math.sqrt(dim))
+
+    def _cell_probabilities(self, grid: HeterodyneGrid, state: np.ndarray) -> np.ndarray:
+        areas = np.outer(bin_widths(grid.re_edges / self._stretch), bin_widths(grid.im_edges / self._stretch))
+        return (self.probabilities(grid, state) * areas * self._stretch**2).reshape(1, -1)
+
+    def cells(self, record: HeterodyneRecord, state: np.ndarray) -> Cells:
+        if isinstance(record, HeterodyneSamples):
+            re, im = record.lattices
+            record = HeterodyneGrid.of(coarse_bins(record.beta.real, 14, re), coarse_bins(record.beta.imag, 14, im))
+        expected = self._cell_probabilities(record, state) * record.events
+        return Cells(record.counts.reshape(1, -1), expected, ["all"], plane_moments(record.re_edges, record.im_edges))
+
+    def draw(self, state: np.ndarray, shots: Shots) -> Record:
+        if shots.rng is not None:
+            ideal = draw_husimi(apply_loss(state, self.effective_efficiencies(1)[0]), shots.events, shots.rng)
+            ideal = ideal * np.exp(1j * jittered(np.zeros(shots.events), self.phase_noise, shots.rng))
+            noise = shots.rng.normal(0, math.sqrt(self.added_noise / 2), (2, shots.events))
+            return HeterodyneSamples(ideal + noise[0] + 1j * noise[1])
+        half = math.ceil(5 * (math.sqrt(state.diagonal().real @ np.arange(len(state))) + 3.5))
+        edges = self._stretch * np.array([-math.inf, *np.arange(-half, half + 1) / 5, math.inf])
+        grid = HeterodyneGrid(np.ones((len(edges) - 1,) * 2), edges, edges)
+        grid.counts = shots.counts(self._cell_probabilities(grid, state)).reshape(grid.counts.shape)
+        return grid
+
+    def redrawn(self, record: HeterodyneRecord, state: np.ndarray, rng: np.random.Generator) -> Record:
+        if isinstance(record, HeterodyneSamples):
+            return self.draw(state, Shots(int(record.events), None, rng))
+        re, im = open_ended(record.re_edges), open_ended(record.im_edges)
+        grid = HeterodyneGrid(np.ones((len(re) - 1, len(im) - 1)), re, im)
+        counts = recounted(record.counts.reshape(1, -1), self._cell_probabilities(grid, state), rng)
+        return HeterodyneGrid(counts.reshape(grid.counts.shape), re, im)
+
+    def impossible(self, record: HeterodyneRecord, dim: int) -> str | None:
+        if isinstance(record, HeterodyneGrid):
+            return None
+        sizes = np.abs(record.beta)
+        if sizes.max() <= self._stretch * (math.sqrt(dim) + 6):
+            return None
+        return f"an outcome of size {sizes.max():.4g} (sample {sizes.argmax() + 1}), where the vacuum has variance 1/2"
+
+    def review(self, records: list[Any], labels: list[str]) -> list[str]:
+        """Whatever the state, the covariance of the outcomes has at least the determinant of the vacuum's."""
+        ratios, jitter_ratios, errors = np.ones(len(records)), np.ones(len(records)), np.full(len(records), math.inf)
+        for index, record in enumerate(records):
+            if isinstance(record, HeterodyneSamples) and record.events >= 20:
+                beta = record.beta[thinned(len(record.beta))]
+                area = math.sqrt(max(np.linalg.det(np.cov(beta.real, beta.imag)), 0))
+                ratios[index] = 2 * area / self._stretch**2 * (len(beta) - 1) / (len(beta) - 2)
+                least = self._stretch**2 + jitter_noise(abs(beta.mean()) ** 2, self.phase_noise)
+                jitter_ratios[index] = beta.var(ddof=1) / least
+                errors[index] = (len(beta) - 2) ** -0.5
+        warnings = below_limit(labels, ratios, errors, "the detector's own noise", ", and check added_noise")
+        if self.phase_noise and not warnings:
+            return too_steady(labels, jitter_ratios, math.sqrt(2) * errors)  # the noise may lie all along one part
+        return warnings
+
+
+@functools.lru_cache(maxsize=4)
+def _basis(dim: int, arm: Arm) -> np.ndarray:
+    """The coordinates of |β⟩⟨β|/π behind the arm, as coefficients of the product basis in Re β times that in Im β."""
+    nodes, rule = product_basis_rule(dim)
+    rows = []
+    for re in nodes:
+        kets = np.array([coherent_ket(complex(re, im), dim) for im in nodes])
+        projectors = arm.behind(kets[:, :, None] * kets[:, None].conj() / math.pi)
+        rows.append(rule @ (projectors.real + projectors.imag).reshape(len(nodes), -1))
+    return np.ascontiguousarray(np.tensordot(rule, np.array(rows), 1).transpose(2, 0, 1))

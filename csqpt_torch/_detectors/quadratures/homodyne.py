@@ -1,0 +1,239 @@
+"""The homodyne detector on one mode, and on two through `homodyne_pair`."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from csqpt_torch._detectors.base import EFFICIENCY, VACUUM, Cells, Detector, Record, Shots, recounted
+from csqpt_torch._detectors.kernels.bases import HarmonicBasis, harmonic_orders
+from csqpt_torch._detectors.kernels.outcomes import GridOutcomes, Part, sample_parts, stacked
+from csqpt_torch._detectors.noise import Arm, checked_dark_noise, checked_jitter, jittered
+from csqpt_torch._detectors.quadratures import homodyne_checks, homodyne_pair
+from csqpt_torch._detectors.quadratures.homodyne_records import (
+    HomodyneHistogram,
+    HomodyneSamples,
+    fixed_histogram,
+    fixed_phases,
+    merged_histogram,
+    swept_histogram,
+    tamed,
+)
+from csqpt_torch._detectors.quadratures.sampling import draw_quadratures
+from csqpt_torch._detectors.recording.binning import (
+    bin_centres,
+    bin_features,
+    bin_widths,
+    coarse_bins,
+    fine_bins,
+    open_ended,
+)
+from csqpt_torch._detectors.recording.lattice import felt, step_average
+from csqpt_torch._physics.fock import apply_loss, levels_per_mode
+from csqpt_torch._physics.hermite import product_basis, product_basis_rule, quadrature_reach, wavefunctions
+from csqpt_torch._validate import PerMode, finite_array, for_modes, is_pair, per_mode, real_number
+
+HomodyneRecord = HomodyneSamples | HomodyneHistogram
+_SECTORS, _COARSE_BINS = 12, 24  # cells of the test of fit
+
+
+@dataclass(frozen=True, repr=False)
+class Homodyne(Detector):
+    """Measures x_θ = (a e^{−iθ} + a† e^{iθ})/√2 behind a loss of 1 − `efficiency`.
+
+    `phase_noise` is the rms of a Gaussian jitter of θ, in radians. `dark_noise` is the electronic noise's share of
+    the vacuum's variance, and multiplies the efficiency by 1 − `dark_noise`.
+
+    For two modes, each value may be a pair. Their phases jitter independently.
+    """
+
+    efficiency: float | tuple[float, float] = 1.0
+    phase_noise: PerMode = 0.0
+    dark_noise: PerMode = 0.0
+    kind: ClassVar[str] = "homodyne"
+    record_types: ClassVar[tuple[type[Record], ...]] = (HomodyneSamples, HomodyneHistogram)
+    setting: ClassVar[str | None] = "phases"
+    uncertain: ClassVar[tuple[str, ...]] = (EFFICIENCY, VACUUM)
+
+    def __post_init__(self) -> None:
+        given: Any = self.efficiency
+        pair = is_pair(given)
+        values = tuple(real_number(value, "efficiency", 0, 1, above=True) for value in (given if pair else [given]))
+        object.__setattr__(self, "efficiency", values if pair else values[0])
+        object.__setattr__(self, "phase_noise", per_mode(self.phase_noise, "phase_noise", checked_jitter))
+        object.__setattr__(self, "dark_noise", per_mode(self.dark_noise, "dark_noise", checked_dark_noise))
+
+    @property
+    def efficiencies(self) -> tuple[float, float]:
+        return self.efficiency if isinstance(self.efficiency, tuple) else (self.efficiency, self.efficiency)
+
+    @property
+    def _arms(self) -> list[Arm]:
+        """What the light of each mode meets. One mode takes the first."""
+        pairs = zip(self.effective_efficiencies(2), for_modes(self.phase_noise, 2), strict=True)
+        return [Arm(float(transmission), float(jitter)) for transmission, jitter in pairs]
+
+    def input_noise(self, modes: int) -> np.ndarray:
+        return (1 / self.effective_efficiencies(modes) - 1) / 2
+
+    def allows(self, modes: int) -> bool:
+        return modes == 2 or not any(isinstance(value, tuple) for value in self.keywords().values())
+
+    def outcomes(self, records: dict[int, HomodyneRecord], dim: int, device: torch.device) -> list[Part]:
+        samples = {p: (tamed(r.phase), r.quadrature) for p, r in records.items() if isinstance(r, HomodyneSamples)}
+        lattices = {p: r.lattices for p, r in records.items() if isinstance(r, HomodyneSamples)}
+        if any(record.modes == 2 for record in records.values()):
+            return homodyne_pair.outcomes(samples, lattices, self._arms, dim, device)
+
+        def features(probe: int, phase: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+            return _harmonics(phase, dim), step_average(lambda at: product_basis(at, dim), x, lattices[probe][0])
+
+        basis = HarmonicBasis(_profiles(dim, self._arms[0]), device)
+        parts = sample_parts(samples, features, basis)
+        if grids := {p: r for p, r in records.items() if isinstance(r, HomodyneHistogram)}:
+            counts = stacked([grid.counts for grid in grids.values()], device)
+            left = stacked([_row_features(grid, dim) for grid in grids.values()], device)
+            right = stacked([bin_features(grid.edges, dim) for grid in grids.values()], device)
+            parts.append(GridOutcomes(torch.tensor(list(grids), device=device), counts, basis, left, right))
+        return parts
+
+    def binned(self, record: HomodyneRecord, dim: int, fineness: float) -> Record:
+        if isinstance(record, HomodyneHistogram) or record.modes == 2:
+            return record
+        step, phase_step = self._steps(dim, fineness)
+        lattice = felt(record.lattices[0])
+        if fixed := fixed_phases(record.phase):
+            return fixed_histogram(*fixed, *fine_bins(record.quadrature, step, lattice))
+        if lattice is not None:  # its levels need not lie evenly about zero, so the turn cannot be folded
+            return swept_histogram(record.phase % math.tau, *fine_bins(record.quadrature, step, lattice), phase_step)
+        phase = tamed(record.phase)
+        turns = np.floor(phase * (1 / math.pi))  # (θ + π, −x) is the same outcome as (θ, x)
+        x = record.quadrature * (1 - 2 * (turns.astype(np.int64) & 1))
+        phase = (phase - math.pi * turns).clip(0, math.pi)
+        return swept_histogram(phase, *fine_bins(x, step), phase_step)
+
+    def coarsened(self, record: HomodyneRecord, dim: int, fineness: float) -> Record:
+        grid = self.binned(record, dim, fineness)
+        return merged_histogram(grid, *self._steps(dim, fineness)) if isinstance(grid, HomodyneHistogram) else grid
+
+    def _steps(self, dim: int, fineness: float) -> tuple[float, float]:
+        """The size of a bin, in quadrature and in phase."""
+        fineness /= 1 + 1.5 * min(1 - self._arms[0].transmission, 0.3)  # loss smooths the distributions
+        return 0.15 / (fineness * math.sqrt(dim)), math.pi / math.ceil(fineness * (24 + 4 * dim))
+
+    def cells(self, record: HomodyneRecord, state: np.ndarray) -> Cells:
+        if isinstance(record, HomodyneHistogram):
+            grid = record
+        elif record.modes == 2:
+            return homodyne_pair.cells(record, self._arms, state)
+        else:
+            # Not folded to half a turn: a detector's offset shows as a difference between θ and θ + π.
+            count = int(np.clip(math.sqrt(record.events) / 5, 6, _COARSE_BINS))
+            bins = coarse_bins(record.quadrature, count, record.lattices[0])
+            fixed = fixed_phases(record.phase)
+            swept = (record.phase % math.tau, *bins, math.tau / (16 * _SECTORS))
+            grid = fixed_histogram(*fixed, *bins) if fixed else swept_histogram(*swept)
+        expected = self.probabilities(grid, state) * bin_widths(grid.edges) * grid.counts.sum(axis=1, keepdims=True)
+        degrees = np.degrees(tamed(grid.phase)).round(6) % 360
+        if len(degrees) > 2 * _SECTORS:
+            degrees = (degrees // (360 / _SECTORS) + 0.5) * (360 / _SECTORS)
+        phases, sector = np.unique(degrees.round(6), return_inverse=True)
+        merge = (sector == np.arange(len(phases))[:, None]).astype(float)
+        starts = np.arange(0, len(grid.edges) - 1, math.ceil((len(grid.edges) - 1) / (3 * _COARSE_BINS)))
+        observed, expected = (np.add.reduceat(merge @ table, starts, axis=1) for table in (grid.counts, expected))
+        x = bin_centres(np.append(grid.edges[starts], grid.edges[-1]))
+        return Cells(observed, expected, [f"{phase:.0f}°" for phase in phases], np.stack([x, x * x]))
+
+    def draw(self, state: np.ndarray, shots: Shots) -> Record:
+        if shots.modes == 2:
+            return homodyne_pair.draw(state, self._arms, shots)
+        events, rng = shots.events, shots.rng
+        phases = None if shots.settings is None else finite_array(shots.settings, "phases").reshape(-1)
+        if rng is None:
+            return self._marginal(state, shots, phases)
+        theta = rng.uniform(0, math.tau, events) if phases is None else np.resize(phases, events)
+        arm = self._arms[0]
+        lossy = apply_loss(state, arm.transmission)
+        return HomodyneSamples(theta, draw_quadratures(lossy, jittered(theta, arm.jitter, rng)[:, None], rng))
+
+    def redrawn(self, record: HomodyneRecord, state: np.ndarray, rng: np.random.Generator) -> Record:
+        if isinstance(record, HomodyneSamples):
+            return self.draw(state, Shots(int(record.events), record.phase, rng, record.modes))
+        edges = open_ended(record.edges)
+        blank = np.ones((len(record.phase), len(edges) - 1))
+        grid = HomodyneHistogram(record.phase, edges, blank, phase_width=record.phase_width)
+        grid.counts = recounted(record.counts, self.probabilities(grid, state) * bin_widths(edges), rng)
+        return grid
+
+    def _marginal(self, state: np.ndarray, shots: Shots, phases: np.ndarray | None) -> HomodyneHistogram:
+        levels = 1 + int(np.flatnonzero(state.diagonal().real > 1e-9)[-1])
+        half = math.ceil(10 * (math.sqrt(2 * levels) + 1))
+        edges = np.array([-math.inf, *np.arange(-half, half + 1) / 10, math.inf])
+        rows = max(24, 2 * levels)
+        width = math.pi / rows if phases is None else 0.0
+        centres = (np.arange(rows) + 0.5) * width if phases is None else phases
+        grid = HomodyneHistogram(centres, edges, np.ones((len(centres), len(edges) - 1)), phase_width=width)
+        grid.counts = shots.counts(self.probabilities(grid, state) * bin_widths(edges))
+        return grid
+
+    def impossible(self, record: HomodyneRecord, dim: int) -> str | None:
+        if isinstance(record, HomodyneSamples):
+            sizes = np.abs(record.quadrature)
+        else:
+            sizes = np.maximum(record.edges[:-1], -record.edges[1:])[record.counts.any(axis=0)]
+        reach = quadrature_reach(levels_per_mode(dim, record.modes or 1))
+        if sizes.max() <= reach:
+            return None
+        place = f" (sample {np.argwhere(sizes == sizes.max())[0, 0] + 1})" * isinstance(record, HomodyneSamples)
+        return f"a quadrature of size {sizes.max():.4g}{place}, where the vacuum has variance 1/2"
+
+    def review(self, records: list[Any], labels: list[str]) -> list[str]:
+        return homodyne_checks.review(records, labels, [arm.jitter for arm in self._arms])
+
+    def marginals(self, records: list[Any]) -> list[tuple[Detector, list[Record]]]:
+        if records[0].modes == 1:
+            return [(self, records)]
+        settings = {key: for_modes(value, 2) for key, value in self.keywords().items()}
+        return [
+            (
+                Homodyne(**{key: pair[mode] for key, pair in settings.items()}),
+                [HomodyneSamples(r.phase[:, mode], r.quadrature[:, mode]) for r in records],
+            )
+            for mode in (0, 1)
+        ]
+
+
+def _harmonics(phase: Tensor, dim: int) -> Tensor:
+    """cos kθ + sin kθ for each k of `harmonic_orders`."""
+    values = phase.new_empty((dim + 1, 2, len(phase)))  # k, and its sign
+    cos, sin = phase.cos(), phase.sin()
+    values[0] = 1
+    torch.add(cos, sin, out=values[1, 0])
+    torch.sub(cos, sin, out=values[1, 1])
+    twice, rows = 2 * cos, values.unbind()
+    for k in range(2, dim):  # a recurrence is several times faster than cos and sin
+        torch.mul(twice, rows[k - 1], out=rows[k]).sub_(rows[k - 2])
+    return values.flatten(0, 1)[1 : 2 * dim]
+
+
+def _row_features(grid: HomodyneHistogram, dim: int) -> np.ndarray:
+    """The harmonics, averaged over the phases of each row."""
+    orders = harmonic_orders(dim)
+    angles = np.outer(tamed(grid.phase), orders)
+    return (np.cos(angles) + np.sin(angles)) * np.sinc(np.outer(grid.phase_width, orders) / math.tau)
+
+
+@functools.lru_cache(maxsize=8)
+def _profiles(dim: int, arm: Arm) -> np.ndarray:
+    """The factor in x of Π_η(θ, x), as coefficients of the product basis, shape (dim, dim, 2 dim − 1).
+
+    Πₘₙ = e^{i(m−n)θ} ψₘ(x) ψₙ(x), and loss and jitter keep m − n, so they act on the factor in x alone.
+    """
+    nodes, rule = product_basis_rule(dim)
+    psi = wavefunctions(torch.from_numpy(nodes), dim).numpy()
+    products = (rule[:, None] * psi) @ psi.T
+    return arm.behind(products).transpose(1, 2, 0)

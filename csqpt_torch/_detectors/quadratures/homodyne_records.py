@@ -1,0 +1,165 @@
+"""Homodyne data: samples, histograms, and the way from one to the other."""
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from csqpt_torch._detectors.base import Record, Samples
+from csqpt_torch._detectors.corrections import per_channel, remove_drift
+from csqpt_torch._detectors.recording.binning import merged_bins, tally
+from csqpt_torch._detectors.recording.conventions import Stated, phase_scale, standardised
+from csqpt_torch._errors import InputError
+from csqpt_torch._validate import PerMode, count_array, finite_array
+
+_MOST_FIXED_PHASES = 256
+
+
+class HomodyneSamples(Samples):
+    """Quadratures with their local-oscillator phases: shape (samples,), or (samples, 2) for two modes.
+
+    One `phase` may stand for all the samples. The keywords say how your numbers are meant. The attributes
+    hold them converted to radians and vacuum variance 1/2. Whole ADC counts are recognised, and each stands for
+    the step around it.
+
+    `offset` is the vacuum's mean, in your units. It and `vacuum_variance` may be pairs for two modes. `drift` gives
+    the "phase", "offset" or "gain" at the first sample and the last, as in {"phase": [0, 0.1]}, and is taken out.
+    """
+
+    _row_fields = ("phase", "quadrature")
+
+    def __init__(
+        self,
+        phase: Any,
+        quadrature: Any,
+        *,
+        vacuum_variance: PerMode = 0.5,
+        phase_unit: str = "rad",
+        phase_sign: int = 1,
+        offset: PerMode = 0.0,
+        drift: Mapping[str, Any] | None = None,
+    ) -> None:
+        x, theta = finite_array(quadrature, "quadrature"), finite_array(phase, "phase")
+        x, theta = (a[:, 0] if a.ndim == 2 and a.shape[1] == 1 else a for a in (x, theta))
+        if not (x.ndim == 1 or (x.ndim == 2 and x.shape[1] == 2)):
+            raise InputError(f"quadrature must have shape (samples,), or (samples, 2) for two modes; got {x.shape}.")
+        if theta.shape not in (x.shape, x.shape[1:], ()):
+            raise InputError(f"Give one phase for each quadrature, or one for all: got {theta.shape} for {x.shape}.")
+        self.phase = np.broadcast_to(theta, x.shape) * phase_scale(phase_unit, phase_sign)
+        self.stated = _stated(x.ndim, vacuum_variance, offset, phase_unit, phase_sign)
+        self.quadrature = standardised(x, self.stated, slice(x.ndim))
+        if drift is not None:
+            remove_drift(self, drift)
+
+    def channel_values(self) -> np.ndarray:
+        return np.atleast_2d(self.quadrature.T)
+
+    def remove_drift(self, kind: str, start: np.ndarray, end: np.ndarray) -> None:
+        drift = np.linspace(start, end, len(self.quadrature)).reshape(self.quadrature.shape)
+        if kind == "phase":
+            self.phase = self.phase + drift
+            return
+        self.quadrature = self.quadrature - drift if kind == "offset" else self.quadrature * np.exp(-drift)
+        self.lattices = (None,) * self.modes  # the values have left an ADC's levels
+
+    def as_points(self) -> Self:
+        points = copy.copy(self)
+        points.quadrature, points.lattices = self.quadrature / self.sheppard[: self.modes], (None, None)
+        return points
+
+    @property
+    def events(self) -> float:
+        return len(self.quadrature)
+
+    @property
+    def modes(self) -> int:
+        return self.quadrature.ndim
+
+
+class HomodyneHistogram(Record):
+    """`counts[u, v]` samples at `phase[u]`, with quadratures between `edges[v]` and `edges[v + 1]`.
+
+    Where the phase was swept, `phase_width` is the range that each row covers evenly. The outer edges may be
+    infinite. No sample may have fallen outside the edges. The other keywords are those of `HomodyneSamples`.
+    """
+
+    _row_fields = ("counts", "phase", "phase_width")
+
+    def __init__(
+        self,
+        phase: Any,
+        edges: Any,
+        counts: Any,
+        *,
+        phase_width: Any = 0.0,
+        vacuum_variance: float = 0.5,
+        phase_unit: str = "rad",
+        phase_sign: int = 1,
+        offset: float = 0.0,
+    ) -> None:
+        scale = phase_scale(phase_unit, phase_sign)
+        self.stated = _stated(1, vacuum_variance, offset, phase_unit, phase_sign)
+        self.phase = finite_array(phase, "phase").reshape(-1) * scale
+        self.counts = count_array(counts, "counts").copy()
+        self.edges = standardised(finite_array(edges, "edges", unbounded=True), self.stated)
+        if self.edges.ndim != 1 or len(self.edges) < 2 or not (self.edges[1:] > self.edges[:-1]).all():
+            raise InputError("edges must be one increasing list, with one more entry than there are bins.")
+        if self.counts.shape != (shape := (len(self.phase), len(self.edges) - 1)):
+            raise InputError(f"counts must have shape (phases, bins) = {shape}, got {self.counts.shape}.")
+        widths = count_array(phase_width, "phase_width")
+        if widths.shape not in ((), self.phase.shape):
+            raise InputError(f"Give one phase_width, or one for each phase; got shape {widths.shape}.")
+        self.phase_width = np.broadcast_to(widths, self.phase.shape) * abs(scale)
+
+    @property
+    def events(self) -> float:
+        return float(self.counts.sum())
+
+
+def _stated(modes: int, vacuum_variance: Any, offset: Any, phase_unit: str, phase_sign: int) -> Stated:
+    variances = per_channel(vacuum_variance, "vacuum_variance", modes, positive=True)
+    return Stated(variances, per_channel(offset, "offset", modes), phase_unit=phase_unit, phase_sign=phase_sign)
+
+
+def tamed(phase: np.ndarray) -> np.ndarray:
+    """The phases, modulo a turn if any is so large that its multiples would be rounded, as placeholders are."""
+    return phase % math.tau if max(phase.max(initial=0), -phase.min(initial=0)) > 1e6 else phase
+
+
+def fixed_phases(phase: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The distinct phases and each sample's index among them, if the data were taken at a few."""
+    if len(np.unique(phase[:: max(1, len(phase) // 1000)])) > _MOST_FIXED_PHASES:
+        return None
+    values = np.unique(phase)
+    return (values, np.searchsorted(values, phase)) if len(values) <= _MOST_FIXED_PHASES else None
+
+
+def fixed_histogram(phases: np.ndarray, rows: np.ndarray, columns: np.ndarray, edges: np.ndarray) -> HomodyneHistogram:
+    """The histogram of samples whose row and quadrature bin are known."""
+    return HomodyneHistogram(phases, edges, tally(rows, columns, (len(phases), len(edges) - 1)))
+
+
+def swept_histogram(phase: np.ndarray, columns: np.ndarray, edges: np.ndarray, step: float) -> HomodyneHistogram:
+    """Group phases in [0, 2π] into rows of width `step`.
+
+    A row takes the mean and the variance of the phases in it, so an uneven sweep does not bias the fit.
+    """
+    rows = (phase * (1 / step)).astype(np.intp)
+    counts = tally(rows, columns, (math.ceil(2 * math.pi / step) + 1, len(edges) - 1))
+    used = np.flatnonzero(totals := counts.sum(axis=1))
+    mean, square = (np.bincount(rows, weights)[used] / totals[used] for weights in (phase, phase * phase))
+    return HomodyneHistogram(mean, edges, counts[used], phase_width=np.sqrt(12 * (square - mean**2).clip(0)))
+
+
+def merged_histogram(grid: HomodyneHistogram, quadrature_step: float, phase_step: float) -> HomodyneHistogram:
+    """Join the bins and the rows that fall within one step. A row takes the mean and the variance of its phases."""
+    counts, edges = merged_bins(grid.counts, grid.edges, quadrature_step, axis=1)
+    phase, totals = grid.phase % math.tau, counts.sum(axis=1)
+    slots = np.floor(phase / phase_step)
+    members = slots == np.unique(slots[totals > 0])[:, None]
+    shares = members * totals / (members @ totals)[:, None]
+    mean = shares @ phase
+    variance = (shares * ((phase - mean[:, None]) ** 2 + grid.phase_width**2 / 12)).sum(axis=1)
+    return HomodyneHistogram(mean, edges, members @ counts, phase_width=np.sqrt(12 * variance))

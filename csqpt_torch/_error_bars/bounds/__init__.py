@@ -1,0 +1,1 @@
+"""The solves behind each end of an interval."""

@@ -1,0 +1,128 @@
+"""Bounds by an interior-point method that moves E, the calibration and the tilt together, many bounds at once."""
+
+import torch
+from torch import Tensor
+
+from csqpt_torch._error_bars.bounds.brackets import PRECISION, TOP_GAP, Brackets, Search, Watch, Witness
+from csqpt_torch._error_bars.bounds.tilted_step import BOLD, CAUTIOUS, Tactics, Tilted, tilted_step
+from csqpt_torch._estimation.build import affordable_batch
+from csqpt_torch._estimation.certificate import calibration_gap, linear_bound
+from csqpt_torch._estimation.climb import Climb
+from csqpt_torch._estimation.likelihood import Evaluation, Linearisation
+from csqpt_torch._estimation.newton import path
+from csqpt_torch._estimation.newton.curvature import thin_curvature
+from csqpt_torch._estimation.newton.iterate import spread
+from csqpt_torch._estimation.newton.problem import NewtonProblem
+from csqpt_torch._estimation.solvers import make_solver
+from csqpt_torch._estimation.solvers.newton import Newton
+from csqpt_torch._estimation.span import Span
+from csqpt_torch._machine.threads import threads_for
+from csqpt_torch._physics.hermitian import inner
+
+_WARM_GAP = 10.0  # nats: every solve starts from the central path at this distance from the optimum
+_CENTRED = 0.5  # the lag, in units of μ, at which that start is near enough to the path
+_MOST_CENTRING_STEPS = 12
+_MOST_CALIBRATING_STEPS = 60
+_BATCH_VALUES = 2**23
+_LARGEST_BATCH = 32
+
+
+class NewtonSearch(Search):
+    """All bounds share one warm start."""
+
+    usual_steps = 8
+
+    def __init__(self, problem: NewtonProblem, watch: Watch) -> None:
+        super().__init__(problem.likelihood)
+        self.problem, self.operations = problem, problem.operations
+        values = problem.values + sum(part.counts.numel() for part in self.likelihood.parts)
+        self.batch = affordable_batch(self.likelihood, values, int(min(_BATCH_VALUES // values, _LARGEST_BATCH)))
+        self.theta, calibrating = self.likelihood.theta, bool(self.likelihood.sources)
+        optimum = self._declared_optimum(_WARM_GAP if calibrating else TOP_GAP, watch)
+        with threads_for(self.operations):
+            if calibrating:
+                optimum, self.theta = self._calibrated_optimum(optimum, watch)
+            self.best, self.top = optimum.operator, float(optimum.log_likelihood)
+            self.warm = self._centred(optimum, watch)
+
+    def narrow(self, brackets: Brackets, witness: Witness, watch: Watch) -> None:
+        for tactics in (BOLD, CAUTIOUS):
+            unsettled = torch.nonzero(~brackets.within(PRECISION))[:, 0]
+            for which in unsettled.split(self.batch) if len(unsettled) else ():
+                self._narrow(brackets, which, tactics, witness, watch)
+
+    def _declared_optimum(self, tolerance: float, watch: Watch) -> Evaluation:
+        """With the calibration as declared."""
+        span = Span.of(self.likelihood)
+        climb = Climb(make_solver("auto", span.restricted(self.likelihood).held_at(self.theta), tolerance))
+        while climb.stop_reason is None:
+            climb.advance()
+            watch(0)
+        with threads_for(self.operations):
+            return self.likelihood.at(span.extended(climb.point.factor))
+
+    def _calibrated_optimum(self, near: Evaluation, watch: Watch) -> tuple[Evaluation, Tensor]:
+        """And its θ. It needs no certificate: stopping short of the top only lowers the level, and widens intervals."""
+        solver, best, theta = Newton(self.likelihood, TOP_GAP, near), near, self.theta
+        for _ in range(_MOST_CALIBRATING_STEPS):
+            point = solver.step()
+            watch(0)
+            gain = float(point.log_likelihood - best.log_likelihood)
+            if gain > 0:
+                best, theta = point, solver.likelihood.theta
+            at_end = solver.point.barrier(self.layout) * self.layout.order < TOP_GAP
+            if solver.stalled or (at_end and abs(gain) < TOP_GAP / 4):
+                break
+        return best, theta
+
+    def _centred(self, optimum: Evaluation, watch: Watch) -> Tilted:
+        """The calibration is held at its optimum, since the barrier would pull it far from there."""
+        layout, problem = self.layout, self.problem.recalibrated(self.theta)
+        solver = Newton(self.likelihood.held_at(self.theta), TOP_GAP, optimum, _WARM_GAP)
+        for _ in range(_MOST_CENTRING_STEPS):
+            solver.step()
+            watch(0)
+            point = solver.point
+            force = point.into_frame(solver.latest.gradient - layout.lift(point.multiplier))
+            if solver.stalled or path.lag(layout, point, force) < _CENTRED * point.barrier(layout):
+                break
+        here = problem.likelihood.linearised(solver.latest.operator)
+        curvature = thin_curvature(problem, point.frame, here, solver.curvature)
+        return Tilted(point, layout.tensor(0.0), self.theta, curvature, layout.tensor(torch.inf))
+
+    def _narrow(self, brackets: Brackets, which: Tensor, tactics: Tactics, witness: Witness, watch: Watch) -> None:
+        """Step until these brackets are narrow. Each leaves the batch as soon as it is."""
+        own, state = brackets.take(which), self.warm.repeated(len(which))
+        problem = self.problem.recalibrated(state.theta)
+        failed = torch.zeros_like(which, dtype=torch.bool)
+        for steps in range(tactics.most_steps + 1):
+            operator = state.point.operator(self.layout)
+            here = problem.likelihood.linearised(operator)
+            fall, moved = self.top - here.log_likelihood, state.theta - self.theta
+            own.allow_for_pull(self.theta, moved, fall)
+            reached, excess = inner(own.weights, operator), own.drop - fall
+            if steps:
+                gap = self._tilted_gap(own.weights, state, operator, here)
+                share = own.learn(reached, excess, state.tilt, gap, moved, here.nuisance)
+                witness(self.mixed(operator, share))
+                brackets.put(which, own)
+            room = own.drop * ~own.is_pinned(reached)
+            going = torch.nonzero(~(own.within(PRECISION) | failed))[:, 0]
+            if not len(going) or steps == tactics.most_steps:
+                return
+            if len(going) < len(which):
+                which, own, state, here = which[going], own.take(going), state.take(going), here.take(going)
+                problem, excess, room = self.problem.recalibrated(state.theta), excess[going], room[going]
+            try:
+                if (steps + 1) % tactics.renewal == 0:
+                    state = state._replace(curvature=thin_curvature(problem, state.point.frame, here, state.curvature))
+                problem, state, failed = tilted_step(problem, state, own.weights, here, excess, room, tactics)
+            except torch.linalg.LinAlgError:
+                return
+            watch(len(brackets.drop) - len(which) * max(1 - (steps + 1) / self.usual_steps, 0.1))
+
+    def _tilted_gap(self, weights: Tensor, state: Tilted, operator: Tensor, here: Linearisation) -> Tensor:
+        """The certificate of L + t Tr[CE], whose gradient is R + tC."""
+        gradient = torch.addcmul(here.gradient, weights, spread(state.tilt, weights))
+        gap = linear_bound(self.layout, gradient, state.point.multiplier) - inner(gradient, operator)
+        return gap + calibration_gap(here.nuisance)

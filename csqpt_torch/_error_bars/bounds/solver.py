@@ -1,0 +1,132 @@
+"""Profile-likelihood bounds on linear functions Tr[CE].
+
+The bound is the largest Tr[CE] among processes whose log-likelihood is at least `level`. With a multiplier 1/t for
+that constraint, it is the optimum of L + t Tr[CE], whose gradient is R + tC. A search moves E and the *tilt* t
+together. At every iterate the certificate of the tilted problem gives a value that the bound cannot exceed. So
+stopping early can only widen an interval.
+
+An uncertain calibration θ is part of L, and moves with E.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from csqpt_torch._error_bars.bounds.brackets import Brackets, Search, Watch, Witness
+from csqpt_torch._error_bars.bounds.newton_search import NewtonSearch
+from csqpt_torch._error_bars.bounds.thin_search import ThinSearch
+from csqpt_torch._estimation.certificate import linear_bound
+from csqpt_torch._estimation.likelihood import Likelihood
+from csqpt_torch._estimation.newton.problem import NewtonProblem
+from csqpt_torch._estimation.solvers.thin_factor import suits_thin_factor
+from csqpt_torch._machine.threads import threads_for
+from csqpt_torch._physics.hermitian import inner, spectral
+
+_LOOSE = 0.2  # a bound that is less precise than this is reported
+# Degrees of freedom for each output level, at s = 1. A pure state has two for each. Phase invariance leaves far fewer
+# ways to leak, unless the calibration is free to help. Both are calibrated on simulations.
+_FREE_LEAK, _HELD_LEAK = 2.0, 0.25
+_LARGEST_NEWTON_SIZE = 400  # of an E with no symmetry; above it, the thin factor is quicker
+
+
+class Bounds(NamedTuple):
+    """Upper bounds on Tr[CE].
+
+    Attributes:
+        distances: From the optimum.
+        shares: For each θ of the calibration, its share of the square of that distance.
+        loose: How many of the bounds are valid, but did not reach their precision.
+    """
+
+    values: Tensor
+    distances: Tensor
+    shares: Tensor
+    loose: int
+
+
+def newton_problem(likelihood: Likelihood) -> NewtonProblem | None:
+    """None if a thin factor is the better way. Raises if this machine has not the memory for either."""
+    problem, layout = NewtonProblem(likelihood), likelihood.layout
+    if suits_thin_factor(layout) and (layout.size > _LARGEST_NEWTON_SIZE or not problem.fits_in_memory):
+        return None
+    problem.require_memory("Each interval", "Lower the cut-off, or use bootstrap.")
+    return problem
+
+
+class ProfileSolver:
+    """Bounds at one confidence level. They share the optimum and a warm start.
+
+    `watch` is called after every step, so that long work can be shown and interrupted.
+    """
+
+    @torch.no_grad()
+    def __init__(self, likelihood: Likelihood, confidence: float, watch: Watch = lambda done: None) -> None:
+        self.likelihood, self.layout, self.confidence = likelihood, likelihood.layout, confidence
+        problem = newton_problem(likelihood)
+        self.search: Search = ThinSearch(likelihood, watch) if problem is None else NewtonSearch(problem, watch)
+
+    @torch.inference_mode()
+    def highest(
+        self,
+        weights: Tensor,
+        witness: Witness = lambda operators: None,
+        watch: Watch = lambda done: None,
+        extra: np.ndarray | float = 0.0,
+    ) -> Bounds:
+        """The upper bound on Tr[CE] for each C in `weights`, with so many `extra` degrees of freedom for each input."""
+        with threads_for(min(len(weights), self.search.batch) * self.search.operations):
+            brackets = self._brackets(weights, extra)
+            self.search.narrow(brackets, witness, watch)
+        loose = int((~brackets.within(_LOOSE)).sum())
+        return Bounds(brackets.outside, brackets.outside - brackets.estimate, brackets.shares, loose)
+
+    def _brackets(self, weights: Tensor, extra: np.ndarray | float) -> Brackets:
+        """From physicality alone, before any solve."""
+        layout = self.layout
+        values, vectors = torch.linalg.eigh(weights)
+        positive = layout.partial_trace(spectral(values.clamp_min(0), vectors))
+        uniform = layout.partial_trace(self.search.best) * values.amax((-2, -1))[:, None, None]
+        physical = torch.minimum(linear_bound(layout, weights, positive), linear_bound(layout, weights, uniform))
+        estimate = self.search.estimate(weights)
+        leak = self._leak(weights, estimate, physical)
+        drop = self._drop(layout.partial_trace(spectral(values.abs(), vectors)), extra, leak)
+        return Brackets(
+            weights=weights,
+            usual_drop=drop,
+            drop=drop.clone(),
+            estimate=estimate,
+            inside=estimate.clone(),
+            outside=physical.clone(),
+            physical=physical,
+            floor=1e-3 * weights.abs().amax((-3, -2, -1)) / float(self.likelihood.trials.sum()),
+            shares=estimate.new_zeros((len(weights), len(self.search.theta))),
+        )
+
+    def _leak(self, weights: Tensor, estimate: Tensor, physical: Tensor) -> Tensor | float:
+        """Further degrees of freedom, for readings with Gaussian noise.
+
+        Unlike counts, those cannot rule out a faint weight: their noise leaks some from a nearly pure output into
+        every other level. So the truth lies further from the completely mixed process than the estimate does. The
+        bias goes with s, the share of the way from there to the physical bound that the estimate has come.
+        """
+        if self.likelihood.lift is None:
+            return 0.0
+        layout = self.layout
+        mixed = inner(weights, layout.identity) / layout.dim_out
+        share = ((estimate - mixed) / (physical - mixed).clamp_min(1e-300)).clamp(0, 1)
+        is_held = layout.phase_invariant and not self.likelihood.sources
+        return (_HELD_LEAK if is_held else _FREE_LEAK) * layout.dim_out * share.square()
+
+    def _drop(self, marginal: Tensor, extra: np.ndarray | float, leak: Tensor | float) -> Tensor:
+        """Half the χ² quantile with 1.5 + `extra` degrees for each input that Tr_out|C| involves, and the `leak`.
+
+        This is calibrated on simulations. On the boundary, the usual one degree covers a little too seldom for a
+        probability, and far too seldom for a coherence, which reaches its extreme only if two rows and a phase do.
+        """
+        size = marginal.abs().square().sum((-2, -1))
+        inputs = torch.where(size > 0, marginal.diagonal(dim1=-2, dim2=-1).real.sum(-1).square() / size, 1.0)
+        degrees = (1.5 + self.layout.tensor(extra)) * inputs + leak
+        return self.layout.tensor(special.chdtri(degrees.cpu().numpy(), 1 - self.confidence) / 2)

@@ -1,0 +1,155 @@
+"""Intervals for a whole transition table, and the trusted cut-off that follows from them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from csqpt_torch._data.calibration import SOURCES
+from csqpt_torch._error_bars.bounds.brackets import PRECISION, Watch
+from csqpt_torch._error_bars.bounds.solver import ProfileSolver
+from csqpt_torch._error_bars.budget import Budget, budgets, squares_by_source
+from csqpt_torch._physics.fock import levels_per_mode, photon_numbers
+from csqpt_torch._validate import real_number, whole_number
+
+UNDETERMINED = 0.5  # the data plainly do not determine a row that has an interval this wide
+_QUICK_TABLE = 1e11  # floating-point operations: a table that takes fewer is solved whole
+_LOWER, _UPPER = 0, 1
+
+
+@dataclass(frozen=True, eq=False)
+class TableIntervals:
+    """Profile-likelihood bounds on every P(m→k), as arrays of shape (dim_in, dim_out).
+
+    Attributes:
+        scale: For each input, what a width is relative to: 1, or a heralded process's success probability.
+        budgets: The entries of each `budget`, along a third axis. None if the intervals are statistical only.
+    """
+
+    lower: np.ndarray
+    upper: np.ndarray
+    scale: np.ndarray
+    modes: int = 1
+    budgets: np.ndarray | None = None
+
+    def trusted_n_max(self, width: float = 0.2) -> int:
+        """The largest input photon number up to which every interval is narrower than `width`; −1 if none.
+
+        For two modes it counts the photons in both.
+        """
+        wide = (self.upper - self.lower).max(axis=1) >= real_number(width, "width", 0, above=True) * self.scale
+        levels = levels_per_mode(len(wide), self.modes)
+        return int(photon_numbers(levels, self.modes).sum(axis=0)[wide].min(initial=levels)) - 1
+
+    def budget(self, m: int, k: int) -> Budget:
+        """Where the interval on P(m→k) comes from."""
+        m = whole_number(m, "The input index", 0, self.lower.shape[0] - 1)
+        k = whole_number(k, "The output index", 0, self.lower.shape[1] - 1)
+        if self.budgets is None:
+            return Budget(float(self.upper[m, k] - self.lower[m, k]) / 2, 0.0, 0.0, 0.0)
+        return Budget(*self.budgets[m, k].tolist())
+
+
+class TableSolver:
+    """Works through the bounds a batch at a time, so that it can be interrupted and resumed.
+
+    It goes outwards from the low photon numbers, with upper bounds before lower ones. Two things spare a solve, and
+    leave a bound at 0 or 1, which is always true:
+
+    - Every solve passes processes within the confidence region. One of them may have taken the bound that far.
+    - Beyond a row that is plainly undetermined, rows that the probes reach even less are not tried.
+
+    Attributes:
+        solved: How many bounds have taken a solve.
+        loose: How many are valid, but did not reach their precision.
+    """
+
+    def __init__(self, profile: ProfileSolver, levels_in: int, levels_out: int) -> None:
+        self.profile, layout, search = profile, profile.layout, profile.search
+        inputs = photon_numbers(layout.levels_in, layout.modes)
+        self.rows = np.flatnonzero(inputs.max(axis=0) < levels_in)
+        columns = np.flatnonzero(photon_numbers(layout.levels_out, layout.modes).max(axis=0) < levels_out)
+        self.slots = layout.slots.reshape(layout.dim_in, -1)[self.rows][:, columns]
+        quick = self.slots.size * search.usual_steps * search.operations < _QUICK_TABLE
+        self.stages = np.zeros(len(self.rows), dtype=int) if quick else inputs.sum(axis=0)[self.rows]
+        self.visits = profile.likelihood.exposure().diagonal().real.cpu().numpy()[self.rows]
+        self.scale = self._scale()
+        self.solved, self.loose = 0, 0
+        self.bounds = np.stack([np.zeros(self.slots.shape), np.ones(self.slots.shape)])
+        self.found = np.zeros(self.bounds.shape, dtype=bool)
+        self.reached = np.stack([self._diagonal(search.best)[self.slots]] * 2)
+        self.squares = np.zeros((*self.slots.shape, len(Budget._fields)))
+
+    @property
+    def pending(self) -> np.ndarray:
+        """Which bounds, as far as is known, still need a solve. It has the shape of `bounds`."""
+        lowest, highest = self.reached
+        # Until its upper bound is known, a lower bound is judged by the highest value seen.
+        lower_open = lowest > PRECISION * np.where(self.found[_UPPER], self.bounds[_UPPER], highest)
+        upper_open = highest < 1 - PRECISION * (1 - lowest)
+        plainly_open = (highest - lowest).max(axis=1) >= UNDETERMINED * self.scale
+        beyond = (self.stages[:, None] > self.stages) & (self.visits[:, None] <= self.visits)
+        given_up = (beyond & plainly_open).any(axis=1)
+        return np.stack([lower_open, upper_open]) & ~self.found & ~given_up[:, None]
+
+    def advance(self, watch: Watch) -> None:
+        """Solve the next batch of pending bounds."""
+        layout, (ends, rows, columns) = self.profile.layout, np.nonzero(self.pending)
+        order = np.lexsort((-ends, self.stages[rows]))[: self.profile.search.batch]
+        ends, rows, columns = ends[order], rows[order], columns[order]
+        signs = np.where(ends == _UPPER, 1, -1)
+        diagonals = np.zeros((len(order), layout.blocks * layout.size))
+        diagonals[np.arange(len(order)), self.slots[rows, columns]] = signs
+        weights = torch.diag_embed(layout.tensor(diagonals, torch.complex128).unflatten(-1, (layout.blocks, -1)))
+        reached = [self.reached]  # kept apart until the batch is whole, so that a resumed table ends the same
+
+        def witness(operators: Tensor) -> None:
+            reached.append(self._diagonal(operators)[:, self.slots])
+
+        found = self.profile.highest(weights, witness, watch)
+        values, distances, shares = (each.cpu().numpy() for each in (found.values, found.distances, found.shares))
+        self.bounds[ends, rows, columns], self.found[ends, rows, columns] = np.abs((signs * values).clip(0, 1)), True
+        np.add.at(self.squares, (rows, columns), squares_by_source(self.profile.likelihood, distances, shares))
+        seen = np.concatenate(reached)
+        self.reached = np.stack([np.nanmin(seen, axis=0), np.nanmax(seen, axis=0)])
+        self.solved, self.loose = self.solved + len(order), self.loose + found.loose
+
+    def intervals(self, estimates: np.ndarray) -> TableIntervals:
+        """The finished table, at the true scale.
+
+        The `estimates` take the calibration as declared. Should the data pull it far, the intervals still hold them.
+        """
+        likelihood, modes = self.profile.likelihood, self.profile.layout.modes
+        (lower, upper), scale = self.bounds * likelihood.ceiling, self.scale * likelihood.ceiling
+        if set(likelihood.sources).isdisjoint(SOURCES):
+            return TableIntervals(lower, upper, scale, modes)
+        lower, upper = np.minimum(lower, estimates.clip(0)), np.maximum(upper, estimates)
+        return TableIntervals(lower, upper, scale, modes, budgets(upper - lower, self.squares))
+
+    def state_dict(self) -> dict[str, Any]:
+        """Plain values, from which the table continues exactly."""
+        arrays = {name: getattr(self, name).tolist() for name in ("bounds", "found", "reached", "squares")}
+        uncertainty = list(self.profile.likelihood.uncertainty)
+        return {**arrays, "solved": self.solved, "loose": self.loose, "uncertainty": uncertainty}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Continue from `state_dict`, unless it is of another table or another uncertainty."""
+        alike = tuple(state["uncertainty"]) == self.profile.likelihood.uncertainty
+        if alike and np.shape(state["bounds"]) == self.bounds.shape:
+            for name in ("bounds", "found", "reached", "squares"):
+                setattr(self, name, np.array(state[name]))
+            self.solved, self.loose = state["solved"], state["loose"]
+
+    def _scale(self) -> np.ndarray:
+        likelihood, layout = self.profile.likelihood, self.profile.layout
+        if not layout.heralded:
+            return np.ones(len(self.rows))
+        success = self._diagonal(self.profile.search.best)[layout.slots.reshape(layout.dim_in, -1)[self.rows, :-1]]
+        # The floor is for inputs that never succeed, such as the vacuum in photon subtraction.
+        return success.sum(axis=1).clip(0.01 * likelihood.events.sum() / likelihood.trials.sum())
+
+    @staticmethod
+    def _diagonal(operator: Tensor) -> np.ndarray:
+        return operator.diagonal(dim1=-2, dim2=-1).real.flatten(-2).cpu().numpy()

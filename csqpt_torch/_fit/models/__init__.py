@@ -1,1 +1,0 @@
-"""`fit_model`, and what it returns."""

@@ -1,0 +1,73 @@
+"""From the files of a Wigner grid to its record."""
+
+import os
+from dataclasses import replace
+
+import numpy as np
+
+from csqpt_torch._detectors.grids.record import WignerGrid, joined_grids
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.experiment.folder import Folder
+from csqpt_torch._io.experiment.requests import Keys
+from csqpt_torch._io.records.damage import check_damage
+from csqpt_torch._io.roles.layouts.grids import AXES, read_grid
+from csqpt_torch._io.roles.piece import Piece
+from csqpt_torch._io.tables.table import FileSpec, Table
+
+_CONVENTIONS = ("phase_sign", "offset", "displacement_scale")
+
+
+def grid_piece(folder: Folder, spec: FileSpec, *, is_vacuum: bool = False) -> Piece:
+    """The arrays in one file. In `columns`, an axis may be the name of a file of its own."""
+    files = {role: name for role, name in spec.columns.items() if role in AXES and _is_file(folder, name)}
+    axes = {role: folder.read(_axis_spec(folder, str(name), spec)) for role, name in files.items()}
+    spec = replace(spec, columns={role: choice for role, choice in spec.columns.items() if role not in files})
+    table = folder.read(replace(spec, transpose=None, has_gaps=True))
+    if spec.variable and not axes and _is_bare_matrix(table):  # its axes are beside it in the file
+        beside = replace(spec, variable=None, columns={**spec.columns, "value": spec.variable})
+        if (whole := folder.read(beside)).variables:
+            table, spec = whole, beside
+    piece = read_grid(table, spec, axes, is_vacuum=is_vacuum)
+    check_damage(piece)
+    return piece
+
+
+def _axis_spec(folder: Folder, name: str, spec: FileSpec) -> FileSpec:
+    return FileSpec(name, folder.locate(name), delimiter=spec.delimiter, decimal=spec.decimal, encoding=spec.encoding)
+
+
+def _is_file(folder: Folder, choice: str | int) -> bool:
+    """A name with a suffix such as .npy is taken for a file even if it is not there, so that the message fits."""
+    suffix = os.path.splitext(str(choice))[1].lower()
+    is_usual = suffix in (".npy", ".npz", ".csv", ".txt", ".dat", ".tsv", ".mat", ".h5", ".xlsx")
+    return is_usual or (bool(suffix) and os.path.isfile(folder.locate(str(choice))))
+
+
+def _is_bare_matrix(table: Table) -> bool:
+    return table.names is None and min(table.width, table.rows) > len(AXES) + 2
+
+
+def grid_record(pieces: list[Piece], specs: list[FileSpec], keys: Keys) -> WignerGrid:
+    """The grids of one probe's files as one. `keys` are those of [detector]."""
+    if not pieces:
+        raise InputError("A Wigner grid needs a file. Name one, or remove the probe.")
+    if len({"sigma" in piece.values for piece in pieces}) > 1:
+        raise InputError("Some of its files have a sigma and some have none. Give it in all of them, or in none.")
+    grid = joined_grids([_grid(piece, spec, keys) for piece, spec in zip(pieces, specs, strict=True)])
+    unit = keys.get("phase_unit", "rad")
+    grid.stated = grid.stated._replace(detector_phase_unit=unit, has_vacuum_file="vacuum_file" in keys)
+    return grid
+
+
+def _grid(piece: Piece, spec: FileSpec, keys: Keys) -> WignerGrid:
+    arguments = {**piece.values, **{key: keys[key] for key in _CONVENTIONS if key in keys}}
+    try:
+        grid = WignerGrid(**arguments, transpose=bool(spec.transpose))
+    except InputError as error:
+        raise InputError(f"{piece.table.file}: {error}") from None
+    if grid.stated.transposed is not None:
+        shape = " × ".join(map(str, np.shape(piece.values["value"])))
+        piece.notes.insert(0, f"a matrix of {shape}, whose rows run along {'re' if spec.transpose else 'im'}")
+    if grid.missing:
+        piece.notes.append(f"{grid.missing:,} missing point(s) left out")
+    return grid

@@ -1,1 +1,0 @@
-"""Wigner grids in the experiment file."""

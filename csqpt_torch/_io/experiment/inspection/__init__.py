@@ -1,0 +1,1 @@
+"""An experiment in words, for checking that its files were understood."""

@@ -1,0 +1,39 @@
+"""A simulated experiment as the raw traces that an oscilloscope would have saved."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._data.traces.record import simulate_traces
+from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneSamples
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.experiment.saving.files import experiment_files, write_files
+from csqpt_torch._storage import PathLike
+from csqpt_torch._validate import whole_number
+
+_FEWEST_POINTS, _MOST_POINTS = 8, 10**5
+_CENTRE, _WIDTH = 0.4, 0.08  # of the Gaussian pulse, as shares of the trace
+_VACUUM_SHARE = 4  # times as many traces as a probe, so that its error does not lead
+
+
+def save_as_traces(
+    experiment: Experiment, folder: PathLike, points: int, *, seed: int = 0, overwrite: bool = False
+) -> Path:
+    """Write traces of so many points for each probe and for the vacuum, their mode, and the experiment file."""
+    if not all(isinstance(probe.data, HomodyneSamples) for probe in experiment.probes) or experiment.modes != 1:
+        raise InputError("Traces need homodyne samples of one mode. Leave out --detector and --noiseless.")
+    times = np.linspace(0, 1, whole_number(points, "--trace-points", _FEWEST_POINTS, _MOST_POINTS))
+    mode = np.exp(-(((times - _CENTRE) / _WIDTH) ** 2) / 2)
+    seeds = iter(np.random.SeedSequence(seed).generate_state(len(experiment.probes) + 2).tolist())
+
+    def columns(samples: Any) -> dict[str, np.ndarray]:
+        traces = simulate_traces(samples, mode, seed=next(seeds)).traces
+        return {"phase": samples.phase, "traces": traces.astype(np.float32)}
+
+    count = _VACUUM_SHARE * max(int(probe.data.events) for probe in experiment.probes)
+    vacuum = np.random.default_rng(next(seeds)).standard_normal((count, len(mode)), np.float32) * np.float32(0.5**0.5)
+    keys = {"vacuum_variance": None, "vacuum_file": "vacuum.npy", "temporal_mode": "mode.csv"}
+    beside = {"vacuum.npy": vacuum, "mode.csv": {"weight": mode / np.linalg.norm(mode)}}
+    return write_files({**beside, **experiment_files(experiment, columns, keys)}, folder, overwrite=overwrite)

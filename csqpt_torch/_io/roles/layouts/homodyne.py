@@ -1,0 +1,134 @@
+"""The layouts of homodyne samples, and the choice between all homodyne layouts."""
+
+import numpy as np
+
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.roles.columns import has
+from csqpt_torch._io.roles.layouts.histograms import read_long_histogram, read_matrix_histogram
+from csqpt_torch._io.roles.layouts.phase_columns import read_phase_columns, starts_with_phases
+from csqpt_torch._io.roles.layouts.scans import read_scan
+from csqpt_torch._io.roles.piece import Piece, by_roles, given_phase
+from csqpt_torch._io.tables.names import are_column_numbers, header_phase, is_bookkeeping, is_known
+from csqpt_torch._io.tables.table import FileSpec, Table
+
+PAIR_ROLES = ("phase1", "quadrature1", "phase2", "quadrature2")
+PAIR_QUADRATURES = ("quadrature1", "quadrature2")
+_PHASE_ADVICE = " If the file holds no phases, give `phase` or `phase_file`, or put {phase} in a pattern."
+_PHASE_ADVICE += ' For a sweep whose phase was not recorded, set phase = "scan".'
+_LAYOUT_ADVICE = " For a column for each phase, or a histogram, set `layout`."
+
+
+def read_homodyne(table: Table, spec: FileSpec, modes: int | None) -> Piece:
+    """Homodyne data in any layout. `modes` is None where the probes leave it open."""
+    if spec.is_scan:
+        return read_scan(table, spec, modes)
+    layout = spec.layout or ("samples" if modes == 2 else _layout(table, spec))
+    if modes is None and layout == "samples":
+        unnamed_pair = table.names is None and table.width == 4 and spec.phase is None and not spec.columns
+        modes = 2 if unnamed_pair or has(table, spec, "quadrature2") else 1
+    if modes == 2:
+        if layout != "samples":
+            raise InputError(f"Two-mode data have one row for each sample, so the layout {layout!r} does not apply.")
+        return _pairs(table, spec)
+    if layout == "histogram":
+        return read_long_histogram(table, spec)
+    if layout == "histogram-matrix":
+        return read_matrix_histogram(table, spec)
+    if spec.phase_width is not None:
+        raise InputError(f"`phase_width` is for histograms, and {table.file} holds samples. Remove it.")
+    if layout == "column-per-phase" and not table.variables:
+        return read_phase_columns(table, spec)
+    return _samples(table, spec)
+
+
+def _layout(table: Table, spec: FileSpec) -> str:
+    if has(table, spec, "count"):
+        matrix = has(table, spec, "edges") or (table.variables and not _alike(table))
+        return "histogram-matrix" if matrix else "histogram"
+    if table.variables or spec.columns or table.width == 1:
+        return "samples"
+    if table.names is None:
+        if spec.phase is not None:
+            return "column-per-phase" if len(spec.phase) > 1 else "samples"
+        first_row = not spec.transpose and starts_with_phases(table)
+        return "column-per-phase" if first_row else "samples"
+    phases = [header_phase(name) for name in table.names]
+    if all(phases):
+        return "column-per-phase"
+    if table.width > 2 and all(phases[2:]):
+        corner = table.names[0].replace("/", "\\").partition("\\")[0]
+        if is_known(corner) and not is_bookkeeping(corner):
+            return "histogram-matrix"
+        counted = are_column_numbers(table.names[1:])
+        if is_bookkeeping(corner) and (table.head()[:, 1:] < 0).any() and not counted:
+            return "column-per-phase"
+        raise InputError(
+            f"{table.file} has {table.listing()}: numbers in its header, and a first column of unclear meaning. "
+            "Set layout = 'histogram-matrix' if that holds bin centres, or 'column-per-phase' if it numbers "
+            "the samples. If the header only numbers the columns, choose among them, as in "
+            "columns = { phase = 2, quadrature = 3 }."
+        )
+    many = spec.phase is not None and len(spec.phase) == table.width
+    return "column-per-phase" if many and not any(map(is_known, table.names)) else "samples"
+
+
+def _alike(table: Table) -> bool:
+    """Whether the variables with known names all have one shape."""
+    known = [index for index in range(table.width) if is_known(table.name(index))]
+    return len({table.fetch(index).shape for index in known if table.fetch(index).size > 1}) <= 1
+
+
+def _samples(table: Table, spec: FileSpec) -> Piece:
+    if spec.phase is None:
+        advice = _PHASE_ADVICE
+        if table.width > 2:
+            advice += _LAYOUT_ADVICE
+        if table.width == 4:
+            advice += " For two modes, give two amplitudes."
+        piece = by_roles(table, spec, ("phase", "quadrature"), advice, sampled=("quadrature",), aligned=False)
+        phase = piece.values["phase"]
+    else:
+        _refuse_second_phase(table, spec, "phase")
+        piece = by_roles(table, spec, ("quadrature",), _LAYOUT_ADVICE, sampled=("quadrature",), aligned=False)
+        phase, piece.roles["phase"] = spec.phase, given_phase(spec)
+        piece.notes.append(f"phase {phase[0]:g}" if len(phase) == 1 else f"{len(phase):,} phases given")
+    piece.values = _spread(phase, piece.values["quadrature"], table.file, spec.transpose)
+    return piece
+
+
+def _refuse_second_phase(table: Table, spec: FileSpec, role: str) -> None:
+    if has(table, spec, role) and not spec.columns:
+        raise InputError(
+            f"{table.file} has its own phases, and the experiment file gives others. Remove those, "
+            "or name only the quadratures in `columns`."
+        )
+
+
+def _spread(phase: np.ndarray, x: np.ndarray, file: str, by_rows: bool | None) -> dict[str, np.ndarray]:
+    """Pair quadratures with one phase, a phase each, or a phase for each column or row of a matrix."""
+    if phase.size > 1 and phase.shape != x.shape:
+        axes = [axis for axis in (1, 0) if x.ndim == 2 and phase.shape == (x.shape[axis],)]
+        if not axes:
+            raise InputError(
+                f"{file} has quadratures of shape {x.shape}, which {phase.size:,} phases do not fit. "
+                "Give one phase, one for each sample, or one for each column."
+            )
+        if len(axes) == 2 and by_rows is None:
+            raise InputError(f"{file} is square. Set transpose = true if each row has one phase, or else false.")
+        phase = phase[:, None] if axes == [0] or (len(axes) == 2 and by_rows) else phase
+    return {"phase": np.broadcast_to(phase, x.shape).T.ravel(), "quadrature": x.T.ravel()}
+
+
+def _pairs(table: Table, spec: FileSpec) -> Piece:
+    if spec.phase is not None:
+        if len(spec.phase) != 2:
+            raise InputError(f"Two modes need a pair of phases for {table.file}, as in phase = [0, 1.57].")
+        _refuse_second_phase(table, spec, "phase1")
+        piece = by_roles(table, spec, PAIR_QUADRATURES, sampled=PAIR_QUADRATURES)
+        rows = len(piece.values["quadrature1"])
+        piece.values.update(phase1=np.full(rows, spec.phase[0]), phase2=np.full(rows, spec.phase[1]))
+        piece.roles.update(phase1=given_phase(spec), phase2=given_phase(spec))
+        piece.notes.append(f"phases {spec.phase[0]:g} and {spec.phase[1]:g}")
+        return piece
+    advice = ' A list of two amplitudes means two modes; write one complex amplitude as "0.3+0.1j".'
+    return by_roles(table, spec, PAIR_ROLES, advice if table.width < 4 else "", sampled=PAIR_QUADRATURES)

@@ -1,0 +1,83 @@
+"""The files beside the data: a trace of noise, a list of phases, a density matrix."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.roles import shapes
+from csqpt_torch._io.roles.assignment import Basis
+from csqpt_torch._io.roles.columns import has
+from csqpt_torch._io.roles.layouts.homodyne import PAIR_QUADRATURES, read_homodyne
+from csqpt_torch._io.roles.layouts.planes import read_heterodyne
+from csqpt_torch._io.roles.piece import Piece, Role, by_roles
+from csqpt_torch._io.tables.names import header_phase, is_bookkeeping
+from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._io.tables.units import TIMES
+
+
+def read_phases(table: Table, spec: FileSpec) -> Piece:
+    """A column or a row of phases."""
+    piece = by_roles(table, replace(spec, transpose=table.names is None and table.rows == 1), ("phase",))
+    if piece.roles["phase"].basis is Basis.POSITION:
+        piece.roles["phase"].support = "`phase_file` names a file with no other column"
+    return piece
+
+
+def read_density(table: Table, spec: FileSpec) -> Piece:
+    """A matrix as it stands, real or complex."""
+    if table.variables and table.width > 1:
+        names = ", ".join(map(repr, table.names or ()))
+        raise InputError(
+            f'{table.file} holds {names}. Name one, as in rho_file = {{ file = "{spec.name}", variable = "rho" }}.'
+        )
+    table = table.transposed() if spec.transpose else table
+    rho = table.matrix(range(table.width), real=False)
+    roles = {"rho": Role("the whole table", Basis.GIVEN)}
+    return Piece(table, {"rho": rho}, roles, lambda entry: table.place(entry // table.width))
+
+
+def read_noise(table: Table, spec: FileSpec, kind: str, modes: int | None, key: str) -> Piece:
+    """The vacuum_file or dark_file. It needs no phases, but may have any layout of the data."""
+    piece = read_heterodyne(table, spec) if kind == "heterodyne" else _homodyne_trace(table, spec, modes, key)
+    for role in [role for role in piece.values if role.startswith("phase")]:
+        del piece.values[role]
+        piece.roles.pop(role, None)
+    return piece
+
+
+def _homodyne_trace(table: Table, spec: FileSpec, modes: int | None, key: str) -> Piece:
+    if spec.layout is None and not has(table, spec, "count"):
+        if has(table, spec, "quadrature2") or (modes == 2 and table.names is None and table.width == 2):
+            if "phase1" in spec.columns:
+                return read_homodyne(table, spec, 2)
+            return by_roles(table, spec, PAIR_QUADRATURES, sampled=PAIR_QUADRATURES)
+        if modes == 2 and table.width != 4:
+            raise InputError(
+                f"Two modes need a {key.removesuffix('_file')} trace each: "
+                f"give {table.file} the columns quadrature1, quadrature2."
+            )
+        if modes != 2 and "phase" not in spec.columns and _has_no_phases(table, spec):
+            return by_roles(table, spec, ("quadrature",), sampled=("quadrature",))
+    phased = table.names is None or has(table, spec, "phase") or not has(table, spec, "count")
+    piece = read_homodyne(table, spec if phased else replace(spec, phase=np.zeros(1)), modes)
+    if "phase" in piece.roles and piece.roles["phase"].basis is Basis.POSITION and _is_channel(piece.values["phase"]):
+        raise InputError(
+            f"{table.file} has no header, and both its columns hold noise. Say which is meant, as in "
+            f'{key} = {{ file = "{spec.name}", columns = {{ quadrature = 2 }} }}.'
+        )
+    return piece
+
+
+def _has_no_phases(table: Table, spec: FileSpec) -> bool:
+    """Whether only the quadratures are to be looked for, as in a single column or an oscilloscope's export."""
+    if table.width == 1 or has(table, spec, "quadrature"):
+        return True
+    if table.names is None:
+        return table.rows == 1 or bool(table.spoilt) or bool(table.hints and is_bookkeeping(table.hints[0]))
+    phases_in_header = all(map(header_phase, table.names[-2:])) and table.unit(0) not in TIMES
+    return not phases_in_header and not has(table, spec, "phase")
+
+
+def _is_channel(values: np.ndarray) -> bool:
+    return len(values) > 2 and shapes.is_shuffled(values) and shapes.is_bell(shapes.some(values))

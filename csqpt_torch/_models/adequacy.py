@@ -1,0 +1,146 @@
+"""Is the model enough? A likelihood-ratio test against all physical processes.
+
+The *shortfall* S is how far the model's log-likelihood lies below the general maximum. On the boundary of the physical
+set, 2S is no χ². But where the noise g is Gaussian, 2S = |g|² − (the distance from g to a convex set)², and then √(2S)
+changes by no more than g does. So its variance is at most 1, whatever the set, and its tail falls as a Gaussian's.
+Only its mean is unknown, and a few replicas drawn from the model give that.
+
+The data get the general likelihood that was reached, and the replicas its certified upper bound. Both favour the model.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from csqpt_torch._data.experiment import input_states
+from csqpt_torch._estimation.climb import Climb
+from csqpt_torch._estimation.probe_map import ProbeMap
+from csqpt_torch._estimation.solvers import make_solver
+from csqpt_torch._estimation.span import Span, probed_basis
+from csqpt_torch._models.ascent import ascend
+from csqpt_torch._models.chains.chain import Chain
+from csqpt_torch._models.problem import Problem
+from csqpt_torch._models.surface import Surface
+from csqpt_torch._physics.hermitian import from_coordinates
+
+_ROOT_PRECISION = 0.1  # of √(2S), which a gap changes by gap / √(2S)
+_LEAST_GAP, _WIDEST_GAP = 0.1, 2.0  # nats
+# More replicas would not change a verdict that is this clear. Stopping at a high p-value can only favour the model.
+_CLEARLY_FALSE, _CLEARLY_ENOUGH = 1e-6, 0.2
+_FEWEST_TO_ACCEPT = 2
+_MORE_LEVELS = {1: 3, 2: 1}  # real light knows no cut-off, so replicas are drawn beyond it
+
+
+class Comparison(NamedTuple):
+    """A model beside the general maximum, on one set of data.
+
+    Attributes:
+        shortfall: In nats. It includes the price ½|θ|² that the model paid for its calibration.
+        gap: By how much more it may fall short.
+        by_probe: Each probe's share of the shortfall.
+        point: The model's best.
+        states: The model's outputs, and `general` those of the general maximum.
+    """
+
+    shortfall: float
+    gap: float
+    by_probe: np.ndarray
+    point: np.ndarray
+    states: np.ndarray
+    general: np.ndarray
+
+
+class Adequacy(NamedTuple):
+    """The test, with the comparisons behind it."""
+
+    p_value: float
+    data: Comparison
+    replicas: list[Comparison]
+
+    @property
+    def chance(self) -> float:
+        """The shortfall to expect of a true model."""
+        return float(np.mean([replica.shortfall for replica in self.replicas]))
+
+    @property
+    def is_certified(self) -> bool:
+        """Whether every general fit came near enough to its maximum."""
+        return all(each.gap <= _WIDEST_GAP for each in (self.data, *self.replicas))
+
+
+def adequacy(problem: Problem, chain: Chain, point: np.ndarray, most_replicas: int, seed: int) -> Adequacy:
+    """Test the model, whose best point this is."""
+    data = _compared(problem, Surface(chain, problem.rough), point)
+    replicas: list[Comparison] = []
+    start = np.pad(point[: len(chain.unknowns)], (0, len(problem.rough.theta)))
+    for number in range(most_replicas):
+        replica = _replica(problem, chain, start, np.random.default_rng([seed, number]))
+        replicas.append(_compared(problem, replica, start))
+        p_value = tail(data.shortfall, [each.shortfall + each.gap for each in replicas])
+        if p_value < _CLEARLY_FALSE or (p_value > _CLEARLY_ENOUGH and len(replicas) >= _FEWEST_TO_ACCEPT):
+            break
+    return Adequacy(p_value, data, replicas)
+
+
+def tail(shortfall: float, replicas: list[float]) -> float:
+    """The p-value. The mean of m replicas adds 1/m to the variance."""
+    if shortfall <= 0:
+        return 1.0
+    mean = np.sqrt(2 * np.clip(replicas, 0, None)).mean()
+    return float(special.ndtr((mean - math.sqrt(2 * shortfall)) / math.sqrt(1 + 1 / len(replicas))))
+
+
+def _replica(problem: Problem, chain: Chain, point: np.ndarray, rng: np.random.Generator) -> Surface:
+    """The same settings measured again, if the model were true. The declared calibration errs afresh too."""
+    experiment, layout, count = problem.experiment, problem.layout, len(chain.unknowns)
+    more = _MORE_LEVELS[layout.modes]
+    inputs = input_states(experiment, layout.levels_in + more * (layout.levels_in > 1))[0]
+    with torch.no_grad():
+        outputs = chain.observed(
+            layout.tensor(inputs, torch.complex128), layout.tensor(point[:count]), layout.levels_out + more
+        )
+    states = outputs.cpu().numpy()
+    success = np.einsum("pii->p", states).real
+    records = {}
+    for index, record in problem.rough_records.items():
+        state = states[index] / success[index] if success[index] > 0 else np.eye(1, dtype=complex)
+        records[index] = experiment.detector.redrawn(record, state, rng)
+    failures = None
+    if heralds := problem.rough.heralds:
+        events, odds = problem.rough.events, 1 / success.clip(1e-15, 1) - 1
+        drawn = rng.poisson(np.minimum(rng.gamma(events.clip(1e-9), odds), 1e18))  # failures before so many events
+        failures = np.where(events > 0, drawn, heralds.failures.cpu().numpy())
+    return Surface(chain, problem.likelihood(records, failures), centre=rng.normal(size=len(point) - count))
+
+
+def _compared(problem: Problem, surface: Surface, start: np.ndarray) -> Comparison:
+    """The general process is given the model's calibration for nothing, so that none can make a false model pass."""
+    peak = ascend(surface, start, precision=0.01)
+    held = surface.likelihood.held_at(surface.layout.tensor(peak.point[surface.count :]))
+    probes = held.probe_map.densities.cpu().numpy()
+    span = Span(problem.layout, probes, probed_basis(problem.layout, probes))
+    general = held.with_probes(ProbeMap(span.layout, span.states), span.layout.identity)
+    climb = Climb(make_solver("auto", general, _LEAST_GAP))
+    while climb.stop_reason is None:
+        climb.advance()
+        root = math.sqrt(2 * max(climb.log_likelihood - peak.value, 0))
+        climb.tolerance = min(max(_ROOT_PRECISION * root, _LEAST_GAP), _WIDEST_GAP)
+
+    states = surface.states(peak.point)
+    with torch.no_grad():
+        own, best = surface.as_outputs(states), general.probe_map.forward(climb.point.operator)
+        by_probe = [float(held.slopes(_with_row(own, best, probe))[0]) for probe in range(len(own))]
+        by_probe_gains = np.array(by_probe) - float(held.slopes(own)[0])
+        best_states = from_coordinates(held.without_failure_state(best), surface.layout.dim_out)
+    shortfall = climb.log_likelihood - peak.value
+    return Comparison(shortfall, climb.gap, by_probe_gains, peak.point, states.cpu().numpy(), best_states.cpu().numpy())
+
+
+def _with_row(outputs: Tensor, others: Tensor, probe: int) -> Tensor:
+    mixed = outputs.clone()
+    mixed[probe] = others[probe]
+    return mixed

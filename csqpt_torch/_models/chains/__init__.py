@@ -1,0 +1,1 @@
+"""A model as a chain of stages, from text or from a function."""

@@ -1,0 +1,91 @@
+"""Where the data depart from a model, and which change of the model would mend that."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from csqpt_torch._data.experiment import probe_names
+from csqpt_torch._models.adequacy import Adequacy
+from csqpt_torch._models.ascent import ascend
+from csqpt_torch._models.chains.chain import Chain, Stage
+from csqpt_torch._models.chains.named import is_named, named_stage, stage_text, unmeasurable
+from csqpt_torch._models.problem import Problem
+from csqpt_torch._models.search import SEARCH_FLOOR, search
+from csqpt_torch._models.surface import Surface
+from csqpt_torch._physics.fock import levels_per_mode
+from csqpt_torch._physics.operators import lowering
+from csqpt_torch._results.model_fields import Departure, Remedy
+
+# Each further stage, with the coordinates at which it does nothing, or nearly so where its slope vanishes there.
+_FURTHER = {
+    "attenuation:free": [1.0],
+    "thermal-noise:free": [0.0],
+    "phase-shift:free": [0.0],
+    "kerr:free": [0.0],
+    "displacement:free+freej": [0.0, 0.0],
+    "squeezing:free:free": [0.01, 1.0],
+    "beam-splitter:free:free": [math.pi / 2 - 0.01, 1.0],
+}
+_EFFORT = 0.3  # of each search: it starts from the model's own peak too
+_NOTABLE = 8.0  # nats: chance gives one of these changes so much about once in a thousand
+
+
+def departures(problem: Problem, test: Adequacy) -> list[Departure]:
+    """One for each probe that has data."""
+    chance = np.mean([replica.by_probe for replica in test.replicas], axis=0)
+    found, names = [], probe_names(problem.experiment)
+    for index in problem.rough_records:
+        field, noise = _moments(test.data.general[index], problem.layout.modes)
+        model_field, model_noise = _moments(test.data.states[index], problem.layout.modes)
+        nats = float(test.data.by_probe[index]), float(chance[index])
+        found.append(Departure(index, names[index], *nats, field, model_field, noise, model_noise))
+    return found
+
+
+def remedies(problem: Problem, chain: Chain, point: np.ndarray) -> list[Remedy]:
+    """The changes that gain more than chance, the best first. `point` is the model's best on the rough bins."""
+    count, before = len(chain.unknowns), Surface(chain, problem.rough).value(point)
+    found = []
+    for change, wider, guess in _wider_chains(chain, point[:count]):
+        if unmeasurable(wider, problem.experiment):
+            continue
+        peaks = search(Surface(wider, problem.quick, SEARCH_FLOOR), _EFFORT, [guess])
+        surface = Surface(wider, problem.rough)
+        starts = [np.append(start, point[count:]) for start in (guess, *(peak.point for peak in peaks[:1]))]
+        best = ascend(surface, max(starts, key=surface.value), precision=0.1, steps=30)
+        found.append(Remedy(change, best.value - before))
+    return sorted((remedy for remedy in found if remedy.gain > _NOTABLE), key=lambda remedy: -remedy.gain)
+
+
+def _wider_chains(chain: Chain, coordinates: np.ndarray) -> Iterator[tuple[str, Chain, np.ndarray]]:
+    """Each change, its chain, and the point at which that is the model as it stands."""
+    taken = 0
+    for position, stage in enumerate(chain.stages):
+        own, taken = taken, taken + stage.fixed.count(None)
+        if is_named(stage) and taken - own < len(stage.fixed):
+            freed = stage._replace(fixed=(None,) * len(stage.fixed))
+            known = iter(coordinates[own:taken])
+            values = [next(known) if fixed is None else fixed for fixed in stage.fixed]
+            stages = (*chain.stages[:position], freed, *chain.stages[position + 1 :])
+            guess = np.concatenate([coordinates[:own], values, coordinates[taken:]])
+            yield f"writing {stage_text(freed)} for {stage_text(stage)}", _with_stages(chain, stages), guess
+    for text, idle in _FURTHER.items():
+        if (further := named_stage(text)).modes <= chain.modes:
+            yield f"adding {text}", _with_stages(chain, (*chain.stages, further)), np.append(coordinates, idle)
+
+
+def _with_stages(chain: Chain, stages: tuple[Stage, ...]) -> Chain:
+    return dataclasses.replace(chain, stages=stages)
+
+
+def _moments(state: np.ndarray, modes: int) -> tuple[list[complex], float]:
+    levels = levels_per_mode(len(state), modes)
+    state = state / max(state.trace().real, 1e-300)
+    factors = ([lowering(1.0, levels) if k == mode else np.eye(levels) for k in range(modes)] for mode in range(modes))
+    operators = [functools.reduce(np.kron, each) for each in factors]
+    fields = [complex(np.trace(a @ state)) for a in operators]
+    photons = sum(np.trace(a.T @ a @ state).real for a in operators)
+    return fields, float(photons - sum(abs(field) ** 2 for field in fields))

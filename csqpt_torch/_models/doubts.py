@@ -1,0 +1,148 @@
+"""The warnings of a model's fit."""
+
+import numpy as np
+
+from csqpt_torch._analysis.goodness.p_value import FIT_TEST_LEVEL, goodness_of_fit
+from csqpt_torch._analysis.levels.cutoffs import probe_overflow_warnings
+from csqpt_torch._error_bars.budget import STRAINED
+from csqpt_torch._limits import MAX_CUTOFF
+from csqpt_torch._models.adequacy import Adequacy
+from csqpt_torch._models.ascent import Peak
+from csqpt_torch._models.chains.chain import Chain
+from csqpt_torch._models.chains.named import is_named
+from csqpt_torch._models.parameter_intervals import Profiled
+from csqpt_torch._models.problem import Problem
+from csqpt_torch._models.surface import Surface
+from csqpt_torch._physics.fock import levels_per_mode, photon_numbers
+from csqpt_torch._results.model_fit import ModelFit
+from csqpt_torch._results.model_words import joined, rejection
+
+_LOST_SAMPLES = 3.0  # of a probe's output above the cut-off. Each costs about a nat.
+_LOST_WEIGHT = 1e-9  # less is never worth a higher cut-off
+_SIZES = {
+    "identity",
+    "attenuation",
+    "thermal-noise",
+    "photon-addition",
+    "photon-subtraction",
+}  # their own mirror images
+
+
+def doubts(
+    problem: Problem, chain: Chain, fit: ModelFit, peak: Peak, found: list[Profiled], test: Adequacy | None
+) -> list[str]:
+    """Every doubt, the gravest first."""
+    experiment = problem.experiment
+    return [
+        *_of_the_test(problem, chain, fit, test),
+        *_of_the_parameters(fit, peak, found),
+        *_of_the_calibration(problem, peak.point[len(found) :]),
+        *_of_the_outputs(problem, chain, peak.point),
+        *_of_the_mirror(chain),
+        *probe_overflow_warnings(experiment, problem.layout.levels_in - 1),
+        *experiment.warnings,
+    ]
+
+
+def needed_cutoff(problem: Problem, chain: Chain, point: np.ndarray) -> int:
+    """The present cut-off if it holds the model's outputs, and else the lowest that does so well, or the highest."""
+    modes, n_max = chain.modes, problem.layout.levels_out - 1
+    most = levels_per_mode(problem.experiment.detector.fixed_dim or (MAX_CUTOFF[modes] + 1) ** modes, modes) - 1
+    lost = _lost_samples(problem, chain, point)
+    if lost[n_max] <= _LOST_SAMPLES:
+        return n_max
+    return min(int(np.argmax(lost <= _LOST_SAMPLES / 3)), most, MAX_CUTOFF[modes])
+
+
+def _output_weights(problem: Problem, chain: Chain, point: np.ndarray) -> np.ndarray:
+    """Entry [probe, n] is the chance of an output with up to n photons in each mode, to beyond the highest cut-off."""
+    levels = MAX_CUTOFF[chain.modes] + 3
+    weights = Surface(chain, problem.fine).states(point, levels).diagonal(dim1=-2, dim2=-1).real.cpu().numpy()
+    return weights @ (photon_numbers(levels, chain.modes).max(axis=0)[:, None] <= np.arange(levels))
+
+
+def _lost_samples(problem: Problem, chain: Chain, point: np.ndarray) -> np.ndarray:
+    """For each cut-off, the most that any probe loses above it."""
+    within = _output_weights(problem, chain, point)
+    shares = (within[:, -1:] - within) / within[:, -1:].clip(1e-300)
+    return (problem.fine.events[:, None] * (shares - _LOST_WEIGHT)).max(axis=0)
+
+
+def _of_the_test(problem: Problem, chain: Chain, fit: ModelFit, test: Adequacy | None) -> list[str]:
+    if fit.p_value < FIT_TEST_LEVEL:
+        return [rejection(fit)]
+    found = []
+    if test and not test.is_certified:
+        found.append(
+            "A general fit behind the test of the model stopped short, so p may be too high. Lower the cut-off."
+        )
+    # The test of fit takes the process as it stands: with the declared calibration, and with no output turned.
+    if not problem.fine.sources and not chain.unreferenced:
+        p_value, _ = goodness_of_fit(problem.experiment, fit.process)
+        if p_value < FIT_TEST_LEVEL:
+            found.append(
+                f"The data do not look like draws from the fitted model (p = {p_value:.2g}), so its parameters cannot "
+                "be trusted. The cause may be a drift or a faulty calibration: the general fit looks for it."
+            )
+    return found
+
+
+def _of_the_parameters(fit: ModelFit, peak: Peak, found: list[Profiled]) -> list[str]:
+    messages = [
+        f"The data cannot tell apart the {joined(group)}: they see only a combination. The intervals hold, but the "
+        "estimates are one choice of many. Give a number for one of them."
+        for group in fit.inseparable
+    ]
+    grouped = {name for group in fit.inseparable for name in group}
+    for name, each in zip(fit.names, found, strict=True):
+        if each.is_everything and name not in grouped:
+            messages.append(
+                f"The data do not determine the {name}: its interval is its whole range, and its estimate means "
+                "nothing. Give it a number, or use probes and settings that feel it."
+            )
+        elif each.is_split and name not in grouped:
+            messages.append(
+                f"Separate values of the {name} explain the data equally well. Its interval spans them all, and the "
+                "estimate is only one of them. Add probes or settings that tell them apart."
+            )
+    if not peak.settled or not all(each.settled for each in found):
+        messages.append(
+            "The search for the estimates or for an end of an interval did not settle. Free fewer parameters."
+        )
+    return messages
+
+
+def _of_the_calibration(problem: Problem, theta: np.ndarray) -> list[str]:
+    if not theta.size or np.abs(theta).max() < STRAINED:
+        return []
+    worst = np.abs(theta).argmax()
+    return [
+        f"The model needs a calibration that is {abs(theta[worst]):.1f} standard deviations from the declared one, in "
+        f"the {problem.fine.sources[worst]}. Either the model lacks something, or that calibration is off."
+    ]
+
+
+def _of_the_outputs(problem: Problem, chain: Chain, point: np.ndarray) -> list[str]:
+    messages, n_max = [], problem.layout.levels_out - 1
+    if (lost := _lost_samples(problem, chain, point)[n_max]) > _LOST_SAMPLES:
+        messages.append(
+            f"The model's outputs overflow the cut-off {n_max}, by the worth of {lost:,.0f} samples, which biases its "
+            "parameters. Raise n_max if the detector allows it, or leave out the brightest probes."
+        )
+    if not problem.experiment.heralded and not all(map(is_named, chain.stages)):
+        missing = 1 - _output_weights(problem, chain, point)[:, -1]
+        if (problem.fine.events * (missing - _LOST_WEIGHT)).max() > _LOST_SAMPLES:
+            messages.append(
+                f"The function's operators lose up to {missing.max():.2g} of a probe, but the experiment always "
+                "succeeds, so the parameters are biased. Add the missing operators or levels, or give the trials."
+            )
+    return messages
+
+
+def _of_the_mirror(chain: Chain) -> list[str]:
+    if not chain.unreferenced or all(is_named(stage) and stage.name in _SIZES for stage in chain.stages):
+        return []
+    return [
+        "With no reference beam, each of the model's outputs was turned into phase with its probe, as the data were. "
+        "The sign of a Kerr strength, an angle or an imaginary part holds only if every sweep ran the way declared."
+    ]

@@ -1,0 +1,134 @@
+"""The steps of a model's fit: the search, the cut-off, the test, and then the intervals."""
+
+import dataclasses
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from csqpt_torch._analysis.goodness.p_value import FIT_TEST_LEVEL
+from csqpt_torch._data.experiment import Experiment, records_of
+from csqpt_torch._errors import InputError, TomographyWarning
+from csqpt_torch._estimation.build import make_layout
+from csqpt_torch._fit.settings import Settings
+from csqpt_torch._machine.shortage import explaining_shortage
+from csqpt_torch._machine.threads import threads_for
+from csqpt_torch._models.adequacy import Adequacy, adequacy
+from csqpt_torch._models.ascent import Peak, ascend
+from csqpt_torch._models.chains.chain import Chain
+from csqpt_torch._models.chains.named import fitted_text, is_named
+from csqpt_torch._models.departures import departures, remedies
+from csqpt_torch._models.doubts import doubts, needed_cutoff
+from csqpt_torch._models.parameter_intervals import HigherPeakError, Profiled, inseparable, profiled
+from csqpt_torch._models.problem import Problem
+from csqpt_torch._models.search import SEARCH_FLOOR, search
+from csqpt_torch._models.surface import Surface
+from csqpt_torch._results.model_fit import ModelFit
+
+REPLICAS = 8  # they widen the test's null distribution by 6%
+_THOROUGH = 4.0  # the effort of a second search, before a model is blamed or where no test can vouch for the first
+_RIVAL, _MOST_PEAKS = 30.0, 6  # peaks of the search within so many nats of its highest are climbed on the real data
+_BETTER = 1.0  # nats
+
+
+class Request(NamedTuple):
+    """What to fit. If the cut-off `is_open`, it is raised for a model that needs more."""
+
+    name: str
+    chain: Chain
+    settings: Settings
+    is_open: bool
+    device: torch.device
+    replicas: int = REPLICAS
+    seed: int = 0
+
+
+@explaining_shortage("in the fit of the model")
+def fitted_model(experiment: Experiment, request: Request) -> ModelFit:
+    """The whole fit. It issues no warnings."""
+    chain, settings = request.chain, request.settings
+    shape = (settings.n_max, settings.n_max_in, experiment.modes, settings.phase_invariant, experiment.heralded)
+    problem = Problem(experiment, make_layout(*shape, request.device), settings.exact)
+    with threads_for(0):
+        operations = problem.fine.operations
+    with threads_for(operations):
+        peaks = _peaks(problem, chain, 1.0 if request.replicas else _THOROUGH)
+        if request.is_open and (n_max := needed_cutoff(problem, chain, peaks[0].point)) > settings.n_max:
+            return fitted_model(experiment, request._replace(settings=dataclasses.replace(settings, n_max=n_max)))
+    tested, test = peaks[0], _tested(problem, request, peaks[0])
+    with threads_for(operations):
+        if test and test.p_value < FIT_TEST_LEVEL:
+            peaks = max(peaks, _peaks(problem, chain, _THOROUGH), key=lambda found: found[0].value)
+        peaks, found = _intervals(Surface(chain, problem.fine), peaks)
+    if peaks[0].value > tested.value + _BETTER:
+        test = _tested(problem, request, peaks[0])
+    with threads_for(operations):
+        return _result(problem, request, peaks[0], found, test)
+
+
+def _peaks(problem: Problem, chain: Chain, effort: float) -> list[Peak]:
+    """On the fine likelihood, highest first."""
+    rough = search(Surface(chain, problem.quick, SEARCH_FLOOR), effort)
+    starts = [peak.point for peak in rough[:_MOST_PEAKS] if peak.value > rough[0].value - _RIVAL]
+    surface, peaks = Surface(chain, problem.fine), []
+    for start in starts:
+        near = ascend(Surface(chain, problem.quick), start, precision=0.1).point
+        peaks.append(ascend(surface, np.pad(near, (0, len(problem.fine.theta)))))
+    peaks = [peak._replace(point=chain.in_first_turn(peak.point)) for peak in peaks if math.isfinite(peak.value)]
+    if not peaks:
+        raise InputError(
+            "The model succeeds with a probability above 1 for some probe, or is not finite, wherever it was tried. "
+            "Check its fixed numbers, or that a function's operators have Σ K†K ⪯ I and the shape output × input."
+        )
+    return sorted(peaks, key=lambda peak: -peak.value)
+
+
+def _tested(problem: Problem, request: Request, peak: Peak) -> Adequacy | None:
+    return adequacy(problem, request.chain, peak.point, request.replicas, request.seed) if request.replicas else None
+
+
+def _intervals(surface: Surface, peaks: list[Peak]) -> tuple[list[Peak], list[Profiled]]:
+    """Should a profile lead to a higher peak, all begin again from that."""
+    while True:
+        try:
+            return peaks, [profiled(surface, peaks, index) for index in range(surface.count)]
+        except HigherPeakError as higher:
+            peak = ascend(surface, higher.peak.point)
+            peaks = [peak._replace(point=surface.chain.in_first_turn(peak.point)), *peaks]
+
+
+def _result(problem: Problem, request: Request, peak: Peak, found: list[Profiled], test: Adequacy | None) -> ModelFit:
+    chain, layout, experiment = request.chain, problem.layout, problem.experiment
+    names = [parameter.name for parameter in chain.unknowns]
+    coordinates = peak.point[: len(names)]
+    with warnings.catch_warnings(action="ignore", category=TomographyWarning):  # g a† gains at inputs that no probe has
+        process = chain.process(layout.tensor(coordinates), layout.levels_in, layout.levels_out)
+    groups = inseparable(Surface(chain, problem.fine), peak) if names else []
+    is_rejected = test is not None and test.p_value < FIT_TEST_LEVEL
+    fit = ModelFit(
+        model=request.name,
+        names=names,
+        parameters=[each.interval for each in found],
+        process=process,
+        fitted=fitted_text(chain, coordinates) if all(map(is_named, chain.stages)) else None,
+        log_likelihood=Surface(chain, problem.likelihood(records_of(experiment))).value(peak.point),
+        p_value=test.p_value if test else math.nan,
+        shortfall=test.data.shortfall if test else math.nan,
+        chance=test.chance if test else math.nan,
+        departures=departures(problem, test) if test else [],
+        remedies=remedies(problem, chain, test.data.point) if test and is_rejected else [],
+        inseparable=[[names[index] for index in group] for group in groups],
+        calibration=sorted(set(problem.fine.sources)),
+        warnings=[],
+        settings={
+            "n_max": layout.levels_out - 1,
+            "n_max_in": layout.levels_in - 1,
+            "phase_invariant": layout.phase_invariant,
+            "exact": problem.exact,
+            "replicas": len(test.replicas) if test else 0,
+            "seed": request.seed,
+        },
+    )
+    return dataclasses.replace(fit, warnings=doubts(problem, chain, fit, peak, found, test))

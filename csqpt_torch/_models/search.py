@@ -1,0 +1,110 @@
+"""The highest peak of a model's likelihood, with no starting values.
+
+Points spread evenly over the coordinates are ranked, and the best that lie apart are climbed. A wrong transmission
+can hide a right phase, so the phases are then spread again with the rest held at the best peak. Last, each is
+scanned finely through that peak, since a Kerr medium's output can nearly repeat itself under a fraction of a turn.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from csqpt_torch._models.ascent import Peak, ascend
+from csqpt_torch._models.surface import Surface
+from csqpt_torch._physics.fock import photon_numbers
+
+# Far from the truth, outliers would rule the likelihood and fill it with false peaks. This floor bounds their cost.
+SEARCH_FLOOR = 0.01
+_POINTS = 24  # for each coordinate, if none of them ripples
+_MOST_POINTS = 4000
+_CLIMBS = 3  # in each round
+_APART = 0.15  # of a span: nearer starts would reach the same peak
+_MOST_SCANS = 4
+_ROUGH, _ROUGH_STEPS = 0.05, 25  # nats, and steps
+_SAME_PEAK = 2.0  # nats
+
+
+def search(surface: Surface, effort: float = 1.0, guesses: Sequence[np.ndarray] = ()) -> list[Peak]:
+    """The distinct peaks that were found, highest first. The surface must have no θ."""
+    unknowns = surface.chain.unknowns
+    if not unknowns:
+        return _climbed(surface, [], [np.zeros(0)])
+    low, high = np.array([each.usual for each in unknowns], dtype=float).T
+    ripples = np.array([max(1.0, each.ripples * _brightest(surface)) for each in unknowns])
+    wavy = np.array([each.periodic or each.ripples > 0 for each in unknowns])
+    density = effort * _POINTS * ripples.prod()
+    climbs = math.ceil(effort * _CLIMBS * (1 + math.log(ripples.prod()) / 2))
+
+    def spread(which: np.ndarray, others: np.ndarray, first: int) -> list[np.ndarray]:
+        cube = _even_points(first, min(math.ceil(density * which.sum()), _MOST_POINTS), len(low))
+        points = np.where(which, low + (high - low) * cube, others)
+        return _best_apart(surface, points, _APART * surface.spans / ripples, climbs)
+
+    peaks = _climbed(surface, [], [*guesses, *spread(np.ones_like(wavy), low, 0)])
+    if peaks and wavy.sum() > 1:
+        peaks = _climbed(surface, peaks, spread(wavy, peaks[0].point, _MOST_POINTS))
+    for _ in range(_MOST_SCANS if peaks else 0):
+        best = peaks[0]
+        for index in np.flatnonzero(wavy):
+            line = np.linspace(
+                low[index], high[index], math.ceil(_POINTS * max(math.sqrt(ripples.max()), ripples[index]))
+            )
+            peaks = _climbed(surface, peaks, _other_crests(surface, peaks[0].point, int(index), line))
+        if peaks[0].value < best.value + _SAME_PEAK:
+            break
+    return peaks
+
+
+def offset(surface: Surface, point: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    """point − origin, the short way round for a periodic coordinate."""
+    difference = point - origin
+    for index, parameter in enumerate(surface.chain.unknowns):
+        if parameter.periodic:
+            difference[index] = math.remainder(difference[index], surface.spans[index])
+    return difference
+
+
+def _other_crests(surface: Surface, point: np.ndarray, index: int, line: np.ndarray) -> list[np.ndarray]:
+    """The highest maxima along one coordinate, but for the one at the point itself."""
+    points = np.where(np.arange(len(point)) == index, line[:, None], point)
+    values = np.array([surface.value(each) for each in points])
+    crests = np.flatnonzero((values == ndimage.maximum_filter1d(values, 3)) & np.isfinite(values))
+    away = [k for k in crests if abs(offset(surface, points[k], point)[index]) > line[1] - line[0]]
+    return [points[k] for k in sorted(away, key=lambda k: -values[k])[:_CLIMBS]]
+
+
+def _climbed(surface: Surface, known: list[Peak], starts: Sequence[np.ndarray]) -> list[Peak]:
+    """The distinct ones among the known peaks and those above the starts, highest first."""
+    peaks = known + [ascend(surface, start, precision=_ROUGH, steps=_ROUGH_STEPS) for start in starts]
+    kept: list[Peak] = []
+    for peak in sorted(peaks, key=lambda peak: -peak.value):
+        offsets = (offset(surface, peak.point, other.point) for other in kept)
+        falls = (step @ other.curvature @ step / 2 for step, other in zip(offsets, kept, strict=True))
+        if math.isfinite(peak.value) and all(fall > _SAME_PEAK for fall in falls):
+            kept.append(peak)
+    return kept
+
+
+def _best_apart(surface: Surface, points: np.ndarray, apart: np.ndarray, count: int) -> list[np.ndarray]:
+    values = np.array([surface.value(point) for point in points])
+    starts: list[np.ndarray] = []
+    for index in np.argsort(-values):
+        if len(starts) == count or not math.isfinite(values[index]):
+            break
+        if all((np.abs(offset(surface, points[index], start)) > apart).any() for start in starts):
+            starts.append(points[index])
+    return starts
+
+
+def _even_points(first: int, count: int, dimensions: int) -> np.ndarray:
+    """Points in the unit cube, from Roberts' sequence: n (φ⁻¹, φ⁻², …) modulo 1, with φ^(d + 1) = φ + 1."""
+    ratio = np.roots([1, *[0] * (dimensions - 1), -1, -1]).real.max()
+    return (0.5 + np.outer(np.arange(first, first + count), ratio ** -np.arange(1.0, dimensions + 1))) % 1
+
+
+def _brightest(surface: Surface) -> float:
+    """The mean photon number of the brightest probe."""
+    weights = surface.likelihood.probe_map.densities.diagonal(dim1=-2, dim2=-1).real.cpu().numpy()
+    return float((weights @ photon_numbers(surface.layout.levels_in, surface.layout.modes).T).max())

@@ -1,0 +1,1 @@
+"""Which probes to send, before anything is measured."""

@@ -1,0 +1,137 @@
+"""The few figures that a summary and a report lead with, each with its interval and its budget."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from csqpt_torch._error_bars.budget import Budget
+from csqpt_torch._error_bars.figures.gate import GateFigures
+from csqpt_torch._error_bars.figures.state import StateFigures
+from csqpt_torch._error_bars.interval import Interval, bounded, is_assessed
+from csqpt_torch._error_bars.table import UNDETERMINED
+from csqpt_torch._physics.encoding.codes import read_words
+from csqpt_torch._physics.encoding.text import label_of
+from csqpt_torch._physics.fock import basis_labels
+from csqpt_torch._results.fields import FitFields
+from csqpt_torch._results.leading_figures import leading_figures
+from csqpt_torch._results.model_fields import ModelFields
+
+_MOST_PHOTON_ROWS = 6
+_LEAST_SHOWN = 0.01  # a photon number that is less likely than this gets no row
+_FEWEST_DECIMALS, _MOST_DECIMALS = 3, 6
+_TINY = 1e-3  # a figure that stays below this is printed with an exponent
+
+
+class Headline(NamedTuple):
+    """One figure. If its interval takes up much of the `span` that the figure can have, its estimate is withheld."""
+
+    name: str
+    interval: Interval
+    span: float = math.inf
+
+
+class Block(NamedTuple):
+    """Figures that belong under one title."""
+
+    title: str
+    rows: list[Headline]
+
+
+def blocks(result: FitFields) -> list[Block]:
+    """What the user asked for comes first. Failing that, the likeliest transitions."""
+    asked = []
+    if result.model is not None and result.model.names:
+        asked.append(of_a_model(result.model))
+    if result.gate is not None:
+        asked.append(_gate(result, result.gate))
+    if result.output is not None:
+        asked.append(_state(result, result.output))
+    return asked or _transitions(result)
+
+
+def chief_figure(result: FitFields) -> Headline | None:
+    """The first that was asked for, or else the likeliest transition of one photon."""
+    rows = [row for block in blocks(result) for row in block.rows if is_assessed(row.interval)]
+    if not rows:
+        return None
+    return rows[0] if result.gate or result.output or (result.model and result.model.names) else rows[:2][-1]
+
+
+def is_about_a_state(result: FitFields) -> bool:
+    """Whether it is state tomography, with its figures. A result of the first release has none."""
+    return result.output is not None and result.settings["input_state"] is None
+
+
+def of_a_model(fit: ModelFields) -> Block:
+    """Its parameters."""
+    return Block(f"As {fit.model}", [Headline(*each) for each in zip(fit.names, fit.parameters, strict=True)])
+
+
+def _gate(result: FitFields, figures: GateFigures) -> Block:
+    gate, code = (label_of(result.settings[name]) for name in ("gate", "code"))
+    rows = [Headline("average gate fidelity", figures.fidelity, 1)]
+    # A code that fills the cut-off cannot leak. That is an assumption, and no measurement.
+    if len(read_words(result.settings["code"], result.process.modes)) < result.uncropped.dim_out:
+        rows.append(Headline("leakage", figures.leakage, 1))
+    return _given_success(f"As the gate {gate} on the code {code}", rows, figures.success)
+
+
+def _state(result: FitFields, figures: StateFigures) -> Block:
+    modes, settings = result.process.modes, result.settings
+    rows = [
+        Headline("mean photon number", figures.mean_photons, modes * result.uncropped.n_max),
+        Headline("purity", figures.purity, 1),
+        Headline("W at the origin", figures.wigner_origin, 2 / math.pi**modes),
+    ]
+    if figures.fidelity is not None:
+        rows.insert(0, Headline(f"fidelity to {label_of(settings['target_state'])}", figures.fidelity, 1))
+    labels = basis_labels(result.uncropped.n_max + 1, modes)
+    likeliest = np.argsort([-each.estimate for each in figures.photons], kind="stable")[:_MOST_PHOTON_ROWS]
+    shown = [n for n in sorted(likeliest) if figures.photons[n].estimate >= _LEAST_SHOWN]
+    rows += [Headline(f"P(n = {labels[n]})", figures.photons[n], 1) for n in shown]
+    title = "The state" if is_about_a_state(result) else f"The output for {label_of(settings['input_state'])}"
+    return _given_success(title, rows, figures.success)
+
+
+def _given_success(title: str, rows: list[Headline], success: Interval | None) -> Block:
+    if success is None:
+        return Block(title, rows)
+    return Block(f"{title}, given success", [*rows, Headline("probability of success", success)])
+
+
+def _transitions(result: FitFields) -> list[Block]:
+    figures = [] if result.intervals is None else leading_figures(result.process, result.intervals)
+    rows = [Headline(each.name, bounded(each.lower, each.estimate, each.upper, each.budget)) for each in figures]
+    return [Block("The likeliest output for each input", rows)] if rows else []
+
+
+def sources(rows: list[Headline]) -> list[str]:
+    """The sources of error that any of these intervals includes, in the order of a budget."""
+    budgets = [row.interval.budget for row in rows if row.interval.budget]
+    return [name for name in Budget._fields if any(getattr(budget, name) for budget in budgets)]
+
+
+def cells(block: Block, trusted_width: float) -> list[list[str]]:
+    """A heading, and a row for each figure. A budget has columns only if the calibration has a part in it."""
+    parts = sources(block.rows)
+    parts = parts if set(parts) - {"statistics"} else []
+    table = [["", "estimate", "95% interval", *parts, *(["improve"] if parts else [])]]
+    for name, interval, span in block.rows:
+        form, budget = _form(interval, span), interval.budget
+        is_open = interval.upper - interval.lower >= max(UNDETERMINED, trusted_width) * span > 0
+        row = [name, "?" if is_open else f"{interval.estimate:{form}}"]
+        row.append(f"{interval.lower:{form}} to {interval.upper:{form}}" if is_assessed(interval) else "not assessed")
+        if parts and budget:
+            row += [*(f"{getattr(budget, part):{form}}" for part in parts), budget.largest]
+        table.append(row + [""] * (len(table[0]) - len(row)))
+    return table
+
+
+def _form(interval: Interval, span: float) -> str:
+    """Enough digits to show two of the interval's width. A figure with no span, such as a rate, may be tiny."""
+    if math.isinf(span) and 0 < np.nanmax(np.abs(interval)) < _TINY:
+        return ".2e"
+    width = interval.upper - interval.lower
+    decimals = 1 - math.floor(math.log10(width)) if width > 0 else _FEWEST_DECIMALS
+    return f"z.{min(max(decimals, _FEWEST_DECIMALS), _MOST_DECIMALS)}f"

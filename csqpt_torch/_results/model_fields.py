@@ -1,0 +1,63 @@
+"""The values of a model's fit. Its verdict is made from these, and `ModelFit` adds the verdict and the file."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+from csqpt_torch._console import spelled, spelled_rows
+from csqpt_torch._error_bars.interval import Interval
+from csqpt_torch._physics.process import Process
+
+
+class Departure(NamedTuple):
+    """One probe's output in the model, and in the likeliest of all processes.
+
+    Attributes:
+        probe: Its index in the experiment, and `name` as messages call it.
+        shortfall: By how many nats the model explains its data less well.
+        chance: What that would be for a true model.
+        field: ⟨a⟩ of each mode, and `model_field` the model's.
+        noise: The photons beyond that field, ⟨n⟩ − |⟨a⟩|², and `model_noise` the model's.
+    """
+
+    probe: int
+    name: str
+    shortfall: float
+    chance: float
+    field: list[complex]
+    model_field: list[complex]
+    noise: float
+    model_noise: float
+
+
+class Remedy(NamedTuple):
+    """A change of the model, in words, and the nats that it gains."""
+
+    change: str
+    gain: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ModelFields:
+    """`ModelFit` describes each."""
+
+    model: str
+    names: list[str]
+    parameters: list[Interval]
+    process: Process
+    fitted: str | None
+    log_likelihood: float
+    p_value: float
+    shortfall: float
+    chance: float
+    departures: list[Departure]
+    remedies: list[Remedy]
+    inseparable: list[list[str]]
+    calibration: list[str]
+    warnings: list[str]
+    settings: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        """Scripts print these, in whatever code page they have."""
+        object.__setattr__(self, "warnings", [spelled(warning) for warning in self.warnings])
+        object.__setattr__(self, "departures", spelled_rows(self.departures))
+        object.__setattr__(self, "remedies", spelled_rows(self.remedies))
