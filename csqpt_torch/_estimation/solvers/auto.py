@@ -16,6 +16,7 @@ _RER_OVERHEAD, _NEWTON_OVERHEAD = 1.5e7, 1e8
 _NEWTON_EFFICIENCY = 2.0  # its large products run this much nearer the machine's rate
 _USUAL_NEWTON_STEPS = 9
 _USUAL_INVARIANT_STEPS, _USUAL_GENERAL_STEPS = 700, 250  # of RER, with phase invariance and without
+_USUAL_WARM_STEPS = 300  # of RER from the optimum of the bins, at most
 _MOST_NEWTON_STEPS = 60
 
 
@@ -39,6 +40,8 @@ class Auto(Solver):
         newton_cost = _USUAL_NEWTON_STEPS * (step + _NEWTON_OVERHEAD)
         as_rer_steps = newton_cost / (rer.operations + _RER_OVERHEAD)
         usual = _USUAL_INVARIANT_STEPS if self.layout.phase_invariant else _USUAL_GENERAL_STEPS
+        if warm:
+            usual = min(usual, _USUAL_WARM_STEPS)
         self.handover = 1 if as_rer_steps < usual else as_rer_steps
         if not problem.fits_in_memory:
             self.handover = math.inf
