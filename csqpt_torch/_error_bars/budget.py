@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csqpt_torch._data.calibration import SOURCES
+from csqpt_torch._estimation.arithmetic import NEARLY_ZERO
 from csqpt_torch._estimation.likelihood import Likelihood
 
 STRAINED = 4.0  # standard deviations
@@ -53,7 +54,7 @@ def budgets(width: np.ndarray, squares: np.ndarray) -> np.ndarray:
     """Half of each width, split in the proportions of the `squares_by_source` of its two ends, summed."""
     total = squares.sum(axis=-1, keepdims=True)
     all_statistics = np.eye(len(Budget._fields))[0]
-    shares = np.where(total > 0, squares / np.maximum(total, 1e-300), all_statistics)
+    shares = np.where(total > 0, squares / np.maximum(total, NEARLY_ZERO), all_statistics)
     return np.asarray(width)[..., None] / 2 * np.sqrt(shares)
 
 

@@ -31,7 +31,8 @@ def bounded(lower: float, estimate: float, upper: float, budget: Budget | None) 
     """With ends that hold the estimate, and a budget in these proportions that adds up to half the width."""
     interval = Interval(float(min(lower, estimate)), float(estimate), float(max(upper, estimate)))
     if budget is not None:
-        half, total = (interval.upper - interval.lower) / 2, math.hypot(*budget)
+        half = (interval.upper - interval.lower) / 2
+        total = math.hypot(*budget)
         interval.budget = Budget(*(half * part / total for part in budget)) if total else Budget(half, 0.0, 0.0, 0.0)
     return interval
 

@@ -27,6 +27,9 @@ from csqpt_torch._physics.process import choi_of_kraus
 from csqpt_torch._physics.states import as_density
 from csqpt_torch._validate import flag, one_of, real_number, warn_caller, whole_number
 
+_ONE_KRAUS = 1e-7  # a second Kraus operator that is smaller than this, beside the first, is rounding
+_explaining_shortage = explaining_shortage("in the intervals", "Lower the cut-off, or use bootstrap.")
+
 
 class Profile:
     """Profile-likelihood intervals for linear functions of the process that `result` fitted to `experiment`.
@@ -44,7 +47,7 @@ class Profile:
     (True, 1)
     """
 
-    @explaining_shortage("in the intervals", "Lower the cut-off, or use bootstrap.")
+    @_explaining_shortage
     def __init__(
         self, experiment: Experiment, result: FitResult, *, confidence: float = 0.95, device: str | torch.device = "cpu"
     ) -> None:
@@ -75,7 +78,8 @@ class Profile:
         m, n = (whole_number(index, "An input index", 0, dim_in - 1) for index in (m, n))
         j, k = (whole_number(index, "An output index", 0, dim_out - 1) for index in (j, k))
         weights = np.zeros(self._process.choi.shape, dtype=complex)
-        weights[n * dim_out + k, m * dim_out + j] = 1 if one_of(part, "part", ("real", "imag")) == "real" else -1j
+        is_real = one_of(part, "part", ("real", "imag")) == "real"
+        weights[n * dim_out + k, m * dim_out + j] = 1 if is_real else -1j  # Im z = Re(−iz)
         return self.linear(weights)
 
     def overlap(self, state: Any, ket: Any) -> Interval:
@@ -93,11 +97,14 @@ class Profile:
         """
         process, modes = self._process, self._process.modes
         most = whole_number(n_max_in, "n_max_in", 0, process.n_max_in)
-        kraus = as_channel(target).action.kraus(most + 1, modes) * (photon_numbers(most + 1, modes).sum(axis=0) <= most)
-        if np.linalg.matrix_rank(kraus.reshape(len(kraus), -1), tol=1e-7 * np.abs(kraus).max()) != 1:
+        is_counted = photon_numbers(most + 1, modes).sum(axis=0) <= most
+        kraus = as_channel(target).action.kraus(most + 1, modes) * is_counted
+        if np.linalg.matrix_rank(kraus.reshape(len(kraus), -1), tol=_ONE_KRAUS * np.abs(kraus).max()) != 1:
             raise InputError("The target must have one Kraus operator. For any other, bootstrap process_fidelity.")
-        cropped = resize(resize(kraus, process.n_max + 1, modes, (1,)), process.n_max_in + 1, modes, (2,))
-        return self.linear(choi_of_kraus(cropped) / (np.abs(kraus) ** 2).sum() ** 2)
+        trace = (np.abs(kraus) ** 2).sum()  # Tr T
+        kraus = resize(kraus, process.n_max + 1, modes, (1,))
+        kraus = resize(kraus, process.n_max_in + 1, modes, (2,))
+        return self.linear(choi_of_kraus(kraus) / trace**2)
 
     def gate_fidelity(self, code_words: Any, gate: Any, *, given_success: bool = False) -> Interval:
         """The mean of ⟨Uψ|𝓔(ψ)|Uψ⟩ over all pure ψ in the span of the code words. What leaks counts against it.
@@ -117,7 +124,7 @@ class Profile:
         code = Code(code_words, self._process)
         return self._on_code(code, code.leakage(), given_success)
 
-    @explaining_shortage("in the intervals", "Lower the cut-off, or use bootstrap.")
+    @_explaining_shortage
     def output(self, state: Any = "vacuum", *, target: Any = None) -> StateFigures:
         """The photon numbers, purity and W(0, 0) of the output for this input, and its fidelity to a `target` state.
 
@@ -133,13 +140,14 @@ class Profile:
         _announce(doubts, means.loose)
         return figures
 
-    @explaining_shortage("in the intervals", "Lower the cut-off, or use bootstrap.")
+    @_explaining_shortage
     def _on_code(self, code: Code, observable: Observable, given_success: bool) -> Interval:
         means, heralded = self._means(), self._solver.layout.heralded
         given = code.success(means) if flag(given_success, "given_success") and heralded else None
         (interval,) = means.of([observable], given)
-        scale = Means(self._process).success(code.mean_input).interval.estimate if heralded and not given else 1.0
-        spread = (interval.upper - interval.lower) / scale
+        spread = interval.upper - interval.lower
+        if heralded and not given:
+            spread /= Means(self._process).success(code.mean_input).interval.estimate
         _announce(code_warnings(self._visits(code.mean_input), spread, self._width), means.loose)
         return interval
 
@@ -149,17 +157,19 @@ class Profile:
     def _visits(self, rho: np.ndarray) -> float:
         return visits(self._experiment, self._process, rho, self._solver.layout.phase_invariant)
 
-    @explaining_shortage("in the intervals", "Lower the cut-off, or use bootstrap.")
+    @_explaining_shortage
     def linear(self, weights: Any) -> Interval:
         """Re Tr[weights · choi], for a matrix of the size of `result.uncropped.choi`."""
         process, choi = self._process, self._process.choi.numpy()
         matrix, _ = choi_array(weights, "weights", process.dim_in, process.dim_out, process.modes)
-        matrix, solver = (matrix + matrix.conj().T) / 2, self._solver
+        matrix = (matrix + matrix.conj().T) / 2
+        solver = self._solver
         check_weights(self._experiment, self._result, matrix)
         blocks = solver.layout.from_dense(solver.layout.tensor(matrix * solver.likelihood.ceiling, torch.complex128))
-        found = solver.highest(torch.stack([-blocks, blocks]))
+        found = solver.highest(torch.stack([-blocks, blocks]))  # a lower bound is minus an upper bound on −C
         _announce([], found.loose)
-        (below, upper), estimate = found.values.tolist(), float(np.vdot(matrix, choi).real)
+        below, upper = found.values.tolist()
+        estimate = float(np.vdot(matrix, choi).real)
         interval = Interval(min(0.0 - below, estimate), estimate, max(upper, estimate))
         squares = squares_by_source(solver.likelihood, found.distances.cpu().numpy(), found.shares.cpu().numpy())
         interval.budget = Budget(*budgets(np.array(interval.upper - interval.lower), squares.sum(axis=0)).tolist())

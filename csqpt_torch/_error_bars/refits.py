@@ -71,7 +71,8 @@ def error_budget(
     """
     replicas, seed = whole_number(replicas, "replicas", 2), whole_number(seed, "seed")
     _check_statistic(statistic)
-    likelihood, tolerance = likelihood_behind(experiment, result, device), result.settings["tolerance"]
+    likelihood = likelihood_behind(experiment, result, device)
+    tolerance = result.settings["tolerance"]
     warn_of_statistic(result)
     if finite_array(statistic(result.process), "The statistic").size != 1:
         raise InputError("An error budget is of one figure. Give a statistic that returns a single number.")
@@ -82,7 +83,8 @@ def error_budget(
     for source, unit in zip(likelihood.sources, np.eye(len(likelihood.sources)), strict=True):
         low, high = (theta if likelihood.is_possible(theta) else 0 * theta for theta in (-unit, unit))
         values = _refitted(likelihood, result, statistic, [Replica(low), Replica(high)], tolerance / _FINER)
-        squares[source] += float(np.ptp(values) / np.ptp([low @ unit, high @ unit])) ** 2
+        deviations = (high - low) @ unit  # 2, or 1 where an efficiency cannot rise that far
+        squares[source] += float(np.ptp(values) / deviations) ** 2
     statistics = (float(spread) ** 2 + squares[RECOVERED_PHASE]) ** 0.5
     return Budget(_SIGMAS * statistics, *(_SIGMAS * squares[source] ** 0.5 for source in SOURCES))
 
@@ -96,13 +98,13 @@ def _refitted(
     likelihood: Likelihood, result: FitResult, statistic: Statistic, replicas: list[Replica], tolerance: float
 ) -> np.ndarray:
     """The statistic of each replica. The ranks share them out."""
-    layout, kept, ranks = likelihood.layout, result.process, distributed_ranks()
+    layout, ranks = likelihood.layout, distributed_ranks()
     mine = {number: replicas[number] for number in range(ranks.rank, len(replicas), ranks.count)}
     steps = result.settings["max_iterations"] if result.settings["method"] == "rer" else None
     own = {}
     for number, operator, certified in fit_replicas(likelihood, mine, tolerance, steps or Solver.max_iterations):
         choi = layout.to_dense_on_host(operator) * likelihood.ceiling
-        process = Process(choi, layout.dim_in, layout.dim_out, modes=kept.modes)
+        process = Process(choi, layout.dim_in, layout.dim_out, modes=layout.modes)
         if result.settings["keep"] is not None:
             process = process.crop(result.settings["keep"])
         own[number] = finite_array(statistic(process), "The statistic").tolist(), certified

@@ -13,7 +13,8 @@ from torch import Tensor
 from csqpt_torch._estimation.build import affordable_batch
 from csqpt_torch._estimation.certificate import tight_gap
 from csqpt_torch._estimation.climb import Climb
-from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
+from csqpt_torch._estimation.evaluation import Evaluation
+from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.perturbation import batched, perturbed
 from csqpt_torch._estimation.solvers import make_solver
 from csqpt_torch._estimation.solvers.rer import AcceleratedRer
@@ -24,7 +25,8 @@ from csqpt_torch._machine.threads import threads_for
 _BATCH_VALUES = 2**20  # outcomes and operator entries in one batch
 _LARGEST_BATCH = 16
 _FEWEST_BATCHED = 8  # where fewer fit in a batch, a replica is large
-_STRIDE = 40
+_OPERATOR_VALUES = 8  # real numbers that a replica holds for each entry of an operator
+_STRIDE = 40  # steps between two looks at the certificates of a batch
 
 
 class Replica(NamedTuple):
@@ -36,7 +38,8 @@ class Replica(NamedTuple):
 
 def drawn_replica(likelihood: Likelihood, seed: int, number: int, *, with_calibration: bool = True) -> Replica:
     """It depends on the seed and its number alone, whatever batch or rank it falls in."""
-    theta, calibration_rng = np.zeros(len(likelihood.sources)), np.random.default_rng([seed, number, 1])
+    theta = np.zeros(len(likelihood.sources))
+    calibration_rng = np.random.default_rng([seed, number, 1])
     while with_calibration:
         theta = calibration_rng.normal(size=len(theta))
         if likelihood.is_possible(theta):
@@ -49,8 +52,9 @@ def fit_replicas(
 ) -> Iterator[tuple[int, Tensor, bool]]:
     """Each replica's number and operator, and whether its gap was certified."""
     span = Span.of(likelihood)
-    narrow, numbers = span.restricted(likelihood), list(replicas)
-    size = sum(part.counts.numel() for part in narrow.parts) + 8 * narrow.layout.mask.numel()
+    narrow = span.restricted(likelihood)
+    numbers = list(replicas)
+    size = sum(part.counts.numel() for part in narrow.parts) + _OPERATOR_VALUES * narrow.layout.mask.numel()
     large = _BATCH_VALUES // size < _FEWEST_BATCHED or suits_thin_factor(narrow.layout)
     batch = 1 if large else affordable_batch(narrow, size, min(_BATCH_VALUES // size, _LARGEST_BATCH))
     for first in range(0, len(numbers), batch):

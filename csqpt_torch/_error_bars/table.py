@@ -16,6 +16,7 @@ from csqpt_torch._validate import real_number, whole_number
 
 UNDETERMINED = 0.5  # the data plainly do not determine a row that has an interval this wide
 _QUICK_TABLE = 1e11  # floating-point operations: a table that takes fewer is solved whole
+_LEAST_SCALE = 0.01  # of the mean success rate, for inputs that never succeed, such as the vacuum in photon subtraction
 _LOWER, _UPPER = 0, 1
 
 
@@ -39,9 +40,11 @@ class TableIntervals:
 
         For two modes it counts the photons in both.
         """
-        wide = (self.upper - self.lower).max(axis=1) >= real_number(width, "width", 0, above=True) * self.scale
-        levels = levels_per_mode(len(wide), self.modes)
-        return int(photon_numbers(levels, self.modes).sum(axis=0)[wide].min(initial=levels)) - 1
+        width = real_number(width, "width", 0, above=True)
+        is_wide = (self.upper - self.lower).max(axis=1) >= width * self.scale
+        levels = levels_per_mode(len(is_wide), self.modes)
+        photons = photon_numbers(levels, self.modes).sum(axis=0)
+        return int(photons[is_wide].min(initial=levels)) - 1
 
     def budget(self, m: int, k: int) -> Budget:
         """Where the interval on P(m→k) comes from."""
@@ -62,12 +65,17 @@ class TableSolver:
     - Beyond a row that is plainly undetermined, rows that the probes reach even less are not tried.
 
     Attributes:
+        slots: Where each P(m→k) stands on the diagonal of E.
+        stages: For each row, when its turn comes: its photon number, or 0 if the table is solved whole.
+        bounds, found: The lower and the upper bounds, and which of them have been solved for.
+        reached: The lowest and the highest values seen within the confidence region.
         solved: How many bounds have taken a solve.
         loose: How many are valid, but did not reach their precision.
     """
 
     def __init__(self, profile: ProfileSolver, levels_in: int, levels_out: int) -> None:
-        self.profile, layout, search = profile, profile.layout, profile.search
+        self.profile = profile
+        layout, search = profile.layout, profile.search
         inputs = photon_numbers(layout.levels_in, layout.modes)
         self.rows = np.flatnonzero(inputs.max(axis=0) < levels_in)
         columns = np.flatnonzero(photon_numbers(layout.levels_out, layout.modes).max(axis=0) < levels_out)
@@ -90,16 +98,18 @@ class TableSolver:
         lower_open = lowest > PRECISION * np.where(self.found[_UPPER], self.bounds[_UPPER], highest)
         upper_open = highest < 1 - PRECISION * (1 - lowest)
         plainly_open = (highest - lowest).max(axis=1) >= UNDETERMINED * self.scale
+        # Whether each row comes after each other one, and is probed no better.
         beyond = (self.stages[:, None] > self.stages) & (self.visits[:, None] <= self.visits)
         given_up = (beyond & plainly_open).any(axis=1)
         return np.stack([lower_open, upper_open]) & ~self.found & ~given_up[:, None]
 
     def advance(self, watch: Watch) -> None:
         """Solve the next batch of pending bounds."""
-        layout, (ends, rows, columns) = self.profile.layout, np.nonzero(self.pending)
+        layout = self.profile.layout
+        ends, rows, columns = np.nonzero(self.pending)
         order = np.lexsort((-ends, self.stages[rows]))[: self.profile.search.batch]
         ends, rows, columns = ends[order], rows[order], columns[order]
-        signs = np.where(ends == _UPPER, 1, -1)
+        signs = np.where(ends == _UPPER, 1, -1)  # a lower bound is minus an upper bound on −C
         diagonals = np.zeros((len(order), layout.blocks * layout.size))
         diagonals[np.arange(len(order)), self.slots[rows, columns]] = signs
         weights = torch.diag_embed(layout.tensor(diagonals, torch.complex128).unflatten(-1, (layout.blocks, -1)))
@@ -110,11 +120,13 @@ class TableSolver:
 
         found = self.profile.highest(weights, witness, watch)
         values, distances, shares = (each.cpu().numpy() for each in (found.values, found.distances, found.shares))
-        self.bounds[ends, rows, columns], self.found[ends, rows, columns] = np.abs((signs * values).clip(0, 1)), True
+        self.bounds[ends, rows, columns] = np.abs((signs * values).clip(0, 1))  # abs, for −0
+        self.found[ends, rows, columns] = True
         np.add.at(self.squares, (rows, columns), squares_by_source(self.profile.likelihood, distances, shares))
         seen = np.concatenate(reached)
         self.reached = np.stack([np.nanmin(seen, axis=0), np.nanmax(seen, axis=0)])
-        self.solved, self.loose = self.solved + len(order), self.loose + found.loose
+        self.solved += len(order)
+        self.loose += found.loose
 
     def intervals(self, estimates: np.ndarray) -> TableIntervals:
         """The finished table, at the true scale.
@@ -122,7 +134,8 @@ class TableSolver:
         The `estimates` take the calibration as declared. Should the data pull it far, the intervals still hold them.
         """
         likelihood, modes = self.profile.likelihood, self.profile.layout.modes
-        (lower, upper), scale = self.bounds * likelihood.ceiling, self.scale * likelihood.ceiling
+        lower, upper = self.bounds * likelihood.ceiling
+        scale = self.scale * likelihood.ceiling
         if set(likelihood.sources).isdisjoint(SOURCES):
             return TableIntervals(lower, upper, scale, modes)
         lower, upper = np.minimum(lower, estimates.clip(0)), np.maximum(upper, estimates)
@@ -146,9 +159,9 @@ class TableSolver:
         likelihood, layout = self.profile.likelihood, self.profile.layout
         if not layout.heralded:
             return np.ones(len(self.rows))
-        success = self._diagonal(self.profile.search.best)[layout.slots.reshape(layout.dim_in, -1)[self.rows, :-1]]
-        # The floor is for inputs that never succeed, such as the vacuum in photon subtraction.
-        return success.sum(axis=1).clip(0.01 * likelihood.events.sum() / likelihood.trials.sum())
+        real_outputs = layout.slots.reshape(layout.dim_in, -1)[self.rows, :-1]
+        success = self._diagonal(self.profile.search.best)[real_outputs]
+        return success.sum(axis=1).clip(_LEAST_SCALE * likelihood.events.sum() / likelihood.trials.sum())
 
     @staticmethod
     def _diagonal(operator: Tensor) -> np.ndarray:

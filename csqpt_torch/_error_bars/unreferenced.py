@@ -13,7 +13,7 @@ from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._error_bars.fitted import FitResult
 from csqpt_torch._errors import InputError, TomographyWarning
 
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # of the largest weight
 _REMEDY = "Record a reference beam, and name it in `columns` as `reference`."
 _NOT_MEASURED = "With no reference beam, the box's phase shift and the sign of the phase were not measured."
 _UNRELATED = (

@@ -13,19 +13,29 @@ import math
 import torch
 from torch import Tensor
 
+from csqpt_torch._estimation.evaluation import Evaluation, Nuisance
 from csqpt_torch._estimation.layout import Layout
-from csqpt_torch._estimation.likelihood import Evaluation, Likelihood, Nuisance
+from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._physics.hermitian import inner
 
 _ROUNDING = 2e-15  # relative allowance for rounding in R, in λ and in the eigenvalues
+_LOOK_CUBES = 4  # the operations of the simple bound, in units of size³ for each block
+
+# The search for the best λ:
 _USUAL_NEWTON_STEPS, _MOST_NEWTON_STEPS = 20, 150
+_STEP_CUBES = 8  # the operations of one of its steps, in units of size³ for each block
+_START_MARGIN = 1.5  # it starts from this multiple of the least shift that is feasible
+_BARRIER_CUT = 5  # μ is divided by this whenever the search is near the central path
+_NEAR_ENOUGH = 0.9  # it ends once no λ can take the cost below this share of what it is
+_BOLDNESS = 2  # a step of 1 / (1 + decrement) is always feasible. This multiple of it is tried first
 
 
 def linear_bound(layout: Layout, objective: Tensor, multiplier: Tensor) -> Tensor:
     """An upper bound on Tr[objective · E′] over all processes E′, from a guess at λ."""
     trace = multiplier.diagonal(dim1=-2, dim2=-1).real.sum(-1)
     lowest = torch.linalg.eigvalsh(layout.lift(multiplier) - objective).amin((-2, -1))
-    return trace + layout.dim_in * ((-lowest).clamp_min(0) + _ROUNDING * trace.abs())
+    shift = (-lowest).clamp_min(0) + _ROUNDING * trace.abs()  # λ + shift · I is feasible
+    return trace + layout.dim_in * shift
 
 
 def simple_gap(layout: Layout, point: Evaluation, multiplier: Tensor | None = None) -> Tensor:
@@ -55,57 +65,115 @@ def tight_gap(likelihood: Likelihood, point: Evaluation, goal: float | None = No
     events = float(likelihood.events.sum())
     start = layout.multiplier(gradient, point.operator)
     slack = layout.lift(start) - gradient
-    violation = -float(torch.linalg.eigvalsh(slack).min())
+    violation = -float(torch.linalg.eigvalsh(slack).min())  # the least multiple of I that makes the start feasible
     if not violation > 0:
         return float(simple_gap(layout, point, start))
     relief = gradient * layout.succeeded.unsqueeze(-1) / events if layout.heralded else None
-    shift, relieved = _minimise_trace(layout, slack, relief, violation, goal, events)
+    shift, relieved = _TraceProblem(layout, slack, relief, events).minimise(violation, goal)
     if relief is not None:
         gradient = gradient - relieved * relief
     bound = linear_bound(layout, gradient, start + shift) - inner(point.gradient, point.operator)
-    return float(bound) - events * math.log1p(-relieved / events)
+    tangents_cost = -events * math.log1p(-relieved / events)  # with ε = y / N
+    return float(bound) + tangents_cost
+
+
+def look_operations(layout: Layout) -> float:
+    """Roughly the floating-point operations of `simple_gap`."""
+    return _LOOK_CUBES * layout.blocks * layout.size**3
 
 
 def tight_operations(layout: Layout) -> float:
     """Roughly the floating-point operations of `tight_gap`."""
-    return _USUAL_NEWTON_STEPS * 8 * layout.blocks * layout.size**3
+    return _USUAL_NEWTON_STEPS * _STEP_CUBES * layout.blocks * layout.size**3
 
 
-def _minimise_trace(
-    layout: Layout, slack: Tensor, relief: Tensor | None, violation: float, goal: float | None, events: float
-) -> tuple[Tensor, float]:
-    """Minimise Tr δ − N ln(1 − y/N) over slack + δ ⊗ I + y · relief ⪰ 0. Returns δ and y."""
-    cost = layout.traced_coordinates(layout.identity) / layout.outputs
-    size, rows = len(cost), int(layout.valid.sum())
-    best = y = torch.cat([cost * 1.5 * violation, cost.new_zeros(int(relief is not None))])
-    cost = torch.cat([cost, cost.new_ones(len(y) - size)])
-    barrier = float(cost @ y) / rows
-    slack = slack + layout.padding
-    for _ in range(_MOST_NEWTON_STEPS):
-        shifted = slack + layout.lift(layout.multiplier_from(y[:size]))
-        root, failed = torch.linalg.cholesky_ex(shifted if relief is None else shifted + y[-1] * relief)
-        if failed.any() or (relief is not None and y[-1] > events / 2):  # rounding, or too bold a step
-            y = (y + best) / 2
-            continue
-        best = y
-        inverse = torch.cholesky_inverse(root) * layout.mask
-        pull, curvature = layout.traced_coordinates(inverse), layout.multiplier_curvature(inverse)
-        if relief is not None:
-            pushed = inverse @ relief @ inverse
-            cost[-1] = 1 / (1 - y[-1] / events)
-            own = inner(relief, pushed) + cost[-1] ** 2 / (events * barrier)
-            cross = torch.cat([layout.traced_coordinates(pushed), own[None]])
-            pull = torch.cat([pull, inner(relief, inverse)[None]])
-            curvature = torch.cat([torch.cat([curvature, cross[:-1, None]], 1), cross[None]])
-        (inward, downhill), value = torch.linalg.solve_ex(curvature, torch.stack([pull, cost], 1))[0].T, float(cost @ y)
-        a, b, c = float(pull @ inward), float(pull @ downhill), float(cost @ downhill)
-        if not c > 0 or (goal is not None and value < goal / 2):
-            break
-        if a - 2 * b / barrier + c / barrier**2 < 1:  # near the central path, so value − barrier · rows is a floor
-            floor = value - barrier * rows
-            if floor > (0.9 * value if goal is None else min(goal, 0.9 * value)):
+class _TraceProblem:
+    """Minimise the cost Tr δ − N ln(1 − y/N), subject to Z = slack + δ ⊗ I + y · relief ⪰ 0.
+
+    The unknowns x are the coordinates of δ, followed by y if there is a relief. Newton's method minimises
+    cost/μ − ln det Z, for a falling μ. With the gradient and the Hessian
+
+        g = ∇cost/μ − ∇ ln det Z,   ∇ᵢ ln det Z = Tr[Z⁻¹ ∂ᵢZ],   Hᵢⱼ = Tr[Z⁻¹ ∂ᵢZ Z⁻¹ ∂ⱼZ] + ∂ᵢ∂ⱼ cost/μ,
+
+    its step is −H⁻¹g, and its decrement is √(gᵀH⁻¹g). A decrement below 1 means that x is near the minimum for
+    this μ, and then no feasible point costs less than about cost − μ · (the order of Z).
+    """
+
+    def __init__(self, layout: Layout, slack: Tensor, relief: Tensor | None, events: float) -> None:
+        self.layout, self.relief, self.events = layout, relief, events
+        self.slack = slack + layout.padding
+        self.identity = layout.traced_coordinates(layout.identity) / layout.outputs  # δ = I, and so also ∇ Tr δ
+
+    def minimise(self, violation: float, goal: float | None) -> tuple[Tensor, float]:
+        """δ and y. With a `goal`, it ends as soon as the cost is well below that, or cannot get there."""
+        order = self.layout.order
+        x = self.identity * _START_MARGIN * violation
+        barrier = float(self.identity @ x) / order
+        if self.relief is not None:
+            x = torch.nn.functional.pad(x, (0, 1))
+        feasible = x
+        for _ in range(_MOST_NEWTON_STEPS):
+            inverse = self._inverse_at(x)
+            if inverse is None:
+                x = (x + feasible) / 2
+                continue
+            feasible = x
+            cost_slope, repulsion, hessian = self._derivatives(x, inverse, barrier)
+            slopes = torch.stack([cost_slope, repulsion], 1)
+            uphill, inward = torch.linalg.solve_ex(hessian, slopes).result.T
+            cost = float(cost_slope @ x)  # exact in δ, and slightly too high in y
+            is_spoilt = not float(cost_slope @ uphill) > 0  # by rounding, since H is positive
+            if is_spoilt or (goal is not None and cost < goal / 2):
                 break
-            barrier /= 5
-        decrement = math.sqrt(max(a - 2 * b / barrier + c / barrier**2, 0))
-        y = y + (inward - downhill / barrier) * min(1.0, 2 / (1 + decrement))
-    return layout.multiplier_from(best[:size]), 0.0 if relief is None else float(best[-1])
+            step, decrement = _newton_step(cost_slope, repulsion, uphill, inward, barrier)
+            if decrement < 1:
+                lowest_cost = cost - barrier * order
+                if lowest_cost > _NEAR_ENOUGH * cost or (goal is not None and lowest_cost > goal):
+                    break
+                barrier /= _BARRIER_CUT
+                step, decrement = _newton_step(cost_slope, repulsion, uphill, inward, barrier)
+            x = x + step * min(1.0, _BOLDNESS / (1 + decrement))
+        return self._shift(feasible), 0.0 if self.relief is None else float(feasible[-1])
+
+    def _shift(self, x: Tensor) -> Tensor:
+        """δ."""
+        return self.layout.multiplier_from(x[: len(self.identity)])
+
+    def _inverse_at(self, x: Tensor) -> Tensor | None:
+        """Z⁻¹, or None if Z is not positive or y has come too near N."""
+        matrix = self.slack + self.layout.lift(self._shift(x))
+        if self.relief is not None:
+            if x[-1] > self.events / 2:
+                return None
+            matrix = matrix + x[-1] * self.relief
+        root, failed = torch.linalg.cholesky_ex(matrix)
+        return None if failed.any() else torch.cholesky_inverse(root) * self.layout.mask
+
+    def _derivatives(self, x: Tensor, inverse: Tensor, barrier: float) -> tuple[Tensor, Tensor, Tensor]:
+        """∇cost, ∇ ln det Z and H."""
+        layout, relief = self.layout, self.relief
+        repulsion = layout.traced_coordinates(inverse)
+        hessian = layout.multiplier_curvature(inverse)
+        if relief is None:
+            return self.identity, repulsion, hessian
+        # y adds one entry to each gradient, and a border to H.
+        y_slope = 1 / (1 - x[-1] / self.events)
+        sandwich = inverse @ relief @ inverse
+        border = layout.traced_coordinates(sandwich)
+        corner = inner(relief, sandwich) + y_slope**2 / (self.events * barrier)
+        upper_rows = torch.cat([hessian, border[:, None]], 1)
+        last_row = torch.cat([border, corner[None]])
+        return (
+            torch.cat([self.identity, y_slope[None]]),
+            torch.cat([repulsion, inner(relief, inverse)[None]]),
+            torch.cat([upper_rows, last_row[None]]),
+        )
+
+
+def _newton_step(
+    cost_slope: Tensor, repulsion: Tensor, uphill: Tensor, inward: Tensor, barrier: float
+) -> tuple[Tensor, float]:
+    """−H⁻¹g and the decrement at this μ. `uphill` is H⁻¹ ∇cost, and `inward` is H⁻¹ ∇ ln det Z."""
+    gradient = cost_slope / barrier - repulsion
+    step = inward - uphill / barrier
+    return step, math.sqrt(max(-float(gradient @ step), 0))

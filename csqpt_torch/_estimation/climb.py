@@ -7,13 +7,17 @@ from typing import Any
 import torch
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._estimation.certificate import simple_gap, tight_gap, tight_operations
-from csqpt_torch._estimation.likelihood import Evaluation
+from csqpt_torch._estimation.certificate import look_operations, simple_gap, tight_gap, tight_operations
+from csqpt_torch._estimation.evaluation import Evaluation
 from csqpt_torch._estimation.solvers.base import Solver
 from csqpt_torch._machine.threads import threads_for
 
 OTHER_DATA = "The checkpoint was made from other data. Restore those data, or start a new fit."
 _TIGHT_REACH = 50  # the tight bound is seldom this many times below the simple one
+_TIGHT_SPACING = 1.25  # or else it is tried whenever the number of steps has grown by this factor
+_ROUNDING = 4e-15  # relative allowance for rounding in the sum of logarithms
+# A saved point is of this likelihood if its R agrees to the first share, and its L to the second or to these nats.
+_SAME_GRADIENT, _SAME_VALUE, _SAME_NATS = 1e-7, 1e-11, 1e-6
 _PATIENCE = 300  # looks at the certificate with no progress, after which rounding is to blame
 
 
@@ -26,8 +30,11 @@ class Climb:
         self.solver, self.likelihood, self.tolerance = solver, solver.likelihood, solver.tolerance
         self.max_iterations = solver.max_iterations if max_iterations is None else max_iterations
         self.best: Evaluation | None = None
-        self.iterations, self.upper_bound, self.gain = 0, math.inf, math.inf
-        self.next_tight, self.last_tight, self.idle = 0, 0, 0
+        self.iterations = 0
+        self.upper_bound = math.inf  # on the log-likelihood of every process
+        self.gain = math.inf  # of the last stride, in nats
+        self.last_tight, self.next_tight = 0, 0  # the steps at which the tight bound was last sought, and is next due
+        self.idle = 0  # looks at the certificate since the gap last fell
 
     @property
     def point(self) -> Evaluation:
@@ -49,8 +56,7 @@ class Climb:
     @property
     def operations(self) -> float:
         """The size of the present work, for the choice of threads: a step, or a share of a look at the certificate."""
-        layout = self.likelihood.layout
-        return max(self.solver.operations, 4 * layout.blocks * layout.size**3)
+        return max(self.solver.operations, look_operations(self.likelihood.layout))
 
     @property
     def stop_reason(self) -> str | None:
@@ -80,7 +86,8 @@ class Climb:
         with torch.inference_mode() if lean else contextlib.nullcontext():
             first, point = self.solver.advance(steps)
         self.iterations += steps
-        value, gap = float(point.log_likelihood), self.gap
+        value = float(point.log_likelihood)
+        gap_before = self.gap
         if not (math.isfinite(value) and torch.isfinite(point.gradient).all()):
             self.solver.stalled = True
             return
@@ -92,8 +99,9 @@ class Climb:
         self._bound(value, simple)
         if self._tight_is_due(simple):
             self._bound(value, tight_gap(self.likelihood, point, self.tolerance))
-            self.last_tight, self.next_tight = self.iterations, self.iterations * 5 // 4
-        self.idle = 0 if self.gap < gap else self.idle + 1
+            self.last_tight = self.iterations
+            self.next_tight = int(self.iterations * _TIGHT_SPACING)
+        self.idle = 0 if self.gap < gap_before else self.idle + 1
         if self.stop_reason not in (None, "converged"):
             self.tighten()
 
@@ -108,24 +116,27 @@ class Climb:
         return promising and spent >= tight_operations(self.likelihood.layout)
 
     def _bound(self, value: float, gap: float) -> None:
-        if math.isfinite(gap):  # the sum of logarithms is rounded too
-            self.upper_bound = min(self.upper_bound, value + max(gap, 0) + 4e-15 * abs(value))
+        if math.isfinite(gap):
+            self.upper_bound = min(self.upper_bound, value + max(gap, 0) + _ROUNDING * abs(value))
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values, from which the climb continues exactly."""
         state = {name: getattr(self, name) for name in self._saved}
-        best = None if self.best is None else list(self.best)
         state["stalled"] = self.solver.stalled
-        return {**state, "best": best, "evaluations": self.likelihood.evaluations, "solver": self.solver.state_dict()}
+        state["best"] = None if self.best is None else list(self.best)
+        state["evaluations"] = self.likelihood.evaluations
+        state["solver"] = self.solver.state_dict()
+        return state
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from `state_dict`, whichever device its tensors are on."""
         state = _moved(state, self.likelihood.layout.device)
-        if state["best"] is not None and not self._reproduces(Evaluation(*state["best"])):
+        best = None if state["best"] is None else Evaluation(*state["best"])
+        if best is not None and not self._reproduces(best):
             raise InputError(OTHER_DATA)
         for name in self._saved:
             setattr(self, name, state[name])
-        self.best = None if state["best"] is None else Evaluation(*state["best"])
+        self.best = best
         self.solver.load_state_dict(state["solver"])
         self.likelihood.evaluations = state["evaluations"]
         self.solver.stalled = state["stalled"]
@@ -135,8 +146,8 @@ class Climb:
         if point.operator.shape != self.likelihood.layout.mask.shape:
             return False
         value, gradient = self.likelihood.evaluate(point.operator)
-        alike = (gradient - point.gradient).norm() <= 1e-7 * gradient.norm()
-        return bool(alike) and math.isclose(value, point.log_likelihood, rel_tol=1e-11, abs_tol=1e-6)
+        alike = (gradient - point.gradient).norm() <= _SAME_GRADIENT * gradient.norm()
+        return bool(alike) and math.isclose(value, point.log_likelihood, rel_tol=_SAME_VALUE, abs_tol=_SAME_NATS)
 
 
 def _moved(value: Any, device: torch.device) -> Any:

@@ -24,7 +24,8 @@ def checked_device(device: Any) -> torch.device:
     if (found.index or 0) >= count:
         remedy = f"Use cuda:0 to cuda:{count - 1}" if count else "Install a CUDA build of PyTorch and a driver"
         raise InputError(f"The device {found} is not available: PyTorch sees {count} GPU(s). {remedy}, or use 'cpu'.")
-    return torch.device("cuda", torch.cuda.current_device() if found.index is None else found.index)
+    index = torch.cuda.current_device() if found.index is None else found.index
+    return torch.device("cuda", index)
 
 
 @dataclass(frozen=True)

@@ -29,8 +29,9 @@ def diagnose(likelihood: Likelihood, operator: Tensor, gradient: Tensor) -> Diag
     multiplier = layout.multiplier(slope, operator)
     lifted = layout.lift(multiplier)
     norm = torch.linalg.vector_norm
+    lowest = torch.linalg.eigvalsh(lifted - slope).min()
     return Diagnostics(
-        float(norm(slope - gradient) / norm(slope)),
-        float(norm((slope - lifted) @ operator) / norm(lifted @ operator)),
-        float((-torch.linalg.eigvalsh(lifted - slope).min()).clamp_min(0) / norm(multiplier)),
+        gradient_error=float(norm(slope - gradient) / norm(slope)),
+        extremal_residual=float(norm((slope - lifted) @ operator) / norm(lifted @ operator)),
+        dual_violation=float((-lowest).clamp_min(0) / norm(multiplier)),
     )

@@ -18,28 +18,54 @@ from torch import Tensor
 
 from csqpt_torch._limits import affordable_values, usable_memory
 from csqpt_torch._physics.fock import photon_numbers
-from csqpt_torch._physics.hermitian import from_coordinates, hermitian_part, map_coordinates, psd_factor, to_coordinates
+from csqpt_torch._physics.hermitian import (
+    from_coordinates,
+    hermitian_part,
+    map_coordinates,
+    psd_factor,
+    spectral,
+    to_coordinates,
+)
 
 
 def charges(levels: int, modes: int, phase_invariant: bool) -> np.ndarray:
     """What the symmetry conserves, for each basis state: its photons, or 0 with no symmetry."""
-    return photon_numbers(levels, modes).sum(axis=0) * phase_invariant
+    photons = photon_numbers(levels, modes).sum(axis=0)
+    return photons if phase_invariant else np.zeros_like(photons)
 
 
 def block_of_rows(charge_in: np.ndarray, charge_out: np.ndarray, heralded: bool) -> np.ndarray:
     """The block that holds each state (m, j), shape (dim_in, outputs)."""
-    block = np.unique(charge_out - charge_in[:, None], return_inverse=True)[1].reshape(len(charge_in), -1)
+    photons_gained = charge_out - charge_in[:, None]
+    block = np.searchsorted(np.unique(photons_gained), photons_gained)
     if not heralded:
         return block
     # The failure state coheres with no real output, so its rows can fill the padding of the smallest blocks.
-    size_rank = np.argsort(np.argsort(-np.bincount(charge_in), kind="stable"))
-    return np.column_stack([block, np.argsort(np.bincount(block.ravel()), kind="stable")[size_rank[charge_in]]])
+    # The charge that the most inputs share gets the smallest block, and so on.
+    smallest_blocks_first = np.argsort(np.bincount(block.ravel()), kind="stable")
+    commonest_charges_first = np.argsort(-np.bincount(charge_in), kind="stable")
+    rank_of_charge = np.argsort(commonest_charges_first)
+    return np.column_stack([block, smallest_blocks_first[rank_of_charge[charge_in]]])
 
 
 class Layout:
     """Index tables for one shape of problem, on one device.
 
     With no symmetry, the input may be any space of dimension `dim_in`, such as the span of the probes.
+    A *slot* is one row of one block, padding included.
+
+    Attributes:
+        outputs: `dim_out`, and one more for a failure state.
+        slots: The slot of each state (m, j), which is looked up as m · outputs + j.
+        inputs_of_slots, outputs_of_slots: The reverse: m and j, each of shape (blocks, size).
+        valid, occupied: Which slots are no padding, as an array and as a tensor.
+        order: How many those are.
+        succeeded: 1 in the slots that are neither padding nor the failure state's.
+        mask: 1 in the entries of an operator that may be non-zero.
+        identity, padding: I on the slots that are no padding, and on those that are.
+        input_mask: 1 for the pairs of inputs that the symmetry lets cohere.
+        diagonal_inputs: Whether it lets none cohere, so that λ is diagonal.
+        multiplier_coordinates: Those pairs, as m · dim_in + n. λ has one real coordinate for each.
     """
 
     def __init__(
@@ -57,39 +83,49 @@ class Layout:
         self.charge_in = charges(levels_in, modes, phase_invariant)[:dim_in]
         self.charge_out = charges(levels_out, modes, phase_invariant)
         self.dim_in, self.dim_out = len(self.charge_in), len(self.charge_out)
-        self.outputs = self.dim_out + heralded
-        block = block_of_rows(self.charge_in, self.charge_out, heralded).ravel()
+        self.outputs = self.dim_out + 1 if heralded else self.dim_out
+        self._assign_slots()
+        self._make_masks()
+        self._index_inputs()
+        self._dense_indices: dict[int, tuple[Tensor, Tensor]] = {}
+
+    def _assign_slots(self) -> None:
+        block = block_of_rows(self.charge_in, self.charge_out, self.heralded).ravel()
         sizes = np.bincount(block)
         self.blocks, self.size = len(sizes), int(sizes.max())
-        valid = np.arange(self.size) < sizes[:, None]
-        rows = np.zeros(valid.shape, dtype=np.intp)
-        rows[valid] = np.argsort(block, kind="stable")
-        self.slots = np.empty(len(block), dtype=np.intp)  # of each state (m, j), in blocks · size
-        self.slots[rows[valid]] = np.flatnonzero(valid)
-        self.inputs_of_slots, self.outputs_of_slots = np.divmod(rows, self.outputs)
-        self.valid = valid
+        self.valid = np.arange(self.size) < sizes[:, None]
+        self.order = int(self.valid.sum())
+        states = np.zeros(self.valid.shape, dtype=np.intp)  # m · outputs + j, in each slot
+        states[self.valid] = np.argsort(block, kind="stable")
+        self.slots = np.empty(len(block), dtype=np.intp)
+        self.slots[states[self.valid]] = np.flatnonzero(self.valid)
+        self.inputs_of_slots, self.outputs_of_slots = np.divmod(states, self.outputs)
+        self._rows = self.tensor(states.ravel(), torch.int64)
+        self._slots = self.tensor(self.slots, torch.int64)
 
+    def _make_masks(self) -> None:
+        valid = self.valid
         failed = self.outputs_of_slots == self.dim_out
-        allowed = _pairs(valid, np.logical_and) & _pairs(failed)
-        self.mask = self.tensor(allowed, torch.complex128)  # the entries of an operator that may be non-zero
+        self.mask = self.tensor(_pairs(valid, np.logical_and) & _pairs(failed), torch.complex128)
         self.identity = self.tensor(valid[..., None] * np.eye(self.size), torch.complex128)
         self.padding = self.tensor(~valid[..., None] * np.eye(self.size), torch.complex128)
-        self.occupied, self.order = self.tensor(valid, torch.bool), int(valid.sum())  # the slots that are no padding
+        self.occupied = self.tensor(valid, torch.bool)
         self.succeeded = self.tensor(valid & ~failed)
+
+    def _index_inputs(self) -> None:
+        """The tables for matrices on the input alone, and for the partial trace that leads to them."""
         self.input_mask = self.tensor(_pairs(self.charge_in))
         self.diagonal_inputs = len(set(self.charge_in)) == self.dim_in
+        self.multiplier_coordinates = self.tensor(np.flatnonzero(_pairs(self.charge_in)), torch.int64)
         self._sectors = self.tensor(self.charge_in[:, None] == np.unique(self.charge_in))
-        self._rows, self._slots = self.tensor(rows.ravel(), torch.int64), self.tensor(self.slots, torch.int64)
+        has_input = self.inputs_of_slots[..., None] == np.arange(self.dim_in)
+        self._inputs = self.tensor(has_input & self.valid[..., None])
 
-        traced = allowed & _pairs(self.outputs_of_slots)
+        traced = _pairs(self.valid, np.logical_and) & _pairs(self.outputs_of_slots)  # the entries E[mj, nj]
         pair = self.inputs_of_slots[..., None] * self.dim_in + self.inputs_of_slots[:, None]
         by_pair = np.argsort(pair[traced], kind="stable")  # each pair of inputs has one entry for each output
         self._traced_entries = self.tensor(np.flatnonzero(traced)[by_pair], torch.int64)
         self._traced_pairs = self.tensor(pair[traced][by_pair], torch.int64)
-        # λ has one real coordinate for each pair of inputs that the symmetry lets cohere.
-        self.multiplier_coordinates = self.tensor(np.flatnonzero(_pairs(self.charge_in)), torch.int64)
-        self._inputs = self.tensor((self.inputs_of_slots[..., None] == np.arange(self.dim_in)) & valid[..., None])
-        self._dense_indices: dict[int, tuple[Tensor, Tensor]] = {}
 
     @functools.cached_property
     def memory(self) -> float:
@@ -136,7 +172,8 @@ class Layout:
 
     def unbiased_factor(self, success: float | None = None) -> Tensor:
         """The paper's starting point I / outputs, or the one that succeeds with this probability."""
-        success = self.dim_out / self.outputs if success is None or not self.heralded else success
+        if success is None or not self.heralded:
+            success = self.dim_out / self.outputs
         weights = self.succeeded * (success / self.dim_out) + (1 - self.succeeded) * (1 - success)
         return self.as_factor(self.identity * weights.sqrt().unsqueeze(-1))
 
@@ -153,12 +190,15 @@ class Layout:
             real = torch.view_as_real(factor)
             return torch.view_as_complex(real / torch.linalg.vector_norm(real, dim=(-2, -1), keepdim=True))
         if ill_conditioned:
+            # Rows of different charge get columns of their own, which makes them orthogonal.
             sectors = self._sectors.unsqueeze(-1)
-            basis, triangle = torch.linalg.qr((factor.unsqueeze(-2) * sectors).flatten(-2).mH)
+            apart = (factor.unsqueeze(-2) * sectors).flatten(-2)
+            basis, triangle = torch.linalg.qr(apart.mH)
             left, _, right = torch.linalg.svd(triangle)
-            return ((basis @ (left @ right)).mH.unflatten(-1, (sectors.shape[1], -1)) * sectors).sum(-2)
+            orthonormal = (basis @ (left @ right)).mH  # with every singular value set to 1
+            return (orthonormal.unflatten(-1, (sectors.shape[1], -1)) * sectors).sum(-2)
         values, vectors = torch.linalg.eigh(self.gram(factor))
-        return (((vectors * values.rsqrt().unsqueeze(-2)) @ vectors.mH) * self.input_mask) @ factor
+        return (spectral(values.rsqrt(), vectors) * self.input_mask) @ factor
 
     def normalise_in_order(self, factor: Tensor) -> Tensor:
         """Another trace-preserving factor, by Cholesky: each row gives way to those before it.
@@ -232,7 +272,8 @@ class Layout:
     def to_dense_on_host(self, operator: Tensor) -> Tensor:
         """`to_dense` of one operator. Under a symmetry, the full matrix is far larger than all that a GPU has held."""
         stored, dense = (index.cpu() for index in self._dense_index(self.dim_out))
-        entries, side = operator.cpu().flatten()[stored], self.dim_in * self.dim_out
+        entries = operator.cpu().flatten()[stored]
+        side = self.dim_in * self.dim_out
         return entries.new_zeros(side * side).index_copy_(0, dense, entries).view(side, side)
 
     def from_dense(self, matrix: Tensor) -> Tensor:
@@ -250,11 +291,15 @@ class Layout:
         """The matrix of λ ↦ Tr_out[W (λ ⊗ I) W] in the coordinates of λ."""
         if self.diagonal_inputs:
             return (self._inputs.mT @ (weight * weight.conj()).real @ self._inputs).sum(-3)
-        parts = self.to_dense(weight, with_failure=True).view(*weight.shape[:-3], *(self.dim_in, self.outputs) * 2)
-        pairs = parts.transpose(-3, -2).flatten(-2).flatten(-3, -2)
-        matrix = map_coordinates((pairs @ pairs.mH).view(*weight.shape[:-3], *(self.dim_in,) * 4).transpose(-3, -2))
+        # The map's kernel is Σⱼₖ W[mj, pk] W[nj, qk]*, from λ[p, q] to the element (m, n).
+        batch = weight.shape[:-3]
+        parts = self.to_dense(weight, with_failure=True).view(*batch, *(self.dim_in, self.outputs) * 2)
+        pairs = parts.transpose(-3, -2).flatten(-2).flatten(-3, -2)  # axes (m, p) and (j, k)
+        kernel = (pairs @ pairs.mH).view(*batch, *(self.dim_in,) * 4)
+        matrix = map_coordinates(kernel.transpose(-3, -2))
         return matrix.index_select(-2, self.multiplier_coordinates).index_select(-1, self.multiplier_coordinates)
 
 
 def _pairs(values: np.ndarray, compare: np.ufunc = np.equal) -> np.ndarray:
+    """The comparison of every value with every other, along the last axis."""
     return compare(values[..., :, None], values[..., None, :])

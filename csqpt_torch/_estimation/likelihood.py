@@ -5,47 +5,19 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from csqpt_torch._detectors.kernels.outcomes import TINY, Outcomes, Part, loaded
+from csqpt_torch._estimation.evaluation import Evaluation, Linearisation
 from csqpt_torch._estimation.probe_map import ProbeMap
-from csqpt_torch._physics.hermitian import from_coordinates, to_coordinates
+from csqpt_torch._physics.hermitian import from_coordinates, hermitian_part, to_coordinates
 
-
-class Evaluation(NamedTuple):
-    """A physical point E = AA†, with what the likelihood says there."""
-
-    factor: Tensor
-    operator: Tensor
-    log_likelihood: Tensor
-    gradient: Tensor  # R
-
-
-class Nuisance(NamedTuple):
-    """How a likelihood depends on its calibration θ, at one point."""
-
-    force: Tensor  # ∂L/∂θ, shape (..., unknowns)
-    seen: Tensor  # the derivatives of what each probe's detector sees, shape (..., probes, unknowns, coordinates)
-    failure: Tensor  # those of each probe's probability of failure, shape (..., probes, unknowns)
-    headroom: Tensor  # how far each θ may still rise, since no efficiency exceeds 1
-
-
-class Linearisation(NamedTuple):
-    """The probes' output states at one point, with L and its derivatives there."""
-
-    outputs: Tensor
-    log_likelihood: Tensor
-    gradient: Tensor  # R
-    nuisance: Nuisance | None
-
-    def take(self, which: Tensor) -> "Linearisation":
-        """Some of a batch."""
-        nuisance = self.nuisance and Nuisance(*(part[which] for part in self.nuisance))
-        return Linearisation(self.outputs[which], self.log_likelihood[which], self.gradient[which], nuisance)
+_HIGHEST_MEAN_SUCCESS = 0.99  # solvers start at the mean success rate, and the failure state must have some weight
+_CERTAIN_SUCCESS = 1 - 2e-16  # the most that a probability of success counts as, so that ln p(∅) stays finite
 
 
 @dataclasses.dataclass
@@ -84,16 +56,19 @@ class Likelihood:
         reduce: Callable[[Tensor], object] | None = None,
     ) -> None:
         self.probe_map, self.layout = probe_map, probe_map.layout
-        self.parts, self.events, self.heralds, self.reduce = parts, events, heralds, reduce
+        self.parts, self.events, self.heralds = parts, events, heralds
+        self.reduce = reduce
         self.ceiling = heralds.ceiling if heralds else 1.0
         self.coarse: Sequence[Part] | None = None
         self.evaluations = 0
-        self.theta, self.coordinates = self.layout.tensor(np.zeros(0)), self.layout.dim_out**2
+        self.theta = self.layout.tensor(np.zeros(0))
+        self.coordinates = self.layout.dim_out**2
         self.lift: Tensor | None = None
         if not all(part.has_positive_slopes for part in parts):
             self.lift = self.layout.tensor(np.outer(events, np.eye(self.layout.dim_out)))
-        real = np.arange(self.layout.outputs**2).reshape(self.layout.outputs, -1)[: self.layout.dim_out]
-        self._real = self.layout.tensor(real[:, : self.layout.dim_out].ravel(), torch.int64)
+        entries = np.arange(self.layout.outputs**2).reshape(self.layout.outputs, -1)
+        without_failure = entries[: self.layout.dim_out, : self.layout.dim_out]
+        self._real = self.layout.tensor(without_failure.ravel(), torch.int64)
 
     @property
     def trials(self) -> np.ndarray:
@@ -106,7 +81,7 @@ class Likelihood:
     @property
     def success_rate(self) -> float:
         """The mean over all trials, as the rescaled problem sees it, kept below 1."""
-        return min(0.99, float(self.events.sum() / self.trials.sum()))
+        return min(_HIGHEST_MEAN_SUCCESS, float(self.events.sum() / self.trials.sum()))
 
     @functools.cached_property
     def operations(self) -> float:
@@ -198,7 +173,9 @@ class Likelihood:
         outputs = self.probe_map.forward(operator)
         terms = (part.log_likelihood(states).sum() for part, states in self._with_states(outputs, self.parts))
         total = self._summed(sum(terms, outputs.new_zeros(1))) + self._lift_term(outputs)
-        return float(total + self._herald_term(outputs, self.heralds) if self.heralds else total)
+        if self.heralds:
+            total = total + self._herald_term(outputs, self.heralds)
+        return float(total)
 
     def autograd_gradient(self, operator: Tensor) -> Tensor:
         """∂L/∂E by autograd through the probabilities alone. No hand-written adjoint takes part."""
@@ -215,7 +192,7 @@ class Likelihood:
             if self.heralds:
                 slope += torch.autograd.grad(self._herald_term(states, self.heralds).sum(), states)[0]
             (gradient,) = torch.autograd.grad(outputs, leaf, slope)
-        return (gradient + gradient.mH) / 2
+        return hermitian_part(gradient)
 
     def curvature(self, outputs: Tensor, *, coarse: bool) -> Callable[[Tensor], Tensor]:
         """The recorded events' −∂²L in the `seen` states, as a function of directions with the same shape as those."""
@@ -299,13 +276,17 @@ class Likelihood:
 
     def _lift_term(self, outputs: Tensor) -> Tensor | float:
         """Only rounding makes it differ from 0. It is kept, so that the certificate sees the slope of the value."""
-        return 0.0 if self.lift is None else (self.lift * outputs).sum((-2, -1)) - self.lift[:, 0].sum()
+        if self.lift is None:
+            return 0.0
+        events = self.lift[:, 0].sum()
+        return (self.lift * outputs).sum((-2, -1)) - events
 
     def _herald_term(self, outputs: Tensor, heralds: Heralds) -> Tensor:
-        """The failures' term, and what the rescaling takes from the samples' terms."""
-        minus_success = (outputs[..., -1] - 1).mul_(heralds.ceiling).clamp_min_(2e-16 - 1)
+        """Σ failures · ln(1 − success), and the events · ln(ceiling) that the rescaling takes from the samples."""
+        minus_success = (outputs[..., -1] - 1).mul_(heralds.ceiling).clamp_min_(-_CERTAIN_SUCCESS)
         term = torch.linalg.vecdot(heralds.failures, minus_success.log1p())
         return term if heralds.ceiling == 1 else term + float(self.events.sum()) * math.log(heralds.ceiling)
 
     def _failure_slope(self, outputs: Tensor) -> Tensor:
+        """∂/∂q of ln(1 − ceiling · (1 − q)), where q is the stored operator's probability of failure."""
         return (outputs[..., -1] + (1 / self.ceiling - 1)).clamp_min(TINY).reciprocal()

@@ -83,7 +83,7 @@ class ChoiModel(nn.Module):
         operator = self._operator()
         with torch.no_grad():
             value, gradient = self._likelihood(experiment).evaluate(operator)
-        return value + inner(gradient, operator - operator.detach())
+        return value + inner(gradient, operator - operator.detach())  # the term is 0, and its gradient is R
 
     @torch.no_grad()
     def step(self, experiment: Experiment, dilution: float = 1.0) -> float:
@@ -120,7 +120,9 @@ class ChoiModel(nn.Module):
                 f"A ChoiModel cannot be cast to {sample.dtype}: likelihoods near 10⁶ must be right to 0.1. "
                 "Move it with .to(device) alone, and leave Lightning's precision at its default."
             )
-        return super()._apply((lambda tensor: tensor.to(sample.device)) if sample.is_complex() else fn, recurse)
+        if sample.is_complex():  # `factor` already stands for complex128, and stays real
+            return super()._apply(lambda tensor: tensor.to(sample.device), recurse)
+        return super()._apply(fn, recurse)
 
     @property
     def _layout(self) -> Layout:

@@ -40,7 +40,8 @@ class Span:
     """
 
     def __init__(self, whole: Layout, states: np.ndarray, probed: tuple[Tensor, int] | None) -> None:
-        self.whole, self.layout, self.states, self.probed = whole, whole, states, probed
+        self.whole, self.probed = whole, probed
+        self.layout, self.states = whole, states
         if probed is not None:
             basis, count = probed
             inside = basis[:, :count].cpu().numpy()

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from csqpt_torch._estimation.evaluation import Evaluation
 from csqpt_torch._estimation.layout import Layout
-from csqpt_torch._estimation.likelihood import Evaluation
 from csqpt_torch._physics.hermitian import inner
 
 # R is singular on inputs that no probe reaches. This multiple of I, relative to R's scale, leaves those rows as
@@ -12,8 +12,8 @@ from csqpt_torch._physics.hermitian import inner
 _FLOOR = 1e-15
 
 SAFE_GAIN = 0.5  # the undiluted update overshoots by up to a factor of two
-_LARGEST_GAIN = 50.0
-_RAISE, _CUT = 1.1, 0.45
+_LARGEST_GAIN = 50.0  # enough for a parity shot
+_RAISE, _CUT = 1.1, 0.45  # factors on a gain, for a row that keeps its direction and for one that turns back
 
 
 def rer_update(layout: Layout, pushed: Tensor) -> Tensor:

@@ -8,15 +8,15 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from csqpt_torch._error_bars.bounds.pull import corrected_drop
-from csqpt_torch._estimation.likelihood import Likelihood, Nuisance
-from csqpt_torch._estimation.newton.iterate import spread
+from csqpt_torch._error_bars.bounds.pull import LEAST_FALL, corrected_drop
+from csqpt_torch._estimation.arithmetic import spread
+from csqpt_torch._estimation.evaluation import Nuisance
+from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._physics.hermitian import inner
 
 PRECISION = 0.02  # of a bound, relative to its distance from the estimate
 TOP_GAP = 0.02  # nats, to which the maximum is certified
 _PINNED = 0.2 * PRECISION  # a point this near the outer bound has nothing to gain from more tilt
-_LEAST_FALL = 0.1  # of the drop: a smaller fall of the likelihood is too inexact to be shared out
 
 Watch = Callable[[float], None]  # is told how many bounds' worth of a batch are done
 Witness = Callable[[Tensor], None]  # is shown processes within the confidence region
@@ -33,7 +33,7 @@ class Brackets:
     inside: Tensor
     outside: Tensor
     physical: Tensor  # the bound that holds with no data
-    floor: Tensor  # a thousandth of one event's worth
+    floor: Tensor  # a bracket this narrow is narrow enough, however near the estimate it lies
     shares: Tensor  # for each θ of the calibration, its share of the fall in likelihood from the top to the bound
 
     def within(self, precision: float) -> Tensor:
@@ -46,14 +46,18 @@ class Brackets:
 
     def put(self, which: Tensor, some: Self) -> None:
         """Keep what has been learnt of the brackets that were taken."""
-        self.inside[which], self.outside[which], self.shares[which] = some.inside, some.outside, some.shares
+        self.inside[which] = some.inside
+        self.outside[which] = some.outside
+        self.shares[which] = some.shares
         self.drop[which] = some.drop
 
     def allow_for_pull(self, likeliest: Tensor, moved: Tensor, fall: Tensor) -> None:
         """Set each level by its iterate. The arguments are those of `corrected_drop`."""
         if likeliest.numel():
-            before, self.drop = self.drop, corrected_drop(self.usual_drop, likeliest, moved, fall)
-            self.inside = self.estimate + (self.inside - self.estimate) * (self.drop / before).clamp_max(1)
+            before = self.drop
+            self.drop = corrected_drop(self.usual_drop, likeliest, moved, fall)
+            still_inside = (self.drop / before).clamp_max(1)  # the share of the way, if the level has risen
+            self.inside = self.estimate + (self.inside - self.estimate) * still_inside
 
     def is_pinned(self, reached: Tensor) -> Tensor:
         """Whether a process with this Tr[CE] is as good as at the outer bound."""
@@ -74,14 +78,16 @@ class Brackets:
         """
         bound = torch.where(tilt > 0, reached + (excess + gap) / tilt, torch.inf)
         # The gap covers every process, but θ only to first order about the iterate. So earlier iterates do not count.
-        self.outside = (self.outside if nuisance is None else self.physical).fmin(bound)
+        known = self.outside if nuisance is None else self.physical
+        self.outside = known.fmin(bound)
         fall = self.drop - excess
         share = self.drop / fall.maximum(self.drop)  # L is concave, so this mixture is at the level or above it
         self.inside = self.inside.fmax(self.estimate + share * (reached - self.estimate))
         if nuisance is not None:
             by_data = (fall - moved.square().sum(-1) / 2).clamp_min(0)
             by_theta = (moved + nuisance.force.minimum(nuisance.headroom)).square() / 2  # once θ has come to rest
-            self.shares = by_theta / (by_data + by_theta.sum(-1)).maximum(_LEAST_FALL * self.drop).unsqueeze(-1)
+            whole_fall = (by_data + by_theta.sum(-1)).maximum(LEAST_FALL * self.drop)
+            self.shares = by_theta / whole_fall.unsqueeze(-1)
         return share
 
 

@@ -5,13 +5,13 @@ from torch import Tensor
 
 from csqpt_torch._error_bars.bounds.brackets import PRECISION, TOP_GAP, Brackets, Search, Watch, Witness
 from csqpt_torch._error_bars.bounds.tilted_step import BOLD, CAUTIOUS, Tactics, Tilted, tilted_step
+from csqpt_torch._estimation.arithmetic import spread
 from csqpt_torch._estimation.build import affordable_batch
 from csqpt_torch._estimation.certificate import calibration_gap, linear_bound
 from csqpt_torch._estimation.climb import Climb
-from csqpt_torch._estimation.likelihood import Evaluation, Linearisation
+from csqpt_torch._estimation.evaluation import Evaluation, Linearisation
 from csqpt_torch._estimation.newton import path
 from csqpt_torch._estimation.newton.curvature import thin_curvature
-from csqpt_torch._estimation.newton.iterate import spread
 from csqpt_torch._estimation.newton.problem import NewtonProblem
 from csqpt_torch._estimation.solvers import make_solver
 from csqpt_torch._estimation.solvers.newton import Newton
@@ -23,8 +23,10 @@ _WARM_GAP = 10.0  # nats: every solve starts from the central path at this dista
 _CENTRED = 0.5  # the lag, in units of μ, at which that start is near enough to the path
 _MOST_CENTRING_STEPS = 12
 _MOST_CALIBRATING_STEPS = 60
-_BATCH_VALUES = 2**23
+_LEVELLED = TOP_GAP / 4  # nats: a step that gains less ends the search for the likeliest calibration
+_BATCH_VALUES = 2**23  # the numbers that a batch of bounds holds
 _LARGEST_BATCH = 32
+_LEAST_LEFT = 0.1  # of its work, that a bound is shown to have left until it is done
 
 
 class NewtonSearch(Search):
@@ -36,8 +38,10 @@ class NewtonSearch(Search):
         super().__init__(problem.likelihood)
         self.problem, self.operations = problem, problem.operations
         values = problem.values + sum(part.counts.numel() for part in self.likelihood.parts)
-        self.batch = affordable_batch(self.likelihood, values, int(min(_BATCH_VALUES // values, _LARGEST_BATCH)))
-        self.theta, calibrating = self.likelihood.theta, bool(self.likelihood.sources)
+        wanted = int(min(_BATCH_VALUES // values, _LARGEST_BATCH))
+        self.batch = affordable_batch(self.likelihood, values, wanted)
+        self.theta = self.likelihood.theta
+        calibrating = bool(self.likelihood.sources)
         optimum = self._declared_optimum(_WARM_GAP if calibrating else TOP_GAP, watch)
         with threads_for(self.operations):
             if calibrating:
@@ -48,7 +52,9 @@ class NewtonSearch(Search):
     def narrow(self, brackets: Brackets, witness: Witness, watch: Watch) -> None:
         for tactics in (BOLD, CAUTIOUS):
             unsettled = torch.nonzero(~brackets.within(PRECISION))[:, 0]
-            for which in unsettled.split(self.batch) if len(unsettled) else ():
+            if not len(unsettled):
+                return
+            for which in unsettled.split(self.batch):
                 self._narrow(brackets, which, tactics, witness, watch)
 
     def _declared_optimum(self, tolerance: float, watch: Watch) -> Evaluation:
@@ -63,7 +69,8 @@ class NewtonSearch(Search):
 
     def _calibrated_optimum(self, near: Evaluation, watch: Watch) -> tuple[Evaluation, Tensor]:
         """And its θ. It needs no certificate: stopping short of the top only lowers the level, and widens intervals."""
-        solver, best, theta = Newton(self.likelihood, TOP_GAP, near), near, self.theta
+        solver = Newton(self.likelihood, TOP_GAP, near)
+        best, theta = near, self.theta
         for _ in range(_MOST_CALIBRATING_STEPS):
             point = solver.step()
             watch(0)
@@ -71,7 +78,7 @@ class NewtonSearch(Search):
             if gain > 0:
                 best, theta = point, solver.likelihood.theta
             at_end = solver.point.barrier(self.layout) * self.layout.order < TOP_GAP
-            if solver.stalled or (at_end and abs(gain) < TOP_GAP / 4):
+            if solver.stalled or (at_end and abs(gain) < _LEVELLED):
                 break
         return best, theta
 
@@ -98,28 +105,32 @@ class NewtonSearch(Search):
         for steps in range(tactics.most_steps + 1):
             operator = state.point.operator(self.layout)
             here = problem.likelihood.linearised(operator)
-            fall, moved = self.top - here.log_likelihood, state.theta - self.theta
+            fall = self.top - here.log_likelihood
+            moved = state.theta - self.theta
             own.allow_for_pull(self.theta, moved, fall)
-            reached, excess = inner(own.weights, operator), own.drop - fall
+            reached = inner(own.weights, operator)
+            excess = own.drop - fall
             if steps:
                 gap = self._tilted_gap(own.weights, state, operator, here)
                 share = own.learn(reached, excess, state.tilt, gap, moved, here.nuisance)
                 witness(self.mixed(operator, share))
                 brackets.put(which, own)
-            room = own.drop * ~own.is_pinned(reached)
+            room = torch.where(own.is_pinned(reached), 0.0, own.drop)
             going = torch.nonzero(~(own.within(PRECISION) | failed))[:, 0]
             if not len(going) or steps == tactics.most_steps:
                 return
             if len(going) < len(which):
-                which, own, state, here = which[going], own.take(going), state.take(going), here.take(going)
-                problem, excess, room = self.problem.recalibrated(state.theta), excess[going], room[going]
+                which, excess, room = which[going], excess[going], room[going]
+                own, state, here = own.take(going), state.take(going), here.take(going)
+                problem = self.problem.recalibrated(state.theta)
             try:
                 if (steps + 1) % tactics.renewal == 0:
                     state = state._replace(curvature=thin_curvature(problem, state.point.frame, here, state.curvature))
                 problem, state, failed = tilted_step(problem, state, own.weights, here, excess, room, tactics)
             except torch.linalg.LinAlgError:
                 return
-            watch(len(brackets.drop) - len(which) * max(1 - (steps + 1) / self.usual_steps, 0.1))
+            work_left = max(1 - (steps + 1) / self.usual_steps, _LEAST_LEFT)
+            watch(len(brackets.drop) - len(which) * work_left)
 
     def _tilted_gap(self, weights: Tensor, state: Tilted, operator: Tensor, here: Linearisation) -> Tensor:
         """The certificate of L + t Tr[CE], whose gradient is R + tC."""

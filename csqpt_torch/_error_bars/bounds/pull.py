@@ -16,13 +16,14 @@ from torch import Tensor
 
 _STEEPER = 3.5  # the gain steepens towards the boundary, so an end that runs against the pull gets so many times b
 _MOST_NARROWING = 1 / 3  # of the root, for an end that runs with it: some of a pull may be real information
-_LEAST_FALL = 0.1  # of the drop
+LEAST_FALL = 0.1  # of the drop: a smaller fall of the likelihood is too inexact to divide by
 
 
 def corrected_drop(drop: Tensor, likeliest: Tensor, moved: Tensor, fall: Tensor) -> Tensor:
     """For iterates that lie `fall` below the maximum, and have `moved` from its θ, the `likeliest`."""
-    root, along = (2 * drop).sqrt(), moved @ likeliest
-    shift = along / (2 * fall.maximum(_LEAST_FALL * drop)).sqrt()
+    root = (2 * drop).sqrt()
+    along = moved @ likeliest  # θ̂ · (θ − θ̂)
+    shift = along / (2 * fall.maximum(LEAST_FALL * drop)).sqrt()  # b
     change = torch.where(shift < 0, -_STEEPER * shift, -shift.minimum(_MOST_NARROWING * root))
     # Only what the data have lost can be chance. The declared uncertainty keeps its full weight.
     lost_by_data = fall - along - moved.square().sum(-1) / 2

@@ -18,6 +18,7 @@ from torch import Tensor
 from csqpt_torch._error_bars.bounds.brackets import Brackets, Search, Watch, Witness
 from csqpt_torch._error_bars.bounds.newton_search import NewtonSearch
 from csqpt_torch._error_bars.bounds.thin_search import ThinSearch
+from csqpt_torch._estimation.arithmetic import off_zero
 from csqpt_torch._estimation.certificate import linear_bound
 from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.newton.problem import NewtonProblem
@@ -25,6 +26,8 @@ from csqpt_torch._estimation.solvers.thin_factor import suits_thin_factor
 from csqpt_torch._machine.threads import threads_for
 from csqpt_torch._physics.hermitian import inner, spectral
 
+_INPUT_FREEDOM = 1.5  # degrees of freedom for each input that a figure involves
+_NEGLIGIBLE_EVENTS = 1e-3  # a bound need not be more precise than this share of one event's worth
 _LOOSE = 0.2  # a bound that is less precise than this is reported
 # Degrees of freedom for each output level, at s = 1. A pure state has two for each. Phase invariance leaves far fewer
 # ways to leak, unless the calibration is free to help. Both are calibrated on simulations.
@@ -87,12 +90,14 @@ class ProfileSolver:
         """From physicality alone, before any solve."""
         layout = self.layout
         values, vectors = torch.linalg.eigh(weights)
+        # Two guesses at λ: Tr_out of the positive part of C, and I times the largest eigenvalue of C.
         positive = layout.partial_trace(spectral(values.clamp_min(0), vectors))
         uniform = layout.partial_trace(self.search.best) * values.amax((-2, -1))[:, None, None]
         physical = torch.minimum(linear_bound(layout, weights, positive), linear_bound(layout, weights, uniform))
         estimate = self.search.estimate(weights)
         leak = self._leak(weights, estimate, physical)
-        drop = self._drop(layout.partial_trace(spectral(values.abs(), vectors)), extra, leak)
+        marginal = layout.partial_trace(spectral(values.abs(), vectors))
+        drop = self._drop(marginal, extra, leak)
         return Brackets(
             weights=weights,
             usual_drop=drop,
@@ -101,7 +106,7 @@ class ProfileSolver:
             inside=estimate.clone(),
             outside=physical.clone(),
             physical=physical,
-            floor=1e-3 * weights.abs().amax((-3, -2, -1)) / float(self.likelihood.trials.sum()),
+            floor=_NEGLIGIBLE_EVENTS * weights.abs().amax((-3, -2, -1)) / float(self.likelihood.trials.sum()),
             shares=estimate.new_zeros((len(weights), len(self.search.theta))),
         )
 
@@ -116,9 +121,10 @@ class ProfileSolver:
             return 0.0
         layout = self.layout
         mixed = inner(weights, layout.identity) / layout.dim_out
-        share = ((estimate - mixed) / (physical - mixed).clamp_min(1e-300)).clamp(0, 1)
+        share = ((estimate - mixed) / off_zero(physical - mixed)).clamp(0, 1)
         is_held = layout.phase_invariant and not self.likelihood.sources
-        return (_HELD_LEAK if is_held else _FREE_LEAK) * layout.dim_out * share.square()
+        leak_a_level = _HELD_LEAK if is_held else _FREE_LEAK
+        return leak_a_level * layout.dim_out * share.square()
 
     def _drop(self, marginal: Tensor, extra: np.ndarray | float, leak: Tensor | float) -> Tensor:
         """Half the χ² quantile with 1.5 + `extra` degrees for each input that Tr_out|C| involves, and the `leak`.
@@ -126,7 +132,9 @@ class ProfileSolver:
         This is calibrated on simulations. On the boundary, the usual one degree covers a little too seldom for a
         probability, and far too seldom for a coherence, which reaches its extreme only if two rows and a phase do.
         """
-        size = marginal.abs().square().sum((-2, -1))
-        inputs = torch.where(size > 0, marginal.diagonal(dim1=-2, dim2=-1).real.sum(-1).square() / size, 1.0)
-        degrees = (1.5 + self.layout.tensor(extra)) * inputs + leak
+        # The inputs that M = Tr_out|C| involves are counted as (Tr M)² / Tr M².
+        trace = marginal.diagonal(dim1=-2, dim2=-1).real.sum(-1)
+        trace_of_square = marginal.abs().square().sum((-2, -1))
+        inputs = torch.where(trace_of_square > 0, trace.square() / trace_of_square, 1.0)
+        degrees = (_INPUT_FREEDOM + self.layout.tensor(extra)) * inputs + leak
         return self.layout.tensor(special.chdtri(degrees.cpu().numpy(), 1 - self.confidence) / 2)

@@ -10,8 +10,10 @@ from torch import Tensor
 
 from csqpt_torch._error_bars.bounds.brackets import PRECISION, TOP_GAP, Brackets, Search, Watch, Witness
 from csqpt_torch._estimation.calibration.likelihood import CalibratedLikelihood
-from csqpt_torch._estimation.certificate import calibration_gap, simple_gap
-from csqpt_torch._estimation.likelihood import Evaluation, Likelihood, Nuisance
+from csqpt_torch._estimation.certificate import calibration_gap, look_operations, simple_gap
+from csqpt_torch._estimation.evaluation import Evaluation, Nuisance
+from csqpt_torch._estimation.likelihood import Likelihood
+from csqpt_torch._estimation.solvers.rer import nesterov_momentum
 from csqpt_torch._estimation.solvers.thin import ThinRer
 from csqpt_torch._estimation.solvers.thin_factor import Seed
 from csqpt_torch._estimation.span import Span
@@ -22,7 +24,11 @@ _STRIDE = 100
 _MOST_STRIDES = 40
 _TOLERANCE = 0.05  # nats: about what the precision of a bound asks of the gap
 _NEAR_LEVEL = 0.15  # the tilt is kept once the likelihood has fallen by the drop, to within this share
-_LEAST_RETILT, _MOST_RETILT = 0.4, 4.0
+_LEAST_RETILT, _MOST_RETILT = 0.4, 4.0  # factors on the tilt, in one stride
+_SETTLED_GAP = 1.5 * PRECISION  # of the drop: near the level, a bound with this gap has settled
+_MOST_DONE = 0.9  # of its work, that a bound is shown to have done until it has settled
+# Eigenvalues below these shares of the largest are rounding: those of C, and those of Tr_out|C|.
+_WEIGHTS_ROUNDING, _MARGINAL_ROUNDING = 1e-13, 1e-12
 _RESTING = 1e-3  # this multiple of I in R leaves alone the inputs that no probe reaches
 _CALIBRATION_GAIN = 0.3  # E moves at the same time, against the same residual
 
@@ -43,14 +49,22 @@ class TiltedRer(ThinRer):
         self.weights = spectral(values, vectors).unsqueeze(0)
         self.marginal = self.layout.partial_trace(spectral(values.abs(), vectors).unsqueeze(0))
         sizes, inputs = torch.linalg.eigh(self.marginal)
-        deepest = float(torch.nn.functional.pad(-values, (0, 1)).max())
-        self.shift = spectral(deepest * (sizes > 1e-12 * sizes[-1]).double(), inputs)
+        deepest = float(torch.nn.functional.pad(-values, (0, 1)).max())  # how far C reaches below 0
+        is_involved = sizes > _MARGINAL_ROUNDING * sizes[-1]
+        self.shift = spectral(deepest * is_involved.double(), inputs)
         self.theta = likelihood.theta  # goes with `anchor`, as the likelihood's own goes with `ahead`
         self.stiffness: Tensor | None = None
 
+    @classmethod
+    def untilted(cls, likelihood: Likelihood, start: Tensor | None) -> "TiltedRer":
+        """With C = 0, for the maximum of L itself."""
+        no_vectors = likelihood.layout.mask.new_zeros((likelihood.layout.size, 0))
+        return cls(likelihood, start, no_vectors[0].real, no_vectors)
+
     def retilt(self, tilt: float) -> None:
         """Change the objective."""
-        self.tilt, self.previous = tilt, self.previous - torch.inf
+        self.tilt = tilt
+        self.previous = torch.full_like(self.previous, -torch.inf)  # values before and after cannot be compared
 
     def evaluated(self, factor: Tensor) -> Evaluation:
         """L itself, beside the gradient of the tilted objective."""
@@ -69,8 +83,9 @@ class TiltedRer(ThinRer):
         else:
             value, pushed = likelihood.push(factor)
         overlaps = self.vectors.mH @ factor.reshape(self.layout.size, -1)
-        pull = (self.vectors @ (self.values[:, None] * overlaps)).view(factor.shape) + self.shift @ factor
-        reached = self.values @ overlaps.abs().square().sum(-1)
+        weighted = (self.vectors @ (self.values[:, None] * overlaps)).view(factor.shape)  # CA
+        pull = weighted + self.shift @ factor
+        reached = self.values @ overlaps.abs().square().sum(-1)  # Tr[CE]
         self._move(value + self.tilt * reached, pushed + self.tilt * pull + _RESTING * factor)
         if isinstance(likelihood, CalibratedLikelihood):
             self._recalibrate(outputs, nuisance)
@@ -93,7 +108,8 @@ class TiltedRer(ThinRer):
         stiffness = torch.where(free[:, None] & free, self.stiffness, torch.diag(self.stiffness.diagonal()))
         change = torch.linalg.solve_ex(stiffness, nuisance.force * free).result
         theta = likelihood.theta + (_CALIBRATION_GAIN * self.boldness * change).minimum(nuisance.headroom)
-        self.likelihood = likelihood.recalibrated(theta + (self.age - 1) / (self.age + 2) * (theta - self.theta))
+        momentum = nesterov_momentum(self.age - 1)  # that of the step just taken
+        self.likelihood = likelihood.recalibrated(theta + momentum * (theta - self.theta))
         self.theta = theta
 
 
@@ -107,13 +123,13 @@ class ThinSearch(Search):
         span, layout = Span.of(likelihood, whole=True), self.layout
         assert span.probed is not None
         self.basis = span.probed[0].conj()  # takes a factor to the Fock states
-        nothing = layout.mask.new_zeros((layout.size, 0))
         rotated = span.restricted(likelihood)
-        solver = TiltedRer(rotated.held_at(rotated.theta), None, nothing[0].real, nothing)
-        self.operations = max(solver.operations, 4.0 * layout.size**3 / _STRIDE)
+        solver = TiltedRer.untilted(rotated.held_at(rotated.theta), None)
+        self.operations = max(solver.operations, look_operations(layout) / _STRIDE)
         with threads_for(self.operations):
             if likelihood.sources:  # far from the optimum, θ would run off to make up for E
-                solver = TiltedRer(rotated, solver.advance(_STRIDE)[1].factor, nothing[0].real, nothing)
+                _, near = solver.advance(_STRIDE)
+                solver = TiltedRer.untilted(rotated, near.factor)
             for _ in range(_MOST_STRIDES):
                 _, point = solver.advance(2 * _STRIDE)
                 watch(0)
@@ -132,7 +148,7 @@ class ThinSearch(Search):
                     settled = self._stride(solver, own, witness)
                 except torch.linalg.LinAlgError:
                     break
-                watch(int(which) + min(strides * _STRIDE / self.usual_steps, 0.9))
+                watch(int(which) + min(strides * _STRIDE / self.usual_steps, _MOST_DONE))
                 if settled or own.within(PRECISION):
                     break
             brackets.put(which, own)
@@ -141,27 +157,32 @@ class ThinSearch(Search):
         """With the tilt at which so many events, each of unit variance, would reach the level."""
         layout = self.layout
         values, vectors = torch.linalg.eigh(own.weights[0, 0])
-        kept = values.abs() > 1e-13 * values.abs().max()
+        kept = values.abs() > _WEIGHTS_ROUNDING * values.abs().max()
         rotated = (self.basis.mH @ vectors[:, kept].reshape(layout.dim_in, -1)).view(layout.size, -1)
         solver = TiltedRer(self.rotated, self.start, values[kept], rotated)
         visits = self.rotated.exposure().diagonal().real.clamp_min(0) + float(own.drop) ** 2
         involved = solver.marginal.diagonal().real
-        events = float(involved.sum() / (involved / visits).sum())
+        events = float(involved.sum() / (involved / visits).sum())  # the harmonic mean over the inputs involved
         solver.retilt(math.sqrt(events) / float(values.abs().max()))
         return solver
 
     def _stride(self, solver: TiltedRer, own: Brackets, witness: Witness) -> bool:
         """Whether the bound has settled. Near the level, the outer bound errs only to second order in the tilt."""
         _, point = solver.advance(_STRIDE)
-        reached, fall = inner(solver.weights, point.operator)[None], self.top - point.log_likelihood
-        tilt, moved = self.layout.tensor(solver.tilt), solver.likelihood.theta - self.theta
+        reached = inner(solver.weights, point.operator)[None]
+        fall = self.top - point.log_likelihood
+        moved = solver.likelihood.theta - self.theta
+        tilt = self.layout.tensor(solver.tilt)
         gap, nuisance = solver.certificate(point)
         own.allow_for_pull(self.theta, moved[None], fall[None])
         share = own.learn(reached, own.drop - fall, tilt, gap, moved[None], nuisance)
         witness(self.mixed(self.layout.square(self.basis @ point.factor)[None], share))
-        ratio = max(float(fall / own.drop), 1e-6)
-        if ratio > 1 + _NEAR_LEVEL or (ratio < 1 - _NEAR_LEVEL and not own.is_pinned(reached)):
+        ratio = float(fall / own.drop)
+        is_too_far = ratio > 1 + _NEAR_LEVEL
+        is_too_near = ratio < 1 - _NEAR_LEVEL and not own.is_pinned(reached)
+        if is_too_far or is_too_near:
             # For a Gaussian likelihood, the fall goes with the square of the tilt.
-            solver.retilt(solver.tilt * min(max(ratio**-0.5, _LEAST_RETILT), _MOST_RETILT))
+            factor = ratio**-0.5 if ratio > 0 else math.inf
+            solver.retilt(solver.tilt * min(max(factor, _LEAST_RETILT), _MOST_RETILT))
             return False
-        return bool(gap < 1.5 * PRECISION * own.drop)
+        return bool(gap < _SETTLED_GAP * own.drop)

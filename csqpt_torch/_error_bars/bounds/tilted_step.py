@@ -6,10 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from csqpt_torch._estimation.likelihood import Linearisation
+from csqpt_torch._estimation.arithmetic import off_zero, spread
+from csqpt_torch._estimation.evaluation import Linearisation
 from csqpt_torch._estimation.newton import path
 from csqpt_torch._estimation.newton.curvature import ThinCurvature
-from csqpt_torch._estimation.newton.iterate import Iterate, Step, spread
+from csqpt_torch._estimation.newton.iterate import Iterate, Step
 from csqpt_torch._estimation.newton.problem import NewtonProblem
 from csqpt_torch._estimation.newton.system import NewtonSystem
 from csqpt_torch._physics.hermitian import inner
@@ -18,6 +19,7 @@ _FINAL_GAP = 0.02  # nats: μ times the order of E, where the path ends
 _LEAST_REMAINING = 0.3  # a step lowers μ by the square of what the predictor leaves, and by 11 at most
 _FIRST_TILT = 0.1  # of the tilt that would reach the level, at least
 _MOST_RETREAT = 0.7  # of the tilt, in one step
+_LEAST_BEND = 1e-12  # of the variance: the data may not resist a tilt at all
 
 
 class Tactics(NamedTuple):
@@ -76,46 +78,27 @@ def tilted_step(
 
     `excess` is L less the level. `room`, in nats, sets how far the tilt may grow: not at all, where it is 0.
     """
-    layout, (point, tilt, theta, curvature, lag_before) = problem.layout, state
-    slope, pull = point.into_frame(here.gradient - layout.lift(point.multiplier)), point.into_frame(weights)
-    force = torch.addcmul(slope, pull, spread(tilt, pull))
+    layout, point = problem.layout, state.point
+    slope = point.into_frame(here.gradient - layout.lift(point.multiplier))
+    pull = point.into_frame(weights)
+    force = torch.addcmul(slope, pull, spread(state.tilt, pull))  # R − λ ⊗ I + tC
+    barrier = point.barrier(layout)
     lag = path.lag(layout, point, force)
     # A moving calibration leaves a lag of its own, which the whole curvature would not remove.
-    careful = tactics.careful or (here.nuisance is None and path.needs_care(point.barrier(layout), lag, lag_before))
-    here = path.with_settled_held(here, point.barrier(layout) * layout.order)
-    system = NewtonSystem(problem, point, here, curvature, careful=careful)
-    response = system.response(pull)  # to one more unit of tilt
-    variance = inner(pull, response.operator).clamp_min(1e-300)
+    careful = tactics.careful or (here.nuisance is None and path.needs_care(barrier, lag, state.lag))
+    here = path.with_settled_held(here, barrier * layout.order)
+    system = NewtonSystem(problem, point, here, state.curvature, careful=careful)
+    on_theta = state.theta if here.nuisance is None else here.nuisance.force  # empty, with no calibration
+    aim = _Aim(slope, on_theta, pull, system.response(pull), state.tilt, excess, room)
 
-    on_theta = theta if here.nuisance is None else here.nuisance.force  # empty, with no calibration
-
-    def gain(step: Step) -> Tensor:
-        """The change of L, to first order."""
-        return inner(slope, step.operator) + torch.linalg.vecdot(on_theta, step.theta)
-
-    def aimed(step: Step, allowance: Tensor) -> tuple[Step, Tensor]:
-        """The step with the change δ of tilt that brings L to `allowance` below the level, and that δ.
-
-        To second order, L − level + allowance = height + rise · δ − bend · δ² / 2. Its larger root is wanted.
-        """
-        height = excess + allowance + gain(step) - step.bend.square().sum(-1) / 2
-        rise = gain(response) - torch.linalg.vecdot(step.bend, response.bend)
-        bend = response.bend.square().sum(-1).maximum(1e-12 * variance)
-        root = (rise.square() + 2 * height * bend).clamp_min(0).sqrt()
-        change = torch.where((rise < 0) & (root > 0), 2 * height / (root - rise), (rise + root) / bend)
-        reach = (2 * (room + allowance) / variance).sqrt()  # the tilt that a Gaussian likelihood would need
-        started = tilt > 0
-        least = torch.where(started, -_MOST_RETREAT * tilt, _FIRST_TILT * reach)
-        most = torch.where(started & (room == 0), 0.0, tilt + reach)
-        change = change.clamp(least, most)
-        return step.plus(response, change), change
-
-    predictor, _ = aimed(system.predictor(force), torch.zeros_like(excess))
+    predictor, _ = aim.at_level(system.predictor(force), torch.zeros_like(excess))
     length, remaining = path.predict(layout, point, predictor)
-    hoped = point.barrier(layout) * remaining.clamp(_LEAST_REMAINING, 1) ** 2
+    hoped = barrier * remaining.clamp(_LEAST_REMAINING, 1) ** 2
     wanted = hoped.clamp_min(_FINAL_GAP / layout.order)
     shortened = predictor._replace(operator=predictor.operator * spread(length, pull))
-    step, change = aimed(system.corrector(force, wanted, shortened), tactics.allowance * wanted * layout.order)
+    corrector = system.corrector(force, wanted, shortened)
+    step, more_tilt = aim.at_level(corrector, tactics.allowance * wanted * layout.order)
+
     length = path.step_length(point, step, tactics.damping, here.nuisance)
     moved, failed = point.moved(layout, step, length)
     failed = failed | system.failed
@@ -123,9 +106,50 @@ def tilted_step(
     kept = Iterate(*(torch.where(spread(failed, new), old, new) for old, new in zip(point, moved, strict=True)))
     recalibration = torch.where(failed.unsqueeze(-1), 0.0, length.unsqueeze(-1) * step.theta)
     problem, kept = path.recalibrated(problem, kept.normalised(layout), recalibration)
-    tilt = torch.where(failed, tilt, tilt + length * change)
-    return (
-        problem,
-        Tilted(kept, tilt, theta if here.nuisance is None else problem.likelihood.theta, curvature, lag),
-        failed,
-    )
+    tilt = torch.where(failed, state.tilt, state.tilt + length * more_tilt)
+    theta = state.theta if here.nuisance is None else problem.likelihood.theta
+    return problem, Tilted(kept, tilt, theta, state.curvature, lag), failed
+
+
+class _Aim(NamedTuple):
+    """Chooses the change of tilt that goes with a step. Operators are in the frame.
+
+    Attributes:
+        slope: R − λ ⊗ I.
+        on_theta: ∂L/∂θ.
+        pull: C.
+        response: The step that one more unit of tilt calls for.
+    """
+
+    slope: Tensor
+    on_theta: Tensor
+    pull: Tensor
+    response: Step
+    tilt: Tensor
+    excess: Tensor
+    room: Tensor
+
+    def at_level(self, step: Step, allowance: Tensor) -> tuple[Step, Tensor]:
+        """The step with the change δ of tilt that brings L to `allowance` below the level, and that δ.
+
+        To second order, L − level + allowance = height + rise · δ − bend · δ² / 2. Its larger root is wanted.
+        """
+        response = self.response
+        variance = off_zero(inner(self.pull, response.operator))  # of Tr[CE], were the likelihood Gaussian
+        height = self.excess + allowance + self._gain(step) - step.bend.square().sum(-1) / 2
+        rise = self._gain(response) - torch.linalg.vecdot(step.bend, response.bend)
+        bend = response.bend.square().sum(-1).maximum(_LEAST_BEND * variance)
+        root = (rise.square() + 2 * height * bend).clamp_min(0).sqrt()
+        # Two forms of one root. Each is used where the other would subtract nearly equal numbers.
+        change = torch.where((rise < 0) & (root > 0), 2 * height / (root - rise), (rise + root) / bend)
+
+        reach = (2 * (self.room + allowance) / variance).sqrt()  # the tilt that a Gaussian likelihood would need
+        started = self.tilt > 0
+        least = torch.where(started, -_MOST_RETREAT * self.tilt, _FIRST_TILT * reach)
+        most = torch.where(started & (self.room == 0), 0.0, self.tilt + reach)
+        change = change.clamp(least, most)
+        return step.plus(response, change), change
+
+    def _gain(self, step: Step) -> Tensor:
+        """The change of L, to first order."""
+        return inner(self.slope, step.operator) + torch.linalg.vecdot(self.on_theta, step.theta)

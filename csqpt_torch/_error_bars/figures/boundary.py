@@ -37,4 +37,8 @@ def out_to_limits(lower: float, upper: float, least: float, most: float) -> tupl
     A fidelity of exactly 1 fixes every parameter at once, so no threshold that suits other values would cover it.
     """
     near = _NEAR_LIMIT * (upper - lower)
-    return least if lower - least < near else lower, most if most - upper < near else upper
+    if lower - least < near:
+        lower = least
+    if most - upper < near:
+        upper = most
+    return lower, upper

@@ -154,7 +154,7 @@ class BoundedMeans(Means):
         squares = np.zeros((len(estimates), len(Budget._fields)))
         going = np.arange(len(estimates))
         for _ in range(_MOST_ROUNDS):
-            r = ratios[going]
+            r = ratios[going]  # r and g are as in the formula above
             shifted = blocks[layout.tensor(going, torch.int64)] - layout.tensor(r)[:, None, None, None] * success
             g, squares[going] = self._highest(shifted, extra[going], witness)
             bounds[going] = np.fmin(bounds[going], r + g / np.where(g > 0, least, most))

@@ -43,7 +43,8 @@ class StateFigures(NamedTuple):
         The root of the purity counts as one, and stands for the coherences.
         """
         known = [each for each in (*self.photons, self.fidelity) if each is not None and is_assessed(each)]
-        return max([self.purity.upper**0.5 - self.purity.lower**0.5, *(each.upper - each.lower for each in known)])
+        root_purity_width = self.purity.upper**0.5 - self.purity.lower**0.5
+        return max([root_purity_width, *(each.upper - each.lower for each in known)])
 
 
 def state_figures(means: Means, state: Any, target: Any, *, heralded: bool) -> StateFigures:
@@ -128,7 +129,8 @@ class _Output:
             return self.means.of(observables, self.given, witness)
 
         weights, vectors = np.linalg.eigh(self.rho)
-        superposed = vectors @ (np.sqrt(weights.clip(0)) * np.exp(1j * np.arange(len(weights)) ** 2))
+        arbitrary_phases = np.exp(1j * np.arange(len(weights)) ** 2)
+        superposed = vectors @ (np.sqrt(weights.clip(0)) * arbitrary_phases)
         own, *others = along(self.rho, *(np.outer(ket, ket.conj()) for ket in (vectors[:, -1], superposed)))
         if not is_assessed(own):
             return unassessed(estimate)

@@ -7,6 +7,7 @@ import copy
 from typing import Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from csqpt_torch._data.calibration import EFFICIENCY, Calibration
@@ -16,7 +17,8 @@ from csqpt_torch._estimation.build import coarse_records
 from csqpt_torch._estimation.calibration.grid_readout import UncertainGrid
 from csqpt_torch._estimation.calibration.probes import UncertainProbes
 from csqpt_torch._estimation.calibration.readout import Readout, UncertainDetector, uncertain_detector
-from csqpt_torch._estimation.likelihood import Likelihood, Linearisation, Nuisance
+from csqpt_torch._estimation.evaluation import Linearisation, Nuisance
+from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.probe_map import ProbeMap
 from csqpt_torch._physics.hermitian import to_coordinates
 
@@ -96,7 +98,8 @@ class CalibratedLikelihood(_ReadOut):
         """As `push`, for a problem with no symmetry, and then the outputs and their dependence on θ."""
         branches = self.branches(factor)
         outputs = to_coordinates((branches @ branches.mH).sum(1))
-        half = (self.moved.tangents @ factor).unflatten(-1, (self.layout.outputs, -1)) @ branches[:, :1].mH
+        tangent_branches = (self.moved.tangents @ factor).unflatten(-1, (self.layout.outputs, -1))
+        half = tangent_branches @ branches[:, :1].mH  # ∂σ = ∂B B† + B ∂B†
         value, slopes, nuisance = self._with_nuisance(outputs, to_coordinates(half + half.mH))
         return value, self.pushed(branches, slopes), outputs, nuisance
 
@@ -113,10 +116,14 @@ class CalibratedLikelihood(_ReadOut):
         value, slopes = self.whole_slopes(outputs, events_value, seen_slopes)
         by_detector = self.readout.derivatives(self.without_failure_state(outputs).unsqueeze(-2))
         by_probes = self.moved.rates @ self.seen(self.without_failure_state(by_amplitude))
-        failure = self.moved.rates @ by_amplitude[..., -1:] * self.layout.heralded
-        force = (by_detector + by_probes) @ seen_slopes.unsqueeze(-1) + failure * slopes[..., None, -1:]
-        net_force, headroom = force.sum((-3, -1)) - self.theta, self.highest - self.theta
-        return value, slopes, Nuisance(net_force, by_detector + by_probes, failure.squeeze(-1), headroom)
+        seen = by_detector + by_probes
+        failure = self.moved.rates @ by_amplitude[..., -1:]
+        if not self.layout.heralded:
+            failure = torch.zeros_like(failure)
+        # ∂L/∂θ = Σₚ (∂τ/∂θ · ∂L/∂τ + ∂p(∅)/∂θ · ∂L/∂p(∅)) − θ, where τ is a probe's seen state.
+        by_data = seen @ seen_slopes.unsqueeze(-1) + failure * slopes[..., None, -1:]
+        force = by_data.sum((-3, -1)) - self.theta
+        return value, slopes, Nuisance(force, seen, failure.squeeze(-1), headroom=self.highest - self.theta)
 
 
 def _highest(calibration: Calibration, efficiencies: np.ndarray) -> np.ndarray:

@@ -46,13 +46,15 @@ class UncertainProbes:
 
     def at(self, theta: Tensor, declared_kets: Tensor, basis: Tensor | None) -> MovedProbes:
         """`declared_kets` serve for the probes that are not coherent. Kets are written in `basis`, if there is one."""
+        # α = (the declared α + θ · shifts) · exp(θ · log_amplitudes)
         each = theta[..., None, :, None]
         gain = (each * self.log_amplitudes).sum(-2).exp()
         alpha = (self.amplitudes + (each * self.shifts).sum(-2)) * gain
         rates = self.shifts * gain.unsqueeze(-2) + self.log_amplitudes * alpha.unsqueeze(-2)
 
-        series = torch.nn.functional.pad((alpha.unsqueeze(-1) / self.roots).cumprod(-1), (1, 0), value=1)
-        ket = series.flatten(-2).index_select(-1, self.places).unflatten(-1, (alpha.shape[-1], -1)).prod(-2, True)
+        series = torch.nn.functional.pad((alpha.unsqueeze(-1) / self.roots).cumprod(-1), (1, 0), value=1)  # αⁿ/√n!
+        by_mode = series.flatten(-2).index_select(-1, self.places).unflatten(-1, (alpha.shape[-1], -1))
+        ket = by_mode.prod(-2, keepdim=True)
         ket = ket / torch.linalg.vector_norm(ket, dim=-1, keepdim=True)
         raised = (ket.unsqueeze(-2) @ self.raising).squeeze(-2)
         tangents = torch.cat([raised, 1j * raised], -2)

@@ -52,7 +52,9 @@ def uncertain_detector(detector: Detector, calibration: Calibration, layout: Lay
     """The form that suits this detector."""
     if not (calibration.log_efficiencies.any() or calibration.log_scales.any()):
         return _Exact(detector, calibration, layout)
-    return (_Linear if VACUUM in detector.uncertain else _Tabulated)(detector, calibration, layout)
+    if VACUUM in detector.uncertain:
+        return _Linear(detector, calibration, layout)
+    return _Tabulated(detector, calibration, layout)
 
 
 class _Exact(UncertainDetector):
@@ -86,16 +88,18 @@ class _Linear(UncertainDetector):
         noise = detector.input_noise(modes)
         self.efficiency_rates = layout.tensor(_rates(calibration.log_efficiencies))
         self.scale_rates = layout.tensor(_rates(calibration.log_scales))
-        added = _REACH * (np.linalg.norm(calibration.log_scales, axis=0) * (2 * noise + 1)).max() * layout.levels_out
+        scale_error = np.linalg.norm(calibration.log_scales, axis=0)  # one standard deviation of v
+        added_photons = _REACH * (scale_error * (2 * noise + 1)).max() * layout.levels_out
         self.levels = layout.levels_out
-        if added:
-            self.levels += min(_FEWEST_EXTRA_LEVELS + round(_LEVELS_A_PHOTON * added), _MOST_EXTRA_LEVELS)
+        if added_photons:
+            self.levels += min(_FEWEST_EXTRA_LEVELS + round(_LEVELS_A_PHOTON * added_photons), _MOST_EXTRA_LEVELS)
         self.coordinates = self.levels ** (2 * modes)
 
         harmonics = np.arange(1 - layout.levels_out, layout.levels_out)[:, None]
         lower = np.arange(self.levels)  # the lesser of m and n
         m, n = lower + harmonics.clip(0), lower + (-harmonics).clip(0)
-        self.small, self.large = (_Diagonals(m, n, levels, layout) for levels in (layout.levels_out, self.levels))
+        self.small = _Diagonals(m, n, layout.levels_out, layout)  # of an output state
+        self.large = _Diagonals(m, n, self.levels, layout)  # of a seen state
         loss, gain = _dissipators(m, n, self.levels)
         self.efficiency_generator = layout.tensor(-loss)
         self.scale_generator = layout.tensor(np.array([(2 * c - 1) * loss + (2 * c + 1) * gain for c in noise]))
@@ -155,7 +159,8 @@ def _mapped(matrices: tuple[Tensor, ...], states: Tensor, source: _Diagonals, ta
 
     def last_mode(matrix: Tensor, rows: Tensor) -> Tensor:
         shared = matrix.shape[-4] == 1  # then the rows of all probes meet it in one product
-        diagonals = source.gathered(rows.flatten(-3, -2).unsqueeze(-3) if shared else rows).transpose(-3, -2)
+        grouped = rows.flatten(-3, -2).unsqueeze(-3) if shared else rows
+        diagonals = source.gathered(grouped).transpose(-3, -2)
         mapped = target.scattered((diagonals @ matrix.mT).transpose(-3, -2))
         return mapped.view(*mapped.shape[:-3], *rows.shape[-3:-1], -1)
 
@@ -172,9 +177,13 @@ def _dissipators(m: np.ndarray, n: np.ndarray, levels: int) -> tuple[np.ndarray,
     """D[a] and D[a†] on each diagonal. With a† truncated at `levels`, both keep the trace exactly."""
     inside = np.maximum(m, n) < levels
     link = np.sqrt(m * n) * inside  # between (m, n) and (m − 1, n − 1)
-    down, stay = np.eye(levels, k=1) * link[:, None, :], np.eye(levels) * inside[:, None, :]
-    raising = (m + 1) * (m < levels - 1) + (n + 1) * (n < levels - 1)
-    return down - stay * (m + n)[:, None, :] / 2, down.transpose(0, 2, 1) - stay * raising[:, None, :] / 2
+    down = np.eye(levels, k=1) * link[:, None, :]  # aρa†
+    stay = np.eye(levels) * inside[:, None, :]
+    lowering = m + n  # {a†a, ρ}
+    raising = (m + 1) * (m < levels - 1) + (n + 1) * (n < levels - 1)  # {aa†, ρ}
+    loss = down - stay * lowering[:, None, :] / 2
+    gain = down.transpose(0, 2, 1) - stay * raising[:, None, :] / 2
+    return loss, gain
 
 
 class _Tabulated(UncertainDetector):
@@ -187,7 +196,8 @@ class _Tabulated(UncertainDetector):
         self.layout, self.coordinates = layout, _TABLES * layout.dim_out**2
         self.rates = layout.tensor(_rates(calibration.log_efficiencies))
         efficiency = float(detector.stated_efficiencies(1)[0])
-        self.spacing = 2 * _REACH * float(np.linalg.norm(calibration.log_efficiencies, axis=0).max()) / _TABLES
+        error = float(np.linalg.norm(calibration.log_efficiencies, axis=0).max())  # one standard deviation of ln η
+        self.spacing = 2 * _REACH * error / _TABLES
         above = min(_TABLES // 2, math.floor(-math.log(efficiency) / self.spacing))  # no table has more than 1
         steps = np.arange(above + 1 - _TABLES, above + 1)
         self.detectors = [detector.with_efficiency(min(efficiency * math.exp(self.spacing * k), 1.0)) for k in steps]
@@ -200,7 +210,7 @@ class _Tabulated(UncertainDetector):
 
     def at(self, theta: Tensor) -> Readout:
         steps = (theta[..., None, :, None] * self.rates).sum(-2, keepdim=True) / self.spacing
-        weights = steps**self.powers @ self.lagrange  # (..., probes or 1, 1, tables)
+        weights = steps**self.powers @ self.lagrange  # Lagrange's polynomials, (..., probes or 1, 1, tables)
         slopes = (self.powers * steps ** (self.powers - 1).clamp_min(0)) @ self.lagrange / self.spacing
         return Readout(
             lambda states: (weights.unsqueeze(-1) * states.unsqueeze(-2)).flatten(-2),

@@ -18,14 +18,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from csqpt_torch._estimation.likelihood import Linearisation
+from csqpt_torch._estimation.evaluation import Linearisation
 from csqpt_torch._estimation.newton.problem import NewtonProblem
 from csqpt_torch._physics.hermitian import from_coordinates, map_coordinates, to_coordinates
 
 THRESHOLD = 0.35  # eigenvalues of HK below this are dropped
-_FIRST_RANK = 8
-_SPARE = 0.15  # further directions are followed, as a share of those that are kept
-_MOST_KERNEL_VALUES = 2**24
+_FIRST_RANK = 8  # directions that the search starts with; it doubles them until some are too weak to keep
+_FEWEST_SPARES, _SPARE = 2, 0.15  # further directions are followed: so many, and this share of those that are kept
+_MOST_KERNEL_VALUES = 2**24  # K is written out as a matrix only if that takes fewer numbers
+# A detector may be blind to some directions. So the diagonal of VᵀHV gains this share of its largest entry, and this.
+_RELATIVE_FLOOR, _FLOOR = 1e-13, 1e-100
 
 
 class ThinCurvature(NamedTuple):
@@ -43,9 +45,11 @@ def thin_curvature(
 ) -> ThinCurvature:
     """The curvature that matters at this frame. `before` is that of the last step, if there was one."""
     likelihood, outputs, nuisance = problem.likelihood, here.outputs, here.nuisance
-    bend, of_process = likelihood.curvature(outputs, coarse=True), _compliance(problem, frame)
+    bend = likelihood.curvature(outputs, coarse=True)  # H
+    of_process = _compliance(problem, frame)
 
     def yielding(directions: Tensor) -> Tensor:
+        """K, with the calibration's DDᵀ."""
         moved = likelihood.seen(of_process(likelihood.seen_adjoint(directions)))
         return moved if nuisance is None else moved + directions @ nuisance.seen.mT @ nuisance.seen
 
@@ -59,11 +63,11 @@ def thin_curvature(
         directions = _nystrom(basis, bend(basis))
         strengths, turn = torch.linalg.eigh(directions @ yielding(directions).mT)
         strengths, directions = strengths.flip(-1), turn.flip(-1).mT @ directions
-        rank, needed = strengths.shape[-1], int((strengths > THRESHOLD).sum(-1).max())
+        rank = strengths.shape[-1]
+        needed = int((strengths > THRESHOLD).sum(-1).max())
         if needed < rank or rank == problem.most_rank:
-            return ThinCurvature(
-                _resized(problem, directions, needed + 2 + math.ceil(_SPARE * needed)), strengths[..., :needed]
-            )
+            followed = needed + _FEWEST_SPARES + math.ceil(_SPARE * needed)
+            return ThinCurvature(_resized(problem, directions, followed), strengths[..., :needed])
         directions = _resized(problem, directions, 2 * rank)
 
 
@@ -77,7 +81,7 @@ def _nystrom(basis: Tensor, bent: Tensor) -> Tensor:
     """(VᵀHV)^{−1/2} VᵀH, from the rows of V and of HV."""
     inner = basis @ bent.mT
     diagonal = inner.diagonal(dim1=-2, dim2=-1)
-    diagonal += 1e-13 * diagonal.amax(-1, keepdim=True) + 1e-100  # a detector may be blind to some directions
+    diagonal += _RELATIVE_FLOOR * diagonal.amax(-1, keepdim=True) + _FLOOR
     root, failed = torch.linalg.cholesky_ex(inner)
     return torch.where(failed[..., None, None] > 0, 0.0, torch.linalg.solve_triangular(root, bent, upper=False))
 

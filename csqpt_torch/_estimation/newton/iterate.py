@@ -14,7 +14,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from csqpt_torch._estimation.arithmetic import off_zero, spread
 from csqpt_torch._estimation.layout import Layout
+
+_LONGEST_REACH = 1e12  # of a step that never meets the boundary
 
 
 class Step(NamedTuple):
@@ -29,11 +32,6 @@ class Step(NamedTuple):
     def plus(self, other: "Step", amount: Tensor) -> "Step":
         """This step and `amount` times the other."""
         return Step(*(torch.addcmul(own, more, spread(amount, own)) for own, more in zip(self, other, strict=True)))
-
-
-def spread(values: Tensor, like: Tensor) -> Tensor:
-    """One number for each point of a batch, shaped to multiply `like`."""
-    return values.view(values.shape + (1,) * (like.ndim - values.ndim))
 
 
 class Iterate(NamedTuple):
@@ -75,7 +73,7 @@ class Iterate(NamedTuple):
     def reach(self, step: Step) -> Tensor:
         """The longest step that keeps E and Z positive."""
         lowest = self.relative_eigenvalues(torch.stack([step.operator, step.slack])).amin((0, -1))
-        return 1 / (-lowest).clamp_min(1e-12)
+        return 1 / (-lowest).clamp_min(1 / _LONGEST_REACH)
 
     def moved(self, layout: Layout, step: Step, length: Tensor) -> tuple["Iterate", Tensor]:
         """The point after `length` times the step, and whether rounding has cost it its positivity."""
@@ -98,12 +96,13 @@ def iterate_at(layout: Layout, operator: Tensor, slack: Tensor, multiplier: Tens
     With E = LL† and L†ZL = V D² V†, the frame is S = L V D^{−1/2}.
     """
     root, broken = torch.linalg.cholesky_ex(operator + layout.padding)
-    product = torch.view_as_complex(torch.view_as_real(root.mH @ slack @ root).nan_to_num_(0.0, 0.0, 0.0))
+    product = root.mH @ slack @ root
+    torch.view_as_real(product).nan_to_num_(0.0, 0.0, 0.0)  # one broken point must not stop `eigh` for the batch
     # The padding gets the largest eigenvalue, so that it keeps its place at the end of its block.
     above = 2 * product.diagonal(dim1=-2, dim2=-1).real.abs().sum(-1)
     squares, vectors = torch.linalg.eigh(product.addcmul_(layout.padding, spread(above, product)))
     squares = torch.where(layout.occupied, squares, 1.0)
     failed = broken.any(-1) | (squares.amin((-2, -1)) <= 0)
-    spectrum = squares.clamp_min(1e-300).sqrt()
+    spectrum = off_zero(squares).sqrt()
     frame = (root @ vectors).mul_((layout.occupied * spectrum.rsqrt()).unsqueeze(-2))
     return Iterate(frame, spectrum, multiplier), failed

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from csqpt_torch._estimation.arithmetic import spread
 from csqpt_torch._estimation.certificate import calibration_gap
+from csqpt_torch._estimation.evaluation import Evaluation, Linearisation, Nuisance
 from csqpt_torch._estimation.layout import Layout
-from csqpt_torch._estimation.likelihood import Evaluation, Likelihood, Linearisation, Nuisance
-from csqpt_torch._estimation.newton.iterate import Iterate, Step, iterate_at, spread
+from csqpt_torch._estimation.likelihood import Likelihood
+from csqpt_torch._estimation.newton.iterate import Iterate, Step, iterate_at
 from csqpt_torch._estimation.newton.problem import NewtonProblem
 from csqpt_torch._physics.hermitian import inner, spectral
 
@@ -19,6 +21,7 @@ _SETTLING_GAP = 0.5  # nats: μ times the order of E. Above this, the barrier st
 _SETTLED = 0.02  # nats, which is 0.4% of the distance to a bound
 _AT_LIMIT = 0.02  # standard deviations
 _LEAVING_FORCE = math.sqrt(2 * _SETTLED)  # a θ leaves its limit if it has more than that to gain
+_COLD_MARGIN = 1.5  # a cold start's λ is this multiple of the least one that makes Z positive
 _START_SHARE = 0.3  # of a point's complementarity, that the barrier starts with
 # The thin curvature has misled if the lag is this many μ, and the last step has left this share of it.
 _CAREFUL_LAG, _STUBBORN = 20.0, 0.8
@@ -33,7 +36,7 @@ class Prediction(NamedTuple):
 
 def cold_start(layout: Layout, point: Evaluation) -> Iterate:
     """At a point well inside the physical set, with a λ so large that Z is positive."""
-    multiplier = 1.5 * torch.linalg.eigvalsh(point.gradient).max() * layout.partial_trace(point.operator)
+    multiplier = _COLD_MARGIN * torch.linalg.eigvalsh(point.gradient).max() * layout.partial_trace(point.operator)
     return iterate_at(layout, point.operator, layout.lift(multiplier) - point.gradient, multiplier)[0]
 
 
@@ -44,12 +47,14 @@ def warm_start(likelihood: Likelihood, near: Evaluation, least_gap: float) -> tu
     so that much is added where E has all but vanished, but no more than the data can absorb.
     """
     layout = likelihood.layout
-    values, vectors = torch.linalg.eigh(layout.lift(layout.multiplier(near.gradient, near.operator)) - near.gradient)
+    near_slack = layout.lift(layout.multiplier(near.gradient, near.operator)) - near.gradient
+    values, vectors = torch.linalg.eigh(near_slack)
     distance = inner(spectral(values.abs(), vectors), near.operator)
     barrier = (_START_SHARE * distance).clamp_min(least_gap) / layout.order
     visits = torch.linalg.vecdot(vectors, layout.lift(likelihood.exposure()) @ vectors, dim=-2).real
     resistance = visits * (barrier / float(likelihood.events.sum())).sqrt()  # √(μ · the least curvature)
-    regrown = spectral(barrier / (values.abs() + resistance + barrier * layout.outputs), vectors) * layout.mask
+    added = barrier / (values.abs() + resistance + barrier * layout.outputs)  # at most the unbiased 1 / outputs
+    regrown = spectral(added, vectors) * layout.mask
     point = likelihood.at(layout.normalise(layout.factorise(near.operator + regrown)))
     slack = barrier * torch.linalg.inv_ex(point.operator + layout.padding).inverse * layout.mask
     multiplier = layout.multiplier(point.gradient + slack, point.operator)
@@ -62,8 +67,9 @@ def step_length(point: Iterate, step: Step, damping: float, nuisance: Nuisance |
     if nuisance is None:
         return length
     meets_limit = (step.theta > nuisance.headroom) & (nuisance.headroom > _AT_LIMIT)
-    length = length.minimum(torch.where(meets_limit, nuisance.headroom / step.theta, 1.0).amin(-1))
-    return length.minimum(_LONGEST_RECALIBRATION / torch.linalg.vector_norm(step.theta, dim=-1))
+    to_limit = torch.where(meets_limit, nuisance.headroom / step.theta, 1.0).amin(-1)
+    to_longest = _LONGEST_RECALIBRATION / torch.linalg.vector_norm(step.theta, dim=-1)
+    return length.minimum(to_limit).minimum(to_longest)
 
 
 def with_settled_held(here: Linearisation, barrier_gap: Tensor) -> Linearisation:
@@ -75,7 +81,8 @@ def with_settled_held(here: Linearisation, barrier_gap: Tensor) -> Linearisation
         return here
     force, seen, failure, headroom = here.nuisance
     unsettled = (barrier_gap > _SETTLING_GAP) | (calibration_gap(here.nuisance) > _SETTLED)
-    free = unsettled.unsqueeze(-1) & ((headroom > _AT_LIMIT) | (force < -_LEAVING_FORCE))
+    can_move = (headroom > _AT_LIMIT) | (force < -_LEAVING_FORCE)
+    free = unsettled.unsqueeze(-1) & can_move
     held = Nuisance(force * free, seen * free[..., None, :, None], failure * free.unsqueeze(-2), headroom)
     return here._replace(nuisance=held)
 

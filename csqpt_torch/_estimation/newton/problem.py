@@ -3,6 +3,7 @@
 import copy
 import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,14 +16,28 @@ from csqpt_torch._limits import has_room, require_memory
 
 _MOST_ROWS = 12_000  # beyond this, conjugate gradients are cheaper than a larger factorisation
 _OPERATOR_COPIES = 40  # held at one time by a solve for a bound
+_STEP_OPERATOR_VALUES = 8  # real numbers that a step holds for each entry of an operator
 _SYSTEM_SHARE = 0.2  # of the memory, for each of the system's large arrays
+_VALUE_BYTES = 8
 _CROP_SHARE = 0.7  # a block smaller than this share of a group's largest starts the next group
-_SMALLEST_CROP = 4
+_SMALLEST_CROP = 4  # blocks of this size and below are not worth more than one group
+_CPU_CHUNK, _GPU_CHUNK = 2**18, 2**26  # numbers: what stays in a CPU's cache, and what keeps a GPU busy
+# The directions that a probe usually needs for each level of its output: more if no symmetry ties the probes together.
+_INVARIANT_RANK, _GENERAL_RANK = 1.3, 5
+_DENSE_CUBES = 300  # the operations of a step's own products and eigendecompositions, in units of size³ for each block
 
 
 def chunk_values(layout: Layout) -> int:
-    """How many numbers an intermediate array should hold: what stays in a CPU's cache, or keeps a GPU busy."""
-    return layout.affordable(2**18 if layout.device.type == "cpu" else 2**26)
+    """How many numbers an intermediate array should hold."""
+    return layout.affordable(_CPU_CHUNK if layout.device.type == "cpu" else _GPU_CHUNK)
+
+
+class _Cost(NamedTuple):
+    """Of one way to form the system's matrix. The factors in it count the products and arrays in `rows.py`."""
+
+    operations: float
+    least_values: int  # the numbers that it holds however few directions it keeps
+    rank_values: int  # those that one more direction for each probe adds
 
 
 class BlockGroup(NamedTuple):
@@ -40,6 +55,7 @@ class NewtonProblem:
 
     Attributes:
         kets: Each probe as a sum of projectors, shape (..., probes, terms, dim_in).
+        constraints: How many equations Tr_out E = I is, which is how many coordinates λ has.
         full_rank: How many directions of curvature one probe has.
         most_rank: The most directions of curvature that one probe can bring to the system.
         stores_rows: Whether the system's rows are written out, which is cheaper for many small blocks.
@@ -50,42 +66,62 @@ class NewtonProblem:
     """
 
     def __init__(self, likelihood: Likelihood) -> None:
-        self.likelihood, self.layout = likelihood, likelihood.layout
-        layout, self.kets = self.layout, likelihood.probe_map.kets
-        self._groups: dict[int, list[BlockGroup]] = {}
-        self.probes, terms, _ = self.kets.shape
+        layout = likelihood.layout
+        self.likelihood, self.layout = likelihood, layout
+        self.kets = likelihood.probe_map.kets
+        self.probes, self.terms, _ = self.kets.shape
+        self.constraints = len(layout.multiplier_coordinates)
         self.full_rank = min(likelihood.coordinates, layout.dim_out**2 + likelihood.theta.shape[-1])
-        constraints, entries = len(layout.multiplier_coordinates), int((layout.valid.sum(axis=1) ** 2).sum())
-        self.read_values = 2 * self.probes * terms * layout.blocks * layout.outputs * layout.size
-        room = _SYSTEM_SHARE * layout.memory / 8
+        self.read_values = 2 * self.probes * self.terms * layout.blocks * layout.outputs * layout.size
+        self._groups: dict[int, list[BlockGroup]] = {}
 
-        # A probe needs a few directions for each level of its output, and more if no symmetry ties the probes together.
-        rank = min(layout.dim_out * (1.3 if layout.phase_invariant else 5), layout.dim_out**2)
-        rows = self.probes * rank + constraints
-        products = layout.blocks * terms**2
-        stored = 16 * rows * layout.blocks * layout.size**3 * _CROP_SHARE**2 + 2 * rows**2 * entries
-        paired = self.probes**2 / 2 * rank * layout.outputs**2 * (12 * products * layout.outputs + 2 * rank)
-        paired += 8 * self.probes * terms * (layout.dim_in * layout.outputs) ** 2 * layout.outputs
+        rank_a_level = _INVARIANT_RANK if layout.phase_invariant else _GENERAL_RANK
+        usual_rank = min(layout.dim_out * rank_a_level, layout.dim_out**2)
+        usual_rows, fewest_rows = self._rows(usual_rank), self._rows(1)
+        room = _SYSTEM_SHARE * layout.memory / _VALUE_BYTES
+        stored, paired = self._stored_cost(usual_rank), self._paired_cost(usual_rank)
+        self.stores_rows = _should_store(stored, paired, usual_rank, room)
+        cost = stored if self.stores_rows else paired
 
-        # The numbers that each way holds however few directions it keeps, and those that a direction a probe adds.
-        fewest_rows = self.probes + constraints
-        stored_values = (fewest_rows * (entries + 8 * layout.size**2), self.probes * (entries + 8 * layout.size**2))
-        pair_values = products * layout.outputs**2
-        paired_values = (4 * self.read_values + 16 * pair_values, 4 * pair_values + 8 * self.probes * layout.outputs**2)
-        stored_fits, paired_fits = stored_values[0] + rank * stored_values[1] < room, paired_values[0] < room
-        if stored_fits and paired_fits:
-            self.stores_rows = stored < paired
-        else:
-            self.stores_rows = stored_fits or (not paired_fits and stored_values[0] < paired_values[0])
-        least_values, rank_values = stored_values if self.stores_rows else paired_values
-        most_rank = min(min(_MOST_ROWS, math.sqrt(room / 2)) / self.probes, room / rank_values)
+        most_rows = min(_MOST_ROWS, math.sqrt(room / 2))  # the matrix and its Cholesky factor
+        most_rank = min(most_rows / self.probes, room / cost.rank_values)
         self.most_rank = int(min(max(most_rank, 1), self.full_rank))
-        self.least_bytes = 8 * (least_values + 2 * fewest_rows**2 + 2 * _OPERATOR_COPIES * layout.mask.numel())
+        entries = layout.mask.numel()
+        self.least_bytes = _VALUE_BYTES * (cost.least_values + 2 * fewest_rows**2 + 2 * _OPERATOR_COPIES * entries)
+        rows_values = cost.least_values + 2 * usual_rank * cost.rank_values
+        self.values = rows_values + usual_rows**2 + _STEP_OPERATOR_VALUES * entries
 
-        dense = 300 * layout.blocks * layout.size**3
-        bending = rank * likelihood.coarse_operations
-        self.operations = (stored if self.stores_rows else paired) + rows**3 / 3 + dense + bending
-        self.values = least_values + 2 * rank * rank_values + rows**2 + 8 * layout.mask.numel()
+        cholesky = usual_rows**3 / 3
+        dense = _DENSE_CUBES * layout.blocks * layout.size**3
+        curvature = usual_rank * likelihood.coarse_operations
+        self.operations = cost.operations + cholesky + dense + curvature
+
+    def _rows(self, rank: float) -> float:
+        """Of the system, with so many directions for each probe."""
+        return self.probes * rank + self.constraints
+
+    def _stored_cost(self, rank: float) -> _Cost:
+        """Of `StoredRows`: two complex products take each row into the frame, and then each pair of rows meets."""
+        layout, rows = self.layout, self._rows(rank)
+        entries = int((layout.valid.sum(axis=1) ** 2).sum())  # of an operator, without its padding
+        into_frame = 16 * rows * layout.blocks * layout.size**3 * _CROP_SHARE**2
+        gram = 2 * rows**2 * entries
+        row_values = entries + 8 * layout.size**2
+        return _Cost(into_frame + gram, (self.probes + self.constraints) * row_values, self.probes * row_values)
+
+    def _paired_cost(self, rank: float) -> _Cost:
+        """Of `PairedRows`: each pair of probes meets through its overlaps Ω, and each probe meets the constraints."""
+        layout = self.layout
+        overlaps = layout.blocks * self.terms**2
+        state_values = layout.outputs**2
+        among_probes = self.probes**2 / 2 * rank * state_values * (12 * overlaps * layout.outputs + 2 * rank)
+        with_constraints = 8 * self.probes * self.terms * (layout.dim_in * layout.outputs) ** 2 * layout.outputs
+        pair_values = overlaps * state_values
+        return _Cost(
+            operations=among_probes + with_constraints,
+            least_values=4 * self.read_values + 16 * pair_values,
+            rank_values=4 * pair_values + 8 * self.probes * state_values,
+        )
 
     def recalibrated(self, theta: Tensor) -> "NewtonProblem":
         """The same problem at another calibration, or at a batch of them."""
@@ -118,32 +154,34 @@ class NewtonProblem:
         """The input's factor in each kind of row, as columns: ρᵀ for each probe, then each coordinate of λ."""
         layout = self.layout
         states = self.likelihood.probe_map.densities.mT
-        units = layout.multiplier_from(layout.tensor(np.eye(len(layout.multiplier_coordinates))))
+        units = layout.multiplier_from(layout.tensor(np.eye(self.constraints)))
         return torch.cat([states, units.expand(*states.shape[:-3], -1, -1, -1)], -3).flatten(-2)
 
     def groups(self, rows: int) -> list[BlockGroup]:
         """All the blocks, largest first, in groups whose share of so many rows stays in the cache."""
-        rows = 2 ** math.ceil(math.log2(rows))
+        rows = 2 ** math.ceil(math.log2(rows))  # so that a few groupings serve every step
         if rows not in self._groups:
-            sizes = self.layout.valid.sum(axis=1)
-            left, self._groups[rows] = np.argsort(-sizes, kind="stable"), []
-            while len(left):
-                size = int(sizes[left[0]])
-                alike = len(left) if size <= _SMALLEST_CROP else (sizes[left] >= _CROP_SHARE * size).sum()
-                count = min(alike, max(chunk_values(self.layout) // (2 * rows * size**2), 1))
-                self._groups[rows].append(self._group(left[:count], size))
-                left = left[count:]
+            self._groups[rows] = list(self._grouped(rows))
         return self._groups[rows]
+
+    def _grouped(self, rows: int) -> Iterator[BlockGroup]:
+        sizes = self.layout.valid.sum(axis=1)
+        left = np.argsort(-sizes, kind="stable")
+        while len(left):
+            size = int(sizes[left[0]])
+            alike = len(left) if size <= _SMALLEST_CROP else (sizes[left] >= _CROP_SHARE * size).sum()
+            cached = max(chunk_values(self.layout) // (2 * rows * size**2), 1)
+            count = min(alike, cached)
+            yield self._group(left[:count], size)
+            left = left[count:]
 
     def _group(self, blocks: np.ndarray, size: int) -> BlockGroup:
         layout, slots = self.layout, np.arange(size)
         m, j = layout.inputs_of_slots[blocks, :size], layout.outputs_of_slots[blocks, :size]
-        tables = (
-            m[..., None] * layout.dim_in + m[:, None],
-            j[..., None] * layout.outputs + j[:, None],
-            (blocks[:, None, None] * layout.size + slots[:, None]) * layout.size + slots,
-        )
-        indices = (layout.tensor(table.ravel(), torch.int64) for table in tables)
+        input_pairs = m[..., None] * layout.dim_in + m[:, None]
+        output_pairs = j[..., None] * layout.outputs + j[:, None]
+        entries = (blocks[:, None, None] * layout.size + slots[:, None]) * layout.size + slots
+        indices = (layout.tensor(table.ravel(), torch.int64) for table in (input_pairs, output_pairs, entries))
         return BlockGroup(layout.tensor(blocks, torch.int64), size, *indices)
 
     def read(self, frame: Tensor) -> Tensor:
@@ -159,6 +197,18 @@ class NewtonProblem:
     def _readers(self) -> Tensor:
         """ψᵀ ⊗ I on each block, shape (..., blocks, probes · terms · outputs, size)."""
         layout = self.layout
-        lands = (layout.outputs_of_slots[:, None] == np.arange(layout.outputs)[:, None]) & layout.valid[:, None]
+        has_output = layout.outputs_of_slots[:, None] == np.arange(layout.outputs)[:, None]
+        lands = has_output & layout.valid[:, None]  # the I, as (blocks, outputs, size)
         amplitudes = self.kets.flatten(-3, -2)[..., layout.tensor(layout.inputs_of_slots, torch.int64)]
         return (amplitudes.transpose(-3, -2).unsqueeze(-2) * layout.tensor(lands).unsqueeze(1)).flatten(-3, -2)
+
+
+def _should_store(stored: _Cost, paired: _Cost, rank: float, room: float) -> bool:
+    """The quicker way if there is room for both; else the one that fits; else the smaller."""
+    stored_fits = stored.least_values + rank * stored.rank_values < room
+    paired_fits = paired.least_values < room
+    if stored_fits and paired_fits:
+        return stored.operations < paired.operations
+    if stored_fits or paired_fits:
+        return stored_fits
+    return stored.least_values < paired.least_values

@@ -52,10 +52,10 @@ class StoredRows(Rows):
         pieces = self.columns.split([len(group.entries) for group in groups], -2)
         for group, piece in zip(groups, pieces, strict=True):
             own = frame[..., : group.size, : group.size].index_select(-3, group.blocks)
-            rows = _gathered(on_inputs, group.input_pairs).mul_(_gathered(on_outputs, group.output_pairs))
-            rows = own.mH @ rows.view(*own.shape[:-1], -1)
-            rows = (own.mT.unsqueeze(-3) @ rows.unflatten(-1, (group.size, -1))).view(piece.shape)
-            torch.add(rows.real, rows.imag, out=piece)
+            rows = _gathered(on_inputs, group.input_pairs).mul_(_gathered(on_outputs, group.output_pairs))  # ρᵀ ⊗ X
+            rows = own.mH @ rows.view(*own.shape[:-1], -1)  # S† from the left
+            rows = (own.mT.unsqueeze(-3) @ rows.unflatten(-1, (group.size, -1))).view(piece.shape)  # S from the right
+            torch.add(rows.real, rows.imag, out=piece)  # real coordinates
 
     def arranged(self, values: Tensor) -> Tensor:
         return values.flatten(-3, -2).take_along_dim(self.chosen.unsqueeze(-1), -2)
@@ -82,7 +82,7 @@ class StoredRows(Rows):
         layout, rank = self.layout, max(directions.shape[-2], 1)
         batch = self.chosen.shape[:-1]
         kinds = torch.arange(problem.probes, problem.inputs.shape[-2], device=layout.device).expand(*batch, -1)
-        row_kinds = torch.cat([self.chosen // rank, kinds], -1)
+        row_kinds = torch.cat([self.chosen // rank, kinds], -1)  # the probe of each of the data's rows, and then λ's
         if problem.inputs.ndim == 2:
             on_inputs = problem.inputs[row_kinds]
         else:  # each point of the batch has probes of its own
@@ -105,7 +105,7 @@ class PairedRows(Rows):
 
     def gram(self) -> Tensor:
         layout = self.layout
-        size = self.count + len(layout.multiplier_coordinates)
+        size = self.count + self.problem.constraints
         gram = self.directions.new_zeros((*self.directions.shape[:-3], size, size))
         weight = (self.frame @ self.frame.mH) * layout.mask
         gram[..., self.count :, self.count :] = layout.multiplier_curvature(weight)
@@ -117,9 +117,8 @@ class PairedRows(Rows):
     def measure(self, change: Tensor) -> Tensor:
         change = self.frame @ change @ self.frame.mH
         outputs = self.problem.likelihood.probe_map.forward(change)
-        return torch.cat(
-            [(self.directions @ outputs.unsqueeze(-1)).flatten(-3), self.layout.traced_coordinates(change)], -1
-        )
+        along_directions = (self.directions @ outputs.unsqueeze(-1)).flatten(-3)
+        return torch.cat([along_directions, self.layout.traced_coordinates(change)], -1)
 
     def combine(self, amounts: Tensor) -> Tensor:
         layout = self.layout
@@ -133,32 +132,36 @@ class PairedRows(Rows):
 
         For Ω = A + iB, the real coordinates x of X go to A(xAᵀ − xᵀBᵀ) + B(xBᵀ + xᵀAᵀ).
         """
-        layout, (probes, rank), dim = self.layout, self.directions.shape[-3:-1], self.layout.outputs
+        layout, dim = self.layout, self.layout.outputs
+        probes, rank = self.directions.shape[-3:-1]
         read = self.problem.read(self.frame)
-        terms = read.shape[-4] * read.shape[-3] ** 2
+        overlaps = layout.blocks * self.problem.terms**2  # in the sum, for each pair of probes
         x = self.directions.unflatten(-1, (dim, dim))
         both = torch.cat([x, x.mT], -1).transpose(-3, -2).flatten(-3, -2)  # probes, dim · rank, 2 dim
         pieces = gram.unflatten(-1, (probes, rank)).unflatten(-3, (probes, rank)).transpose(-3, -2)
-        chunk = max(1, chunk_values(layout) // (terms * both.numel() // probes))
+        chunk = max(1, chunk_values(layout) // (overlaps * both.numel() // probes))
         for p, q in torch.tril_indices(probes, probes, device=layout.device).split(chunk, -1):
-            omega = (read.index_select(-5, p).unsqueeze(-3) @ read.index_select(-5, q).unsqueeze(-4).mH).flatten(-5, -3)
+            read_p, read_q = read.index_select(-5, p), read.index_select(-5, q)
+            omega = (read_p.unsqueeze(-3) @ read_q.unsqueeze(-4).mH).flatten(-5, -3)
             a, b = omega.real, omega.imag
             right = torch.cat([torch.cat([a, -b], -1), torch.cat([b, a], -1)], -3).mT
             left = torch.cat([a, b], -3).transpose(-3, -2).flatten(-2)
-            half = both.index_select(-3, q).unsqueeze(-3) @ right
-            moved = (left @ half.view(*left.shape[:-2], -1, rank * dim)).unflatten(-1, (rank, dim))
+            brackets = both.index_select(-3, q).unsqueeze(-3) @ right  # the two in the formula above
+            moved = (left @ brackets.view(*left.shape[:-2], -1, rank * dim)).unflatten(-1, (rank, dim))  # Σ Ω X_q Ω†
             pieces[..., p, q, :, :] = self.directions.index_select(-3, p) @ moved.transpose(-3, -2).flatten(-2).mT
 
     def _fill_cross(self, gram: Tensor, weight: Tensor) -> None:
-        """Tr_out[W (ρᵀ ⊗ X) W] for each of the data's rows, in the coordinates of λ."""
-        layout, (probes, rank) = self.layout, self.directions.shape[-3:-1]
+        """Tr_out[W (ρᵀ ⊗ X) W] for each of the data's rows, in the coordinates of λ. The `weight` is W = SS†."""
+        layout = self.layout
+        probes, rank = self.directions.shape[-3:-1]
         dense = layout.to_dense(weight, with_failure=True).unflatten(-2, (layout.dim_in, -1)).flatten(-2)
         pieces = gram.unflatten(-1, (probes, rank)).transpose(-3, -2)
         chunk = max(1, chunk_values(layout) // dense.numel())
         for first in range(0, probes, chunk):
             some = slice(first, first + chunk)
             kets = self.problem.kets[..., some, :, :]
-            half = (kets.flatten(-3, -2) @ dense).unflatten(-1, (-1, layout.outputs)).unflatten(-3, kets.shape[-3:-1])
+            half = kets.flatten(-3, -2) @ dense  # (ψᵀ ⊗ I) W
+            half = half.unflatten(-1, (-1, layout.outputs)).unflatten(-3, kets.shape[-3:-1])
             half = half.transpose(-3, -2).flatten(-2)  # probes, (j, m), (ket, k)
             kernel = (half @ half.mH).view(*half.shape[:-2], *(layout.outputs, layout.dim_in) * 2).transpose(-3, -2)
             cross = map_coordinates(kernel).index_select(-1, layout.multiplier_coordinates)

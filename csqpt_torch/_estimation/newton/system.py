@@ -17,18 +17,25 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from csqpt_torch._estimation.likelihood import Linearisation
+from csqpt_torch._estimation.arithmetic import NEARLY_ZERO, off_zero, spread
+from csqpt_torch._estimation.evaluation import Linearisation, Nuisance
 from csqpt_torch._estimation.newton.curvature import ThinCurvature
-from csqpt_torch._estimation.newton.iterate import Iterate, Step, spread
+from csqpt_torch._estimation.newton.iterate import Iterate, Step
 from csqpt_torch._estimation.newton.problem import NewtonProblem
 from csqpt_torch._estimation.newton.rows import PairedRows, Rows, StoredRows
 from csqpt_torch._physics.hermitian import hermitian_part
 
-_MOST_REFINEMENTS = 25
+# Refinement mends what rounding does to the solution of the thin system.
 _STIFF = 1e10  # with an entry of GGᵀ above this, rounding spoils its Cholesky factor
+_MOST_REFINEMENTS = 25
+_REFINED = 1e-14  # the squared error of a refined response, as a share of its own square
+# Correction makes up for the curvature that the thin system leaves out.
 _MOST_CORRECTIONS = 200
 _USUAL_CORRECTIONS = 4  # enough where no strong direction was dropped
 _CORRECTED = 1e-3  # the squared error of a corrected response, as a share of its own square
+# A matrix that rounding has left indefinite has its diagonal raised by shares that grow from the first to the last.
+_FIRST_SHIFT, _SHIFT_GROWTH, _LAST_SHIFT = 1e-15, 30, 1e-5
+_HARMLESS_ROOT = 1e100  # stands on the diagonal of a factor that has failed, so that what is solved with it is 0
 
 
 class NewtonSystem:
@@ -45,36 +52,50 @@ class NewtonSystem:
     def __init__(
         self, problem: NewtonProblem, point: Iterate, here: Linearisation, curvature: ThinCurvature, *, careful: bool
     ) -> None:
-        likelihood = problem.likelihood
-        self.likelihood, self.layout, self.point = likelihood, problem.layout, point
+        self.likelihood, self.layout, self.point = problem.likelihood, problem.layout, point
         self.outputs, self.nuisance = here.outputs, here.nuisance
-        directions, strengths = curvature.directions[..., : curvature.strengths.shape[-1], :], curvature.strengths
-        self.corrections = _USUAL_CORRECTIONS if careful else 0
-        if problem.most_rank == strengths.shape[-1] < problem.full_rank:
+        rank = curvature.strengths.shape[-1]
+        if rank == problem.most_rank < problem.full_rank:
             self.corrections = _MOST_CORRECTIONS
-        kept = likelihood.with_failure_state(likelihood.seen_adjoint(directions))
-        if self.layout.heralded:  # the failures bring one more direction, which is always kept
-            kept = torch.nn.functional.pad(kept, (0, 0, 1, 0))
-            kept[..., 0, -1] = likelihood.failure_curvature(self.outputs).sqrt()
-            strengths = torch.nn.functional.pad(strengths, (1, 0), value=torch.inf)
+        else:
+            self.corrections = _USUAL_CORRECTIONS if careful else 0
+
+        seen_directions = curvature.directions[..., :rank, :]
+        directions, strengths = self._on_outputs(seen_directions, curvature.strengths)
         self.rows: Rows
         if problem.stores_rows:
-            self.rows = StoredRows(problem, point.frame, kept, strengths)
+            self.rows = StoredRows(problem, point.frame, directions, strengths)
         else:
-            self.rows = PairedRows(problem, point.frame, kept)
-        matrix = self.rows.gram()
+            self.rows = PairedRows(problem, point.frame, directions)
+
+        matrix = self.rows.gram()  # GGᵀ
         self.coupling: Tensor | None = None  # the columns of G for θ
         if self.nuisance is not None:
-            coupling = directions @ self.nuisance.seen.mT
-            if self.layout.heralded:
-                coupling = torch.cat([kept[..., :1, -1:] * self.nuisance.failure.unsqueeze(-2), coupling], -2)
-            constraints = matrix.shape[-1] - self.rows.count
-            self.coupling = torch.nn.functional.pad(self.rows.arranged(coupling), (0, 0, 0, constraints))
+            coupling = self._coupling(self.nuisance, seen_directions, directions)
+            self.coupling = torch.nn.functional.pad(coupling, (0, 0, 0, problem.constraints))
             matrix += self.coupling @ self.coupling.mT
         data_diagonal = matrix.diagonal(dim1=-2, dim2=-1)[..., : self.rows.count]
-        data_diagonal += 1
+        data_diagonal += 1  # J
         self.root, self.failed, shifted = _nearly_cholesky(matrix)
         self.stiff = shifted or bool((data_diagonal > _STIFF).any())
+
+    def _on_outputs(self, seen_directions: Tensor, strengths: Tensor) -> tuple[Tensor, Tensor]:
+        """The directions as operators on each probe's output. Failures put one more in front, which is always kept."""
+        likelihood = self.likelihood
+        directions = likelihood.with_failure_state(likelihood.seen_adjoint(seen_directions))
+        if self.layout.heralded:
+            directions = torch.nn.functional.pad(directions, (0, 0, 1, 0))
+            directions[..., 0, -1] = likelihood.failure_curvature(self.outputs).sqrt()
+            strengths = torch.nn.functional.pad(strengths, (1, 0), value=torch.inf)
+        return directions, strengths
+
+    def _coupling(self, nuisance: Nuisance, seen_directions: Tensor, directions: Tensor) -> Tensor:
+        """How far each θ moves the data along the direction of each of the data's rows."""
+        coupling = seen_directions @ nuisance.seen.mT
+        if self.layout.heralded:
+            by_failure = directions[..., :1, -1:] * nuisance.failure.unsqueeze(-2)
+            coupling = torch.cat([by_failure, coupling], -2)
+        return self.rows.arranged(coupling)
 
     def predictor(self, force: Tensor) -> Step:
         """The step towards μ = 0. `force` is R − λ ⊗ I, in the frame."""
@@ -82,7 +103,10 @@ class NewtonSystem:
         return response._replace(slack=response.slack - self.point.diagonal(self.layout))
 
     def corrector(self, force: Tensor, barrier: Tensor, predictor: Step) -> Step:
-        """The step towards the central point at `barrier`, with Mehrotra's estimate of the second-order term."""
+        """The step towards the central point at `barrier`, with Mehrotra's estimate of the second-order term.
+
+        It aims at EZ = μI. In the frame, that is a further force μD⁻¹ − 2 sym(ΔE ΔZ)ᵢⱼ / (Dᵢ + Dⱼ).
+        """
         spectrum = self.point.spectrum
         product = predictor.operator @ predictor.slack
         second_order = (product + product.mH) / (spectrum.unsqueeze(-1) + spectrum.unsqueeze(-2))
@@ -92,14 +116,17 @@ class NewtonSystem:
 
     def response(self, force: Tensor, *, with_calibration: bool = False) -> Step:
         """How the iterate answers an extra term in R, given in the frame, and if asked, the force on θ."""
-        on_theta = None if self.nuisance is None else self.nuisance.force * with_calibration
+        on_theta = None
+        if self.nuisance is not None:
+            on_theta = self.nuisance.force if with_calibration else torch.zeros_like(self.nuisance.force)
         vector = _joined(hermitian_part(force), on_theta)
         change, amounts = self._thin_response(vector)
         if self.corrections:
             change, amounts = self._corrected(vector, change, amounts)
-        (operator, theta), count = self._parted(change), self.rows.count
-        multiplier, bend = self.layout.multiplier_from(amounts[..., count:]), amounts[..., :count]
-        return Step(operator, -operator, multiplier, theta, torch.cat([bend, theta], -1))
+        operator, theta = self._parted(change)
+        on_data, on_constraints = amounts.tensor_split([self.rows.count], -1)
+        multiplier = self.layout.multiplier_from(on_constraints)
+        return Step(operator, slack=-operator, multiplier=multiplier, theta=theta, bend=torch.cat([on_data, theta], -1))
 
     def _parted(self, vector: Tensor) -> tuple[Tensor, Tensor]:
         """The reverse of `_joined`."""
@@ -132,33 +159,44 @@ class NewtonSystem:
         """
         layout, count = self.layout, self.rows.count
         change = direction = torch.zeros_like(update)
-        bend = direction_bend = torch.zeros_like(amounts[..., :count])
+        bend = direction_bend = torch.zeros_like(amounts[..., :count])  # G_data times those two
         multiplier = torch.zeros_like(amounts[..., count:])
-        residual, size, previous = force, layout.tensor(0.0), layout.tensor(torch.inf)
+        residual = force
+        size = layout.tensor(0.0)  # ⟨f, x⟩ so far
+        error_before = layout.tensor(torch.inf)
         for done in range(self.corrections + 1):
             multiplier = multiplier + amounts[..., count:]
-            taken_up = self.point.into_frame(layout.lift(layout.multiplier_from(amounts[..., count:])))
-            on_operator, on_theta = self._parted(residual)
-            residual = _joined(hermitian_part(on_operator - taken_up), on_theta)
-            error = torch.linalg.vecdot(residual, update).clamp_min(1e-300)
-            if done == self.corrections or ((error <= _CORRECTED * size + 1e-300) | self.failed).all():
+            residual = self._less_multiplier(residual, amounts[..., count:])
+            error = off_zero(torch.linalg.vecdot(residual, update))
+            is_close = error <= _CORRECTED * size + NEARLY_ZERO
+            if done == self.corrections or (is_close | self.failed).all():
                 break
-            direction = update + spread(error / previous, update) * direction
-            direction_bend = amounts[..., :count] + spread(error / previous, bend) * direction_bend
-            pushed = direction + self._bent(direction)
-            length = error / torch.linalg.vecdot(direction, pushed).clamp_min(1e-300)
+            memory = (error / error_before).unsqueeze(-1)
+            direction = update + memory * direction
+            direction_bend = amounts[..., :count] + memory * direction_bend
+            pushed = direction + self._bent(direction)  # the barrier's curvature and the data's
+            length = error / off_zero(torch.linalg.vecdot(direction, pushed))
             change = change + spread(length, change) * direction
             bend = bend + spread(length, bend) * direction_bend
             residual = residual - spread(length, change) * pushed
-            size, previous = size + length * error, error
+            size = size + length * error
+            error_before = error
             update, amounts = self._thin_response(residual)
         return change, torch.cat([bend, multiplier], -1)
 
+    def _less_multiplier(self, force: Tensor, coordinates: Tensor) -> Tensor:
+        """What is left of a force once λ has changed by these coordinates."""
+        taken_up = self.point.into_frame(self.layout.lift(self.layout.multiplier_from(coordinates)))
+        on_operator, on_theta = self._parted(force)
+        return _joined(hermitian_part(on_operator - taken_up), on_theta)
+
     def _bent(self, change: Tensor) -> Tensor:
         """How the force falls for a change x, by the whole curvature of the data."""
-        likelihood, nuisance, (operator, theta) = self.likelihood, self.nuisance, self._parted(change)
+        likelihood, nuisance = self.likelihood, self.nuisance
+        operator, theta = self._parted(change)
         moved = likelihood.probe_map.forward(self.point.out_of_frame(operator))
-        seen, failure = likelihood.seen(likelihood.without_failure_state(moved).unsqueeze(-2)), moved[..., -1]
+        seen = likelihood.seen(likelihood.without_failure_state(moved).unsqueeze(-2))
+        failure = moved[..., -1]
         if nuisance is not None:
             seen = seen + theta[..., None, None, :] @ nuisance.seen
             failure = failure + (nuisance.failure @ theta.unsqueeze(-1)).squeeze(-1)
@@ -169,32 +207,38 @@ class NewtonSystem:
         on_theta = None
         if nuisance is not None:
             on_theta = ((nuisance.seen @ bent.mT).squeeze(-1) + nuisance.failure * weights[..., -1:]).sum(-2)
-        return _joined(hermitian_part(self.point.into_frame(likelihood.probe_map.adjoint(weights))), on_theta)
+        on_operator = self.point.into_frame(likelihood.probe_map.adjoint(weights))
+        return _joined(hermitian_part(on_operator), on_theta)
 
     @functools.cached_property
     def _whole_curvature(self) -> Callable[[Tensor], Tensor]:
         return self.likelihood.curvature(self.outputs, coarse=False)
 
     def _solve(self, vector: Tensor) -> Tensor:
+        """(J + GGᵀ)⁻¹ times a vector."""
         half = torch.linalg.solve_triangular(self.root, vector.unsqueeze(-1), upper=False)
         return torch.linalg.solve_triangular(self.root.mT, half, upper=True).squeeze(-1)
 
     def _refined(self, change: Tensor, amounts: Tensor) -> tuple[Tensor, Tensor]:
         """Conjugate gradients, with the spoilt Cholesky factor as their preconditioner."""
         count = self.rows.count
-        direction, previous = torch.zeros_like(amounts), self.layout.tensor(torch.inf)
+        direction = torch.zeros_like(amounts)
+        error_before = self.layout.tensor(torch.inf)
         for _ in range(_MOST_REFINEMENTS):
-            residual = self._measure(change)
+            residual = self._measure(change)  # Gx − Jy, which is 0 at the solution
             residual[..., :count] -= amounts[..., :count]
             update = self._solve(residual)
-            error = torch.linalg.vecdot(residual, update).clamp_min(1e-300)
-            if ((error <= 1e-14 * change.square().sum(-1)) | self.failed).all():
+            error = off_zero(torch.linalg.vecdot(residual, update))
+            is_close = error <= _REFINED * change.square().sum(-1)
+            if (is_close | self.failed).all():
                 break
-            direction, previous = update + (error / previous).unsqueeze(-1) * direction, error
+            direction = update + (error / error_before).unsqueeze(-1) * direction
+            error_before = error
             pull = self._combine(direction)
-            stiffness = pull.square().sum(-1) + direction[..., :count].square().sum(-1)
-            length = torch.linalg.vecdot(residual, direction) / stiffness.clamp_min(1e-300)
-            amounts, change = amounts + length.unsqueeze(-1) * direction, change - length.unsqueeze(-1) * pull
+            stiffness = pull.square().sum(-1) + direction[..., :count].square().sum(-1)  # dᵀ(GGᵀ + J)d
+            length = (torch.linalg.vecdot(residual, direction) / off_zero(stiffness)).unsqueeze(-1)
+            amounts = amounts + length * direction
+            change = change - length * pull
         return change, amounts
 
 
@@ -209,13 +253,15 @@ def _nearly_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor, bool]:
 
     Also returns where that did not help, and whether it was needed.
     """
-    diagonal, shift = matrix.diagonal(dim1=-2, dim2=-1), 1e-15
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1)
     root, failed = torch.linalg.cholesky_ex(matrix)
     shifted = bool(failed.any())
-    while failed.any() and shift < 1e-5:
+    shift = _FIRST_SHIFT
+    while failed.any() and shift < _LAST_SHIFT:
         diagonal *= 1 + shift * (failed > 0).unsqueeze(-1).double()
         root, failed = torch.linalg.cholesky_ex(matrix)
-        shift *= 30
+        shift *= _SHIFT_GROWTH
     if shifted:
-        root = torch.where(failed[..., None, None] > 0, torch.diag_embed(torch.full_like(diagonal, 1e100)), root)
+        harmless = torch.diag_embed(torch.full_like(diagonal, _HARMLESS_ROOT))
+        root = torch.where(failed[..., None, None] > 0, harmless, root)
     return root, failed > 0, shifted

@@ -29,9 +29,13 @@ def make_solver(
         return Auto(rer) if method == "auto" else rer
     if method == "rer-plain":
         return PlainRer(likelihood, tolerance, 1.0 if dilution is None else dilution)
-    if method in ("lbfgs", "adam"):
-        return (Lbfgs if method == "lbfgs" else Adam)(likelihood, tolerance, thin=thin)
-    return Newton(likelihood, tolerance) if method == "newton" else ProjectedGradient(likelihood, tolerance)
+    if method == "lbfgs":
+        return Lbfgs(likelihood, tolerance, thin=thin)
+    if method == "adam":
+        return Adam(likelihood, tolerance, thin=thin)
+    if method == "newton":
+        return Newton(likelihood, tolerance)
+    return ProjectedGradient(likelihood, tolerance)
 
 
 def make_guided_solver(

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from csqpt_torch._estimation.likelihood import Evaluation
+from csqpt_torch._estimation.evaluation import Evaluation
 from csqpt_torch._estimation.newton.problem import NewtonProblem
 from csqpt_torch._estimation.solvers.base import Solver
 from csqpt_torch._estimation.solvers.newton import Newton
@@ -17,7 +17,7 @@ _NEWTON_EFFICIENCY = 2.0  # its large products run this much nearer the machine'
 _USUAL_NEWTON_STEPS = 9
 _USUAL_INVARIANT_STEPS, _USUAL_GENERAL_STEPS = 700, 250  # of RER, with phase invariance and without
 _USUAL_WARM_STEPS = 300  # of RER from the optimum of the bins, at most
-_MOST_NEWTON_STEPS = 60
+_MOST_NEWTON_STEPS = 60  # after so many, Newton counts as stuck
 
 
 class Auto(Solver):
@@ -35,17 +35,21 @@ class Auto(Solver):
         self.newton: Newton | None = None
         self.latest: Evaluation | None = None
         self.rer_steps, self.newton_steps = 0, 0
-        problem = NewtonProblem(self.likelihood)
-        step = problem.operations / _NEWTON_EFFICIENCY + self.likelihood.operations
-        newton_cost = _USUAL_NEWTON_STEPS * (step + _NEWTON_OVERHEAD)
-        as_rer_steps = newton_cost / (rer.operations + _RER_OVERHEAD)
-        usual = _USUAL_INVARIANT_STEPS if self.layout.phase_invariant else _USUAL_GENERAL_STEPS
-        if warm:
-            usual = min(usual, _USUAL_WARM_STEPS)
-        self.handover = 1 if as_rer_steps < usual else as_rer_steps
-        if not problem.fits_in_memory:
-            self.handover = math.inf
+        self.handover = self._handover(warm)
         self.stride = 1 if warm and self.handover == 1 else rer.stride
+
+    def _handover(self, warm: bool) -> float:
+        """After how many steps of RER Newton takes over."""
+        problem = NewtonProblem(self.likelihood)
+        if not problem.fits_in_memory:
+            return math.inf
+        newton_step = problem.operations / _NEWTON_EFFICIENCY + self.likelihood.operations + _NEWTON_OVERHEAD
+        rer_step = self.rer.operations + _RER_OVERHEAD
+        newton_in_rer_steps = _USUAL_NEWTON_STEPS * newton_step / rer_step
+        usual_rer_steps = _USUAL_INVARIANT_STEPS if self.layout.phase_invariant else _USUAL_GENERAL_STEPS
+        if warm:
+            usual_rer_steps = min(usual_rer_steps, _USUAL_WARM_STEPS)
+        return 1 if newton_in_rer_steps < usual_rer_steps else newton_in_rer_steps
 
     @property
     def operations(self) -> float:
@@ -66,7 +70,8 @@ class Auto(Solver):
             self.newton_steps += steps
             self.multiplier = self.newton.multiplier
             if self.newton.stalled or self.newton_steps >= _MOST_NEWTON_STEPS:
-                self.newton, self.newton_steps = None, _MOST_NEWTON_STEPS
+                self.newton = None
+                self.newton_steps = _MOST_NEWTON_STEPS  # so that it is not tried again
         self.stride = 1 if self._wants_newton else self.rer.stride
         return first, self.latest
 
@@ -82,7 +87,8 @@ class Auto(Solver):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.rer.load_state_dict(state["rer"])
-        (self.rer_steps, self.newton_steps), self.stride = state["steps"], state["stride"]
+        self.rer_steps, self.newton_steps = state["steps"]
+        self.stride = state["stride"]
         self.latest = state["latest"] and Evaluation(*state["latest"])
         self.newton = None
         if state["newton"] and self.handover < math.inf:  # on a device with no room for Newton, RER goes on

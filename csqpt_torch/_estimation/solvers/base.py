@@ -5,7 +5,10 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
+from csqpt_torch._estimation.evaluation import Evaluation
+from csqpt_torch._estimation.likelihood import Likelihood
+
+_STEP_CUBES = 40  # the operations of a step's own products, in units of size³ for each block
 
 
 class Solver(ABC):
@@ -36,7 +39,7 @@ class Solver(ABC):
     @property
     def operations(self) -> float:
         """Roughly the floating-point operations of one step."""
-        return self.likelihood.operations + 40 * self.layout.blocks * self.layout.size**3
+        return self.likelihood.operations + _STEP_CUBES * self.layout.blocks * self.layout.size**3
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values, from which the run continues exactly."""

@@ -2,23 +2,47 @@
 
 import copy
 from abc import abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
+from csqpt_torch._estimation.evaluation import Evaluation
+from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.solvers.base import Solver
-from csqpt_torch._estimation.solvers.thin_factor import missing_columns, thin_start, thin_stride, widened
+from csqpt_torch._estimation.solvers.thin_factor import (
+    STRIDES_A_LOOK,
+    missing_columns,
+    thin_start,
+    thin_stride,
+    widened,
+)
 from csqpt_torch._physics.hermitian import spectral
+
+# The preconditioner takes every input to have at least so many visits, and this share of the most visited one's.
+_FEWEST_VISITS, _LEAST_VISITS_SHARE = 3.0, 1e-10
+_LBFGS_SCALE = 1e-4  # torch skips an update whose curvature is below a fixed 1e-10, so the loss is kept large
+
+# These are the best of a search over photon addition, attenuation and a process with no symmetry; or, for a thin
+# factor, over a cavity gate. A power is that of the exposure in the preconditioner, and a β is Adam's first.
+_LBFGS_POWER, _THIN_LBFGS_POWER = 0.5, 0.2
+_LBFGS_HISTORY, _THIN_LBFGS_HISTORY = 50, 5
+_ADAM_POWER, _THIN_ADAM_POWER = 0.1, 0.0
+_ADAM_BETA, _THIN_ADAM_BETA = 0.85, 0.93
+_ADAM_RATE = 0.03
+
+
+class _Evaluated(NamedTuple):
+    parameter: Tensor
+    slope: Tensor  # of −L
+    log_likelihood: Tensor
 
 
 class _FactorSolver(Solver):
     """Autograd carries R back through E = AA†, the normalisation and a fixed preconditioner.
 
     The probes visit high photon numbers far less often than low ones. The preconditioner is a negative power of
-    that exposure, and evens out the curvature between the rows of A. Each solver's constants are the best of a
-    search over photon addition, attenuation and a process with no symmetry; or, on a `thin` factor, over a cavity gate.
+    that exposure, and evens out the curvature between the rows of A.
     """
 
     uses_autograd = True
@@ -27,9 +51,12 @@ class _FactorSolver(Solver):
     def __init__(self, likelihood: Likelihood, tolerance: float, power: float, thin: bool) -> None:
         super().__init__(likelihood, tolerance)
         values, vectors = torch.linalg.eigh(likelihood.exposure())
-        gains = (values.clamp_min(0) + max(3.0, 1e-10 * float(values[-1]))) ** -power
+        most_visits = float(values[-1])
+        gains = (values.clamp_min(0) + max(_FEWEST_VISITS, _LEAST_VISITS_SHARE * most_visits)) ** -power
         self.preconditioner = spectral(gains / gains[-1], vectors) * self.layout.input_mask
-        self.scale, self.thin, self.strides = float(values[-1]), thin, 0
+        self.scale = most_visits  # the loss is −L over this
+        self.thin = thin
+        self.strides = 0
         if thin:
             self.stride = thin_stride(likelihood)
         self._restart(thin_start(likelihood) if thin else self.layout.unbiased_factor(likelihood.success_rate))
@@ -38,9 +65,10 @@ class _FactorSolver(Solver):
         return self.advance(1)[1]
 
     def advance(self, steps: int) -> tuple[Tensor, Evaluation]:
-        if self.thin and self.strides and self.strides % 2 == 0:
+        if self.thin and self.strides and self.strides % STRIDES_A_LOOK == 0:
             point = self.likelihood.at(self._factor())
-            if (columns := missing_columns(self.likelihood, point, self.tolerance)).numel():
+            columns = missing_columns(self.likelihood, point, self.tolerance)
+            if columns.numel():
                 self._restart(self.layout.normalise(widened(point.factor, columns)))
         self.strides += 1
         first = self._evaluate()
@@ -71,36 +99,36 @@ class _FactorSolver(Solver):
     def _hold(self, parameter: Tensor) -> None:
         self.parameter = parameter.clone().requires_grad_()
         self.optimizer = self._new_optimizer()
-        self._latest: tuple[Tensor, Tensor, Tensor] | None = None
+        self._latest: _Evaluated | None = None
 
     def _factor(self) -> Tensor:
         return self.layout.normalise_smoothly(self.preconditioner @ torch.view_as_complex(self.parameter))
 
     def _evaluate(self) -> Tensor:
         """Set the gradient of the loss, and return L. A repeated call at the same parameters costs nothing."""
-        if self._latest is None or not torch.equal(self._latest[0], self.parameter):
+        if self._latest is None or not torch.equal(self._latest.parameter, self.parameter):
             with torch.enable_grad():
                 factor = self._factor()
                 value, pushed = self.likelihood.push(factor.detach())
                 (slope,) = torch.autograd.grad(factor, self.parameter, -2 * pushed)  # ∂L/∂A = 2RA
-            self._latest = self.parameter.detach().clone(), slope, value
-        self.parameter.grad = self._latest[1] / self.scale
-        return self._latest[2]
+            self._latest = _Evaluated(self.parameter.detach().clone(), slope, value)
+        self.parameter.grad = self._latest.slope / self.scale
+        return self._latest.log_likelihood
 
 
 class Lbfgs(_FactorSolver):
     """L-BFGS with a strong Wolfe line search."""
 
     def __init__(self, likelihood: Likelihood, tolerance: float, *, thin: bool = False) -> None:
-        super().__init__(likelihood, tolerance, 0.2 if thin else 0.5, thin)
-        self.scale = 1e-4  # torch skips an update whose curvature is below a fixed 1e-10, so the loss is kept large
+        super().__init__(likelihood, tolerance, _THIN_LBFGS_POWER if thin else _LBFGS_POWER, thin)
+        self.scale = _LBFGS_SCALE
 
     def _new_optimizer(self) -> torch.optim.Optimizer:
         return torch.optim.LBFGS(
             [self.parameter],
             max_iter=1,
             max_eval=25,
-            history_size=5 if self.thin else 50,
+            history_size=_THIN_LBFGS_HISTORY if self.thin else _LBFGS_HISTORY,
             tolerance_grad=0,
             tolerance_change=1e-14,
             line_search_fn="strong_wolfe",
@@ -114,10 +142,11 @@ class Adam(_FactorSolver):
     """Adam with the AMSGrad rule, whose step sizes never grow, so that it settles instead of hovering."""
 
     def __init__(self, likelihood: Likelihood, tolerance: float, *, thin: bool = False) -> None:
-        super().__init__(likelihood, tolerance, 0.0 if thin else 0.1, thin)
+        super().__init__(likelihood, tolerance, _THIN_ADAM_POWER if thin else _ADAM_POWER, thin)
 
     def _new_optimizer(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam([self.parameter], lr=0.03, betas=(0.93 if self.thin else 0.85, 0.999), amsgrad=True)
+        beta = _THIN_ADAM_BETA if self.thin else _ADAM_BETA
+        return torch.optim.Adam([self.parameter], lr=_ADAM_RATE, betas=(beta, 0.999), amsgrad=True)
 
     def _move(self) -> None:
         self._evaluate()

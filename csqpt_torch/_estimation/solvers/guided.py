@@ -5,13 +5,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
+from csqpt_torch._estimation.evaluation import Evaluation
+from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.solvers.base import Solver
 from csqpt_torch._estimation.solvers.rer import AcceleratedRer
 
 _PERIODS = (160, 80, 40, 20, 10, 5, 2, 1)  # steps for each pass over the samples
 _SAMPLES_A_STEP = 40_000  # a pass over this many costs about as much as a step on bins
+_SHORTEST_FIRST_PERIOD = 20
 _STEPS_A_PERIOD = 600  # after each so many, the next shorter period is used
+# The linear form has mispredicted if it misses by more than both this share of the tolerance and this of the gain.
+_MISS_OF_TOLERANCE, _MISS_OF_GAIN = 0.25, 0.5
 
 
 class _Corrected(Likelihood):
@@ -50,9 +54,12 @@ class Guided(Solver):
         self.corrected = _Corrected(binned)
         self.rer = kind(self.corrected, tolerance, start)
         self.measured: Evaluation | None = None
-        period = min(p for p in _PERIODS if p >= min(max(likelihood.events.sum() / _SAMPLES_A_STEP, 20), 160))
+        steps_a_pass = likelihood.events.sum() / _SAMPLES_A_STEP
+        long_enough = [period for period in _PERIODS if period >= max(steps_a_pass, _SHORTEST_FIRST_PERIOD)]
+        period = min(long_enough, default=_PERIODS[0])
         self.stride = max(period, self.rer.stride)
-        self.count, self.caution = 0, _PERIODS.index(period)
+        self.count = 0  # steps so far
+        self.caution = _PERIODS.index(period)  # each misprediction moves it on to the next period
 
     @property
     def operations(self) -> float:
@@ -72,8 +79,10 @@ class Guided(Solver):
             hoped = float(rough.log_likelihood - self.measured.log_likelihood)
             self.measured = self._measure(rough.factor, rough.operator)
             missed = float(self.measured.log_likelihood - rough.log_likelihood)
-            self.caution += abs(missed) > max(self.tolerance / 4, abs(hoped) / 2)
-            self.count, steps = self.count + taken, steps - taken
+            if abs(missed) > max(_MISS_OF_TOLERANCE * self.tolerance, _MISS_OF_GAIN * abs(hoped)):
+                self.caution += 1
+            self.count += taken
+            steps -= taken
         return first, self.measured
 
     def state_dict(self) -> dict[str, Any]:

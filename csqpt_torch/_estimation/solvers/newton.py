@@ -3,8 +3,10 @@
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from csqpt_torch._estimation.likelihood import Evaluation, Likelihood, Linearisation
+from csqpt_torch._estimation.evaluation import Evaluation, Linearisation
+from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.newton import path
 from csqpt_torch._estimation.newton.curvature import ThinCurvature, thin_curvature
 from csqpt_torch._estimation.newton.iterate import Iterate, iterate_at
@@ -51,7 +53,8 @@ class Newton(Solver):
     def step(self) -> Evaluation:
         layout, point = self.layout, self.point
         force = point.into_frame(self.latest.gradient - layout.lift(point.multiplier))
-        barrier, lag = point.barrier(layout), path.lag(layout, point, force)
+        barrier = point.barrier(layout)
+        lag = path.lag(layout, point, force)
         here = self.linearisation()
         try:
             careful = path.needs_care(barrier, lag, self.lag)
@@ -59,9 +62,8 @@ class Newton(Solver):
             here = path.with_settled_held(here, barrier * layout.order)
             system = NewtonSystem(self.problem, point, here, curvature, careful=careful)
             predictor = system.predictor(force)
-            hoped = barrier * path.predict(layout, point, predictor).remaining.clamp_min(_LEAST_REMAINING) ** 2
-            wanted = hoped.maximum(barrier.minimum(_LAG_SHARE * lag)).clamp_min(self.final_gap / layout.order)
-            step = system.corrector(force, wanted, predictor)
+            remaining = path.predict(layout, point, predictor).remaining
+            step = system.corrector(force, self._next_barrier(barrier, remaining, lag), predictor)
             length = path.step_length(point, step, path.DAMPING, here.nuisance)
             moved, failed = point.moved(layout, step, length)
             self.stalled = bool(failed | system.failed)
@@ -70,9 +72,17 @@ class Newton(Solver):
         if not self.stalled:
             self.problem, moved = path.recalibrated(self.problem, moved, length * step.theta)
             self.likelihood = self.problem.likelihood
-            self.point, self.curvature, self.multiplier = moved.normalised(layout), curvature, moved.multiplier
-            self.latest, self.lag = self.likelihood.at(self.point.factor(layout)), lag
+            self.point, self.multiplier = moved.normalised(layout), moved.multiplier
+            self.curvature, self.lag = curvature, lag
+            self.latest = self.likelihood.at(self.point.factor(layout))
         return self.latest
+
+    def _next_barrier(self, barrier: Tensor, remaining: Tensor, lag: Tensor) -> Tensor:
+        """The μ to aim at, given the share of the present one that the predictor would leave `remaining`."""
+        hoped = barrier * remaining.clamp_min(_LEAST_REMAINING) ** 2
+        waiting_for_lag = barrier.minimum(_LAG_SHARE * lag)
+        end_of_path = self.final_gap / self.layout.order
+        return hoped.maximum(waiting_for_lag).clamp_min(end_of_path)
 
     def linearisation(self) -> Linearisation:
         """At the latest point."""
@@ -93,7 +103,8 @@ class Newton(Solver):
         layout = self.layout
         if "point" in state:
             self.point, self.latest = Iterate(*state["point"]), Evaluation(*state["latest"])
-            self.curvature, self.lag = ThinCurvature(*state["curvature"]) if state["curvature"] else None, state["lag"]
+            self.curvature = ThinCurvature(*state["curvature"]) if state["curvature"] else None
+            self.lag = state["lag"]
         else:  # format 1 held E, Z and λ themselves
             self.point, _ = iterate_at(layout, state["operator"], state["slack"], state["multiplier"])
             self.latest = self.likelihood.at(layout.normalise(self.point.factor(layout)))

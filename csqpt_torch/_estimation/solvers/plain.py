@@ -4,9 +4,18 @@ import math
 
 from scipy import optimize
 
-from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
+from csqpt_torch._estimation.evaluation import Evaluation
+from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.solvers.base import Solver
 from csqpt_torch._estimation.update import diluted_update
+
+_FIRST_MU = 0.5  # where μ is not fixed
+# The line search works on ln(μ / (1 − μ)): from μ = 0.007 to within 10⁻⁶ of 1, and to this precision.
+_LOG_ODDS_RANGE, _LOG_ODDS_PRECISION = (-5, 14), 0.5
+# Adaptive dilution: the factors on μ after a fall and after a rise, while it is below 1.
+_AFTER_FALL, _AFTER_RISE = 0.8, 1.02
+# Above 1, μ − 1 starts from the first of these and grows by the second, until μ is the third.
+_FIRST_EXCESS, _EXCESS_GROWTH, _LARGEST_MU = 1e-7, 1.1, 1.5
 
 
 class PlainRer(Solver):
@@ -19,7 +28,7 @@ class PlainRer(Solver):
         super().__init__(likelihood, tolerance)
         self.dilution = dilution
         self.factor = self.layout.unbiased_factor()
-        self.mu = 0.5 if isinstance(dilution, str) else dilution
+        self.mu = _FIRST_MU if isinstance(dilution, str) else dilution
         self.previous = -math.inf
 
     def step(self) -> Evaluation:
@@ -33,18 +42,24 @@ class PlainRer(Solver):
 
     def _best_dilution(self, point: Evaluation) -> float:
         def loss(log_odds: float) -> float:
-            factor = diluted_update(self.layout, point, 1 / (1 + math.exp(-log_odds)))
+            factor = diluted_update(self.layout, point, _from_log_odds(log_odds))
             return float(point.log_likelihood - self.likelihood.at(factor).log_likelihood)
 
-        best = optimize.minimize_scalar(loss, bounds=(-5, 14), method="bounded", options={"xatol": 0.5})
-        return 1 / (1 + math.exp(-best.x))
+        options = {"xatol": _LOG_ODDS_PRECISION}
+        best = optimize.minimize_scalar(loss, bounds=_LOG_ODDS_RANGE, method="bounded", options=options)
+        return _from_log_odds(best.x)
 
     def _adapt(self, log_likelihood: float) -> None:
         """Start diluted, and raise μ slowly past 1. After a fall return to 1, or dilute if μ was not above it."""
         if log_likelihood < self.previous:
-            self.mu = 1.0 if self.mu > 1 else 0.8 * self.mu
+            self.mu = 1.0 if self.mu > 1 else _AFTER_FALL * self.mu
         elif self.mu < 1:
-            self.mu = min(1.0, 1.02 * self.mu)
+            self.mu = min(1.0, _AFTER_RISE * self.mu)
         else:
-            self.mu = min(1.5, 1 + max(1e-7, 1.1 * (self.mu - 1)))
+            excess = max(_FIRST_EXCESS, _EXCESS_GROWTH * (self.mu - 1))
+            self.mu = min(_LARGEST_MU, 1 + excess)
         self.previous = log_likelihood
+
+
+def _from_log_odds(log_odds: float) -> float:
+    return 1 / (1 + math.exp(-log_odds))

@@ -1,15 +1,43 @@
 """Accelerated projected gradient ascent on E itself, with a projection that is accurate to rounding."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from csqpt_torch._estimation.arithmetic import off_zero
+from csqpt_torch._estimation.evaluation import Evaluation
 from csqpt_torch._estimation.layout import Layout
-from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
+from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.solvers.base import Solver
+from csqpt_torch._estimation.solvers.rer import nesterov_momentum
 from csqpt_torch._limits import require_memory
-from csqpt_torch._physics.hermitian import hermitian_part, inner, to_coordinates
+from csqpt_torch._physics.hermitian import hermitian_part, inner, spectral, to_coordinates
+
+# The projection:
+_BYTES_AN_ENTRY = 80  # five complex arrays, each with an operator for every coordinate of λ
+_MOST_NEWTON_STEPS, _MOST_HALVINGS = 50, 30
+_PROJECTED = 1e-13  # the error of the partial trace at which it ends, relative to the target
+_MOST_DAMPING = 1e-3  # the Jacobian may be singular, so the error is added to its diagonal, up to this
+_ENOUGH_PROGRESS = 0.9  # a step that leaves less than this share of the error is taken, even if it overshoots
+
+# The ascent:
+_METRIC_POWER = 0.35  # of each input's exposure, relative to the most visited one's
+_LEAST_EXPOSURE = 1e-6  # likewise relative
+_FIRST_RATE = 0.1  # over the largest exposure
+_RATE_GROWTH = 1.1  # at each step; backtracking halves it
+_MOST_BACKTRACKS = 60
+_ROUNDING = 1e-14  # of the log-likelihood
+
+
+class _PositivePart(NamedTuple):
+    """Of X − λ ⊗ I, with that matrix's eigenvalues and eigenvectors, and Tr_out of the part less the target."""
+
+    operator: Tensor
+    values: Tensor
+    vectors: Tensor
+    excess: Tensor
 
 
 class Projection:
@@ -20,9 +48,8 @@ class Projection:
 
     def __init__(self, layout: Layout, target: Tensor) -> None:
         size = len(layout.multiplier_coordinates)
-        require_memory(
-            80 * size * layout.mask.numel(), "The method 'projected'", "Use the method 'rer'.", layout.device
-        )
+        needed = _BYTES_AN_ENTRY * size * layout.mask.numel()
+        require_memory(needed, "The method 'projected'", "Use the method 'rer'.", layout.device)
         self.layout = layout
         self.unit = torch.eye(size, dtype=torch.float64, device=layout.device)
         self.lifts = layout.lift(layout.multiplier_from(self.unit))
@@ -31,30 +58,38 @@ class Projection:
     def __call__(self, operator: Tensor, guess: Tensor) -> Tensor:
         """Project, starting from a guess at λ."""
         operator = hermitian_part(operator) - self.layout.padding
-        y = to_coordinates(guess)[self.layout.multiplier_coordinates]
-        values, vectors, positive, excess = self._positive_part(operator, y)
-        for _ in range(50):
-            if (error := float(excess.norm())) < 1e-13 * float(self.target.norm()):
+        multiplier = to_coordinates(guess)[self.layout.multiplier_coordinates]
+        part = self._positive_part(operator, multiplier)
+        for _ in range(_MOST_NEWTON_STEPS):
+            error = float(part.excess.norm())
+            if error < _PROJECTED * float(self.target.norm()):
                 break
-            direction = torch.linalg.solve(self._jacobian(values, vectors) + min(error, 1e-3) * self.unit, excess)
-            for halvings in range(30):  # the dual is concave, so a step is safe while its slope stays positive
-                trial = self._positive_part(operator, moved := y + direction / 2**halvings)
-                if trial[3] @ direction >= 0 or trial[3].norm() < 0.9 * error:
+            jacobian = self._jacobian(part.values, part.vectors) + min(error, _MOST_DAMPING) * self.unit
+            direction = torch.linalg.solve(jacobian, part.excess)
+            for halvings in range(_MOST_HALVINGS):
+                moved = multiplier + direction / 2**halvings
+                part = self._positive_part(operator, moved)
+                still_rising = part.excess @ direction >= 0  # the dual is concave, so such a step is safe
+                if still_rising or part.excess.norm() < _ENOUGH_PROGRESS * error:
                     break
-            y, (values, vectors, positive, excess) = moved, trial
-        return positive
+            multiplier = moved
+        return part.operator
 
-    def _positive_part(self, operator: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        values, vectors = torch.linalg.eigh(operator - self.layout.lift(self.layout.multiplier_from(y)))
-        positive = ((vectors * values.clamp_min(0).unsqueeze(-2)) @ vectors.mH) * self.layout.mask
-        return values, vectors, positive, self.layout.traced_coordinates(positive) - self.target
+    def _positive_part(self, operator: Tensor, multiplier: Tensor) -> _PositivePart:
+        layout = self.layout
+        values, vectors = torch.linalg.eigh(operator - layout.lift(layout.multiplier_from(multiplier)))
+        positive = spectral(values.clamp_min(0), vectors) * layout.mask
+        return _PositivePart(positive, values, vectors, layout.traced_coordinates(positive) - self.target)
 
     def _jacobian(self, values: Tensor, vectors: Tensor) -> Tensor:
-        # Only pairs of eigenvectors with a positive eigenvalue between them count, and those are few.
+        """−∂excess/∂λ. The positive part changes by (a₊ + b₊) / (|a| + |b|) times X's element between eigenvalues a, b.
+
+        So only pairs with a positive eigenvalue between them count, and those are few.
+        """
         rank = max(1, int((values > 0).sum(-1).max()))
         top, row = values[..., -rank:, None], values.unsqueeze(-2)
-        slopes = (top.clamp_min(0) + row.clamp_min(0)) / (top.abs() + row.abs()).clamp_min(1e-300)
-        slopes[..., :-rank] *= 2
+        slopes = (top.clamp_min(0) + row.clamp_min(0)) / off_zero(top.abs() + row.abs())
+        slopes[..., :-rank] *= 2  # for the mirrored pairs, which are not listed
         rotated = torch.view_as_real(vectors[..., -rank:].mH @ self.lifts @ vectors * slopes.sqrt()).flatten(1)
         return rotated @ rotated.T
 
@@ -69,36 +104,40 @@ class ProjectedGradient(Solver):
         super().__init__(likelihood, tolerance)
         layout = self.layout
         values, vectors = torch.linalg.eigh(likelihood.exposure())
-        weights = (values / values[-1]).clamp_min(1e-6) ** 0.35
+        weights = (values / values[-1]).clamp_min(_LEAST_EXPOSURE) ** _METRIC_POWER
         self.shrink = layout.lift((vectors / weights) @ vectors.mH)  # E = shrink · (the iterate) · shrink
         grow = layout.lift((vectors * weights) @ vectors.mH)
         self.current = self.before = grow @ layout.square(self.layout.unbiased_factor(likelihood.success_rate)) @ grow
         self.project = Projection(layout, layout.partial_trace(self.current))
-        self.age, self.rate, self.value = 0, 0.1 / float(values[-1]), -math.inf
+        self.age = 0  # steps since the momentum was dropped
+        self.rate = _FIRST_RATE / float(values[-1])
+        self.value = -math.inf
 
     def step(self) -> Evaluation:
         layout = self.layout
-        ahead = self.current + self.age / (self.age + 3) * (self.current - self.before)
+        ahead = self.current + nesterov_momentum(self.age) * (self.current - self.before)
         value, gradient = self.likelihood.evaluate(self.shrink @ ahead @ self.shrink)
         slope = self.shrink @ gradient @ self.shrink
         if self.age and not 0 < inner(slope, self.current) < 2 * inner(slope, ahead):
             self.age = 0  # the extrapolation left the region where probabilities are well above zero
             return self.step()
-        physical = self.shrink @ self.current @ self.shrink
-        guess = self._guess(gradient, physical)
-        self.rate *= 1.1
-        noise = 1e-14 * abs(float(value))
-        for _ in range(60):
+        guess = self._guess(gradient, self.shrink @ self.current @ self.shrink)
+        self.rate *= _RATE_GROWTH
+        noise = _ROUNDING * abs(float(value))
+        for _ in range(_MOST_BACKTRACKS):
             moved = self.project(ahead + self.rate * slope, self.rate * guess)
-            point = self.likelihood.at(layout.normalise(layout.multiply(self.shrink, layout.factorise(moved))))
+            factor = layout.multiply(self.shrink, layout.factorise(moved))
+            point = self.likelihood.at(layout.normalise(factor))
             change = moved - ahead
-            if point.log_likelihood >= value + inner(slope, change) - inner(change, change) / (2 * self.rate) - noise:
+            promised = value + inner(slope, change) - inner(change, change) / (2 * self.rate)
+            if point.log_likelihood >= promised - noise:
                 break
             self.rate /= 2
         else:
             self.stalled = True
         self.age = self.age + 1 if point.log_likelihood >= self.value - noise else 0
-        self.before, self.current, self.value = self.current, moved, float(point.log_likelihood)
+        self.before, self.current = self.current, moved
+        self.value = float(point.log_likelihood)
         return point
 
     def _guess(self, gradient: Tensor, operator: Tensor) -> Tensor:

@@ -1,10 +1,19 @@
 """The accelerated update on a thin factor, which gains columns until the certificate holds."""
 
+import torch
 from torch import Tensor
 
-from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
+from csqpt_torch._estimation.evaluation import Evaluation
+from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.solvers.rer import AcceleratedRer
-from csqpt_torch._estimation.solvers.thin_factor import FAINT, missing_columns, thin_start, thin_stride, widened
+from csqpt_torch._estimation.solvers.thin_factor import (
+    FAINT,
+    STRIDES_A_LOOK,
+    missing_columns,
+    thin_start,
+    thin_stride,
+    widened,
+)
 
 
 class ThinRer(AcceleratedRer):
@@ -20,9 +29,9 @@ class ThinRer(AcceleratedRer):
 
     @property
     def operations(self) -> float:
-        return self.likelihood.operations + 16 * self.ahead.numel() * (
-            len(self.likelihood.events) + 6 * self.layout.dim_in
-        )
+        """Each entry of A meets every probe twice and every input about twelve times, at 8 operations each."""
+        meetings = 2 * len(self.likelihood.events) + 12 * self.layout.dim_in
+        return self.likelihood.operations + 8 * self.ahead.numel() * meetings
 
     def step(self) -> Evaluation:
         return self.advance(1)[1]
@@ -36,7 +45,7 @@ class ThinRer(AcceleratedRer):
 
     def thin_steps(self, steps: int) -> Tensor:
         """Add any missing columns that are due, and take steps. Returns the log-likelihood that the first one saw."""
-        if self.unchecked >= 2 * self.stride:
+        if self.unchecked >= STRIDES_A_LOOK * self.stride:
             self.unchecked = 0
             self._widen()
         self.unchecked += steps
@@ -55,5 +64,6 @@ class ThinRer(AcceleratedRer):
         point = self.evaluated(self.ahead)
         columns = missing_columns(self.likelihood, point, self.tolerance, self.seed)
         if columns.numel():
-            self.update = widened(self.update, 0 * columns)
-            self.anchor, self.ahead = (self.layout.normalise(widened(f, columns)) for f in (self.anchor, self.ahead))
+            self.update = widened(self.update, torch.zeros_like(columns))
+            self.anchor = self.layout.normalise(widened(self.anchor, columns))
+            self.ahead = self.layout.normalise(widened(self.ahead, columns))

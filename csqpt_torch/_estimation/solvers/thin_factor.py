@@ -11,11 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from csqpt_torch._estimation.arithmetic import off_zero
+from csqpt_torch._estimation.evaluation import Evaluation
 from csqpt_torch._estimation.layout import Layout
-from csqpt_torch._estimation.likelihood import Evaluation, Likelihood
+from csqpt_torch._estimation.likelihood import Likelihood
 
 _SMALLEST_THIN = 64  # a smaller E is quicker at its full width
 _FIRST_COLUMNS = 16
+STRIDES_A_LOOK = 2  # between two looks for missing columns
+# A stride has 20 steps for each so many entries of E, and from 40 to 400 steps in all.
+_STRIDE_UNIT, _ENTRIES_A_UNIT = 20, 64_000
+_FEWEST_UNITS, _MOST_UNITS = 2, 20
 _DEAD = 1e-3  # a column that accounts for fewer events than this share of the tolerance will not grow back in time
 
 
@@ -42,10 +48,12 @@ def is_thin(layout: Layout, factor: Tensor) -> bool:
 def thin_start(likelihood: Likelihood) -> Tensor:
     """Kraus operators at random, the same in every run, with the observed mean success rate."""
     layout = likelihood.layout
+    # The failure state needs a column for each input. Without it, the rows need room to be orthogonal twice over.
     least = layout.dim_in if layout.heralded else math.ceil(2 * layout.dim_in / layout.dim_out)
     columns = min(max(_FIRST_COLUMNS, least), layout.size)
     shape = (layout.dim_in, layout.dim_out * columns, 2)
-    factor = layout.normalise(torch.view_as_complex(layout.tensor(np.random.default_rng(0).normal(size=shape))))
+    entries = layout.tensor(np.random.default_rng(0).normal(size=shape))
+    factor = layout.normalise(torch.view_as_complex(entries))
     if not layout.heralded:
         return factor
     failure = layout.tensor(np.eye(layout.dim_in, columns), torch.complex128)
@@ -54,7 +62,8 @@ def thin_start(likelihood: Likelihood) -> Tensor:
 
 def thin_stride(likelihood: Likelihood) -> int:
     """Enough steps that the certificate, which needs all of E, takes a small share of the time."""
-    return 20 * int(np.clip(likelihood.layout.size**2 / 64_000, 2, 20))
+    units = likelihood.layout.size**2 / _ENTRIES_A_UNIT
+    return _STRIDE_UNIT * int(np.clip(units, _FEWEST_UNITS, _MOST_UNITS))
 
 
 def missing_columns(likelihood: Likelihood, point: Evaluation, tolerance: float, seed: Seed = FAINT) -> Tensor:
@@ -63,25 +72,38 @@ def missing_columns(likelihood: Likelihood, point: Evaluation, tolerance: float,
     The certificate needs Z = λ ⊗ I − R to be positive. Steps see to that on the span of the living columns. Outside
     it, a negative eigenvalue that the point's own error does not explain calls for its eigenvector.
     """
-    layout, exposure = likelihood.layout, likelihood.exposure()
+    layout = likelihood.layout
     slack = (layout.lift(layout.multiplier(point.gradient, point.operator)) - point.gradient)[0]
-    visits = layout.lift(exposure)[0]
+    exposure = layout.lift(likelihood.exposure())[0]
     columns = layout.as_blocks(point.factor)[0]
+    living = _living_span(layout, columns, exposure, tolerance)
+
+    own_error = float(torch.linalg.vector_norm(slack @ living, dim=0).median()) if living.numel() else 0.0
+    harmless = tolerance / (2 * layout.dim_in)  # an eigenvalue of minus this adds half the tolerance to the gap
+    outside = slack - living @ (living.mH @ slack)
+    values, vectors = torch.linalg.eigh(outside - (outside @ living) @ living.mH)
+    wanted = int((values < -max(own_error, harmless)).sum())
+
     width = columns.shape[-1]
+    count = min(wanted, math.ceil(width / 2), layout.size - width)  # the factor grows by half at most
+    values, vectors = values[:count], vectors[:, :count]
+    weights = seed.share * -values / off_zero(_visits(vectors, exposure))
+    return (vectors * weights.clamp_max(seed.most).sqrt()).reshape(layout.dim_in, layout.outputs, count)
+
+
+def _living_span(layout: Layout, columns: Tensor, exposure: Tensor, tolerance: float) -> Tensor:
+    """The eigenvectors of E that account for enough events to count, as columns."""
     if layout.heralded:  # the failure state shares the columns, but coheres with nothing
         succeeded = layout.succeeded[0].unsqueeze(-1)
         columns = torch.cat([columns * succeeded, columns * (1 - succeeded)], -1)
     basis, sizes, _ = torch.linalg.svd(columns, full_matrices=False)
-    events = sizes.square() * torch.linalg.vecdot(basis, visits @ basis, dim=0).real
-    living = basis[:, events > _DEAD * tolerance]
-    own_error = torch.linalg.vector_norm(slack @ living, dim=0).median() if living.numel() else 0.0
-    outside = slack - living @ (living.mH @ slack)
-    values, vectors = torch.linalg.eigh(outside - (outside @ living) @ living.mH)
-    wanted = int((values < -max(float(own_error), tolerance / (2 * layout.dim_in))).sum())
-    count = min(wanted, math.ceil(width / 2), layout.size - width)
-    values, vectors = values[:count], vectors[:, :count]
-    weights = seed.share * -values / torch.linalg.vecdot(vectors, visits @ vectors, dim=0).real.clamp_min(1e-300)
-    return (vectors * weights.clamp_max(seed.most).sqrt()).reshape(layout.dim_in, layout.outputs, count)
+    events = sizes.square() * _visits(basis, exposure)
+    return basis[:, events > _DEAD * tolerance]
+
+
+def _visits(vectors: Tensor, exposure: Tensor) -> Tensor:
+    """⟨v|exposure|v⟩ for each column v: the events that it would account for, with a weight of 1."""
+    return torch.linalg.vecdot(vectors, exposure @ vectors, dim=0).real
 
 
 def widened(factor: Tensor, columns: Tensor) -> Tensor:

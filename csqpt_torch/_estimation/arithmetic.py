@@ -1,0 +1,15 @@
+"""Two habits of arithmetic on a batch of problems."""
+
+from torch import Tensor
+
+NEARLY_ZERO = 1e-300  # about the smallest number whose inverse is finite
+
+
+def off_zero(values: Tensor) -> Tensor:
+    """Values that cannot be negative, made safe to divide by. A test for zero would make a GPU wait for the host."""
+    return values.clamp_min(NEARLY_ZERO)
+
+
+def spread(values: Tensor, like: Tensor) -> Tensor:
+    """One number for each point of a batch, shaped to multiply `like`."""
+    return values.view(values.shape + (1,) * (like.ndim - values.ndim))
