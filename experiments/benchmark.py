@@ -23,6 +23,12 @@ import csqpt_torch as cq
 
 SEEDS = range(8)
 METHODS = ("auto", "rer", "rer-plain", "newton", "lbfgs", "adam", "projected")
+HIGH_CUTOFFS = (
+    "phase-invariant, cut-off 20",
+    "phase-invariant, cut-off 30",
+    "no symmetry, cut-off 11",
+    "no symmetry, cut-off 15",
+)
 
 
 def _spread(values: Iterable[float], form: str = ".2f") -> str:
@@ -172,21 +178,31 @@ def solvers() -> None:
 
 
 def large() -> None:
-    """High cut-offs, and each large case's share of the machine's matrix-multiply rate."""
-    names = [name for name in timed.PROBLEMS if name.endswith(("20", "30", "11", "15"))]
+    """High cut-offs, by the default and by `rer`."""
     with both_workers() as (before, now):
-        runs = ((before(measure, name), now(measure, name), now(measure, name, method="rer")) for name in names)
-        rows = ([name, *map(_cell, each)] for name, each in zip(names, runs, strict=True))
-        table(["seconds, steps", RELEASE, "now", "now, by `rer`"], rows)
-        rate = now(timed.product_rate)
 
-        def share(name: str, **settings: Any) -> list[str]:
-            own = now(timed.operations, name, **settings) / now(measure, name, **settings).whole_seconds
-            return [f"{name} {settings or ''}", f"{own / 1e9:.0f}", f"{own / rate:.0%}"]
+        def row(name: str) -> list[str]:
+            runs = (before(measure, name), now(measure, name), now(measure, name, method="rer"))
+            return [name, *map(_cell, runs)]
 
-        shares = [share(name) for name in ("memory", "clear memory", "cavity gate", *names)]
-        shares += [share("memory", keep=4, intervals=True), share("cavity gate", method="newton", max_iterations=10)]
-    table(["problem", "GFLOP/s", f"of {rate / 1e9:.0f} GFLOP/s"], shares)
+        table(["seconds, steps", RELEASE, "now", "now, by `rer`"], map(row, HIGH_CUTOFFS))
+
+
+def rate() -> None:
+    """Each large case's operations a second, and their share of the machine's matrix-multiply rate."""
+    cases: list[tuple[str, dict[str, Any]]] = [
+        *((name, {}) for name in ("memory", "clear memory", "cavity gate", *HIGH_CUTOFFS)),
+        ("memory", {"keep": 4, "intervals": True}),
+        ("cavity gate", {"method": "newton", "max_iterations": 10}),
+    ]
+    with worker(trees()[1]) as call:
+        best = call(timed.product_rate)
+
+        def row(name: str, settings: dict[str, Any]) -> list[str]:
+            own = call(timed.operations, name, **settings) / call(measure, name, **settings).whole_seconds
+            return [f"{name} {settings or ''}", f"{own / 1e9:.0f}", f"{own / best:.0%}"]
+
+        table(["problem", "GFLOP/s", f"of {best / 1e9:.0f} GFLOP/s"], (row(*case) for case in cases))
 
 
 def samples() -> None:
@@ -248,5 +264,6 @@ if __name__ == "__main__":
     def literal() -> None:
         peers.literal(timed.reference(0)[0])
 
-    parts = (lab, cavity, cavity_interval, reference, busy, command, solvers, large, samples, reading, binning, literal)
-    run_parts(__doc__, {part.__name__: part for part in (*parts, peers.qiskit, peers.cvxpy)})
+    fits = (lab, cavity, cavity_interval, reference, busy, command, solvers, large, rate, samples)
+    others = (reading, binning, literal, peers.qiskit, peers.cvxpy)
+    run_parts(__doc__, {part.__name__: part for part in (*fits, *others)})
