@@ -59,12 +59,13 @@ def budgets(width: np.ndarray, squares: np.ndarray) -> np.ndarray:
 
 
 def strain_warnings(likelihood: Likelihood, theta: np.ndarray) -> list[str]:
-    """A warning if the likeliest calibration is far from the declared one."""
+    """Warnings if the calibration is too uncertain to follow, or if its likeliest is far from the declared one."""
     if not theta.size or np.abs(theta).max() < STRAINED:
-        return []
+        return list(likelihood.doubts)
     worst = np.abs(theta).argmax()
     return [
+        *likelihood.doubts,
         f"The data need a calibration that is {abs(theta[worst]):.1f} standard deviations from the declared one, in "
         f"the {likelihood.sources[worst]}. The intervals allow for that, but the estimate does not, and the declared "
-        "uncertainty may be too small. Check that calibration."
+        "uncertainty may be too small. Check that calibration.",
     ]

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._error_bars.boundary import holds_without_rules
 from csqpt_torch._error_bars.bounds.solver import ProfileSolver
 from csqpt_torch._error_bars.budget import Budget, budgets, squares_by_source, strain_warnings
 from csqpt_torch._error_bars.figures.gate import Code
@@ -18,6 +19,7 @@ from csqpt_torch._error_bars.fitted import FitResult, likelihood_behind
 from csqpt_torch._error_bars.interval import Interval
 from csqpt_torch._error_bars.unreferenced import check_weights
 from csqpt_torch._errors import InputError, TomographyWarning
+from csqpt_torch._estimation.certificate import physical_bound
 from csqpt_torch._machine.shortage import explaining_shortage
 from csqpt_torch._physics.catalog import ProcessLike, as_channel
 from csqpt_torch._physics.encoding.kets import density, within_cutoff
@@ -35,8 +37,9 @@ class Profile:
     """Profile-likelihood intervals for linear functions of the process that `result` fitted to `experiment`.
 
     An interval holds the values of all processes whose log-likelihood is within half a χ² quantile of the maximum.
-    Its degrees of freedom are calibrated: 1.5 for each input that the function involves. Whatever uncertainty the
-    experiment declares for its calibration is included, and each interval has a `budget`.
+    Its degrees of freedom are calibrated: 1.5 for each input that the function involves, and with no symmetry or two
+    modes, more at an end that faces the pure processes. Whatever uncertainty the experiment declares for its
+    calibration is included, and each interval has a `budget`.
     Indices count basis states, which for one mode are photon numbers.
 
     >>> from csqpt_torch import fit, simulate
@@ -115,9 +118,7 @@ class Profile:
             given_success: For a heralded process, divide by the mean probability of success.
         """
         code = Code(code_words, self._process)
-        observable = code.fidelity(gate)
-        check_weights(self._experiment, self._result, observable.weights)
-        return self._on_code(code, observable, given_success)
+        return self._on_code(code, code.fidelity(gate), given_success)
 
     def leakage(self, code_words: Any, *, given_success: bool = False) -> Interval:
         """The mean probability of an output outside that span. A heralded process's failures are no outputs."""
@@ -142,6 +143,7 @@ class Profile:
 
     @_explaining_shortage
     def _on_code(self, code: Code, observable: Observable, given_success: bool) -> Interval:
+        check_weights(self._experiment, self._result, observable.weights)
         means, heralded = self._means(), self._solver.layout.heralded
         given = code.success(means) if flag(given_success, "given_success") and heralded else None
         (interval,) = means.of([observable], given)
@@ -166,7 +168,14 @@ class Profile:
         solver = self._solver
         check_weights(self._experiment, self._result, matrix)
         blocks = solver.layout.from_dense(solver.layout.tensor(matrix * solver.likelihood.ceiling, torch.complex128))
-        found = solver.highest(torch.stack([-blocks, blocks]))  # a lower bound is minus an upper bound on −C
+        both = torch.stack([-blocks, blocks])  # a lower bound is minus an upper bound on −C
+        if not holds_without_rules(solver.likelihood):
+            below, most = physical_bound(solver.layout, both).tolist()
+            means = self._means()
+            (interval,) = means.of([Observable(matrix, 0.0 - below, most)])
+            _announce([], means.loose)
+            return interval
+        found = solver.highest(both)
         _announce([], found.loose)
         below, upper = found.values.tolist()
         estimate = float(np.vdot(matrix, choi).real)
@@ -178,6 +187,6 @@ class Profile:
 
 def _announce(doubts: list[str], loose: int) -> None:
     if loose:
-        warn_caller("A bound did not settle. The interval is valid, but may be wider than it need be.")
+        warn_caller("A bound did not settle. The interval may be wider than it need be.")
     for doubt in doubts:
         warn_caller(doubt)

@@ -1,6 +1,5 @@
 """Error bars on any function of a process, from fitting it again: the bootstrap, and the error budget."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,14 +12,14 @@ from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._error_bars.budget import Budget
 from csqpt_torch._error_bars.fitted import FitResult, likelihood_behind
 from csqpt_torch._error_bars.resampling import Replica, drawn_replica, fit_replicas
-from csqpt_torch._error_bars.unreferenced import warn_of_statistic
-from csqpt_torch._errors import InputError, TomographyWarning
+from csqpt_torch._error_bars.unreferenced import statistic_warnings
+from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.devices import distributed_ranks
 from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.solvers.base import Solver
 from csqpt_torch._machine.shortage import explaining_shortage
 from csqpt_torch._physics.process import Process
-from csqpt_torch._validate import finite_array, whole_number
+from csqpt_torch._validate import finite_array, warn_caller, whole_number
 
 _SIGMAS = 1.96  # in half of a 95% interval
 _FINER = 10  # two fits that are subtracted need a finer tolerance than one
@@ -48,7 +47,7 @@ def bootstrap(
     replicas, seed = whole_number(replicas, "replicas", 1), whole_number(seed, "seed")
     _check_statistic(statistic)
     likelihood = likelihood_behind(experiment, result, device)
-    warn_of_statistic(result)
+    _warn(likelihood, result)
     drawn = [drawn_replica(likelihood, seed, number) for number in range(replicas)]
     return _refitted(likelihood, result, statistic, drawn, result.settings["tolerance"])
 
@@ -73,7 +72,7 @@ def error_budget(
     _check_statistic(statistic)
     likelihood = likelihood_behind(experiment, result, device)
     tolerance = result.settings["tolerance"]
-    warn_of_statistic(result)
+    _warn(likelihood, result)
     if finite_array(statistic(result.process), "The statistic").size != 1:
         raise InputError("An error budget is of one figure. Give a statistic that returns a single number.")
     drawn = [drawn_replica(likelihood, seed, number, with_calibration=False) for number in range(replicas)]
@@ -87,6 +86,11 @@ def error_budget(
         squares[source] += float(np.ptp(values) / deviations) ** 2
     statistics = (float(spread) ** 2 + squares[RECOVERED_PHASE]) ** 0.5
     return Budget(_SIGMAS * statistics, *(_SIGMAS * squares[source] ** 0.5 for source in SOURCES))
+
+
+def _warn(likelihood: Likelihood, result: FitResult) -> None:
+    for message in (*likelihood.doubts, *statistic_warnings(result)):
+        warn_caller(message)
 
 
 def _check_statistic(statistic: Statistic) -> None:
@@ -113,6 +117,5 @@ def _refitted(
         distributed.all_gather_object(shares, own)
     values, settled = zip(*(shares[number % ranks.count][number] for number in range(len(replicas))), strict=True)
     if not all(settled):
-        message = f"{settled.count(False)} of {len(replicas)} replicas did not converge. Raise the fit's tolerance."
-        warnings.warn(message, TomographyWarning, stacklevel=4)  # past the public function and its decorator
+        warn_caller(f"{settled.count(False)} of {len(replicas)} replicas did not converge. Raise the fit's tolerance.")
     return np.array(values)

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from csqpt_torch._data.calibration import SOURCES
+from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._error_bars.boundary import ends_facing_purity, extra_freedom, holds_without_rules, out_to_limits
 from csqpt_torch._error_bars.bounds.brackets import PRECISION, Watch
 from csqpt_torch._error_bars.bounds.solver import ProfileSolver
 from csqpt_torch._error_bars.budget import Budget, budgets, squares_by_source
@@ -69,11 +71,12 @@ class TableSolver:
         stages: For each row, when its turn comes: its photon number, or 0 if the table is solved whole.
         bounds, found: The lower and the upper bounds, and which of them have been solved for.
         reached: The lowest and the highest values seen within the confidence region.
+        extra: The further degrees of freedom of each bound.
         solved: How many bounds have taken a solve.
         loose: How many are valid, but did not reach their precision.
     """
 
-    def __init__(self, profile: ProfileSolver, levels_in: int, levels_out: int) -> None:
+    def __init__(self, profile: ProfileSolver, experiment: Experiment, levels_in: int, levels_out: int) -> None:
         self.profile = profile
         layout, search = profile.layout, profile.search
         inputs = photon_numbers(layout.levels_in, layout.modes)
@@ -87,7 +90,12 @@ class TableSolver:
         self.solved, self.loose = 0, 0
         self.bounds = np.stack([np.zeros(self.slots.shape), np.ones(self.slots.shape)])
         self.found = np.zeros(self.bounds.shape, dtype=bool)
-        self.reached = np.stack([self._diagonal(search.best)[self.slots]] * 2)
+        estimates = self._diagonal(search.best)[self.slots]
+        self.reached = np.stack([estimates, estimates])
+        self.extra = np.zeros(self.bounds.shape)
+        if not holds_without_rules(profile.likelihood):
+            widened = ends_facing_purity(estimates.ravel(), 1 / layout.dim_out, 1.0, normalised=not layout.heralded)
+            self.extra = extra_freedom(experiment, layout) * widened.reshape(self.bounds.shape)
         self.squares = np.zeros((*self.slots.shape, len(Budget._fields)))
 
     @property
@@ -118,7 +126,7 @@ class TableSolver:
         def witness(operators: Tensor) -> None:
             reached.append(self._diagonal(operators)[:, self.slots])
 
-        found = self.profile.highest(weights, witness, watch)
+        found = self.profile.highest(weights, witness, watch, self.extra[ends, rows, columns])
         values, distances, shares = (each.cpu().numpy() for each in (found.values, found.distances, found.shares))
         self.bounds[ends, rows, columns] = np.abs((signs * values).clip(0, 1))  # abs, for −0
         self.found[ends, rows, columns] = True
@@ -134,7 +142,10 @@ class TableSolver:
         The `estimates` take the calibration as declared. Should the data pull it far, the intervals still hold them.
         """
         likelihood, modes = self.profile.likelihood, self.profile.layout.modes
-        lower, upper = self.bounds * likelihood.ceiling
+        lower, upper = self.bounds
+        if not holds_without_rules(likelihood):
+            lower, upper = np.vectorize(out_to_limits)(lower, upper, 0.0, 1.0)
+        lower, upper = lower * likelihood.ceiling, upper * likelihood.ceiling
         scale = self.scale * likelihood.ceiling
         if set(likelihood.sources).isdisjoint(SOURCES):
             return TableIntervals(lower, upper, scale, modes)

@@ -5,13 +5,12 @@ A phase-invariant box has photon statistics that neither changes. For any other 
 relative phases it has made up, and every element depends on them.
 """
 
-import warnings
-
 import numpy as np
 
 from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._error_bars.fitted import FitResult
-from csqpt_torch._errors import InputError, TomographyWarning
+from csqpt_torch._errors import InputError
+from csqpt_torch._validate import warn_caller
 
 _ROUNDING = 1e-9  # of the largest weight
 _REMEDY = "Record a reference beam, and name it in `columns` as `reference`."
@@ -49,11 +48,11 @@ def check_weights(experiment: Experiment, result: FitResult, weights: np.ndarray
     if np.abs(weights[photons_out[:, None] != photons_out]).max(initial=0) > negligible:
         messages.append(f"{_NOT_MEASURED} This interval is for the box with each output's mean phase taken out.")
     for message in messages:
-        warnings.warn(message, TomographyWarning, stacklevel=4)  # past `Profile.linear` and its decorator
+        warn_caller(message)
 
 
-def warn_of_statistic(result: FitResult) -> None:
+def statistic_warnings(result: FitResult) -> list[str]:
     """For error bars on a function that cannot be looked into."""
-    if result.unreferenced_probes:
-        message = f"{_NOT_MEASURED} These error bars mean nothing for a statistic that depends on either."
-        warnings.warn(message, TomographyWarning, stacklevel=4)  # past the public function and its decorator
+    if not result.unreferenced_probes:
+        return []
+    return [f"{_NOT_MEASURED} These error bars mean nothing for a statistic that depends on either."]

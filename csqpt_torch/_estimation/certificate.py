@@ -16,9 +16,10 @@ from torch import Tensor
 from csqpt_torch._estimation.evaluation import Evaluation, Nuisance
 from csqpt_torch._estimation.layout import Layout
 from csqpt_torch._estimation.likelihood import Likelihood
-from csqpt_torch._physics.hermitian import inner
+from csqpt_torch._physics.hermitian import inner, spectral
 
 _ROUNDING = 2e-15  # relative allowance for rounding in R, in λ and in the eigenvalues
+_UNINVOLVED = 1e-12  # an eigenvalue of Tr_out C₊ below this share of the largest is rounding
 _LOOK_CUBES = 4  # the operations of the simple bound, in units of size³ for each block
 
 # The search for the best λ:
@@ -36,6 +37,26 @@ def linear_bound(layout: Layout, objective: Tensor, multiplier: Tensor) -> Tenso
     lowest = torch.linalg.eigvalsh(layout.lift(multiplier) - objective).amin((-2, -1))
     shift = (-lowest).clamp_min(0) + _ROUNDING * trace.abs()  # λ + shift · I is feasible
     return trace + layout.dim_in * shift
+
+
+def physical_bound(layout: Layout, objective: Tensor) -> Tensor:
+    """An upper bound on Tr[CE′] over all processes E′, for each C of a batch. It is the better of two guesses at λ.
+
+    One is I times the largest eigenvalue of C. The other is the least feasible multiple of M = Tr_out C₊, where C₊ is
+    the positive part of C. That one is exact for a probability, a coherence and a fidelity.
+    """
+    values, vectors = torch.linalg.eigh(objective)
+    identity = layout.partial_trace(layout.identity) / layout.outputs
+    uniform = identity * values.amax((-2, -1))[..., None, None]
+
+    positive = spectral(values.clamp_min(0), vectors)
+    marginal = layout.partial_trace(positive)
+    sizes, inputs = torch.linalg.eigh(marginal)
+    is_involved = sizes > _UNINVOLVED * sizes[..., -1:]
+    whitening = layout.lift(spectral(torch.where(is_involved, sizes.rsqrt(), 0.0), inputs))  # M^{−1/2} ⊗ I
+    multiple = torch.linalg.eigvalsh(whitening @ positive @ whitening).amax((-2, -1))
+    scaled = marginal * multiple[..., None, None]
+    return torch.minimum(linear_bound(layout, objective, uniform), linear_bound(layout, objective, scaled))
 
 
 def simple_gap(layout: Layout, point: Evaluation, multiplier: Tensor | None = None) -> Tensor:

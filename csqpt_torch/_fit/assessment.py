@@ -173,7 +173,7 @@ class Assessment:
             return table_of_state(figures.output, process, calibrated=bool(profile.likelihood.sources)), 0
         if isinstance(profile.search, ThinSearch) and (settings.code or settings.input_state):
             return None, 0  # a table of this size would take a hundred times as long as what was asked for
-        table = TableSolver(profile, process.n_max_in + 1, process.n_max + 1)
+        table = TableSolver(profile, self.experiment, process.n_max_in + 1, process.n_max + 1)
         if self.table_state:
             table.load_state_dict(self.table_state)
 

@@ -66,6 +66,40 @@ def test_a_moved_calibration_is_the_experiment_declared_anew(detector, vacuum, c
     np.testing.assert_allclose(free.recalibrated(theta).linearised(operator).nuisance.force, slopes, atol=1e-5)
 
 
+@pytest.mark.parametrize("theta", [-3.0, -1.5, 2.0])
+def test_a_vacuum_level_behind_a_noisy_amplifier_moves_as_rescaled_samples_do(theta):
+    experiment = cq.simulate(TWISTED, [0, 0.5 + 0.4j], samples=2000, detector=cq.Heterodyne(added_noise=15))
+    uncertain = declaring(experiment, vacuum_variance=0.01)
+    layout = make_layout(9, 4, 1, False, False, torch.device("cpu"))
+    operator = layout.from_dense(cq.channels.attenuation(0.8).process(9).crop(9, n_max_in=4).choi)
+    free = whole_likelihood(uncertain, {"exact": True, "rescale": 1}, layout)
+    log_scale = theta * 0.01 / 2
+    anew = recalibrated(experiment, scale=np.exp(log_scale))
+    expected = build_likelihood(anew, layout, records_of(anew)).value(operator) - 2 * 4000 * log_scale
+    assert free.held_at(layout.tensor(np.array([theta]))).value(operator) == pytest.approx(expected, abs=0.01)
+    assert not free.doubts
+
+    def at(moved):
+        return free.recalibrated(layout.tensor(np.array([moved]))).linearised(operator)
+
+    slope = (at(theta + 1e-4).log_likelihood - at(theta - 1e-4).log_likelihood) / 2e-4
+    assert float(at(theta).nuisance.force) == pytest.approx(float(slope), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("detector", "uncertainty", "words"),
+    [
+        (cq.Homodyne(0.1), {"vacuum_variance": 0.04}, "vacuum level is too uncertain"),
+        (cq.Counting(efficiency=0.3), {"efficiency": 0.06}, "more than a tenth"),
+    ],
+)
+def test_a_calibration_too_uncertain_to_follow_is_warned_of(detector, uncertainty, words):
+    experiment = declaring(cq.simulate("attenuation", [0, 0.3], samples=200, detector=detector), **uncertainty)
+    result = quiet_fit(experiment, n_max=4, phase_invariant=True)
+    with pytest.warns(cq.TomographyWarning, match=words):
+        cq.Profile(experiment, result)
+
+
 def test_two_modes_move_each_with_its_own_detector():
     pairs = [(0.3, 0.2j), (-0.2j, 0.25), (0.1, -0.3)]
     experiment = cq.simulate("beam-splitter:0.3:1", pairs, samples=150, detector=cq.Homodyne((0.8, 0.6)))
@@ -91,7 +125,9 @@ def test_a_counter_of_uncertain_efficiency_which_cannot_exceed_one(efficiency):
         return falls.min() - DROP
 
     lower, upper = optimize.brentq(excess, 0.1, 0.3 / efficiency), optimize.brentq(excess, 0.3 / efficiency, 0.8)
-    found = cq.Profile(experiment, quiet_fit(experiment, n_max=1, n_max_in=0, tolerance=1e-3)).transition(0, 1)
+    found = cq.Profile(
+        experiment, quiet_fit(experiment, n_max=1, n_max_in=0, phase_invariant=True, tolerance=1e-3)
+    ).transition(0, 1)
     assert (found.lower, found.upper) == pytest.approx((lower, upper), abs=0.015 * (upper - lower))
     assert found.budget.statistics == pytest.approx(np.sqrt(2 * DROP * 0.21 / 5000) / efficiency, rel=0.15)
 

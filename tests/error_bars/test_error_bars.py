@@ -1,12 +1,15 @@
 import cvxpy
 import numpy as np
 import pytest
+import torch
 from literal import Literal, cvxpy_problem
 from problems import QUBIT_KETS, histogrammed, quiet_fit, random_process
 from scipy import optimize, special, stats
 
 import csqpt_torch as cq
 from csqpt_torch._error_bars import resampling
+from csqpt_torch._estimation.build import make_layout
+from csqpt_torch._estimation.certificate import physical_bound
 
 pytestmark = pytest.mark.usefixtures("undiagnosed")
 COUNTER = cq.Povm([np.diag([1, 0]), np.diag([0, 1])])
@@ -14,7 +17,7 @@ COUNTER = cq.Povm([np.diag([1, 0]), np.diag([0, 1])])
 
 def coin(ones, zeros):
     experiment = cq.Experiment([cq.Probe(ket=[1], data=cq.PovmCounts([zeros, ones]))], COUNTER)
-    return experiment, cq.fit(experiment, tolerance=1e-3)
+    return experiment, cq.fit(experiment, phase_invariant=True, tolerance=1e-3)
 
 
 @pytest.mark.parametrize(("ones", "zeros", "confidence"), [(30, 170, 0.95), (3, 9997, 0.68), (0, 500, 0.95)])
@@ -39,16 +42,47 @@ def test_intervals_enclose_cvxpys_closely(heralded):
     size, state, ket = literal.outputs, np.array([0.6, 0.8j]), np.array([0.6j, 0, 0.8])
     wide = np.kron(state.conj(), np.pad(ket, (0, size - 3)))
     table = (result.intervals.lower[1, 1], result.process.transition_table()[1, 1], result.intervals.upper[1, 1])
-    for freedom, found, function in (
-        (1.5, table, cvxpy.real(operator[size + 1, size + 1])),
-        (3, profile.element(0, 1, 2, 1, part="imag"), cvxpy.imag(operator[2, size + 1])),
-        (1.5, profile.overlap(state, ket), cvxpy.real(wide.conj() @ operator @ wide)),
+    for inputs, least, found, function in (
+        (1, 0, table, cvxpy.real(operator[size + 1, size + 1])),
+        (2, -1, profile.element(0, 1, 2, 1, part="imag"), cvxpy.imag(operator[2, size + 1])),
+        (1, 0, profile.overlap(state, ket), cvxpy.real(wide.conj() @ operator @ wide)),
     ):
-        level = result.log_likelihood - stats.chi2.ppf(0.95, freedom) / 2
+        # These estimates are near those of a wholly mixed process, so both ends gain 0.3 degrees an output level.
+        level = result.log_likelihood - stats.chi2.ppf(0.95, inputs * (1.5 + 0.3 * 3)) / 2
         region = [*constraints, likelihood * literal.counts.sum() >= level]
         low, high = (s * cvxpy.Problem(cvxpy.Maximize(s * function), region).solve("CLARABEL") for s in (-1, 1))
+        if low - least < 0.2 * (high - low):  # an end this near its limit moves out to it
+            low = least
         assert low - 0.03 * (high - low) <= found[0] <= low + 1e-4 < found[1]
         assert found[1] < high - 1e-4 <= found[2] <= high + 0.03 * (high - low)
+
+
+@pytest.mark.parametrize("seed", [100, 101])
+def test_with_no_symmetry_a_perfect_box_is_not_called_imperfect(seed):
+    rng, probes = np.random.default_rng(seed), []
+    for alpha in (0, 0.4, 0.4j, -0.3 - 0.3j, 0.2 - 0.3j):
+        phase = rng.uniform(0, 2 * np.pi, 2000)
+        mean = np.sqrt(2) * (alpha * np.exp(1j * (0.7 - phase))).real
+        probes.append(cq.Probe(alpha=alpha, data=cq.HomodyneSamples(phase, rng.normal(mean, 0.5**0.5))))
+    experiment = cq.Experiment(probes)
+    result = quiet_fit(experiment, n_max=4, keep=1, intervals=True)
+    profile = cq.Profile(experiment, result)
+    assert result.intervals.upper[0, 0] == result.intervals.upper[1, 1] == 1
+    assert result.intervals.lower[0, 1] == 0 and result.intervals.lower[0, 0] > 0.95
+    for found in (profile.overlap([0, 1], [0, 1]), profile.process_overlap("phase-shift:0.7", n_max_in=1)):
+        assert 0.7 < found.lower < found.estimate < 1 and found.upper == pytest.approx(1, abs=1e-9)
+
+
+@pytest.mark.parametrize("phase_invariant", [False, True])
+def test_the_physical_limits_of_a_probability_a_coherence_and_a_fidelity(phase_invariant):
+    layout = make_layout(3, 3, 1, phase_invariant, False, torch.device("cpu"))
+    one, two = np.eye(16)[[5, 10]]  # |1⟩|1⟩ and |2⟩|2⟩
+    unitary = np.diag(np.exp(0.4j * np.arange(4) ** 2)).ravel() / 4
+    coherence = 0.5j * (np.outer(one, two) - np.outer(two, one))
+    matrices = (np.outer(one, one), coherence, np.outer(unitary, unitary.conj()))
+    weights = torch.stack([layout.from_dense(torch.tensor(each, dtype=torch.complex128)) for each in matrices])
+    np.testing.assert_allclose(physical_bound(layout, weights), [1, 1, 1], atol=1e-12)
+    np.testing.assert_allclose(physical_bound(layout, -weights), [0, 1, 0], atol=1e-12)
 
 
 @pytest.fixture(scope="module")

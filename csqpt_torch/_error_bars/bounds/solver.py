@@ -5,7 +5,7 @@ that constraint, it is the optimum of L + t Tr[CE], whose gradient is R + tC. A 
 together. At every iterate the certificate of the tilted problem gives a value that the bound cannot exceed. So
 stopping early can only widen an interval.
 
-An uncertain calibration θ is part of L, and moves with E.
+An uncertain calibration θ is part of L, and moves with E. The certificate covers it only near the iterate.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,7 @@ from csqpt_torch._error_bars.bounds.brackets import Brackets, Search, Watch, Wit
 from csqpt_torch._error_bars.bounds.newton_search import NewtonSearch
 from csqpt_torch._error_bars.bounds.thin_search import ThinSearch
 from csqpt_torch._estimation.arithmetic import off_zero
-from csqpt_torch._estimation.certificate import linear_bound
+from csqpt_torch._estimation.certificate import physical_bound
 from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.newton.problem import NewtonProblem
 from csqpt_torch._estimation.solvers.thin_factor import suits_thin_factor
@@ -83,19 +83,19 @@ class ProfileSolver:
         with threads_for(min(len(weights), self.search.batch) * self.search.operations):
             brackets = self._brackets(weights, extra)
             self.search.narrow(brackets, witness, watch)
-        loose = int((~brackets.within(_LOOSE)).sum())
-        return Bounds(brackets.outside, brackets.outside - brackets.estimate, brackets.shares, loose)
+        # The certificate covers θ only near the iterate, so a point elsewhere may have reached further than it allows.
+        overtaken = brackets.inside - brackets.outside > _LOOSE * (brackets.inside - brackets.estimate) + brackets.floor
+        values = brackets.outside.maximum(brackets.inside)
+        loose = int((overtaken | ~brackets.within(_LOOSE)).sum())
+        return Bounds(values, values - brackets.estimate, brackets.shares, loose)
 
     def _brackets(self, weights: Tensor, extra: np.ndarray | float) -> Brackets:
         """From physicality alone, before any solve."""
         layout = self.layout
-        values, vectors = torch.linalg.eigh(weights)
-        # Two guesses at λ: Tr_out of the positive part of C, and I times the largest eigenvalue of C.
-        positive = layout.partial_trace(spectral(values.clamp_min(0), vectors))
-        uniform = layout.partial_trace(self.search.best) * values.amax((-2, -1))[:, None, None]
-        physical = torch.minimum(linear_bound(layout, weights, positive), linear_bound(layout, weights, uniform))
+        physical = physical_bound(layout, weights)
         estimate = self.search.estimate(weights)
         leak = self._leak(weights, estimate, physical)
+        values, vectors = torch.linalg.eigh(weights)
         marginal = layout.partial_trace(spectral(values.abs(), vectors))
         drop = self._drop(marginal, extra, leak)
         return Brackets(

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._error_bars.boundary import ends_facing_purity, extra_freedom, out_to_limits
 from csqpt_torch._error_bars.bounds.brackets import PRECISION, Watch
 from csqpt_torch._error_bars.bounds.solver import ProfileSolver
 from csqpt_torch._error_bars.budget import Budget, squares_by_source
-from csqpt_torch._error_bars.figures.boundary import ends_facing_purity, extra_freedom, out_to_limits
 from csqpt_torch._error_bars.interval import Interval, bounded, unassessed
 from csqpt_torch._errors import InputError
 from csqpt_torch._physics.process import Process
@@ -98,9 +98,8 @@ class BoundedMeans(Means):
             mixed = each.weights.trace().real / self.process.dim_out
             numbers.append((self._estimate(each.weights) / success, mixed, each.least, each.most, each.from_data))
         estimates, mixed, least, most, from_data = np.array(numbers).T
-        widened = ends_facing_purity(estimates, mixed, most - least) | np.tile(from_data > 0, 2)
-        if given is None and self.layout.heralded:
-            widened[:] = True  # the estimates are not those of a normalised state
+        normalised = given is not None or not self.layout.heralded
+        widened = ends_facing_purity(estimates, mixed, most - least, normalised=normalised) | np.tile(from_data > 0, 2)
         both = torch.cat([-torch.stack(blocks), torch.stack(blocks)])  # a lower bound is minus an upper bound on −C
         if given is None:
             highest, squares = self._highest(both, self.extra * widened, witness)

@@ -43,8 +43,9 @@ def phase_warnings(experiment: Experiment, target: Any) -> list[str]:
         rho = density(target, "The target state", experiment.modes)
         if np.allclose(rho, np.diag(rho.diagonal())):
             return []
+    subject = "The gate fidelity, like the leakage from most codes," if target is None else "The state fidelity"
     return [
-        f"The {'gate' if target is None else 'state'} fidelity depends on the output's phase and on that phase's sign, "
+        f"{subject} depends on the output's phase and on that phase's sign, "
         "which were not measured. It is for the output with its mean phase taken out, and its interval does not allow "
         "for that. Record a reference beam, and name it in `columns` as `reference`."
     ]
@@ -54,7 +55,7 @@ def _warnings(subject: str, inputs: str, seen: float, spread: float, width: floa
     """An interval has the last word, since positivity can pin down what the probes barely reach."""
     if spread < width or (np.isnan(spread) and seen >= _FEW_VISITS):
         return []
-    evidence = [] if np.isnan(spread) else [f"a 95% interval is {spread:.2g} wide"]
+    evidence = [] if np.isnan(spread) else [f"an interval is {spread:.2g} wide"]
     if seen < _FEW_VISITS:
         evidence.append(f"they reach {inputs} with only {seen:.0f} events' worth")
         remedy = "Add probes that reach those photon numbers, at several phases"

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from csqpt_torch._error_bars.figures.boundary import out_to_limits
+from csqpt_torch._error_bars.boundary import out_to_limits
 from csqpt_torch._error_bars.figures.means import Means, Observable
 from csqpt_torch._error_bars.interval import Interval, bounded, is_assessed, unassessed
 from csqpt_torch._physics.encoding.kets import density, within_cutoff

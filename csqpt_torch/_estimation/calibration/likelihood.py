@@ -10,14 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csqpt_torch._data.calibration import EFFICIENCY, Calibration
+from csqpt_torch._data.calibration import EFFICIENCY, VACUUM, Calibration
 from csqpt_torch._data.experiment import Experiment
-from csqpt_torch._detectors.base import Record
+from csqpt_torch._detectors.base import Detector, Record
 from csqpt_torch._estimation.build import coarse_records
 from csqpt_torch._estimation.calibration.grid_readout import UncertainGrid
 from csqpt_torch._estimation.calibration.probes import UncertainProbes
-from csqpt_torch._estimation.calibration.readout import Readout, UncertainDetector, uncertain_detector
+from csqpt_torch._estimation.calibration.quadrature_readout import UncertainQuadratures
+from csqpt_torch._estimation.calibration.readout import ExactDetector, Readout, UncertainDetector
+from csqpt_torch._estimation.calibration.table_readout import UncertainTable
 from csqpt_torch._estimation.evaluation import Linearisation, Nuisance
+from csqpt_torch._estimation.layout import Layout
 from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.probe_map import ProbeMap
 from csqpt_torch._physics.hermitian import to_coordinates
@@ -48,17 +51,14 @@ class CalibratedLikelihood(_ReadOut):
         arrays = (calibration.shifts, calibration.log_amplitudes, calibration.log_efficiencies, calibration.log_scales)
         self.uncertainty = tuple(f"{np.linalg.norm(array):.6g}" for array in arrays)
         self.highest = layout.tensor(_highest(calibration, experiment.detector.stated_efficiencies(layout.modes)))
-        self.detector: UncertainDetector
-        if experiment.detector.counts_events:
-            self.detector = uncertain_detector(experiment.detector, calibration, layout)
-        else:
-            self.detector = UncertainGrid(experiment.detector, calibration, layout)
+        self.detector = _uncertain_detector(experiment.detector, calibration, layout)
+        if not experiment.detector.counts_events:
             self.uncertainty += (f"{np.linalg.norm(calibration.backgrounds):.6g}",)
         self.probes = UncertainProbes(experiment, calibration, layout)
         super().__init__(declared.probe_map, self.detector.parts(records), declared.events, declared.heralds)
         coarse = coarse_records(experiment, layout, records)
         self.coarse = None if coarse is None else self.detector.parts(coarse)
-        self.coordinates = self.detector.coordinates
+        self.coordinates, self.doubts = self.detector.coordinates, self.detector.doubts
         self.declared_map: ProbeMap = declared.probe_map
         self.basis: Tensor | None = None
         self.move_to(self.theta.new_zeros(len(calibration.sources)))
@@ -124,6 +124,17 @@ class CalibratedLikelihood(_ReadOut):
         by_data = seen @ seen_slopes.unsqueeze(-1) + failure * slopes[..., None, -1:]
         force = by_data.sum((-3, -1)) - self.theta
         return value, slopes, Nuisance(force, seen, failure.squeeze(-1), headroom=self.highest - self.theta)
+
+
+def _uncertain_detector(detector: Detector, calibration: Calibration, layout: Layout) -> UncertainDetector:
+    """The form that suits this detector."""
+    if not detector.counts_events:
+        return UncertainGrid(detector, calibration, layout)
+    if not (calibration.log_efficiencies.any() or calibration.log_scales.any()):
+        return ExactDetector(detector, calibration, layout)
+    if VACUUM in detector.uncertain:
+        return UncertainQuadratures(detector, calibration, layout)
+    return UncertainTable(detector, calibration, layout)
 
 
 def _highest(calibration: Calibration, efficiencies: np.ndarray) -> np.ndarray:
