@@ -184,7 +184,7 @@ def started(experiment, device, saved=None, **settings):
 
 def stated_waits(row):
     """The two numbers of a row of the table in the docs: for one phase-invariant mode, and otherwise."""
-    page = (Path(__file__).parents[2] / "docs/running.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/reference/machines.md").read_text(encoding="utf-8")
     return [int(number) for number in re.search(rf"^\| {row} \| (\d+) \| (\d+) \|", page, re.MULTILINE).groups()]
 
 
