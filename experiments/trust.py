@@ -50,6 +50,53 @@ def coverage() -> None:
     table(["correct model", "runs", "rejected at 5%"], levels)
 
 
+_AXIS = np.linspace(-2, 2, 11)
+_GRID = (_AXIS[:, None] + 1j * _AXIS).ravel()
+_COMPLEX_PROBES = (0, 0.4, 0.4j, -0.3 - 0.3j, 0.2 - 0.3j)
+
+
+def _homodyne(output: complex, rng: np.random.Generator) -> cq.HomodyneSamples:
+    phase = rng.uniform(0, 2 * np.pi, 4000)
+    mean = np.sqrt(2 * 0.8) * (output * np.exp(-1j * phase)).real
+    return cq.HomodyneSamples(phase, rng.normal(mean, np.sqrt(0.5)))
+
+
+def _parity(output: complex, rng: np.random.Generator) -> cq.ParityCounts:
+    parity = np.exp(-2 * np.abs(_GRID - output) ** 2)
+    even = rng.binomial(500, 0.02 + 0.96 * (1 + parity) / 2)
+    return cq.ParityCounts(_GRID, even, 500 - even)
+
+
+MEASUREMENTS = {"homodyne": (cq.Homodyne(0.8), _homodyne), "parity": (cq.Parity(readout_error=0.02), _parity)}
+
+
+def general_run(measurement: str, transmission: float, seed: int) -> list[tuple[bool, float]]:
+    """For loss and a phase shift, from closed forms: whether each of four elements is covered, and its width."""
+    detector, measure = MEASUREMENTS[measurement]
+    gain, rng = np.sqrt(transmission) * np.exp(0.7j), np.random.default_rng(seed)
+    experiment = cq.Experiment([cq.Probe(alpha=a, data=measure(gain * a, rng)) for a in _COMPLEX_PROBES], detector)
+    profile = cq.Profile(experiment, quiet_fit(experiment))
+    found = (
+        (1, profile.transition(0, 0)),
+        (transmission, profile.transition(1, 1)),
+        (1 - transmission, profile.transition(1, 0)),
+        (gain.imag, profile.element(1, 0, 1, 0, part="imag")),
+    )
+    return [(bool(i.lower - 1e-9 <= truth <= i.upper + 1e-9), i.upper - i.lower) for truth, i in found]
+
+
+def no_symmetry(runs: int = 40) -> None:
+    """Nominal 95% intervals with no symmetry imposed, and automatic cut-offs."""
+
+    def row(measurement: str, transmission: float) -> list[Any]:
+        found = in_parallel(general_run, [(measurement, transmission, seed) for seed in SEEDS[:runs]])
+        cells = (f"{covered.sum():.0f} ({np.median(width):.2g})" for covered, width in np.transpose(found, (1, 2, 0)))
+        return [f"{measurement}, transmission {transmission}", *cells]
+
+    header = [f"covered, of {runs} (median width)", "P(0→0)", "P(1→1)", "P(1→0)", "Im E[1, 0, 1, 0]"]
+    table(header, (row(measurement, transmission) for measurement in MEASUREMENTS for transmission in (1, 0.9)))
+
+
 def _altered(experiment: cq.Experiment, scale: float = 1, offset: float = 0, efficiency: float = 1) -> cq.Experiment:
     probes = [
         cq.Probe(
@@ -129,4 +176,4 @@ def planning(photons: int = 4, runs: int = 12) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"faults": faults, "planning": planning, "coverage": coverage})
+    run_parts(__doc__, {part.__name__: part for part in (faults, planning, coverage, no_symmetry)})

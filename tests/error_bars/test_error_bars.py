@@ -42,15 +42,20 @@ def test_intervals_enclose_cvxpys_closely(heralded):
     size, state, ket = literal.outputs, np.array([0.6, 0.8j]), np.array([0.6j, 0, 0.8])
     wide = np.kron(state.conj(), np.pad(ket, (0, size - 3)))
     table = (result.intervals.lower[1, 1], result.process.transition_table()[1, 1], result.intervals.upper[1, 1])
-    for inputs, least, found, function in (
-        (1, 0, table, cvxpy.real(operator[size + 1, size + 1])),
-        (2, -1, profile.element(0, 1, 2, 1, part="imag"), cvxpy.imag(operator[2, size + 1])),
-        (1, 0, profile.overlap(state, ket), cvxpy.real(wide.conj() @ operator @ wide)),
-    ):
-        # These estimates are near those of a wholly mixed process, so both ends gain 0.3 degrees an output level.
-        level = result.log_likelihood - stats.chi2.ppf(0.95, inputs * (1.5 + 0.3 * 3)) / 2
+
+    def end(sign, function, freedom):
+        level = result.log_likelihood - stats.chi2.ppf(0.95, freedom) / 2
         region = [*constraints, likelihood * literal.counts.sum() >= level]
-        low, high = (s * cvxpy.Problem(cvxpy.Maximize(s * function), region).solve("CLARABEL") for s in (-1, 1))
+        return sign * cvxpy.Problem(cvxpy.Maximize(sign * function), region).solve("CLARABEL")
+
+    for inputs, mixed, least, found, function in (
+        (1, 1 / 3, 0, table, cvxpy.real(operator[size + 1, size + 1])),
+        (2, 0, -1, profile.element(0, 1, 2, 1, part="imag"), cvxpy.imag(operator[2, size + 1])),
+        (1, 1 / 3, 0, profile.overlap(state, ket), cvxpy.real(wide.conj() @ operator @ wide)),
+    ):
+        # An end gains 0.3 degrees for each output level, unless it plainly faces the wholly mixed process.
+        above = 0 if heralded else (found[1] - mixed) / (1 - least)
+        low, high = (end(s, function, inputs * (1.5 + 0.3 * 3 * (s * above > -0.25))) for s in (-1, 1))
         if low - least < 0.2 * (high - low):  # an end this near its limit moves out to it
             low = least
         assert low - 0.03 * (high - low) <= found[0] <= low + 1e-4 < found[1]

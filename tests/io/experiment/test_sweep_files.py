@@ -66,6 +66,9 @@ def test_with_no_reference_nothing_claims_the_phase_shift(csqpt, tmp_path):
     with pytest.warns(cq.TomographyWarning, match="mean phase taken out"):
         size = profile.element(1, 0, 1, 0)
     assert size.lower < abs(FACTOR) < size.upper
+    with pytest.warns(cq.TomographyWarning) as caught:  # a phase shift takes the first word out of this code
+        profile.leakage([[0.5**0.5, 0, 0.5**0.5], [0, 1, 0]])
+    assert any("mean phase taken out" in str(warning.message) for warning in caught)
     free = quiet_fit(experiment, n_max=3, max_iterations=1)
     assert any("unknown phase of its own" in warning for warning in free.warnings)
 
