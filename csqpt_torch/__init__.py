@@ -18,7 +18,8 @@ _HOMES = {
     "_detectors.quadratures.homodyne_records": ("HomodyneHistogram", "HomodyneSamples"),
     "_detectors.sweeps.record": ("HomodyneSweep",),
     "_detectors.quadratures.heterodyne": ("Heterodyne", "HeterodyneSamples"),
-    "_detectors.photons.displaced": ("Counting", "Parity", "ParityCounts", "PhotonCounts"),
+    "_detectors.photons.displaced": ("Counting", "Parity"),
+    "_detectors.photons.records": ("ParityCounts", "PhotonCounts"),
     "_detectors.grids.detector": ("Wigner",),
     "_detectors.grids.record": ("WignerGrid",),
     "_detectors.photons.yes_no": ("YesNo", "YesNoCounts"),
@@ -65,8 +66,8 @@ if TYPE_CHECKING:
     from csqpt_torch._detectors.grids.record import WignerGrid as WignerGrid
     from csqpt_torch._detectors.photons.displaced import Counting as Counting
     from csqpt_torch._detectors.photons.displaced import Parity as Parity
-    from csqpt_torch._detectors.photons.displaced import ParityCounts as ParityCounts
-    from csqpt_torch._detectors.photons.displaced import PhotonCounts as PhotonCounts
+    from csqpt_torch._detectors.photons.records import ParityCounts as ParityCounts
+    from csqpt_torch._detectors.photons.records import PhotonCounts as PhotonCounts
     from csqpt_torch._detectors.photons.yes_no import YesNo as YesNo
     from csqpt_torch._detectors.photons.yes_no import YesNoCounts as YesNoCounts
     from csqpt_torch._detectors.povm import Povm as Povm

@@ -12,8 +12,8 @@ _MOVED = {
     "_detectors.displaced": {
         "Counting": "_detectors.photons.displaced",
         "Parity": "_detectors.photons.displaced",
-        "ParityCounts": "_detectors.photons.displaced",
-        "PhotonCounts": "_detectors.photons.displaced",
+        "ParityCounts": "_detectors.photons.records",
+        "PhotonCounts": "_detectors.photons.records",
     },
     "_detectors.heterodyne": {
         "Heterodyne": "_detectors.quadratures.heterodyne",

@@ -10,7 +10,7 @@ import numpy as np
 
 from csqpt_torch._detectors.base import Record, Samples
 from csqpt_torch._detectors.grids.record import WignerGrid, placed_at
-from csqpt_torch._detectors.photons.displaced import DisplacedTable
+from csqpt_torch._detectors.photons.records import DisplacedTable
 from csqpt_torch._detectors.quadratures.heterodyne import HeterodyneGrid, HeterodyneSamples
 from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneHistogram, HomodyneSamples
 from csqpt_torch._detectors.recording.lattice import Lattice

@@ -25,7 +25,7 @@ NOISE_KEYS = ("phase_noise", "dark_noise")
 class Record(ABC):
     """What a detector recorded for one probe, in the project's conventions."""
 
-    _row_fields: ClassVar[tuple[str, ...]]  # the arrays that have one entry for each sample or setting
+    row_fields: ClassVar[tuple[str, ...]]  # the arrays that have one entry for each sample or setting
     stated: Stated = Stated()
 
     @property
@@ -46,7 +46,7 @@ class Record(ABC):
     def share(self, rank: int, ranks: int) -> Self:
         """Every `ranks`-th row, from row `rank`. The shares are disjoint, and together the whole."""
         part = copy.copy(self)
-        for name in self._row_fields:
+        for name in self.row_fields:
             setattr(part, name, getattr(self, name)[rank::ranks].copy())
         return part
 
@@ -168,7 +168,7 @@ class Detector(ABC):
         return record
 
     def coarsened(self, record: Any, dim: int, fineness: float) -> Record:
-        """As `_binned`, but a histogram's bins may be merged too. It serves where a rough likelihood will do."""
+        """As `binned`, but a histogram's bins may be merged too. It serves where a rough likelihood will do."""
         return record
 
     def worth(self, record: Any) -> float:

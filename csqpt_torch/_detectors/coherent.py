@@ -8,7 +8,8 @@ import numpy as np
 from scipy import ndimage, special
 
 from csqpt_torch._detectors.base import Detector
-from csqpt_torch._detectors.photons.displaced import BinaryDetector, Counting, DisplacedDetector, DisplacedTable
+from csqpt_torch._detectors.photons.displaced import BinaryDetector, Counting, DisplacedDetector
+from csqpt_torch._detectors.photons.records import DisplacedTable, is_on_a_line
 from csqpt_torch._detectors.photons.yes_no import YesNoCounts
 from csqpt_torch._detectors.quadratures.heterodyne import Heterodyne, HeterodyneGrid
 from csqpt_torch._detectors.quadratures.homodyne import Homodyne
@@ -151,8 +152,7 @@ class _DisplacedResponse(Response):
             seen = self.counts.shape[1]
             top = min(seen, detector.saturation or seen)
             self.counts = np.pad(self.counts, ((0, 0), (0, 1)))[:, : top + 1]
-        spread = self._beta - self._beta.mean()
-        if abs((spread**2).sum()) >= (1 - 1e-6) * (np.abs(spread) ** 2).sum():
+        if is_on_a_line(self._beta - self._beta.mean()):
             raise InputError(
                 "The displacements of the reference lie on one line, so they cannot tell the amplitude from its "
                 "mirror image. Record it on a grid about the amplitude, or give alpha."

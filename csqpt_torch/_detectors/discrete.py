@@ -34,11 +34,11 @@ class DiscreteDetector(Detector):
         """The coordinates of the POVM elements behind the record's counts, shape (settings, outcomes, dim²)."""
 
     @abstractmethod
-    def _pooled(self, records: list[Any]) -> tuple[Table, np.ndarray] | None:
+    def pooled(self, records: list[Any]) -> tuple[Table, np.ndarray] | None:
         """If the records mostly share their settings: a record with all of them, and everyone's counts on those."""
 
     def outcomes(self, records: dict[int, Table], dim: int, device: torch.device) -> list[Part]:
-        pooled = self._pooled(list(records.values()))
+        pooled = self.pooled(list(records.values()))
         tables = list(records.values()) if pooled is None else [pooled[0]]
         outcomes = sum(table.counts.size for table in tables)
         remedy = "Lower the cut-off, or merge settings."
@@ -49,14 +49,14 @@ class DiscreteDetector(Detector):
         else:
             operators, counts = operators[0], torch.as_tensor(pooled[1], device=device)
         probes = torch.tensor(list(records), device=device)
-        if counts.shape[-1] == 2 and self._is_binary:
+        if counts.shape[-1] == 2 and self.is_binary:
             identity = torch.eye(dim, dtype=torch.float64, device=device).flatten()
             rows = [operators[..., 0, :], identity.expand(*operators.shape[:-3], 1, -1)]
             return [BinaryOutcomes(probes, counts, torch.cat(rows, -2))]
         return [MatrixOutcomes(probes, counts, operators.flatten(-3, -2))]
 
     @property
-    def _is_binary(self) -> bool:
+    def is_binary(self) -> bool:
         """Whether each setting has just two outcomes, whose elements sum exactly to the identity."""
         return False
 

@@ -16,7 +16,7 @@ from csqpt_torch._validate import count_array
 class PovmCounts(Table):
     """Counts for a `Povm`, with shape (settings, outcomes), or (outcomes,) if it has one setting."""
 
-    _row_fields = ("counts", "settings")
+    row_fields = ("counts", "settings")
 
     def __init__(self, counts: Any) -> None:
         self.counts = np.atleast_2d(count_array(counts, "counts")).copy()
@@ -71,7 +71,7 @@ class Povm(DiscreteDetector):
         elements = resize(self.operators[record.settings], levels_per_mode(dim, self.modes), self.modes, (2, 3))
         return (elements.real + elements.imag).reshape(*elements.shape[:2], -1)
 
-    def _pooled(self, records: list[PovmCounts]) -> tuple[Table, np.ndarray] | None:
+    def pooled(self, records: list[PovmCounts]) -> tuple[Table, np.ndarray] | None:
         if not all(np.array_equal(record.settings, records[0].settings) for record in records):
             return None
         return records[0], np.stack([record.counts for record in records])

@@ -21,7 +21,7 @@ class HomodyneTraces(Record):
     `phase` may be "scan", as for a `HomodyneSweep`. Its `reference` then has one value, or one trace, for each pulse.
     """
 
-    _row_fields = ("phase", "traces")
+    row_fields = ("phase", "traces")
 
     def __init__(
         self, phase: Any, traces: Any, *, phase_unit: str = "rad", phase_sign: int = 1, reference: Any = None

@@ -17,7 +17,7 @@ from csqpt_torch._detectors.grids.scatter import FEWEST_POINTS
 from csqpt_torch._detectors.grids.separable import ParityBasis, axis_functions
 from csqpt_torch._detectors.kernels.outcomes import Part
 from csqpt_torch._detectors.noise import checked_jitter
-from csqpt_torch._detectors.photons.displaced import checked_displacements, doubt_lines
+from csqpt_torch._detectors.photons.records import checked_displacements, doubt_lines
 from csqpt_torch._errors import InputError
 from csqpt_torch._physics.hermitian import to_coordinates
 from csqpt_torch._validate import real_number

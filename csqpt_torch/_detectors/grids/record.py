@@ -9,7 +9,7 @@ import torch
 
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.grids.scatter import Scatter, estimate_scatter
-from csqpt_torch._detectors.photons.displaced import stated_plane, true_displacements
+from csqpt_torch._detectors.photons.records import stated_plane, true_displacements
 from csqpt_torch._errors import InputError
 from csqpt_torch._validate import finite_array, flag
 

@@ -5,149 +5,28 @@ import functools
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 
 from csqpt_torch._detectors.base import EFFICIENCY, Cells, Record, Shots
-from csqpt_torch._detectors.corrections import plane_offset
 from csqpt_torch._detectors.discrete import DiscreteDetector, Table
-from csqpt_torch._detectors.doubts import listed
 from csqpt_torch._detectors.noise import Arm, checked_jitter, dephasing
 from csqpt_torch._detectors.photons.neighbourhoods import in_neighbourhoods
-from csqpt_torch._detectors.recording.conventions import Stated, checked_sign
+from csqpt_torch._detectors.photons.records import (
+    MOST_PHOTONS,
+    DisplacedTable,
+    ParityCounts,
+    PhotonCounts,
+    checked_displacements,
+    doubt_lines,
+)
 from csqpt_torch._errors import InputError
 from csqpt_torch._physics.fock import binomial_loss, displacement_matrix
-from csqpt_torch._validate import count_array, finite_array, is_pair, real_number, whole_number
+from csqpt_torch._validate import is_pair, real_number, whole_number
 
-_MOST_PHOTONS = 400
 _UNSEEN_PHOTONS = 3
-_LARGEST_DISPLACEMENT = 12.0
 _POOL_GROWTH = 2  # one table for all probes pays while it is no more than this many times a probe's own
-
-
-class DisplacedTable(Table):
-    displacement: np.ndarray
-    _row_fields: ClassVar[tuple[str, ...]] = ("displacement", "counts")
-
-    def _fill(self, displacement: Any, outcome: np.ndarray, counts: np.ndarray, stated: Stated, width: int) -> None:
-        """Sum rows (β, outcome, count) into a table with one row for each distinct β."""
-        beta = true_displacements(finite_array(displacement, "displacement", complex), stated)
-        if counts.shape[-1:] != beta.shape or outcome.shape != counts.shape:
-            raise InputError(f"Every column needs one entry for each of the {len(beta)} displacements.")
-        self.stated = stated
-        self.displacement, row = np.unique(beta, return_inverse=True)
-        self.counts = np.zeros((len(self.displacement), width))
-        np.add.at(self.counts, (np.broadcast_to(row, counts.shape), outcome), counts)
-
-    def setting_keys(self) -> np.ndarray:
-        """For each row, a value that can be sorted, and is the same just where the setting is."""
-        return self.displacement
-
-    def with_settings_of(self, records: list[Self]) -> tuple[Self, list[np.ndarray]]:
-        """An empty copy with each setting that any of the records has, and the rows of each record's in it."""
-        keys = [record.setting_keys() for record in records]
-        _, first, rows = np.unique(np.concatenate(keys), return_index=True, return_inverse=True)
-        pool = copy.copy(self)
-        for name in set(self._row_fields) - {"counts"}:
-            setattr(pool, name, np.concatenate([getattr(record, name) for record in records])[first])
-        pool.counts = np.zeros((len(first), max(record.counts.shape[1] for record in records)))
-        return pool, np.split(rows, np.cumsum([len(each) for each in keys])[:-1])
-
-    def setting_names(self) -> list[str]:
-        return [f"β = {beta.real:.3g}{beta.imag:+.3g}i" for beta in self.displacement]
-
-
-class ParityCounts(DisplacedTable):
-    """Counts of even and odd parity after displacing by −β, for each complex β in `displacement`.
-
-    The attribute `counts` has one row (even, odd) for each distinct β. The true β is (`displacement` − `offset`) ·
-    `displacement_scale`, with the offset complex or as [re, im].
-    """
-
-    def __init__(
-        self,
-        displacement: Any,
-        even: Any,
-        odd: Any,
-        *,
-        phase_sign: int = 1,
-        offset: Any = 0.0,
-        displacement_scale: float = 1.0,
-    ) -> None:
-        columns = [count_array(even, "even").ravel(), count_array(odd, "odd").ravel()]
-        if len(columns[0]) != len(columns[1]):
-            raise InputError("even and odd need one entry each for every displacement, but differ in length.")
-        counts, stated = np.stack(columns), stated_plane(phase_sign, offset, displacement_scale)
-        self._fill(displacement, np.indices(counts.shape)[0], counts, stated, 2)
-
-
-class PhotonCounts(DisplacedTable):
-    """Rows of (β, photons, count): how often that many photons were seen after displacing by −β.
-
-    Include the rows with zero photons. The attribute `counts` has one row for each distinct β, and one column
-    for each photon number. The keywords are those of `ParityCounts`.
-    """
-
-    def __init__(
-        self,
-        displacement: Any,
-        photons: Any,
-        count: Any,
-        *,
-        phase_sign: int = 1,
-        offset: Any = 0.0,
-        displacement_scale: float = 1.0,
-    ) -> None:
-        seen = checked_photons(photons)
-        width = int(seen.max(initial=0)) + 1
-        stated = stated_plane(phase_sign, offset, displacement_scale)
-        self._fill(displacement, seen, count_array(count, "count").ravel(), stated, width)
-
-
-def checked_photons(photons: Any) -> np.ndarray:
-    numbers = count_array(photons, "photons").ravel()
-    if (numbers % 1).any() or (numbers > _MOST_PHOTONS).any():
-        raise InputError(f"photons must be whole numbers up to {_MOST_PHOTONS}. Check the order of the columns.")
-    return numbers.astype(np.intp)
-
-
-def stated_plane(phase_sign: int, offset: Any, displacement_scale: float) -> Stated:
-    """The conventions of displacements, checked."""
-    scale = real_number(displacement_scale, "displacement_scale", 0, above=True)
-    return Stated(offsets=plane_offset(offset, "offset"), displacement_scale=scale, phase_sign=checked_sign(phase_sign))
-
-
-def true_displacements(given: np.ndarray, stated: Stated) -> np.ndarray:
-    """From a laboratory's conventions to the project's, as a vector."""
-    beta = checked_displacements((given - complex(*stated.offsets)) * stated.displacement_scale)
-    return beta if stated.phase_sign == 1 else beta.conj()
-
-
-def checked_displacements(displacement: Any) -> np.ndarray:
-    beta = finite_array(displacement, "displacement", complex).ravel()
-    if np.abs(beta).max(initial=0) > _LARGEST_DISPLACEMENT:
-        raise InputError(
-            f"A displacement has size {np.abs(beta).max():.4g}, above the limit of {_LARGEST_DISPLACEMENT:g}. "
-            "Give displacements in photon units, so that |β|² is a mean photon number."
-        )
-    return beta
-
-
-def doubt_lines(displacements: list[np.ndarray], labels: list[str]) -> list[str]:
-    """A warning for the probes whose displacements lie on one line through 0."""
-    flat = [
-        label
-        for beta, label in zip(displacements, labels, strict=True)
-        if abs((beta**2).sum()) >= (1 - 1e-6) * (np.abs(beta) ** 2).sum()
-    ]
-    if not flat:
-        return []
-    return [
-        f"The displacements of {listed(flat)} lie on one line through 0, so they cannot tell a state from its "
-        "mirror image. That is enough only for photon statistics, or for a phase-invariant process fitted as "
-        "one, with amplitudes of several complex phases. Otherwise add displacements, or check the column im."
-    ]
 
 
 @functools.lru_cache(maxsize=4)
@@ -185,7 +64,7 @@ class DisplacedDetector(DiscreteDetector):
     setting: ClassVar[str | None] = "displacements"
     uncertain: ClassVar[tuple[str, ...]] = (EFFICIENCY,)
 
-    def _pooled(self, records: list[DisplacedTable]) -> tuple[Table, np.ndarray] | None:
+    def pooled(self, records: list[DisplacedTable]) -> tuple[Table, np.ndarray] | None:
         pool, places = records[0].with_settings_of(records)
         if len(pool.counts) > _POOL_GROWTH * max(len(record.counts) for record in records):
             return None
@@ -201,7 +80,7 @@ class DisplacedDetector(DiscreteDetector):
     def review(self, records: list[Any], labels: list[str]) -> list[str]:
         return doubt_lines([record.displacement[record.counts.any(axis=1)] for record in records], labels)
 
-    def _arriving(self, state: np.ndarray, shots: Shots) -> tuple[np.ndarray, np.ndarray]:
+    def arriving_photons(self, state: np.ndarray, shots: Shots) -> tuple[np.ndarray, np.ndarray]:
         """The distinct displacements of a simulation, and after each the probability of every photon number."""
         if shots.settings is None:  # a spiral that covers the state evenly
             turn = np.arange(60)
@@ -245,7 +124,7 @@ class BinaryDetector(DisplacedDetector):
         object.__setattr__(self, "efficiency", real_number(self.efficiency, "efficiency", 0, 1, above=True))
 
     @property
-    def _is_binary(self) -> bool:
+    def is_binary(self) -> bool:
         return True
 
     def confusion(self) -> np.ndarray:
@@ -271,7 +150,7 @@ class Parity(BinaryDetector, UniformDetector):
         return np.einsum("kj,jsmn->skmn", self.confusion(), [even, odd])
 
     def draw(self, state: np.ndarray, shots: Shots) -> Record:
-        beta, photons = self._arriving(state, shots)
+        beta, photons = self.arriving_photons(state, shots)
         parity = (1 - 2 * self.efficiency) ** np.arange(photons.shape[1])
         response = self.confusion() @ np.stack([1 + parity, 1 - parity]) / 2
         return ParityCounts(beta, *shots.counts(photons @ response.T).T)
@@ -295,7 +174,7 @@ class Counting(UniformDetector):
         object.__setattr__(self, "efficiency", real_number(self.efficiency, "efficiency", 0, 1, above=True))
         object.__setattr__(self, "phase_noise", checked_jitter(self.phase_noise))
         if self.saturation is not None:
-            object.__setattr__(self, "saturation", whole_number(self.saturation, "saturation", 1, _MOST_PHOTONS))
+            object.__setattr__(self, "saturation", whole_number(self.saturation, "saturation", 1, MOST_PHOTONS))
 
     def check(self, record: PhotonCounts) -> None:
         if self.saturation is not None and record.counts[:, self.saturation + 1 :].any():
@@ -336,7 +215,7 @@ class Counting(UniformDetector):
         return response[:outcomes]
 
     def draw(self, state: np.ndarray, shots: Shots) -> Record:
-        beta, photons = self._arriving(state, shots)
+        beta, photons = self.arriving_photons(state, shots)
         highest = int(np.flatnonzero(photons.max(axis=0) > 1e-13)[-1])
         top = highest if self.saturation is None else self.saturation
         record = PhotonCounts(beta, np.full(len(beta), top), np.zeros(len(beta)))

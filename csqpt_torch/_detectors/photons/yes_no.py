@@ -8,17 +8,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from csqpt_torch._detectors.base import Cells, Record, Shots
-from csqpt_torch._detectors.photons.displaced import (
-    BinaryDetector,
-    DisplacedTable,
-    checked_photons,
-    stated_plane,
-    true_displacements,
-    turned_elements,
-)
+from csqpt_torch._detectors.photons.displaced import BinaryDetector, turned_elements
+from csqpt_torch._detectors.photons.records import DisplacedTable, checked_photons, stated_plane, true_displacements
 from csqpt_torch._errors import InputError
 from csqpt_torch._physics.fock import binomial_loss, displacement_matrix
-from csqpt_torch._validate import count_array, finite_array
+from csqpt_torch._validate import count_array
 
 _USUAL_PHOTONS = (0, 1, 2)  # what a simulation asks about unless it is told
 
@@ -32,7 +26,7 @@ class YesNoCounts(DisplacedTable):
     """
 
     photons: np.ndarray
-    _row_fields = ("displacement", "photons", "counts")
+    row_fields = ("displacement", "photons", "counts")
 
     def __init__(
         self,
@@ -50,7 +44,7 @@ class YesNoCounts(DisplacedTable):
             raise InputError("Without `no`, each row is a single shot, so yes must be 1 or 0. For counts, give both.")
         noes = 1 - yeses if no is None else count_array(no, "no").ravel()
         self.stated = stated_plane(phase_sign, offset, displacement_scale)
-        beta = true_displacements(finite_array(displacement, "displacement", complex), self.stated)
+        beta = true_displacements(displacement, self.stated)
         asked = checked_photons(photons)
         if not len(beta) == len(yeses) == len(noes) or len(asked) not in (1, len(beta)):
             raise InputError(f"Every column needs one entry for each of the {len(beta)} displacements.")
@@ -92,7 +86,7 @@ class YesNo(BinaryDetector):
 
     def draw(self, state: np.ndarray, shots: Shots) -> Record:
         asked = np.unique(checked_photons(_USUAL_PHOTONS if shots.photons is None else shots.photons))
-        beta, arriving = self._arriving(state, shots)
+        beta, arriving = self.arriving_photons(state, shots)
         levels = arriving.shape[1]
         left = arriving @ binomial_loss(self.efficiency, max(levels, asked.max() + 1))[asked, :levels].T
         yes = left.T.ravel().clip(0, 1)

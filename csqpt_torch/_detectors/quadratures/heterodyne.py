@@ -43,7 +43,7 @@ class HeterodyneSamples(Samples):
     complex or as [re, im], and `vacuum_variance` may be such a pair too. `drift` is that of `HomodyneSamples`.
     """
 
-    _row_fields = ("beta",)
+    row_fields = ("beta",)
     is_complex = True
 
     def __init__(

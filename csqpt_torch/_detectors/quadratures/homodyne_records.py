@@ -28,7 +28,7 @@ class HomodyneSamples(Samples):
     the "phase", "offset" or "gain" at the first sample and the last, as in {"phase": [0, 0.1]}, and is taken out.
     """
 
-    _row_fields = ("phase", "quadrature")
+    row_fields = ("phase", "quadrature")
 
     def __init__(
         self,
@@ -85,7 +85,7 @@ class HomodyneHistogram(Record):
     infinite. No sample may have fallen outside the edges. The other keywords are those of `HomodyneSamples`.
     """
 
-    _row_fields = ("counts", "phase", "phase_width")
+    row_fields = ("counts", "phase", "phase_width")
 
     def __init__(
         self,
