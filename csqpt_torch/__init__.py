@@ -24,6 +24,7 @@ _HOMES = {
     "_detectors.grids.record": ("WignerGrid",),
     "_detectors.photons.yes_no": ("YesNo", "YesNoCounts"),
     "_detectors.povm": ("Povm", "PovmCounts"),
+    "_detectors.custom": ("CustomCounts", "CustomDetector"),
     "_data.probe": ("Probe",),
     "_data.uncertainty": ("Uncertainty",),
     "_data.experiment": ("Experiment",),
@@ -62,6 +63,8 @@ if TYPE_CHECKING:
     from csqpt_torch._data.traces.record import HomodyneTraces as HomodyneTraces
     from csqpt_torch._data.traces.record import simulate_traces as simulate_traces
     from csqpt_torch._data.uncertainty import Uncertainty as Uncertainty
+    from csqpt_torch._detectors.custom import CustomCounts as CustomCounts
+    from csqpt_torch._detectors.custom import CustomDetector as CustomDetector
     from csqpt_torch._detectors.grids.detector import Wigner as Wigner
     from csqpt_torch._detectors.grids.record import WignerGrid as WignerGrid
     from csqpt_torch._detectors.photons.displaced import Counting as Counting

@@ -10,6 +10,7 @@ from csqpt_torch._data.input_state import InputState
 from csqpt_torch._data.probe import Probe
 from csqpt_torch._data.simulated_sweeps import draw_sweep
 from csqpt_torch._detectors.base import Detector, Record, Shots
+from csqpt_torch._detectors.custom import CustomDetector
 from csqpt_torch._detectors.photons.yes_no import YesNo
 from csqpt_torch._detectors.quadratures.homodyne import Homodyne
 from csqpt_torch._errors import InputError
@@ -32,6 +33,7 @@ def simulate(
     phases: Any = None,
     displacements: Any = None,
     photons: Any = None,
+    settings: Any = None,
     noiseless: bool = False,
     seed: int | None = 0,
     modes: int | None = None,
@@ -51,6 +53,7 @@ def simulate(
         displacements: The settings of a detector that displaces. Default: 60 that cover each output, or for a
             Wigner detector a square grid.
         photons: The numbers that a yes-or-no detector asks about, each at every displacement. Default: 0, 1 and 2.
+        settings: Those of a `CustomDetector`: a number, or a row of numbers, for each.
         noiseless: Give exact marginals, scaled to `samples`, in place of a Monte Carlo draw.
         seed: The same seed gives the same data. None draws a fresh one.
         modes: 1 or 2. Default: 2 if the process, a probe or the detector shows two. A plain array shows nothing.
@@ -66,9 +69,11 @@ def simulate(
     is_scan = isinstance(phases, str) and phases == "scan"
     if flag(reference_beam, "reference_beam") and not is_scan:
         raise InputError('A reference beam belongs to a sweep. Give phases="scan", or --scan, as well.')
-    given = {"phases": None if is_scan else phases, "displacements": displacements}
+    given = {"phases": None if is_scan else phases, "displacements": displacements, "settings": settings}
     for name, value in given.items():
         if value is not None and (name != detector.setting or not finite_array(value, name, complex).size):
+            if isinstance(detector, CustomDetector):
+                raise InputError(f"Give the settings of {type(detector).__name__} as a list, as in settings=[0, 0.5].")
             raise InputError(f"These {name} are not settings of a {detector.kind} detector. Leave them out.")
     if photons is not None and not (isinstance(detector, YesNo) and finite_array(photons, "photons").size):
         raise InputError(f"These photons are not settings of a {detector.kind} detector. Leave them out.")
@@ -106,8 +111,8 @@ def simulate(
             beam = _output(as_channel("identity"), states[index], 1) if reference_beam else None
             data = draw_sweep(detector, state, beam, int(events[index]), rng)
         else:
-            settings = given.get(detector.setting or "")
-            data = detector.draw(state, Shots(int(events[index]), settings, rng, modes, photons))
+            own_settings = given.get(detector.setting or "")
+            data = detector.draw(state, Shots(int(events[index]), own_settings, rng, modes, photons))
         result.append(Probe(**keyword, data=data, trials=trials[index]))
     return Experiment(result, detector)
 

@@ -28,6 +28,8 @@ def _values_of(experiment: Experiment) -> list[Any]:
 def _leaves(value: Any) -> Iterator[Any]:
     if isinstance(value, torch.Tensor):
         yield value.numpy(force=True)
+    elif isinstance(value, dict):
+        yield from _leaves(list(value.items()))
     elif isinstance(value, list | tuple):
         yield len(value)
         for item in value:

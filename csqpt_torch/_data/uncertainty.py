@@ -6,10 +6,18 @@ from typing import Self
 import numpy as np
 
 from csqpt_torch._detectors.base import EFFICIENCY, GRID_SCALE, VACUUM, Detector
+from csqpt_torch._detectors.custom import CustomDetector
 from csqpt_torch._errors import InputError
 from csqpt_torch._validate import PerMode, for_modes, per_mode, real_number
 
 _LARGEST_ERROR = 0.5  # as a share of the quantity. Beyond it, nothing has been calibrated.
+_PART_OF_DETECTOR = {  # the part of a detector's calibration that each key is about
+    "efficiency": EFFICIENCY,
+    "vacuum_variance": VACUUM,
+    "vacuum_samples": VACUUM,
+    "full_scale": GRID_SCALE,
+    "background": GRID_SCALE,
+}
 
 
 @dataclass(frozen=True)
@@ -96,10 +104,13 @@ def given_keys(uncertainty: Uncertainty) -> dict[str, PerMode]:
 
 def check_meaning(uncertainty: Uncertainty, detector: Detector, modes: int, *, has_amplitudes: bool) -> None:
     """Refuse an uncertainty of something that this experiment does not have."""
-    sources = {"efficiency": EFFICIENCY, "vacuum_variance": VACUUM, "vacuum_samples": VACUUM}
-    sources |= {"full_scale": GRID_SCALE, "background": GRID_SCALE}
+    if np.any(uncertainty.efficiency) and isinstance(detector, CustomDetector) and EFFICIENCY not in detector.uncertain:
+        raise InputError(
+            f"The uncertainty 'efficiency' needs a way to change the efficiency of {type(detector).__name__}. "
+            "Make the class a dataclass with a field `efficiency`, or remove the uncertainty."
+        )
     for key, value in given_keys(uncertainty).items():
-        if key in sources and sources[key] not in detector.uncertain:
+        if key in _PART_OF_DETECTOR and _PART_OF_DETECTOR[key] not in detector.uncertain:
             raise InputError(
                 f"The uncertainty {key!r} means nothing for a {detector.kind} detector, which has no such "
                 "calibration. Remove it."

@@ -76,3 +76,10 @@ class DiscreteDetector(Detector):
             return None
         setting, outcome = np.argwhere(unreachable)[0]
         return f"outcome {outcome} at {record.setting_names()[setting]}"
+
+
+def pooled_if_alike(records: list[Any]) -> tuple[Table, np.ndarray] | None:
+    """`DiscreteDetector.pooled`, for records that share a table only if their `settings` are the same."""
+    if not all(np.array_equal(record.settings, records[0].settings) for record in records):
+        return None
+    return records[0], np.stack([record.counts for record in records])

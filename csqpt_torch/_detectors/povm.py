@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from csqpt_torch._detectors.base import Record, Shots
-from csqpt_torch._detectors.discrete import DiscreteDetector, Table
+from csqpt_torch._detectors.discrete import DiscreteDetector, Table, pooled_if_alike
 from csqpt_torch._errors import InputError
 from csqpt_torch._physics.fock import levels_per_mode, resize
 from csqpt_torch._physics.foreign import operator_array
@@ -72,9 +72,7 @@ class Povm(DiscreteDetector):
         return (elements.real + elements.imag).reshape(*elements.shape[:2], -1)
 
     def pooled(self, records: list[PovmCounts]) -> tuple[Table, np.ndarray] | None:
-        if not all(np.array_equal(record.settings, records[0].settings) for record in records):
-            return None
-        return records[0], np.stack([record.counts for record in records])
+        return pooled_if_alike(records)
 
     def draw(self, state: np.ndarray, shots: Shots) -> Record:
         record = PovmCounts(np.ones(self.operators.shape[:2]))
