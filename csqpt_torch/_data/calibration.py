@@ -54,9 +54,13 @@ class _Unknown:
 
 def calibration_of(experiment: Experiment) -> Calibration | None:
     """Everything that is uncertain in an experiment's calibration; None if nothing is."""
-    unknowns = [*_declared_amplitudes(experiment), *_measured_amplitudes(experiment), *_detector_errors(experiment)]
-    unknowns += _grid_errors(experiment)
-    unknowns += _recovered_phases(experiment)
+    unknowns = [
+        *_declared_amplitudes(experiment),
+        *_measured_amplitudes(experiment),
+        *_detector_errors(experiment),
+        *_grid_errors(experiment),
+        *_recovered_phases(experiment),
+    ]
     if not unknowns:
         return None
     return Calibration(
@@ -78,7 +82,9 @@ def _declared_amplitudes(experiment: Experiment) -> Iterator[_Unknown]:
         yield common
     for index, probe in enumerate(experiment.probes):
         for mode, error in enumerate(for_modes(probe.alpha_error, experiment.modes)):
-            for direction in (1, 1j) if error else ():
+            if not error:
+                continue
+            for direction in (1, 1j):
                 own = _Unknown(AMPLITUDES, experiment)
                 own.shifts[index, mode] = error * direction
                 yield own
@@ -91,7 +97,8 @@ def _measured_amplitudes(experiment: Experiment) -> Iterator[_Unknown]:
         for mode, measured in enumerate(probe.measured):
             for part, (re, im) in enumerate(np.linalg.cholesky(measured.covariance).T):
                 key = (mode, measured.alpha, measured.covariance.tobytes(), part)
-                unknowns.setdefault(key, _Unknown(AMPLITUDES, experiment)).shifts[index, mode] = complex(re, im)
+                unknown = unknowns.setdefault(key, _Unknown(AMPLITUDES, experiment))
+                unknown.shifts[index, mode] = complex(re, im)
     yield from unknowns.values()
 
 
@@ -120,18 +127,21 @@ def _grid_errors(experiment: Experiment) -> Iterator[_Unknown]:
     """The full scale and the background of Wigner grids: what a vacuum's grid leaves open, and what is declared."""
     if not isinstance(experiment.detector, Wigner):
         return
-    (full_scale, _, covariance), declared = scale_of(experiment.detector), experiment.uncertainty
-    relative = covariance / full_scale**2 + np.diag([declared.full_scale, declared.background / full_scale]) ** 2
+    full_scale, _, covariance = scale_of(experiment.detector)
+    declared = np.array([experiment.uncertainty.full_scale, experiment.uncertainty.background / full_scale])
+    relative = covariance / full_scale**2 + np.diag(declared**2)
     for log_scale, background in square_root_factor(relative).T:
         unknown = _Unknown(VACUUM, experiment)
-        unknown.log_scales[:], unknown.backgrounds[:] = log_scale, background
+        unknown.log_scales[:] = log_scale
+        unknown.backgrounds[:] = background
         yield unknown
 
 
 def _of_detector(source: str, experiment: Experiment, mode: int, log_efficiency: float, log_scale: float) -> _Unknown:
     """An error of one detector, which also moves every amplitude that this detector has measured."""
     unknown = _Unknown(source, experiment)
-    unknown.log_efficiencies[:, mode], unknown.log_scales[:, mode] = log_efficiency, log_scale
+    unknown.log_efficiencies[:, mode] = log_efficiency
+    unknown.log_scales[:, mode] = log_scale
     for index, probe in enumerate(experiment.probes):
         if probe.measured:
             measured = probe.measured[mode]

@@ -1,7 +1,6 @@
 """An experiment in memory."""
 
 import copy
-import functools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -20,6 +19,8 @@ from csqpt_torch._detectors.sweeps.record import OWN_MEAN, HomodyneSweep
 from csqpt_torch._errors import InputError
 from csqpt_torch._limits import MAX_SAMPLES
 
+_LEAST_KEPT = 1e-12  # of a probe's weight must lie within the input's cut-off, for it to be renormalised
+
 
 class Experiment:
     """Probes with their data, and the detector that took them (default: ideal homodyne).
@@ -37,7 +38,6 @@ class Experiment:
         self, probes: Iterable[Probe], detector: Detector | None = None, uncertainty: Uncertainty | None = None
     ) -> None:
         self.probes = tuple(probes) if isinstance(probes, Iterable) else ()
-        self.detector = Homodyne() if detector is None else detector
         self.uncertainty = Uncertainty() if uncertainty is None else uncertainty
         self.sources: Mapping[str, str] = {}
         self.roles: list[dict[str, Any]] = []
@@ -45,10 +45,9 @@ class Experiment:
         self._reading_warnings: tuple[str, ...] = ()
         if not self.probes or not all(isinstance(probe, Probe) for probe in self.probes):
             raise InputError("An experiment needs a list of at least one Probe.")
-        if not isinstance(self.detector, Detector):
-            raise InputError(f"detector must be a detector such as Homodyne(efficiency=0.8), got {detector!r}.")
+        self.detector = checked_detector(detector)
         first = self.probes[0]
-        self.modes: int = first.data.modes or (1 if self.detector.allows(1) else 2)
+        self.modes: int = first.data.modes or fewest_modes(self.detector)
         for probe, name in zip(self.probes, probe_names(self), strict=True):
             try:
                 self._check(probe)
@@ -115,8 +114,9 @@ class Experiment:
     def warnings(self) -> list[str]:
         """Doubts about the data that need no fit, such as phases that look like degrees."""
         records = records_of(self)
-        review = self.detector.review(list(records.values()), [probe_names(self)[index] for index in records])
-        sweeps = [(probe_names(self)[index], sweep) for index, sweep in sweeps_of(self).items()]
+        names = probe_names(self)
+        review = self.detector.review(list(records.values()), [names[index] for index in records])
+        sweeps = [(names[index], sweep) for index, sweep in sweeps_of(self).items()]
         doubts = [*self._reading_warnings, *sweep_warnings(sweeps), *review, *_doubt_references(self)]
         return [spelled(doubt) for doubt in doubts]
 
@@ -124,7 +124,9 @@ class Experiment:
         """A pickle from the first release has no calibration."""
         vars(self).update(state)
         if "uncertainty" not in state:
-            self.uncertainty, self.roles, self.calibrated_with = Uncertainty(), [], None
+            self.uncertainty = Uncertainty()
+            self.roles = []
+            self.calibrated_with = None
 
     def __repr__(self) -> str:
         heralded = ", heralded" if self.heralded else ""
@@ -136,14 +138,16 @@ class Experiment:
 def _calibrate(experiment: Experiment) -> None:
     """Check the uncertainty and measure the references, and again once the detector or a probe is replaced."""
     unmeasured = any(probe.reference is not None and not probe.measured for probe in experiment.probes)
-    earlier = experiment.calibrated_with
-    if earlier and earlier[0] is experiment.detector and earlier[1] is experiment.uncertainty and not unmeasured:
+    detector, uncertainty = experiment.calibrated_with or (None, None)
+    is_unchanged = detector is experiment.detector and uncertainty is experiment.uncertainty
+    if is_unchanged and not unmeasured:
         return
     if not isinstance(experiment.uncertainty, Uncertainty):
         raise InputError(f"uncertainty must be such as Uncertainty(amplitude=0.02), got {experiment.uncertainty!r}.")
     has_amplitudes = any(probe.reference is not None or np.any(probe.alpha or 0) for probe in experiment.probes)
     check_meaning(experiment.uncertainty, experiment.detector, experiment.modes, has_amplitudes=has_amplitudes)
-    experiment.probes = tuple(map(functools.partial(_measured, experiment), experiment.probes, probe_names(experiment)))
+    named = zip(experiment.probes, probe_names(experiment), strict=True)
+    experiment.probes = tuple(_measured(experiment, probe, name) for probe, name in named)
     experiment.calibrated_with = experiment.detector, experiment.uncertainty
 
 
@@ -172,6 +176,20 @@ def _doubt_references(experiment: Experiment) -> list[str]:
             which = f"{name}, mode {mode}," if experiment.modes == 2 else name
             warnings += [f"The reference of {which} is not a coherent state: {doubt}." for doubt in measured.doubts]
     return warnings
+
+
+def checked_detector(detector: Any) -> Detector:
+    """The detector that was given, or else ideal homodyne."""
+    if detector is None:
+        return Homodyne()
+    if not isinstance(detector, Detector):
+        raise InputError(f"detector must be a detector such as Homodyne(efficiency=0.8), got {detector!r}.")
+    return detector
+
+
+def fewest_modes(detector: Detector) -> int:
+    """2 if it can only measure two modes, and otherwise 1."""
+    return 1 if detector.allows(1) else 2
 
 
 def checked_experiment(value: object) -> Experiment:
@@ -213,7 +231,7 @@ def input_states(experiment: Experiment, levels: int) -> tuple[np.ndarray, np.nd
         return np.ones((1, 1, 1), dtype=complex), np.zeros(1)
     states = np.stack([probe.sent.cropped(levels, experiment.modes) for probe in experiment.probes])
     kept = np.einsum("pii->p", states).real
-    if kept.min() < 1e-12:
+    if kept.min() < _LEAST_KEPT:
         name = probe_names(experiment)[kept.argmin()]
         raise InputError(f"{name} has no weight up to the input cut-off {levels - 1}. Raise the cut-off.")
     return states / kept[:, None, None], (1 - kept).clip(0)

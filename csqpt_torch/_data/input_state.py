@@ -11,7 +11,8 @@ from csqpt_torch._physics.foreign import is_qiskit
 from csqpt_torch._physics.states import State, read_state
 from csqpt_torch._validate import finite_array
 
-_LARGEST_AMPLITUDE = 10.0
+_LARGEST_AMPLITUDE = 10.0  # no cut-off holds a brighter probe
+_ALL_LEVELS = 250  # these hold all the weight of that amplitude
 
 
 class InputState:
@@ -22,23 +23,15 @@ class InputState:
             raise InputError("A probe needs exactly one of alpha, ket and rho, or else a reference.")
         self.amplitudes: tuple[complex, ...] | None = None
         self.given: State | None = None
-        if alpha is None:
-            self.given = read_state(ket, "ket", "ket") if rho is None else read_state(rho, "rho", "rho")
-            self.name = f"{'ket' if rho is None else 'density matrix'} of dimension {len(self.given.rho)}"
-            return
-        if is_qiskit(alpha):
-            raise InputError(f"alpha must be an amplitude, got a {type(alpha).__name__}. Give a state as ket or rho.")
-        amplitudes = finite_array(alpha, "alpha", complex)
-        if amplitudes.shape not in ((), (1,), (2,)):
-            raise InputError(f"alpha must be one amplitude, or two for two modes; got shape {amplitudes.shape}.")
-        if np.abs(amplitudes).max() > _LARGEST_AMPLITUDE:
-            raise InputError(
-                f"alpha has size {np.abs(amplitudes).max():.4g}, which no cut-off can hold. "
-                "Give it in photon units, so that |alpha|² is the mean photon number."
-            )
-        self.amplitudes = tuple(complex(value) for value in amplitudes.reshape(-1))
-        words = (f"{a.real:.4g}{a.imag:+.4g}i" if a.imag else f"{a.real:.4g}" for a in self.amplitudes)
-        self.name = f"α = {', '.join(words)}"
+        if alpha is not None:
+            self.amplitudes = _checked_amplitudes(alpha)
+            self.name = f"α = {', '.join(map(_in_words, self.amplitudes))}"
+        elif ket is not None:
+            self.given = read_state(ket, "ket", "ket")
+            self.name = f"ket of dimension {len(self.given.rho)}"
+        else:
+            self.given = read_state(rho, "rho", "rho")
+            self.name = f"density matrix of dimension {len(self.given.rho)}"
 
     @property
     def rho(self) -> np.ndarray | None:
@@ -48,7 +41,9 @@ class InputState:
     @property
     def fewest_modes(self) -> int:
         """2 if it is known to be of two modes, and otherwise 1."""
-        return len(self.amplitudes or ()) if self.given is None else self.given.modes or 1
+        if self.given is not None:
+            return self.given.modes or 1
+        return len(self.amplitudes or ())
 
     def fits(self, modes: int) -> bool:
         """Whether this can be a state of so many modes."""
@@ -65,13 +60,38 @@ class InputState:
 
     def alone(self) -> np.ndarray:
         """The density matrix of one mode, on as many levels as show its phase."""
-        return self.rho if self.rho is not None else self.cropped(2, 1) / self.cropped(1, 1)
+        if self.rho is not None:
+            return self.rho
+        return self.cropped(2, 1) / self.cropped(1, 1)  # scaled to ⟨0|ρ|0⟩ = 1, so that a bright state's is not tiny
 
     def levels_needed(self, modes: int, lost: float) -> int:
         """The fewest levels in each mode that leave out no more than `lost` of the weight."""
-        if self.rho is not None:
-            own = levels_per_mode(len(self.rho), modes)
-            weights = self.rho.diagonal().real.reshape((own,) * modes)
-            return next((n for n in range(1, own) if 1 - weights[(slice(n),) * modes].sum() <= lost), own)
-        inside = np.prod([(np.abs(coherent_ket(alpha, 250)) ** 2).cumsum() for alpha in self.amplitudes or ()], axis=0)
-        return int(np.argmax(inside[-1] - inside <= lost)) + 1
+        if self.rho is None:
+            weights = [np.abs(coherent_ket(alpha, _ALL_LEVELS)) ** 2 for alpha in self.amplitudes or ()]
+            inside = np.cumsum(weights, axis=1).prod(axis=0)  # the weight up to each photon number, in every mode
+            return int(np.argmax(inside[-1] - inside <= lost)) + 1
+        own = levels_per_mode(len(self.rho), modes)
+        populations = self.rho.diagonal().real.reshape((own,) * modes)
+        for levels in range(1, own):
+            if 1 - populations[(slice(levels),) * modes].sum() <= lost:
+                return levels
+        return own
+
+
+def _checked_amplitudes(alpha: Any) -> tuple[complex, ...]:
+    """One for each mode."""
+    if is_qiskit(alpha):
+        raise InputError(f"alpha must be an amplitude, got a {type(alpha).__name__}. Give a state as ket or rho.")
+    amplitudes = finite_array(alpha, "alpha", complex)
+    if amplitudes.shape not in ((), (1,), (2,)):
+        raise InputError(f"alpha must be one amplitude, or two for two modes; got shape {amplitudes.shape}.")
+    if np.abs(amplitudes).max() > _LARGEST_AMPLITUDE:
+        raise InputError(
+            f"alpha has size {np.abs(amplitudes).max():.4g}, which no cut-off can hold. "
+            "Give it in photon units, so that |alpha|² is the mean photon number."
+        )
+    return tuple(complex(value) for value in amplitudes.reshape(-1))
+
+
+def _in_words(alpha: complex) -> str:
+    return f"{alpha.real:.4g}{alpha.imag:+.4g}i" if alpha.imag else f"{alpha.real:.4g}"

@@ -1,6 +1,7 @@
 """One input state, with what was recorded for it."""
 
 import copy
+import functools
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from csqpt_torch._validate import PerMode, per_mode, real_number
 
 _UNMEASURED = "α from a reference"
 _LARGEST_ERROR = 0.5  # as much as the vacuum's own noise
+_ROUNDING = 1e-12  # the share by which trials may fall short of the events
 
 
 class Probe:
@@ -78,8 +80,11 @@ class Probe:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from the first release has no calibration, and another name for the state that was sent."""
         vars(self).update(state)
-        if earlier := vars(self).pop("_state", None):
-            self.reference, self.measured, self.alpha_error = None, (), 0.0
+        earlier = vars(self).pop("_state", None)
+        if earlier is not None:
+            self.reference = None
+            self.measured = ()
+            self.alpha_error = 0.0
             self.sent = InputState(alpha=earlier.amplitudes, rho=vars(earlier)["rho"])
 
     def __repr__(self) -> str:
@@ -117,8 +122,9 @@ def _take_sweep(probe: Probe, sweep: HomodyneSweep, trials: float | None) -> Non
     if not probe.sent.fits(1):
         raise InputError("A sweep is of one mode, and this probe's state is not. For two modes, record the phases.")
     if trials is not None and sweep.origin is None:
-        probe.trials = (_checked_trials(len(sweep.kept), trials, None) or 0) * sweep.events / len(sweep.kept)
-        probe.trials = max(probe.trials, sweep.events)
+        recorded = len(sweep.kept)
+        all_trials = _checked_trials(recorded, trials, None) or 0
+        probe.trials = max(all_trials * sweep.events / recorded, sweep.events)
     probe.data = aligned(sweep, probe.sent.alone(), probe.reference)
 
 
@@ -138,7 +144,8 @@ def _unmeasured(reference: Record) -> InputState:
 
 
 def _checked_error(given: Any, amplitudes: tuple[complex, ...] | None) -> PerMode:
-    error = per_mode(0.0 if given is None else given, "alpha_error", lambda v, n: real_number(v, n, 0, _LARGEST_ERROR))
+    check = functools.partial(real_number, low=0, high=_LARGEST_ERROR)
+    error = per_mode(0.0 if given is None else given, "alpha_error", check)
     if np.any(error) and amplitudes is None:
         raise InputError("alpha_error means nothing for a probe that is not given by its amplitude. Remove it.")
     if isinstance(error, tuple) and len(amplitudes or ()) != 2:
@@ -158,7 +165,7 @@ def _checked_trials(events: float, trials: float | None, success_probability: fl
             raise InputError("The probe has no samples. Give it data, or give trials if it never succeeded.")
         return None
     trials = real_number(trials, "trials", 0, above=True)
-    if trials < events * (1 - 1e-12):
+    if trials < events * (1 - _ROUNDING):
         raise InputError(
             f"There are fewer trials ({trials:,.0f}) than samples ({events:,.0f}). "
             "trials counts every attempt, the successful ones included."

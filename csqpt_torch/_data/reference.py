@@ -13,11 +13,16 @@ from csqpt_torch._detectors.grids.detector import Wigner, readings_of
 from csqpt_torch._detectors.grids.record import WignerGrid
 from csqpt_torch._errors import InputError
 
-_FEWEST_EVENTS = 20
+_FEWEST_EVENTS = 20  # of a reference
 _STEP = 1e-4  # of the differences that stand for derivatives
-_MOST_STEPS, _HALVINGS, _SETTLED = 60, 12, 1e-8
+_MOST_STEPS = 60  # of a climb
+_HALVINGS = 12  # lengths at which each step is tried
+_LEAST_STEP = 1e-8  # a shorter step ends the climb,
+_LEAST_GAIN = 1e-4  # and so does a smaller gain, in nats
+_RCOND = 1e-9  # a direction with less of the information is not stepped along
+_LEAST_PROBABILITY = 1e-100  # in place of a 0 that would be divided by
 _LARGEST_ERROR = 0.25  # half the vacuum's noise; beyond it, the error is far from normal
-_RULED_OUT = 8.0  # nats
+_RULED_OUT = 8.0  # nats, by which a second peak must be lower
 _GRID_EXCESS, _GRID_SIGMAS = 1.3, 5.0  # of χ² for each point: what a slight miscalibration and chance may give
 _REMEDY = "Record it at more phases or displacements, and with more samples; or give alpha."
 
@@ -49,8 +54,10 @@ def measure(detector: Detector, reference: Record, blur_errors: np.ndarray) -> t
         raise InputError(f"The reference has {reference.events:g} samples, too few to give an amplitude. {_REMEDY}")
     if isinstance(detector, Wigner) and isinstance(reference, WignerGrid):
         return (_measure_grid(detector, reference),)
-    modes = zip(detector.marginals([reference]), blur_errors, strict=False)
-    return tuple(_measure_mode(single, record, float(error)) for (single, (record,)), error in modes)
+    amplitudes = []
+    for (single, (record,)), error in zip(detector.marginals([reference]), blur_errors, strict=False):
+        amplitudes.append(_measure_mode(single, record, float(error)))
+    return tuple(amplitudes)
 
 
 def _measure_grid(detector: Wigner, grid: WignerGrid) -> MeasuredAmplitude:
@@ -75,8 +82,9 @@ def _measure_mode(detector: Detector, record: Record, blur_error: float) -> Meas
         raise InputError(f"The reference does not determine both parts of the amplitude. {_REMEDY}")
     covariance = np.linalg.inv(information)
     for value, rival in peaks[1:]:
-        apart = np.array([(rival - alpha).real, (rival - alpha).imag])
-        if highest - value < _RULED_OUT < apart @ information @ apart / 8:
+        halfway = np.array([(rival - alpha).real, (rival - alpha).imag]) / 2
+        dip = halfway @ information @ halfway / 2  # in nats. If it is slight, both climbs have found one peak.
+        if highest - value < _RULED_OUT < dip:
             raise InputError(f"The reference suits both the amplitudes {alpha:.3g} and {rival:.3g}. {_REMEDY}")
 
     shift = 0j
@@ -100,16 +108,21 @@ def _climb(response: Response, alpha: complex) -> tuple[float, complex]:
     for _ in range(_MOST_STEPS):
         probabilities, scores = _scores(response, alpha)
         gradient = (scores * response.counts).sum(axis=(1, 2))
-        step = complex(*np.linalg.lstsq(_products(scores, probabilities * totals), gradient, rcond=1e-9)[0])
-        if abs(step) < _SETTLED:
+        information = _products(scores, probabilities * totals)
+        step = complex(*np.linalg.lstsq(information, gradient, rcond=_RCOND)[0])
+        if abs(step) < _LEAST_STEP:
             break
-        for trial in alpha + step / max(1, abs(step)) / 2 ** np.arange(_HALVINGS):
-            if (higher := response.log_likelihood(response.probabilities(trial))) > value:
+        step /= max(1, abs(step))
+        for trial in alpha + step / 2 ** np.arange(_HALVINGS):
+            higher = response.log_likelihood(response.probabilities(trial))
+            if higher > value:
                 break
         else:
             break
-        gain, value, alpha = higher - value, higher, complex(trial)
-        if gain < math.sqrt(_SETTLED):
+        gain = higher - value
+        value = higher
+        alpha = complex(trial)
+        if gain < _LEAST_GAIN:
             break
     return value, complex(alpha)
 
@@ -118,7 +131,7 @@ def _scores(response: Response, alpha: complex) -> tuple[np.ndarray, np.ndarray]
     """The probabilities, and the derivatives of their logarithms by the two parts of the amplitude."""
     probabilities = response.probabilities(alpha)
     slopes = [response.probabilities(alpha + h) - response.probabilities(alpha - h) for h in (_STEP, 1j * _STEP)]
-    return probabilities, np.array(slopes) / (2 * _STEP * probabilities.clip(1e-100))
+    return probabilities, np.array(slopes) / (2 * _STEP * probabilities.clip(_LEAST_PROBABILITY))
 
 
 def _products(scores: np.ndarray, counts: np.ndarray) -> np.ndarray:

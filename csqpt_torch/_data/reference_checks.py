@@ -18,12 +18,16 @@ from csqpt_torch._detectors.recording.correlation import correlation_time
 _CHANCE = 1e-4  # of a false alarm, for each of the four tests
 _MOST_EVENTS = 200_000  # more count as so many, or faults far too small to matter would be named
 _SPACING = 0.15  # of the differences, in amplitude at the detector
+# Row j is the central difference of order j, over five points.
 _DIFFERENCES = (
     np.array([[0, 0, 2, 0, 0], [0, -1, 0, 1, 0], [0, 2, -4, 2, 0], [-1, 2, 0, -2, 1], [2, -8, 12, -8, 2]]) / 2
 )
 _MOST_LEVERAGE = 0.2  # standard deviations that one event may add to a statistic, so that the sum is near normal
 _DISTINCT = 1e-3  # of a direction's size must be new, or the settings cannot tell it from those before it
-_BLOCKS, _FEWEST_IN_BLOCK = 8, 50
+_CLIPPING_ROUNDS = 3  # of limiting that leverage, each of which disturbs a score's mean and its correlations
+_LEAST_PROBABILITY = 1e-12  # that is divided by in a score
+_BLOCKS, _FEWEST_IN_BLOCK = 8, 50  # into which a record is cut to look for drift, and the samples that each needs
+_RCOND = 1e-9  # a part of the field that the phases show less well than this is not fitted
 
 
 def doubt_state(response: Response, alpha: complex, blur_error: float, correlation: float, scatter: float) -> list[str]:
@@ -37,14 +41,17 @@ def doubt_state(response: Response, alpha: complex, blur_error: float, correlati
     d = np.einsum("jx,ky,xyso->jkso", _DIFFERENCES, _DIFFERENCES, around)  # [j, k] is ∂ʲ/∂Reʲ ∂ᵏ/∂Imᵏ
     thermal = (d[2, 0] + d[0, 2]) / (4 * spacing**2)  # what one photon of noise adds
 
-    tests = _ScoreTests(response.counts, d[0, 0], response.probabilities(alpha, blur_error) - d[0, 0], correlation)
+    slack = response.probabilities(alpha, blur_error) - d[0, 0]
+    tests = _ScoreTests(response.counts, d[0, 0], slack, correlation)
     tests.fails([d[1, 0], d[0, 1]])  # the amplitude was fitted
     noisy = tests.fails([thermal])
     photons = tests.size(thermal)
     if noisy:  # then every statistic scatters more widely than for a coherent state
         tests.inflation *= max(scatter, 1) ** 2
     squeezed = tests.fails([d[2, 0] - d[0, 2], d[1, 1]])
-    misshapen = tests.fails([d[j, order - j] for order in (3, 4) for j in range(order + 1)])
+    third_order = [d[0, 3], d[1, 2], d[2, 1], d[3, 0]]
+    fourth_order = [d[0, 4], d[1, 3], d[2, 2], d[3, 1], d[4, 0]]
+    misshapen = tests.fails(third_order + fourth_order)
 
     doubts = []
     if noisy and photons > 0:
@@ -66,7 +73,9 @@ class _ScoreTests:
 
     def __init__(self, counts: np.ndarray, probabilities: np.ndarray, slack: np.ndarray, correlation: float) -> None:
         """`slack` is the change in the probabilities for one standard deviation of the calibration."""
-        self._counts, self._probabilities, self._slack = counts, probabilities, slack
+        self._counts = counts
+        self._probabilities = probabilities
+        self._slack = slack
         self._totals = counts.sum(axis=1, keepdims=True)
         self.inflation = max(correlation, counts.sum() / _MOST_EVENTS)  # of each statistic's variance
         self._scores: list[np.ndarray] = []  # uncorrelated, each with a sum of mean 0 and variance 1
@@ -75,28 +84,35 @@ class _ScoreTests:
         """Whether the counts lie further along these than chance allows."""
         known = len(self._scores)
         for direction in directions:
-            self._add(direction / self._probabilities.clip(1e-12))
-        if not (scores := self._scores[known:]):
+            self._add(direction / self._probabilities.clip(_LEAST_PROBABILITY))
+        scores = self._scores[known:]
+        if not scores:
             return False
         sums = np.array([(score * self._counts).sum() for score in scores])
         slack = np.array([(score * self._slack * self._totals).sum() for score in scores])
         covariance = self.inflation * np.eye(len(scores)) + np.outer(slack, slack)
-        return bool(special.chdtrc(len(scores), sums @ np.linalg.solve(covariance, sums)) < _CHANCE)
+        chi_squared = sums @ np.linalg.solve(covariance, sums)
+        return bool(special.chdtrc(len(scores), chi_squared) < _CHANCE)
 
     def size(self, direction: np.ndarray) -> float:
         """How far the counts lie along the direction that was tested last."""
         score = self._scores[-1]
-        return float((score * self._counts).sum() / ((score * direction * self._totals).sum() or math.inf))
+        slope = (score * direction * self._totals).sum()
+        return float((score * self._counts).sum() / slope) if slope else 0.0
 
     def _add(self, score: np.ndarray) -> None:
         new = self._new_part(score)
         if self._product(new, new) <= _DISTINCT**2 * self._product(score, score):
             return
-        for _ in range(3):
-            new = self._new_part((new / math.sqrt(self._product(new, new))).clip(-_MOST_LEVERAGE, _MOST_LEVERAGE))
-        self._scores.append(new / math.sqrt(self._product(new, new)))
+        for _ in range(_CLIPPING_ROUNDS):
+            new = self._new_part(self._unit(new).clip(-_MOST_LEVERAGE, _MOST_LEVERAGE))
+        self._scores.append(self._unit(new))
+
+    def _unit(self, score: np.ndarray) -> np.ndarray:
+        return score / math.sqrt(self._product(score, score))
 
     def _new_part(self, score: np.ndarray) -> np.ndarray:
+        """The score less its mean, and less its parts along the earlier ones."""
         score = score - (score * self._probabilities).sum(axis=1, keepdims=True)
         for earlier in self._scores:
             score = score - self._product(score, earlier) * earlier
@@ -116,7 +132,10 @@ class TimeOrder:
     """
 
     def __init__(self, record: Record) -> None:
-        self.correlation_time, self._misfit, self._freedom, self._drift = 1.0, 0.0, -2, 0.0
+        self.correlation_time = 1.0
+        self._misfit = 0.0  # χ² of the blocks' fields
+        self._freedom = -2  # the two parts of the whole record's field are fitted
+        self._drift = 0.0  # the mean square of what the blocks' own fields explain
         if not isinstance(record, HomodyneSamples | HeterodyneSamples) or record.events < _BLOCKS * _FEWEST_IN_BLOCK:
             return
         terms, values = _linear_model(record)
@@ -133,7 +152,7 @@ class TimeOrder:
     def _add_misfit(self, scores: np.ndarray) -> None:
         """(Σ s)ᵀ (Σ s sᵀ)⁻¹ (Σ s) is χ², with one degree of freedom for each part that the block's phases show."""
         total = scores.sum(axis=0)
-        weighted, _, rank, _ = np.linalg.lstsq(scores.T @ scores, total, rcond=1e-9)
+        weighted, _, rank, _ = np.linalg.lstsq(scores.T @ scores, total, rcond=_RCOND)
         self._misfit += float(total @ weighted)
         self._freedom += int(rank)
 
@@ -156,4 +175,4 @@ def _linear_model(record: HomodyneSamples | HeterodyneSamples) -> tuple[np.ndarr
 
 def _least_squares(terms: np.ndarray, values: np.ndarray) -> np.ndarray:
     normal = np.einsum("sva,svb->ab", terms, terms)
-    return np.linalg.lstsq(normal, np.einsum("sva,sv->a", terms, values), rcond=1e-9)[0]
+    return np.linalg.lstsq(normal, np.einsum("sva,sv->a", terms, values), rcond=_RCOND)[0]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from csqpt_torch._data.experiment import Experiment
+from csqpt_torch._data.experiment import Experiment, checked_detector, fewest_modes
 from csqpt_torch._data.input_state import InputState
 from csqpt_torch._data.probe import Probe
 from csqpt_torch._data.simulated_sweeps import draw_sweep
@@ -21,7 +21,18 @@ from csqpt_torch._physics.fock import levels_per_mode, photon_numbers, resize
 from csqpt_torch._physics.foreign import labelled
 from csqpt_torch._validate import finite_array, flag, whole_number
 
-PAPER_PROBES = (0.0, 0.3125, 0.625, 0.9375)
+PAPER_PROBES = (0.0, 0.3125, 0.625, 0.9375)  # those of Anis and Lvovsky
+_ROUNDING = 1e-9  # a probability of success that is this near to 1 is 1
+_NEVER = 1e-15  # and one that is below this is 0
+_LOST_INPUT = 1e-15  # of a probe's weight may be cut off
+_EMPTY_LEVEL = 1e-16  # an output ends at the last level with more of its weight
+_MOST_NOISELESS = 1e15  # events, which double precision still counts one by one
+_BYTES_PER_SAMPLE = 48  # allowed for, while samples are drawn
+# The probes of two modes: the amplitudes that go into one mode alone, and those that go into both.
+_SINGLE_SIZES = (0.25, 0.4, 0.55)
+_RINGS = ((0.27, 0.0), (0.37, 0.5), (0.45, 0.25))  # the amplitude, and the first relative phase as a share of a step
+_RING_PHASES = 5  # relative phases, in even steps
+_RING_DECIMALS = 4  # to which the amplitudes are rounded
 
 
 def simulate(
@@ -63,46 +74,33 @@ def simulate(
     Experiment(2 probes, 2,000 events, Homodyne(efficiency=1.0))
     """
     channel = as_channel(process)
-    detector = Homodyne() if detector is None else detector
-    if not isinstance(detector, Detector):
-        raise InputError(f"detector must be a detector such as Homodyne(efficiency=0.8), got {detector!r}.")
+    detector = checked_detector(detector)
     is_scan = isinstance(phases, str) and phases == "scan"
     if flag(reference_beam, "reference_beam") and not is_scan:
         raise InputError('A reference beam belongs to a sweep. Give phases="scan", or --scan, as well.')
     given = {"phases": None if is_scan else phases, "displacements": displacements, "settings": settings}
-    for name, value in given.items():
-        if value is not None and (name != detector.setting or not finite_array(value, name, complex).size):
-            if isinstance(detector, CustomDetector):
-                raise InputError(f"Give the settings of {type(detector).__name__} as a list, as in settings=[0, 0.5].")
-            raise InputError(f"These {name} are not settings of a {detector.kind} detector. Leave them out.")
-    if photons is not None and not (isinstance(detector, YesNo) and finite_array(photons, "photons").size):
-        raise InputError(f"These photons are not settings of a {detector.kind} detector. Leave them out.")
+    own_settings = _own_settings(detector, given, photons)
     if not _is_list(probes):
         raise InputError(f"probes must be a list of amplitudes or states, got {type(probes).__name__}.")
     keywords = [_state_keyword(probe) for probe in probes]
     states = [InputState(**keyword) for keyword in keywords]
     sizes = _sample_sizes(samples, len(states), noiseless)
-    shown = max(channel.action.modes, *(state.fewest_modes for state in states), 1 if detector.allows(1) else 2)
-    modes = shown if modes is None else whole_number(modes, "modes", 1, 2)
-    if not detector.allows(modes) or not all(state.fits(modes) for state in states):
-        raise InputError(
-            f"The probes and the {detector.kind} detector must all suit {modes} mode(s). "
-            "Two modes need a tuple of two amplitudes for each probe, and homodyne detection or a POVM."
-        )
+    modes = _checked_modes(modes, channel, states, detector)
     if is_scan and (noiseless or modes == 2 or not isinstance(detector, Homodyne)):
         raise InputError("A sweep is of single homodyne samples of one mode, with their noise. Leave out the scan.")
 
     outputs = [_output(channel, state, modes) for state in states]
     success = np.array([output.trace().real for output in outputs])
-    if success.max() > 1 + 1e-9 or success.max() < 1e-15:
+    if success.max() > 1 + _ROUNDING or success.max() < _NEVER:
         raise InputError(
             f"{channel.name} succeeds with probability {success.max():.4g} for the probe "
             f"{states[success.argmax()].name}, which is not in (0, 1]. Change its strength or the probes."
         )
-    rng = None if noiseless else np.random.default_rng(None if seed is None else whole_number(seed, "seed"))
-    possible = success > 1e-15
+    rng = None if noiseless else _generator(seed)
+    possible = success > _NEVER
     events = np.where(possible, sizes, 0)
-    trials = _trials(events, success.clip(1e-15, 1), rng) if success.min() < 1 - 1e-9 else [None] * len(states)
+    may_fail = success.min() < 1 - _ROUNDING
+    trials = _trials(events, success.clip(_NEVER, 1), rng) if may_fail else [None] * len(states)
     result = []
     for index, keyword in enumerate(keywords):
         state = outputs[index] / success[index] if possible[index] else np.ones((1, 1), dtype=complex)
@@ -111,7 +109,6 @@ def simulate(
             beam = _output(as_channel("identity"), states[index], 1) if reference_beam else None
             data = draw_sweep(detector, state, beam, int(events[index]), rng)
         else:
-            own_settings = given.get(detector.setting or "")
             data = detector.draw(state, Shots(int(events[index]), own_settings, rng, modes, photons))
         result.append(Probe(**keyword, data=data, trials=trials[index]))
     return Experiment(result, detector)
@@ -119,10 +116,43 @@ def simulate(
 
 def two_mode_probes() -> list[tuple[complex, complex]]:
     """22 pairs of faint amplitudes that determine a process which is invariant under a common phase."""
-    single = [pair for size in (0.25, 0.4, 0.55) for pair in ((size, 0j), (0j, size))]
-    rings = ((0.27, 0.0), (0.37, 0.5), (0.45, 0.25))
-    both = [(a, a * np.exp(2j * np.pi * (k + turn) / 5)) for a, turn in rings for k in range(5)]
-    return [(complex(a), complex(np.round(b, 4))) for a, b in [(0, 0), *single, *both]]
+    pairs = [(0j, 0j)]
+    for size in _SINGLE_SIZES:
+        pairs += [(complex(size), 0j), (0j, complex(size))]
+    for size, first in _RINGS:
+        for step in range(_RING_PHASES):
+            second = size * np.exp(2j * np.pi * (step + first) / _RING_PHASES)
+            pairs.append((complex(size), complex(np.round(second, _RING_DECIMALS))))
+    return pairs
+
+
+def _own_settings(detector: Detector, given: dict[str, Any], photons: Any) -> Any:
+    """Of the arguments that may hold settings, the one that is this detector's. Any other is refused."""
+    for name, value in given.items():
+        if value is None or (name == detector.setting and finite_array(value, name, complex).size):
+            continue
+        if isinstance(detector, CustomDetector):
+            raise InputError(f"Give the settings of {type(detector).__name__} as a list, as in settings=[0, 0.5].")
+        raise InputError(f"These {name} are not settings of a {detector.kind} detector. Leave them out.")
+    if photons is not None and not (isinstance(detector, YesNo) and finite_array(photons, "photons").size):
+        raise InputError(f"These photons are not settings of a {detector.kind} detector. Leave them out.")
+    return None if detector.setting is None else given[detector.setting]
+
+
+def _checked_modes(modes: int | None, channel: Channel, states: list[InputState], detector: Detector) -> int:
+    """The number that was given, or else the fewest that the process, the probes and the detector show."""
+    shown = max(channel.action.modes, fewest_modes(detector), *(state.fewest_modes for state in states))
+    modes = shown if modes is None else whole_number(modes, "modes", 1, 2)
+    if not detector.allows(modes) or not all(state.fits(modes) for state in states):
+        raise InputError(
+            f"The probes and the {detector.kind} detector must all suit {modes} mode(s). "
+            "Two modes need a tuple of two amplitudes for each probe, and homodyne detection or a POVM."
+        )
+    return modes
+
+
+def _generator(seed: int | None) -> np.random.Generator:
+    return np.random.default_rng(None if seed is None else whole_number(seed, "seed"))
 
 
 def _is_list(value: Any) -> bool:
@@ -134,32 +164,38 @@ def _state_keyword(probe: Any) -> dict[str, Any]:
     array = labelled(probe, "probe").array
     if array.ndim == 0 or isinstance(probe, tuple):
         return {"alpha": array}
-    return {"rho" if array.ndim == 2 and array.shape[1] > 1 else "ket": probe}
+    is_matrix = array.ndim == 2 and array.shape[1] > 1
+    return {"rho": probe} if is_matrix else {"ket": probe}
 
 
 def _sample_sizes(samples: Any, probes: int, noiseless: bool) -> np.ndarray:
     listed = list(samples) if _is_list(samples) else [samples] * probes
     if not probes or len(listed) != probes:
         raise InputError(f"Give at least one probe, and one number of samples or one for each of the {probes}.")
-    sizes = np.array([whole_number(size, "samples", 1, 1e15 if noiseless else MAX_SAMPLES) for size in listed])
+    most = _MOST_NOISELESS if noiseless else MAX_SAMPLES
+    sizes = np.array([whole_number(size, "samples", 1, most) for size in listed])
     if not noiseless:
-        require_memory(48 * sizes.sum(), f"Simulating {sizes.sum():,} samples", "Ask for fewer, or for noiseless data.")
+        remedy = "Ask for fewer, or for noiseless data."
+        require_memory(_BYTES_PER_SAMPLE * sizes.sum(), f"Simulating {sizes.sum():,} samples", remedy)
     return sizes
 
 
 def _output(channel: Channel, state: InputState, modes: int) -> np.ndarray:
     """The unnormalised output, without the top levels that hold nothing."""
-    rho = state.cropped(state.levels_needed(modes, 1e-15), modes)
+    rho = state.cropped(state.levels_needed(modes, _LOST_INPUT), modes)
     output = channel.action.output(rho / rho.trace().real, modes)
     weights = output.diagonal().real
     highest = photon_numbers(levels_per_mode(len(output), modes), modes).max(axis=0)
-    return resize(output, 1 + highest[weights > 1e-16 * weights.sum()].max(initial=0), modes, (0, 1))
+    n_max = highest[weights > _EMPTY_LEVEL * weights.sum()].max(initial=0)
+    return resize(output, n_max + 1, modes, (0, 1))
 
 
 def _trials(events: np.ndarray, success: np.ndarray, rng: np.random.Generator | None) -> list[float | None]:
     """Attempts until `events` successes. A probe that never succeeds is tried as often as the least tried other."""
     some = events.clip(1)
-    trials = (
-        some / success if rng is None else some + rng.poisson(rng.gamma(some, (1 - success) / success * (events > 0)))
-    )
+    if rng is None:
+        trials = some / success
+    else:  # the failures are negative binomial, which is a Poisson number with a gamma-distributed mean
+        odds = np.where(events > 0, (1 - success) / success, 0.0)
+        trials = some + rng.poisson(rng.gamma(some, odds))
     return [float(count) for count in np.where(events > 0, trials, trials[events > 0].min())]

@@ -12,10 +12,10 @@ from csqpt_torch._detectors.sweeps.record import OWN_MEAN, REFERENCE, HomodyneSw
 from csqpt_torch._detectors.sweeps.recovery import STRONGER
 from csqpt_torch._errors import InputError
 
-_NO_COHERENCE = 1e-9
+_NO_COHERENCE = 1e-9  # a state with no larger coherence has no phase
 _NOTABLE_ERROR = 0.09  # rad rms. It shrinks ⟨0|ρ|1⟩ by 0.4%, and ⟨0|ρ|2⟩ by 1.6%.
 _NOTABLE_DISTORTION = 0.03  # of the amplitude
-_MANY_LEFT_OUT = 0.2
+_MANY_LEFT_OUT = 0.2  # of the samples
 
 
 class SweepSummary(NamedTuple):
@@ -38,7 +38,7 @@ class SweepSummary(NamedTuple):
 
 
 def summary(probe: int, sweep: HomodyneSweep) -> SweepSummary:
-    """In plain values."""
+    """How the sweep's phase was recovered, in plain values."""
     if (found := sweep.recovery) is None:
         return SweepSummary(probe, None, 0.0, 0.0, 0, 0, 0)
     left_out = int((~found.kept).sum())
@@ -53,7 +53,7 @@ def aligned(sweep: HomodyneSweep, state: np.ndarray, bypassed: Record | None) ->
     """
     if sweep.source is None:
         if np.abs(np.triu(state, 1)).max() > _NO_COHERENCE:
-            raise no_fringe(sweep)
+            raise _no_fringe(sweep)
         return with_origin(sweep, 0.0)
     if isinstance(bypassed, HomodyneSweep) and bypassed.source == sweep.source == REFERENCE:
         return with_origin(sweep, bypassed.origin or 0.0)  # the state was measured against the same beam
@@ -70,11 +70,12 @@ def misfit_from_phase(sweep: HomodyneSweep) -> float:
         return 0.0
     harmonics = np.column_stack([np.cos(sweep.phase), np.sin(sweep.phase)])
     cos, sin = np.linalg.lstsq(harmonics, sweep.quadrature)[0]
-    slopes, residuals = harmonics @ [sin, -cos], sweep.quadrature - harmonics @ [cos, sin]
+    slopes = harmonics @ [sin, -cos]
+    residuals = sweep.quadrature - harmonics @ [cos, sin]
     return float(sweep.error**2 * np.sum(slopes**2) / residuals.var())
 
 
-def no_fringe(sweep: HomodyneSweep) -> InputError:
+def _no_fringe(sweep: HomodyneSweep) -> InputError:
     """For a probe that has a phase, and a sweep that shows none."""
     signal = "quadrature" if sweep.reference is None else "reference"
     return InputError(
@@ -86,7 +87,8 @@ def no_fringe(sweep: HomodyneSweep) -> InputError:
 def sweep_warnings(sweeps: Sequence[tuple[str, HomodyneSweep]]) -> list[str]:
     """For the sweeps of one experiment, each with its probe's name."""
     warnings = []
-    if unreferenced := [name for name, sweep in sweeps if sweep.source == OWN_MEAN]:
+    unreferenced = [name for name, sweep in sweeps if sweep.source == OWN_MEAN]
+    if unreferenced:
         warnings.append(
             f"The phase of {listed(unreferenced)} was recovered with no reference beam, so the box's own phase shift "
             "and the sign of the phase cannot be known. Each output was turned so that its mean field is in phase with "
@@ -108,7 +110,8 @@ def sweep_warnings(sweeps: Sequence[tuple[str, HomodyneSweep]]) -> list[str]:
                 "phase or its amplitude may be wrong. Look at its plot, and check for a drift of the power or of the "
                 "offset, and for clipping."
             )
-        if (share := 1 - found.kept.mean()) > _MANY_LEFT_OUT:
+        share = 1 - found.kept.mean()
+        if share > _MANY_LEFT_OUT:
             warnings.append(
                 f"The phase of {name} was lost for {share:.0%} of its samples, which were left out. Unless its "
                 "flybacks take that long, look at its plot, and check that the sweep is smooth."

@@ -56,10 +56,11 @@ class Uncertainty:
             object.__setattr__(self, key, per_mode(getattr(self, key), key, _deviation))
         for key in ("vacuum_samples", "dark_samples"):
             if getattr(self, key) is not None:
-                object.__setattr__(self, key, per_mode(getattr(self, key), key, lambda v, n: real_number(v, n, 2)))
+                object.__setattr__(self, key, per_mode(getattr(self, key), key, _sample_count))
 
     def __repr__(self) -> str:
-        return f"Uncertainty({', '.join(f'{key}={value!r}' for key, value in given_keys(self).items())})"
+        arguments = ", ".join(f"{key}={value!r}" for key, value in given_keys(self).items())
+        return f"Uncertainty({arguments})"
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,7 @@ class DetectorErrors:
     @classmethod
     def of(cls, uncertainty: Uncertainty, detector: Detector, modes: int) -> Self:
         def of_variance(samples: PerMode | None) -> np.ndarray:
+            """The relative error of a variance from so many samples; 0 for None."""
             return np.sqrt(2 / for_modes(samples or np.inf, modes))
 
         dark = detector.dark_shares(modes)
@@ -136,3 +138,8 @@ def _deviation(value: object, key: str) -> float:
         return real_number(value, f"The uncertainty {key!r}", 0, _LARGEST_ERROR)
     except InputError as error:
         raise InputError(f"{error} Give one standard deviation, and write 2% as 0.02.") from None
+
+
+def _sample_count(value: object, key: str) -> float:
+    """A variance needs two samples at least."""
+    return real_number(value, key, 2)

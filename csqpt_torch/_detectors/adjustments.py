@@ -13,12 +13,15 @@ from csqpt_torch._detectors.grids.record import WignerGrid, placed_at
 from csqpt_torch._detectors.photons.records import DisplacedTable
 from csqpt_torch._detectors.quadratures.heterodyne import HeterodyneGrid, HeterodyneSamples
 from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneHistogram, HomodyneSamples
+from csqpt_torch._detectors.recording.conventions import quadrature_units
 from csqpt_torch._detectors.recording.lattice import Lattice
 
 
 def channels(record: Record) -> int:
     """How many real numbers make up one outcome, or one displacement."""
-    return record.modes if isinstance(record, HomodyneSamples) else 1 if isinstance(record, HomodyneHistogram) else 2
+    if isinstance(record, HomodyneSamples):
+        return record.modes
+    return 1 if isinstance(record, HomodyneHistogram) else 2
 
 
 def in_file_units(record: Record, offsets: np.ndarray) -> np.ndarray:
@@ -26,13 +29,16 @@ def in_file_units(record: Record, offsets: np.ndarray) -> np.ndarray:
     stated = record.stated
     if isinstance(record, DisplacedTable | WignerGrid):
         return offsets * [1, stated.phase_sign] / stated.displacement_scale
-    scaled = offsets * np.sqrt(2 * np.array(stated.vacuum_variances[: len(offsets)], dtype=float))
-    return scaled if isinstance(record, HomodyneSamples | HomodyneHistogram) else scaled * [1, stated.phase_sign]
+    is_complex = not isinstance(record, HomodyneSamples | HomodyneHistogram)
+    return offsets * quadrature_units(stated, len(offsets), is_complex=is_complex)
 
 
 def rescaled(record: Record, offsets: Any = 0.0, gains: Any = 1.0) -> Record:
     """With (value − offset) / gain for each quadrature or displacement. Both may differ between the channels."""
     offsets, gains = (np.broadcast_to(each, channels(record)) for each in (offsets, gains))
+
+    def true_point(points: np.ndarray) -> np.ndarray:
+        return true(points.real, 0) + 1j * true(points.imag, 1)
 
     def true(values: Any, channel: int) -> Any:
         return (values - offsets[channel]) / gains[channel]
@@ -43,18 +49,18 @@ def rescaled(record: Record, offsets: Any = 0.0, gains: Any = 1.0) -> Record:
     elif isinstance(other, HomodyneHistogram):
         other.edges = true(other.edges, 0)
     elif isinstance(other, HeterodyneSamples):
-        other.beta = true(other.beta.real, 0) + 1j * true(other.beta.imag, 1)
+        other.beta = true_point(other.beta)
     elif isinstance(other, HeterodyneGrid):
         other.re_edges, other.im_edges = true(other.re_edges, 0), true(other.im_edges, 1)
     elif isinstance(other, DisplacedTable):
-        other.displacement = true(other.displacement.real, 0) + 1j * true(other.displacement.imag, 1)
+        other.displacement = true_point(other.displacement)
     elif isinstance(record, WignerGrid):
-        other = placed_at(record, true(record.displacement.real, 0) + 1j * true(record.displacement.imag, 1))
+        other = placed_at(record, true_point(record.displacement))
     else:
         raise TypeError(f"{type(record).__name__} has no scale.")
     if isinstance(other, Samples) and isinstance(record, Samples):
         other.lattices = tuple(
-            lattice and Lattice(true(lattice.origin, channel), lattice.step / gains[channel])
+            None if lattice is None else Lattice(true(lattice.origin, channel), lattice.step / gains[channel])
             for channel, lattice in enumerate(record.lattices)
         )
     return other
@@ -83,11 +89,14 @@ def mirrored(record: Record) -> Record:
         other.phase = -other.phase
     elif isinstance(other, HeterodyneSamples):
         re, im = other.lattices
-        other.beta, other.lattices = other.beta.conj(), (re, im and Lattice(-im.origin, im.step))
+        other.beta = other.beta.conj()
+        other.lattices = (re, None if im is None else Lattice(-im.origin, im.step))
     elif isinstance(other, HeterodyneGrid):
-        other.counts, other.im_edges = other.counts[:, ::-1].copy(), -other.im_edges[::-1]
+        other.counts = other.counts[:, ::-1].copy()
+        other.im_edges = -other.im_edges[::-1]
     elif isinstance(other, DisplacedTable):
-        other.displacement, counts = other.displacement.conj(), other.counts
+        counts = other.counts
+        other.displacement = other.displacement.conj()
         other, (rows,) = other.with_settings_of([other])  # in order again
         other.counts[rows] = counts
     elif isinstance(record, WignerGrid):

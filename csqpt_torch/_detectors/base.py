@@ -20,6 +20,8 @@ from csqpt_torch._validate import PerMode, for_modes
 CPU = torch.device("cpu")
 EFFICIENCY, VACUUM, GRID_SCALE = "efficiency", "vacuum", "grid scale"  # the parts of a detector's calibration
 NOISE_KEYS = ("phase_noise", "dark_noise")
+_ROUNDING = 1e-14  # a probability below this is a rounding error
+SMALLEST_POSITIVE = 1e-300  # in place of a 0 that would be divided by, or have its logarithm taken
 
 
 class Record(ABC):
@@ -112,7 +114,7 @@ class Shots:
     """A request to simulate one probe."""
 
     events: int
-    settings: Any  # phases or displacements; None for the detector's default
+    settings: Any  # the argument of `simulate` that the detector's `setting` names; None for the detector's default
     rng: np.random.Generator | None  # None asks for expected counts, with no noise
     modes: int = 1
     photons: Any = None  # the numbers that a yes-or-no detector asks about; None for its default
@@ -121,15 +123,16 @@ class Shots:
         """Counts of shape (settings, outcomes), with the events shared evenly between the settings."""
         probabilities = probabilities / probabilities.sum(axis=1, keepdims=True)
         settings = len(probabilities)
-        if self.rng is None:  # the smallest probabilities are rounding errors
-            return np.where(probabilities > 1e-14, probabilities * self.events / settings, 0.0)
-        each = self.events // settings + (np.arange(settings) < self.events % settings)
+        if self.rng is None:
+            return np.where(probabilities > _ROUNDING, probabilities * self.events / settings, 0.0)
+        each = np.full(settings, self.events // settings)
+        each[: self.events % settings] += 1
         return self.rng.multinomial(each, probabilities).astype(float)
 
 
 def recounted(counts: np.ndarray, probabilities: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """New counts of shape (settings, outcomes), with as many events in each setting as `counts` has."""
-    probabilities = probabilities.clip(1e-300)
+    probabilities = probabilities.clip(SMALLEST_POSITIVE)
     totals = np.rint(counts.sum(axis=1)).astype(np.int64)
     return rng.multinomial(totals, probabilities / probabilities.sum(axis=1, keepdims=True)).astype(float)
 
@@ -229,4 +232,5 @@ class Detector(ABC):
         return {key: value for key, value in given.items() if key not in NOISE_KEYS or np.any(value)}
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in self.keywords().items())})"
+        arguments = ", ".join(f"{key}={value!r}" for key, value in self.keywords().items())
+        return f"{type(self).__name__}({arguments})"

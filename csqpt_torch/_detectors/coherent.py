@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, special
 
-from csqpt_torch._detectors.base import Detector
+from csqpt_torch._detectors.base import SMALLEST_POSITIVE, Detector
 from csqpt_torch._detectors.photons.displaced import BinaryDetector, Counting, DisplacedDetector
 from csqpt_torch._detectors.photons.records import DisplacedTable, is_on_a_line
 from csqpt_torch._detectors.photons.yes_no import YesNoCounts
@@ -17,10 +17,16 @@ from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneHistogra
 from csqpt_torch._detectors.recording.binning import bin_centres
 from csqpt_torch._errors import InputError
 
-_BINS = (16, 0.4)  # the dimension and fineness that give bins about a sixth of the noise wide
+_BIN_DIM, _BIN_FINENESS = 16, 0.4  # these give bins about a sixth of the noise wide
 _BRIGHTEST_DIM = 250  # holds any amplitude that a probe may have
-_JITTER_REACH = 6.0  # standard deviations
-_SEARCH_STEP, _SEARCH_MARGIN, _MOST_STARTS = 0.25, 2.0, 4
+_JITTER_REACH = 6.0  # standard deviations, over which the jitter is averaged
+_MOST_PHASE_NODES = 60  # beyond the first, for the average over the phases of a histogram's row
+_RCOND = 1e-9  # a part of the mean field that the phases show less well than this is taken as 0
+# The amplitudes that are tried for a displaced detector lie on a grid with this step, which reaches so far beyond the
+# displacements. The best few peaks are climbed.
+_SEARCH_STEP = 0.25
+_SEARCH_MARGIN = 2.0
+_MOST_STARTS = 4
 
 
 class Response(ABC):
@@ -53,11 +59,12 @@ class Response(ABC):
         half = math.ceil(_JITTER_REACH / step)
         nodes = step * np.arange(-half, half + 1)
         weights = special.softmax(-(nodes**2) / 2)
-        return np.tensordot(weights, [self.steady(a, blur) for a in alpha * np.exp(1j * self.jitter * nodes)], 1)
+        turned = alpha * np.exp(1j * self.jitter * nodes)
+        return np.tensordot(weights, [self.steady(amplitude, blur) for amplitude in turned], 1)
 
     def log_likelihood(self, probabilities: np.ndarray) -> float:
         """Σ counts · ln p."""
-        return float((self.counts * np.log(probabilities.clip(1e-300))).sum())
+        return float((self.counts * np.log(probabilities.clip(SMALLEST_POSITIVE))).sum())
 
 
 def response_to(detector: Detector, record: Any) -> Response:
@@ -68,14 +75,14 @@ def response_to(detector: Detector, record: Any) -> Response:
         raise InputError(f"A {detector.kind} detector cannot measure an amplitude from a reference. Give alpha.")
     if outcome := detector.impossible(record, _BRIGHTEST_DIM):
         raise InputError(f"The reference has {outcome}. Check its units, and vacuum_variance.")
-    grid = detector.coarsened(record, *_BINS)
+    grid = detector.coarsened(record, _BIN_DIM, _BIN_FINENESS)
     if isinstance(grid, HeterodyneGrid):
         return _HeterodyneResponse(detector, grid)
     assert isinstance(grid, HomodyneHistogram)
     return _HomodyneResponse(detector, grid)
 
 
-def _open_ended(edges: np.ndarray) -> np.ndarray:
+def _with_outer_bins(edges: np.ndarray) -> np.ndarray:
     """The edges with a further bin at each end, for what fell nowhere. Beyond an unbounded bin it has no width."""
     return np.concatenate([[-math.inf], edges, [math.inf]])
 
@@ -94,14 +101,16 @@ class _HomodyneResponse(Response):
 
     def __init__(self, detector: Detector, grid: HomodyneHistogram) -> None:
         super().__init__(detector)
-        self.counts, self.edges = np.pad(grid.counts, ((0, 0), (1, 1))), _open_ended(grid.edges)
+        self.counts = np.pad(grid.counts, ((0, 0), (1, 1)))
+        self.edges = _with_outer_bins(grid.edges)
         totals = grid.counts.sum(axis=1)
         # The sinusoid through the rows' means: Σ n (x̄ − √(2η) (Re α cos θ + Im α sin θ))² is least.
         terms = np.stack([np.cos(grid.phase), np.sin(grid.phase)]) * np.sinc(grid.phase_width / math.tau)
-        swing = np.linalg.lstsq(terms * totals @ terms.T, terms @ grid.counts @ bin_centres(grid.edges), rcond=1e-9)[0]
+        normal = terms * totals @ terms.T
+        swing = np.linalg.lstsq(normal, terms @ grid.counts @ bin_centres(grid.edges), rcond=_RCOND)[0]
         self._mean = complex(*swing) / math.sqrt(2 * self.transmission)
         sweep = grid.phase_width.max() * (1 + math.hypot(*swing))  # how far a row's mean moves, at most
-        nodes, weights = np.polynomial.legendre.leggauss(1 + math.ceil(min(2 * sweep, 60)))
+        nodes, weights = np.polynomial.legendre.leggauss(1 + math.ceil(min(2 * sweep, _MOST_PHASE_NODES)))
         self._turns = np.exp(-1j * (grid.phase + np.outer(nodes / 2, grid.phase_width)))
         self._weights = weights / 2
 
@@ -121,12 +130,14 @@ class _HeterodyneResponse(Response):
     def __init__(self, detector: Any, grid: HeterodyneGrid) -> None:
         super().__init__(detector)
         self.counts = np.pad(grid.counts, 1).reshape(1, -1)
-        self._grid, self._variance = grid, (1 + detector.added_noise) / 2
+        self._grid = grid
+        self._variance = (1 + detector.added_noise) / 2
 
     def steady(self, alpha: complex, blur: float = 0.0) -> np.ndarray:
-        mean, deviation = math.sqrt(self.transmission) * alpha, math.sqrt(self._variance * math.exp(blur))
-        re = _gaussian_bins(_open_ended(self._grid.re_edges), mean.real, deviation)
-        im = _gaussian_bins(_open_ended(self._grid.im_edges), mean.imag, deviation)
+        mean = math.sqrt(self.transmission) * alpha
+        deviation = math.sqrt(self._variance * math.exp(blur))
+        re = _gaussian_bins(_with_outer_bins(self._grid.re_edges), mean.real, deviation)
+        im = _gaussian_bins(_with_outer_bins(self._grid.im_edges), mean.imag, deviation)
         return np.outer(re, im).reshape(1, -1)
 
     def starts(self) -> list[complex]:
@@ -146,7 +157,9 @@ class _DisplacedResponse(Response):
     def __init__(self, detector: DisplacedDetector, record: DisplacedTable) -> None:
         super().__init__(detector)
         used = record.counts.any(axis=1)
-        self._detector, self._beta, self.counts = detector, record.displacement[used], record.counts[used]
+        self._detector = detector
+        self._beta = record.displacement[used]
+        self.counts = record.counts[used]
         self._asked = record.photons[used, None] if isinstance(record, YesNoCounts) else None
         if isinstance(detector, Counting):  # the last outcome stands for that many photons or more
             seen = self.counts.shape[1]
@@ -174,11 +187,13 @@ class _DisplacedResponse(Response):
         return np.hstack([yes, 1 - yes])
 
     def starts(self) -> list[complex]:
-        re, im = (
-            np.arange(part.min() - _SEARCH_MARGIN, part.max() + _SEARCH_MARGIN, _SEARCH_STEP) + _SEARCH_STEP / math.pi
-            for part in (self._beta.real, self._beta.imag)
-        )  # off the displacements, where some outcomes never occur
-        candidates = np.add.outer(re, 1j * im)
+        candidates = np.add.outer(_search_axis(self._beta.real), 1j * _search_axis(self._beta.imag))
         values = np.array([[self.log_likelihood(self.steady(alpha)) for alpha in row] for row in candidates])
-        peaks = values == ndimage.maximum_filter(values, 3)
+        peaks = values == ndimage.maximum_filter(values, size=3)  # as high as all eight neighbours
         return list(candidates[peaks][np.argsort(-values[peaks])[:_MOST_STARTS]])
+
+
+def _search_axis(displacements: np.ndarray) -> np.ndarray:
+    """One axis of the amplitudes to try. It is shifted off the displacements, where some outcomes never occur."""
+    axis = np.arange(displacements.min() - _SEARCH_MARGIN, displacements.max() + _SEARCH_MARGIN, _SEARCH_STEP)
+    return axis + _SEARCH_STEP / math.pi

@@ -3,6 +3,7 @@
 A record has one or two *channels*: its modes, or the two parts of a complex outcome or displacement.
 """
 
+import math
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from csqpt_torch._detectors.base import Samples
-from csqpt_torch._detectors.recording.conventions import RADIANS
+from csqpt_torch._detectors.recording.conventions import RADIANS, quadrature_units
 from csqpt_torch._detectors.recording.correlation import is_sorted
 from csqpt_torch._errors import InputError
 from csqpt_torch._validate import is_pair, one_of, real_number
@@ -24,9 +25,9 @@ def per_channel(given: Any, name: str, count: int, *, positive: bool = False) ->
     """One number for all channels, or a pair where there are two."""
     if is_pair(given) and count == 1:
         raise InputError(f"{name} must be one number for these data, got {given!r}.")
-    values = given if is_pair(given) else (given, given)
-    first, second = (real_number(v, name, 0, above=True) if positive else real_number(v, name) for v in values)
-    return first, second
+    first, second = given if is_pair(given) else (given, given)
+    lowest = 0 if positive else -math.inf
+    return real_number(first, name, lowest, above=positive), real_number(second, name, lowest, above=positive)
 
 
 def plane_offset(given: Any, name: str) -> tuple[float, float]:
@@ -54,22 +55,23 @@ def remove_drift(record: Samples, drift: Any) -> None:
         record.stated = record.stated._replace(drifts=(*record.stated.drifts, (kind, start, end)))
 
 
-def drift_width(record: Samples, kind: str) -> int:
+def _drift_width(record: Samples, kind: str) -> int:
     """How many numbers give one end of a drift."""
     return 2 if kind == "offset" and record.is_complex else record.modes or 1
 
 
 def drift_unit(record: Samples, kind: str) -> np.ndarray:
     """The project's unit of a "phase" or an "offset", in the units and with the sign that the record was given in."""
-    stated, width = record.stated, drift_width(record, kind)
+    stated = record.stated
+    width = _drift_width(record, kind)
     if kind == "phase":
         return np.full(width, stated.phase_sign / RADIANS[stated.phase_unit])
-    scales = np.sqrt(2 * np.array(stated.vacuum_variances[:width]))
-    return scales * [1, stated.phase_sign] if record.is_complex else scales
+    return quadrature_units(stated, width, is_complex=record.is_complex)
 
 
 def _as_given(record: Samples, kind: str, given: Any) -> tuple[float, ...]:
-    name, width = f"The {kind} in drift", drift_width(record, kind)
+    name = f"The {kind} in drift"
+    width = _drift_width(record, kind)
     if kind == "offset" and record.is_complex:
         return plane_offset(given, name)
     values = per_channel(given, name, width)[:width]

@@ -10,10 +10,11 @@ import numpy as np
 
 from csqpt_torch._detectors.base import EFFICIENCY, Record, Shots
 from csqpt_torch._detectors.discrete import DiscreteDetector, Table, pooled_if_alike
+from csqpt_torch._detectors.noise import checked_efficiency
 from csqpt_torch._errors import InputError
 from csqpt_torch._physics.foreign import operator_array
 from csqpt_torch._physics.physical import physical_povm
-from csqpt_torch._validate import count_array, finite_array, real_number
+from csqpt_torch._validate import count_array, finite_array
 
 _FEWEST_LEVELS = 2  # that `povm` is asked for, since one level has no ladder operator
 _FURTHER_LEVELS = 3  # `povm` is asked again with so many more, to see that its elements stay as they were
@@ -90,7 +91,7 @@ class CustomDetector(DiscreteDetector):
         if EFFICIENCY not in self.uncertain:
             return np.ones(modes)
         name = f"The efficiency of {type(self).__name__}"
-        return np.full(modes, real_number(getattr(self, EFFICIENCY), name, 0, 1, above=True))
+        return np.full(modes, checked_efficiency(getattr(self, EFFICIENCY), name))
 
     def dark_shares(self, modes: int) -> np.ndarray:
         """Any noise is in the POVM already, whatever the user's fields are called."""

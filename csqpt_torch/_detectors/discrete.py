@@ -11,6 +11,12 @@ from csqpt_torch._detectors.base import Cells, Detector, Record, recounted
 from csqpt_torch._detectors.kernels.outcomes import BinaryOutcomes, MatrixOutcomes, Part, stacked
 from csqpt_torch._limits import require_memory
 
+_BYTES_PER_ENTRY = 48  # allowed for each entry of a POVM element, while the table is built
+_UNREACHABLE = 1e-25  # no state gives an outcome whose element has a smaller trace
+# Exact marginals have endless tails. So many events, and this share of them, may therefore be unreachable.
+_STRAY_EVENTS = 1e-3
+_STRAY_SHARE = 1e-6
+
 
 class Table(Record):
     """Counts of shape (settings, outcomes)."""
@@ -42,17 +48,19 @@ class DiscreteDetector(Detector):
         tables = list(records.values()) if pooled is None else [pooled[0]]
         outcomes = sum(table.counts.size for table in tables)
         remedy = "Lower the cut-off, or merge settings."
-        require_memory(48 * outcomes * dim**2, f"The POVM of {outcomes:,} outcomes", remedy, device)
+        require_memory(_BYTES_PER_ENTRY * outcomes * dim**2, f"The POVM of {outcomes:,} outcomes", remedy, device)
         operators = stacked([self.elements(table, dim) for table in tables], device)
         if pooled is None:
             counts = stacked([table.counts for table in tables], device)
         else:
-            operators, counts = operators[0], torch.as_tensor(pooled[1], device=device)
+            operators = operators[0]
+            counts = torch.as_tensor(pooled[1], device=device)
         probes = torch.tensor(list(records), device=device)
         if counts.shape[-1] == 2 and self.is_binary:
             identity = torch.eye(dim, dtype=torch.float64, device=device).flatten()
-            rows = [operators[..., 0, :], identity.expand(*operators.shape[:-3], 1, -1)]
-            return [BinaryOutcomes(probes, counts, torch.cat(rows, -2))]
+            first_outcomes = operators[..., 0, :]
+            identities = identity.expand(*operators.shape[:-3], 1, -1)
+            return [BinaryOutcomes(probes, counts, torch.cat([first_outcomes, identities], -2))]
         return [MatrixOutcomes(probes, counts, operators.flatten(-3, -2))]
 
     @property
@@ -71,8 +79,9 @@ class DiscreteDetector(Detector):
         return other
 
     def impossible(self, record: Table, dim: int) -> str | None:
-        unreachable = (self.probabilities(record, np.eye(dim, dtype=complex)) < 1e-25) & (record.counts > 0)
-        if record.counts[unreachable].sum() <= min(1e-3, 1e-6 * record.events):  # exact marginals have endless tails
+        traces = self.probabilities(record, np.eye(dim, dtype=complex))
+        unreachable = (traces < _UNREACHABLE) & (record.counts > 0)
+        if record.counts[unreachable].sum() <= min(_STRAY_EVENTS, _STRAY_SHARE * record.events):
             return None
         setting, outcome = np.argwhere(unreachable)[0]
         return f"outcome {outcome} at {record.setting_names()[setting]}"

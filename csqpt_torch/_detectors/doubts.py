@@ -2,9 +2,10 @@
 
 import numpy as np
 
-_MOST_SAMPLES = 5000
-_SIGMAS = 5.5
-_DRIFT = 0.03  # a calibration may be off by this much without remark
+_MOST_SAMPLES = 5000  # that a review looks at
+_SIGMAS = 5.5  # standard deviations, by which a variance must fall short
+_MOST_LISTED = 3  # labels in a message
+_MISCALIBRATION = 0.03  # a calibration may be off by this much without remark
 
 
 def thinned(size: int, most: int = _MOST_SAMPLES) -> np.ndarray:
@@ -16,12 +17,14 @@ def thinned(size: int, most: int = _MOST_SAMPLES) -> np.ndarray:
 
 def listed(labels: list[str]) -> str:
     """The first few labels, and how many more there are."""
-    return "; ".join(labels[:3]) + (f" and {len(labels) - 3} more" if len(labels) > 3 else "")
+    first = "; ".join(labels[:_MOST_LISTED])
+    more = len(labels) - _MOST_LISTED
+    return f"{first} and {more} more" if more > 0 else first
 
 
 def clearly_below(ratios: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """Which ratios are below 1 by more than chance and a slight miscalibration explain."""
-    return ratios < (1 - _DRIFT) * np.exp(-_SIGMAS * errors)
+    return ratios < (1 - _MISCALIBRATION) * np.exp(-_SIGMAS * errors)
 
 
 def below_limit(labels: list[str], ratios: np.ndarray, errors: np.ndarray, limit: str, also: str) -> list[str]:
@@ -35,11 +38,13 @@ def below_limit(labels: list[str], ratios: np.ndarray, errors: np.ndarray, limit
         if not low.any():
             return []
         weights = errors[low] ** -2.0
-        if np.average(ratios[low], weights=weights) >= (1 - _DRIFT) * np.exp(-_SIGMAS / np.sqrt(weights.sum())):
+        mean = np.average(ratios[low], weights=weights)
+        if mean >= (1 - _MISCALIBRATION) * np.exp(-_SIGMAS / np.sqrt(weights.sum())):
             return []
     ratio = np.average(ratios[low], weights=errors[low] ** -2.0)
+    names = listed([label for label, is_low in zip(labels, low, strict=True) if is_low])
     return [
-        f"The variances of {listed([label for label, bad in zip(labels, low, strict=True) if bad])} are {ratio:.2g} "
+        f"The variances of {names} are {ratio:.2g} "
         f"times {limit}, which no state of light gives. Set vacuum_variance to the variance of the vacuum in your "
         f"units (at most about {ratio:.2g} times the present value), or give a vacuum_file{also}."
     ]

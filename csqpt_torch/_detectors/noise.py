@@ -1,4 +1,4 @@
-"""Two faults that detectors share: jitter of the phase, and electronic noise."""
+"""The faults that detectors share: loss, jitter of the phase, and electronic noise."""
 
 import math
 from typing import Any, NamedTuple
@@ -22,6 +22,11 @@ class Arm(NamedTuple):
     def behind(self, operator: np.ndarray) -> np.ndarray:
         """What an operator (the last two axes) measures at the end of this arm."""
         return behind_loss(operator, self.transmission) * dephasing(operator.shape[-1], self.jitter)
+
+
+def checked_efficiency(value: Any, name: str = "efficiency") -> float:
+    """A number in (0, 1]."""
+    return real_number(value, name, 0, 1, above=True)
 
 
 def checked_jitter(value: Any, name: str = "phase_noise") -> float:

@@ -12,6 +12,8 @@ from csqpt_torch._physics.foreign import operator_array
 from csqpt_torch._physics.physical import physical_povm
 from csqpt_torch._validate import count_array
 
+_MOST_LOST = 1e-4  # of a simulated output's weight may lie above the levels of the POVM
+
 
 class PovmCounts(Table):
     """Counts for a `Povm`, with shape (settings, outcomes), or (outcomes,) if it has one setting."""
@@ -47,7 +49,8 @@ class Povm(DiscreteDetector):
 
     def __init__(self, operators: Any, *, modes: int | None = None) -> None:
         elements, self.modes = operator_array(operators, "The POVM", modes)
-        elements = elements[None] if elements.ndim == 3 else elements
+        if elements.ndim == 3:
+            elements = elements[None]
         if elements.ndim != 4 or elements.shape[2] != elements.shape[3] or not elements.size:
             raise InputError(f"operators must have shape (settings, outcomes, dim, dim), got {elements.shape}.")
         if levels_per_mode(elements.shape[2], self.modes) ** self.modes != elements.shape[2]:
@@ -77,7 +80,8 @@ class Povm(DiscreteDetector):
     def draw(self, state: np.ndarray, shots: Shots) -> Record:
         record = PovmCounts(np.ones(self.operators.shape[:2]))
         probabilities = self.probabilities(record, state)
-        if (lost := 1 - probabilities[0].sum()) > 1e-4:
+        lost = 1 - probabilities[0].sum()
+        if lost > _MOST_LOST:
             raise InputError(f"An output has {lost:.2g} of its weight outside the POVM's space. Give larger operators.")
         return PovmCounts(shots.counts(probabilities))
 

@@ -12,6 +12,7 @@ import numpy as np
 from csqpt_torch._errors import InputError
 from csqpt_torch._physics import operators
 from csqpt_torch._physics.channel import Channel, Stage
+from csqpt_torch._physics.encoding.text import read_parameters
 from csqpt_torch._physics.fock import loss_kraus, resize
 from csqpt_torch._physics.foreign import is_qiskit
 from csqpt_torch._physics.process import Process, load_process
@@ -19,6 +20,8 @@ from csqpt_torch._storage import PathLike, user_path
 from csqpt_torch._validate import finite_array, is_qobj, one_of, real_number
 
 ProcessLike = Channel | Process | PathLike
+_LARGEST_DISPLACEMENT = 10  # in photon units
+_LARGEST_SQUEEZING = 3  # r, of either sign
 
 
 def _single(name: str, operator: Callable[[int], np.ndarray], modes: int = 1) -> Channel:
@@ -57,8 +60,11 @@ def phase_shift(angle: float = 0.5) -> Channel:
 def displacement(beta: complex = 0.3) -> Channel:
     """D(β) = exp(β a† − β* a)."""
     values = finite_array(beta, "beta", complex)
-    if values.ndim or abs(values) > 10:
-        raise InputError(f"beta must be one complex amplitude in photon units, of size 10 at most; got {beta!r}.")
+    if values.ndim or abs(values) > _LARGEST_DISPLACEMENT:
+        raise InputError(
+            f"beta must be one complex amplitude in photon units, of size {_LARGEST_DISPLACEMENT} at most; "
+            f"got {beta!r}."
+        )
     amplitude = complex(values)
     name = f"displacement:{amplitude if amplitude.imag else amplitude.real:g}"
     return _single(name, partial(operators.displacement, amplitude))
@@ -66,7 +72,8 @@ def displacement(beta: complex = 0.3) -> Channel:
 
 def squeezing(r: float = 0.2, angle: float = 0.0) -> Channel:
     """S(z) = exp((z* a² − z a†²)/2) with z = r e^{i angle}. At angle 0 it squeezes x."""
-    r, angle = real_number(r, "r", -3, 3), real_number(angle, "angle")
+    r = real_number(r, "r", -_LARGEST_SQUEEZING, _LARGEST_SQUEEZING)
+    angle = real_number(angle, "angle")
     return _single(f"squeezing:{r:g}:{angle:g}", partial(operators.squeezing, r * np.exp(1j * angle)))
 
 
@@ -100,11 +107,12 @@ def kraus(operators: Any, *, modes: int | None = None) -> Channel:
 
 
 def _from_process(process: Process, name: str) -> Channel:
-    known, modes = process.kraus().numpy(), process.modes
+    known = process.kraus().numpy()
+    modes = process.modes
     if not len(known):
         raise InputError("The process is zero: it never succeeds. Check its operators.")
-    stage = Stage(partial(resize, known, modes=modes, axes=(1, 2)), modes, process.n_max_in + 1, process.n_max + 1)
-    return Channel(name, (stage,))
+    padded = partial(resize, known, modes=modes, axes=(1, 2))
+    return Channel(name, (Stage(padded, modes, levels_in=process.n_max_in + 1, levels_out=process.n_max + 1),))
 
 
 _BUILDERS: tuple[Callable[..., Channel], ...] = (
@@ -127,7 +135,8 @@ def as_channel(process: ProcessLike) -> Channel:
     path = user_path(process, "process")
     # A name wins over a folder that happens to share it; "./identity" means the folder.
     named = isinstance(process, str) and process.replace("_", "-") in NAMED
-    if not named and (path.suffix in (".npz", ".mat") or (process and os.path.isdir(path))):
+    is_saved = path.suffix in (".npz", ".mat") or (process != "" and os.path.isdir(path))
+    if is_saved and not named:
         return _from_process(load_process(path), str(process))
     channel, *rest = (_parse_stage(text.strip()) for text in str(process).split(","))
     for stage in rest:
@@ -140,7 +149,7 @@ def _parse_stage(text: str) -> Channel:
     builder = NAMED[one_of(name.replace("_", "-"), "process", NAMED)]
     parameters = list(inspect.signature(builder).parameters)
     try:
-        values = [complex(word) if "j" in word else float(word) for word in words]
+        values = read_parameters(words)
     except ValueError:
         values = None
     if values is None or len(values) > len(parameters):

@@ -5,19 +5,25 @@ import math
 import numpy as np
 from scipy import special
 
+_ROUNDING = 1e-14  # an eigenvalue below this share of the largest is taken for 0
+
 
 def coherent_ket(alpha: complex, dim: int) -> np.ndarray:
-    """⟨n|α⟩ for n < dim, not renormalised."""
+    """⟨n|α⟩ = e^{−|α|²/2} αⁿ/√n! for n < dim, not renormalised."""
     n = np.arange(dim)
     log_size = special.xlogy(n, abs(alpha)) - abs(alpha) ** 2 / 2 - special.gammaln(n + 1) / 2
     return np.exp(log_size + 1j * n * np.angle(alpha))
 
 
 def displacement_matrix(beta: complex | np.ndarray, rows: int, columns: int) -> np.ndarray:
-    """⟨m|D(β)|n⟩ from the Laguerre closed form, with shape (*beta.shape, rows, columns)."""
+    """⟨m|D(β)|n⟩, with shape (*beta.shape, rows, columns).
+
+    For m ≥ n it is √(n!/m!) βᵐ⁻ⁿ e^{−|β|²/2} Lₙ⁽ᵐ⁻ⁿ⁾(|β|²). For m < n, exchange the two and put −β* for β.
+    """
     amplitude = np.asarray(beta, dtype=complex)[..., None, None]
     m, n = np.ogrid[:rows, :columns]
-    low, step = np.minimum(m, n), np.abs(m - n)
+    low = np.minimum(m, n)
+    step = np.abs(m - n)
     size = np.abs(amplitude)
     log_scale = (special.gammaln(low + 1) - special.gammaln(low + step + 1) - size**2) / 2
     radial = np.exp(log_scale + special.xlogy(step, size)) * special.eval_genlaguerre(low, step, size**2)
@@ -56,13 +62,20 @@ def behind_loss(operator: np.ndarray, transmission: float) -> np.ndarray:
 
 
 def _loss_diagonals(transmission: float, dim: int) -> list[np.ndarray]:
+    """The one diagonal of each Kraus operator of loss that is not zero, by the photons lost."""
     amplitudes = np.sqrt(binomial_loss(transmission, dim))
-    return [np.diagonal(amplitudes, lost) for lost in range(dim if transmission < 1 else 1)]
+    most_lost = dim - 1 if transmission < 1 else 0
+    return [np.diagonal(amplitudes, lost) for lost in range(most_lost + 1)]
 
 
 def levels_per_mode(dim: int, modes: int) -> int:
     """n_max + 1 of each mode, for a space of total dimension `dim`."""
     return dim if modes == 1 else math.isqrt(dim)
+
+
+def mean_photons(state: np.ndarray) -> float:
+    """⟨n⟩ of a density matrix of one mode."""
+    return state.diagonal().real @ np.arange(len(state))
 
 
 def photon_numbers(levels: int, modes: int) -> np.ndarray:
@@ -80,12 +93,14 @@ def resize(array: np.ndarray, levels: int, modes: int, axes: tuple[int, ...]) ->
     wanted = photon_numbers(levels, modes)
     for axis in axes:
         old = levels_per_mode(array.shape[axis], modes)
-        taken = np.take(array, np.ravel_multi_index(tuple(wanted), (old,) * modes, mode="clip"), axis=axis)
-        array = np.moveaxis(np.moveaxis(taken, axis, -1) * (wanted < old).all(axis=0), -1, axis)
+        places = np.ravel_multi_index(tuple(wanted), (old,) * modes, mode="clip")
+        exists = (wanted < old).all(axis=0)
+        taken = np.moveaxis(np.take(array, places, axis=axis), axis, -1)
+        array = np.moveaxis(taken * exists, -1, axis)
     return np.ascontiguousarray(array)
 
 
-def square_root_factor(matrix: np.ndarray, relative_floor: float = 1e-14) -> np.ndarray:
+def square_root_factor(matrix: np.ndarray, relative_floor: float = _ROUNDING) -> np.ndarray:
     """Columns F with F F† = matrix, largest first, without negligible ones."""
     values, vectors = np.linalg.eigh(matrix)
     keep = values > relative_floor * max(values[-1], 0)

@@ -123,7 +123,8 @@ def operator_array(operators: Any, name: str, modes: int | None) -> tuple[np.nda
 
 def choi_array(value: Any, name: str, dim_in: int, dim_out: int, modes: int | None) -> tuple[np.ndarray, int]:
     """A matrix on input ⊗ output, and the number of its modes. A map in another representation is converted."""
-    part, size = labelled(value, name), dim_in * dim_out
+    part = labelled(value, name)
+    size = dim_in * dim_out
     if part.array.shape != (size, size):
         raise InputError(f"{name} must have the Choi matrix's shape {size} × {size}, got {part.array.shape}.")
     if part.kind != "map":
@@ -148,7 +149,8 @@ def _split(operator: Labelled, name: str, dim_in: int) -> Labelled:
 
 
 def _from_qutip(qobj: Any, name: str) -> Labelled:
-    array, (rows, columns) = finite_array(qobj, name, complex), qobj.dims
+    array = finite_array(qobj, name, complex)
+    rows, columns = qobj.dims
     if array.shape != (_dimension(rows), _dimension(columns)):
         raise InputError(
             f"{name} has dims {qobj.dims} but shape {array.shape}, as on a space with restricted excitations. "

@@ -10,6 +10,9 @@ import numpy as np
 import torch
 from scipy import special
 
+_FARTHEST = 40  # an edge beyond this is as good as infinite
+_TAIL = 5.5  # from the classical turning point to where the density is about 1e-18
+
 
 def wavefunctions(x: torch.Tensor, count: int) -> torch.Tensor:
     """ψₙ(x) for n < count, shape (count, *x.shape).
@@ -18,7 +21,8 @@ def wavefunctions(x: torch.Tensor, count: int) -> torch.Tensor:
     fused operation for each n.
     """
     values = x.new_empty((count, *x.shape))
-    rows, scales = values.unbind(), [1.0, math.sqrt(2)]
+    rows = values.unbind()
+    scales = [1.0, math.sqrt(2)]
     torch.exp(x * x * -0.5 - math.log(math.pi) / 4, out=rows[0])
     if count > 1:
         torch.mul(x, rows[0], out=rows[1])
@@ -34,8 +38,11 @@ def product_basis(x: torch.Tensor, dim: int) -> torch.Tensor:
 
 
 def product_basis_integrals(edges: np.ndarray, dim: int) -> np.ndarray:
-    """∫φₗ dx over each bin, shape (bins, 2 dim − 1). The outer edges may be infinite."""
-    y = math.sqrt(2) * np.clip(edges, -40, 40)
+    """∫φₗ dx over each bin, shape (bins, 2 dim − 1). The outer edges may be infinite.
+
+    With y = √2 x, the integrals Iₙ = ∫ψₙ dy obey Iₙ = √((n − 1)/n) Iₙ₋₂ − √(2/n) [ψₙ₋₁], taken between the edges.
+    """
+    y = math.sqrt(2) * np.clip(edges, -_FARTHEST, _FARTHEST)
     jumps = np.diff(wavefunctions(torch.from_numpy(y), 2 * dim - 1).numpy())
     # Each tail is taken from its own side, so that far bins keep their relative accuracy.
     mass = np.where(y[:-1] > 0, -np.diff(special.ndtr(-y)), np.diff(special.ndtr(y)))
@@ -54,4 +61,4 @@ def product_basis_rule(dim: int) -> tuple[np.ndarray, np.ndarray]:
 
 def quadrature_reach(dim: int) -> float:
     """The |x| beyond which no state of `dim` levels has a density above about 1e-18."""
-    return math.sqrt(2 * dim - 1) + 5.5
+    return math.sqrt(2 * dim - 1) + _TAIL

@@ -8,6 +8,8 @@ from scipy import linalg
 
 from csqpt_torch._physics.fock import displacement_matrix, loss_kraus, photon_numbers
 
+_SPARE_LEVELS = 20  # beyond twice those that are kept, for an exponential that is cropped
+
 
 def alone(operator: Callable[[int], np.ndarray], levels: int) -> np.ndarray:
     """A Kraus set of one operator."""
@@ -36,7 +38,7 @@ def displacement(beta: complex, levels: int) -> np.ndarray:
 
 def squeezing(z: complex, levels: int) -> np.ndarray:
     """exp((z* a² − z a†²)/2), taken on a larger space and cropped."""
-    pair = np.linalg.matrix_power(lowering(1.0, 2 * levels + 20), 2)
+    pair = np.linalg.matrix_power(lowering(1.0, 2 * levels + _SPARE_LEVELS), 2)
     return linalg.expm((z.conjugate() * pair - z * pair.T) / 2)[:levels, :levels]
 
 

@@ -14,13 +14,17 @@ from csqpt_torch._validate import warn_caller
 # It admits single precision, three or four decimals, and QuTiP's default tolerances over a long evolution.
 TOLERANCE = 5e-3
 _ROUNDING = 1e-9  # a process that is this near to physical is kept bit for bit
-_POVM_ROUNDING = (1e-8, 1e-6)  # likewise for a POVM's eigenvalues and sum; stored likelihoods rest on these
+# Likewise for a POVM's eigenvalues and its sum. Stored likelihoods rest on these two.
+_POVM_EIGENVALUE_ROUNDING = 1e-8
+_POVM_SUM_ROUNDING = 1e-6
+_LEAST_SCALE = 1e-290  # in place of 0, for a process that never succeeds
 _SAME_ERROR = 4  # a lack of trace is numerical error too, if it is within this factor of the error that is seen
 
 
 def physical_state(rho: np.ndarray, name: str) -> np.ndarray:
     """A square matrix as a density matrix: Hermitian, positive and of trace 1."""
-    if (skew := _skew(rho)) > TOLERANCE:
+    skew = _skew(rho)
+    if skew > TOLERANCE:
         raise InputError(
             f"{name} is no state: it is not Hermitian, by {skew:.3g}. Check how its imaginary parts were saved."
         )
@@ -39,7 +43,8 @@ def physical_povm(elements: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(hermitian)
     for given, spectra in zip(elements, values, strict=True):
         allowed = TOLERANCE * np.abs(spectra).max()  # the elements of a fine POVM are all small
-        if (skew := _skew(given)) > allowed:
+        skew = _skew(given)
+        if skew > allowed:
             raise InputError(f"Every POVM element must be Hermitian, and one misses by {skew:.3g}. Check them.")
         if spectra.min() < -allowed:
             raise InputError(
@@ -52,7 +57,7 @@ def physical_povm(elements: np.ndarray) -> np.ndarray:
             "Add the remainder as one more outcome, with its count, and keep settings on their own axis."
         )
     largest_entry = np.abs(hermitian.sum(axis=1) - np.eye(elements.shape[-1])).max()
-    if -values.min() <= _POVM_ROUNDING[0] and largest_entry <= _POVM_ROUNDING[1]:
+    if -values.min() <= _POVM_EIGENVALUE_ROUNDING and largest_entry <= _POVM_SUM_ROUNDING:
         return hermitian
     # Π ← S^{−1/2} Π₊ S^{−1/2}, with S = Σ Π₊.
     positive = _spectral(values.clip(0), vectors)
@@ -68,12 +73,13 @@ def physical_choi(matrix: np.ndarray, dim_in: int, dim_out: int) -> np.ndarray:
     """
     choi = _hermitian(matrix)
     success = success_range(choi, dim_in)
-    scale = max(np.abs(success).max(), np.abs(matrix).max(), 1e-290)
-    if (skew := _skew(matrix)) > TOLERANCE * scale:
+    scale = max(np.abs(success).max(), np.abs(matrix).max(), _LEAST_SCALE)
+    skew = _skew(matrix)
+    if skew > TOLERANCE * scale:
         remedy = _mistaken_order(matrix, dim_in, dim_out, scale)
         raise InputError(f"The Choi matrix is not Hermitian, by {skew:.3g}. {remedy}")
     gain = success[-1] - 1
-    error = max(skew, gain if gain <= TOLERANCE else 0.0)
+    error = max(skew, gain) if gain <= TOLERANCE else skew  # the numerical error that is seen
     if not _is_positive(choi, _ROUNDING * scale):
         values, vectors = np.linalg.eigh(choi)
         if values[0] < -TOLERANCE * scale:
@@ -97,6 +103,7 @@ def success_range(choi: np.ndarray, dim_in: int) -> np.ndarray:
 
 
 def _traced(choi: np.ndarray, dim_in: int) -> np.ndarray:
+    """Tr_out E."""
     return np.einsum("mjnj->mn", choi.reshape((dim_in, len(choi) // dim_in) * 2))
 
 
@@ -110,7 +117,8 @@ def _nearest_positive(values: np.ndarray) -> np.ndarray:
 def _without_gain(choi: np.ndarray, dim_in: int, always_succeeds: bool) -> np.ndarray:
     """(A ⊗ I) E (A ⊗ I), where A takes the eigenvalues of Tr_out E that exceed 1, or else all of them, to 1."""
     success, vectors = np.linalg.eigh(_traced(choi, dim_in))
-    root = _spectral((success if always_succeeds else success.clip(1)) ** -0.5, vectors)
+    divisors = success if always_succeeds else success.clip(1)
+    root = _spectral(divisors**-0.5, vectors)
     parts = choi.reshape((dim_in, len(choi) // dim_in) * 2)
     return _hermitian(np.einsum("am,mjnk,nb->ajbk", root, parts, root, optimize=True).reshape(choi.shape))
 
@@ -134,14 +142,12 @@ def _gain_message(choi: np.ndarray, dim_in: int, dim_out: int) -> str:
 def _mistaken_order(matrix: np.ndarray, dim_in: int, dim_out: int, scale: float) -> str:
     """The remedy for a matrix that is no Choi operator. It names another order of indices that makes it one."""
     parts = matrix.reshape((dim_in, dim_out) * 2)
-    readings = {
-        "It looks like a superoperator. Give the Choi matrix, or a QuTiP or Qiskit object.": parts.transpose(
-            3, 1, 2, 0
-        ),
-        "It looks transposed on one side only. Give Σ |m⟩⟨n| ⊗ 𝓔(|m⟩⟨n|).": parts.transpose(2, 1, 0, 3),
+    remedies = {  # by the order of the indices
+        (3, 1, 2, 0): "It looks like a superoperator. Give the Choi matrix, or a QuTiP or Qiskit object.",
+        (2, 1, 0, 3): "It looks transposed on one side only. Give Σ |m⟩⟨n| ⊗ 𝓔(|m⟩⟨n|).",
     }
-    for words, reading in readings.items():
-        other = reading.reshape(matrix.shape)
+    for order, words in remedies.items():
+        other = parts.transpose(order).reshape(matrix.shape)
         if _skew(other) <= TOLERANCE * scale and _is_positive(_hermitian(other), TOLERANCE * scale):
             return words
     return "Check the order of its indices. If it was computed or saved, tighten the tolerances or keep more digits."

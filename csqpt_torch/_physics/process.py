@@ -18,6 +18,10 @@ from csqpt_torch._physics.states import as_density
 from csqpt_torch._storage import FORMAT_VERSION, PathLike, check_version, read_archive, user_path, write_archive
 from csqpt_torch._validate import whole_number
 
+_NEGLIGIBLE_KRAUS = 1e-13  # an operator with less of the strongest one's weight is left out
+_MOST_LOST = 1e-6  # of a state's weight may lie above the input's cut-off
+_MAT_SIGNATURE = b"MATLAB"  # the first bytes of a .mat file
+
 
 class Process:
     """A completely positive map on one or two truncated modes.
@@ -70,7 +74,7 @@ class Process:
 
     def kraus(self) -> Tensor:
         """A minimal set of Kraus operators, strongest first, shape (count, dim_out, dim_in)."""
-        factor = square_root_factor(self.choi.numpy(), 1e-13)
+        factor = square_root_factor(self.choi.numpy(), _NEGLIGIBLE_KRAUS)
         return torch.from_numpy(factor.T.reshape(-1, self.dim_in, self.dim_out).transpose(0, 2, 1).copy())
 
     def apply(self, state: Any) -> Tensor:
@@ -80,7 +84,8 @@ class Process:
         is refused, because nothing is known of the process there.
         """
         rho = resize(as_density(state, "state", self.modes), self.n_max_in + 1, self.modes, (0, 1))
-        if (lost := 1 - rho.trace().real) > 1e-6:
+        lost = 1 - rho.trace().real
+        if lost > _MOST_LOST:
             raise InputError(
                 f"The state has {lost:.2g} of its weight above the input cut-off {self.n_max_in}. "
                 "Fit with a higher cut-off, or truncate and renormalise the state yourself."
@@ -112,10 +117,12 @@ class Process:
         [[0.9, 0.0], [0.18, 0.81]]
         """
         n_max = min(self.n_max_in, self.n_max)
-        words, tensor = words_within(code_words, n_max, self.modes), resized(self, n_max, n_max).tensor().numpy()
+        words = words_within(code_words, n_max, self.modes)
+        tensor = resized(self, n_max, n_max).tensor().numpy()
         parts = np.einsum("am,bn,mnjk,cj,dk->acbd", words, words.conj(), tensor, words.conj(), words, optimize=True)
         restricted = copy.copy(self)  # as in a crop, there is nothing to check again
-        restricted.dim_in, restricted.dim_out, restricted.modes = len(words), len(words), 1
+        restricted.dim_in = restricted.dim_out = len(words)
+        restricted.modes = 1
         restricted.choi = torch.from_numpy(np.ascontiguousarray(parts.reshape(len(words) ** 2, -1)))
         return restricted
 
@@ -136,7 +143,8 @@ class Process:
 def resized(process: Process, n_max_in: int, n_max: int) -> Process:
     """Cropped, or padded with zeros, to these cut-offs."""
     parts = process.choi.numpy().reshape(process.dim_in, process.dim_out, process.dim_in, process.dim_out)
-    parts = resize(resize(parts, n_max_in + 1, process.modes, (0, 2)), n_max + 1, process.modes, (1, 3))
+    parts = resize(parts, n_max_in + 1, process.modes, (0, 2))
+    parts = resize(parts, n_max + 1, process.modes, (1, 3))
     other = copy.copy(process)  # a part of a checked operator needs no second check, and no second warning
     other.dim_in, other.dim_out = parts.shape[:2]
     other.choi = torch.from_numpy(parts.reshape(other.dim_in * other.dim_out, -1))
@@ -166,7 +174,7 @@ def _is_mat(file: Path) -> bool:
     """By its first bytes, since either writer takes any name. A file that cannot be read is the archive's to name."""
     try:
         with file.open("rb") as opened:
-            return opened.read(6) == b"MATLAB"
+            return opened.read(len(_MAT_SIGNATURE)) == _MAT_SIGNATURE
     except OSError:
         return False
 

@@ -47,8 +47,10 @@ def read_state(value: Any, name: str, form: Form | None = None) -> State:
         raise InputError(f"{name} is no state: it is a superoperator or a channel. Give a ket or a density matrix.")
     modes = max(part.stated_modes(name), default=None)
     is_matrix = part.array.ndim == 2 and part.array.shape[1] > 1
-    form = form or ("rho" if is_matrix else "ket")
-    return State(_projector(part.array, name) if form == "ket" else _density(part.array, name), form, modes)
+    if form is None:
+        form = "rho" if is_matrix else "ket"
+    rho = _projector(part.array, name) if form == "ket" else _density(part.array, name)
+    return State(rho, form, modes)
 
 
 def as_density(value: Any, name: str, modes: int | None = None, form: Form | None = None) -> np.ndarray:

@@ -18,4 +18,5 @@ def one_mode(rho: np.ndarray, modes: int, mode: int) -> np.ndarray:
     """The state of mode 0 or 1 on its own."""
     if modes == 1:
         return rho
-    return np.einsum("ikjk->ij" if mode == 0 else "kikj->ij", rho.reshape((math.isqrt(len(rho)),) * 4))
+    parts = rho.reshape((math.isqrt(len(rho)),) * 4)
+    return np.einsum("ikjk->ij", parts) if mode == 0 else np.einsum("kikj->ij", parts)

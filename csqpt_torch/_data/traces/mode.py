@@ -17,7 +17,8 @@ _CHECKED_TRACES = 20_000  # of each file; a check needs no more
 _MOST_MISMATCH = 0.02  # of the efficiency, which is an overlap of 0.99
 _SECOND_MODE = 0.05  # of the first one's signal
 _LEAST_CAUGHT = 0.8  # a mode that ignores the detector's response may well lose a tenth
-_SIGMAS = 5.0
+_SIGMAS = 5.0  # standard deviations, by which given weights must clearly miss some signal
+_NORM_SLACK = 1e-3  # weights whose norm is this near to 1 count as normalised
 # The core of a mode holds this share of its squares. So many times its length beyond it, a decay has left 0.1%.
 _CORE, _SPARE = 0.9, 2
 _LOPSIDED = 0.3  # Σ g|g| / Σ g², below which a pulse points neither up nor down
@@ -64,12 +65,14 @@ def given_weighting(weights: np.ndarray, vacuum: Source | None, light: Sequence[
     norm = float(np.linalg.norm(weights))
     if not norm:
         raise InputError(f"The weights in {name} are all 0. Check the file, and its column.")
-    if vacuum is None and not math.isclose(norm, 1, rel_tol=1e-3):
+    if vacuum is None and not math.isclose(norm, 1, rel_tol=_NORM_SLACK):
         raise InputError(
             f"The squares of the weights in {name} sum to {norm**2:.4g}, so it is unclear what vacuum_variance is the "
             "variance of. Give traces of the vacuum, or scale the weights so that their squares sum to 1."
         )
-    weights, pulse, warnings = weights / norm, None, []
+    weights = weights / norm
+    pulse = None
+    warnings = []
     if vacuum is not None:
         pulse, caught = _compared(weights, vacuum, light)
         if caught < _LEAST_CAUGHT:
@@ -92,12 +95,7 @@ def found_weighting(vacuum: Source, light: Sequence[Source]) -> Weighting:
         )
     best = strongest(survey)
     warnings = list(_doubt_second_mode(survey, best))
-    while best.stands_out(survey) and (closer := _closer(bins, best)):
-        finer = Survey(vacuum, light, closer.summed)
-        rival = strongest(finer)
-        if rival.signal.gain < best.signal.gain:  # the mode has a tail beyond the finer bins
-            break
-        bins, survey, best = closer, finer, rival
+    bins, survey, best = _zoomed_in(vacuum, light, bins, survey, best)
 
     mean = best.weights.mean(axis=0)
     pulse = _unit(bins.spread(best.pulse(survey.whole, mean)))
@@ -106,10 +104,13 @@ def found_weighting(vacuum: Source, light: Sequence[Source]) -> Weighting:
     # Each fold is zeroed on its own vacuum, since the weights have followed the noise in the others' baseline.
     offsets = scale * np.array([w @ fold.baseline for w, fold in zip(best.weights, survey.held_out, strict=True)])
     is_clear = best.stands_out(survey)
-    mismatch = best.mismatch(survey) if is_clear else 1.0
-    mode = TemporalMode(scale * bins.spread(mean), np.sign(scale) * pulse if is_clear else None, mismatch)
+    if is_clear:
+        mode = TemporalMode(scale * bins.spread(mean), np.sign(scale) * pulse, best.mismatch(survey))
+    else:
+        mode = TemporalMode(scale * bins.spread(mean), None, mismatch=1.0)
     warnings += _doubt_found(mode, bins)
-    return Weighting(mode, scale * np.array([bins.spread(w) for w in best.weights]), offsets - offsets.mean(), warnings)
+    weights = scale * np.array([bins.spread(of_fold) for of_fold in best.weights])
+    return Weighting(mode, weights, offsets - offsets.mean(), warnings)
 
 
 def doubt_references(mode: TemporalMode, vacuum: Source, references: Sequence[Source]) -> list[str]:
@@ -137,18 +138,37 @@ def _is_enough(survey: Survey) -> bool:
     return min(survey.vacuum_traces, survey.light_traces) >= _FEWEST_TRACES and survey.whole.vacuum.trace() > 0
 
 
+def _zoomed_in(
+    vacuum: Source, light: Sequence[Source], bins: Bins, survey: Survey, best: Candidate
+) -> tuple[Bins, Survey, Candidate]:
+    """Search again in ever finer bins around the mode, for as long as that loses no signal."""
+    while best.stands_out(survey):
+        closer = _closer(bins, best)
+        if closer is None:
+            break
+        finer = Survey(vacuum, light, closer.summed)
+        rival = strongest(finer)
+        if rival.signal.gain < best.signal.gain:  # the mode has a tail beyond the finer bins
+            break
+        bins, survey, best = closer, finer, rival
+    return bins, survey, best
+
+
 def _closer(bins: Bins, best: Candidate) -> Bins | None:
     """Bins that are at least twice as fine, around a mode that fills little of the trace."""
     running = np.concatenate([[0], (best.weights.mean(axis=0) ** 2).cumsum()])
-    ends = np.searchsorted(running, running + _CORE * running[-1])
-    first = int(np.where(ends < len(running), ends - np.arange(len(running)), len(running)).argmin())
-    start, stop = bins.start + bins.size * first, bins.start + bins.size * int(ends[first])
+    ends = np.searchsorted(running, running + _CORE * running[-1])  # of a core that starts at each bin
+    lengths = np.where(ends < len(running), ends - np.arange(len(running)), len(running))
+    first = int(lengths.argmin())
+    start = bins.start + bins.size * first
+    stop = bins.start + bins.size * int(ends[first])
     spare = max(_SPARE * (stop - start), (MOST_BINS // 2 - (stop - start)) // 2)
     closer = Bins(max(bins.start, start - spare), min(bins.stop, stop + spare), bins.points)
     return closer if 2 * closer.size <= bins.size else None
 
 
 def _beginning(source: Source) -> Iterator[np.ndarray]:
+    """As many of the first traces as a check needs."""
     left = _CHECKED_TRACES
     for chunk in source():
         yield chunk[:left]
@@ -162,14 +182,18 @@ def _compared(weights: np.ndarray, vacuum: Source, light: Sequence[Source]) -> t
     vacuum, *light = (functools.partial(_beginning, source) for source in (vacuum, *light))
     bins = _all_points(vacuum)
     survey = Survey(vacuum, light, bins.summed)
-    if not _is_enough(survey) or not (best := strongest(survey)).stands_out(survey):
+    if not _is_enough(survey):
+        return None, 1.0
+    best = strongest(survey)
+    if not best.stands_out(survey):
         return None, 1.0
     pulse = _unit(bins.spread(best.pulse(survey.whole, best.weights.mean(axis=0))))
     own = Signal.held_out(Survey(vacuum, light, lambda traces: traces @ weights[:, None]), np.ones((FOLDS, 1)))
     # Each strength is a ratio of second moments, whose relative errors are √(2 / traces) at most.
     error = (1 + own.strength) * math.sqrt(2 / survey.vacuum_traces + 2 / survey.light_traces)
     misses = best.signal.strength - own.strength > _SIGMAS * error
-    return math.copysign(1, pulse @ weights) * pulse, own.strength / best.signal.strength if misses else 1.0
+    caught = own.strength / best.signal.strength if misses else 1.0
+    return math.copysign(1, pulse @ weights) * pulse, caught
 
 
 def _doubt_second_mode(survey: Survey, first: Candidate) -> Iterator[str]:

@@ -10,7 +10,7 @@ Source = Callable[[], Iterable[np.ndarray]]  # one file's traces, in chunks of s
 Features = Callable[[np.ndarray], np.ndarray]  # a linear map from such a chunk to shape (traces, features)
 
 CHUNK_VALUES = 2**21  # 16 MB, of which a few copies exist at a time
-FOLDS = 5
+FOLDS = 5  # parts of the traces. Each is weighted by what the others give.
 MOST_BINS = 256  # a search costs the cube of this
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall in step with no cycle of phases
 _FEWEST_FOR_A_MEAN = 100  # traces. The mean of a smaller file is mostly noise, and counts as scatter.
@@ -57,7 +57,8 @@ class Sums:
 
     def __init__(self, sources: Iterable[Source], features: Features, origin: np.ndarray) -> None:
         self.seconds = np.zeros((FOLDS, len(origin), len(origin)))
-        counts, firsts = [np.zeros(FOLDS)], [np.zeros((FOLDS, len(origin)))]
+        counts = [np.zeros(FOLDS)]
+        firsts = [np.zeros((FOLDS, len(origin)))]
         for source in sources:
             count, first = self._add(source, features, origin)
             if count.sum() >= _FEWEST_FOR_A_MEAN:
@@ -69,9 +70,13 @@ class Sums:
         self.counts, self.firsts = np.array(counts), np.array(firsts)
 
     def _add(self, source: Source, features: Features, origin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        count, first, start = np.zeros(FOLDS), np.zeros((FOLDS, len(origin))), 0
+        """Add one file to `seconds`, and return its count and its Σ v in each fold."""
+        count = np.zeros(FOLDS)
+        first = np.zeros((FOLDS, len(origin)))
+        start = 0
         for chunk in source():
-            values, folds = features(chunk) - origin, folds_of(start, len(chunk))
+            values = features(chunk) - origin
+            folds = folds_of(start, len(chunk))
             present = ~np.isnan(values).any(axis=1)
             for fold in range(FOLDS):
                 own = values[present & (folds == fold)]
@@ -115,8 +120,10 @@ class Survey:
     """For each fold, the moments of its own traces (`held_out`) and those of all the others (`training`)."""
 
     def __init__(self, vacuum: Source, light: Sequence[Source], features: Features) -> None:
-        self._origin = np.nan_to_num(features(next(iter(vacuum()))[:1])[0])
-        self._vacuum, self._light = Sums([vacuum], features, self._origin), Sums(light, features, self._origin)
+        first_chunk = next(iter(vacuum()))
+        self._origin = np.nan_to_num(features(first_chunk[:1])[0])
+        self._vacuum = Sums([vacuum], features, self._origin)
+        self._light = Sums(light, features, self._origin)
         self.vacuum_traces, self.light_traces = self._vacuum.counts.sum(), self._light.counts.sum()
         self.files = len(self._light.counts) - 1
         every = list(range(FOLDS))

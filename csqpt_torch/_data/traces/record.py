@@ -12,6 +12,8 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._limits import require_memory
 from csqpt_torch._validate import finite_array, whole_number
 
+_BYTES_PER_POINT = 24  # allowed for, while traces are simulated
+
 
 class HomodyneTraces(Record):
     """`traces` of shape (pulses, points), with a `phase` for each or one for all. `weigh_traces` makes samples of them.
@@ -30,7 +32,9 @@ class HomodyneTraces(Record):
         self.is_scan = isinstance(phase, str) and phase == "scan"
         if reference is not None and not self.is_scan:
             raise InputError('A reference beam belongs to a sweep. Give "scan" as the phase, or leave it out.')
-        self.reference, phase = reference, 0.0 if self.is_scan else phase
+        self.reference = reference
+        if self.is_scan:
+            phase = 0.0
         blank = HomodyneSamples(phase, np.zeros(len(self.traces)), phase_unit=phase_unit, phase_sign=phase_sign)
         self.phase, self.stated = blank.phase, blank.stated
 
@@ -43,7 +47,8 @@ def checked_traces(traces: Any, name: str) -> Any:
     """An array with one trace a row. Its values are checked as they are read."""
     if isinstance(traces, HomodyneTraces):
         return traces.traces
-    if isinstance(traces, list | tuple) and len(lengths := {np.size(trace) for trace in traces}) > 1:
+    lengths = {np.size(trace) for trace in traces} if isinstance(traces, list | tuple) else set()
+    if len(lengths) > 1:
         raise InputError(f"The {name} are of unequal length, from {min(lengths)} to {max(lengths)} points. Crop them.")
     if not isinstance(getattr(traces, "dtype", None), np.dtype):
         traces = finite_array(traces, name)
@@ -80,7 +85,9 @@ def simulate_traces(samples: HomodyneSamples, temporal_mode: Any, *, seed: int |
     mode = checked_weights(temporal_mode)
     mode = mode / np.linalg.norm(mode)
     shape = (len(samples.quadrature), len(mode))
-    require_memory(24 * shape[0] * shape[1], f"Simulating {shape[0]:,} traces", "Ask for fewer, or for shorter ones.")
+    require_memory(
+        _BYTES_PER_POINT * shape[0] * shape[1], f"Simulating {shape[0]:,} traces", "Ask for fewer, or for shorter ones."
+    )
     # A stream of its own, since `simulate` may have drawn the samples with the same seed.
     rng = np.random.default_rng(None if seed is None else [whole_number(seed, "seed"), len(mode)])
     traces = rng.normal(0, np.sqrt(0.5), shape)

@@ -120,7 +120,8 @@ class _Search:
     """Keeps the `best` candidate so far."""
 
     def __init__(self, survey: Survey, apart_from: Candidate | None) -> None:
-        self._survey, self._training = survey, survey.training
+        self._survey = survey
+        self._training = survey.training
         size = len(survey.whole.baseline)
         self._projections = [np.eye(size)] * FOLDS
         if apart_from is not None:
@@ -142,7 +143,8 @@ class _Search:
     def blended(self) -> Candidate:
         """The mean of the best few, since noise decides which of those comes first."""
         ranked = sorted(self._candidates, key=lambda candidate: -candidate.signal.gain)
-        best, vacuum = ranked[0], self._survey.whole.vacuum
+        best = ranked[0]
+        vacuum = self._survey.whole.vacuum
         overlaps = [float(each.weights[0] @ vacuum @ best.weights[0]) for each in ranked[:_BLENDED]]
         alike = [overlap * each.weights for overlap, each in zip(overlaps, ranked, strict=False) if overlap**2 > _ALIKE]
         return self._scored(np.sum(alike, axis=0)) if alike else best
@@ -164,16 +166,19 @@ class _Search:
     def _try_orders(self, problems: list["_Whitened"], length: int) -> None:
         """More and more cosines, until the held-out traces show that they only add noise."""
         found = []
-        for order in [*(order for order in _ORDERS if order < length), length]:
+        orders = [order for order in _ORDERS if order < length]
+        for order in [*orders, length]:
             worth = problems[0].worth_of_scatter(order)
             pairs = zip(self._projections, problems, strict=True)
-            found.append(self._scored(np.array([p @ each.solved(order, worth) for p, each in pairs])))
+            weights = np.array([projection @ problem.solved(order, worth) for projection, problem in pairs])
+            found.append(self._scored(weights))
             peak = int(np.argmax([candidate.signal.gain for candidate in found]))
             if len(found) - peak > _PATIENCE and found[peak].stands_out(self._survey):
                 break
         self._candidates += found
 
     def _scored(self, weights: np.ndarray) -> Candidate:
+        """The candidate with these weights, once each row has the vacuum variance 1 and the sign of the first."""
         products = weights @ self._survey.whole.vacuum @ weights.T
         sizes = np.sqrt(products.diagonal().clip(np.finfo(float).tiny))
         weights = weights / np.copysign(sizes, products[0])[:, None]
@@ -207,10 +212,12 @@ class _Whitened:
     def _top(self, order: int, worth_of_scatter: float) -> np.ndarray:
         """The vacuum is the identity here, and moves no eigenvector."""
         matrix = self._means[:order, :order] + worth_of_scatter * self._scatter[:order, :order]
-        return linalg.eigh(matrix, subset_by_index=(order - 1, order - 1), check_finite=False)[1][:, 0]
+        _, vectors = linalg.eigh(matrix, subset_by_index=(order - 1, order - 1), check_finite=False)
+        return vectors[:, 0]
 
 
 def _steady(covariance: np.ndarray) -> np.ndarray:
+    """The covariance, averaged over the pairs of points with the same delay."""
     return linalg.toeplitz([covariance.diagonal(delay).mean() for delay in range(len(covariance))])
 
 

@@ -12,11 +12,14 @@ from csqpt_torch._detectors.grids.gaussian import Readings
 from csqpt_torch._detectors.grids.record import WignerGrid
 from csqpt_torch._errors import InputError
 
-_FEWEST_POINTS = 9
+_FEWEST_POINTS = 9  # of a vacuum's grid. So many of a reference's highest points are tried as its centre.
 _LEAST_SIGNIFICANCE = 8.0  # standard deviations, by which a vacuum's peak must stand out
-_SIGMAS = 5.0
+_SIGMAS = 5.0  # standard deviations, by which another width or centre must stand out
 _WIDER, _OFF_CENTRE = 0.1, 0.1  # a vacuum may differ by this much without remark. Each moves the scale by up to 10%.
-_JITTER_NODES = 31
+_JITTER_NODES = 31  # of the Gauss–Hermite rule that averages over the jitter
+_RCOND = 1e-6  # a peak that differs less than this from a background cannot be told from one
+_BOUND = 12  # of every unknown: no displacement is larger
+_RIDGE = 1e-12  # of the information, so that an unknown which the data leave open gets a huge error
 
 
 class Scale(NamedTuple):
@@ -28,6 +31,7 @@ class Scale(NamedTuple):
 
 
 def _peak(beta: np.ndarray, centre: complex = 0, width: float = 1.0) -> np.ndarray:
+    """The parity of the coherent state at `centre`, stretched by `width`."""
     return np.exp(-2 * np.abs((beta - centre) / width) ** 2)
 
 
@@ -41,10 +45,11 @@ def measured_scale(vacuum: WignerGrid) -> Scale:
         raise InputError(f"The vacuum's grid has {len(vacuum.value)} points. Give {_FEWEST_POINTS} at least.")
     weights = _weights(vacuum)
     design = np.stack([_peak(vacuum.displacement) * weights, weights], axis=1)
-    values, _, rank, _ = np.linalg.lstsq(design, vacuum.value * weights, rcond=1e-6)
+    values, _, rank, _ = np.linalg.lstsq(design, vacuum.value * weights, rcond=_RCOND)
     residuals = vacuum.value * weights - design @ values
     covariance = np.linalg.pinv(design.T @ design) * (residuals @ residuals) / (len(residuals) - 2)
-    if rank < 2 or abs(values[0]) <= _LEAST_SIGNIFICANCE * math.sqrt(covariance[0, 0]) or not np.ptp(vacuum.value):
+    stands_out = abs(values[0]) > _LEAST_SIGNIFICANCE * math.sqrt(covariance[0, 0])
+    if rank < 2 or not stands_out or not np.ptp(vacuum.value):
         raise InputError(
             "The vacuum's grid shows no clear peak at β = 0 above a background, so it gives no scale. "
             "Check that it is of the vacuum and that its axes are in photon units, or give full_scale."
@@ -54,7 +59,8 @@ def measured_scale(vacuum: WignerGrid) -> Scale:
 
 def doubt_vacuum(vacuum: WignerGrid, scale: Scale) -> list[str]:
     """A warning if its peak has another width or centre than the vacuum's."""
-    parity, weights = (vacuum.value - scale.background) / scale.full_scale, _weights(vacuum)
+    parity = (vacuum.value - scale.background) / scale.full_scale
+    weights = _weights(vacuum)
 
     def residuals(unknowns: np.ndarray) -> np.ndarray:
         height, background, re, im, log_width = unknowns
@@ -63,12 +69,13 @@ def doubt_vacuum(vacuum: WignerGrid, scale: Scale) -> list[str]:
 
     found, covariance, chi_squared = _least_squares(residuals, [1, 0, 0, 0, 0])
     errors = np.sqrt(covariance.diagonal() * chi_squared / (len(parity) - len(found)))
-    *is_off_centre, is_wider = np.abs(found[2:]) > np.maximum(_SIGMAS * errors[2:], [_OFF_CENTRE, _OFF_CENTRE, _WIDER])
+    _, _, re, im, log_width = found
+    _, _, re_error, im_error, width_error = errors
     faults = []
-    if is_wider:
-        faults.append(f"is {math.exp(found[4]):.3g} times as wide as the vacuum")
-    if any(is_off_centre):
-        faults.append(f"peaks at β = {found[2]:.2f}{found[3]:+.2f}i")
+    if abs(log_width) > max(_SIGMAS * width_error, _WIDER):
+        faults.append(f"is {math.exp(log_width):.3g} times as wide as the vacuum")
+    if abs(re) > max(_SIGMAS * re_error, _OFF_CENTRE) or abs(im) > max(_SIGMAS * im_error, _OFF_CENTRE):
+        faults.append(f"peaks at β = {re:.2f}{im:+.2f}i")
     if not faults:
         return []
     return [
@@ -86,7 +93,8 @@ def measured_amplitude(readings: Readings, jitter: float) -> tuple[complex, np.n
         return (readings.parity - _peak(turned, complex(*parts)) @ shares / shares.sum()) / readings.sigma
 
     highest = readings.displacement[np.argsort(-readings.parity / readings.sigma)[:_FEWEST_POINTS]]
-    start = min((np.array([beta.real, beta.imag]) for beta in highest), key=lambda parts: np.sum(residuals(parts) ** 2))
+    candidates = [np.array([beta.real, beta.imag]) for beta in highest]
+    start = min(candidates, key=lambda parts: np.sum(residuals(parts) ** 2))
     found, covariance, chi_squared = _least_squares(residuals, start)
     return complex(*found), covariance, chi_squared
 
@@ -95,7 +103,7 @@ def _least_squares(
     residuals: Callable[[np.ndarray], np.ndarray], start: ArrayLike
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The unknowns, their covariance for residuals of unit variance, and the sum of squares."""
-    found = optimize.least_squares(residuals, start, bounds=(-12, 12))  # no displacement is larger
+    found = optimize.least_squares(residuals, start, bounds=(-_BOUND, _BOUND))
     information = found.jac.T @ found.jac
-    covariance = np.linalg.inv(information + 1e-12 * (1 + information.max()) * np.eye(len(found.x)))
+    covariance = np.linalg.inv(information + _RIDGE * (1 + information.max()) * np.eye(len(found.x)))
     return found.x, covariance, 2 * float(found.cost)

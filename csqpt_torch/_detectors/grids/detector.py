@@ -19,6 +19,7 @@ from csqpt_torch._detectors.kernels.outcomes import Part
 from csqpt_torch._detectors.noise import checked_jitter
 from csqpt_torch._detectors.photons.records import checked_displacements, doubt_lines
 from csqpt_torch._errors import InputError
+from csqpt_torch._physics.fock import mean_photons
 from csqpt_torch._physics.hermitian import to_coordinates
 from csqpt_torch._validate import real_number
 
@@ -26,8 +27,9 @@ WIGNER_SCALE = 2 / math.pi  # W(β) = (2/π) ⟨Π(β)⟩ integrates to 1
 LEAST_ESTIMATE = 1e-3  # of the full scale: a million shots a point. Less is rounding in a computed grid.
 _CENTRES = 64  # coherent states at which a grid's information is tried
 _OVERSTATED = 1.3  # a given noise may be this many times the scatter without remark
-_SIGMAS = 4.5
+_SIGMAS = 4.5  # standard deviations of the scatter's estimate, that are allowed beyond that
 _DRAWN_MARGIN, _DRAWN_STEP = 2.0, 0.2  # of a simulated grid. The vacuum has fallen to 3e-4 at that distance.
+_DRAWN_DECIMALS = 6  # to which its axes are rounded
 
 
 @dataclass(frozen=True, repr=False)
@@ -77,9 +79,11 @@ class Wigner(Detector):
             object.__setattr__(self, "noise", real_number(self.noise, "noise", 0, above=True))
 
     def keywords(self) -> dict[str, Any]:
-        scale = {"full_scale": self.full_scale, "background": self.background}
-        given = {**({"vacuum": self.vacuum} if self.vacuum else scale), "noise": self.noise}
-        return {key: value for key, value in {**given, "phase_noise": self.phase_noise}.items() if value}
+        scale = (
+            {"vacuum": self.vacuum} if self.vacuum else {"full_scale": self.full_scale, "background": self.background}
+        )
+        given = {**scale, "noise": self.noise, "phase_noise": self.phase_noise}
+        return {key: value for key, value in given.items() if value}
 
     def check(self, record: WignerGrid) -> None:
         if record.sigma is not None and self.noise is not None:
@@ -102,7 +106,8 @@ class Wigner(Detector):
         """
         beta, parity, sigma = readings_of(self, record)
         centres = np.append(beta[thinned(len(beta), _CENTRES)], beta[np.abs(beta).argmin()])
-        information = float((np.exp(-4 * np.abs(beta - centres[:, None]) ** 2) @ sigma**-2.0).max())
+        squared_parities = np.exp(-4 * np.abs(beta - centres[:, None]) ** 2)  # of a coherent state at each centre
+        information = float((squared_parities @ sigma**-2.0).max())
         return information + math.sqrt(information * np.sum((parity / sigma) ** 2))
 
     def cells(self, record: WignerGrid, state: np.ndarray) -> Cells:
@@ -116,9 +121,9 @@ class Wigner(Detector):
     def draw(self, state: np.ndarray, shots: Shots) -> Record:
         """With no `noise`, the shots are shared between the points, and each has the variance 1 of a parity near 0."""
         if shots.settings is None:
-            radius = math.sqrt(state.diagonal().real @ np.arange(len(state))) + _DRAWN_MARGIN
+            radius = math.sqrt(mean_photons(state)) + _DRAWN_MARGIN
             steps = math.ceil(radius / _DRAWN_STEP)
-            axis = (np.arange(-steps, steps + 1) * _DRAWN_STEP).round(6)
+            axis = (np.arange(-steps, steps + 1) * _DRAWN_STEP).round(_DRAWN_DECIMALS)
             beta = (axis + 1j * axis[:, None]).ravel()
         else:
             beta = checked_displacements(shots.settings)
@@ -128,7 +133,8 @@ class Wigner(Detector):
         if shots.rng is not None:
             values = values + shots.rng.normal(0, noise, len(beta))
         shows_noise = shots.rng is not None and len(beta) >= FEWEST_POINTS
-        return WignerGrid(beta.real, beta.imag, values, None if self.noise or shows_noise else noise)
+        sigma = None if self.noise or shows_noise else noise
+        return WignerGrid(beta.real, beta.imag, values, sigma)
 
     def redrawn(self, record: WignerGrid, state: np.ndarray, rng: np.random.Generator) -> Record:
         """Where the noise is estimated, a replica estimates its own."""
@@ -142,7 +148,8 @@ class Wigner(Detector):
         named = list(zip(records, labels, strict=True))
         warnings += self._doubt_calibration(named)
         warnings += doubt_lines([record.displacement for record in records], labels)
-        if gaps := [f"{record.missing:,} of {label}" for record, label in named if record.missing]:
+        gaps = [f"{record.missing:,} of {label}" for record, label in named if record.missing]
+        if gaps:
             warnings.append(
                 f"Points that are missing were left out: {listed(gaps)}. "
                 "That biases the result if they failed for being large."
@@ -153,7 +160,10 @@ class Wigner(Detector):
         return warnings + [f"The noise of {listed(own)} {doubt}" for doubt, own in doubts.items() if doubt]
 
     def _doubt_calibration(self, named: list[tuple[WignerGrid, str]]) -> list[str]:
-        faults = {label: fault for record, label in named if (fault := fault_of(self, record))}
+        faults = {}
+        for record, label in named:
+            if fault := fault_of(self, record):
+                faults[label] = fault
         if not faults:
             return []
         first, *others = faults
@@ -167,9 +177,11 @@ class Wigner(Detector):
         ]
 
     def _doubt_noise(self, record: WignerGrid) -> str:
+        """The end of a sentence that begins "The noise of this probe"; empty if there is no doubt."""
         if record.events < FEWEST_POINTS:
             return ""
-        scatter, size = scatter_of(record), abs(scale_of(self).full_scale)
+        scatter = scatter_of(record)
+        size = abs(scale_of(self).full_scale)
         is_computed = scatter.noise < LEAST_ESTIMATE * size
         if not estimates_noise(self, record):
             given = size * math.sqrt(np.mean(readings_of(self, record).sigma ** 2))

@@ -13,6 +13,7 @@ from csqpt_torch._detectors.kernels.outcomes import GridOutcomes, MatrixOutcomes
 from csqpt_torch._limits import require_memory
 
 _EMPTIEST_LATTICE = 8  # places for each reading. Beyond that, the readings count as scattered.
+_WORKING_COPIES = 4  # of one probe's operators, that are allowed for while they are built
 
 
 class Readings(NamedTuple):
@@ -72,16 +73,21 @@ class GaussianOutcomes(Outcomes):
 
 def gaussian_part(readings: dict[int, Readings], basis: ParityBasis) -> GaussianOutcomes:
     """The terms of these probes. Readings at one place become their weighted mean, which loses nothing."""
-    device, grids = basis.device, list(readings.values())
+    device = basis.device
+    grids = list(readings.values())
     probes = torch.tensor(list(readings), device=device)
     axes = [(np.unique(grid.displacement.real), np.unique(grid.displacement.imag)) for grid in grids]
     places = [len(re) * len(im) for re, im in axes]
     on_lattice = max(places) <= _EMPTIEST_LATTICE * max(len(grid.parity) for grid in grids)
-    tables = [_on_lattice(grid, *own) if on_lattice else _in_a_row(grid) for grid, own in zip(grids, axes, strict=True)]
+    if on_lattice:
+        tables = [_on_lattice(grid, re, im) for grid, (re, im) in zip(grids, axes, strict=True)]
+    else:
+        tables = [_in_a_row(grid) for grid in grids]
     counts, values, precisions, constants = (stacked(arrays, device) for arrays in zip(*tables, strict=True))
     linear: Outcomes
     if on_lattice:
-        left, right = (_factors(list(own), basis) for own in zip(*axes, strict=True))
+        left = _factors([re for re, _ in axes], basis)
+        right = _factors([im for _, im in axes], basis)
         linear = GridOutcomes(probes, counts, basis, left, right)
     else:
         linear = MatrixOutcomes(probes, counts, _operators([grid.displacement for grid in grids], basis))
@@ -97,7 +103,7 @@ def _operators(displacements: list[np.ndarray], basis: ParityBasis) -> Tensor:
     is_shared = all(np.array_equal(beta, displacements[0]) for beta in displacements)
     distinct = displacements[:1] if is_shared else displacements
     most = max(map(len, distinct))
-    needed = 8 * math.prod(basis.shape) * most * (len(distinct) + 4)
+    needed = torch.float64.itemsize * math.prod(basis.shape) * most * (len(distinct) + _WORKING_COPIES)
     remedy = "Lower the cut-off, or measure on a rectangular grid."
     require_memory(needed, f"A fit of {most:,} scattered displacements", remedy, basis.device)
     left, right = _factors([beta.real for beta in distinct], basis), _factors([beta.imag for beta in distinct], basis)

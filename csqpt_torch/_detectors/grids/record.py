@@ -44,7 +44,8 @@ class WignerGrid(Record):
         displacement_scale: float = 1.0,
     ) -> None:
         values = _with_gaps(value, "value")
-        re, im, transpose = finite_array(re, "re"), finite_array(im, "im"), flag(transpose, "transpose")
+        re, im = finite_array(re, "re"), finite_array(im, "im")
+        transpose = flag(transpose, "transpose")
         is_matrix = not re.shape == im.shape == values.shape
         points = _matrix_points(re, im, values.shape, transpose) if is_matrix else re + 1j * im
         if transpose and not is_matrix:
@@ -61,7 +62,8 @@ class WignerGrid(Record):
         self.stated = stated_plane(phase_sign, offset, displacement_scale)
         self.stated = self.stated._replace(transposed=transpose if is_matrix else None)
         self.displacement = true_displacements(points[kept], self.stated)
-        self.value, self.missing = values[kept], int((~kept).sum())
+        self.value = values[kept]
+        self.missing = int((~kept).sum())
         exchanged = points.T if is_matrix else im + 1j * re
         self.exchanged: np.ndarray | None = None
         if exchanged.shape == points.shape:
@@ -86,7 +88,8 @@ class WignerGrid(Record):
 def placed_at(grid: WignerGrid, displacement: np.ndarray) -> WignerGrid:
     """The same values at other displacements, with the same estimate of their noise."""
     other = copy.copy(grid)
-    other.displacement, other.original = displacement, grid.original or grid
+    other.displacement = displacement
+    other.original = grid.original or grid
     return other
 
 
@@ -135,14 +138,16 @@ def _with_gaps(given: Any, name: str) -> np.ndarray:
         gaps = np.ma.getmaskarray(given) | np.isnan(np.ma.getdata(given))
     except (TypeError, ValueError):
         raise InputError(f"{name} must be numbers in a regular array, with NaN for those that are missing.") from None
-    return np.where(gaps, np.nan, finite_array(np.where(gaps, 0, np.ma.getdata(given)), name))
+    values = finite_array(np.where(gaps, 0, np.ma.getdata(given)), name)
+    return np.where(gaps, np.nan, values)
 
 
 def _checked_sigma(sigma: np.ndarray, kept: np.ndarray) -> np.ndarray:
     if sigma.size != 1 and sigma.shape != kept.shape:
         raise InputError(f"sigma has the shape {sigma.shape}, and the values {kept.shape}. Give one for each value.")
     sigma = np.full(kept.shape, sigma.item()) if sigma.size == 1 else sigma
-    if (bad := sigma[kept] <= 0).any():
+    bad = sigma[kept] <= 0
+    if bad.any():
         raise InputError(
             f"sigma must be above 0, but {bad.sum():,} of its entries are not, such as {sigma[kept][bad][0]:g}. "
             "Give the standard deviation of each averaged value, or leave sigma out to have the noise estimated."

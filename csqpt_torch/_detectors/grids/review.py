@@ -9,7 +9,7 @@ from scipy import integrate
 from csqpt_torch._detectors.grids.gaussian import Readings
 from csqpt_torch._detectors.grids.scatter import WIDEST_STEP
 
-_SIGMAS = 4.5
+_SIGMAS = 4.5  # standard deviations, by which a miscalibration must stand out
 _FEWEST_ALONG = 7  # points along each axis
 _FULLEST_GAP = 0.1  # the share of a lattice that may be empty
 _LEAST_SPAN = 3.0  # of each axis. Not even the vacuum falls to 0 in a narrower window.
@@ -39,23 +39,30 @@ class Outline(NamedTuple):
 def outline(readings: Readings) -> Outline | None:
     """None unless the points fill a rectangle that is fine and wide enough."""
     beta, parity, sigma = readings
-    (re, column), (im, row) = (np.unique(part, return_inverse=True) for part in (beta.real, beta.imag))
-    if any(len(x) < _FEWEST_ALONG or np.ptp(x) < _LEAST_SPAN or np.median(np.diff(x)) > WIDEST_STEP for x in (re, im)):
+    re, column = np.unique(beta.real, return_inverse=True)
+    im, row = np.unique(beta.imag, return_inverse=True)
+    if not (_is_fine_and_wide(re) and _is_fine_and_wide(im)):
         return None
     if len(np.unique(beta)) < (1 - _FULLEST_GAP) * len(re) * len(im):
         return None
     order = np.lexsort((column, row))
     lines = np.split(order, np.flatnonzero(np.diff(row[order])) + 1)
     integral = integrate.trapezoid([integrate.trapezoid(parity[line], beta.real[line]) for line in lines], im)
-    area, noise = 2 / math.pi * float(np.ptp(re) * np.ptp(im)), math.sqrt(np.mean(sigma**2))
+    area = 2 / math.pi * float(np.ptp(re) * np.ptp(im))
+    noise = math.sqrt(np.mean(sigma**2))
 
-    rim = (column % (len(re) - 1) == 0) | (row % (len(im) - 1) == 0)
+    rim = np.isin(column, (0, len(re) - 1)) | np.isin(row, (0, len(im) - 1))
     edge = float(np.median(parity[rim]))
     is_flat = math.sqrt(np.mean(((parity[rim] - edge) / sigma[rim]) ** 2)) < _FLAT
-    beyond = 2 / math.pi * 2 * (np.ptp(re) + np.ptp(im)) * _TAIL_LENGTH * abs(parity[rim].mean())
+    perimeter = 2 * (np.ptp(re) + np.ptp(im))
+    beyond = 2 / math.pi * perimeter * _TAIL_LENGTH * abs(parity[rim].mean())  # what a tail outside would add
     error = area * noise / math.sqrt(len(beta)) + beyond / _SIGMAS
     edge_error = math.sqrt(math.pi / 2 / rim.sum()) * noise  # of a median
     return Outline(edge, edge_error, is_flat, 2 / math.pi * float(integral), float(error), area)
+
+
+def _is_fine_and_wide(axis: np.ndarray) -> bool:
+    return bool(len(axis) >= _FEWEST_ALONG and np.ptp(axis) >= _LEAST_SPAN and np.median(np.diff(axis)) <= WIDEST_STEP)
 
 
 def miscalibration(seen: Outline | None, background_error: float, scale_error: float) -> str:

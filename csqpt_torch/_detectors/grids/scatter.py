@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
+from csqpt_torch._detectors.base import SMALLEST_POSITIVE
 from csqpt_torch._detectors.doubts import thinned
 from csqpt_torch._detectors.grids.separable import axis_functions
 
-FEWEST_POINTS = 60
+FEWEST_POINTS = 60  # from which the noise can be estimated
 WIDEST_STEP = 0.4  # coarser steps miss fringes, which then look like noise
 _MOST_ALIASED = 0.25  # of the variance of such a grid. More "noise" than this is suspect.
 _MOST_POINTS = 2500  # these give the noise to about 1.5%
@@ -26,6 +27,7 @@ _LEAST_LEFT = 0.25  # of the points, for the noise
 _UNSETTLED = 1e-3  # a chance this small shows that the highest degrees still hold signal
 _RIDGE = 1e-8  # Functions that the points can hardly tell apart count in part, so that rounding decides nothing.
 _DIGITS = 3  # of the estimate. More would differ between machines, and a saved result would not know its data.
+_LEAST_NORM = 1e-100  # in place of 0, for a function that vanishes at every point
 
 
 class Scatter(NamedTuple):
@@ -59,7 +61,7 @@ def smooth_projection(
     design = np.hstack([background, waves])
     if weights is not None:
         design *= weights[:, None]
-    design /= np.linalg.norm(design, axis=0).clip(1e-100)
+    design /= np.linalg.norm(design, axis=0).clip(_LEAST_NORM)
     root = np.linalg.cholesky(design.T @ design + _RIDGE * np.eye(design.shape[1]))
     inverse, _ = linalg.lapack.dtrtri(root, lower=True)  # Gram and Schmidt's coefficients, column by column
     squares = (inverse @ (design.T @ values)) ** 2
@@ -76,15 +78,18 @@ def estimate_scatter(beta: np.ndarray, values: np.ndarray) -> Scatter:
 
 @functools.lru_cache(maxsize=512)
 def _estimate(beta_bytes: bytes, value_bytes: bytes) -> Scatter:
+    """The arrays come as bytes, so that the cache can hold them."""
     beta, values = np.frombuffer(beta_bytes, complex), np.frombuffer(value_bytes)
     values = values - np.median(values)
-    if not (size := np.abs(values).max()):
+    size = np.abs(values).max()
+    if not size:
         return Scatter(0.0, len(values) - 1.0, True)
     values = values / size
     beta = beta - np.average(beta, weights=values**4)  # about its own centre, a state needs the fewest functions
     for degree in _DEGREES:
         squares, used = smooth_projection(beta, values, degree)
-        left, freedom = (values @ values - squares).clip(1e-300), len(values) - used
+        left = (values @ values - squares).clip(SMALLEST_POSITIVE)  # the sum of squares that each degree leaves
+        freedom = len(values) - used
         highest = int(np.flatnonzero(freedom >= _LEAST_LEFT * len(values))[-1])
         best = int(np.argmin(left[: highest + 1] / freedom[: highest + 1] ** 2))  # generalised cross-validation
         if best + 2 * _SPARE_DEGREES <= highest or highest < degree:
@@ -93,7 +98,8 @@ def _estimate(beta_bytes: bytes, value_bytes: bytes) -> Scatter:
     variance = left[last] / freedom[last]
     before = max(last - _SPARE_DEGREES, 0)
     added = max(freedom[before] - freedom[last], 1.0)
-    chance = special.fdtrc(added, freedom[last], (left[before] - left[last]) / added / variance)
+    ratio = (left[before] - left[last]) / added / variance  # Fisher's F, for what the last degrees explain
+    chance = special.fdtrc(added, freedom[last], ratio)
     noise = float(f"{size * math.sqrt(variance):.{_DIGITS}g}")
     still_falling = last <= best + 1 and chance < _UNSETTLED
     is_coarse = np.ptp(beta.real) * np.ptp(beta.imag) > len(beta) * WIDEST_STEP**2

@@ -31,7 +31,8 @@ class ParityBasis(Basis):
 
     def __init__(self, dim: int, jitter: float, device: torch.device) -> None:
         width = 2 * dim - 1
-        self.shape, self.device = (width, width), device
+        self.shape = (width, width)
+        self.device = device
         total, index = np.indices((width, dim))
         a, b = np.indices(self.shape)
         m, n = np.indices((dim, dim))
@@ -40,9 +41,10 @@ class ParityBasis(Basis):
         on_plane = (a + b).clip(max=width - 1) * width + a  # of the products, by [a, b]
         by_sum = b * width + (a - b).clip(0)  # of the plane, by [a + b, a]
         places = (m + n) * dim + m  # of the products, by [m, n]
-        self._members, self._on_plane, self._by_sum, self._places = (
-            torch.as_tensor(each.ravel(), device=device) for each in (members, on_plane, by_sum, places)
-        )
+        self._members = torch.as_tensor(members.ravel(), device=device)
+        self._on_plane = torch.as_tensor(on_plane.ravel(), device=device)
+        self._by_sum = torch.as_tensor(by_sum.ravel(), device=device)
+        self._places = torch.as_tensor(places.ravel(), device=device)
         self._mask = torch.as_tensor((a + b < width).astype(float), device=device)
         kept = dephasing(dim, jitter).ravel()[members]
         self._table = torch.as_tensor(_table(dim) * kept[..., None], device=device)

@@ -29,7 +29,8 @@ class DenseBasis(Basis):
     """Every coordinate of every operator is stored, as an array (dim², a, b)."""
 
     def __init__(self, coordinates: np.ndarray, device: torch.device) -> None:
-        self.shape, self.device = (coordinates.shape[1], coordinates.shape[2]), device
+        self.shape = (coordinates.shape[1], coordinates.shape[2])
+        self.device = device
         self._matrix = torch.as_tensor(np.ascontiguousarray(coordinates), device=device).flatten(1)
 
     def expand(self, states: Tensor) -> Tensor:
@@ -47,7 +48,8 @@ class HarmonicBasis(Basis):
 
     def __init__(self, profiles: np.ndarray, device: torch.device) -> None:
         dim, _, width = profiles.shape
-        self.shape, self.device = (2 * dim - 1, width), device
+        self.shape = (2 * dim - 1, width)
+        self.device = device
         n = np.broadcast_to(np.arange(dim), (2 * dim - 1, dim))
         m = n + harmonic_orders(dim)[:, None]
         inside = (m >= 0) & (m < dim)

@@ -58,7 +58,8 @@ class Outcomes(ABC):
 
     def curvature_within(self, memory: float, weights: Tensor, directions: Tensor) -> Tensor:
         """`curvature`, for as many directions at a time as suit so many bytes. Each needs a number for each outcome."""
-        count, each = directions.shape[-2], weights.numel()
+        count = directions.shape[-2]
+        each = weights.numel()
         at_a_time = max(affordable_values(count * each, memory) // each, 1)
         if at_a_time >= count:
             return self.curvature(weights, directions)
@@ -177,7 +178,9 @@ class GridOutcomes(Outcomes):
 
     def curvature(self, weights: Tensor, directions: Tensor) -> Tensor:
         # With the directions between the grid's two axes, each factor meets all of them in one product.
-        leading, count, b = directions.shape[:-2], directions.shape[-2], self.basis.shape[1]
+        leading = directions.shape[:-2]
+        count = directions.shape[-2]
+        b = self.basis.shape[1]
         coefficients = self.basis.expand(directions).transpose(-3, -2).flatten(-2)  # (a, count · b)
         values = (self.left @ coefficients).view(*leading, -1, b) @ self.right.mT  # (u · count, v)
         values.unflatten(-2, (-1, count)).mul_(weights.unsqueeze(-2))
@@ -186,7 +189,8 @@ class GridOutcomes(Outcomes):
 
     @property
     def operations(self) -> float:
-        (probes, u, a), (_, v, b) = self.left.shape, self.right.shape
+        probes, u, a = self.left.shape
+        _, v, b = self.right.shape
         return 2.0 * probes * u * b * (a + v)
 
 
@@ -246,19 +250,23 @@ def sample_parts(columns: dict[int, tuple[np.ndarray, np.ndarray]], features: Fe
     """
     if not columns:
         return []
-    device, width = basis.device, sum(basis.shape)
+    device = basis.device
+    width = sum(basis.shape)
     budget = SampleBudget(device, width, math.prod(basis.shape))
     resident = budget.reserve(sum(column.nbytes for pair in columns.values() for column in pair))
 
     def defer(probe: int, index: Tensor, first: Tensor, second: Tensor) -> Deferred:
-        samples, uses, kept = len(first), itertools.count(), []
-        keep = budget.reserve(8 * width * samples)
+        samples = len(first)
+        keep = budget.reserve(torch.float64.itemsize * width * samples)
+        uses = itertools.count()
+        kept: list[tuple[Tensor, Tensor]] = []  # the features, once they are cached
 
         def computed() -> tuple[Tensor, Tensor]:
             return features(probe, first.to(device), second.to(device))
 
         def build(counts: Tensor) -> Outcomes:
-            if keep and next(uses) == 1 and budget.still_holds():  # a binned fit passes over its samples only once
+            # Only the second use fills the cache, since a binned fit passes over its samples just once.
+            if keep and next(uses) == 1 and budget.still_holds():
                 with torch.inference_mode(False):  # autograd will see them too
                     kept.append(computed())
             left, right = kept[0] if kept else computed()

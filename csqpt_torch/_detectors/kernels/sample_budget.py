@@ -7,7 +7,7 @@ from csqpt_torch._limits import affordable_values, free_memory, usable_memory
 
 _HOST_CHUNK_VALUES = 2**20  # features in one chunk of samples: 8 MB, which stays in a CPU's cache
 _GPU_CHUNK_VALUES = 2**23  # enough to keep a GPU busy
-_CURVATURE_SAMPLES = 2048
+_CURVATURE_SAMPLES = 2048  # the most whose POVM elements are written out at one time
 _CACHE_SHARE = 0.3  # of the free memory. The solver needs the rest.
 _MOST_HOST_CACHE = 8e8  # bytes
 
@@ -21,11 +21,13 @@ class SampleBudget:
     """
 
     def __init__(self, device: torch.device, features: int, entries: int) -> None:
-        on_gpu, memory = device.type == "cuda", usable_memory(device)
+        on_gpu = device.type == "cuda"
+        memory = usable_memory(device)
         chunk_values = affordable_values(_GPU_CHUNK_VALUES if on_gpu else _HOST_CHUNK_VALUES, memory)
         self.chunk_samples = max(chunk_values // features, 1)
         self.curvature_samples = max(affordable_values(_CURVATURE_SAMPLES * entries, memory) // entries, 1)
-        self._device, self._free_at_first = device, free_memory(device)
+        self._device = device
+        self._free_at_first = free_memory(device)
         self._room = _CACHE_SHARE * self._free_at_first
         if not on_gpu:
             self._room = min(self._room / _ranks_on_host(), _MOST_HOST_CACHE)

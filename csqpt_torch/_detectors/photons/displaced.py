@@ -11,7 +11,7 @@ import numpy as np
 
 from csqpt_torch._detectors.base import EFFICIENCY, Cells, Record, Shots
 from csqpt_torch._detectors.discrete import DiscreteDetector, Table
-from csqpt_torch._detectors.noise import Arm, checked_jitter, dephasing
+from csqpt_torch._detectors.noise import Arm, checked_efficiency, checked_jitter, dephasing
 from csqpt_torch._detectors.photons.neighbourhoods import in_neighbourhoods
 from csqpt_torch._detectors.photons.records import (
     MOST_PHOTONS,
@@ -22,17 +22,23 @@ from csqpt_torch._detectors.photons.records import (
     doubt_lines,
 )
 from csqpt_torch._errors import InputError
-from csqpt_torch._physics.fock import binomial_loss, displacement_matrix
+from csqpt_torch._physics.fock import binomial_loss, displacement_matrix, mean_photons
 from csqpt_torch._validate import is_pair, real_number, whole_number
 
-_UNSEEN_PHOTONS = 3
+_UNSEEN_PHOTONS = 3  # a replica may see so many more photons than the data did
+_KET_MARGIN = 4.5  # in amplitude, beyond the classical reach |β| + √dim of a displaced state
+_SPIRAL_POINTS = 60  # the default displacements of a simulation
+_SPIRAL_MARGIN = 1.3  # by which they reach beyond the state's rms amplitude
+_SPIRAL_DECIMALS = 4  # to which they are rounded
+_NEVER = 1e-13  # a simulated table ends at the last photon number with a higher probability
+_FEWEST_FOR_ZEROS = 100  # among so many events, some should have no photon
 _POOL_GROWTH = 2  # one table for all probes pays while it is no more than this many times a probe's own
 
 
 @functools.lru_cache(maxsize=4)
 def _displaced_kets(beta: tuple[complex, ...], dim: int) -> np.ndarray:
     """⟨m|D(β)|n⟩ for m < dim and every n that matters."""
-    reach = (max(map(abs, beta)) + math.sqrt(dim) + 4.5) ** 2
+    reach = (max(map(abs, beta)) + math.sqrt(dim) + _KET_MARGIN) ** 2
     return displacement_matrix(np.array(beta), dim, math.ceil(reach))
 
 
@@ -58,7 +64,17 @@ def _coordinates(detector: "UniformDetector", beta: tuple[complex, ...], outcome
     return turned_elements(detector, ideal, which, np.array(beta))
 
 
+def _spiral(state: np.ndarray) -> np.ndarray:
+    """Displacements that cover the state evenly: each is turned from the last by the golden angle, π(3 − √5)."""
+    point = np.arange(_SPIRAL_POINTS)
+    radius = math.sqrt(mean_photons(state)) + _SPIRAL_MARGIN
+    sizes = radius * np.sqrt(point / (_SPIRAL_POINTS - 1))
+    return (sizes * np.exp(1j * math.pi * (3 - math.sqrt(5)) * point)).round(_SPIRAL_DECIMALS)
+
+
 class DisplacedDetector(DiscreteDetector):
+    """A detector whose settings are displacements, and whose loss comes after them."""
+
     efficiency: float
     phase_noise: float
     setting: ClassVar[str | None] = "displacements"
@@ -82,12 +98,7 @@ class DisplacedDetector(DiscreteDetector):
 
     def arriving_photons(self, state: np.ndarray, shots: Shots) -> tuple[np.ndarray, np.ndarray]:
         """The distinct displacements of a simulation, and after each the probability of every photon number."""
-        if shots.settings is None:  # a spiral that covers the state evenly
-            turn = np.arange(60)
-            radius = math.sqrt(state.diagonal().real @ np.arange(len(state))) + 1.3
-            beta = (radius * np.sqrt(turn / 59) * np.exp(1j * math.pi * (3 - math.sqrt(5)) * turn)).round(4)
-        else:
-            beta = checked_displacements(shots.settings)
+        beta = _spiral(state) if shots.settings is None else checked_displacements(shots.settings)
         beta = np.unique(beta)
         kets = _displaced_kets(tuple(beta), len(state))
         dephased = state * dephasing(len(state), self.phase_noise)
@@ -95,7 +106,7 @@ class DisplacedDetector(DiscreteDetector):
 
 
 class UniformDetector(DisplacedDetector):
-    """One that asks the same question after every displacement."""
+    """A displaced detector that asks the same question after every displacement."""
 
     @abstractmethod
     def ideal_elements(self, sizes: np.ndarray, outcomes: int, dim: int) -> np.ndarray:
@@ -107,7 +118,7 @@ class UniformDetector(DisplacedDetector):
 
 @dataclass(frozen=True, repr=False)
 class BinaryDetector(DisplacedDetector):
-    """One with two outcomes, which it may confuse."""
+    """A displaced detector with two outcomes, which it may confuse."""
 
     efficiency: float = 1.0
     readout_error: float | tuple[float, float] = 0.0
@@ -116,12 +127,13 @@ class BinaryDetector(DisplacedDetector):
     def __post_init__(self) -> None:
         given: Any = self.readout_error
         pair = is_pair(given)
-        errors = tuple(real_number(error, "readout_error", 0, 1) for error in (given if pair else [given, given]))
+        both = given if pair else (given, given)
+        errors = tuple(real_number(error, "readout_error", 0, 1) for error in both)
         if sum(errors) >= 1:
             raise InputError(f"readout_error must be below 0.5 on average, got {given!r}. Give errors, not fidelities.")
         object.__setattr__(self, "readout_error", errors if pair else errors[0])
         object.__setattr__(self, "phase_noise", checked_jitter(self.phase_noise))
-        object.__setattr__(self, "efficiency", real_number(self.efficiency, "efficiency", 0, 1, above=True))
+        object.__setattr__(self, "efficiency", checked_efficiency(self.efficiency))
 
     @property
     def is_binary(self) -> bool:
@@ -151,9 +163,10 @@ class Parity(BinaryDetector, UniformDetector):
 
     def draw(self, state: np.ndarray, shots: Shots) -> Record:
         beta, photons = self.arriving_photons(state, shots)
-        parity = (1 - 2 * self.efficiency) ** np.arange(photons.shape[1])
+        parity = (1 - 2 * self.efficiency) ** np.arange(photons.shape[1])  # the mean parity of n photons after loss
         response = self.confusion() @ np.stack([1 + parity, 1 - parity]) / 2
-        return ParityCounts(beta, *shots.counts(photons @ response.T).T)
+        even, odd = shots.counts(photons @ response.T).T
+        return ParityCounts(beta, even, odd)
 
 
 @dataclass(frozen=True, repr=False)
@@ -171,7 +184,7 @@ class Counting(UniformDetector):
     record_types: ClassVar[tuple[type[Record], ...]] = (PhotonCounts,)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "efficiency", real_number(self.efficiency, "efficiency", 0, 1, above=True))
+        object.__setattr__(self, "efficiency", checked_efficiency(self.efficiency))
         object.__setattr__(self, "phase_noise", checked_jitter(self.phase_noise))
         if self.saturation is not None:
             object.__setattr__(self, "saturation", whole_number(self.saturation, "saturation", 1, MOST_PHOTONS))
@@ -189,7 +202,8 @@ class Counting(UniformDetector):
 
     def review(self, records: list[Any], labels: list[str]) -> list[str]:
         warnings = super().review(records, labels)
-        if sum(record.events for record in records) >= 100 and not any(r.counts[:, 0].any() for r in records):
+        has_zeros = any(record.counts[:, 0].any() for record in records)
+        if sum(record.events for record in records) >= _FEWEST_FOR_ZEROS and not has_zeros:
             warnings.append(
                 "No probe has a count of zero photons. If only clicks were recorded, add for each displacement "
                 "a row with photons = 0 that counts the attempts without one."
@@ -216,7 +230,7 @@ class Counting(UniformDetector):
 
     def draw(self, state: np.ndarray, shots: Shots) -> Record:
         beta, photons = self.arriving_photons(state, shots)
-        highest = int(np.flatnonzero(photons.max(axis=0) > 1e-13)[-1])
+        highest = int(np.flatnonzero(photons.max(axis=0) > _NEVER)[-1])
         top = highest if self.saturation is None else self.saturation
         record = PhotonCounts(beta, np.full(len(beta), top), np.zeros(len(beta)))
         record.counts = shots.counts(photons @ self._response(top + 1, photons.shape[1]).T)

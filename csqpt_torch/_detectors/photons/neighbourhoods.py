@@ -19,7 +19,8 @@ def in_neighbourhoods(cells: Cells, beta: np.ndarray, photons: np.ndarray | None
         return cells
     asked = np.zeros(len(beta)) if photons is None else photons
     for side in _SIDES:
-        keys = np.stack([asked, np.rint(beta.real / side), np.rint(beta.imag / side)], axis=1) + 0.0
+        keys = np.stack([asked, np.rint(beta.real / side), np.rint(beta.imag / side)], axis=1)
+        keys += 0.0  # turns −0 into 0
         squares, square = np.unique(keys, axis=0, return_inverse=True)
         if _typical(np.bincount(square.ravel(), shots)) >= _ENOUGH_SHOTS:
             break

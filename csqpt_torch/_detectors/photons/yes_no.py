@@ -88,7 +88,8 @@ class YesNo(BinaryDetector):
         asked = np.unique(checked_photons(_USUAL_PHOTONS if shots.photons is None else shots.photons))
         beta, arriving = self.arriving_photons(state, shots)
         levels = arriving.shape[1]
-        left = arriving @ binomial_loss(self.efficiency, max(levels, asked.max() + 1))[asked, :levels].T
+        surviving = binomial_loss(self.efficiency, max(levels, asked.max() + 1))[asked, :levels]
+        left = arriving @ surviving.T  # the probability that exactly n are left, by displacement and n
         yes = left.T.ravel().clip(0, 1)
         counts = shots.counts(np.stack([yes, 1 - yes], axis=1) @ self.confusion().T)
         return YesNoCounts(np.tile(beta, len(asked)), asked.repeat(len(beta)), *counts.T)

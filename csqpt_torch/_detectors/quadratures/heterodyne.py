@@ -16,7 +16,15 @@ from csqpt_torch._detectors.corrections import per_channel, plane_offset, remove
 from csqpt_torch._detectors.doubts import below_limit, thinned
 from csqpt_torch._detectors.kernels.bases import DenseBasis
 from csqpt_torch._detectors.kernels.outcomes import GridOutcomes, Part, sample_parts, stacked
-from csqpt_torch._detectors.noise import Arm, checked_dark_noise, checked_jitter, jitter_noise, jittered, too_steady
+from csqpt_torch._detectors.noise import (
+    Arm,
+    checked_dark_noise,
+    checked_efficiency,
+    checked_jitter,
+    jitter_noise,
+    jittered,
+    too_steady,
+)
 from csqpt_torch._detectors.quadratures.sampling import draw_husimi
 from csqpt_torch._detectors.recording.binning import (
     bin_features,
@@ -31,9 +39,16 @@ from csqpt_torch._detectors.recording.binning import (
 from csqpt_torch._detectors.recording.conventions import Stated, checked_sign, standardised
 from csqpt_torch._detectors.recording.lattice import felt, step_average
 from csqpt_torch._errors import InputError
-from csqpt_torch._physics.fock import apply_loss, coherent_ket
+from csqpt_torch._physics.fock import apply_loss, coherent_ket, mean_photons
 from csqpt_torch._physics.hermite import product_basis, product_basis_rule
 from csqpt_torch._validate import PerMode, finite_array, real_number
+
+_BIN_STEP = 0.25  # over √dim: the side of a fit's bins, at fineness 1
+_TEST_BINS = 14  # along each axis, in the test of fit
+_BINS_PER_UNIT = 5  # in a simulation with no noise
+_DRAWN_MARGIN = 3.5  # by which its bins reach beyond the state's rms amplitude
+_IMPOSSIBLE_MARGIN = 6  # no state gives an outcome so far beyond √dim
+_FEWEST_REVIEWED = 20  # samples, for their variance to be judged
 
 
 class HeterodyneSamples(Samples):
@@ -72,8 +87,10 @@ class HeterodyneSamples(Samples):
         drift = np.linspace(start, end, len(self.beta))
         if kind == "offset":
             self.beta = self.beta - drift @ [1, 1j]
+        elif kind == "phase":
+            self.beta = self.beta * np.exp(1j * drift[:, 0])
         else:
-            self.beta = self.beta * np.exp(1j * drift[:, 0] if kind == "phase" else -drift[:, 0])
+            self.beta = self.beta * np.exp(-drift[:, 0])
         self.lattices = (None, None)  # the values have left an ADC's levels
 
     def as_points(self) -> Self:
@@ -98,7 +115,9 @@ class HeterodyneGrid(Record):
     @classmethod
     def of(cls, re: tuple[np.ndarray, np.ndarray], im: tuple[np.ndarray, np.ndarray]) -> "HeterodyneGrid":
         """From each part's bins and edges."""
-        return cls(tally(re[0], im[0], (len(re[1]) - 1, len(im[1]) - 1)), re[1], im[1])
+        rows, re_edges = re
+        columns, im_edges = im
+        return cls(tally(rows, columns, (len(re_edges) - 1, len(im_edges) - 1)), re_edges, im_edges)
 
     @property
     def events(self) -> float:
@@ -129,7 +148,7 @@ class Heterodyne(Detector):
     uncertain: ClassVar[tuple[str, ...]] = (EFFICIENCY, VACUUM)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "efficiency", real_number(self.efficiency, "efficiency", 0, 1, above=True))
+        object.__setattr__(self, "efficiency", checked_efficiency(self.efficiency))
         object.__setattr__(self, "added_noise", real_number(self.added_noise, "added_noise", 0))
         object.__setattr__(self, "phase_noise", checked_jitter(self.phase_noise))
         object.__setattr__(self, "dark_noise", checked_dark_noise(self.dark_noise))
@@ -148,8 +167,8 @@ class Heterodyne(Detector):
 
     def outcomes(self, records: dict[int, HeterodyneRecord], dim: int, device: torch.device) -> list[Part]:
         basis = DenseBasis(_basis(dim, self._arm) / self._stretch**2, device)
-
-        lattices = {p: r.lattices for p, r in records.items() if isinstance(r, HeterodyneSamples)}
+        unbinned = {probe: record for probe, record in records.items() if isinstance(record, HeterodyneSamples)}
+        lattices = {probe: record.lattices for probe, record in unbinned.items()}
 
         def basis_at(part: Tensor) -> Tensor:
             return product_basis(part / self._stretch, dim)
@@ -157,9 +176,10 @@ class Heterodyne(Detector):
         def features(probe: int, re: Tensor, im: Tensor) -> tuple[Tensor, Tensor]:
             return step_average(basis_at, re, lattices[probe][0]), step_average(basis_at, im, lattices[probe][1])
 
-        samples = {p: (r.beta.real, r.beta.imag) for p, r in records.items() if isinstance(r, HeterodyneSamples)}
+        samples = {probe: record.channel_values() for probe, record in unbinned.items()}
         parts = sample_parts(samples, features, basis)
-        if grids := {p: r for p, r in records.items() if isinstance(r, HeterodyneGrid)}:
+        grids = {probe: record for probe, record in records.items() if isinstance(record, HeterodyneGrid)}
+        if grids:
             counts = stacked([grid.counts for grid in grids.values()], device)
             left = stacked([bin_features(grid.re_edges / self._stretch, dim) for grid in grids.values()], device)
             right = stacked([bin_features(grid.im_edges / self._stretch, dim) for grid in grids.values()], device)
@@ -181,7 +201,7 @@ class Heterodyne(Detector):
         return HeterodyneGrid(counts, re_edges, im_edges)
 
     def _step(self, dim: int, fineness: float) -> float:
-        return 0.25 * self._stretch / (fineness * math.sqrt(dim))
+        return _BIN_STEP * self._stretch / (fineness * math.sqrt(dim))
 
     def _cell_probabilities(self, grid: HeterodyneGrid, state: np.ndarray) -> np.ndarray:
         areas = np.outer(bin_widths(grid.re_edges / self._stretch), bin_widths(grid.im_edges / self._stretch))
@@ -190,7 +210,9 @@ class Heterodyne(Detector):
     def cells(self, record: HeterodyneRecord, state: np.ndarray) -> Cells:
         if isinstance(record, HeterodyneSamples):
             re, im = record.lattices
-            record = HeterodyneGrid.of(coarse_bins(record.beta.real, 14, re), coarse_bins(record.beta.imag, 14, im))
+            record = HeterodyneGrid.of(
+                coarse_bins(record.beta.real, _TEST_BINS, re), coarse_bins(record.beta.imag, _TEST_BINS, im)
+            )
         expected = self._cell_probabilities(record, state) * record.events
         return Cells(record.counts.reshape(1, -1), expected, ["all"], plane_moments(record.re_edges, record.im_edges))
 
@@ -200,8 +222,8 @@ class Heterodyne(Detector):
             ideal = ideal * np.exp(1j * jittered(np.zeros(shots.events), self.phase_noise, shots.rng))
             noise = shots.rng.normal(0, math.sqrt(self.added_noise / 2), (2, shots.events))
             return HeterodyneSamples(ideal + noise[0] + 1j * noise[1])
-        half = math.ceil(5 * (math.sqrt(state.diagonal().real @ np.arange(len(state))) + 3.5))
-        edges = self._stretch * np.array([-math.inf, *np.arange(-half, half + 1) / 5, math.inf])
+        half = math.ceil(_BINS_PER_UNIT * (math.sqrt(mean_photons(state)) + _DRAWN_MARGIN))
+        edges = self._stretch * np.array([-math.inf, *np.arange(-half, half + 1) / _BINS_PER_UNIT, math.inf])
         grid = HeterodyneGrid(np.ones((len(edges) - 1,) * 2), edges, edges)
         grid.counts = shots.counts(self._cell_probabilities(grid, state)).reshape(grid.counts.shape)
         return grid
@@ -218,17 +240,20 @@ class Heterodyne(Detector):
         if isinstance(record, HeterodyneGrid):
             return None
         sizes = np.abs(record.beta)
-        if sizes.max() <= self._stretch * (math.sqrt(dim) + 6):
+        if sizes.max() <= self._stretch * (math.sqrt(dim) + _IMPOSSIBLE_MARGIN):
             return None
         return f"an outcome of size {sizes.max():.4g} (sample {sizes.argmax() + 1}), where the vacuum has variance 1/2"
 
     def review(self, records: list[Any], labels: list[str]) -> list[str]:
         """Whatever the state, the covariance of the outcomes has at least the determinant of the vacuum's."""
-        ratios, jitter_ratios, errors = np.ones(len(records)), np.ones(len(records)), np.full(len(records), math.inf)
+        ratios = np.ones(len(records))
+        jitter_ratios = np.ones(len(records))
+        errors = np.full(len(records), math.inf)
         for index, record in enumerate(records):
-            if isinstance(record, HeterodyneSamples) and record.events >= 20:
+            if isinstance(record, HeterodyneSamples) and record.events >= _FEWEST_REVIEWED:
                 beta = record.beta[thinned(len(record.beta))]
                 area = math.sqrt(max(np.linalg.det(np.cov(beta.real, beta.imag)), 0))
+                # The mean of √det over n samples is too small by the factor (n − 2)/(n − 1).
                 ratios[index] = 2 * area / self._stretch**2 * (len(beta) - 1) / (len(beta) - 2)
                 least = self._stretch**2 + jitter_noise(abs(beta.mean()) ** 2, self.phase_noise)
                 jitter_ratios[index] = beta.var(ddof=1) / least

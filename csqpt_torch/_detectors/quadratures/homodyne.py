@@ -12,7 +12,7 @@ from torch import Tensor
 from csqpt_torch._detectors.base import EFFICIENCY, VACUUM, Cells, Detector, Record, Shots, recounted
 from csqpt_torch._detectors.kernels.bases import HarmonicBasis, harmonic_orders
 from csqpt_torch._detectors.kernels.outcomes import GridOutcomes, Part, sample_parts, stacked
-from csqpt_torch._detectors.noise import Arm, checked_dark_noise, checked_jitter, jittered
+from csqpt_torch._detectors.noise import Arm, checked_dark_noise, checked_efficiency, checked_jitter, jittered
 from csqpt_torch._detectors.quadratures import homodyne_checks, homodyne_pair
 from csqpt_torch._detectors.quadratures.homodyne_records import (
     HomodyneHistogram,
@@ -35,10 +35,28 @@ from csqpt_torch._detectors.recording.binning import (
 from csqpt_torch._detectors.recording.lattice import felt, step_average
 from csqpt_torch._physics.fock import apply_loss, levels_per_mode
 from csqpt_torch._physics.hermite import product_basis, product_basis_rule, quadrature_reach, wavefunctions
-from csqpt_torch._validate import PerMode, finite_array, for_modes, is_pair, per_mode, real_number
+from csqpt_torch._validate import PerMode, finite_array, for_modes, per_mode
 
 HomodyneRecord = HomodyneSamples | HomodyneHistogram
-_SECTORS, _COARSE_BINS = 12, 24  # cells of the test of fit
+
+# The cells of the test of fit:
+_SECTORS = 12  # of the turn, unless the phases are few
+_ROWS_PER_SECTOR = 16  # in which a sector's counts are predicted
+_FEWEST_BINS, _MOST_BINS = 6, 24  # for samples
+_ROOT_EVENTS_PER_BIN = 5  # between those limits, there are √events over this
+_MOST_HISTOGRAM_BINS = 3 * _MOST_BINS  # a histogram with more has them joined
+_DECIMALS = 6  # of a degree, to which phases must agree to share a row
+
+# The bins of a fit, at fineness 1:
+_QUADRATURE_STEP = 0.15  # over √dim
+_PHASE_BINS, _PHASE_BINS_PER_LEVEL = 24, 4  # in half a turn
+_WIDER_FOR_LOSS = 1.5  # loss smooths the distributions, so the bins widen by this times the loss
+_MOST_LOSS = 0.3  # that is counted for that
+
+# The histogram of a simulation with no noise:
+_BINS_PER_UNIT = 10  # of the quadrature
+_FEWEST_ROWS = 24  # in half a turn
+_EMPTY_LEVEL = 1e-9  # a level with less weight does not widen it
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,10 +78,7 @@ class Homodyne(Detector):
     uncertain: ClassVar[tuple[str, ...]] = (EFFICIENCY, VACUUM)
 
     def __post_init__(self) -> None:
-        given: Any = self.efficiency
-        pair = is_pair(given)
-        values = tuple(real_number(value, "efficiency", 0, 1, above=True) for value in (given if pair else [given]))
-        object.__setattr__(self, "efficiency", values if pair else values[0])
+        object.__setattr__(self, "efficiency", per_mode(self.efficiency, "efficiency", checked_efficiency))
         object.__setattr__(self, "phase_noise", per_mode(self.phase_noise, "phase_noise", checked_jitter))
         object.__setattr__(self, "dark_noise", per_mode(self.dark_noise, "dark_noise", checked_dark_noise))
 
@@ -84,8 +99,9 @@ class Homodyne(Detector):
         return modes == 2 or not any(isinstance(value, tuple) for value in self.keywords().values())
 
     def outcomes(self, records: dict[int, HomodyneRecord], dim: int, device: torch.device) -> list[Part]:
-        samples = {p: (tamed(r.phase), r.quadrature) for p, r in records.items() if isinstance(r, HomodyneSamples)}
-        lattices = {p: r.lattices for p, r in records.items() if isinstance(r, HomodyneSamples)}
+        unbinned = {probe: record for probe, record in records.items() if isinstance(record, HomodyneSamples)}
+        samples = {probe: (tamed(record.phase), record.quadrature) for probe, record in unbinned.items()}
+        lattices = {probe: record.lattices for probe, record in unbinned.items()}
         if any(record.modes == 2 for record in records.values()):
             return homodyne_pair.outcomes(samples, lattices, self._arms, dim, device)
 
@@ -94,7 +110,8 @@ class Homodyne(Detector):
 
         basis = HarmonicBasis(_profiles(dim, self._arms[0]), device)
         parts = sample_parts(samples, features, basis)
-        if grids := {p: r for p, r in records.items() if isinstance(r, HomodyneHistogram)}:
+        grids = {probe: record for probe, record in records.items() if isinstance(record, HomodyneHistogram)}
+        if grids:
             counts = stacked([grid.counts for grid in grids.values()], device)
             left = stacked([_row_features(grid, dim) for grid in grids.values()], device)
             right = stacked([bin_features(grid.edges, dim) for grid in grids.values()], device)
@@ -111,9 +128,10 @@ class Homodyne(Detector):
         if lattice is not None:  # its levels need not lie evenly about zero, so the turn cannot be folded
             return swept_histogram(record.phase % math.tau, *fine_bins(record.quadrature, step, lattice), phase_step)
         phase = tamed(record.phase)
-        turns = np.floor(phase * (1 / math.pi))  # (θ + π, −x) is the same outcome as (θ, x)
-        x = record.quadrature * (1 - 2 * (turns.astype(np.int64) & 1))
-        phase = (phase - math.pi * turns).clip(0, math.pi)
+        half_turns = np.floor(phase * (1 / math.pi))  # (θ + π, −x) is the same outcome as (θ, x)
+        sign = 1 - 2 * (half_turns.astype(np.int64) & 1)
+        x = record.quadrature * sign
+        phase = (phase - math.pi * half_turns).clip(0, math.pi)
         return swept_histogram(phase, *fine_bins(x, step), phase_step)
 
     def coarsened(self, record: HomodyneRecord, dim: int, fineness: float) -> Record:
@@ -122,39 +140,35 @@ class Homodyne(Detector):
 
     def _steps(self, dim: int, fineness: float) -> tuple[float, float]:
         """The size of a bin, in quadrature and in phase."""
-        fineness /= 1 + 1.5 * min(1 - self._arms[0].transmission, 0.3)  # loss smooths the distributions
-        return 0.15 / (fineness * math.sqrt(dim)), math.pi / math.ceil(fineness * (24 + 4 * dim))
+        loss = min(1 - self._arms[0].transmission, _MOST_LOSS)
+        fineness /= 1 + _WIDER_FOR_LOSS * loss
+        phase_bins = math.ceil(fineness * (_PHASE_BINS + _PHASE_BINS_PER_LEVEL * dim))
+        return _QUADRATURE_STEP / (fineness * math.sqrt(dim)), math.pi / phase_bins
 
     def cells(self, record: HomodyneRecord, state: np.ndarray) -> Cells:
-        if isinstance(record, HomodyneHistogram):
-            grid = record
-        elif record.modes == 2:
+        if isinstance(record, HomodyneSamples) and record.modes == 2:
             return homodyne_pair.cells(record, self._arms, state)
-        else:
-            # Not folded to half a turn: a detector's offset shows as a difference between θ and θ + π.
-            count = int(np.clip(math.sqrt(record.events) / 5, 6, _COARSE_BINS))
-            bins = coarse_bins(record.quadrature, count, record.lattices[0])
-            fixed = fixed_phases(record.phase)
-            swept = (record.phase % math.tau, *bins, math.tau / (16 * _SECTORS))
-            grid = fixed_histogram(*fixed, *bins) if fixed else swept_histogram(*swept)
+        grid = record if isinstance(record, HomodyneHistogram) else _coarse_histogram(record)
         expected = self.probabilities(grid, state) * bin_widths(grid.edges) * grid.counts.sum(axis=1, keepdims=True)
-        degrees = np.degrees(tamed(grid.phase)).round(6) % 360
-        if len(degrees) > 2 * _SECTORS:
-            degrees = (degrees // (360 / _SECTORS) + 0.5) * (360 / _SECTORS)
-        phases, sector = np.unique(degrees.round(6), return_inverse=True)
-        merge = (sector == np.arange(len(phases))[:, None]).astype(float)
-        starts = np.arange(0, len(grid.edges) - 1, math.ceil((len(grid.edges) - 1) / (3 * _COARSE_BINS)))
-        observed, expected = (np.add.reduceat(merge @ table, starts, axis=1) for table in (grid.counts, expected))
+        degrees, row_in_sector = _sectors(grid.phase)
+        bins = len(grid.edges) - 1
+        starts = np.arange(0, bins, math.ceil(bins / _MOST_HISTOGRAM_BINS))
+
+        def joined(table: np.ndarray) -> np.ndarray:
+            return np.add.reduceat(row_in_sector @ table, starts, axis=1)
+
         x = bin_centres(np.append(grid.edges[starts], grid.edges[-1]))
-        return Cells(observed, expected, [f"{phase:.0f}°" for phase in phases], np.stack([x, x * x]))
+        names = [f"{phase:.0f}°" for phase in degrees]
+        return Cells(joined(grid.counts), joined(expected), names, np.stack([x, x * x]))
 
     def draw(self, state: np.ndarray, shots: Shots) -> Record:
         if shots.modes == 2:
             return homodyne_pair.draw(state, self._arms, shots)
-        events, rng = shots.events, shots.rng
+        events = shots.events
+        rng = shots.rng
         phases = None if shots.settings is None else finite_array(shots.settings, "phases").reshape(-1)
         if rng is None:
-            return self._marginal(state, shots, phases)
+            return self._expected_histogram(state, shots, phases)
         theta = rng.uniform(0, math.tau, events) if phases is None else np.resize(phases, events)
         arm = self._arms[0]
         lossy = apply_loss(state, arm.transmission)
@@ -169,13 +183,18 @@ class Homodyne(Detector):
         grid.counts = recounted(record.counts, self.probabilities(grid, state) * bin_widths(edges), rng)
         return grid
 
-    def _marginal(self, state: np.ndarray, shots: Shots, phases: np.ndarray | None) -> HomodyneHistogram:
-        levels = 1 + int(np.flatnonzero(state.diagonal().real > 1e-9)[-1])
-        half = math.ceil(10 * (math.sqrt(2 * levels) + 1))
-        edges = np.array([-math.inf, *np.arange(-half, half + 1) / 10, math.inf])
-        rows = max(24, 2 * levels)
-        width = math.pi / rows if phases is None else 0.0
-        centres = (np.arange(rows) + 0.5) * width if phases is None else phases
+    def _expected_histogram(self, state: np.ndarray, shots: Shots, phases: np.ndarray | None) -> HomodyneHistogram:
+        """The exact counts, with no noise."""
+        levels = 1 + int(np.flatnonzero(state.diagonal().real > _EMPTY_LEVEL)[-1])
+        half = math.ceil(_BINS_PER_UNIT * (math.sqrt(2 * levels) + 1))
+        edges = np.array([-math.inf, *np.arange(-half, half + 1) / _BINS_PER_UNIT, math.inf])
+        if phases is None:
+            rows = max(_FEWEST_ROWS, 2 * levels)
+            width = math.pi / rows
+            centres = (np.arange(rows) + 0.5) * width
+        else:
+            width = 0.0
+            centres = phases
         grid = HomodyneHistogram(centres, edges, np.ones((len(centres), len(edges) - 1)), phase_width=width)
         grid.counts = shots.counts(self.probabilities(grid, state) * bin_widths(edges))
         return grid
@@ -188,7 +207,9 @@ class Homodyne(Detector):
         reach = quadrature_reach(levels_per_mode(dim, record.modes or 1))
         if sizes.max() <= reach:
             return None
-        place = f" (sample {np.argwhere(sizes == sizes.max())[0, 0] + 1})" * isinstance(record, HomodyneSamples)
+        place = ""
+        if isinstance(record, HomodyneSamples):
+            place = f" (sample {np.argwhere(sizes == sizes.max())[0, 0] + 1})"
         return f"a quadrature of size {sizes.max():.4g}{place}, where the vacuum has variance 1/2"
 
     def review(self, records: list[Any], labels: list[str]) -> list[str]:
@@ -197,14 +218,30 @@ class Homodyne(Detector):
     def marginals(self, records: list[Any]) -> list[tuple[Detector, list[Record]]]:
         if records[0].modes == 1:
             return [(self, records)]
-        settings = {key: for_modes(value, 2) for key, value in self.keywords().items()}
-        return [
-            (
-                Homodyne(**{key: pair[mode] for key, pair in settings.items()}),
-                [HomodyneSamples(r.phase[:, mode], r.quadrature[:, mode]) for r in records],
-            )
-            for mode in (0, 1)
-        ]
+        return [self._marginal_of(records, mode) for mode in (0, 1)]
+
+    def _marginal_of(self, records: list[HomodyneSamples], mode: int) -> tuple[Detector, list[Record]]:
+        detector = Homodyne(**{key: for_modes(value, 2)[mode] for key, value in self.keywords().items()})
+        return detector, [HomodyneSamples(record.phase[:, mode], record.quadrature[:, mode]) for record in records]
+
+
+def _coarse_histogram(record: HomodyneSamples) -> HomodyneHistogram:
+    """For the test of fit. It is not folded to half a turn, since an offset shows between θ and θ + π."""
+    count = int(np.clip(math.sqrt(record.events) / _ROOT_EVENTS_PER_BIN, _FEWEST_BINS, _MOST_BINS))
+    columns, edges = coarse_bins(record.quadrature, count, record.lattices[0])
+    if fixed := fixed_phases(record.phase):
+        return fixed_histogram(*fixed, columns, edges)
+    return swept_histogram(record.phase % math.tau, columns, edges, math.tau / (_ROWS_PER_SECTOR * _SECTORS))
+
+
+def _sectors(phase: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The phase of each sector in degrees, and a matrix [sector, row] that is 1 where the row lies in the sector."""
+    degrees = np.degrees(tamed(phase)).round(_DECIMALS) % 360
+    if len(degrees) > 2 * _SECTORS:
+        width = 360 / _SECTORS
+        degrees = (degrees // width + 0.5) * width
+    centres, sector = np.unique(degrees.round(_DECIMALS), return_inverse=True)
+    return centres, (sector == np.arange(len(centres))[:, None]).astype(float)
 
 
 def _harmonics(phase: Tensor, dim: int) -> Tensor:
@@ -214,9 +251,10 @@ def _harmonics(phase: Tensor, dim: int) -> Tensor:
     values[0] = 1
     torch.add(cos, sin, out=values[1, 0])
     torch.sub(cos, sin, out=values[1, 1])
-    twice, rows = 2 * cos, values.unbind()
-    for k in range(2, dim):  # a recurrence is several times faster than cos and sin
-        torch.mul(twice, rows[k - 1], out=rows[k]).sub_(rows[k - 2])
+    twice_cos = 2 * cos
+    rows = values.unbind()
+    for k in range(2, dim):  # fₖ = 2 cos θ fₖ₋₁ − fₖ₋₂ is several times faster than cos and sin
+        torch.mul(twice_cos, rows[k - 1], out=rows[k]).sub_(rows[k - 2])
     return values.flatten(0, 1)[1 : 2 * dim]
 
 

@@ -43,7 +43,7 @@ def outcomes(
 
     def projector(phase: Tensor, x: Tensor, lattice: Lattice | None) -> Tensor:
         n = torch.arange(levels, dtype=x.dtype, device=device)
-        angle = (n[:, None] - n)[..., None] * phase
+        angle = (n[:, None] - n)[..., None] * phase  # the element (m, n) is e^{i(m − n)θ} ψₘ(x) ψₙ(x)
         return (step_average(products_at, x, lattice) * (angle.cos() + angle.sin())).flatten(0, 1)
 
     def features(probe: int, phase: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -62,25 +62,17 @@ def _after_loss(state: np.ndarray, arms: list[Arm]) -> np.ndarray:
 def cells(record: HomodyneSamples, arms: list[Arm], state: np.ndarray) -> Cells:
     """Joint cells of the two quadratures, for each pair of phase sectors."""
     levels = math.isqrt(len(state))
-    nodes, rule = product_basis_rule(levels)
-    psi = wavefunctions(torch.from_numpy(nodes), levels).numpy()
-    (first, first_edges), (second, second_edges) = (
-        coarse_bins(record.quadrature[:, mode], _BINS, record.lattices[mode]) for mode in (0, 1)
-    )
-    overlaps = [
-        np.einsum("vi,mi,ni->vmn", product_basis_integrals(edges, levels) @ rule, psi, psi)
-        for edges in (first_edges, second_edges)
-    ]
+    first, first_edges = coarse_bins(record.quadrature[:, 0], _BINS, record.lattices[0])
+    second, second_edges = coarse_bins(record.quadrature[:, 1], _BINS, record.lattices[1])
+    overlaps = [_bin_overlaps(edges, levels) for edges in (first_edges, second_edges)]
+
     phase = record.phase % math.tau
     sectors = (phase * (_SECTORS / math.tau)).astype(np.intp) % _SECTORS
     used, group = np.unique(sectors @ [_SECTORS, 1], return_inverse=True)
-    order = np.subtract.outer(np.arange(levels), np.arange(levels)) + levels - 1
+
     coherence = np.multiply.outer(dephasing(levels, arms[0].jitter), dephasing(levels, arms[1].jitter))
-    lossy, expected = _after_loss(state, arms) * coherence, []
-    for number in range(len(used)):
-        turns = np.exp(-1j * phase[group == number, :, None] * np.arange(1 - levels, levels))
-        summed = lossy * (turns[:, 0].T @ turns[:, 1])[order[:, :, None, None], order]
-        expected.append(np.einsum("mnjk,umn,vjk->uv", summed, *overlaps, optimize=True).real.ravel())
+    arriving = _after_loss(state, arms) * coherence
+    expected = [_expected_counts(arriving, phase[group == number], overlaps) for number in range(len(used))]
     centres = (np.stack(np.divmod(used, _SECTORS), axis=1) + 0.5) * 360 / _SECTORS
     return Cells(
         tally(group, first * _BINS + second, (len(used), _BINS**2)),
@@ -88,6 +80,23 @@ def cells(record: HomodyneSamples, arms: list[Arm], state: np.ndarray) -> Cells:
         [f"{one:.0f}°, {two:.0f}°" for one, two in centres],
         plane_moments(first_edges, second_edges),
     )
+
+
+def _bin_overlaps(edges: np.ndarray, levels: int) -> np.ndarray:
+    """Entry [bin, m, n] is ∫ψₘψₙ dx over the bin."""
+    nodes, rule = product_basis_rule(levels)
+    psi = wavefunctions(torch.from_numpy(nodes), levels).numpy()
+    return np.einsum("vi,mi,ni->vmn", product_basis_integrals(edges, levels) @ rule, psi, psi)
+
+
+def _expected_counts(state: np.ndarray, phases: np.ndarray, overlaps: list[np.ndarray]) -> np.ndarray:
+    """Σ ρ[m, n, j, k] e^{−i(m − n)θ₁ − i(j − k)θ₂} ∫ᵤψₘψₙ ∫ᵥψⱼψₖ for each cell (u, v), summed over the samples too."""
+    levels = len(state)
+    harmonics = np.exp(-1j * phases[:, :, None] * np.arange(1 - levels, levels))
+    harmonic_sums = harmonics[:, 0].T @ harmonics[:, 1]
+    order = np.subtract.outer(np.arange(levels), np.arange(levels)) + levels - 1  # the index of m − n in those
+    summed = state * harmonic_sums[order[:, :, None, None], order]
+    return np.einsum("mnjk,umn,vjk->uv", summed, *overlaps, optimize=True).real.ravel()
 
 
 def draw(state: np.ndarray, arms: list[Arm], shots: Shots) -> HomodyneSamples:

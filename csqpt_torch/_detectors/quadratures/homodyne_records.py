@@ -14,7 +14,9 @@ from csqpt_torch._detectors.recording.conventions import Stated, phase_scale, st
 from csqpt_torch._errors import InputError
 from csqpt_torch._validate import PerMode, count_array, finite_array
 
-_MOST_FIXED_PHASES = 256
+_MOST_FIXED_PHASES = 256  # with more distinct phases, the data count as swept
+_FIRST_LOOK = 1000  # about so many samples are looked at first, which spares sorting a sweep
+HUGE_PHASE = 1e6  # radians. The multiples of a larger phase would be rounded.
 
 
 class HomodyneSamples(Samples):
@@ -41,14 +43,14 @@ class HomodyneSamples(Samples):
         offset: PerMode = 0.0,
         drift: Mapping[str, Any] | None = None,
     ) -> None:
-        x, theta = finite_array(quadrature, "quadrature"), finite_array(phase, "phase")
-        x, theta = (a[:, 0] if a.ndim == 2 and a.shape[1] == 1 else a for a in (x, theta))
+        x = _without_single_column(finite_array(quadrature, "quadrature"))
+        theta = _without_single_column(finite_array(phase, "phase"))
         if not (x.ndim == 1 or (x.ndim == 2 and x.shape[1] == 2)):
             raise InputError(f"quadrature must have shape (samples,), or (samples, 2) for two modes; got {x.shape}.")
         if theta.shape not in (x.shape, x.shape[1:], ()):
             raise InputError(f"Give one phase for each quadrature, or one for all: got {theta.shape} for {x.shape}.")
         self.phase = np.broadcast_to(theta, x.shape) * phase_scale(phase_unit, phase_sign)
-        self.stated = _stated(x.ndim, vacuum_variance, offset, phase_unit, phase_sign)
+        self.stated = stated_quadratures(x.ndim, vacuum_variance, offset, phase_unit, phase_sign)
         self.quadrature = standardised(x, self.stated, slice(x.ndim))
         if drift is not None:
             remove_drift(self, drift)
@@ -66,7 +68,8 @@ class HomodyneSamples(Samples):
 
     def as_points(self) -> Self:
         points = copy.copy(self)
-        points.quadrature, points.lattices = self.quadrature / self.sheppard[: self.modes], (None, None)
+        points.quadrature = self.quadrature / self.sheppard[: self.modes]
+        points.lattices = (None, None)
         return points
 
     @property
@@ -100,13 +103,14 @@ class HomodyneHistogram(Record):
         offset: float = 0.0,
     ) -> None:
         scale = phase_scale(phase_unit, phase_sign)
-        self.stated = _stated(1, vacuum_variance, offset, phase_unit, phase_sign)
+        self.stated = stated_quadratures(1, vacuum_variance, offset, phase_unit, phase_sign)
         self.phase = finite_array(phase, "phase").reshape(-1) * scale
         self.counts = count_array(counts, "counts").copy()
         self.edges = standardised(finite_array(edges, "edges", unbounded=True), self.stated)
         if self.edges.ndim != 1 or len(self.edges) < 2 or not (self.edges[1:] > self.edges[:-1]).all():
             raise InputError("edges must be one increasing list, with one more entry than there are bins.")
-        if self.counts.shape != (shape := (len(self.phase), len(self.edges) - 1)):
+        shape = (len(self.phase), len(self.edges) - 1)
+        if self.counts.shape != shape:
             raise InputError(f"counts must have shape (phases, bins) = {shape}, got {self.counts.shape}.")
         widths = count_array(phase_width, "phase_width")
         if widths.shape not in ((), self.phase.shape):
@@ -118,19 +122,24 @@ class HomodyneHistogram(Record):
         return float(self.counts.sum())
 
 
-def _stated(modes: int, vacuum_variance: Any, offset: Any, phase_unit: str, phase_sign: int) -> Stated:
+def stated_quadratures(modes: int, vacuum_variance: Any, offset: Any, phase_unit: str, phase_sign: int) -> Stated:
+    """The conventions of homodyne data, checked."""
     variances = per_channel(vacuum_variance, "vacuum_variance", modes, positive=True)
     return Stated(variances, per_channel(offset, "offset", modes), phase_unit=phase_unit, phase_sign=phase_sign)
 
 
+def _without_single_column(array: np.ndarray) -> np.ndarray:
+    return array[:, 0] if array.ndim == 2 and array.shape[1] == 1 else array
+
+
 def tamed(phase: np.ndarray) -> np.ndarray:
     """The phases, modulo a turn if any is so large that its multiples would be rounded, as placeholders are."""
-    return phase % math.tau if max(phase.max(initial=0), -phase.min(initial=0)) > 1e6 else phase
+    return phase % math.tau if max(phase.max(initial=0), -phase.min(initial=0)) > HUGE_PHASE else phase
 
 
 def fixed_phases(phase: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """The distinct phases and each sample's index among them, if the data were taken at a few."""
-    if len(np.unique(phase[:: max(1, len(phase) // 1000)])) > _MOST_FIXED_PHASES:
+    if len(np.unique(phase[:: max(1, len(phase) // _FIRST_LOOK)])) > _MOST_FIXED_PHASES:
         return None
     values = np.unique(phase)
     return (values, np.searchsorted(values, phase)) if len(values) <= _MOST_FIXED_PHASES else None
@@ -148,15 +157,19 @@ def swept_histogram(phase: np.ndarray, columns: np.ndarray, edges: np.ndarray, s
     """
     rows = (phase * (1 / step)).astype(np.intp)
     counts = tally(rows, columns, (math.ceil(2 * math.pi / step) + 1, len(edges) - 1))
-    used = np.flatnonzero(totals := counts.sum(axis=1))
-    mean, square = (np.bincount(rows, weights)[used] / totals[used] for weights in (phase, phase * phase))
-    return HomodyneHistogram(mean, edges, counts[used], phase_width=np.sqrt(12 * (square - mean**2).clip(0)))
+    totals = counts.sum(axis=1)
+    used = np.flatnonzero(totals)
+    mean = np.bincount(rows, phase)[used] / totals[used]
+    mean_square = np.bincount(rows, phase * phase)[used] / totals[used]
+    variance = (mean_square - mean**2).clip(0)
+    return HomodyneHistogram(mean, edges, counts[used], phase_width=np.sqrt(12 * variance))  # variance = width²/12
 
 
 def merged_histogram(grid: HomodyneHistogram, quadrature_step: float, phase_step: float) -> HomodyneHistogram:
     """Join the bins and the rows that fall within one step. A row takes the mean and the variance of its phases."""
     counts, edges = merged_bins(grid.counts, grid.edges, quadrature_step, axis=1)
-    phase, totals = grid.phase % math.tau, counts.sum(axis=1)
+    phase = grid.phase % math.tau
+    totals = counts.sum(axis=1)
     slots = np.floor(phase / phase_step)
     members = slots == np.unique(slots[totals > 0])[:, None]
     shares = members * totals / (members @ totals)[:, None]

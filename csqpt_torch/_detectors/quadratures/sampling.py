@@ -13,25 +13,32 @@ import torch
 from csqpt_torch._physics.fock import levels_per_mode, photon_numbers, square_root_factor
 from csqpt_torch._physics.hermite import quadrature_reach, wavefunctions
 
-_BATCH = 16384
+_BATCH = 16384  # samples that are proposed at a time
+_STRAGGLERS = _BATCH // 8  # once no more of a batch are left, they join the next one
+_NEGLIGIBLE_WEIGHT = 1e-12  # of a ket in the state, over that of the strongest
+_NEGLIGIBLE_AMPLITUDE = 1e-7  # of a Fock state in a ket, over the largest
+_QUANTILE_BINS = 16384  # in which the distribution of a Fock state is tabulated
 
 # (samples to draw, their Fock states, the Fock states in the ket) -> outcomes, and fₙ(outcome) for those states
 Proposal = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def _reject(state: np.ndarray, out: np.ndarray, propose: Proposal, rng: np.random.Generator) -> np.ndarray:
-    kets = square_root_factor(state, 1e-12).T
+    """Fill `out` with outcomes. Each comes from one of the state's eigenvectors, chosen by its weight."""
+    kets = square_root_factor(state, _NEGLIGIBLE_WEIGHT).T
     weights = (np.abs(kets) ** 2).sum(axis=1)
     which = rng.choice(len(kets), len(out), p=weights / weights.sum())
     for number in np.unique(which):
-        used = np.flatnonzero(np.abs(kets[number]) > 1e-7 * np.abs(kets[number]).max())
+        used = np.flatnonzero(np.abs(kets[number]) > _NEGLIGIBLE_AMPLITUDE * np.abs(kets[number]).max())
         ket = kets[number, used]
         size = np.abs(ket)
         pending = np.flatnonzero(which == number)
         while len(pending):
             batch, pending = pending[-_BATCH:], pending[:-_BATCH]
-            while len(batch) > (_BATCH // 8 if len(pending) else 0):
-                out[batch], overlaps = propose(batch, rng.choice(used, len(batch), p=size / size.sum()), used)
+            may_remain = _STRAGGLERS if len(pending) else 0
+            while len(batch) > may_remain:
+                fock = rng.choice(used, len(batch), p=size / size.sum())
+                out[batch], overlaps = propose(batch, fock, used)
                 density = np.abs(np.einsum("n,ns->s", ket, overlaps)) ** 2
                 bound = size.sum() * np.einsum("n,ns->s", size, overlaps.real**2 + overlaps.imag**2)
                 batch = batch[rng.random(len(batch)) * bound >= density]
@@ -42,10 +49,11 @@ def _reject(state: np.ndarray, out: np.ndarray, propose: Proposal, rng: np.rando
 @functools.lru_cache(maxsize=4)
 def _fock_quantiles(levels: int) -> tuple[np.ndarray, np.ndarray]:
     """The distribution functions of all Fock states end to end, so that n + u looks up state n's quantile u."""
-    edges = np.linspace(-1, 1, 16385) * quadrature_reach(levels)
+    edges = np.linspace(-1, 1, _QUANTILE_BINS + 1) * quadrature_reach(levels)
     density = wavefunctions(torch.from_numpy((edges[1:] + edges[:-1]) / 2), levels).numpy() ** 2
     cumulative = np.pad(density.cumsum(axis=1), ((0, 0), (1, 0)))
-    return (cumulative / cumulative[:, -1:] + np.arange(levels)[:, None]).ravel(), np.tile(edges, levels)
+    stacked = cumulative / cumulative[:, -1:] + np.arange(levels)[:, None]
+    return stacked.ravel(), np.tile(edges, levels)
 
 
 def _powers(base: np.ndarray, count: int) -> np.ndarray:
@@ -77,7 +85,9 @@ def draw_husimi(state: np.ndarray, count: int, rng: np.random.Generator) -> np.n
 
     def propose(batch: np.ndarray, fock: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         beta = np.sqrt(rng.gamma(fock + 1)) * np.exp(2j * np.pi * rng.random(len(batch)))
+        # ⟨β|n⟩ = ⟨β|n − 1⟩ β*/√n, from ⟨β|0⟩ = exp(−|β|²/2).
         steps = beta.conj() / np.sqrt(np.arange(1, used.max() + 1))[:, None]
-        return beta, np.vstack([np.exp(-(np.abs(beta) ** 2) / 2), steps]).cumprod(axis=0)[used]
+        overlaps = np.vstack([np.exp(-(np.abs(beta) ** 2) / 2), steps]).cumprod(axis=0)
+        return beta, overlaps[used]
 
     return _reject(state, np.empty(count, dtype=complex), propose, rng)

@@ -7,6 +7,14 @@ import numpy as np
 from csqpt_torch._detectors.recording.lattice import Lattice
 from csqpt_torch._physics.hermite import product_basis_integrals
 
+# Coarse bins cover so many standard deviations on either side of the mean, and fewer if the bins are few.
+_MOST_DEVIATIONS = 3.5
+_DEVIATIONS_PER_BIN = 0.4
+_LEAST_DEVIATION = 1e-3  # gives the bins a width even if the values are all alike
+# No state reaches so far. Edges beyond are drawn in, so that the moments of the bins stay moderate.
+_FARTHEST_INNER_EDGE = 40
+_FARTHEST_EDGE = 50
+
 
 def fine_bins(values: np.ndarray, step: float, lattice: Lattice | None = None) -> tuple[np.ndarray, np.ndarray]:
     """The bin of each value, and the edges: multiples of `step` that cover the values, or the nearest on a lattice."""
@@ -22,7 +30,8 @@ def fine_bins(values: np.ndarray, step: float, lattice: Lattice | None = None) -
 
 def coarse_bins(values: np.ndarray, count: int, lattice: Lattice | None) -> tuple[np.ndarray, np.ndarray]:
     """As `fine_bins`, with `count` bins over the bulk of the values. The outer two are unbounded."""
-    step = 2 * min(3.5, 0.4 * count) * max(float(values.std()), 1e-3) / count
+    deviations = min(_MOST_DEVIATIONS, _DEVIATIONS_PER_BIN * count)
+    step = 2 * deviations * max(float(values.std()), _LEAST_DEVIATION) / count
     if lattice is not None:
         _, step = lattice.aligned(0.0, step)
     low = values.mean() - step * count / 2
@@ -30,7 +39,8 @@ def coarse_bins(values: np.ndarray, count: int, lattice: Lattice | None) -> tupl
         low, _ = lattice.aligned(low, step)
     edges = low + step * np.arange(count + 1)
     edges[[0, -1]] = -math.inf, math.inf
-    return ((values - low) * (1 / step)).clip(0, count - 1).astype(np.intp), edges
+    index = ((values - low) * (1 / step)).clip(0, count - 1).astype(np.intp)
+    return index, edges
 
 
 def merged_bins(counts: np.ndarray, edges: np.ndarray, step: float, axis: int) -> tuple[np.ndarray, np.ndarray]:
@@ -56,7 +66,9 @@ def bin_widths(edges: np.ndarray) -> np.ndarray:
 
 def bin_centres(edges: np.ndarray) -> np.ndarray:
     """Centres, taken as half a unit beyond the finite edge for unbounded bins."""
-    finite = np.nan_to_num(edges, neginf=max(edges[1], -40) - 1, posinf=min(edges[-2], 40) + 1).clip(-50, 50)
+    lowest = max(edges[1], -_FARTHEST_INNER_EDGE) - 1
+    highest = min(edges[-2], _FARTHEST_INNER_EDGE) + 1
+    finite = np.nan_to_num(edges, neginf=lowest, posinf=highest).clip(-_FARTHEST_EDGE, _FARTHEST_EDGE)
     return (finite[1:] + finite[:-1]) / 2
 
 

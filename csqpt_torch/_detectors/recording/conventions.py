@@ -39,6 +39,12 @@ def standardised(values: np.ndarray, stated: Stated, channel: int | slice = 0) -
     return scaled
 
 
+def quadrature_units(stated: Stated, channels: int, *, is_complex: bool) -> np.ndarray:
+    """For each channel, the project's unit of a quadrature in the laboratory's units, and with its sign."""
+    units = np.sqrt(2 * np.array(stated.vacuum_variances[:channels], dtype=float))
+    return units * [1, stated.phase_sign] if is_complex else units
+
+
 def checked_sign(phase_sign: int) -> int:
     """The sign of the laboratory's phase."""
     if isinstance(phase_sign, bool) or not isinstance(phase_sign, numbers.Real) or phase_sign not in (1, -1):

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import fft
 
 _MOST_SAMPLES = 2**18  # of those that are looked at
-_SIGMAS = 4.0
+_SIGMAS = 4.0  # standard deviations, by which a correlation must stand out
 _QUIET_LAGS = 10  # so many in a row with no correlation end the search
-_SAMPLES_PER_LAG = 20
+_SAMPLES_PER_LAG = 20  # the longest lag is the number of samples over this
 
 
 def correlation_time(series: np.ndarray) -> float:

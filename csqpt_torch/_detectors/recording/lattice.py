@@ -8,11 +8,14 @@ import torch
 from torch import Tensor
 
 _FEWEST_SAMPLES, _MOST_SAMPLES = 50, 20_000  # of those that are looked at
-_FEWEST_LEVELS = 4
+_FEWEST_LEVELS = 4  # distinct values, to count as an ADC's
 _MOST_DISTINCT = 0.8  # as a share of the samples; values that seldom repeat are as good as continuous
 _SLACK = 0.2  # of a step, for counts that were converted to volts and then rounded
 _NEGLIGIBLE_STEP = 0.005  # adds 4 parts in a million to the vacuum's variance of 1/2
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)  # for the average over a step
+_SHORT_GAPS = 0.1  # the quantile of the gaps between levels that is taken for one step
+_SINGLE_STEP = 1.5  # a gap that is less than this many steps skips no level
+_CENTRAL_DEVIATIONS = 5  # median deviations. Levels that lie further out are not fitted.
 
 
 class Lattice(NamedTuple):
@@ -34,9 +37,11 @@ def find_lattice(values: np.ndarray) -> Lattice | None:
     if len(some) < _FEWEST_SAMPLES or not _FEWEST_LEVELS <= len(levels) <= _MOST_DISTINCT * len(some):
         return None
     gaps = np.diff(levels)
-    single = gaps[gaps < 1.5 * np.quantile(gaps, 0.1)].mean()
-    numbers = np.append(0, np.rint(gaps / single).cumsum())
-    central = np.abs(levels - np.median(some)) < 5 * np.median(np.abs(some - np.median(some))) + 2 * single
+    single = gaps[gaps < _SINGLE_STEP * np.quantile(gaps, _SHORT_GAPS)].mean()
+    numbers = np.append(0, np.rint(gaps / single).cumsum())  # the k of each level
+    middle = np.median(some)
+    deviation = np.median(np.abs(some - middle))
+    central = np.abs(levels - middle) < _CENTRAL_DEVIATIONS * deviation + 2 * single
     if np.ptp(numbers[central]) == 0:
         return None
     step, origin = np.polyfit(numbers[central], levels[central], 1)
@@ -51,7 +56,8 @@ def felt(lattice: Lattice | None) -> Lattice | None:
 
 def step_average(function: Callable[[Tensor], Tensor], values: Tensor, lattice: Lattice | None) -> Tensor:
     """`function(values)`, whose last axis is that of the values, averaged over the step that each stands for."""
-    if (lattice := felt(lattice)) is None:
+    lattice = felt(lattice)
+    if lattice is None:
         return function(values)
     levels, which = torch.unique(((values - lattice.origin) / lattice.step).round(), return_inverse=True)
     points = lattice.origin + lattice.step * (levels[:, None] + values.new_tensor(_NODES / 2))

@@ -18,6 +18,7 @@ _CONTINUED_ERROR = 0.03  # of the amplitude, for a fringe that is continued beyo
 _SHORTEST_LEG = 6  # blocks
 _BENT = 0.4  # of a fringe, on either side of a turn that was missed
 _TURN_GAIN = 5.0  # nats, for a break at the very place where a turn would have to be
+_END_PARTS = 4  # an end may move by one of so many parts of its stretch
 
 
 class Break(NamedTuple):
@@ -52,13 +53,16 @@ def located(blocks: Blocks, fringe: Smoothed, index: int) -> Break:
     """The break after a stretch. Each block near it belongs to the left, to the right or to a gap between them."""
     left, right = fringe.stretches[index : index + 2]
     reach = _REACH * step_size(blocks)
-    first = left.stop - min(reach, len(left) // 4)
-    near = np.arange(first, right.start + min(reach, len(right) // 4))
+    first = left.stop - min(reach, len(left) // _END_PARTS)
+    near = np.arange(first, right.start + min(reach, len(right) // _END_PARTS))
     before, after = (_phase_of(blocks, fringe, stretch, near) for stretch in (left, right))
-    stopping, starting = _running_gain(blocks, fringe, near, before), -_running_gain(blocks, fringe, near, after)
+    stopping = _running_gain(blocks, fringe, near, before)
+    starting = -_running_gain(blocks, fringe, near, after)
     # The best total for each end, with the other at the same place, or else anywhere beyond it.
-    by_stop = stopping + np.maximum(starting, np.maximum.accumulate(starting[::-1])[::-1] - _GAP_COST)
-    by_start = starting + np.maximum(stopping, np.maximum.accumulate(stopping) - _GAP_COST)
+    best_later_start = np.maximum.accumulate(starting[::-1])[::-1]
+    best_earlier_stop = np.maximum.accumulate(stopping)
+    by_stop = stopping + np.maximum(starting, best_later_start - _GAP_COST)
+    by_start = starting + np.maximum(stopping, best_earlier_stop - _GAP_COST)
     stops, starts = (first + np.flatnonzero(total > total.max() - _RULED_OUT) for total in (by_stop, by_start))
     doubtful = range(max(left.start, stops[0] - 1), min(right.stop, starts[-1] + 1))
 
@@ -78,7 +82,8 @@ def with_breaks_located(blocks: Blocks, fringe: Smoothed) -> Smoothed:
     for index in neighbours(blocks, fringe.stretches):
         found = located(blocks, fringe, index)
         ends[index][1], ends[index + 1][0] = found.stop, found.start
-    stretches, phase = [range(*pair) for pair in ends], np.zeros(len(blocks))
+    stretches = [range(start, stop) for start, stop in ends]
+    phase = np.zeros(len(blocks))
     for old, new in zip(fringe.stretches, stretches, strict=True):
         phase[new] = _phase_of(blocks, fringe, old, np.array(new))
     return dataclasses.replace(fringe, stretches=stretches, phase=phase)
@@ -101,7 +106,7 @@ def straightened(blocks: Blocks, fringe: Smoothed, turns: set[int]) -> Smoothed:
 
 def _stray(blocks: Blocks, fringe: Smoothed, stretch: range) -> int:
     """How many of its first blocks do not belong to it, as where a recording starts or ends in a flyback."""
-    near = np.array(stretch[: len(stretch) // 4], dtype=int)
+    near = np.array(stretch[: len(stretch) // _END_PARTS], dtype=int)
     gain = _running_gain(blocks, fringe, near, fringe.phase[near])
     return int(gain.argmin()) if gain.min() < -_GAP_COST else 0
 

@@ -12,10 +12,11 @@ from csqpt_torch._detectors.sweeps.guesses import guesses
 from csqpt_torch._detectors.sweeps.smoothing import Smoothed, blocks_in, smoothed
 
 _OFFSET_COST = 8.0  # nats, of a guess that does not trust the detector's zero
-_LOCATING_ROUNDS = 2
+_LOCATING_ROUNDS = 2  # of moving the breaks and fitting again
 _NOISIER = 1.4  # a χ² for each degree of freedom that chance does not give
 _STRAINED = 4.0  # times the χ² of the crests that fit well
 _ALIKE = 0.1  # fits that use the same share of the blocks, within this, can be compared by their χ²
+_WELL_FITTED = 0.25  # the quantile of the crests' χ² that stands for those that fit well
 
 
 def likeliest_fringe(blocks: Blocks, band: Band) -> Smoothed | None:
@@ -38,8 +39,11 @@ def likeliest_fringe(blocks: Blocks, band: Band) -> Smoothed | None:
 
 def with_turns(blocks: Blocks, fringe: Smoothed, turns: set[int]) -> Smoothed:
     """Fitted again, with a new stretch from each of these blocks."""
-    bounds = [sorted({each.start, each.stop, *(turn for turn in turns if turn in each)}) for each in fringe.stretches]
-    cut = dataclasses.replace(fringe, stretches=[range(*pair) for ends in bounds for pair in itertools.pairwise(ends)])
+    stretches = []
+    for stretch in fringe.stretches:
+        ends = sorted({stretch.start, stretch.stop, *(turn for turn in turns if turn in stretch)})
+        stretches += [range(start, stop) for start, stop in itertools.pairwise(ends)]
+    cut = dataclasses.replace(fringe, stretches=stretches)
     fits = (_settled(blocks, smoothed(blocks, guess)) for guess in (cut, straightened(blocks, cut, turns)))
     return max(fits, key=attrgetter("evidence"))
 
@@ -49,17 +53,23 @@ def _mended(blocks: Blocks, fringe: Smoothed) -> Smoothed:
     fringe = _settled(blocks, fringe)
     if fringe.misfit < _NOISIER:
         return fringe
-    strains, reach = {}, max(2, round(blocks.per_fringe / 4))
+    reach = max(2, round(blocks.per_fringe / 4))  # a quarter of a fringe
+    strains = {}
     for stretch in fringe.stretches:
         for crest in inner_crests(fringe, stretch):
             near = np.arange(max(stretch.start, crest - reach), min(stretch.stop, crest + reach))
             strains[crest] = np.mean(_residuals(blocks, fringe, near) ** 2 / blocks.noise[near])
-    usual = max(1.0, float(np.quantile([*strains.values()] or [0], 0.25)))
+    if not strains:
+        return fringe
+    usual = max(1.0, float(np.quantile(list(strains.values()), _WELL_FITTED)))
     turns = {crest for crest, strain in strains.items() if strain > _STRAINED * usual}
-    return max(fringe, with_turns(blocks, fringe, turns), key=attrgetter("evidence")) if turns else fringe
+    if not turns:
+        return fringe
+    return max(fringe, with_turns(blocks, fringe, turns), key=attrgetter("evidence"))
 
 
 def _settled(blocks: Blocks, fringe: Smoothed) -> Smoothed:
+    """With its breaks moved to their likeliest places, and fitted again."""
     for _ in range(_LOCATING_ROUNDS):
         moved = with_breaks_located(blocks, fringe)
         if moved.stretches == fringe.stretches:

@@ -9,8 +9,8 @@ The sweep is cut into *legs*, at every break, crest and trough. Leg j has the di
 two odd parts, with the mean s_j I_j b and the variance I_j. The likeliest b gains |Σ s_j z_j|² / 2ΣI_j nats.
 """
 
-import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import fft
@@ -23,7 +23,9 @@ from csqpt_torch._detectors.sweeps.smoothing import Smoothed, blocks_in
 _HIDDEN_TURN_COST = 10.0  # of a turn that the fringe does not show
 _COINCIDENCE_COST = 3.0  # of a flyback that happens to look like a turn
 _PERIOD_COST = 6.0  # of a triangle that the fringe does not show, beside the choice of its period and its start
-_ROUNDS = 3
+
+_ROUNDS = 3  # of finding b and the signs in turns
+_PADDING = 8  # a spectrum is taken over so many times the record's length, to place its line finely
 
 
 def directions(blocks: Blocks, fringe: Smoothed, phase: np.ndarray, quadrature: np.ndarray) -> np.ndarray:
@@ -32,28 +34,39 @@ def directions(blocks: Blocks, fringe: Smoothed, phase: np.ndarray, quadrature: 
     scores, information = _odd_scores(blocks, fringe, phase, quadrature)
     leg_scores = np.add.reduceat(scores, starts)
     total = information.sum(axis=0)
-    is_first = np.isnan(turn_costs)
 
     def gain(signs: np.ndarray) -> float:
         return float(np.sum((signs @ leg_scores) ** 2 / total)) / 2
 
     def cost(signs: np.ndarray) -> float:
         """Above that of the pattern which the fringe suggests."""
-        return float(np.nansum(turn_costs[1:] * (signs[1:] != signs[:-1])) - np.nansum(turn_costs.clip(max=0)))
+        is_turn = signs[1:] != signs[:-1]
+        return float(np.nansum(turn_costs[1:] * is_turn) - np.nansum(turn_costs.clip(max=0)))
 
+    suggested = _likeliest_signs(np.zeros(len(starts)), turn_costs)
     rising = np.ones(len(starts))
-    periodic = _restarted(_square_wave(scores / np.sqrt(total), starts), is_first)
-    patterns = [(_likeliest_signs(0 * rising, turn_costs), 0.0), (rising, min(cost(rising), _COINCIDENCE_COST))]
-    patterns.append((periodic, min(cost(periodic), _PERIOD_COST + 2 * math.log(len(starts)))))
-    # b and the signs are found in turns, from the axis along which the legs' scores spread most.
-    axis = np.linalg.svd(leg_scores / np.sqrt(total), full_matrices=False)[2][0] / np.sqrt(total)
+    periodic = _restarted(_square_wave(scores / np.sqrt(total), starts), is_first=np.isnan(turn_costs))
+    patterns = [  # each with its cost
+        (suggested, 0.0),
+        (rising, min(cost(rising), _COINCIDENCE_COST)),
+        (periodic, min(cost(periodic), _PERIOD_COST + 2 * math.log(len(starts)))),
+    ]
+    patterns += [(signs, cost(signs)) for signs in _fitted_signs(leg_scores, total, turn_costs)]
+    best, _ = max(patterns, key=lambda pattern: gain(pattern[0]) - pattern[1])
+    leg_of_block = (np.searchsorted(starts, np.arange(len(blocks)), side="right") - 1).clip(0)
+    return best[leg_of_block]
+
+
+def _fitted_signs(leg_scores: np.ndarray, information: np.ndarray, turn_costs: np.ndarray) -> Iterator[np.ndarray]:
+    """b and the signs are found in turns, from either end of the axis along which the legs' scores spread most."""
+    _, _, axes = np.linalg.svd(leg_scores / np.sqrt(information), full_matrices=False)
+    axis = axes[0] / np.sqrt(information)
     for sense in (1, -1):
         signs = np.where(sense * leg_scores @ axis < 0, -1.0, 1.0)
         for _ in range(_ROUNDS):
-            signs = _likeliest_signs(leg_scores @ (signs @ leg_scores / total), turn_costs)
-        patterns.append((signs, cost(signs)))
-    best, _ = max(patterns, key=lambda pattern: gain(pattern[0]) - pattern[1])
-    return best[(np.searchsorted(starts, np.arange(len(blocks)), side="right") - 1).clip(0)]
+            odd_parts = signs @ leg_scores / information  # b
+            signs = _likeliest_signs(leg_scores @ odd_parts, turn_costs)
+        yield signs
 
 
 def _legs(blocks: Blocks, fringe: Smoothed) -> tuple[np.ndarray, np.ndarray]:
@@ -101,26 +114,37 @@ def _odd_scores(
 
 def _likeliest_signs(pulls: np.ndarray, turn_costs: np.ndarray) -> np.ndarray:
     """Viterbi's algorithm for the largest Σ s_j pull_j, less the costs of the turns."""
-    up, down, origins = 0.0, 0.0, []
+    up = down = 0.0  # the best totals so far that end in +1, and in −1
+    origins = []  # for each leg: by its own sign, the best sign of the leg before
     for pull, cost in zip(pulls.tolist(), turn_costs.tolist(), strict=True):
-        if math.isnan(cost):
+        if math.isnan(cost):  # a recording starts, and so rises
             origins.append({1: 1 if up >= down else -1})
             up, down = max(up, down) + pull, -math.inf
             continue
-        origins.append({1: 1 if up >= down - cost else -1, -1: -1 if down >= up - cost else 1})
+        before_up = 1 if up >= down - cost else -1
+        before_down = -1 if down >= up - cost else 1
+        origins.append({1: before_up, -1: before_down})
         up, down = max(up, down - cost) + pull, max(down, up - cost) - pull
-    backwards = itertools.accumulate(reversed(origins), lambda s, origin: origin[s], initial=1 if up >= down else -1)
-    return np.array(list(backwards)[-2::-1], dtype=float)
+    signs = np.empty(len(origins))
+    sign = 1 if up >= down else -1
+    for leg in reversed(range(len(origins))):
+        signs[leg] = sign
+        sign = origins[leg][sign]
+    return signs
 
 
 def _square_wave(scores: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """The sign of the scores' strongest oscillation, in the middle of each leg."""
-    size = fft.next_fast_len(8 * len(scores), real=True)
-    spectra = fft.rfft(scores, size, axis=0)[: 4 * len(starts) + 2]  # no faster than a turn for every leg
+    size = fft.next_fast_len(_PADDING * len(scores), real=True)
+    fastest = _PADDING // 2 * len(starts) + 1  # the line of a turn for every leg
+    spectra = fft.rfft(scores, size, axis=0)[: fastest + 1]
     line, part = np.unravel_index(np.abs(spectra).argmax(), spectra.shape)
     middles = (starts + np.append(starts[1:], len(scores)) - 1) / 2
-    return np.where(np.cos(math.tau * line / size * middles + np.angle(spectra[line, part])) < 0, -1.0, 1.0)
+    wave = np.cos(math.tau * line / size * middles + np.angle(spectra[line, part]))
+    return np.where(wave < 0, -1.0, 1.0)
 
 
 def _restarted(signs: np.ndarray, is_first: np.ndarray) -> np.ndarray:
-    return signs * signs[is_first][is_first.cumsum() - 1]
+    """The signs, with each recording turned so that its first leg rises."""
+    recording = is_first.cumsum() - 1
+    return signs * signs[is_first][recording]

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneSamples
-from csqpt_torch._detectors.recording.conventions import checked_sign
+from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneSamples, stated_quadratures
+from csqpt_torch._detectors.recording.conventions import checked_sign, standardised
 from csqpt_torch._detectors.sweeps.blocks import find_band
 from csqpt_torch._detectors.sweeps.recovery import STRONGER, Recovery, recover
 from csqpt_torch._errors import InputError
@@ -49,15 +49,20 @@ class HomodyneSweep(HomodyneSamples):
         phase_sign: int = 1,
         offset: float = 0.0,
     ) -> None:
-        x, sign = _series(quadrature, "quadrature"), checked_sign(phase_sign)
-        self.recorded = HomodyneSamples(0.0, x, vacuum_variance=vacuum_variance, offset=offset).quadrature
+        x = _series(quadrature, "quadrature")
+        sign = checked_sign(phase_sign)
+        self.recorded = standardised(x, stated_quadratures(1, vacuum_variance, offset, "rad", sign))
         self.reference = None if reference is None else _series(reference, "reference").copy()
         if self.reference is not None and len(self.reference) != len(x):
             raise InputError(f"Give one reference value for each quadrature: got {len(self.reference)} for {len(x)}.")
         self.restarts = _checked_restarts(restarts, len(x))
         self.recovery = self._recovered()
-        self.kept = np.ones(len(x), dtype=bool) if self.recovery is None else self.recovery.kept
-        phase = np.arange(len(x)) * _GOLDEN_ANGLE % math.tau if self.recovery is None else self.recovery.phase
+        if self.recovery is None:
+            self.kept = np.ones(len(x), dtype=bool)
+            phase = np.arange(len(x)) * _GOLDEN_ANGLE % math.tau
+        else:
+            self.kept = self.recovery.kept
+            phase = self.recovery.phase
         super().__init__(
             phase[self.kept], x[self.kept], vacuum_variance=vacuum_variance, phase_sign=sign, offset=offset
         )
@@ -98,7 +103,8 @@ class HomodyneSweep(HomodyneSamples):
 def with_origin(sweep: HomodyneSweep, origin: float) -> HomodyneSweep:
     """A copy whose phase on a crest of the fringe is `origin`."""
     other = copy.copy(sweep)
-    other.phase, other.origin = sweep.phase + (origin - (sweep.origin or 0.0)), origin
+    other.phase = sweep.phase + (origin - (sweep.origin or 0.0))
+    other.origin = origin
     return other
 
 
@@ -116,7 +122,8 @@ def _series(values: Any, name: str) -> np.ndarray:
 
 def _checked_restarts(restarts: Any, samples: int) -> tuple[int, ...]:
     starts = tuple(whole_number(each, "restarts") for each in finite_array(restarts, "restarts").reshape(-1).tolist())
-    if (fewest := np.diff([0, *starts, samples]).min()) < _FEWEST_SAMPLES:
+    fewest = np.diff([0, *starts, samples]).min()
+    if fewest < _FEWEST_SAMPLES:
         raise InputError(
             f"A recording of a sweep has {max(fewest, 0)} samples, too few to carry a phase. Each needs at least "
             f"{_FEWEST_SAMPLES}, in time order."

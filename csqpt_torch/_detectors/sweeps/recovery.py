@@ -18,8 +18,9 @@ LARGEST_ERROR = 0.15  # rad rms. Beyond it flybacks are missed and fringes misco
 _FEWEST_PER_FRINGE = 8  # samples
 _MOST_LEFT_OUT = 0.35  # of the samples
 _NEAR_CREST = 0.35  # rad, where the mean is within 6% of the amplitude
-_SHORTEST_SWEEP = math.pi / 2
-_SIGMAS = 4.5
+_SHORTEST_SWEEP = math.pi / 2  # rad, that the longest stretch must cover
+_SIGMAS = 4.5  # standard deviations, by which a distortion must stand out
+_NOISE_ERROR = 3  # over √blocks: about how well the level of the noise is known
 STRONGER = (
     "Record a bright reference beam beside it, and name that in `columns` as `reference`; "
     "or sweep more slowly, with more samples; or record the phase."
@@ -73,7 +74,8 @@ def recover(signal: np.ndarray, quadrature: np.ndarray, restarts: tuple[int, ...
         raise InputError(f"The fringe of {name} is too weak to carry its phase: it is lost in the noise. {STRONGER}")
     signs = directions(blocks, fringe, _by_sample(blocks, fringe), quadrature)
     starts = {stretch.start for stretch in fringe.stretches}
-    hidden = set((1 + np.flatnonzero(np.diff(signs))).tolist()) - starts
+    reversals = set((1 + np.flatnonzero(np.diff(signs))).tolist())
+    hidden = reversals - starts  # turns that only the quadrature shows
     leg_signs = signs[sorted(starts | hidden)].astype(int).tolist()
     if hidden:
         fringe = with_turns(blocks, fringe, hidden)
@@ -93,30 +95,15 @@ def _by_sample(blocks: Blocks, fringe: Smoothed) -> np.ndarray:
 
 def _recovery(blocks: Blocks, fringe: Smoothed, signs: list[int]) -> Recovery:
     """`signs` has the direction of each stretch."""
-    kept = np.zeros(len(blocks), dtype=bool)
-    kept[blocks_in(fringe.stretches)] = True
     breaks = neighbours(blocks, fringe.stretches)
     turns = {index for index in breaks if signs[index] != signs[index + 1]}
-    for index in breaks:
-        found = located(blocks, fringe, index)
-        if not (index in turns and found.looks_like_turn):
-            kept[found.doubtful] = False
-
-    # Whole turns are free. They are chosen so that a triangle is unbroken, and a sawtooth's teeth stand side by side.
-    phase = np.zeros(len(blocks))
-    for index, (stretch, sign) in enumerate(zip(fringe.stretches, signs, strict=True)):
-        own = sign * fringe.phase[stretch]
-        aim = phase[fringe.stretches[index - 1][-1]] if index - 1 in turns else phase[fringe.stretches[0].start]
-        phase[stretch] = own - math.tau * round((own[0] - aim) / math.tau)
+    kept = _known_blocks(blocks, fringe, breaks, turns)
+    phase = _directed_phase(fringe, signs, turns)
 
     fitted = fringe.offset + fringe.amplitude * np.cos(phase)
-    information = np.sum((fringe.amplitude * np.sin(phase))[kept] ** 2 / blocks.noise[kept])
-    shared_error, height = math.sqrt(max(fringe.misfit, 1) / information), float(fringe.amplitude.mean())
-    # Both kinds of distortion count only as far as noise cannot explain them. The noise's own level is known to
-    # about 3/√blocks, and the height as well as the shared phase is.
-    misfit = max(0, fringe.misfit - 1 - _SIGMAS * 3 / math.sqrt(kept.sum())) * blocks.noise.mean() / height**2
-    misfit += blocks.roughness / height**2
-    fading = max(0, fringe.amplitude.var() / height**2 - (_SIGMAS * shared_error) ** 2)
+    information = np.sum((fringe.amplitude * np.sin(phase))[kept] ** 2 / blocks.noise[kept])  # on a common shift
+    shared_error = math.sqrt(max(fringe.misfit, 1) / information)
+    height = float(fringe.amplitude.mean())
     return Recovery(
         phase=_by_sample(blocks, dataclasses.replace(fringe, phase=phase)),
         kept=np.repeat(kept, blocks.sizes),
@@ -126,11 +113,48 @@ def _recovery(blocks: Blocks, fringe: Smoothed, signs: list[int]) -> Recovery:
         errors=np.where(kept, fringe.errors, np.nan),
         error=math.sqrt(np.mean(fringe.errors[kept] ** 2) + blocks.jitter / height**2),
         shared_error=shared_error,
-        distortion=math.sqrt(misfit + fading),
+        distortion=_distortion(blocks, fringe, int(kept.sum()), shared_error),
         fringes=float(sum(np.ptp(phase[stretch]) for stretch in fringe.stretches)) / math.tau,
         flybacks=len(breaks) - len(turns),
         turns=len(turns),
     )
+
+
+def _known_blocks(blocks: Blocks, fringe: Smoothed, breaks: list[int], turns: set[int]) -> np.ndarray:
+    """Whether each block lies in a stretch, and is clear of any break but a clean turn."""
+    kept = np.zeros(len(blocks), dtype=bool)
+    kept[blocks_in(fringe.stretches)] = True
+    for index in breaks:
+        found = located(blocks, fringe, index)
+        if not (index in turns and found.looks_like_turn):
+            kept[found.doubtful] = False
+    return kept
+
+
+def _directed_phase(fringe: Smoothed, signs: list[int], turns: set[int]) -> np.ndarray:
+    """The phase of each block, with the sign of its stretch.
+
+    Multiples of 2π are free. They are chosen so that a triangle is unbroken, and a sawtooth's teeth stand side by side.
+    """
+    phase = np.zeros(len(fringe.phase))
+    for index, (stretch, sign) in enumerate(zip(fringe.stretches, signs, strict=True)):
+        own = sign * fringe.phase[stretch]
+        follows_turn = index - 1 in turns
+        anchor = fringe.stretches[index - 1][-1] if follows_turn else fringe.stretches[0].start
+        phase[stretch] = own - math.tau * round((own[0] - phase[anchor]) / math.tau)
+    return phase
+
+
+def _distortion(blocks: Blocks, fringe: Smoothed, kept_blocks: int, shared_error: float) -> float:
+    """The misfit of the cosine and the fading of its height, each as far as noise cannot explain it.
+
+    The height is known about as well as the shared phase is.
+    """
+    height = float(fringe.amplitude.mean())
+    excess = max(0, fringe.misfit - 1 - _SIGMAS * _NOISE_ERROR / math.sqrt(kept_blocks))
+    misfit = excess * blocks.noise.mean() / height**2 + blocks.roughness / height**2
+    fading = max(0, fringe.amplitude.var() / height**2 - (_SIGMAS * shared_error) ** 2)
+    return math.sqrt(misfit + fading)
 
 
 def _refuse_short_sweep(fringe: Smoothed, name: str) -> None:
@@ -150,7 +174,8 @@ def _refuse_weak(recovery: Recovery, name: str) -> None:
             f"The fringe of {name} is too weak to carry its phase, which would be uncertain by {recovery.error:.2f} "
             f"rad, where {LARGEST_ERROR} is the limit. {STRONGER}"
         )
-    if (lost := 1 - recovery.kept.mean()) > _MOST_LEFT_OUT:
+    lost = 1 - recovery.kept.mean()
+    if lost > _MOST_LEFT_OUT:
         raise InputError(
             f"The phase of {name} is lost for {lost:.0%} of the samples: the fringe is too weak, or the sweep is not "
             f"smooth. Check that the samples are in time order. {STRONGER}"

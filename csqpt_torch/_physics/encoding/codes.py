@@ -14,6 +14,9 @@ from csqpt_torch._physics.physical import TOLERANCE
 from csqpt_torch._physics.states import as_density
 from csqpt_torch._validate import whole_number
 
+_HIGHEST_ORDER = 10  # of a binomial code, and its widest spacing. Its photons then stay below `kets.MOST_PHOTONS`.
+_MOST_LEGS = 8  # of a cat code
+
 
 def _fock(*photons: float) -> np.ndarray:
     """|0⟩ and |1⟩, or the photon numbers that are listed."""
@@ -22,7 +25,8 @@ def _fock(*photons: float) -> np.ndarray:
 
 def _binomial(order: float = 1, spacing: float = 1) -> np.ndarray:
     """Σ √(C(N + 1, p) / 2ᴺ) |p (S + 1)⟩ over even p, and over odd p. By default (|0⟩ + |4⟩)/√2 and |2⟩."""
-    order, spacing = whole_number(order, "order", 0, 10), whole_number(spacing, "spacing", 0, 10)
+    order = whole_number(order, "order", 0, _HIGHEST_ORDER)
+    spacing = whole_number(spacing, "spacing", 0, _HIGHEST_ORDER)
     p = np.arange(order + 2)
     words = np.zeros((2, p[-1] * (spacing + 1) + 1))
     words[p % 2, p * (spacing + 1)] = np.sqrt(special.comb(order + 1, p) / 2**order)
@@ -31,7 +35,7 @@ def _binomial(order: float = 1, spacing: float = 1) -> np.ndarray:
 
 def _cat(alpha: complex, legs: float = 2) -> np.ndarray:
     """The cats of n ≡ 0 and of n ≡ legs/2 (mod legs). With two legs, the even and the odd one."""
-    legs = whole_number(legs, "legs", 2, 8)
+    legs = whole_number(legs, "legs", 2, _MOST_LEGS)
     if legs % 2:
         raise InputError(f"A cat code has an even number of legs, got {legs}.")
     return np.array([kets.cat(alpha, legs, 0), kets.cat(alpha, legs, legs // 2)])
@@ -48,7 +52,8 @@ _OF_TWO_MODES: Builders = {"dual-rail": _dual_rail}
 
 def _named(text: str, modes: int) -> np.ndarray:
     """On two modes, a code of one mode stands for a qubit in each."""
-    words, name = read_text(text, "code", {**_OF_ONE_MODE, **_OF_TWO_MODES}), name_of(text)
+    words = read_text(text, "code", {**_OF_ONE_MODE, **_OF_TWO_MODES})
+    name = name_of(text)
     if name in _OF_TWO_MODES and modes == 1:
         raise InputError(f"The {name} code needs a process of two modes. For one mode, use the code fock.")
     if name not in _OF_ONE_MODE:

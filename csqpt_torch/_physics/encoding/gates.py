@@ -87,5 +87,6 @@ def pauli_transfer(tensor: np.ndarray) -> np.ndarray:
             f"A Pauli transfer matrix is of one to three qubits, and this process maps {levels} levels to "
             f"{tensor.shape[2]}. Restrict it to a code of 2, 4 or 8 words first."
         )
-    paulis = np.array([functools.reduce(np.kron, map(_PAULIS.__getitem__, label)) for label in pauli_labels(levels)])
+    factors = ([_PAULIS[letter] for letter in label] for label in pauli_labels(levels))
+    paulis = np.array([functools.reduce(np.kron, of_qubits) for of_qubits in factors])
     return np.einsum("akj,mnjk,bmn->ab", paulis, tensor, paulis, optimize=True).real / levels

@@ -18,6 +18,7 @@ MOST_PHOTONS = 149  # of a named state: far above every cut-off
 _LARGEST_AMPLITUDE = 8.0  # its photons stay below that
 _SMALLEST_CAT = 1e-3  # at α = 0, the odd cat is the zero vector
 _EMPTY = 1e-13  # an amplitude that is left out of a named state
+_LARGEST_SQUEEZING = 1.5  # r, of either sign
 
 
 def fock(photons: float) -> np.ndarray:
@@ -40,7 +41,8 @@ def cat(alpha: complex, legs: int, remainder: int) -> np.ndarray:
 
 def squeezed(r: float, angle: float = 0.0) -> np.ndarray:
     """S(r e^{i angle})|0⟩ = Σ (−e^{i angle} tanh r)ᵏ √C(2k, k) / 2ᵏ |2k⟩ / √cosh r."""
-    r, angle = real_number(r, "r", -1.5, 1.5), real_number(angle, "angle")
+    r = real_number(r, "r", -_LARGEST_SQUEEZING, _LARGEST_SQUEEZING)
+    angle = real_number(angle, "angle")
     ket = np.zeros(MOST_PHOTONS + 1, dtype=complex)
     k = np.arange(len(ket[::2]))
     ket[::2] = (-np.exp(1j * angle) * np.tanh(r) / 2) ** k * np.sqrt(special.comb(2 * k, k) / np.cosh(r))

@@ -46,15 +46,21 @@ def read_text(text: str, what: str, builders: Builders) -> np.ndarray:
     """The array of a name such as "cat:1.5", or the rows that the text spells out."""
     if name_of(text) is None:
         return _rows(text, what)
-    name, words = one_of(name_of(text), what, builders), text.split(":")[1:]
+    name = one_of(name_of(text), what, builders)
+    words = text.split(":")[1:]
     signature = inspect.signature(builders[name])
     try:
-        values = [complex(word) if "j" in word else float(word) for word in words]
+        values = read_parameters(words)
         signature.bind(*values)
     except (ValueError, TypeError):
         form = ":".join([name, *signature.parameters])
         raise InputError(f"Cannot read the {what} {text!r}. Write {form}, with numbers for any parameters.") from None
     return builders[name](*values)
+
+
+def read_parameters(words: list[str]) -> list[complex | float]:
+    """The numbers after a name. Each is real unless it has a j. Raises a ValueError for any other word."""
+    return [complex(word) if "j" in word else float(word) for word in words]
 
 
 def _rows(text: str, what: str) -> np.ndarray:
