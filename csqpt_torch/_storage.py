@@ -19,6 +19,7 @@ FORMAT_VERSION = 1  # of results: process.npz, summary.json and the archives bes
 
 # Windows will not move a file that is open elsewhere, and scanners and sync clients open each new one for a moment.
 _PAUSES = (0.01, 0.03, 0.1, 0.3, 0.5, 1.0, 1.0, 2.0)  # seconds between attempts
+_LONGEST_STEM = 50  # characters of a name that its draft keeps, since file systems limit a name's length
 
 
 def user_path(path: PathLike, name: str = "path") -> Path:
@@ -44,7 +45,7 @@ def atomic_write(path: PathLike, *, overwrite: bool) -> Iterator[IO[bytes]]:
     """Open a binary file that takes the name `path` only once it is complete."""
     path = user_path(path)
     _check_target(path, overwrite)
-    partial = path.parent / f".{path.name[:50]}.{uuid.uuid4().hex[:8]}.partial"
+    partial = path.parent / f".{path.name[:_LONGEST_STEM]}.{uuid.uuid4().hex[:8]}.partial"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:
@@ -69,8 +70,9 @@ def atomic_files(folder: Path, *, overwrite: bool, index: str, outdated: Sequenc
     try:
         draft.mkdir(parents=True)
         yield draft
-        names = sorted(os.listdir(draft), key=lambda name: (name == index, name))
-        _exchange(draft, folder, names, [*names[::-1], *outdated] if overwrite else [])
+        arriving = sorted(os.listdir(draft), key=lambda name: (name == index, name))
+        leaving = [*reversed(arriving), *outdated] if overwrite else []
+        _exchange(draft, folder, arriving, leaving)
     except OSError as error:
         raise write_failure(folder, error) from None
     except InputError as error:
@@ -83,17 +85,19 @@ def _exchange(draft: Path, folder: Path, arriving: list[str], leaving: list[str]
     """Set the old files aside, and move the new ones in. If any move fails, undo the others."""
     aside = draft.with_suffix(".replaced")  # beside the draft, so that it outlasts an undoing that fails
     aside.mkdir()
-    path = folder
+    path = folder  # the one that an error names
     try:
         with contextlib.ExitStack() as undo:
             undo.callback(os.rmdir, aside)
             for name in leaving:
-                if os.path.lexists(path := folder / name):
+                path = folder / name
+                if os.path.lexists(path):
                     _check_target(path, overwrite=True)
                     _patiently(os.replace, path, aside / name)
                     undo.callback(_patiently, os.replace, aside / name, path)
             for name in arriving:
-                _put(draft / name, path := folder / name, overwrite=False)
+                path = folder / name
+                _put(draft / name, path, overwrite=False)
                 undo.callback(_patiently, os.unlink, path)
             undo.pop_all()
     except OSError as error:

@@ -14,6 +14,7 @@ import torch
 from csqpt_torch._errors import InputError, TomographyWarning
 
 PerMode = float | tuple[float, float]  # one value for both modes, or one for each
+_MOST_BITS = 1000  # a longer integer counts as infinite, since a float overflows at 2¹⁰²⁴
 
 
 def finite_array(value: Any, name: str, dtype: type = float, *, unbounded: bool = False) -> np.ndarray:
@@ -38,7 +39,8 @@ def finite_array(value: Any, name: str, dtype: type = float, *, unbounded: bool 
         raise InputError(f"{name} must be numbers in a regular array: {error}.") from None
     if drops_imaginary and np.any(np.imag(value)):
         raise InputError(f"{name} must be real, but has imaginary parts.")
-    if (bad := np.flatnonzero(np.isnan(array) if unbounded else ~np.isfinite(array))).size:
+    bad = np.flatnonzero(np.isnan(array) if unbounded else ~np.isfinite(array))
+    if bad.size:
         raise InputError(
             f"{name} has {bad.size} non-finite value(s), the first at index {bad[0]}. Remove or correct them."
         )
@@ -60,7 +62,9 @@ def count_array(value: Any, name: str) -> np.ndarray:
 
 def is_pair(value: Any) -> bool:
     """Whether a setting was given as two values."""
-    return len(value) == 2 if isinstance(value, list | tuple) else getattr(value, "shape", None) == (2,)
+    if isinstance(value, list | tuple):
+        return len(value) == 2
+    return getattr(value, "shape", None) == (2,)
 
 
 def per_mode(value: Any, name: str, check: Callable[[Any, str], float]) -> PerMode:
@@ -78,11 +82,14 @@ def real_number(value: Any, name: str, low: float = -math.inf, high: float = mat
     if isinstance(value, np.ndarray | torch.Tensor) and value.ndim == 0:
         value = value.item()
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        number = float(value) if not isinstance(value, int) or value.bit_length() < 1000 else math.inf
-        if math.isfinite(number) and low <= number <= high and not (above and number == low):
+        is_huge = isinstance(value, int) and value.bit_length() >= _MOST_BITS
+        number = math.inf if is_huge else float(value)
+        clears_low = number > low if above else number >= low
+        if math.isfinite(number) and clears_low and number <= high:
             return number
-    interval = f"{'(' if above or low == -math.inf else '['}{low:g}, {high:g}{']' if high < math.inf else ')'}"
-    raise InputError(f"{name} must be a finite number in {interval}, got {value!r}.")
+    opening = "(" if above or low == -math.inf else "["
+    closing = "]" if high < math.inf else ")"
+    raise InputError(f"{name} must be a finite number in {opening}{low:g}, {high:g}{closing}, got {value!r}.")
 
 
 def whole_number(value: Any, name: str, low: int = 0, high: float = math.inf) -> int:
@@ -102,9 +109,11 @@ def flag(value: Any, name: str) -> bool:
 
 def warn_caller(message: str) -> None:
     """Issue a `TomographyWarning` from the nearest line that is not this package's."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("csqpt_torch."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, TomographyWarning, stacklevel=level)
 
 

@@ -1,6 +1,7 @@
 """From the keys of [detector] to the detector."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable
 from typing import Any
 
@@ -25,17 +26,33 @@ DETECTORS: dict[str, Any] = {
 def described_detector(keys: Keys) -> Detector:
     """The detector, as far as it is known before any file is read."""
     kind = one_of(keys.get("kind", "homodyne"), "detector kind", DETECTORS)
-    own = [field.name for field in dataclasses.fields(DETECTORS[kind])]
-    allowed = ["kind", "modes", "phase_sign", "phase_unit", *own]
-    if VACUUM in DETECTORS[kind].uncertain:
-        allowed += ["vacuum_variance", "vacuum_file", "dark_file"]
-    allowed += ["offset", "displacement_scale"] if DETECTORS[kind].setting == "displacements" else ["offset"]
-    if kind == "homodyne":
-        allowed.append("temporal_mode")
-    if kind == "wigner":
-        allowed.append("vacuum_file")
-        if "vacuum_file" in keys and keys.keys() & {"full_scale", "background"}:
-            raise InputError("The vacuum_file gives the full_scale and the background. Give it or them, not both.")
+    detector_class = DETECTORS[kind]
+    arguments = [field.name for field in dataclasses.fields(detector_class)]
+    _check_keys(keys, kind, allowed=[*arguments, *_reading_keys(detector_class)])
+    keywords = {key: keys[key] for key in arguments if key in keys}
+    if "phase_noise" in keys:
+        in_radians = functools.partial(_radians, unit=keys.get("phase_unit", "rad"))
+        keywords["phase_noise"] = per_mode(keys["phase_noise"], "phase_noise", in_radians)
+    return detector_class(**keywords)
+
+
+def _reading_keys(detector_class: type[Detector]) -> list[str]:
+    """The keys that say how to read this detector's files."""
+    keys = ["kind", "modes", "phase_sign", "phase_unit", "offset"]
+    if VACUUM in detector_class.uncertain:
+        keys += ["vacuum_variance", "vacuum_file", "dark_file"]
+    if detector_class.setting == "displacements":
+        keys.append("displacement_scale")
+    if detector_class is Homodyne:
+        keys.append("temporal_mode")
+    if detector_class is Wigner:
+        keys.append("vacuum_file")
+    return keys
+
+
+def _check_keys(keys: Keys, kind: str, allowed: list[str]) -> None:
+    if kind == "wigner" and "vacuum_file" in keys and keys.keys() & {"full_scale", "background"}:
+        raise InputError("The vacuum_file gives the full_scale and the background. Give it or them, not both.")
     for key, value in keys.items():
         if key not in allowed and (key, value) != ("vacuum_variance", 0.5):
             raise InputError(f"{key!r} does not apply to a {kind} detector. Remove it, or correct `kind`.")
@@ -43,11 +60,6 @@ def described_detector(keys: Keys) -> Detector:
             raise InputError(f"{key} must be a number or a pair of numbers, got {value!r}.")
     if "dark_file" in keys and "dark_noise" in keys:
         raise InputError("Give dark_noise or dark_file, not both.")
-    keywords = {key: keys[key] for key in own if key in keys}
-    if "phase_noise" in keys:
-        unit = keys.get("phase_unit", "rad")
-        keywords["phase_noise"] = per_mode(keys["phase_noise"], "phase_noise", lambda v, n: _radians(v, n, unit))
-    return DETECTORS[kind](**keywords)
 
 
 def _radians(value: Any, name: str, unit: str) -> float:

@@ -25,10 +25,14 @@ class Folder:
 
     def locate(self, name: str) -> Path:
         """The path of a name, which may have been typed on another system."""
-        typed = (name, name.replace("\\", "/"))
-        spellings = (*typed, *(unicodedata.normalize(form, typed[1]) for form in ("NFC", "NFD")))
-        paths = [self.root / os.path.expanduser(spelling) for spelling in spellings]
-        return next(filter(os.path.exists, paths), paths[1])
+        with_slashes = name.replace("\\", "/")
+        composed = unicodedata.normalize("NFC", with_slashes)
+        decomposed = unicodedata.normalize("NFD", with_slashes)
+        for spelling in (name, with_slashes, composed, decomposed):
+            path = self.root / os.path.expanduser(spelling)
+            if os.path.exists(path):
+                return path
+        return self.root / os.path.expanduser(with_slashes)
 
     def finds(self, pattern: str) -> bool:
         """Whether any file has this name, or one that fits it."""
@@ -62,12 +66,7 @@ def checked_hash(path: Path, name: str) -> str:
                 f"{name} is a link to {path.readlink()}, which is not there. Restore that, or mount its disk."
             )
         if not path.exists():
-            if re.match(r"[A-Za-z]:[\\/]", name) and os.name != "nt":
-                raise InputError(f"{name} is a path on a Windows drive. Give it relative to the experiment file.")
-            beside = {each.casefold(): each for each in os.listdir(path.parent)} if path.parent.is_dir() else {}
-            near = difflib.get_close_matches(path.name.casefold(), beside, 1)
-            hint = f"Did you mean {beside[near[0]]!r}?" if near else "Check the path."
-            raise InputError(f"{name} does not exist (looked for {path.absolute()}). {hint}")
+            raise _not_found(path, name)
         if not path.is_file():
             raise InputError(f"{name} is not a file. Name a file, or several with a pattern such as 'run1/*.csv'.")
         if path.stat().st_size > MAX_FILE_BYTES:
@@ -76,3 +75,12 @@ def checked_hash(path: Path, name: str) -> str:
             )
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _not_found(path: Path, name: str) -> InputError:
+    if re.match(r"[A-Za-z]:[\\/]", name) and os.name != "nt":
+        return InputError(f"{name} is a path on a Windows drive. Give it relative to the experiment file.")
+    beside = {each.casefold(): each for each in os.listdir(path.parent)} if path.parent.is_dir() else {}
+    near = difflib.get_close_matches(path.name.casefold(), beside, 1)
+    hint = f"Did you mean {beside[near[0]]!r}?" if near else "Check the path."
+    return InputError(f"{name} does not exist (looked for {path.absolute()}). {hint}")

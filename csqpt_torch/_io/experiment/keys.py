@@ -56,7 +56,12 @@ SINCE_FORMAT_2 = (
     "dark_noise",
     "dark_file",
 )
-_HOMES = {"[detector]": DETECTOR_KEYS, "a [[probe]]": PROBE_KEYS, "the first lines, above any table": TOP_KEYS[:1]}
+_HOMES = {
+    "[detector]": DETECTOR_KEYS,
+    "a [[probe]]": PROBE_KEYS,
+    "the first lines, above any table": ("format_version",),
+}
+# What users may write, with the key that they mean.
 _ALIASES = {
     **{"eta": "efficiency", "type": "kind", "amplitude": "alpha", "path": "file", "data": "file", "name": "label"},
     **{"pattern": "files", "sep": "delimiter", "separator": "delimiter", "dataset": "variable", "theta": "phase"},
@@ -66,6 +71,8 @@ _ALIASES = {
     **{"re_file": "columns", "im_file": "columns", "axes": "columns", "sigma": "noise", "scale": "full_scale"},
 }
 _ROLES = (*SYNONYMS, "value", "sigma", "weight")  # the last three are those of a grid and of a temporal mode
+_ERROR_BAR = re.compile(r"uncertainty|(?!readout)\w+_(err|error|uncertainty|sigma|std)")
+_MOST_SKIPPED_LINES = 10**9
 _ESCAPES = {"\t": "t", "\n": "n", "\r": "r", "\b": "b", "\f": "f"}
 
 
@@ -74,31 +81,33 @@ def checked_table(value: Any, where: str, keys: Collection[str]) -> dict[str, An
     if not isinstance(value, dict):
         raise InputError(f"{where} must be a table of keys, got {value!r}.")
     for key in value:
-        if key in keys:
-            continue
-        if keys is not UNCERTAINTY_KEYS and _is_an_error_bar(key):
-            raise InputError(
-                f"Unknown key {key!r} in {where}. Errors of the calibration go in a table [uncertainty] of their own, "
-                "as amplitude, efficiency and vacuum_variance; that of one probe's amplitude is its alpha_error."
-            )
-        if keys is UNCERTAINTY_KEYS and _ALIASES.get(key) in keys:
-            raise InputError(f"Unknown key {key!r} in {where}. Did you mean {_ALIASES[key]!r}?")
-        if keys is UNCERTAINTY_KEYS and key != "alpha_error":  # `phase_noise` here means its error, not a stray key
-            one_of(key, f"key in {where}:", keys)
-        if home := next((home for home, known in _HOMES.items() if key in known), None):
-            raise InputError(f"The key {key!r} does not belong in {where}. Move it to {home}.")
-        if _ALIASES.get(key) in keys:
-            raise InputError(f"Unknown key {key!r} in {where}. Did you mean {_ALIASES[key]!r}?")
-        one_of(key, f"key in {where}:", keys)
+        if key not in keys:
+            _refuse_key(key, where, keys)
     return {key: _CHECKS[key](item, key) if key in _CHECKS else item for key, item in value.items()}
+
+
+def _refuse_key(key: str, where: str, keys: Collection[str]) -> None:
+    """Raise the error that best explains a key which is none of these."""
+    in_uncertainty = keys is UNCERTAINTY_KEYS
+    if not in_uncertainty and _is_an_error_bar(key):
+        raise InputError(
+            f"Unknown key {key!r} in {where}. Errors of the calibration go in a table [uncertainty] of their own, "
+            "as amplitude, efficiency and vacuum_variance; that of one probe's amplitude is its alpha_error."
+        )
+    # In [uncertainty], a key such as `phase_noise` means its error, and has not strayed from another table.
+    if not in_uncertainty or key == "alpha_error":
+        for home, known in _HOMES.items():
+            if key in known:
+                raise InputError(f"The key {key!r} does not belong in {where}. Move it to {home}.")
+    if _ALIASES.get(key) in keys:
+        raise InputError(f"Unknown key {key!r} in {where}. Did you mean {_ALIASES[key]!r}?")
+    one_of(key, f"key in {where}:", keys)
 
 
 def _is_an_error_bar(key: str) -> bool:
     """Such as efficiency_error, which would else be taken for a misspelt efficiency."""
     is_known = key in (*DETECTOR_KEYS, *PROBE_KEYS, *_ALIASES)
-    return (
-        not is_known and re.fullmatch(r"uncertainty|(?!readout)\w+_(err|error|uncertainty|sigma|std)", key) is not None
-    )
+    return not is_known and _ERROR_BAR.fullmatch(key) is not None
 
 
 def complex_numbers(value: Any, name: str) -> Any:
@@ -106,9 +115,11 @@ def complex_numbers(value: Any, name: str) -> Any:
     if isinstance(value, list):
         return [complex_numbers(item, name) for item in value]
     if isinstance(value, int | float | str) and not isinstance(value, bool):
-        text = re.sub(r"\s*([-+])\s*", r"\1", str(value).strip().replace("−", "-"))
+        text = str(value).strip().replace("−", "-")
+        text = re.sub(r"\s*([-+])\s*", r"\1", text)  # no blanks around a sign
+        text = re.sub(r"\s*\*?[iI](?=\)?$)", "j", text)  # 0.1i and 0.1*I, as Python spells them
         try:
-            return complex(re.sub(r"\s*\*?[iI](?=\)?$)", "j", text))
+            return complex(text)
         except ValueError:
             pass
     raise InputError(f'{name} must be numbers, with complex ones in quotes as in "0.3+0.1j"; got {value!r}.')
@@ -162,7 +173,8 @@ def _encoding(value: Any, name: str) -> str:
 def _phases(value: Any, name: str) -> list[float] | str:
     if isinstance(value, str) and value.strip().isalpha():
         return one_of(value, f"{name}, if it is no number,", (SCAN,))
-    return [real_number(item, name) for item in (value if isinstance(value, list) and value else [value])]
+    items = value if isinstance(value, list) and value else [value]
+    return [real_number(item, name) for item in items]
 
 
 _CHECKS: dict[str, Callable[[Any, str], Any]] = {
@@ -182,7 +194,7 @@ _CHECKS: dict[str, Callable[[Any, str], Any]] = {
     "layout": lambda value, name: one_of(value, name, LAYOUTS),
     "phase_unit": lambda value, name: one_of(angle_unit(str(value)) or value, name, RADIANS),
     "phase_width": lambda value, name: real_number(value, name, 0),
-    "skip_lines": lambda value, name: whole_number(value, name, 0, 10**9),
+    "skip_lines": lambda value, name: whole_number(value, name, 0, _MOST_SKIPPED_LINES),
     "photons": whole_number,
     "modes": lambda value, name: whole_number(value, name, 1, 2),
 }

@@ -17,6 +17,7 @@ from csqpt_torch._io.experiment.folder import Folder
 _NUMBER = r"([-+−]?[0-9]+(?:[.,p][0-9]+)?)"
 _PARTS = {"{phase}": _NUMBER, "*": "[^/]*?", "?": "[^/]"}
 _UNIT = re.compile(r"\{phase\}[ _-]?(deg|°|π|(?:mrad|rad|radians?|pi|turns?)(?![a-z]))", re.IGNORECASE)
+_FLOAT_SLACK = 1 + 1e-9  # so that a phase just half a digit away still matches
 
 
 @dataclass
@@ -55,9 +56,7 @@ def expand(pattern: str, folder: Folder) -> list[Match]:
         elif not re.fullmatch(strict, _composed(name)) and not _ignores_case(path):
             passed_over.setdefault("differ from it in upper and lower case", []).append(name)
         elif found.groups():
-            number = re.sub("[,pP]", ".", found[1]).replace("−", "-")
-            rounding = 10.0 ** -len(number.partition(".")[2])
-            matches.append(Match(name, float(number), rounding, unit[1].lower() if unit else ""))
+            matches.append(_with_phase(name, found[1], unit[1].lower() if unit else ""))
         else:
             matches.append(Match(name))
     remarks = [
@@ -72,6 +71,13 @@ def expand(pattern: str, folder: Folder) -> list[Match]:
     return matches
 
 
+def _with_phase(name: str, digits: str, unit: str) -> Match:
+    """A file whose name has these digits in the place of {phase}. Its decimal mark may be a comma or a p."""
+    number = re.sub("[,pP]", ".", digits).replace("−", "-")
+    decimals = len(number.partition(".")[2])
+    return Match(name, float(number), 10.0**-decimals, unit)
+
+
 def _candidates(parts: list[str], folder: Folder) -> list[str]:
     """The names that may fit, in any case. Accents are spelt in two ways on disk, so the search is loose about them."""
 
@@ -80,7 +86,7 @@ def _candidates(parts: list[str], folder: Folder) -> list[str]:
         return re.sub(r"[A-Za-z]", lambda letter: f"[{letter[0].lower()}{letter[0].upper()}]", text)
 
     fixed, slash, rest = parts[0].rpartition("/")  # the folders before any wildcard are looked up, not searched
-    start = loose(fixed) if not fixed.isascii() else glob.escape(fixed)
+    start = glob.escape(fixed) if fixed.isascii() else loose(fixed)
     search = start + slash + "".join("*" if part in _PARTS else loose(part) for part in (rest, *parts[1:]))
     names = [name.replace(os.sep, "/") for name in glob.glob(re.sub(r"\*+", "*", search), root_dir=folder.root)]
     files = [name for name in names if not (folder.root / name).is_dir()]
@@ -97,7 +103,8 @@ def exact_phase(match: Match, phases: np.ndarray) -> float:
     """The one entry of `phases` that the number in a file's name rounds."""
     distance = np.abs(phases - (match.phase or 0.0))
     for reach in (0.5, 1.0):  # rounded, or else truncated
-        if len(near := np.unique(phases[distance <= reach * match.rounding * (1 + 1e-9)])) == 1:
+        near = np.unique(phases[distance <= reach * match.rounding * _FLOAT_SLACK])
+        if len(near) == 1:
             return float(near[0])
     raise InputError(
         f"The phase {match.phase:g} in the name {match.name} matches {len(near)} of the given phases, not one. "

@@ -35,60 +35,73 @@ def file_items(listed: Any, key: str) -> list[dict[str, Any]]:
     return items
 
 
+def _gives_phases(keys: Keys) -> bool:
+    return any(key in keys for key in _GIVING_PHASES)
+
+
 class Requests:
     """`reading` holds the defaults for every file, and `read_phases` reads a phase_file."""
 
     def __init__(self, folder: Folder, reading: Keys, kind: str, read_phases: Callable[[FileSpec], Piece]) -> None:
-        self.folder, self.reading, self.kind, self.read_phases = folder, reading, kind, read_phases
+        self.folder = folder
+        self.reading = reading
+        self.kind = kind
+        self.read_phases = read_phases
 
-    def side_file(self, keys: Keys, key: str) -> FileSpec:
-        """The vacuum_file, dark_file, phase_file or rho_file."""
+    def side_file(self, keys: Keys, key: str, inherited: tuple[str, ...] = TEXT_KEYS) -> FileSpec:
+        """The vacuum_file, dark_file, phase_file or rho_file. Of [reading], only the `inherited` keys apply to it."""
         given = keys[key] if isinstance(keys[key], dict) else {"file": keys[key]}
         own = checked_table(given, f"`{key}`", ("file", *READING_KEYS))
         if "file" not in own:
             raise InputError(f'`{key}` needs a file, as in {{ file = "a.mat", variable = "x" }}.')
-        inherited: tuple[str, ...] = TEXT_KEYS
-        if self.kind == "wigner" and key == "vacuum_file":  # it is a grid like the data's
-            inherited = READING_KEYS
-        return self._spec({**{name: self.reading[name] for name in inherited if name in self.reading}, **own})
+        defaults = {name: self.reading[name] for name in inherited if name in self.reading}
+        return self._spec({**defaults, **own})
 
     def data_files(self, entry: Keys, items: list[dict[str, Any]], modes: int | None) -> list[FileSpec]:
         """Every data file of a probe. A list of phases is shared out among the files that it applies to."""
         shared = {**self.reading, **{key: entry[key] for key in FILE_KEYS if key in entry}}
-        if not any(_GIVING_PHASES & {*item} for item in items):
+        if not any(map(_gives_phases, items)):
             return self._with_phases(shared, items, modes)
         without_phases = {key: value for key, value in shared.items() if key not in _GIVING_PHASES}
         specs = []
         for item in items:
-            keys = {**without_phases, **item} if _GIVING_PHASES & {*item} else shared
+            keys = {**without_phases, **item} if _gives_phases(item) else shared
             specs += self._with_phases(keys, [item], modes)
         return specs
 
     def _with_phases(self, keys: Keys, items: list[dict[str, Any]], modes: int | None) -> list[FileSpec]:
-        if self.kind != "homodyne" and {*_GIVING_PHASES, "phase_width"} & {*keys}:
+        if self.kind != "homodyne" and (_gives_phases(keys) or "phase_width" in keys):
             raise InputError(f"A {self.kind} detector has no phases. Remove them, or correct `kind`.")
         phases, unit, source = self._given_phases(keys)
         found = [(match, item) for item in items for match in expand(item["file"], self.folder)]
+        is_scan = keys.get("phase") == SCAN
+        has_one_each = phases is not None and len(phases) == len(found) > 1 and modes != 2
         specs = []
         for index, (match, item) in enumerate(found):
-            phase, is_scan = phases, keys.get("phase") == SCAN
+            phase = phases
             if match.phase is not None and is_scan:
                 raise InputError(f'{item["file"]!r} gives phases, but phase = "scan". Write * in place of {{phase}}.')
             if match.phase is not None:
                 phase = np.array([match.phase if phases is None else exact_phase(match, phases)])
-            elif phases is not None and len(phases) == len(found) > 1 and modes != 2:
+            elif phases is not None and has_one_each:
                 phase = phases[index : index + 1]
             spec = self._spec({**keys, **item, "file": match.name})
-            spec = dataclasses.replace(spec, is_scan=is_scan)
-            specs.append(dataclasses.replace(spec, phase=phase, phase_source=source, stated_unit=unit or match.unit))
-        if phases is not None and any(spec.phase is not phases for spec in specs):
-            used = np.concatenate([spec.phase for spec in specs if spec.phase is not None])
-            if (unused := np.setdiff1d(phases, used)).size:
-                self.folder.warnings.append(
-                    f"No file that matches {items[0]['file']!r} has the phase {unused[0]:g}. "
-                    "Check that none is missing."
+            specs.append(
+                dataclasses.replace(
+                    spec, is_scan=is_scan, phase=phase, phase_source=source, stated_unit=unit or match.unit
                 )
+            )
+        if phases is not None and any(spec.phase is not phases for spec in specs):
+            self._warn_of_unused(phases, specs, items[0]["file"])
         return specs
+
+    def _warn_of_unused(self, phases: np.ndarray, specs: list[FileSpec], pattern: str) -> None:
+        used = np.concatenate([spec.phase for spec in specs if spec.phase is not None])
+        unused = np.setdiff1d(phases, used)
+        if unused.size:
+            self.folder.warnings.append(
+                f"No file that matches {pattern!r} has the phase {unused[0]:g}. Check that none is missing."
+            )
 
     def _given_phases(self, keys: Keys) -> tuple[np.ndarray | None, str, str]:
         """The phases that come from outside the data files, their unit if a file states it, and their source."""

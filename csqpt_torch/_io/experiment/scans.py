@@ -26,7 +26,8 @@ def as_sweep(samples: Record, pieces: list[Piece], drift: Collection[str] = ()) 
         restarts=np.cumsum([len(piece.values["quadrature"]) for piece in pieces[:-1]]),
         phase_sign=samples.stated.phase_sign,
     )
-    sweep.stated, sweep.sheppard = samples.stated, samples.sheppard
+    sweep.stated = samples.stated
+    sweep.sheppard = samples.sheppard
     return sweep
 
 

@@ -10,7 +10,8 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment.folder import Folder
 from csqpt_torch._io.tables.text.decoding import CODE_PAGES, detect_encoding
 
-_LARGEST_FILE = 2**24
+_LARGEST_FILE = 2**24  # bytes; a larger file is taken for data that were named by mistake
+# For a pattern in a line that is not valid TOML, the advice.
 _HINTS = {
     r"\\": "In double quotes, TOML takes a backslash as an escape. Write paths with / or in single quotes.",
     "\u00a0": "Replace the non-breaking space in it with a plain one.",
@@ -43,12 +44,13 @@ def read_toml(path: Path, folder: Folder) -> dict[str, Any]:
         content = _parsed(raw, encoding)
     except InputError as error:
         raise InputError(f"{error} It is also not in the encoding UTF-8: save it as that.") from None
-    for key, text in _accented(content):
+    accented = next(_accented(content), None)
+    if accented:
+        key, text = accented
         doubt = f"is not in the encoding UTF-8. It was read as {encoding}, which gives {key} = {text!r}"
         if key in _FILE_KEYS:
             raise InputError(f"It {doubt}, and there is no such file. Save it as UTF-8.")
         folder.warnings.append(f"{path.name} {doubt}. If that is garbled, save it as UTF-8.")
-        break
     return content
 
 

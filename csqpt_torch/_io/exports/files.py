@@ -28,13 +28,17 @@ def export_mat(process: Process, path: PathLike, *, overwrite: bool = False) -> 
 
 def export_transition_table(process: Process, path: PathLike, *, overwrite: bool = False) -> None:
     """Write P(m→k) as CSV, with a row for each input m and a column for each output k."""
-    table, text = checked_process(process).transition_table().tolist(), io.StringIO()
-    # "1,0" would be read as a number where the comma marks decimals.
-    inputs, outputs = (
-        [label.replace(",", "_") for label in basis_labels(n_max + 1, process.modes)]
-        for n_max in (process.n_max_in, process.n_max)
-    )
-    rows = ([label, *row] for label, row in zip(inputs, table, strict=True))
-    csv.writer(text, lineterminator="\n").writerows([["photons_in", *(f"out_{label}" for label in outputs)], *rows])
+    table = checked_process(process).transition_table().tolist()
+    inputs = _labels(process.n_max_in, process.modes)
+    outputs = _labels(process.n_max, process.modes)
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(["photons_in", *(f"out_{label}" for label in outputs)])
+    writer.writerows([label, *row] for label, row in zip(inputs, table, strict=True))
     with atomic_write(user_path(path, "path"), overwrite=overwrite) as file:
         file.write(text.getvalue().encode())
+
+
+def _labels(n_max: int, modes: int) -> list[str]:
+    # "1,0" would be read as a number where the comma marks decimals.
+    return [label.replace(",", "_") for label in basis_labels(n_max + 1, modes)]

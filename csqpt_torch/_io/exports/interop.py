@@ -10,13 +10,16 @@ from csqpt_torch._physics.physical import TOLERANCE, success_range
 from csqpt_torch._physics.process import Process, checked_process, choi_of_kraus
 from csqpt_torch._validate import warn_caller
 
+_TWO_QUBITS = 4  # levels
+
 
 def to_qutip(process: Process) -> Any:
     """A QuTiP superoperator: `to_qutip(process)(rho)` is the output state.
 
     A state, which is a process with n_max_in = 0, becomes an operator-ket: `qutip.vector_to_operator` unstacks it.
     """
-    qutip, process = _optional("qutip", "qutip"), checked_process(process)
+    qutip = _optional("qutip", "qutip")
+    process = checked_process(process)
     inputs, outputs = _subsystems(process)
     # QuTiP stacks the columns of a density matrix.
     matrix = process.tensor().permute(3, 2, 1, 0).reshape(process.dim_out**2, process.dim_in**2).numpy()
@@ -60,7 +63,7 @@ def from_qiskit(channel: Any, *, modes: int | None = None) -> Process:
     if not is_qiskit(channel) or not hasattr(channel, "input_dims"):
         raise InputError(f"Expected a Qiskit channel such as Choi or Kraus, got {type(channel).__name__}.")
     part = labelled(channel, "the channel")
-    if modes is None and not part.stated_modes("The channel") and max(part.dims) > 4:
+    if modes is None and not part.stated_modes("The channel") and max(part.dims) > _TWO_QUBITS:
         raise InputError(
             f"The channel maps subsystems {list(part.inputs)} to {list(part.outputs)}, as Qiskit labels any power "
             "of two. Say how many modes those levels belong to, with modes=1 or modes=2."
@@ -78,8 +81,8 @@ def _oriented(choi: Labelled) -> Labelled:
     """Tell input from output by the trace, where they differ in size and the labels may be each other's."""
     if not choi.reversible or choi.dims[0] == choi.dims[1]:
         return choi
-    readings = [(reading, success_range(choi.array, reading.dims[0])) for reading in (choi, choi.reversed())]
-    for reading, success in readings:
+    for reading in (choi, choi.reversed()):
+        success = success_range(choi.array, reading.dims[0])
         if abs(success - 1).max() <= TOLERANCE:
             return reading
     warn_caller(

@@ -51,35 +51,62 @@ def build_record(values: Values, calibration: Calibration) -> Record:
 
 
 def _record(values: Values, calibration: Calibration) -> Record:
-    sign, scaled = calibration.phase_sign, calibration.scaled
-    plane: Any = {
-        "phase_sign": sign,
+    if values.keys() & {"even", "yes", "photons"}:
+        return _displaced(values, calibration)
+    if values.keys() & {"re", "re_low"}:
+        return _heterodyne(values, calibration)
+    if "count" in values:
+        return _homodyne_histogram(values, calibration)
+    return _homodyne_samples(values, calibration)
+
+
+def _displaced(values: Values, calibration: Calibration) -> Record:
+    displacement = values["re"] + 1j * values["im"]
+    conventions: Any = {
+        "phase_sign": calibration.phase_sign,
         "offset": calibration.offsets,
         "displacement_scale": calibration.displacement_scale,
     }
     if "even" in values:
-        return ParityCounts(values["re"] + 1j * values["im"], values["even"], values["odd"], **plane)
+        return ParityCounts(displacement, values["even"], values["odd"], **conventions)
     if "yes" in values:
-        return YesNoCounts(values["re"] + 1j * values["im"], values["photons"], values["yes"], values["no"], **plane)
-    if "photons" in values:
-        return PhotonCounts(values["re"] + 1j * values["im"], values["photons"], values["count"], **plane)
+        return YesNoCounts(displacement, values["photons"], values["yes"], values["no"], **conventions)
+    return PhotonCounts(displacement, values["photons"], values["count"], **conventions)
+
+
+def _heterodyne(values: Values, calibration: Calibration) -> Record:
+    sign = calibration.phase_sign
     if "re" in values:
-        return HeterodyneSamples(scaled(values["re"]) + 1j * scaled(values["im"], 1), phase_sign=sign)
-    if "re_low" in values:
-        (rows, re), (columns, im) = (bins_from_edges(values[f"{p}_low"], values[f"{p}_high"]) for p in ("re", "im"))
-        counts = summed(rows, columns, values["count"], (len(re) - 1, len(im) - 1))
-        return HeterodyneGrid(counts[:, ::sign].copy(), scaled(re), sign * scaled(im, 1)[::sign])
+        beta = calibration.scaled(values["re"]) + 1j * calibration.scaled(values["im"], 1)
+        return HeterodyneSamples(beta, phase_sign=sign)
+    rows, re_edges = bins_from_edges(values["re_low"], values["re_high"])
+    columns, im_edges = bins_from_edges(values["im_low"], values["im_high"])
+    counts = summed(rows, columns, values["count"], (len(re_edges) - 1, len(im_edges) - 1))
+    re_edges = calibration.scaled(re_edges)
+    im_edges = calibration.scaled(im_edges, 1)
+    if sign < 0:  # β → β*, with the edges still rising
+        counts = counts[:, ::-1].copy()
+        im_edges = -im_edges[::-1]
+    return HeterodyneGrid(counts, re_edges, im_edges)
+
+
+def _homodyne_samples(values: Values, calibration: Calibration) -> Record:
+    sign = calibration.phase_sign
     if "quadrature2" in values:
-        x = np.stack([scaled(values["quadrature1"]), scaled(values["quadrature2"], 1)], axis=1)
-        return HomodyneSamples(np.stack([values["phase1"], values["phase2"]], axis=1), x, phase_sign=sign)
-    if "phase" not in values:  # a sweep, whose phases are found once its samples are corrected
-        return HomodyneSamples(0.0, scaled(values["quadrature"]), phase_sign=sign)
-    if "count" not in values:
-        return HomodyneSamples(values["phase"], scaled(values["quadrature"]), phase_sign=sign)
-    edged = "low" in values
-    columns, edges = (
-        bins_from_edges(values["low"], values["high"]) if edged else bins_from_centres(values["quadrature"])
-    )
+        phases = [values["phase1"], values["phase2"]]
+        quadratures = [calibration.scaled(values["quadrature1"]), calibration.scaled(values["quadrature2"], 1)]
+        return HomodyneSamples(np.stack(phases, axis=1), np.stack(quadratures, axis=1), phase_sign=sign)
+    phase = values.get("phase", 0.0)  # a sweep has none: its phases are found once its samples are corrected
+    return HomodyneSamples(phase, calibration.scaled(values["quadrature"]), phase_sign=sign)
+
+
+def _homodyne_histogram(values: Values, calibration: Calibration) -> Record:
+    if "low" in values:
+        columns, edges = bins_from_edges(values["low"], values["high"])
+    else:
+        columns, edges = bins_from_centres(values["quadrature"])
+    # A setting is a phase with its width. As one complex number, such pairs can be sorted and compared.
     settings, rows = np.unique(values["phase"] + 1j * values["phase_width"], return_inverse=True)
     counts = summed(rows, columns, values["count"], (len(settings), len(edges) - 1))
-    return HomodyneHistogram(settings.real, scaled(edges), counts, phase_width=settings.imag, phase_sign=sign)
+    edges = calibration.scaled(edges)
+    return HomodyneHistogram(settings.real, edges, counts, phase_width=settings.imag, phase_sign=calibration.phase_sign)

@@ -12,7 +12,7 @@ from csqpt_torch._io.records.bins import bins_from_centres
 from csqpt_torch._io.roles.piece import Piece
 from csqpt_torch._validate import real_number
 
-_FEWEST_VACUUM_SAMPLES = 1000
+_FEWEST_VACUUM_SAMPLES = 1000  # fewer bring a warning; these give the variance to √(2/N) = 4.5%
 _WORTH_CORRECTING = 0.2  # of the statistical error of a variance
 
 
@@ -47,13 +47,17 @@ class Trace:
 def measured_calibration(piece: Piece, added_noise: float, phase_sign: int) -> Calibration:
     """From a trace of the vacuum, which includes an amplifier's `added_noise`. One channel stands for both."""
     trace = measured_trace(piece, "vacuum")
-    if (fewest := min(trace.samples)) < _FEWEST_VACUUM_SAMPLES:
+    fewest = min(trace.samples)
+    if fewest < _FEWEST_VACUUM_SAMPLES:
         piece.warnings.append(
             f"{piece.table.file} has only {fewest:,.0f} samples that are independent, so the vacuum variance is "
             f"uncertain by {math.sqrt(2 / fewest):.0%}. Intervals include that. Record a longer trace."
         )
-    own = [real_number(v / (1 + added_noise), "The variance of vacuum_file", 0, above=True) for v in trace.variances]
-    return Calibration(_ends(trace.means), _ends(own), phase_sign, _ends(trace.gains), _ends(trace.samples))
+    variances = [
+        real_number(variance / (1 + added_noise), "The variance of vacuum_file", 0, above=True)
+        for variance in trace.variances
+    ]
+    return Calibration(_ends(trace.means), _ends(variances), phase_sign, _ends(trace.gains), _ends(trace.samples))
 
 
 def _ends(values: list[float]) -> tuple[float, float]:
@@ -62,12 +66,15 @@ def _ends(values: list[float]) -> tuple[float, float]:
 
 def measured_trace(piece: Piece, name: str) -> Trace:
     """The moments of the "vacuum" or the "dark" noise."""
-    values, file = piece.values, piece.table.file
-    weights, width = values.get("count"), 0.0
+    values = piece.values
+    file = piece.table.file
+    weights = values.get("count")  # None unless it is a histogram
+    width = 0.0  # of a bin
     if "low" in values or "re_low" in values:
         raise InputError(f"{file} gives bins by their edges. Give the {name} trace as samples, or with bin centres.")
     if weights is not None:
-        width = float(np.diff(bins_from_centres(values["quadrature"])[1])[0])
+        _, edges = bins_from_centres(values["quadrature"])
+        width = float(edges[1] - edges[0])
     channels = [array for role, array in values.items() if role.startswith("quadrature") or role in ("re", "im")]
     count = len(channels[0]) if weights is None else float(weights.sum())
     if count < 2 or not all(np.ptp(channel) for channel in channels):
@@ -77,20 +84,34 @@ def measured_trace(piece: Piece, name: str) -> Trace:
         float(np.average((channel - mean) ** 2, weights=weights)) - width**2 / 12  # Sheppard's correction
         for channel, mean in zip(channels, means, strict=True)
     ]
-    gains = [1.0] * len(channels)
-    for number, channel in enumerate(channels if weights is None else ()):
-        if share := _rounding_share(channel, variances[number]):
-            variances[number] *= 1 - share
-            gains[number] = (1 - share) ** -0.5
-            piece.notes.append(f"whole ADC counts: their rounding is {share:.2%} of the variance, and is taken off")
-    measured = (f"mean {mean:.6g}, variance {variance:.6g}" for mean, variance in zip(means, variances, strict=True))
-    piece.notes.append(f"{count:,.0f} {name} samples with {'; '.join(measured)}")
-    samples = [float(count)] * len(channels)
-    for number, channel in enumerate(channels if weights is None and not is_sorted(channels[0]) else ()):
-        if (together := correlation_time((channel - means[number]) ** 2)) > 1:
-            samples[number] = float(max(2, round(count / together)))
-            piece.notes.append(f"successive samples are correlated, and count as {samples[number]:,.0f}")
-    return Trace(means, variances, gains, samples)
+    trace = Trace(means, variances, gains=[1.0] * len(channels), samples=[float(count)] * len(channels))
+    if weights is None:
+        _take_off_rounding(trace, channels, piece.notes)
+    moments = zip(trace.means, trace.variances, strict=True)
+    measured = "; ".join(f"mean {mean:.6g}, variance {variance:.6g}" for mean, variance in moments)
+    piece.notes.append(f"{count:,.0f} {name} samples with {measured}")
+    if weights is None and not is_sorted(channels[0]):
+        _count_independent(trace, channels, piece.notes)
+    return trace
+
+
+def _take_off_rounding(trace: Trace, channels: list[np.ndarray], notes: list[str]) -> None:
+    """Correct the variance of each channel that holds whole ADC counts."""
+    for number, channel in enumerate(channels):
+        share = _rounding_share(channel, trace.variances[number])
+        if share:
+            trace.variances[number] *= 1 - share
+            trace.gains[number] = (1 - share) ** -0.5
+            notes.append(f"whole ADC counts: their rounding is {share:.2%} of the variance, and is taken off")
+
+
+def _count_independent(trace: Trace, channels: list[np.ndarray], notes: list[str]) -> None:
+    """N samples whose squares have the correlation time τ give the variance as well as N / τ independent ones."""
+    for number, channel in enumerate(channels):
+        together = correlation_time((channel - trace.means[number]) ** 2)
+        if together > 1:
+            trace.samples[number] = float(max(2, round(len(channel) / together)))
+            notes.append(f"successive samples are correlated, and count as {trace.samples[number]:,.0f}")
 
 
 def _rounding_share(channel: np.ndarray, variance: float) -> float:

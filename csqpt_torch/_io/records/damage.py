@@ -5,6 +5,7 @@ Every test compares a value with the rest of its own column, so whole ADC counts
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,13 +20,23 @@ from csqpt_torch._io.tables.table import MARKER
 from csqpt_torch._physics.states import checked_density
 
 # In units of the distance from the centre within which 99% of the values lie, which is 2.6 σ for a Gaussian:
-_GLITCH, _GROSS = 3, 10
+_GLITCH = 3  # beyond this, a lone value brings a warning
+_GROSS = 10  # and beyond this, an error
 _GLITCH_GAP = 1.4  # and a glitch lies this many times as far out as the next value, where a tail thins out evenly
-_PILE_CHANCE = 1e-6
+_FEWEST_OUTER_LEVELS = 3  # lie beyond that distance, however few levels there are
 _SPIKE = 10  # times as often as its neighbours; the peak of strongly squeezed light stays below this
+_NEIGHBOURS = 4  # on each side, with which a level or a bin is compared
 _FEWEST_LEVELS = 8  # fewer have no tails
+_FEWEST_LEVELS_FOR_SPIKE = 32  # fewer do not resolve a peak
 _FEWEST_BINS = 16  # coarser bins do not resolve a tail
+_TAIL_PART = 50  # a tail holds one in so many of the levels,
+_FEWEST_TAIL_LEVELS = 40  # and at least this many
 _ROUNDING = 1e-4  # of a density matrix's entries
+
+_PILE_CHANCE = 1e-6  # a pile is less likely than this to arise by chance
+_PILE_NEIGHBOURS = (2, 4, 32)  # the outermost level is compared with so many inner ones, in turn
+_LONE_LEVELS = 20  # where so many inner levels occur once each,
+_SMALLEST_PILE = 4  # so many equal values are a pile
 
 
 def check_damage(piece: Piece) -> None:
@@ -47,7 +58,7 @@ def _clipped_histogram(piece: Piece) -> Iterator[str]:
     centres, bins = np.unique(piece.values["quadrature"], return_inverse=True)
     totals = np.bincount(bins, piece.values["count"])
     for end, inwards in ((0, totals), (len(totals) - 1, totals[::-1])):
-        if len(totals) >= _FEWEST_BINS and inwards[1:5].all() and is_piled(inwards):
+        if len(totals) >= _FEWEST_BINS and inwards[1 : 1 + _NEIGHBOURS].all() and is_piled(inwards):
             yield (
                 f"{piece.place(int(np.argmax(bins == end)))}: the outer bin at {centres[end]:g} holds far more than "
                 "its neighbours, as if the samples beyond it were clipped into it. Give the bins by their edges, with "
@@ -65,7 +76,10 @@ def check_density(piece: Piece) -> None:
         if rho.shape[0] != rho.shape[1]:
             raise
         # No entry of a state exceeds 1, and each is the conjugate of its mirror image.
-        faults = np.abs(rho - rho.conj().T) * (np.abs(rho) >= np.abs(rho.T)) + (np.abs(rho) - 1).clip(0)
+        is_the_larger = np.abs(rho) >= np.abs(rho.T)
+        asymmetry = np.where(is_the_larger, np.abs(rho - rho.conj().T), 0)
+        excess = (np.abs(rho) - 1).clip(0)
+        faults = asymmetry + excess
         worst = int(faults.argmax())
         if faults.flat[worst] < _ROUNDING:
             raise
@@ -77,7 +91,8 @@ def first_placeholder(piece: Piece) -> str | None:
     for role in PHASES:
         if role in piece.values and "count" not in piece.values and piece.roles[role].basis is not Basis.GIVEN:
             phase = piece.values[role]
-            if (far := placeholder_phases(phase, phase[thinned(len(phase))])) is not None:
+            far = placeholder_phases(phase, phase[thinned(len(phase))])
+            if far is not None:
                 return piece.place(int(far.argmax()))
     return None
 
@@ -91,29 +106,40 @@ def _refuse_markers(piece: Piece, role: str, values: np.ndarray) -> None:
         )
 
 
+class _Tail(NamedTuple):
+    """The distinct values at one end of a column, from the outside inwards, and how often each occurs."""
+
+    levels: np.ndarray
+    counts: np.ndarray
+
+
 class _Samples:
-    """One column of measurements of light."""
+    """One column of measurements of light. Its levels are its distinct values."""
 
     def __init__(self, piece: Piece, role: str, values: np.ndarray) -> None:
-        self.piece, self.role, self.values = piece, role, values
+        self.piece = piece
+        self.role = role
+        self.values = values
         self.levels, self.counts = np.unique(shapes.some(values), return_counts=True)
-        # The values from each end, in full: a fiftieth of the samples, or enough to hold some levels.
-        reach = min(len(self.levels) - 1, max(40, len(self.levels) // 50))
-        low = np.unique(-values[values <= self.levels[reach]], return_counts=True)
-        high = np.unique(values[values >= self.levels[-1 - reach]], return_counts=True)
-        self.tails = [(-low[0][::-1], low[1][::-1]), (high[0][::-1], high[1][::-1])]  # each from the outside inwards
+        # Those come from a part of the column. The tails are counted in all of it.
+        reach = min(len(self.levels) - 1, max(_FEWEST_TAIL_LEVELS, len(self.levels) // _TAIL_PART))
+        low, low_counts = np.unique(values[values <= self.levels[reach]], return_counts=True)
+        high, high_counts = np.unique(values[values >= self.levels[-1 - reach]], return_counts=True)
+        self.tails = [_Tail(low, low_counts), _Tail(high[::-1], high_counts[::-1])]
 
     def damage(self) -> list[str]:
-        if max(abs(levels[0]) for levels, _ in self.tails) >= MARKER:
+        if max(abs(tail.levels[0]) for tail in self.tails) >= MARKER:
             _refuse_markers(self.piece, self.role, self.values)
         if len(self.values) < FEWEST_SAMPLES:
             return []
         warnings = list(self._glitches())
-        piles = dict(self._piles())
+        piles = self._piles()
         if run := stuck_run(self.values):
-            value = self.values[run[0]]
-            if 2 * run[1] >= (self.values == value).sum() or value not in piles:
-                piles[value] = run_warning(self.piece, self.role, self.values, *run)
+            start, length = run
+            value = self.values[start]
+            is_most_of_pile = 2 * length >= (self.values == value).sum()
+            if is_most_of_pile or value not in piles:
+                piles[value] = run_warning(self.piece, self.role, self.values, start, length)
         return [*warnings, *dict.fromkeys(piles.values())]
 
     def _first(self, chosen: np.ndarray) -> str:
@@ -125,9 +151,11 @@ class _Samples:
             return
         centre = self.levels[len(self.levels) // 2]
         distances = np.sort(np.abs(self.levels - centre))
-        usual = distances[max(0, len(distances) - 1 - max(3, len(distances) // 100))]
-        usual = max(usual, 2 * np.diff(self.levels).min()) * (1 + FEWEST_SAMPLES / len(self.values))
-        outer = np.sort(np.abs(np.concatenate([levels for levels, _ in self.tails]) - centre))
+        beyond = max(_FEWEST_OUTER_LEVELS, len(distances) // 100)  # the outer 1%
+        usual = distances[max(0, len(distances) - 1 - beyond)]
+        usual = max(usual, 2 * np.diff(self.levels).min())  # at least two steps of an ADC
+        usual *= 1 + FEWEST_SAMPLES / len(self.values)  # few samples show it less surely
+        outer = np.sort(np.abs(np.concatenate([tail.levels for tail in self.tails]) - centre))
         alone = np.flatnonzero((outer[1:] > _GLITCH * usual) & (outer[1:] > _GLITCH_GAP * outer[:-1]))
         if not len(alone):
             return
@@ -141,41 +169,57 @@ class _Samples:
             raise InputError(f"{message} Remove those rows.")
         yield f"{message} {KEPT}"
 
-    def _piles(self) -> Iterator[tuple[float, str]]:
-        """Values that occur far more often than their neighbours: the ends of the range, or a mark for a failure."""
-        rails = [levels[0] for levels, counts in self.tails if len(self.levels) >= _FEWEST_LEVELS and is_piled(counts)]
+    def _piles(self) -> dict[float, str]:
+        """A warning for each value that occurs far more often than its neighbours: a rail, or a mark for a failure."""
+        piles = {}
+        rails = [tail.levels[0] for tail in self.tails if len(self.levels) >= _FEWEST_LEVELS and is_piled(tail.counts)]
         if rails:
-            clipped = np.isin(self.values, rails)
-            ends = " and ".join(f"{rail:g}" for rail in rails)
-            warning = (
-                f"{self._first(clipped)}: the {self.role} is clipped at {ends}, here and in {clipped.sum() - 1:,} "
-                f"more samples ({clipped.mean():.2%}). The fit takes them as they are, which understates the noise. "
-                "Record again with a wider range."
-            )
-            yield from ((rail, warning) for rail in rails)
-        resolved = len(self.levels) >= 4 * _FEWEST_LEVELS
+            piles = dict.fromkeys(rails, self._clipping_warning(rails))
+        spike = self._spike()
+        if spike is not None and spike not in rails:
+            piles[spike] = self._spike_warning(spike)
+        return piles
+
+    def _spike(self) -> float | None:
+        """The commonest level, if it towers above those beside it."""
+        if len(self.levels) < _FEWEST_LEVELS_FOR_SPIKE:
+            return None
         top = int(self.counts.argmax())
-        beside = np.delete(self.counts[max(0, top - 4) : top + 5], min(top, 4))
-        if resolved and self.counts[top] >= _SPIKE * beside.max() and self.levels[top] not in rails:
-            repeated = self.values == self.levels[top]
-            yield (
-                self.levels[top],
-                f"{self._first(repeated)}: the {self.role} is exactly {self.levels[top]:g} here and in "
-                f"{repeated.sum() - 1:,} more samples, far more often than any value near it. That looks like padding, "
-                f"or a mark for failed readings. {KEPT}",
-            )
+        below = self.counts[max(0, top - _NEIGHBOURS) : top]
+        above = self.counts[top + 1 : top + 1 + _NEIGHBOURS]
+        return self.levels[top] if self.counts[top] >= _SPIKE * max([*below, *above]) else None
+
+    def _clipping_warning(self, rails: list[float]) -> str:
+        clipped = np.isin(self.values, rails)
+        ends = " and ".join(f"{rail:g}" for rail in rails)
+        return (
+            f"{self._first(clipped)}: the {self.role} is clipped at {ends}, here and in {clipped.sum() - 1:,} "
+            f"more samples ({clipped.mean():.2%}). The fit takes them as they are, which understates the noise. "
+            "Record again with a wider range."
+        )
+
+    def _spike_warning(self, level: float) -> str:
+        repeated = self.values == level
+        return (
+            f"{self._first(repeated)}: the {self.role} is exactly {level:g} here and in "
+            f"{repeated.sum() - 1:,} more samples, far more often than any value near it. That looks like padding, "
+            f"or a mark for failed readings. {KEPT}"
+        )
 
 
 def is_piled(counts: np.ndarray) -> bool:
     """Whether the outermost level holds more than it could if the distribution did not rise outwards."""
-    if counts[0] >= 4 and len(counts) > 20 and counts[1:21].max() == 1:  # values that otherwise never repeat
+    never_repeat = len(counts) > _LONE_LEVELS and counts[1 : 1 + _LONE_LEVELS].max() == 1
+    if counts[0] >= _SMALLEST_PILE and never_repeat:
         return True
-    for inner in (counts[1:3], counts[1:5], counts[1:33]):
-        total, share = counts[0] + inner.sum(), 1 / (1 + len(inner))
+    for neighbours in _PILE_NEIGHBOURS:
+        inner = counts[1 : 1 + neighbours]
+        total = counts[0] + inner.sum()
+        fair = 1 / (1 + len(inner))  # the outermost level's share if all were equally likely
         seen = counts[0] / total
-        if len(inner) and seen > 2 * share / (1 + share):  # twice the others, which rounding alone never gives
-            # Chernoff's bound on the binomial tail.
-            surprise = total * (seen * math.log(seen / share) + (1 - seen) * math.log((1 - seen) / (1 - share)))
-            if surprise > -math.log(_PILE_CHANCE):
+        if len(inner) and seen > 2 * fair / (1 + fair):  # twice the others, which rounding alone never gives
+            # Chernoff's bound on the binomial tail: P ≤ exp(−total × D(seen ‖ fair)).
+            divergence = seen * math.log(seen / fair) + (1 - seen) * math.log((1 - seen) / (1 - fair))
+            if total * divergence > -math.log(_PILE_CHANCE):
                 return True
     return False

@@ -16,11 +16,15 @@ _BLOCKED = "Record it with the local oscillator blocked too, and in the units of
 
 def dark_shares(piece: Piece, dark: Trace, vacuum: Calibration, added_noise: float) -> np.ndarray:
     """The share for each channel of the trace. The vacuum's variance includes an amplifier's `added_noise`."""
-    file, channels = piece.table.file, len(dark.variances)
-    shares = np.clip(dark.variances, 0, None) / (np.array(vacuum.variances[:channels]) * (1 + added_noise))
+    file = piece.table.file
+    channels = len(dark.variances)
+    vacuum_variances = np.array(vacuum.variances[:channels]) * (1 + added_noise)
+    shares = np.clip(dark.variances, 0, None) / vacuum_variances
+    # A variance from N samples has the relative error √(2/N).
     errors = shares * np.sqrt(2 / np.array(dark.samples) + 2 / np.array(vacuum.samples[:channels]))
-    if (shares + _SIGMAS * errors >= 1).any():
-        worst = int((shares + _SIGMAS * errors).argmax())
+    highest = shares + _SIGMAS * errors
+    if (highest >= 1).any():
+        worst = int(highest.argmax())
         raise InputError(
             f"The dark_file {file} has {shares[worst]:.3g} ± {errors[worst]:.1g} times the vacuum's variance, but "
             f"electronic noise is only a part of that. {_BLOCKED} Check that vacuum_file or vacuum_variance is "

@@ -25,7 +25,8 @@ class Packings:
     """Brings the quadratures of each file to the units in which the vacuum is given."""
 
     def __init__(self, *, has_vacuum_variance: bool, added_noise: float) -> None:
-        self._has_vacuum_variance, self._added_noise = has_vacuum_variance, added_noise
+        self._has_vacuum_variance = has_vacuum_variance
+        self._added_noise = added_noise
         self._vacuum: dict[int, Role] = {}  # by channel
         self._vacuum_spec: FileSpec | None = None
 
@@ -46,8 +47,8 @@ class Packings:
             packing = role.packing or (vacuum and vacuum.packing)
             if not packing or (vacuum and _are_alike(role, vacuum)):
                 continue
-            unit = calibration.variances[channel_of(name)] * (1 + self._added_noise)
-            ratio = noise_variance(piece, name) / unit
+            vacuum_variance = calibration.variances[channel_of(name)] * (1 + self._added_noise)
+            ratio = noise_variance(piece, name) / vacuum_variance
             if role.packing and spec.apply_scale is None:
                 self._settle_data(piece, name, packing, ratio, possible)
             elif not role.packing and self._vacuum_spec and self._vacuum_spec.apply_scale is None:
@@ -56,7 +57,8 @@ class Packings:
 
     def _settle_data(self, piece: Piece, name: str, packing: Packing, ratio: float, possible: Range) -> None:
         """The data are packed, and nothing says in which units the vacuum is."""
-        file, stored_ratio = piece.table.file, ratio / packing.scale**2
+        file = piece.table.file
+        stored_ratio = ratio / packing.scale**2
         if not self._vacuum and packing.scale == 1:
             return  # a variance is the same with any offset
         if not self._vacuum and not self._has_vacuum_variance and packing.whole:
@@ -123,5 +125,6 @@ def _as_stored(piece: Piece, name: str, packing: Packing, why: str) -> None:
         offset = 0 if (name, part) == ("beta", "im") else packing.offset
         stored = (piece.values[part] - offset) / packing.scale
         piece.values[part] = np.rint(stored) if packing.whole else stored
-    piece.roles[name].packing, piece.roles[name].unit = None, ""  # the file's unit is that of the result
+    piece.roles[name].packing = None
+    piece.roles[name].unit = ""  # the file's unit is that of the result
     piece.notes.append(f"the {name} read as stored, without {packing}: {why}")

@@ -33,7 +33,7 @@ class TraceDamage:
     def warnings(self, place: Callable[[int], str]) -> Iterator[str]:
         """`place` names the trace of an index."""
         lowest, highest, blank, repeated = np.concatenate(self._figures, axis=1)
-        rails = [sign * rail for sign, peaks in ((-1, -lowest), (1, highest)) for rail in _rail(peaks[blank == 0])]
+        rails = [-rail for rail in _rail(-lowest[blank == 0])] + _rail(highest[blank == 0])
         if rails:
             clipped = np.isin(lowest, rails) | np.isin(highest, rails)
             yield (
@@ -52,4 +52,5 @@ def _rail(peaks: np.ndarray) -> list[float]:
     levels, counts = np.unique(peaks[~np.isnan(peaks)], return_counts=True)
     if counts.sum() < FEWEST_SAMPLES:
         return []
-    return [float(levels[-1])] if counts[-1] > _NEARLY_ALL * counts.sum() or is_piled(counts[::-1]) else []
+    is_rail = counts[-1] > _NEARLY_ALL * counts.sum() or is_piled(counts[::-1])
+    return [float(levels[-1])] if is_rail else []

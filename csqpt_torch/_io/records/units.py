@@ -9,7 +9,7 @@ from csqpt_torch._detectors.recording.conventions import RADIANS
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.roles import shapes
 from csqpt_torch._io.roles.assignment import Basis
-from csqpt_torch._io.roles.piece import PLANE_EDGES, Piece
+from csqpt_torch._io.roles.piece import PLANE_EDGES, Piece, Role
 from csqpt_torch._io.tables import units
 from csqpt_torch._io.tables.table import FileSpec
 
@@ -17,7 +17,9 @@ SIGNAL_ROLES = ("quadrature", "quadrature1", "quadrature2", "re", "im", "beta", 
 _STATED_VARIANCE = re.compile(r"(?i)vacuum[ _]?variance[\s:=,;]+(\d*\.?\d+(?:e[-+]?\d+)?)(?:/([24]))?(?![\d,/])")
 _SHOT_NOISE_REMARK = re.compile(r"(?i)\bsnu\b|shot.?noise.units?|normali[sz]ed to (the )?(shot.?noise|vacuum)")
 _TYPED_FACTOR = 1e-5  # π/180 to six digits, or in single precision
-_FEWEST_FOR_VARIANCE = 200
+_FEWEST_FOR_VARIANCE = 200  # samples, which give it to √(2/N) = 10%
+_SAME_VARIANCE = 0.03  # the relative difference up to which a remark agrees with vacuum_variance
+_NEAR_CONVENTION = 0.2  # and up to which vacuum_variance is one of the meanings of shot-noise units
 _NEARLY_ONE = 0.8  # no file as quiet as this suggests that the vacuum's variance is 1
 _SHOT_NOISE_VARIANCES = (0.25, 0.5, 1.0)  # what different labs mean by shot-noise units
 _MEANINGS = "In shot-noise units the vacuum has the variance 1 in most labs, and 0.5 or 0.25 in some."
@@ -32,7 +34,9 @@ def phase_units(piece: Piece, spec: FileSpec, declared: str | None) -> dict[str,
         if converted and (spec.phase_unit or declared) == "deg" and units.angle_unit(role.unit) != "deg":
             found[name] = "rad"  # degrees are stored, and scale_factor has made radians of them
             continue
-        stated = role.unit or (piece.roles["phase"].unit if name == "phase_width" else "")
+        stated = role.unit
+        if not stated and name == "phase_width":
+            stated = piece.roles["phase"].unit
         remarked = "" if role.basis is Basis.GIVEN else piece.table.phase_unit
         if remarked and units.angle_unit(stated) not in (None, remarked) and not spec.phase_unit:
             raise InputError(
@@ -72,7 +76,8 @@ class SignalUnits:
     """The units of the quadratures in all files. They must agree, and something must say what the vacuum is in them."""
 
     def __init__(self, vacuum_variance: object, has_vacuum_file: bool) -> None:
-        self.vacuum_variance, self.has_vacuum_file = vacuum_variance, has_vacuum_file
+        self.vacuum_variance = vacuum_variance
+        self.has_vacuum_file = has_vacuum_file
         self._files: dict[str, str] = {}  # a file for each unit
         self._vacuum_volts: dict[int, float] = {}  # the unit of each channel of vacuum_file
         self._quietest = np.inf  # the least variance in a file that is in shot-noise units
@@ -84,38 +89,39 @@ class SignalUnits:
             piece.warnings += self._contradiction(piece)
         remarked = not is_dark and any(map(_SHOT_NOISE_REMARK.search, piece.table.remarks))
         for name, role in piece.roles.items():
-            if name in SIGNAL_ROLES and not role.unit and remarked:
+            if name not in SIGNAL_ROLES:
+                continue
+            if not role.unit and remarked:
                 self._remarked[piece.table.file] = noise_variance(piece, name)
-            if name not in SIGNAL_ROLES or not units.is_known_unit(role.unit):
+            if not units.is_known_unit(role.unit):
                 continue
-            if not units.is_signal_unit(role.unit) or role.unit in units.POWERS:
-                message = (
-                    f"{piece.table.file} gives {role.source} in {role.unit!r}, but a quadrature is an amplitude, "
-                    "such as a voltage. Check the file, and name the right column in `columns`."
-                )
-                if role.basis is not Basis.KEY:
-                    raise InputError(message)
-                piece.warnings.append(message)
-                continue
-            channel = channel_of(name)
-            volts = units.VOLTS.get(role.unit)
-            role.unit = units.standard_unit(role.unit)
-            if volts and is_vacuum:
-                self._vacuum_volts[channel] = volts
-            elif volts and self._vacuum_volts:
-                _rescale(piece, name, volts / self._vacuum_volts.get(channel, next(iter(self._vacuum_volts.values()))))
-                continue
-            self._files.setdefault(role.unit, piece.table.file)
-            is_light = name in piece.sampled and not is_dark
-            if role.unit == "SNU" and is_light and len(piece.values[name]) >= _FEWEST_FOR_VARIANCE:
-                self._quietest = min(self._quietest, noise_variance(piece, name))
+            if units.is_signal_unit(role.unit) and role.unit not in units.POWERS:
+                self._take_unit(piece, name, is_vacuum, is_dark)
+            else:
+                _object_to_unit(piece, role)
+
+    def _take_unit(self, piece: Piece, name: str, is_vacuum: bool, is_dark: bool) -> None:
+        role = piece.roles[name]
+        channel = channel_of(name)
+        volts = units.VOLTS.get(role.unit)
+        role.unit = units.standard_unit(role.unit)
+        if volts and is_vacuum:
+            self._vacuum_volts[channel] = volts
+        elif volts and self._vacuum_volts:
+            of_first_channel = next(iter(self._vacuum_volts.values()))
+            _rescale(piece, name, volts / self._vacuum_volts.get(channel, of_first_channel))
+            return
+        self._files.setdefault(role.unit, piece.table.file)
+        is_light = name in piece.sampled and not is_dark
+        if role.unit == "SNU" and is_light and len(piece.values[name]) >= _FEWEST_FOR_VARIANCE:
+            self._quietest = min(self._quietest, noise_variance(piece, name))
 
     def _contradiction(self, piece: Piece) -> list[str]:
         """A warning if a comment or an attribute gives another vacuum variance than the one that is used."""
         used = np.atleast_1d(np.asarray(0.5 if self.vacuum_variance is None else self.vacuum_variance, dtype=float))
         for found in filter(None, map(_STATED_VARIANCE.search, piece.table.remarks)):
             stated = float(found[1]) / float(found[2] or 1)
-            if not np.isclose(stated, used, rtol=0.03, atol=0).any():
+            if not np.isclose(stated, used, rtol=_SAME_VARIANCE, atol=0).any():
                 return [
                     f"{piece.table.file} says that its vacuum variance is {stated:g}, but was read with {used[0]:g}. "
                     f"If the file is right, set vacuum_variance = {stated:g}."
@@ -137,8 +143,9 @@ class SignalUnits:
         if self.vacuum_variance is None:
             raise InputError(f"{uses[0]}. {_MEANINGS} Say which in [detector], as in vacuum_variance = 1.")
         given = float(np.max(np.asarray(self.vacuum_variance, dtype=float)))
-        usual = any(abs(given / variance - 1) < 0.2 for variance in _SHOT_NOISE_VARIANCES)
-        if not usual or (given < _NEARLY_ONE < self._quietest < np.inf):
+        is_usual = any(abs(given / variance - 1) < _NEAR_CONVENTION for variance in _SHOT_NOISE_VARIANCES)
+        data_suggest_one = _NEARLY_ONE < self._quietest < np.inf
+        if not is_usual or (given < _NEARLY_ONE and data_suggest_one):
             return [f"{uses[0]}, but was read with vacuum_variance = {given:g}. {_MEANINGS} Check it."]
         return []
 
@@ -157,8 +164,21 @@ def channel_of(role: str) -> int:
     return int(role in ("quadrature2", "im", "im_low", "im_high"))
 
 
+def _object_to_unit(piece: Piece, role: Role) -> None:
+    """Refuse a quadrature in a unit that is no amplitude, or warn of it if `columns` chose it."""
+    message = (
+        f"{piece.table.file} gives {role.source} in {role.unit!r}, but a quadrature is an amplitude, "
+        "such as a voltage. Check the file, and name the right column in `columns`."
+    )
+    if role.basis is not Basis.KEY:
+        raise InputError(message)
+    piece.warnings.append(message)
+
+
 def _rescale(piece: Piece, name: str, factor: float) -> None:
-    for part in piece.parts(name) if factor != 1 else ():
+    if factor == 1:
+        return
+    for part in piece.parts(name):
         piece.values[part] = piece.values[part] * factor
 
 
@@ -167,9 +187,12 @@ def noise_variance(piece: Piece, name: str) -> float:
     part = piece.parts(name)[0]
     x = shapes.some(piece.values[part])
     partner = "phase" if part in ("low", "high") else part.replace("quadrature", "phase")
-    phase = shapes.some(piece.values[partner]) if partner != part and partner in piece.values else np.zeros_like(x)
+    has_phase = partner != part and partner in piece.values
+    phase = shapes.some(piece.values[partner]) if has_phase else np.zeros_like(x)
     counts = shapes.some(piece.values["count"]) if "count" in piece.values else np.ones_like(x)
+    # The least Σ n (x − a − b cos θ − c sin θ)² / Σ n over a, b and c, where n are the counts.
     weights = np.sqrt(np.where(np.isfinite(x), counts, 0))  # the outer edges of bins may be infinite
     terms = np.stack([np.ones_like(x), np.cos(phase), np.sin(phase)], axis=1) * weights[:, None]
-    x = np.where(weights > 0, x, 0) * weights
-    return float(np.sum((x - terms @ np.linalg.lstsq(terms, x)[0]) ** 2) / (weights @ weights or 1))
+    weighted = np.where(weights > 0, x, 0) * weights
+    residuals = weighted - terms @ np.linalg.lstsq(terms, weighted)[0]
+    return float(np.sum(residuals**2) / (weights @ weights or 1))

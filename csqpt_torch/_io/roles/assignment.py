@@ -9,14 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.roles.columns import chosen, named
-from csqpt_torch._io.roles.shapes import is_clock, looks_like_phases, why_not_samples
+from csqpt_torch._io.roles.columns import chosen_columns, named
+from csqpt_torch._io.roles.shapes import COUNTS_ROWS, is_clock, looks_like_phases, why_not_samples
 from csqpt_torch._io.tables import names
 from csqpt_torch._io.tables.names import SYNONYMS
 from csqpt_torch._io.tables.table import FileSpec, Table
 from csqpt_torch._io.tables.units import TIMES, angle_unit
 
 PHASES = ("phase", "phase1", "phase2")
+_MOST_REASONS = 4  # that a refusal lists
 
 
 class Basis(enum.Enum):
@@ -55,9 +56,7 @@ def assign(
 ) -> dict[str, Choice]:
     """The column of each role. Those that are `sampled` must hold noise, as any measurement of light does."""
     _check_request(table, spec, roles)
-    found = {role: Choice(chosen(table, choice), Basis.KEY) for role, choice in spec.columns.items()}
-    if len({choice.index for choice in found.values()}) < len(found):
-        raise InputError(f"`columns` gives one column of {table.file} two roles. Give each its own.")
+    found = {role: Choice(index, Basis.KEY) for role, index in chosen_columns(table, spec).items()}
     if table.hints and table.width != len(roles) and len(found) < len(roles):
         table = replace(table, names=table.hints, hints=None)
     search = _Search(table, roles, sampled, found)
@@ -80,8 +79,8 @@ def _check_request(table: Table, spec: FileSpec, roles: Sequence[str]) -> None:
             "Remove it, or check the detector's `kind`, the `layout` and whether `phase` is given twice."
         )
     numbers = [name for name in table.names or () if re.fullmatch(r"[-+.,\d]+", name)]
-    channels = all(re.fullmatch(r"\d", name) for name in numbers) and names.is_bookkeeping(table.name(0))
-    if numbers and not table.variables and not channels:
+    are_channels = all(re.fullmatch(r"\d", name) for name in numbers) and names.is_bookkeeping(table.name(0))
+    if numbers and not table.variables and not are_channels:
         raise InputError(
             f"{table.file} has numbers in what seems to be its header: {table.listing()}. If that line is data, "
             "correct it. If it is not, set `layout`, or pass over it with `skip_lines`."
@@ -92,7 +91,10 @@ class _Search:
     """The roles found so far, and the reasons for which columns were turned down."""
 
     def __init__(self, table: Table, roles: Sequence[str], sampled: Collection[str], found: dict[str, Choice]) -> None:
-        self.table, self.roles, self.sampled, self.found = table, roles, sampled, found
+        self.table = table
+        self.roles = roles
+        self.sampled = sampled
+        self.found = found
         self.objections: dict[int, str] = {}
 
     @property
@@ -105,6 +107,7 @@ class _Search:
         return [index for index in range(self.table.width) if index not in taken]
 
     def by_name(self, role: str) -> None:
+        """A column whose name is a word for the role, and whose values could play it."""
         table = self.table
         alike = sorted(set(named(table, SYNONYMS[role])) & set(self.free))
         exact = set(named(table, {role}))
@@ -112,10 +115,12 @@ class _Search:
         # Plain variables go before the entries of cells, and the role's own name before its synonyms.
         for nested, is_exact in itertools.product((False, True), (True, False)):
             rank = [index for index in alike if (index in table.nested, index in exact) == (nested, is_exact)]
-            if hits := list(itertools.islice((index for index in rank if self._could_be(index, role)), 2)):
+            eligible = (index for index in rank if self._could_be(index, role))
+            hits = list(itertools.islice(eligible, 2))  # two make a clash, so no more are read
+            if hits:
                 break
         if len(hits) > 1:
-            clash = " and ".join(table.title(index) for index in hits[:2])
+            clash = " and ".join(map(table.title, hits))
             raise InputError(
                 f"In {table.file}, {clash} could both be the {role}. {self._remedy()}{_groups(table, hits)}"
             )
@@ -158,28 +163,28 @@ class _Search:
         if index in table.first_faults and not numbers[len(values) // 2 :].any():
             return True
         if table.names is not None and not table.name(index):
-            return why_not_samples(values) == "counts the rows"
-        return bool(numbers.all()) and (is_clock(values) or self.objections.get(index) == "counts the rows")
+            return why_not_samples(values) == COUNTS_ROWS
+        return bool(numbers.all()) and (is_clock(values) or self.objections.get(index) == COUNTS_ROWS)
 
     def _could_be(self, index: int, role: str) -> bool:
         """Whether a column that has a role's name could also play it."""
         table = self.table
         if table.unit(index) in TIMES:
-            return self._object(index, f"is a time, in {table.unit(index)!r}")
+            return self._passes(index, f"is a time, in {table.unit(index)!r}")
         if role not in self.sampled:
             return True
         if table.sizes and table.sizes[index] == 1 < max(table.sizes):
-            return self._object(index, "is a single number")
-        return self._object(index, why_not_samples(table.fetch(index)))
+            return self._passes(index, "is a single number")
+        return self._passes(index, why_not_samples(table.fetch(index)))
 
     def _is_noise(self, index: int) -> bool:
         values = self.table.fetch(index).real
         if angle_unit(self.table.unit(index)) or looks_like_phases(values):
-            return self._object(index, "looks like phases")
-        return self._object(index, why_not_samples(values))
+            return self._passes(index, "looks like phases")
+        return self._passes(index, why_not_samples(values))
 
-    def _object(self, index: int, objection: str) -> bool:
-        """Keep an objection for the message. True if there is none."""
+    def _passes(self, index: int, objection: str) -> bool:
+        """Whether the objection is empty. If it is not, it is kept for the message."""
         if objection:
             self.objections.setdefault(index, objection)
         return not objection
@@ -192,10 +197,10 @@ class _Search:
             return None
         is_axis = bool(name) and names.is_bookkeeping(name) and role not in self.sampled
         if is_axis or table.unit(index) in TIMES:
-            self._object(index, "is a counter or a time, by its name")
+            self.objections[index] = "is a counter or a time, by its name"
             return None
         if names.is_other_quantity(name):
-            self._object(index, "is another quantity, by its name")
+            self.objections[index] = "is another quantity, by its name"
             return None
         if names.is_known(name) or (role in self.sampled and not self._is_noise(index)):
             return None
@@ -217,15 +222,15 @@ class _Search:
         if words & SYNONYMS[role] or not (elsewhere or foreign) or len(hints) == 1:
             return Basis.POSITION
         others = hints[:index] + hints[index + 1 :]
-        is_header = (
-            foreign and role in PHASES and all(names.is_known(each) or names.is_channel(each) for each in others)
-        )
+        is_among_names = all(names.is_known(each) or names.is_channel(each) for each in others)
+        is_header = foreign and role in PHASES and is_among_names
         if is_header or not set(self.roles) & set(PHASES):
-            self._object(index, f"is called {hints[index]!r} in the comment above it")
+            self.objections[index] = f"is called {hints[index]!r} in the comment above it"
             return None
         return Basis.STRANGER
 
     def _remedy(self) -> str:
+        """An example of `columns`, in which the missing roles get the last of the likely columns."""
         spare = [index for index in self.free if index not in self.objections]
         example = {role: choice.index for role, choice in self.found.items()}
         likely = spare if len(spare) >= len(self.missing) else self.free
@@ -239,7 +244,7 @@ class _Search:
     def refusal(self, advice: str) -> InputError:
         table = self.table
         reasons = [f"{table.title(index)} {why}" for index, why in self.objections.items()]
-        because = f": {'; '.join(reasons[:4])}" if reasons else ""
+        because = f": {'; '.join(reasons[:_MOST_REASONS])}" if reasons else ""
         if table.nested:
             advice += " The numbered variables are the entries of cells or struct arrays."
         if table.variables:

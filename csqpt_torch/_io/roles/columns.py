@@ -8,6 +8,8 @@ from csqpt_torch._io.tables.names import SYNONYMS, parse_name
 from csqpt_torch._io.tables.table import FileSpec, Table
 from csqpt_torch._io.tables.units import folded
 
+_PROBE_WORDS = ("probe", "alpha", "α", "state")
+
 
 def named(table: Table, words: Collection[str]) -> list[int]:
     """The columns whose header is one of these words."""
@@ -22,6 +24,19 @@ def has(table: Table, spec: FileSpec, role: str) -> bool:
     if table.nested and any(index not in table.nested for index in named(table, SYNONYMS["quadrature"])):
         hits -= table.nested
     return bool(hits)
+
+
+def probe_columns(table: Table, used: set[int]) -> set[int]:
+    """The unused columns that say which probe a row belongs to."""
+    return set(named(table, _PROBE_WORDS)) - used - table.nested
+
+
+def chosen_columns(table: Table, spec: FileSpec) -> dict[str, int]:
+    """The column of each role that `columns` names."""
+    indices = {role: chosen(table, choice) for role, choice in spec.columns.items()}
+    if len(set(indices.values())) < len(indices):
+        raise InputError(f"`columns` gives one column of {table.file} two roles. Give each its own.")
+    return indices
 
 
 def chosen(table: Table, choice: str | int) -> int:

@@ -7,6 +7,7 @@ column's own shape must do, unless another file of the experiment has confirmed 
 import math
 import re
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from csqpt_torch._detectors.doubts import thinned
 from csqpt_torch._detectors.recording.conventions import RADIANS
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.roles import shapes
-from csqpt_torch._io.roles.assignment import Basis
+from csqpt_torch._io.roles.assignment import PHASES, Basis
 from csqpt_torch._io.roles.piece import Piece, Role
 from csqpt_torch._io.roles.sweeps import TWO_TURNS, Sweep
 from csqpt_torch._io.roles.trend import LEAST_SPAN, Trend
@@ -23,7 +24,17 @@ _STATED = (Basis.KEY, Basis.GIVEN, Basis.LAYOUT)
 _NAMED = (*_STATED, Basis.NAME)
 _FEWEST_ROWS = 50  # fewer scattered values have no shape
 _LARGEST_PHASE = 1e6  # beyond this lie placeholders and clocks
+_BULK = (0.1, 0.9)  # quantiles that placeholders do not move
+_ROUND_DEGREES = 5  # settings that are all multiples of this look like degrees
+_OTHER_UNIT = {"rad": "deg", "deg": "rad"}  # the two that get mixed up
 _UNSUPPORTED = "nothing in its values shows that it is a phase"
+
+
+class _Objection(NamedTuple):
+    """What speaks against a column, and whether it is refused for that or only warned of."""
+
+    why: str
+    fatal: bool
 
 
 @dataclass
@@ -46,7 +57,7 @@ class PhaseEvidence:
 
     def judge(self, piece: Piece, units: dict[str, str]) -> None:
         """Judge each phase of a piece that is still in its file's `units`. Raises, or adds to its warnings."""
-        for name in ("phase", "phase1", "phase2"):
+        for name in PHASES:
             if name in piece.values:
                 self._judge(piece, name, units[name])
 
@@ -54,8 +65,9 @@ class PhaseEvidence:
         """When all files are read: the warnings that stand. Raises if a refusal does."""
         warnings = []
         for doubt in self._doubts:
-            if file := next((file for column, file in self._confirmed if doubt.column.resembles(column)), None):
-                doubt.role.support = f"the same kind of column is borne out in {file}"
+            files = [file for column, file in self._confirmed if doubt.column.resembles(column)]
+            if files:
+                doubt.role.support = f"the same kind of column is borne out in {files[0]}"
             elif doubt.fatal:
                 raise InputError(doubt.message)
             else:
@@ -63,13 +75,16 @@ class PhaseEvidence:
         return warnings
 
     def _judge(self, piece: Piece, name: str, unit: str) -> None:
-        role, radians, values = piece.roles[name], RADIANS[unit], piece.values[name]
+        role = piece.roles[name]
+        values = piece.values[name]
+        radians = RADIANS[unit]
         partner = piece.roles[name.replace("phase", "quadrature")] if piece.sampled else None
         partner_unnamed = partner is not None and partner.basis is Basis.LAST
         if role.basis is Basis.GIVEN and not partner_unnamed and values.min() == values.max():
             return
         rows = _ordinary_rows(values)
-        column, trend = Sweep.of(values, values[rows]), _trend(piece, name, rows)
+        column = Sweep.of(values, values[rows])
+        trend = _trend(piece, name, rows)
         angular = column.covers_an_angle(radians)
         refuted = trend is not None and _is_refuted(column, trend, radians)
         if trend and not refuted and self._confirm(piece, name, unit, column, trend):
@@ -92,7 +107,8 @@ class PhaseEvidence:
 
     def _confirm(self, piece: Piece, name: str, unit: str, column: Sweep, trend: Trend) -> bool:
         """Whether the quadratures' mean or variance follows the column."""
-        role, radians = piece.roles[name], RADIANS[unit]
+        role = piece.roles[name]
+        radians = RADIANS[unit]
         fit = trend.as_phase(radians)
         if fit.confirmed:
             role.support = "the quadratures rise and fall with it"
@@ -116,7 +132,7 @@ def _is_refuted(column: Sweep, trend: Trend, radians: float) -> bool:
 
 def _unit_followed(trend: Trend | None, unit: str) -> str | None:
     """Degrees in place of radians, or the reverse, if the quadratures follow the column in that unit."""
-    other = {"rad": "deg", "deg": "rad"}.get(unit)
+    other = _OTHER_UNIT.get(unit)
     if trend is None or other is None:
         return None
     fit = trend.as_phase(RADIANS[other])
@@ -125,7 +141,8 @@ def _unit_followed(trend: Trend | None, unit: str) -> str | None:
 
 def _refute(piece: Piece, name: str, unit: str, column: Sweep, trend: Trend) -> None:
     """Refuse a column that the quadratures plainly do not follow. Warn if all else says that it is the phase."""
-    basis, radians = piece.roles[name].basis, RADIANS[unit]
+    basis = piece.roles[name].basis
+    radians = RADIANS[unit]
     why = f"the quadratures repeat every {trend.period:.3g} of it, where a turn is {math.tau / radians:.4g} {unit}"
     if column.counter:
         why = "it counts the rows, and the quadratures do not follow it"
@@ -159,68 +176,81 @@ def _ordinary_rows(values: np.ndarray) -> np.ndarray:
     """Rows from the whole column, less those with a placeholder far from the rest."""
     rows = thinned(len(values), shapes.MOST_SAMPLES)
     small = np.abs(values[rows]) < _LARGEST_PHASE
-    rows = rows[small] if small.mean() > 0.5 else rows
-    low, high = np.quantile(values[rows], [0.1, 0.9], method="nearest")
-    return rows[np.abs(values[rows] - (low + high) / 2) <= 2 * (high - low)]
+    if small.mean() > 0.5:
+        rows = rows[small]
+    low, high = np.quantile(values[rows], _BULK, method="nearest")
+    centre = (low + high) / 2
+    return rows[np.abs(values[rows] - centre) <= 2 * (high - low)]
 
 
 def _trend(piece: Piece, name: str, rows: np.ndarray) -> Trend | None:
     values = piece.values
     if "low" in values:
-        x = np.where(np.isfinite(values["low"]), values["low"], values["high"])[rows]
+        quadrature = np.where(np.isfinite(values["low"]), values["low"], values["high"])[rows]
     else:
-        x = values[name.replace("phase", "quadrature")][rows]
+        quadrature = values[name.replace("phase", "quadrature")][rows]
     weights = values["count"][rows] if "count" in values else np.ones(len(rows))
-    if len(rows) < shapes.FEWEST_ROWS or not np.isfinite(x).all() or not weights.sum():
+    if len(rows) < shapes.FEWEST_ROWS or not np.isfinite(quadrature).all() or not weights.sum():
         return None
-    return Trend(values[name][rows], x, weights)
+    return Trend(values[name][rows], quadrature, weights)
 
 
 def _in_the_other_unit(column: Sweep, trend: Trend | None, unit: str) -> bool:
     """Whether these are degrees that are read as radians, or the reverse."""
-    if unit not in ("rad", "deg"):
+    if unit not in _OTHER_UNIT:
         return False
-    radians = RADIANS["deg" if unit == "rad" else "rad"]
-    whole_degrees = unit == "rad" and column.settings and not column.counter and not (column.sample % 5).any()
-    if column.span * radians > TWO_TURNS or not (column.covers_an_angle(radians) or whole_degrees):
+    radians = RADIANS[_OTHER_UNIT[unit]]
+    are_round_settings = column.settings and not column.counter and not (column.sample % _ROUND_DEGREES).any()
+    is_like_angle = column.covers_an_angle(radians) or (unit == "rad" and are_round_settings)
+    if column.span * radians > TWO_TURNS or not is_like_angle:
         return False
     return not column.covers_an_angle(RADIANS[unit]) and not (trend and trend.as_phase(radians).refuted)
 
 
-def _objection(column: Sweep, basis: Basis, unit: str) -> tuple[str, bool] | None:
-    """What speaks against a column that the quadratures neither confirm nor refute, and whether it is fatal."""
+def _objection(column: Sweep, basis: Basis, unit: str) -> _Objection | None:
+    """What speaks against a column that the quadratures neither confirm nor refute."""
     span = column.span * RADIANS[unit]
     if basis is Basis.LAST:
-        return _UNSUPPORTED, True
-    if column.counter and not (unit == "deg" and span < TWO_TURNS and basis is not Basis.STRANGER):
-        return "it counts the rows", basis not in _STATED
+        return _Objection(_UNSUPPORTED, fatal=True)
+    may_count_degrees = unit == "deg" and span < TWO_TURNS and basis is not Basis.STRANGER
+    if column.counter and not may_count_degrees:
+        return _Objection("it counts the rows", fatal=basis not in _STATED)
     if basis in _STATED:
         return None
     if column.step is not None and not column.settings:
-        why = "it rises in even steps, as a time axis or a piezo's ramp does"
-        if basis is Basis.NAME and span >= shapes.SHORTEST_SWEEP:
-            return (why, False) if column.round_step and span > TWO_TURNS and unit == "rad" else None
-        could_be = basis is Basis.POSITION and LEAST_SPAN <= span < TWO_TURNS
-        if could_be and len(column.sample) < _FEWEST_ROWS:
-            return None
-        return why, not could_be or column.round_step
+        return _objection_to_ramp(column, basis, unit)
     if basis is Basis.NAME:
         return None
     if column.shuffled and shapes.is_flat(column.sample) and LEAST_SPAN <= span < TWO_TURNS:
         return None  # no counter, clock or voltage is drawn at random
     if basis is Basis.STRANGER and len(column.sample) >= shapes.FEWEST_ROWS:
-        return _UNSUPPORTED, True
+        return _Objection(_UNSUPPORTED, fatal=True)
     if column.is_noise:
-        return "it scatters as noise does", True
-    if column.settings and column.gap == 1 and unit == "rad" and span > math.pi and not (column.sample % 1).any():
-        return "it takes whole numbers one after the other, as the number of a segment or a step does", False
+        return _Objection("it scatters as noise does", fatal=True)
+    whole_radians = unit == "rad" and not (column.sample % 1).any()
+    if column.settings and column.gap == 1 and whole_radians and span > math.pi:
+        why = "it takes whole numbers one after the other, as the number of a segment or a step does"
+        return _Objection(why, fatal=False)
     if column.settings or len(column.sample) < _FEWEST_ROWS:
         return None
-    return _UNSUPPORTED, span < shapes.SHORTEST_SWEEP or (unit == "rad" and not (column.sample % 1).any())
+    return _Objection(_UNSUPPORTED, fatal=span < shapes.SHORTEST_SWEEP or whole_radians)
+
+
+def _objection_to_ramp(column: Sweep, basis: Basis, unit: str) -> _Objection | None:
+    span = column.span * RADIANS[unit]
+    why = "it rises in even steps, as a time axis or a piezo's ramp does"
+    if basis is Basis.NAME and span >= shapes.SHORTEST_SWEEP:
+        like_a_clock = column.round_step and span > TWO_TURNS and unit == "rad"
+        return _Objection(why, fatal=False) if like_a_clock else None
+    could_be_phase = basis is Basis.POSITION and LEAST_SPAN <= span < TWO_TURNS
+    if could_be_phase and len(column.sample) < _FEWEST_ROWS:
+        return None
+    return _Objection(why, fatal=column.round_step or not could_be_phase)
 
 
 def _message(piece: Piece, name: str, why: str, *, fatal: bool) -> str:
-    table, role = piece.table, piece.roles[name]
+    table = piece.table
+    role = piece.roles[name]
     if role.basis in _STATED:
         return f"{table.file}: the {name} comes from {role.source}, but {why}. Check the phases, and `phase_unit`."
     verdict = f"is not taken as the {name}: {why}" if fatal else f"was taken as the {name}, but {why}"

@@ -8,15 +8,16 @@ import numpy as np
 
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.roles.assignment import Basis, Choice, assign, columns_line
-from csqpt_torch._io.roles.columns import named
+from csqpt_torch._io.roles.columns import probe_columns
 from csqpt_torch._io.roles.shapes import even_step, looks_like_phases, why_not_samples
 from csqpt_torch._io.tables.names import SYNONYMS, words_in
-from csqpt_torch._io.tables.table import FileSpec, Packing, Table
+from csqpt_torch._io.tables.table import HEAD_ROWS, FileSpec, Packing, Table
 
 PLANE_EDGES = ("re_low", "re_high", "im_low", "im_high")
 _EDGES = ("low", "high", "edges", *PLANE_EDGES)
 _TALLIES = ("count", "even", "odd", "yes", "no", "photons", "phase_width")
-_FEWEST_BELOW_HEADER = 20  # rows, for a first row to stand out from
+FEWEST_BELOW_HEADER = 20  # rows, for a first row to stand out from
+_MOST_LISTED = 6  # columns or values in a message
 
 
 @dataclass
@@ -66,7 +67,8 @@ class Piece:
                 f"{self.place(int(missing.argmax()))}: the file marks {missing.sum():,} sample(s) as missing, the "
                 "first of them here. They were left out. That biases the result if they failed for being large."
             )
-            kept, place = np.flatnonzero(~missing), self.place
+            kept = np.flatnonzero(~missing)
+            place = self.place
             self.values = {role: array[kept] for role, array in self.values.items()}
             self.place = lambda index: place(int(kept[index]))
 
@@ -88,7 +90,9 @@ def by_roles(
     """One column for each role. Variables may differ in shape unless they must be `aligned`."""
     table = table.upright(spec, len(roles))
     found = assign(table, spec, roles, sampled, advice)
-    said = [f"{role} {text}" for role, choice in found.items() for text in table.descriptions.get(choice.index, ())]
+    said = []
+    for role, choice in found.items():
+        said += [f"{role} {text}" for text in table.descriptions.get(choice.index, ())]
     table = replace(table, remarks=[*table.remarks, *said])
     values = {
         role: table.column(choice.index, infinite=role in _EDGES, real=role != "beta", gaps=bool(sampled))
@@ -128,7 +132,8 @@ def _places(table: Table, shape: tuple[int, ...], by_rows: bool) -> Callable[[in
 
 def _check_samples(piece: Piece, role: str) -> None:
     """`columns` has the last word, except that it cannot make an axis a measurement."""
-    described, values = piece.roles[role], piece.values[role]
+    described = piece.roles[role]
+    values = piece.values[role]
     if described.basis not in (Basis.KEY, Basis.NAME):
         described.support = "its values scatter as samples do"
     elif looks_like_phases(values.real):
@@ -136,7 +141,8 @@ def _check_samples(piece: Piece, role: str) -> None:
             f"{piece.table.file}: {described.source} was taken as the {role}, but its values look like phases. "
             "Check the header and `columns`."
         )
-    if described.basis is not Basis.KEY or not (objection := why_not_samples(values)):
+    objection = why_not_samples(values) if described.basis is Basis.KEY else ""
+    if not objection:
         return
     message = (
         f"In {piece.table.file}, `columns` gives the {role} {described.source}, which {objection}. "
@@ -147,14 +153,22 @@ def _check_samples(piece: Piece, role: str) -> None:
     piece.warnings.append(message)
 
 
+def unused_note(table: Table, used: set[int]) -> list[str]:
+    """A note that lists the other columns, if there are any."""
+    unused = [table.title(index) for index in range(table.width) if index not in used]
+    if len(unused) > _MOST_LISTED:
+        unused = [*unused[:_MOST_LISTED], "…"]
+    return [f"not used: {', '.join(unused)}"] if unused else []
+
+
 def _note_the_rest(piece: Piece, found: dict[str, Choice]) -> None:
-    table, used = piece.table, {choice.index for choice in found.values()}
-    if unused := [table.title(index) for index in range(table.width) if index not in used]:
-        piece.notes.append(f"not used: {', '.join([*unused[:6], '…'] if len(unused) > 6 else unused)}")
+    table = piece.table
+    used = {choice.index for choice in found.values()}
+    piece.notes += unused_note(table, used)
     if table.left_out:
         piece.notes.append(f"not read: {table.left_out}")
     piece.warnings += [table.doubts[index] for index in sorted(used) if index in table.doubts]
-    for index in set(named(table, {"probe", "alpha", "α", "state"})) - used - table.nested:
+    for index in probe_columns(table, used):
         if len(np.unique(table.fetch(index))) > 1:
             piece.warnings.append(
                 f"{table.file}: {table.title(index)} varies, but all rows were taken as one probe's data. "
@@ -173,18 +187,23 @@ def _note_the_rest(piece: Piece, found: dict[str, Choice]) -> None:
 
 def refuse_header_as_sample(table: Table, columns: list[np.ndarray]) -> None:
     """A first row that numbers the columns, or counts the rows, stands out as the only one of whole numbers."""
-    if table.lines is None or table.names is not None or table.rows <= _FEWEST_BELOW_HEADER:
+    if table.lines is None or table.names is not None or table.rows <= FEWEST_BELOW_HEADER:
         return
     first = table.head(1)[0].tolist()
     numbers_columns = any(first == list(range(start, start + table.width)) for start in (0, 1))
     counts_rows = first in ([table.rows - 1], [table.rows - 1, table.width])
-    below = np.concatenate([column[1:2000].real for column in columns])
+    below = np.concatenate([column[1:HEAD_ROWS].real for column in columns])
     if (numbers_columns or counts_rows) and (below % 1).all():
         raise InputError(
-            f"{table.place(0)}: the row {', '.join(f'{value:g}' for value in first[:6])} looks like a header, for no "
+            f"{table.place(0)}: the row {row_in_words(first)} looks like a header, for no "
             f"sample below it is a whole number. If it is one, set skip_lines = {table.lines[0]}. If it is data, set "
             "layout = 'samples'."
         )
+
+
+def row_in_words(row: Sequence[float] | np.ndarray) -> str:
+    """The first values of a row, for a message."""
+    return ", ".join(f"{value:g}" for value in row[:_MOST_LISTED])
 
 
 def refuse_negative(table: Table, counts: np.ndarray, title: str) -> None:

@@ -16,7 +16,10 @@ _CHANCE = 40  # the χ² that noise does not reach at any of the periods
 _LEAST_SHARE = 0.05  # of the variance; drift and pick-up stay below it
 _MOST_LOSS = 0.25  # of the best sinusoid's power, which an imperfect phase may lose
 _SLIGHT_LOSS = 0.01  # as when the phase is out by 0.2 rad at each end of its range
-_FAR_OFF = 1.5
+_FAR_OFF = 1.5  # the factor between a period and a turn that no error of calibration explains
+_KEPT_QUANTILES = (0.001, 0.999)  # quadratures are clipped to these, so that a glitch does not drown the rest
+_AS_GOOD = 0.999  # of the best period's share: another that explains this much fits as well
+_RIDGE = 1e-9  # two phases give cos and sin only one direction
 LEAST_SPAN = 2.0  # radians: over less, a sinusoid fits any smooth curve
 
 
@@ -31,6 +34,7 @@ class Fit:
     period: float  # the best one, in turns
 
     def _loses(self, part: float) -> bool:
+        """Whether the phase explains less than the best period, by this part of it and by more than chance."""
         loss = self.best - self.share
         return loss > part * self.best and self.samples * loss > _CHANCE * (1 - self.best)
 
@@ -59,12 +63,13 @@ class Trend:
     """Quadratures against a column, in the column's own unit. `weights` count the samples in each entry."""
 
     def __init__(self, column: np.ndarray, quadrature: np.ndarray, weights: np.ndarray) -> None:
-        self.column, self.samples = column - column.min(), float(weights.sum())
+        self.column = column - column.min()
+        self.samples = float(weights.sum())
         self.weights = weights / self.samples
         self.span = float(self.column.max())
-        x = np.clip(quadrature, *np.quantile(quadrature, [0.001, 0.999]))  # a glitch must not drown the rest
-        x = (x - self.weights @ x) / (np.ptp(x) or 1.0)
-        self.x = x / (math.sqrt(self.weights @ x**2) or 1.0)
+        clipped = np.clip(quadrature, *np.quantile(quadrature, _KEPT_QUANTILES))
+        centred = (clipped - self.weights @ clipped) / (np.ptp(clipped) or 1.0)
+        self.x = centred / (math.sqrt(self.weights @ centred**2) or 1.0)  # ⟨x⟩ = 0 and ⟨x²⟩ = 1
         self.period = self._best_period()
         self.best = self._share(math.tau / self.period)
 
@@ -86,22 +91,22 @@ class Trend:
         if not self.span:
             return math.inf
         bins = np.rint(self.column * (_BINS / self.span)).astype(np.intp)
-        signal, window = (
-            np.fft.rfft(np.bincount(bins, w), _BINS * _PADDING) for w in (self.weights * self.x, self.weights)
-        )
+        signal = np.fft.rfft(np.bincount(bins, self.weights * self.x), _BINS * _PADDING)  # ⟨x z⟩ at each frequency
+        window = np.fft.rfft(np.bincount(bins, self.weights), _BINS * _PADDING)  # ⟨z⟩
         tried = np.arange(_PADDING // 4, _MOST_CYCLES * _PADDING)  # from a quarter of a cycle
         shares = _explained(signal[tried], window[tried], window[2 * tried])
         # Evenly spaced settings fit many periods equally well. The longest is the natural one.
-        best = tried[np.argmax(shares >= 0.999 * shares.max())]
+        best = tried[np.argmax(shares >= _AS_GOOD * shares.max())]
         return self.span * _PADDING / best
 
 
 def _explained(signal: np.ndarray, once: np.ndarray, twice: np.ndarray) -> np.ndarray:
-    """The variance of the least-squares sinusoid, from the means ⟨x z⟩, ⟨z⟩ and ⟨z²⟩ with z = e^{iθ} and ⟨x⟩ = 0."""
-    cos_cos = (1 + twice.real) / 2 - once.real**2
-    sin_sin = (1 - twice.real) / 2 - once.imag**2
+    """The variance of the least-squares sinusoid, from the means ⟨x z⟩, ⟨z⟩ and ⟨z²⟩ with z = e^{iθ} and ⟨x⟩ = 0.
+
+    It is sᵀ C⁻¹ s, where s = (⟨x cos θ⟩, ⟨x sin θ⟩) and C is the covariance matrix of cos θ and sin θ.
+    """
+    cos_cos = (1 + twice.real) / 2 - once.real**2 + _RIDGE
+    sin_sin = (1 - twice.real) / 2 - once.imag**2 + _RIDGE
     cos_sin = twice.imag / 2 - once.real * once.imag
-    ridge = 1e-9  # two phases give cos and sin only one direction
-    cos_cos, sin_sin = cos_cos + ridge, sin_sin + ridge
     form = sin_sin * signal.real**2 - 2 * cos_sin * signal.real * signal.imag + cos_cos * signal.imag**2
     return form / (cos_cos * sin_sin - cos_sin**2)

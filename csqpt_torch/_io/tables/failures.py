@@ -23,7 +23,7 @@ def naming_cause(name: str, *, binary: bool = True) -> Iterator[None]:
     except ImportError as error:
         if not _NO_MEMORY.search(str(error).lower()):
             raise
-        raise short_of_memory(name) from None
+        raise _short_of_memory(name) from None
     except UnicodeError as error:
         if binary:
             raise _explained(name, error) from None
@@ -34,7 +34,25 @@ def naming_cause(name: str, *, binary: bool = True) -> Iterator[None]:
         raise _explained(name, error) from None
 
 
-def short_of_memory(name: str) -> InputError:
+@contextmanager
+def within(place: str) -> Iterator[None]:
+    """Put the place at the start of any error's message."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+@contextmanager
+def in_memory(files: str) -> Iterator[None]:
+    """Name these files if memory runs short."""
+    try:
+        yield
+    except MemoryError:
+        raise _short_of_memory(files) from None
+
+
+def _short_of_memory(name: str) -> InputError:
     """The error for a sound file that does not fit."""
     return InputError(
         f"Memory ran short while reading {name}. Raise the limit that this process runs under (ulimit -v, or the "
@@ -44,9 +62,10 @@ def short_of_memory(name: str) -> InputError:
 
 def _explained(name: str, error: Exception) -> InputError:
     cause = str(error) or type(error).__name__
-    code, words = getattr(error, "errno", None), cause.lower()
+    code = getattr(error, "errno", None)
+    words = cause.lower()
     if isinstance(error, MemoryError) or code == errno.ENOMEM or _NO_MEMORY.search(words):
-        return short_of_memory(name)
+        return _short_of_memory(name)
     if code in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
         return InputError(
             f"{name} is on a file system that cannot lock files. Copy it to a local disk, or set the environment "

@@ -27,6 +27,7 @@ _REFUSED = {
 _BINARY_SUFFIXES = (".npy", ".npz", ".xlsx", ".h5", ".hdf5")
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 _HDF5_OFFSETS = (0, *(2**power for power in range(9, 17)))  # a user's block of such a size may come first
+_MAT_HEAD = 520  # bytes; a .mat file with no zero among so many is text
 
 
 def read_table(spec: FileSpec) -> Table:
@@ -84,7 +85,7 @@ def _reader(spec: FileSpec) -> Reader:
         return read_hdf5
     if head.startswith((b"CDF\x01", b"CDF\x02")):
         return read_netcdf3
-    if head.startswith(b"MATLAB 5.0") or (suffix == ".mat" and b"\0" in head[:520]):
+    if head.startswith(b"MATLAB 5.0") or (suffix == ".mat" and b"\0" in head[:_MAT_HEAD]):
         return read_mat
     if suffix in _BINARY_SUFFIXES and b"\0" in head:
         raise InputError(f"{spec.name} is corrupt, or not a {suffix} file. Restore it, or correct its extension.")

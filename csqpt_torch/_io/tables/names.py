@@ -1,6 +1,7 @@
 """What the names of columns and variables mean."""
 
 import re
+from typing import NamedTuple
 
 from csqpt_torch._io.tables.units import SUFFIXES, TIMES, angle_unit, folded, is_known_unit
 
@@ -12,11 +13,18 @@ _QUADRATURE = (
 _AMPLITUDES = ("", "beta", "β", "alpha", "α", "part")
 
 
+def _set(words: str) -> frozenset[str]:
+    return frozenset(words.split())
+
+
 def _for_mode(words: str, mode: int) -> str:
-    return " ".join(f"{word}{suffix}" for word in words.split() for suffix in (mode, "ab"[mode - 1]))
+    """Each word with the mode's number, and with its letter: x1 and xa."""
+    letter = "a" if mode == 1 else "b"
+    return " ".join(f"{word}{mode} {word}{letter}" for word in words.split())
 
 
 def _of_amplitude(words: str) -> str:
+    """Each word before and after each name of an amplitude: rebeta and betare."""
     return " ".join(f"{word}{name} {name}{word}" for word in words.split() for name in _AMPLITUDES)
 
 
@@ -47,7 +55,7 @@ _WORDS = {
     "im_low": "imlow",
     "im_high": "imhigh",
 }
-SYNONYMS = {role: frozenset(words.split()) for role, words in _WORDS.items()}
+SYNONYMS = {role: _set(words) for role, words in _WORDS.items()}
 # A Wigner grid has words of its own, which mean nothing in other files.
 _GRID_WORDS = {
     "re": f"{_WORDS['re']} xs xvec xvector xaxis xgrid xvals",
@@ -57,14 +65,9 @@ _GRID_WORDS = {
     "sigma": "sigma sigmas σ error errors err stderr std stddev sd sem uncertainty noise",
     "vacuum": "vacuum vac",
 }
-GRID_WORDS = {role: frozenset(words.split()) for role, words in _GRID_WORDS.items()}
+GRID_WORDS = {role: _set(words) for role, words in _GRID_WORDS.items()}
 _BOOKKEEPING = frozenset({"index", "idx", "time", "t", "timestamp", "sample", "shot", "pulse", "no", "nr", "id", "row"})
 _KNOWN = _BOOKKEEPING.union(*SYNONYMS.values()) - SYNONYMS["reference"]  # which means something only in a sweep
-
-
-def _set(words: str) -> frozenset[str]:
-    return frozenset(words.split())
-
 
 # One such word anywhere in a name marks a counter or a clock, as in "Pulse number" and "time_ms".
 _AXIS_WORDS = _set(
@@ -123,7 +126,8 @@ def parse_name(name: str) -> tuple[str, str]:
         return _letters(text), ""
     if match and (not match[3] or is_known_unit(match[2])):
         return _letters(match[1] + match[3]), match[2].removeprefix("in ")
-    if (match := _SPELT_OUT.fullmatch(text)) and is_known_unit(match[2]):
+    match = _SPELT_OUT.fullmatch(text)
+    if match and is_known_unit(match[2]):
         return _letters(match[1]), match[2]
     if match := _SUFFIXED.fullmatch(text):
         return _letters(match[1] or match[3]), match[2] or match[4]
@@ -164,10 +168,24 @@ def is_channel(name: str) -> bool:
     return bool(_CHANNEL.fullmatch(parse_name(name)[0]))
 
 
-def header_phase(name: str) -> tuple[float, str] | None:
+class HeaderPhase(NamedTuple):
+    """A phase that heads a column."""
+
+    phase: float
+    unit: str  # as it is spelt there, or empty
+
+
+def header_phase(name: str) -> HeaderPhase | None:
     """The phase and unit in a header such as `015`, `15°` or `theta=15`."""
     match = _PHASE_HEADER.fullmatch(folded(name))
-    return (float(match[1].replace(",", ".")), match[2] or "") if match else None
+    if not match:
+        return None
+    return HeaderPhase(float(match[1].replace(",", ".")), match[2] or "")
+
+
+def corner_name(corner: str) -> str:
+    """What the corner of a matrix calls its first column: the x of "x/phase"."""
+    return corner.replace("/", "\\").partition("\\")[0]
 
 
 def are_column_numbers(names: list[str]) -> bool:

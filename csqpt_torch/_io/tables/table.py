@@ -12,6 +12,10 @@ from csqpt_torch._io.tables.units import is_known_unit, standard_unit
 
 MARKER = 1e30  # instruments write 9.9e37 for an overload, and netCDF 9.97e36 for a value never written
 _NAMELESS = ("data", "value", "values")  # a dataset so called goes by the name of its group
+HEAD_ROWS = 2000  # that are looked at to tell layouts apart
+QUOTED_CELL = 40  # the characters of a cell that a message quotes
+_MOST_LISTED = 12  # names in a message
+_WIDEST_UPRIGHT = 8  # columns; a wider table with a row for each role lies on its side
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,10 @@ class FileSpec:
     stated_unit: str = ""  # what the file's name, or the header of its phase file, says of the phases
     has_gaps: bool = False  # an empty cell among numbers is a missing value, in whichever row
 
+    def wants_turning(self, is_lying: bool) -> bool:
+        """Whether to transpose a table: as `transpose` says, or else if it seems to lie on its side."""
+        return is_lying if self.transpose is None else self.transpose
+
 
 @dataclass(frozen=True)
 class Packing:
@@ -49,7 +57,8 @@ class Packing:
     whole: bool  # whether integers are stored
 
     def __str__(self) -> str:
-        return f"scale_factor = {self.scale:g}" + (f" and add_offset = {self.offset:g}" if self.offset else "")
+        scale = f"scale_factor = {self.scale:g}"
+        return f"{scale} and add_offset = {self.offset:g}" if self.offset else scale
 
 
 @dataclass
@@ -113,7 +122,7 @@ class Table:
         in_name = parse_name(self.hints[index] if self.hints else self.name(index))[1]
         beside = self.units.get(index, "")
         if not is_known_unit(in_name):
-            return beside or ("" if self.hints else in_name)
+            return beside if beside or self.hints else in_name
         if is_known_unit(beside) and standard_unit(in_name) != standard_unit(beside):
             raise InputError(
                 f"{self.file} gives {self.title(index)} two units, {in_name!r} and {beside!r}. Correct one of them."
@@ -129,13 +138,17 @@ class Table:
         """What the file holds, for a message."""
         if self.names is None:
             return f"{self.width} column(s) and no header"
-        shown = [*map(repr, self.names[:12]), "…"] if self.width > 12 else map(repr, self.names)
+        shown = [repr(name) for name in self.names]
+        if self.width > _MOST_LISTED:
+            shown = [*shown[:_MOST_LISTED], "…"]
         held = f"the {'variables' if self.variables else 'columns'} {', '.join(shown)}"
         return f"{held} (and, not read: {self.left_out})" if self.left_out else held
 
     def place(self, row: int) -> str:
         """A row as messages name it."""
-        return f"{self.file}, " + (f"row {row + 1}" if self.lines is None else f"{self.line_word} {self.lines[row]}")
+        if self.lines is None:
+            return f"{self.file}, row {row + 1}"
+        return f"{self.file}, {self.line_word} {self.lines[row]}"
 
     def column(
         self, index: int, *, infinite: bool = False, real: bool = True, ragged: bool = False, gaps: bool = False
@@ -146,10 +159,14 @@ class Table:
         """
         values = self.fetch(index)
         if ragged and index in self.first_faults and index not in self.spoilt:
-            values = values[: np.flatnonzero(~np.isnan(values)).max(initial=-1) + 1]
-        bad = np.isnan(values) if infinite else ~np.isfinite(values)
+            last = np.flatnonzero(~np.isnan(values)).max(initial=-1)
+            values = values[: last + 1]
         if gaps and index in self.filled:
             bad = np.isinf(values)
+        elif infinite:
+            bad = np.isnan(values)
+        else:
+            bad = ~np.isfinite(values)
         if bad.any():
             raise self._bad_cell(index, values, bad)
         if real and np.iscomplexobj(values):
@@ -162,7 +179,7 @@ class Table:
     def _bad_cell(self, index: int, values: np.ndarray, bad: np.ndarray) -> InputError:
         where = tuple(np.argwhere(bad)[0])
         text = self.first_faults.get(index, "NaN") if np.isnan(values[where]) else str(values[where])
-        found = f"holds {text[:40]!r}, which is not a finite number" if text else "is empty"
+        found = f"holds {text[:QUOTED_CELL]!r}, which is not a finite number" if text else "is empty"
         if index in self.filled and text == "NaN":
             found = "holds the file's mark for a missing value"
         if bad.sum() > 1:
@@ -176,7 +193,7 @@ class Table:
         """Several columns side by side."""
         return np.stack([self.column(index, real=real) for index in indices], axis=1)
 
-    def head(self, rows: int = 2000) -> np.ndarray:
+    def head(self, rows: int = HEAD_ROWS) -> np.ndarray:
         """The first rows, unchecked, for telling layouts apart."""
         return np.stack([self.fetch(index)[:rows].real for index in range(self.width)], axis=1)
 
@@ -186,7 +203,9 @@ class Table:
             raise InputError(f"{self.file} has named columns, so it cannot be transposed. Remove `transpose`.")
         matrix = np.stack([self.column(index, real=False, gaps=True) for index in range(self.width)])
         turned = Table.of(self.file, f"{self.form}, transposed", matrix)
-        turned.remarks, turned.warnings, turned.line_word = self.remarks, self.warnings, "column"
+        turned.remarks = self.remarks
+        turned.warnings = self.warnings
+        turned.line_word = "column"
         turned.lines = np.arange(1, self.width + 1)
         # What an array says of itself holds for each of its columns, whichever way it is turned.
         if self.filled:
@@ -201,6 +220,5 @@ class Table:
 
     def upright(self, spec: FileSpec, width: int) -> "Table":
         """The table, transposed on request, or if it is plainly `width` long rows."""
-        lying = self.names is None and self.rows == width and self.width > 8
-        turn = lying if spec.transpose is None else spec.transpose
-        return self.transposed() if turn else self
+        is_lying = self.names is None and self.rows == width and self.width > _WIDEST_UPRIGHT
+        return self.transposed() if spec.wants_turning(is_lying) else self

@@ -15,7 +15,7 @@ _RANGE = r"(?:mod(?:ulo)?|(?:0|-pi|-180)(?:-|–|\.+|to|,)\+?)"  # as in "phase 
 
 # Units of a detector's signal. None of them says what the vacuum's variance is.
 VOLTS = {"v": 1.0, "volt": 1.0, "volts": 1.0, "mv": 1e-3, "millivolt": 1e-3, "millivolts": 1e-3, "uv": 1e-6, "μv": 1e-6}
-RAW = frozenset({"a", "ma", "ua", "μa", "ampere", "amps", "counts", "adc", "adu", "lsb", "adc counts"})
+_RAW = frozenset({"a", "ma", "ua", "μa", "ampere", "amps", "counts", "adc", "adu", "lsb", "adc counts"})
 POWERS = frozenset({"db", "dbm", "dbv", "dbc", "dbm/hz", "w", "mw", "uw", "μw", "watt", "watts", "v2", "v^2"})
 TIMES = frozenset({"s", "sec", "secs", "second", "seconds", "ms", "us", "μs", "ns", "ps", "min", "minutes", "hours"})
 _SHOT_NOISE = re.compile(r"s\.?n\.?u\.?|(shot[\s_-]?noise|vacuum)([\s_-]units?)?|(sqrt|√)\W*snu\W*")
@@ -59,7 +59,7 @@ def is_shot_noise(spelling: str) -> bool:
 def is_signal_unit(spelling: str) -> bool:
     """Whether a detector's output could be recorded in this unit."""
     text = folded(spelling)
-    return text in VOLTS or text in RAW or text in POWERS or is_shot_noise(text)
+    return text in VOLTS or text in _RAW or text in POWERS or is_shot_noise(text)
 
 
 def is_known_unit(spelling: str) -> bool:

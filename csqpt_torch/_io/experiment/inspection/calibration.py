@@ -15,11 +15,26 @@ from csqpt_torch._validate import for_modes
 
 def calibration_lines(experiment: Experiment) -> list[str]:
     """What all the probes share."""
-    detector, declared, modes = experiment.detector, experiment.uncertainty, experiment.modes
-    errors = DetectorErrors.of(declared, detector, modes)
-    stated, dark = detector.stated_efficiencies(modes), detector.dark_shares(modes)
-    jitter = for_modes(getattr(detector, "phase_noise", 0.0), modes)
+    detector = experiment.detector
+    declared = experiment.uncertainty
     lines = scale_lines(detector, declared) if isinstance(detector, Wigner) else []
+    lines += _noise_lines(experiment)
+    lines += _error_lines(experiment)
+    if any(probe.measured or np.any(probe.alpha_error) for probe in experiment.probes):
+        lines.append("the errors of single amplitudes are given with their probes")
+    elif not given_keys(declared) and "vacuum" not in detector.keywords():
+        lines.append("taken as exact. Give [uncertainty] to include its errors in the intervals.")
+    return ["Calibration, with one standard deviation:", *(f"  {line}" for line in lines)]
+
+
+def _noise_lines(experiment: Experiment) -> list[str]:
+    """The detector's dark noise and phase noise."""
+    detector = experiment.detector
+    modes = experiment.modes
+    stated = detector.stated_efficiencies(modes)
+    dark = detector.dark_shares(modes)
+    jitter = for_modes(getattr(detector, "phase_noise", 0.0), modes)
+    lines = []
     if dark.any():
         lines += [
             f"dark noise {_each(dark, '.2%')} of the vacuum's variance, {_origin(experiment, 'dark_file')}",
@@ -28,6 +43,16 @@ def calibration_lines(experiment: Experiment) -> list[str]:
         ]
     if jitter.any():
         lines.append(f"phase noise {_each(jitter)} rad ({_each(np.degrees(jitter), '.3g')}°) rms")
+    return lines
+
+
+def _error_lines(experiment: Experiment) -> list[str]:
+    """The errors of the amplitudes, the efficiency and the vacuum's variance."""
+    declared = experiment.uncertainty
+    modes = experiment.modes
+    errors = DetectorErrors.of(declared, experiment.detector, modes)
+    stated = experiment.detector.stated_efficiencies(modes)
+    lines = []
     if declared.amplitude:
         lines.append(f"amplitudes ± {declared.amplitude:.2%}, by one factor for all probes, as declared")
     if errors.declared_efficiency.any():
@@ -42,11 +67,7 @@ def calibration_lines(experiment: Experiment) -> list[str]:
         lines.append(f"vacuum variance ± {_each(errors.vacuum_trace, '.2%')}, {size}")
     if errors.declared_vacuum.any() and errors.vacuum_trace.any():
         lines.append(f"vacuum variance ± {_each(errors.vacuum, '.2%')} in all")
-    if any(probe.measured or np.any(probe.alpha_error) for probe in experiment.probes):
-        lines.append("the errors of single amplitudes are given with their probes")
-    elif not given_keys(declared) and "vacuum" not in detector.keywords():
-        lines.append("taken as exact. Give [uncertainty] to include its errors in the intervals.")
-    return ["Calibration, with one standard deviation:", *(f"  {line}" for line in lines)]
+    return lines
 
 
 def amplitude_lines(probe: Probe) -> list[str]:

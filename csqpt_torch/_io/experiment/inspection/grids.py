@@ -42,6 +42,7 @@ def grid_lines(detector: Wigner, grid: WignerGrid) -> list[str]:
         f"parity from {parity.min():.3g} to {parity.max():.3g}",
         f"noise {noise * abs(scale_of(detector).full_scale):.3g}, or {noise:.3g} in parity, {origin}",
     ]
-    if seen := outline(readings):
+    seen = outline(readings)
+    if seen:
         lines.append(f"integral {seen.integral:.3g}, and parity {seen.edge:.2g} at the edge; a whole state has 1 and 0")
     return lines

@@ -24,28 +24,41 @@ from csqpt_torch._io.experiment.scans import sweep_lines
 
 def describe_experiment(experiment: Experiment) -> str:
     """How each file was understood, what each probe's data look like, and the warnings."""
+    lines = _shared_lines(experiment)
+    for number, probe in enumerate(experiment.probes, 1):
+        lines += ["", *_probe_lines(experiment, number, probe)]
+    lines.append("")
+    lines += [f"Warning: {warning}" for warning in experiment.warnings] or ["No warnings."]
+    return "\n".join(lines)
+
+
+def _shared_lines(experiment: Experiment) -> list[str]:
+    """The totals, the detector and the calibration."""
     events = f"{experiment.events:,.0f} {event_word(experiment)}"
-    summary = f"{len(experiment.probes)} probe(s), {events}, {experiment.modes} mode(s)"
-    lines = [f"{summary}, heralded" if experiment.heralded else summary, f"Detector: {experiment.detector}"]
-    lines += _files(experiment, None)
+    totals = f"{len(experiment.probes)} probe(s), {events}, {experiment.modes} mode(s)"
+    if experiment.heralded:
+        totals += ", heralded"
+    lines = [totals, f"Detector: {experiment.detector}", *_files(experiment, None)]
     if isinstance(experiment, LoadedExperiment):
         lines.append(f"  {experiment.conventions}")
     lines += mode_lines(experiment.temporal_mode)
     lines += calibration_lines(experiment)
     if experiment.detector.kind.endswith("dyne"):
         lines.append("Figures below are after conversion: the vacuum has mean 0 and variance 0.5.")
-    for number, probe in enumerate(experiment.probes, 1):
-        state = probe.sent.name
-        named = "" if probe.label == state else f" ({probe.label})"
-        lines += ["", f"Probe {number}{named}: {state}", *_files(experiment, number)]
-        if isinstance(experiment.detector, Wigner) and isinstance(probe.data, WignerGrid):
-            figures = grid_lines(experiment.detector, probe.data)
-        else:
-            figures = [_events(probe), *(_figures(probe.data) if probe.data.events else [])]
-        lines += [f"  {line}" for line in (*amplitude_lines(probe), *figures)]
-    warnings = experiment.warnings
-    lines += ["", *(f"Warning: {warning}" for warning in warnings)] if warnings else ["", "No warnings."]
-    return "\n".join(lines)
+    return lines
+
+
+def _probe_lines(experiment: Experiment, number: int, probe: Probe) -> list[str]:
+    state = probe.sent.name
+    named = "" if probe.label == state else f" ({probe.label})"
+    if isinstance(experiment.detector, Wigner) and isinstance(probe.data, WignerGrid):
+        figures = grid_lines(experiment.detector, probe.data)
+    elif probe.data.events:
+        figures = [_events(probe), *_figures(probe.data)]
+    else:
+        figures = [_events(probe)]
+    indented = [f"  {line}" for line in (*amplitude_lines(probe), *figures)]
+    return [f"Probe {number}{named}: {state}", *_files(experiment, number), *indented]
 
 
 def _files(experiment: Experiment, probe: int | None) -> list[str]:
@@ -85,11 +98,17 @@ def _figures(record: Record) -> list[str]:
     if isinstance(record, HeterodyneSamples):
         return [f"re {_moments(record.beta.real)}", f"im {_moments(record.beta.imag)}"]
     if isinstance(record, HeterodyneGrid):
-        parts = (("re", record.re_edges, 1), ("im", record.im_edges, 0))
-        return [f"{name} {_moments(bin_centres(edges), record.counts.sum(axis=axis))}" for name, edges, axis in parts]
+        re = _moments(bin_centres(record.re_edges), record.counts.sum(axis=1))
+        im = _moments(bin_centres(record.im_edges), record.counts.sum(axis=0))
+        return [f"re {re}", f"im {im}"]
+    if isinstance(record, DisplacedTable):
+        return _displaced_figures(record)
     counts: np.ndarray = getattr(record, "counts")  # noqa: B009
-    if not isinstance(record, DisplacedTable):
-        return [f"{len(counts)} setting(s) with {counts.shape[1]} outcomes each"]
+    return [f"{len(counts)} setting(s) with {counts.shape[1]} outcomes each"]
+
+
+def _displaced_figures(record: DisplacedTable) -> list[str]:
+    counts = record.counts
     sizes = np.abs(np.unique(record.displacement))
     settings = f"{len(sizes)} displacement(s), |β| from {sizes.min():.4g} to {sizes.max():.4g}"
     if isinstance(record, YesNoCounts):
@@ -103,9 +122,10 @@ def _figures(record: Record) -> list[str]:
 
 def _phases(phase: np.ndarray) -> str:
     fixed = fixed_phases(phase)
-    low, high = phase.min() + 0.0, phase.max() + 0.0
+    low, high = phase.min() + 0.0, phase.max() + 0.0  # adding 0 turns -0 into 0
     degrees = f"{math.degrees(low):.4g}° to {math.degrees(high):.4g}°"
-    return f"{f'{len(fixed[0])} phase(s)' if fixed else 'phases'} from {low:.4g} to {high:.4g} rad ({degrees})"
+    phases = f"{len(fixed[0])} phase(s)" if fixed else "phases"
+    return f"{phases} from {low:.4g} to {high:.4g} rad ({degrees})"
 
 
 def _moments(values: np.ndarray, weights: np.ndarray | None = None) -> str:

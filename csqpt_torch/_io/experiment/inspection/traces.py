@@ -4,13 +4,15 @@ import numpy as np
 
 from csqpt_torch._data.traces.mode import TemporalMode
 
+_CENTRAL_99_PERCENT = (0.005, 0.995)  # of the sum of the squared weights, which is 1
+
 
 def mode_lines(mode: TemporalMode | None) -> list[str]:
     """Where the mode lies in the trace, and how well it is known."""
     if mode is None:
         return []
     weights = mode.weights
-    first, last = 1 + np.searchsorted((weights**2).cumsum(), [0.005, 0.995])
+    first, last = 1 + np.searchsorted((weights**2).cumsum(), _CENTRAL_99_PERCENT)
     lines = [
         f"Temporal mode, {'as given' if mode.mismatch is None else 'found from the traces'}:",
         f"  {len(weights):,} weights, largest at point {np.abs(weights).argmax() + 1}, "

@@ -8,7 +8,8 @@ from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.photons.displaced import BinaryDetector
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.experiment.saving.files import experiment_files, record_columns, write_files
+from csqpt_torch._io.experiment.saving.columns import record_columns
+from csqpt_torch._io.experiment.saving.files import experiment_files, write_files
 from csqpt_torch._storage import PathLike
 
 
@@ -21,10 +22,12 @@ def save_as_shots(experiment: Experiment, folder: PathLike, *, seed: int = 0, ov
     def shots(record: Record) -> dict[str, np.ndarray]:
         columns = record_columns(record)
         is_parity = "even" in columns
-        counts = np.stack([columns.pop(name) for name in (("even", "odd") if is_parity else ("yes", "no"))], axis=1)
+        outcomes = ("even", "odd") if is_parity else ("yes", "no")
+        counts = np.stack([columns.pop(name) for name in outcomes], axis=1)
         if (counts % 1).any():
             raise InputError("Exact marginals are not made of shots. Leave out --noiseless or --single-shots.")
-        row, outcome = np.divmod(rng.permutation(np.arange(counts.size).repeat(counts.ravel().astype(int))), 2)
+        cell_of_shot = np.arange(counts.size).repeat(counts.ravel().astype(int))  # 2 × row + outcome
+        row, outcome = np.divmod(rng.permutation(cell_of_shot), 2)
         settings = {name: column[row] for name, column in columns.items()}
         return {**settings, "parity": 1 - 2 * outcome} if is_parity else {**settings, "yes": 1 - outcome}
 

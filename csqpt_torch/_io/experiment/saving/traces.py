@@ -33,7 +33,8 @@ def save_as_traces(
         return {"phase": samples.phase, "traces": traces.astype(np.float32)}
 
     count = _VACUUM_SHARE * max(int(probe.data.events) for probe in experiment.probes)
-    vacuum = np.random.default_rng(next(seeds)).standard_normal((count, len(mode)), np.float32) * np.float32(0.5**0.5)
+    noise = np.random.default_rng(next(seeds)).standard_normal((count, len(mode)), np.float32)
+    vacuum = noise * np.float32(0.5**0.5)  # of variance 1/2
     keys = {"vacuum_variance": None, "vacuum_file": "vacuum.npy", "temporal_mode": "mode.csv"}
     beside = {"vacuum.npy": vacuum, "mode.csv": {"weight": mode / np.linalg.norm(mode)}}
     return write_files({**beside, **experiment_files(experiment, columns, keys)}, folder, overwrite=overwrite)

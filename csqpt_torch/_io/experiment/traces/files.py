@@ -44,7 +44,7 @@ class TraceFiles:
 
     def expect(self, points: int, origin: str) -> None:
         """Every trace must have so many points, for a reason that `origin` puts in words."""
-        self._length = points, origin
+        self._length = (points, origin)
 
     def source(self, spec: FileSpec) -> Source:
         """A file's traces, to be read as often as needed."""
@@ -57,7 +57,9 @@ class TraceFiles:
             raise InputError(f"{spec.name} holds one trace a row, so the layout {spec.layout!r} does not apply.")
         self._folder.register(spec)
         damage = TraceDamage(weighting.mode.weights)
-        parts, lines, start = [], [], 0
+        parts = []
+        lines = []
+        start = 0
         for chunk in self._chunks(spec):
             damage.add(chunk.traces)
             columns = [chunk.traces, *(side.values for side in chunk.sides.values())]
@@ -88,7 +90,8 @@ class TraceFiles:
             kept = [*kept, chunk] if values <= self._room else []
             yield chunk
         if kept:
-            self._kept[key], self._room = kept, self._room - values
+            self._kept[key] = kept
+            self._room -= values
 
     def _check_length(self, chunk: Chunk, spec: FileSpec) -> None:
         count, points = chunk.traces.shape
@@ -107,14 +110,20 @@ class TraceFiles:
 
     def _in_common_units(self, chunk: Chunk, spec: FileSpec) -> Chunk:
         """The mode is found from all files together, so their units cannot wait until each is weighted."""
-        about, traces = chunk.about, chunk.traces
-        if (packing := about.packings.get(0)) and spec.apply_scale is False:
-            traces, about = (traces - packing.offset) / packing.scale, replace(about, packings={}, units={})
+        about = chunk.about
+        traces = chunk.traces
+        packing = about.packings.get(0)
+        if packing and spec.apply_scale is False:
+            traces = (traces - packing.offset) / packing.scale
+            about = replace(about, packings={}, units={})
         self._first = self._first or (spec, about)
         first_spec, first = self._first
-        own, common = (VOLTS.get(folded(table.units.get(0, ""))) for table in (about, first))
-        if own and common:
-            traces, about = traces if own == common else traces * (own / common), replace(about, units=first.units)
+        own_volts = _volts(about)
+        common_volts = _volts(first)
+        if own_volts and common_volts:
+            if own_volts != common_volts:
+                traces = traces * (own_volts / common_volts)
+            about = replace(about, units=first.units)
         elif bool(about.packings) != bool(first.packings):
             packed, plain = (spec, first_spec) if about.packings else (first_spec, spec)
             if packed.apply_scale is None:
@@ -126,15 +135,23 @@ class TraceFiles:
         return replace(chunk, traces=traces, about=about)
 
 
+def _volts(about: Table) -> float | None:
+    """The unit of the traces in volts, if it is a voltage."""
+    return VOLTS.get(folded(about.units.get(0, "")))
+
+
 def _table(last: Chunk, columns: np.ndarray, lines: np.ndarray) -> Table:
-    about, sides = last.about, last.sides.values()
+    """The table of a file's quadratures and side columns, described as its `last` chunk is."""
+    about = last.about
+    sides = last.sides.values()
+    units = [about.units.get(0), *(side.unit for side in sides)]
     return _WeightedTable(
         about.file,
         f"{about.form}; {len(lines):,} traces of {last.traces.shape[1]:,} points",
         len(columns),
         columns.__getitem__,
         [TRACE, *(side.name or role for role, side in last.sides.items())],
-        units={index: unit for index, unit in enumerate([about.units.get(0), *(s.unit for s in sides)]) if unit},
+        units={index: unit for index, unit in enumerate(units) if unit},
         remarks=about.remarks,
         filled=set(range(len(columns))) if about.filled else set(),
         doubts=about.doubts,

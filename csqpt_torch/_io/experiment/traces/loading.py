@@ -13,6 +13,7 @@ from csqpt_torch._io.experiment.requests import Keys, Requests, file_items, list
 from csqpt_torch._io.experiment.traces.files import TraceFiles
 from csqpt_torch._io.roles.layouts.mode_file import read_mode
 from csqpt_torch._io.roles.layouts.side_files import read_phases
+from csqpt_torch._io.tables.failures import within
 from csqpt_torch._io.tables.table import FileSpec, Table
 
 KEY = "temporal_mode"
@@ -28,10 +29,13 @@ class Traces:
     def __init__(self, folder: Folder, keys: Keys, reading: Keys, entries: Sequence[Keys], modes: int | None) -> None:
         if modes == 2:
             raise InputError(f"{KEY} is for the traces of one detector. For two modes, give their quadratures.")
-        self._folder, self._files = folder, TraceFiles(folder)
+        self._folder = folder
+        self._files = TraceFiles(folder)
         self._requests = Requests(folder, reading, "homodyne", lambda spec: read_phases(folder.read(spec), spec))
         self.readings: list[Reading] = []
-        vacuum = self._files.source(self._requests.side_file(keys, "vacuum_file")) if "vacuum_file" in keys else None
+        vacuum = None
+        if "vacuum_file" in keys:
+            vacuum = self._files.source(self._requests.side_file(keys, "vacuum_file"))
         light = [self._files.source(spec) for spec in self._specs(entries, "data")]
         self.weighting: Weighting
         if keys[KEY] != AUTO:
@@ -53,11 +57,10 @@ class Traces:
 
     def _specs(self, entries: Sequence[Keys], use: str) -> Iterator[FileSpec]:
         for number, entry in enumerate(entries, 1):
-            try:
+            with within(f"Probe {number}"):
                 items = listed_files(entry) if use == "data" else file_items(entry.get(use, []), use)
-                yield from self._requests.data_files(entry, items, 1) if items else ()
-            except InputError as error:
-                raise InputError(f"Probe {number}: {error}") from None
+                specs = self._requests.data_files(entry, items, 1) if items else []
+            yield from specs
 
     def _weights(self, spec: FileSpec) -> np.ndarray:
         piece = read_mode(self._folder.read(spec), spec)

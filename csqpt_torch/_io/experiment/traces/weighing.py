@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from csqpt_torch._data.traces.mode import AUTO, Weighting, doubt_references, fou
 from csqpt_torch._data.traces.moments import Source
 from csqpt_torch._data.traces.record import HomodyneTraces, checked_traces, checked_weights, chunks_of
 from csqpt_torch._data.uncertainty import Uncertainty
-from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.quadratures.homodyne import Homodyne
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment.loaded import LoadedExperiment
@@ -51,7 +50,8 @@ def weigh_traces(
         detector, uncertainty: As for `Experiment`.
     """
     probes = list(probes) if isinstance(probes, Iterable) else []
-    detector, uncertainty = detector or Homodyne(), uncertainty or Uncertainty()
+    detector = detector or Homodyne()
+    uncertainty = uncertainty or Uncertainty()
     _check(probes, detector, uncertainty, has_dark=dark is not None)
     data = {f"data of probe {n}": probe.data for n, probe in enumerate(probes, 1)}
     references = {f"reference of probe {n}": probe.reference for n, probe in enumerate(probes, 1) if probe.reference}
@@ -71,11 +71,11 @@ def weigh_traces(
         uncertainty = dataclasses.replace(uncertainty, dark_samples=trace.samples[0])
     weighted = []
     for number, probe in enumerate(probes, 1):
-        samples, bypassed = (
-            traces and _samples(traces, pieces[f"{use} of probe {number}"], calibration, weighting)
-            for use, traces in (("data", probe.data), ("reference", probe.reference))
-        )
-        weighted.append(with_records(probe, cast(Record, samples), bypassed))
+        samples = _samples(probe.data, pieces[f"data of probe {number}"], calibration, weighting)
+        bypassed = None
+        if probe.reference:
+            bypassed = _samples(probe.reference, pieces[f"reference of probe {number}"], calibration, weighting)
+        weighted.append(with_records(probe, samples, bypassed))
     warnings += [warning for piece in pieces.values() for warning in piece.warnings]
     experiment = LoadedExperiment(weighted, detector, uncertainty, "scaled by the vacuum's traces", warnings, {})
     experiment.temporal_mode = weighting.mode
@@ -85,7 +85,8 @@ def weigh_traces(
 def _check(probes: list[Probe], detector: Homodyne, uncertainty: Uncertainty, *, has_dark: bool) -> None:
     if not probes or not all(isinstance(probe, Probe) for probe in probes):
         raise InputError("An experiment needs a list of at least one Probe.")
-    if not all(isinstance(each, HomodyneTraces) for p in probes for each in (p.data, p.reference or p.data)):
+    records = [probe.data for probe in probes] + [probe.reference for probe in probes if probe.reference]
+    if not all(isinstance(record, HomodyneTraces) for record in records):
         raise InputError("Give the data of every probe, and any reference, as HomodyneTraces(phase, traces).")
     if not isinstance(detector, Homodyne) or not isinstance(uncertainty, Uncertainty):
         raise InputError("Give the detector as Homodyne(...), and the uncertainty as Uncertainty(...).")
@@ -121,7 +122,9 @@ def _weighting(temporal_mode: Any, points: int, vacuum: Source, light: list[Sour
 
 def _piece(name: str, source: Source, weighting: Weighting) -> Piece:
     """The quadratures in the traces' own units, with warnings of any damage."""
-    damage, parts, start = TraceDamage(weighting.mode.weights), [np.zeros(0)], 0
+    damage = TraceDamage(weighting.mode.weights)
+    parts = [np.zeros(0)]
+    start = 0
     for chunk in source():
         damage.add(chunk)
         parts.append(weighting.quadratures(chunk, start))
@@ -141,8 +144,8 @@ def _samples(traces: Any, piece: Piece, calibration: Calibration, weighting: Wei
     if not traces.is_scan:
         return record
     if np.ndim(traces.reference) == 2:
-        source = _sources({_VACUUM: traces.traces, "beam": traces.reference})[0]["beam"]
-        piece.values["reference"] = _piece("reference beam", source, weighting).values["quadrature"]
+        sources, _ = _sources({_VACUUM: traces.traces, "beam": traces.reference})  # which checks their lengths
+        piece.values["reference"] = _piece("reference beam", sources["beam"], weighting).values["quadrature"]
     elif traces.reference is not None:
         piece.values["reference"] = finite_array(traces.reference, "reference")
     return as_sweep(record, [piece])

@@ -22,11 +22,14 @@ def read_parity(table: Table, spec: FileSpec) -> Piece:
         piece = read_displaced(table, spec, (present[0],))
         return _with_other(piece, present[0], "odd" if present == ["even"] else "even")
     shots = _naming_shots(table, spec, "parity")
-    if present or not (has(table, shots, "parity") or _unnamed_width(table, spec, 4, 3) == 3):
+    if present:
+        return read_displaced(table, spec, ("even", "odd"))
+    if not has(table, shots, "parity") and not _has_one_answer(table, spec, settings=2):
         return read_displaced(table, spec, ("even", "odd"))
     piece = read_displaced(table, shots, ("parity",))
     parity = piece.values.pop("parity")
-    if (wrong := np.abs(parity) != 1).any():
+    wrong = np.abs(parity) != 1
+    if wrong.any():
         remedy = 'For averages, give the counts of even and odd, or set kind = "wigner".'
         if np.isin(parity, (0, 1)).all():
             remedy = "Say what a 1 stands for: call the column even or odd, in its header or in `columns`."
@@ -47,8 +50,10 @@ def read_yes_no(table: Table, spec: FileSpec) -> Piece:
     answers = _answers(table, spec, 2 + len(asked))
     piece = read_displaced(table, spec, (*asked, *answers))
     if len(answers) == 1:
-        (role,), shots = answers, piece.values[answers[0]]
-        if (wrong := ~np.isin(shots, (0, 1))).any():
+        role = answers[0]
+        shots = piece.values[role]
+        wrong = ~np.isin(shots, (0, 1))
+        if wrong.any():
             remedy = "For counts, give the columns yes and no, and say which n was asked with a column or key photons."
             raise _not_a_shot(piece, role, shots, wrong, "1 or 0", remedy)
         if asked and table.names is None and (piece.values["photons"] + shots == 1).all() and not spec.columns:
@@ -67,14 +72,16 @@ def _answers(table: Table, spec: FileSpec, settings: int) -> tuple[str, ...]:
         return ("yes", "no") if has(table, spec, "no") and not numbers_rows else ("yes",)
     if has(table, spec, "no"):
         return ("no",)
-    return ("yes",) if _unnamed_width(table, spec, settings + 2, settings + 1) == settings + 1 else ("yes", "no")
+    return ("yes",) if _has_one_answer(table, spec, settings) else ("yes", "no")
 
 
-def _unnamed_width(table: Table, spec: FileSpec, *widths: int) -> int | None:
-    """The number of columns of a table with no header, which may lie on its side."""
+def _has_one_answer(table: Table, spec: FileSpec, settings: int) -> bool:
+    """Whether a table has no header, and one column after its settings rather than two. It may lie on its side."""
     if table.names is not None:
-        return None
-    return next((width for width in widths if table.upright(spec, width).width == width), None)
+        return False
+    if table.upright(spec, settings + 2).width == settings + 2:
+        return False
+    return table.upright(spec, settings + 1).width == settings + 1
 
 
 def _naming_shots(table: Table, spec: FileSpec, role: str) -> FileSpec:

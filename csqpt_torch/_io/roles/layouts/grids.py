@@ -1,19 +1,20 @@
 """The layouts of a Wigner grid: columns, variables, or a matrix with its axes in its margins or in other files."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.roles.assignment import Basis, columns_line
-from csqpt_torch._io.roles.columns import chosen, named
-from csqpt_torch._io.roles.piece import Piece, Role
+from csqpt_torch._io.roles.assignment import Basis, Choice, columns_line
+from csqpt_torch._io.roles.columns import chosen_columns, named, probe_columns
+from csqpt_torch._io.roles.piece import Piece, Role, unused_note
 from csqpt_torch._io.tables.names import GRID_WORDS, is_bookkeeping, words_in
-from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._io.tables.table import QUOTED_CELL, FileSpec, Table
 
 AXES = ("re", "im")
-_ROLES = (*AXES, "value", "sigma")
+_NEEDED = (*AXES, "value")
+GRID_ROLES = (*_NEEDED, "sigma")
 _NAME_THE_AXES = (
     'If it is a matrix, name the files of its axes, as in columns = { re = "x.npy", im = "y.npy" }. '
     "Otherwise say which column is which, as in columns = { re = 1, im = 2, value = 3 }."
@@ -26,17 +27,19 @@ def read_grid(table: Table, spec: FileSpec, axes: Mapping[str, Table], *, is_vac
     """re, im, value and perhaps sigma, each in its own shape. `axes` are the tables of those that have a file."""
     if spec.layout is not None:
         raise InputError("A Wigner grid shows its layout by its shape. Remove `layout`.")
-    if extra := [role for role in spec.columns if role not in (*_ROLES, "beta")]:
-        raise InputError(f"`columns` names {extra[0]!r}, but {table.file} is read as {', '.join(_ROLES)}. Remove it.")
+    if extra := [role for role in spec.columns if role not in (*GRID_ROLES, "beta")]:
+        roles = ", ".join(GRID_ROLES)
+        raise InputError(f"`columns` names {extra[0]!r}, but {table.file} is read as {roles}. Remove it.")
     found: Found = {role: (_axis(own), Role(own.file, Basis.KEY)) for role, own in axes.items()}
     piece = Piece(table, {}, {}, lambda index: table.file)
-    if len(axes) == len(AXES) and not table.variables and not _are_columns_chosen(table, spec):
-        found["value"] = _matrix(table, 0), Role("the whole matrix", Basis.LAYOUT)
-    elif not axes and not spec.columns and (margins := _margins(table)):
+    margins = None if axes or spec.columns else _margins(table)
+    if margins:
         found = _bordered(*margins, transpose=bool(spec.transpose))
+    elif len(axes) == len(AXES) and not table.variables and not _are_columns_chosen(table, spec):
+        found["value"] = (_matrix(table, 0), Role("the whole matrix", Basis.LAYOUT))
     else:
-        found |= _by_columns(piece, spec, [role for role in _ROLES if role not in axes], is_vacuum)
-    piece.values = {role: found[role][0] for role in _ROLES if role in found}
+        found |= _by_columns(piece, spec, [role for role in GRID_ROLES if role not in axes], is_vacuum)
+    piece.values = {role: found[role][0] for role in GRID_ROLES if role in found}
     piece.roles = {role: found[role][1] for role in piece.values}
     return piece
 
@@ -56,8 +59,8 @@ def _readings(table: Table, index: int) -> np.ndarray:
     if index in table.garbled:
         line, text = table.garbled[index]
         raise InputError(
-            f"{table.file}, {table.line_word} {line}: {table.title(index)} holds {text[:40]!r}, which is not a number. "
-            "Correct it, or write NaN for a missing point. If it is a number, set `decimal` and `delimiter`."
+            f"{table.file}, {table.line_word} {line}: {table.title(index)} holds {text[:QUOTED_CELL]!r}, which is not "
+            "a number. Correct it, or write NaN for a missing point. If it is a number, set `decimal` and `delimiter`."
         )
     return replace(table, filled={index}, first_faults={}).column(index, gaps=True)
 
@@ -68,27 +71,38 @@ def _matrix(table: Table, first: int) -> np.ndarray:
 
 def _margins(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """The first row, the first column and the rest, if the two are axes. The corner may hold a label, 0 or a count."""
-    if table.variables or table.width <= len(_ROLES):
+    if table.variables or table.width <= len(GRID_ROLES):
         return None
     if table.names is not None:
         try:
             top = np.array([float(name.replace(",", ".").replace("−", "-")) for name in table.names[1:]])
         except ValueError:
             return None
-        side, matrix = table.column(0), _matrix(table, 1)
+        side = table.column(0)
+        matrix = _matrix(table, 1)
     else:
-        (corner, *top_row), side = table.head(1)[0], table.fetch(0)[1:].real
+        corner, *top_row = table.head(1)[0]
         if corner not in (0, table.width - 1) and not np.isnan(corner):
             return None
-        top, matrix = np.array(top_row), _matrix(table, 1)[1:]
-    if not all(len(axis) > 1 and abs(np.sign(np.diff(axis)).sum()) == len(axis) - 1 for axis in (top, side)):
+        top = np.array(top_row)
+        side = table.fetch(0)[1:].real
+        matrix = _matrix(table, 1)[1:]
+    if not (_is_monotonic(top) and _is_monotonic(side)):
         return None
-    if all(np.array_equal(axis - axis[0], np.arange(len(axis))) and axis[0] in (0, 1) for axis in (top, side)):
+    if _is_numbering(top) and _is_numbering(side):
         raise InputError(
             f"The margins of {table.file} only number its rows and columns. Write the displacements there, or save "
             "the matrix without margins and name the files of its axes in `columns`."
         )
     return top, side, matrix
+
+
+def _is_monotonic(axis: np.ndarray) -> bool:
+    return len(axis) > 1 and abs(np.sign(np.diff(axis)).sum()) == len(axis) - 1
+
+
+def _is_numbering(axis: np.ndarray) -> bool:
+    return np.array_equal(axis - axis[0], np.arange(len(axis))) and axis[0] in (0, 1)
 
 
 def _bordered(top: np.ndarray, side: np.ndarray, matrix: np.ndarray, *, transpose: bool) -> Found:
@@ -104,65 +118,79 @@ def _by_columns(piece: Piece, spec: FileSpec, roles: list[str], is_vacuum: bool)
     table = piece.table
     if table.hints and any(words_in(hint) & words for hint in table.hints for words in GRID_WORDS.values()):
         table = replace(table, names=table.hints, hints=None)
-    if table.names is None and table.rows in (3, 4) and table.width > len(_ROLES):  # a row for each role
+    has_row_for_each_role = table.names is None and table.rows in (len(_NEEDED), len(GRID_ROLES))
+    if has_row_for_each_role and table.width > len(GRID_ROLES):
         table = Table.of(table.file, table.form, _matrix(table, 0).T)
     choices = _choices(table, spec, roles, is_vacuum)
     found: Found = {}
-    for role, (index, basis) in choices.items():
-        source = Role(table.title(index), basis, table.unit(index))
+    for role, choice in choices.items():
+        source = Role(table.title(choice.index), choice.basis, table.unit(choice.index))
         if role == "beta":
-            beta = table.column(index, real=False)
+            beta = table.column(choice.index, real=False)
             found |= {"re": (beta.real, source), "im": (beta.imag, source)}
+        elif role in AXES:
+            found[role] = (table.column(choice.index), source)
         else:
-            found[role] = (table.column(index) if role in AXES else _readings(table, index)), source
-    used = {index for index, _ in choices.values()}
-    if unused := [table.title(index) for index in range(table.width) if index not in used]:
-        piece.notes.append(f"not used: {', '.join([*unused[:6], '…'] if len(unused) > 6 else unused)}")
+            found[role] = (_readings(table, choice.index), source)
+    used = {choice.index for choice in choices.values()}
+    piece.notes += unused_note(table, used)
     piece.warnings += [table.doubts[index] for index in sorted(used) if index in table.doubts]
-    for index in set(named(table, {"probe", "alpha", "α", "state"})) - used - table.nested:
+    for index in probe_columns(table, used):
         if not table.variables and len(np.unique(table.fetch(index))) > 1:
             raise InputError(f"{table.file}: {table.title(index)} varies. Give each probe's grid a file of its own.")
     return found
 
 
-def _choices(table: Table, spec: FileSpec, roles: list[str], is_vacuum: bool) -> dict[str, tuple[int, Basis]]:
+def _choices(table: Table, spec: FileSpec, roles: list[str], is_vacuum: bool) -> dict[str, Choice]:
     """By `columns`, then by name, and then by position or as the only one left."""
-    choices = {role: (chosen(table, choice), Basis.KEY) for role, choice in spec.columns.items()}
-    if len({index for index, _ in choices.values()}) < len(choices):
-        raise InputError(f"`columns` gives one column of {table.file} two roles. Give each its own.")
-
-    def free(indices: list[int] | range) -> list[int]:
-        return [index for index in indices if all(index != taken for taken, _ in choices.values())]
-
-    def by_name(role: str, *ranks: frozenset[str]) -> None:
-        hits = next((hits for words in ranks if (hits := free(named(table, words)))), [])
-        if role not in choices and len(hits) > 1:
-            clash = " and ".join(map(table.title, hits[:2]))
-            raise InputError(f"In {table.file}, {clash} could both be the {role}. Name one in `columns`.")
-        if role not in choices and hits:
-            choices[role] = hits[0], Basis.NAME
-
+    choices = {role: Choice(index, Basis.KEY) for role, index in chosen_columns(table, spec).items()}
     if is_vacuum:
-        by_name("value", GRID_WORDS["vacuum"])
+        _choose_by_name(table, choices, "value", GRID_WORDS["vacuum"])
     for role in roles:
         if role not in AXES or "beta" not in choices:
-            by_name(role, frozenset({role}), GRID_WORDS[role])
-    if not choices.keys() & {*AXES} and set(AXES) <= {*roles}:
-        by_name("beta", GRID_WORDS["beta"])
-    if "beta" in choices and "beta" not in spec.columns and not np.iscomplexobj(table.fetch(choices["beta"][0])):
+            _choose_by_name(table, choices, role, frozenset({role}), GRID_WORDS[role])
+    if all(axis in roles and axis not in choices for axis in AXES):
+        _choose_by_name(table, choices, "beta", GRID_WORDS["beta"])
+    if "beta" in choices and "beta" not in spec.columns and not np.iscomplexobj(table.fetch(choices["beta"].index)):
         del choices["beta"]  # a real one may be an axis, or a size
-
-    missing = [role for role in roles if role not in (*choices, "sigma", *(AXES if "beta" in choices else ()))]
-    left = [i for i in free(range(table.width)) if not table.names or not is_bookkeeping(table.name(i))]
-    left = [index for index in left if not table.sizes or table.sizes[index] > 1]
     if table.names is None and not choices and len(roles) - 1 <= table.width <= len(roles):
-        return {role: (index, Basis.POSITION) for index, role in enumerate(roles[: table.width])}
+        return {role: Choice(index, Basis.POSITION) for index, role in enumerate(roles[: table.width])}
+
+    settled = {*choices, *AXES} if "beta" in choices else set(choices)
+    missing = [role for role in roles if role in _NEEDED and role not in settled]
+    left = [index for index in _free(range(table.width), choices) if _could_be_values(table, index)]
     if missing == ["value"] and len(left) == 1:
-        choices["value"] = left[0], Basis.LAST
+        choices["value"] = Choice(left[0], Basis.LAST)
     elif missing:
-        example = columns_line(table, dict(zip(_ROLES[:3], range(3), strict=True)))
+        example = columns_line(table, {role: index for index, role in enumerate(_NEEDED)})
         remedy = _NAME_THE_AXES if table.names is None else f"Say which is which by name or number, as in {example}."
         raise InputError(
             f"{table.file} has {table.listing()}, so it is unclear where to find {', '.join(missing)}. {remedy}"
         )
     return choices
+
+
+def _choose_by_name(table: Table, choices: dict[str, Choice], role: str, *ranks: frozenset[str]) -> None:
+    """Give a role with no column the one that is named by the first of these sets of words to name any."""
+    if role in choices:
+        return
+    for words in ranks:
+        hits = _free(named(table, words), choices)
+        if len(hits) > 1:
+            clash = " and ".join(map(table.title, hits[:2]))
+            raise InputError(f"In {table.file}, {clash} could both be the {role}. Name one in `columns`.")
+        if hits:
+            choices[role] = Choice(hits[0], Basis.NAME)
+            return
+
+
+def _free(indices: Iterable[int], choices: dict[str, Choice]) -> list[int]:
+    taken = {choice.index for choice in choices.values()}
+    return [index for index in indices if index not in taken]
+
+
+def _could_be_values(table: Table, index: int) -> bool:
+    """Whether a column is neither a counter nor a single number."""
+    if table.names and is_bookkeeping(table.name(index)):
+        return False
+    return not table.sizes or table.sizes[index] > 1

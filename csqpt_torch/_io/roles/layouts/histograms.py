@@ -6,8 +6,12 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._io.roles.assignment import Basis
 from csqpt_torch._io.roles.columns import has
 from csqpt_torch._io.roles.piece import Piece, Role, by_roles, given_phase, refuse_negative
-from csqpt_torch._io.tables.names import SYNONYMS, header_phase, parse_name
+from csqpt_torch._io.tables.names import SYNONYMS, corner_name, header_phase, parse_name
 from csqpt_torch._io.tables.table import FileSpec, Table
+
+# Fractional counts look like probabilities or densities if they stay below both of these.
+_LARGEST_DENSITY = 5
+_LARGEST_SUM_PER_PHASE = 50
 
 
 def read_long_histogram(table: Table, spec: FileSpec) -> Piece:
@@ -15,10 +19,11 @@ def read_long_histogram(table: Table, spec: FileSpec) -> Piece:
     own_phase = spec.phase is None
     if spec.phase is not None and (len(spec.phase) > 1 or (has(table, spec, "phase") and not spec.columns)):
         raise InputError(f"{table.file} has a row for each bin. Give it a column of phases or one `phase`, not more.")
-    edged = has(table, spec, "low") or (table.names is None and not spec.columns and table.width == 3 + own_phase)
-    roles = ["low", "high", "count"] if edged else ["quadrature", "count"]
-    if own_phase:
-        roles.insert(0, "phase")
+    phase_roles = ["phase"] if own_phase else []
+    roles = [*phase_roles, "low", "high", "count"]
+    has_width_for_edges = table.names is None and not spec.columns and table.width == len(roles)
+    if not (has(table, spec, "low") or has_width_for_edges):
+        roles = [*phase_roles, "quadrature", "count"]
     if has(table, spec, "phase_width"):
         roles.append("phase_width")
     piece = by_roles(table, spec, roles, " If each row is one sample, set layout = 'samples'.")
@@ -32,7 +37,8 @@ def read_matrix_histogram(table: Table, spec: FileSpec) -> Piece:
     """A count for each phase and bin, with the phases and bins along the margins or in variables of their own."""
     piece = _from_variables(table, spec) if table.variables else _from_margins(table, spec)
     values = piece.values
-    counts, phase = values.pop("count"), values.pop("phase")
+    counts = values.pop("count")
+    phase = values.pop("phase")
     bins = {role: np.tile(array, len(phase)) for role, array in values.items()}
     piece.values = {"phase": np.repeat(phase, counts.shape[1]), **bins, "count": counts.ravel()}
     piece.notes.insert(0, f"{len(phase)} phases by {counts.shape[1]} bins")
@@ -46,7 +52,9 @@ def _finished(piece: Piece, spec: FileSpec) -> Piece:
         raise InputError(f"{spec.name} has a column of phase widths. Remove the key `phase_width`.")
     piece.values.setdefault("phase_width", np.full(len(counts), spec.phase_width or 0.0))
     piece.notes.insert(0, "a histogram")
-    if (counts % 1).any() and counts.max() < 5 and counts.sum() < 50 * len(np.unique(piece.values["phase"])):
+    phases = len(np.unique(piece.values["phase"]))
+    are_small = counts.max() < _LARGEST_DENSITY and counts.sum() < _LARGEST_SUM_PER_PHASE * phases
+    if (counts % 1).any() and are_small:
         piece.warnings.append(
             f"{spec.name}: the counts look like probabilities or densities. Give counts: the errors depend on them."
         )
@@ -59,8 +67,10 @@ def _from_variables(table: Table, spec: FileSpec) -> Piece:
     piece = by_roles(table, FileSpec(spec.name, spec.path, columns=spec.columns), roles, aligned=False)
     values = piece.values
     if spec.phase is not None:
-        values["phase"], piece.roles["phase"] = spec.phase, given_phase(spec)
-    bins, counts = len(values[axis]) - (axis == "edges"), np.atleast_2d(values["count"])
+        values["phase"] = spec.phase
+        piece.roles["phase"] = given_phase(spec)
+    bins = len(values["edges"]) - 1 if axis == "edges" else len(values["quadrature"])
+    counts = np.atleast_2d(values["count"])
     shape = (len(values["phase"]), bins)
     if values[axis].ndim > 1 or values["phase"].ndim > 1 or shape not in (counts.shape, counts.shape[::-1]):
         raise InputError(
@@ -79,35 +89,46 @@ def _from_variables(table: Table, spec: FileSpec) -> Piece:
 
 
 def _from_margins(table: Table, spec: FileSpec) -> Piece:
+    """A matrix of counts, with the bins down its side and the phases along its top, or the other way round."""
     if spec.columns:
         raise InputError(f"{table.file} is a matrix of counts, so `columns` does not apply. Remove it.")
-    margin = 2 if has(table, spec, "low") and has(table, spec, "high") else 1
+    has_edges = has(table, spec, "low") and has(table, spec, "high")
+    margin = 2 if has_edges else 1
     if table.width <= margin:
         raise InputError(f"{table.file} has no columns of counts. Check `layout`.")
-    corner = (table.names or [""])[0].replace("/", "\\").partition("\\")[0]
+    corner = corner_name(table.names[0]) if table.names else ""
     phases_down = parse_name(corner)[0] in SYNONYMS["phase"] if spec.transpose is None else spec.transpose
     counts = table.matrix(range(margin, table.width))
     headers = [header_phase(name) for name in (table.names or ())[margin:]]
     if spec.phase is not None and not (any(headers) or phases_down) and len(spec.phase) == counts.shape[1]:
-        top, side, skipped = spec.phase, table.column(0, infinite=margin == 2), 0
+        top = spec.phase
+        side = table.column(0, infinite=has_edges)
+        skipped = 0
     elif spec.phase is None and headers and all(headers):
-        top, side, skipped = np.array([h[0] for h in headers if h]), table.column(0, infinite=margin == 2), 0
+        top = np.array([header.phase for header in headers if header])
+        side = table.column(0, infinite=has_edges)
+        skipped = 0
     elif spec.phase is None and table.names is None and table.rows > 1:
-        top, side, skipped = counts[0].copy(), table.fetch(0)[1:].real, 1  # the corner holds nothing
+        top = counts[0].copy()
+        side = table.fetch(0)[1:].real  # the corner holds nothing
+        skipped = 1
         counts[0] = 0
     else:
         raise InputError(
             f"{table.file} needs one phase for each column of counts: in its header, or as `phase`, but not both."
         )
     refuse_negative(table, counts, "a count")
-    counts, top_unit = counts[skipped:], next((h[1] for h in headers if h and h[1]), "")
-    cells, top_row = Role("the other cells", Basis.LAYOUT), Role("the first row", Basis.LAYOUT, top_unit)
+    counts = counts[skipped:]
+    top_unit = next((header.unit for header in headers if header and header.unit), "")
+    cells = Role("the other cells", Basis.LAYOUT)
+    top_row = Role("the first row", Basis.LAYOUT, top_unit)
     first_column = Role("the first column", Basis.LAYOUT, parse_name(corner)[1] or table.unit(0))
     if phases_down:
         roles = {"phase": first_column, "quadrature": top_row, "count": cells}
         return Piece(table, {"phase": side, "quadrature": top, "count": counts}, roles, table.place)
     bins = {"quadrature": side}
-    if margin == 2:
-        bins = dict(zip(("low", "high"), np.sort([side, table.column(1, infinite=True)], axis=0), strict=True))
+    if has_edges:
+        low, high = np.sort([side, table.column(1, infinite=True)], axis=0)
+        bins = {"low": low, "high": high}
     roles = {"phase": top_row if spec.phase is None else given_phase(spec), "quadrature": first_column, "count": cells}
     return Piece(table, {"phase": top, **bins, "count": counts.T}, roles, table.place)

@@ -8,13 +8,15 @@ from csqpt_torch._io.roles.layouts.histograms import read_long_histogram, read_m
 from csqpt_torch._io.roles.layouts.phase_columns import read_phase_columns, starts_with_phases
 from csqpt_torch._io.roles.layouts.scans import read_scan
 from csqpt_torch._io.roles.piece import Piece, by_roles, given_phase
-from csqpt_torch._io.tables.names import are_column_numbers, header_phase, is_bookkeeping, is_known
+from csqpt_torch._io.tables.names import are_column_numbers, corner_name, header_phase, is_bookkeeping, is_known
 from csqpt_torch._io.tables.table import FileSpec, Table
 
 PAIR_ROLES = ("phase1", "quadrature1", "phase2", "quadrature2")
 PAIR_QUADRATURES = ("quadrature1", "quadrature2")
-_PHASE_ADVICE = " If the file holds no phases, give `phase` or `phase_file`, or put {phase} in a pattern."
-_PHASE_ADVICE += ' For a sweep whose phase was not recorded, set phase = "scan".'
+_PHASE_ADVICE = (
+    " If the file holds no phases, give `phase` or `phase_file`, or put {phase} in a pattern."
+    ' For a sweep whose phase was not recorded, set phase = "scan".'
+)
 _LAYOUT_ADVICE = " For a column for each phase, or a histogram, set `layout`."
 
 
@@ -24,7 +26,9 @@ def read_homodyne(table: Table, spec: FileSpec, modes: int | None) -> Piece:
         return read_scan(table, spec, modes)
     layout = spec.layout or ("samples" if modes == 2 else _layout(table, spec))
     if modes is None and layout == "samples":
-        unnamed_pair = table.names is None and table.width == 4 and spec.phase is None and not spec.columns
+        unnamed_pair = (
+            table.names is None and table.width == len(PAIR_ROLES) and spec.phase is None and not spec.columns
+        )
         modes = 2 if unnamed_pair or has(table, spec, "quadrature2") else 1
     if modes == 2:
         if layout != "samples":
@@ -42,34 +46,37 @@ def read_homodyne(table: Table, spec: FileSpec, modes: int | None) -> Piece:
 
 
 def _layout(table: Table, spec: FileSpec) -> str:
+    """The layout of one mode's data, where the key `layout` does not give it."""
     if has(table, spec, "count"):
         matrix = has(table, spec, "edges") or (table.variables and not _alike(table))
         return "histogram-matrix" if matrix else "histogram"
     if table.variables or spec.columns or table.width == 1:
         return "samples"
-    if table.names is None:
-        if spec.phase is not None:
-            return "column-per-phase" if len(spec.phase) > 1 else "samples"
-        first_row = not spec.transpose and starts_with_phases(table)
-        return "column-per-phase" if first_row else "samples"
-    phases = [header_phase(name) for name in table.names]
+    if table.names is not None:
+        return _layout_under_header(table, table.names, spec)
+    if spec.phase is not None:
+        return "column-per-phase" if len(spec.phase) > 1 else "samples"
+    return "column-per-phase" if not spec.transpose and starts_with_phases(table) else "samples"
+
+
+def _layout_under_header(table: Table, names: list[str], spec: FileSpec) -> str:
+    phases = [header_phase(name) for name in names]
     if all(phases):
         return "column-per-phase"
-    if table.width > 2 and all(phases[2:]):
-        corner = table.names[0].replace("/", "\\").partition("\\")[0]
+    if table.width > 2 and all(phases[2:]):  # the first column or two are a margin
+        corner = corner_name(names[0])
         if is_known(corner) and not is_bookkeeping(corner):
             return "histogram-matrix"
-        counted = are_column_numbers(table.names[1:])
-        if is_bookkeeping(corner) and (table.head()[:, 1:] < 0).any() and not counted:
-            return "column-per-phase"
+        if is_bookkeeping(corner) and (table.head()[:, 1:] < 0).any() and not are_column_numbers(names[1:]):
+            return "column-per-phase"  # since counts are never negative
         raise InputError(
             f"{table.file} has {table.listing()}: numbers in its header, and a first column of unclear meaning. "
             "Set layout = 'histogram-matrix' if that holds bin centres, or 'column-per-phase' if it numbers "
             "the samples. If the header only numbers the columns, choose among them, as in "
             "columns = { phase = 2, quadrature = 3 }."
         )
-    many = spec.phase is not None and len(spec.phase) == table.width
-    return "column-per-phase" if many and not any(map(is_known, table.names)) else "samples"
+    has_phase_each = spec.phase is not None and len(spec.phase) == table.width
+    return "column-per-phase" if has_phase_each and not any(map(is_known, names)) else "samples"
 
 
 def _alike(table: Table) -> bool:
@@ -83,14 +90,15 @@ def _samples(table: Table, spec: FileSpec) -> Piece:
         advice = _PHASE_ADVICE
         if table.width > 2:
             advice += _LAYOUT_ADVICE
-        if table.width == 4:
+        if table.width == len(PAIR_ROLES):
             advice += " For two modes, give two amplitudes."
         piece = by_roles(table, spec, ("phase", "quadrature"), advice, sampled=("quadrature",), aligned=False)
         phase = piece.values["phase"]
     else:
         _refuse_second_phase(table, spec, "phase")
         piece = by_roles(table, spec, ("quadrature",), _LAYOUT_ADVICE, sampled=("quadrature",), aligned=False)
-        phase, piece.roles["phase"] = spec.phase, given_phase(spec)
+        phase = spec.phase
+        piece.roles["phase"] = given_phase(spec)
         piece.notes.append(f"phase {phase[0]:g}" if len(phase) == 1 else f"{len(phase):,} phases given")
     piece.values = _spread(phase, piece.values["quadrature"], table.file, spec.transpose)
     return piece
@@ -104,19 +112,22 @@ def _refuse_second_phase(table: Table, spec: FileSpec, role: str) -> None:
         )
 
 
-def _spread(phase: np.ndarray, x: np.ndarray, file: str, by_rows: bool | None) -> dict[str, np.ndarray]:
+def _spread(phase: np.ndarray, quadrature: np.ndarray, file: str, by_rows: bool | None) -> dict[str, np.ndarray]:
     """Pair quadratures with one phase, a phase each, or a phase for each column or row of a matrix."""
-    if phase.size > 1 and phase.shape != x.shape:
-        axes = [axis for axis in (1, 0) if x.ndim == 2 and phase.shape == (x.shape[axis],)]
-        if not axes:
+    shape = quadrature.shape
+    if phase.size > 1 and phase.shape != shape:
+        fits_rows = len(shape) == 2 and phase.shape == shape[:1]
+        fits_columns = len(shape) == 2 and phase.shape == shape[1:]
+        if not (fits_rows or fits_columns):
             raise InputError(
-                f"{file} has quadratures of shape {x.shape}, which {phase.size:,} phases do not fit. "
+                f"{file} has quadratures of shape {shape}, which {phase.size:,} phases do not fit. "
                 "Give one phase, one for each sample, or one for each column."
             )
-        if len(axes) == 2 and by_rows is None:
+        if fits_rows and fits_columns and by_rows is None:
             raise InputError(f"{file} is square. Set transpose = true if each row has one phase, or else false.")
-        phase = phase[:, None] if axes == [0] or (len(axes) == 2 and by_rows) else phase
-    return {"phase": np.broadcast_to(phase, x.shape).T.ravel(), "quadrature": x.T.ravel()}
+        if fits_rows and (by_rows or not fits_columns):
+            phase = phase[:, None]
+    return {"phase": np.broadcast_to(phase, shape).T.ravel(), "quadrature": quadrature.T.ravel()}
 
 
 def _pairs(table: Table, spec: FileSpec) -> Piece:
@@ -131,4 +142,4 @@ def _pairs(table: Table, spec: FileSpec) -> Piece:
         piece.notes.append(f"phases {spec.phase[0]:g} and {spec.phase[1]:g}")
         return piece
     advice = ' A list of two amplitudes means two modes; write one complex amplitude as "0.3+0.1j".'
-    return by_roles(table, spec, PAIR_ROLES, advice if table.width < 4 else "", sampled=PAIR_QUADRATURES)
+    return by_roles(table, spec, PAIR_ROLES, advice if table.width < len(PAIR_ROLES) else "", sampled=PAIR_QUADRATURES)

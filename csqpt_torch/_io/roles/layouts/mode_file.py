@@ -17,7 +17,7 @@ _WORDS = ("weight", "weights", "mode", "temporalmode", "modefunction")
 def read_mode(table: Table, spec: FileSpec) -> Piece:
     """The weights, in the order of the points."""
     is_lying = table.names is None and table.rows <= 2 < table.width
-    if is_lying if spec.transpose is None else spec.transpose:
+    if spec.wants_turning(is_lying):
         table = table.transposed()
     index, basis = _column(table, spec)
     weights = table.column(index)
@@ -31,12 +31,12 @@ def _column(table: Table, spec: FileSpec) -> tuple[int, Basis]:
         raise InputError(f"`columns` names {extra.pop()!r}, but {table.file} is read as {WEIGHT}. Remove it.")
     if spec.columns:
         return chosen(table, spec.columns[WEIGHT]), Basis.KEY
-    if len(hits := named(table, _WORDS)) == 1:
-        return hits[0], Basis.NAME
-    if table.width == 1 and not _is_time(table, 0):
-        return 0, Basis.POSITION
-    if len(hits := [index for index in range(table.width) if not _is_time(table, index)]) == 1:
-        return hits[0], Basis.LAST
+    by_name = named(table, _WORDS)
+    if len(by_name) == 1:
+        return by_name[0], Basis.NAME
+    others = [index for index in range(table.width) if not _is_time(table, index)]
+    if len(others) == 1:
+        return others[0], Basis.POSITION if table.width == 1 else Basis.LAST
     raise InputError(
         f"{table.file} has {table.listing()}, so it is unclear which are the weights of the temporal mode. Say so, "
         f'as in temporal_mode = {{ file = "{spec.name}", columns = {{ {WEIGHT} = {table.width} }} }}.'

@@ -33,7 +33,8 @@ def read_displaced(table: Table, spec: FileSpec, tallies: tuple[str, ...]) -> Pi
         raise InputError("Counts after a displacement have only one layout. Remove `layout`.")
     piece = by_roles(table, spec, (*_PARTS, *tallies))
     for role in tallies:
-        if (values := piece.values[role]).max() <= 1 and (values % 1).any():
+        values = piece.values[role]
+        if values.max() <= 1 and (values % 1).any():
             piece.warnings.append(
                 f"{table.file}: {role} looks like probabilities. Give counts: the fit's errors depend on them."
             )

@@ -45,7 +45,9 @@ def _as_series(piece: Piece) -> None:
 
 
 def _check_reference(piece: Piece) -> None:
-    file, role, reference = piece.table.file, piece.roles["reference"], piece.values["reference"]
+    file = piece.table.file
+    role = piece.roles["reference"]
+    reference = piece.values["reference"]
     if len(reference) != len(piece.values["quadrature"]):
         raise InputError(
             f"{file} has {len(piece.values['quadrature']):,} quadratures and {len(reference):,} values of the "

@@ -8,7 +8,7 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._io.roles import shapes
 from csqpt_torch._io.roles.assignment import Basis
 from csqpt_torch._io.roles.columns import has
-from csqpt_torch._io.roles.layouts.homodyne import PAIR_QUADRATURES, read_homodyne
+from csqpt_torch._io.roles.layouts.homodyne import PAIR_QUADRATURES, PAIR_ROLES, read_homodyne
 from csqpt_torch._io.roles.layouts.planes import read_heterodyne
 from csqpt_torch._io.roles.piece import Piece, Role, by_roles
 from csqpt_torch._io.tables.names import header_phase, is_bookkeeping
@@ -52,15 +52,16 @@ def _homodyne_trace(table: Table, spec: FileSpec, modes: int | None, key: str) -
             if "phase1" in spec.columns:
                 return read_homodyne(table, spec, 2)
             return by_roles(table, spec, PAIR_QUADRATURES, sampled=PAIR_QUADRATURES)
-        if modes == 2 and table.width != 4:
+        if modes == 2 and table.width != len(PAIR_ROLES):
             raise InputError(
                 f"Two modes need a {key.removesuffix('_file')} trace each: "
                 f"give {table.file} the columns quadrature1, quadrature2."
             )
         if modes != 2 and "phase" not in spec.columns and _has_no_phases(table, spec):
             return by_roles(table, spec, ("quadrature",), sampled=("quadrature",))
-    phased = table.names is None or has(table, spec, "phase") or not has(table, spec, "count")
-    piece = read_homodyne(table, spec if phased else replace(spec, phase=np.zeros(1)), modes)
+    if table.names is not None and has(table, spec, "count") and not has(table, spec, "phase"):
+        spec = replace(spec, phase=np.zeros(1))  # a histogram needs a phase, and any will do
+    piece = read_homodyne(table, spec, modes)
     if "phase" in piece.roles and piece.roles["phase"].basis is Basis.POSITION and _is_channel(piece.values["phase"]):
         raise InputError(
             f"{table.file} has no header, and both its columns hold noise. Say which is meant, as in "

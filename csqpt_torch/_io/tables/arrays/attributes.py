@@ -91,7 +91,8 @@ def unclear_scaling(attributes: Attributes) -> str:
 
 def packing(attributes: Attributes, whole: bool) -> Packing | None:
     """The scale and offset that `unpacked` applies, if they change anything and can be undone."""
-    scale, offset = _numbers(attributes.get("scale_factor", 1)), _numbers(attributes.get("add_offset", 0))
+    scale = _numbers(attributes.get("scale_factor", 1))
+    offset = _numbers(attributes.get("add_offset", 0))
     if scale.size != 1 or offset.size != 1 or not scale[0] or (scale[0], offset[0]) == (1, 0):
         return None
     return Packing(float(scale[0]), float(offset[0]), whole)

@@ -64,7 +64,7 @@ def _field(load: Callable[[], Any], name: str) -> Any:
 
 def _field_blocks(blocks: Blocks, name: str, axis: int, step: int) -> Iterator[np.ndarray] | None:
     records = blocks(axis, step) if axis == 0 else None
-    return records and (block[name] for block in records)
+    return None if records is None else (block[name] for block in records)
 
 
 def _field_attributes(attributes: Mapping[str, Any], name: str, position: int, count: int) -> dict[str, Any]:

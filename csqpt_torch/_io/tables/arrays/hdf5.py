@@ -19,7 +19,8 @@ from csqpt_torch._io.tables.units import angle_unit, is_signal_unit
 _COMPLEX = ("real", "imag")
 _EMPTY_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 _MOST_NAMES = 10**6  # links can give a few datasets names without end
-_LONGEST_REMARK = 200
+_LONGEST_REMARK = 200  # characters
+_MATLAB_MARK = b"MATLAB"
 
 
 def read_hdf5(spec: FileSpec) -> Contents:
@@ -27,7 +28,7 @@ def read_hdf5(spec: FileSpec) -> Contents:
     import h5py
 
     with spec.path.open("rb") as raw:
-        matlab = raw.read(6) == b"MATLAB"
+        matlab = raw.read(len(_MATLAB_MARK)) == _MATLAB_MARK
     walk = _Walk(spec, Contents("MATLAB 7.3 file" if matlab else "HDF5 file"), matlab)
     with h5py.File(spec.path, "r") as file:
         walk.group(file, "", ancestors=(), nested=False)
@@ -60,8 +61,10 @@ class _Walk:
     """A visit to every name in a file: hard, soft and external links, and references."""
 
     def __init__(self, spec: FileSpec, contents: Contents, matlab: bool) -> None:
-        self.spec, self.contents, self.matlab = spec, contents, matlab
-        self.names = 0
+        self.spec = spec
+        self.contents = contents
+        self.matlab = matlab
+        self.names = 0  # visited so far
 
     def group(self, group: Any, path: str, ancestors: tuple[Any, ...], nested: bool) -> None:
         import h5py
@@ -88,20 +91,26 @@ class _Walk:
             else:
                 self.item(item, inner, (*ancestors, group.id), nested)
         if attributes:
-            _inherit(attributes, dict(itertools.islice(self.contents.variables.items(), before, None)), path)
+            members = dict(itertools.islice(self.contents.variables.items(), before, None))
+            _inherit(attributes, members, path)
         if "pandas_type" in attributes and "axis1" in group:
             self._name_pandas_columns(group, path)
 
     def _name_pandas_columns(self, group: Any, path: str) -> None:
         """pandas keeps a frame's columns side by side in blocks, with their names and the index in other datasets."""
-        variables, prefix = self.contents.variables, f"{path}/".lstrip("/")
-        index, index_name = variables.pop(f"{prefix}axis1", None), texts(group["axis1"].attrs.get("name"))
+        variables = self.contents.variables
+        prefix = f"{path}/".lstrip("/")
+        index = variables.pop(f"{prefix}axis1", None)
+        index_name = texts(group["axis1"].attrs.get("name"))
         if index and index_name and is_known(index_name[0]):
             variables[prefix + index_name[0]] = index
         for key in group:
-            if key.endswith("_values") and (block := variables.get(prefix + key)):
-                for column, name in enumerate(texts(group[key.replace("_values", "_items")][()])):
-                    variables[prefix + name] = Variable(block.shape[:1], functools.partial(_column, block.load, column))
+            block = variables.get(prefix + key) if key.endswith("_values") else None
+            if block is None:
+                continue
+            names = texts(group[key.replace("_values", "_items")][()])
+            for column, name in enumerate(names):
+                variables[prefix + name] = Variable(block.shape[:1], functools.partial(_column, block.load, column))
 
     def item(self, item: Any, path: str, ancestors: tuple[Any, ...], nested: bool) -> None:
         import h5py
@@ -210,6 +219,7 @@ def _inherit(attributes: dict[str, Any], variables: dict[str, Variable], path: s
     arrays = {variable.identity for variable in variables.values() if np.prod(variable.shape) > 1}
     unit = "".join(units(attributes)[:1])
     packing = {key: attributes[key] for key in PACKING if key in attributes}
+    unclear = unclear_scaling(attributes) if len(arrays) == 1 and variables else ""
     for name, variable in variables.items():
         leaf = name.rpartition("/")[2]
         given = {key.removeprefix(f"{leaf}_"): value for key, value in attributes.items() if key.startswith(f"{leaf}_")}
@@ -221,6 +231,6 @@ def _inherit(attributes: dict[str, Any], variables: dict[str, Variable], path: s
             given.update(packing)
         elif packing and not any(key in variable.attributes for key in PACKING):
             variable.doubt = f"{next(iter(packing))} on the group {path or '/'!r}, which holds several arrays"
-        if len(arrays) == 1 and (unclear := unclear_scaling(attributes)):
+        if unclear:
             variable.doubt = f"{unclear} on the group {path or '/'!r}"
         variable.attributes = {**given, **variable.attributes}

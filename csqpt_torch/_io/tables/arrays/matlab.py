@@ -49,9 +49,13 @@ def leave_out_object(contents: Contents, path: str, matlab_class: str) -> None:
 def _name_and_class(opaque: np.ndarray) -> tuple[str, str]:
     """Of an object. Older SciPy keeps the name within it, and newer SciPy files it under its name."""
     entry = dict(zip(opaque.dtype.names or (), opaque.ravel()[0].tolist(), strict=True))
-    parts = (entry.get("s0", ""), entry.get("_Class", entry.get("s2", "")))
-    name, matlab_class = ("".join(texts(np.array([part], dtype=object))) for part in parts)
-    return name, matlab_class
+    name = entry.get("s0", "")
+    matlab_class = entry.get("_Class", entry.get("s2", ""))
+    return _text(name), _text(matlab_class)
+
+
+def _text(value: Any) -> str:
+    return "".join(texts(np.array([value], dtype=object)))
 
 
 def _walk(contents: Contents, path: str, value: Any, nested: bool) -> None:

@@ -85,7 +85,9 @@ def _blocks(opened: Opener, axis: int, step: int, *, can_seek: bool) -> Iterator
 def _read_blocks(opened: Opener, axis: int, step: int, is_in_order: bool) -> Iterator[np.ndarray]:
     with opened() as file:
         shape, _, dtype = _header(file)
-        beginning, length, others = file.tell(), shape[axis], (*shape[:axis], *shape[axis + 1 :])
+        beginning = file.tell()
+        length = shape[axis]
+        others = (*shape[:axis], *shape[axis + 1 :])
 
         def read(count: int, offset: int | None = None) -> np.ndarray:
             if offset is not None:

@@ -14,6 +14,7 @@ from csqpt_torch._io.tables.names import is_known
 from csqpt_torch._io.tables.table import FileSpec
 
 Variables = dict[str, Variable]
+_MOST_LISTED = 20  # variables in a message
 
 
 def as_path(name: str) -> str:
@@ -29,17 +30,25 @@ def selected(spec: FileSpec, variables: Variables) -> Variables:
     """The arrays in question, each under one name."""
     if spec.variable is None:
         return _without_aliases(spec, variables)
-    for path in (re.sub(r"^\.?/+|/+$|(?<=/)/+", "", spec.variable), as_path(spec.variable)):
-        if chosen := {name: each for name, each in variables.items() if not path or f"{name}/".startswith(f"{path}/")}:
-            if all(each.nested for each in chosen.values()) and any(
-                is_known(n.removeprefix(f"{path}/")) for n in chosen
-            ):
-                chosen = {name: replace(each, nested=False) for name, each in chosen.items()}  # one entry, on its own
+    as_typed = re.sub(r"^\.?/+|/+$|(?<=/)/+", "", spec.variable)  # without ./ and spare slashes
+    for path in (as_typed, as_path(spec.variable)):
+        if chosen := _within(variables, path):
             return _without_aliases(spec, chosen)
-        if "*" in path and (chosen := _joined(spec, _without_aliases(spec, _matching(variables, path)), path)):
-            return chosen
-    held = ", ".join(map(repr, list(variables)[:20])) if any(variables) else "one unnamed array"
+        if "*" in path:
+            matching = _without_aliases(spec, _matching(variables, path))
+            if matching:
+                return _joined(spec, matching, path)
+    held = ", ".join(map(repr, list(variables)[:_MOST_LISTED])) if any(variables) else "one unnamed array"
     raise InputError(f"{spec.name} has no numeric variable {spec.variable!r}. It holds {held}.")
+
+
+def _within(variables: Variables, path: str) -> Variables:
+    """The array at this path, or those in the group there."""
+    chosen = {name: each for name, each in variables.items() if not path or f"{name}/".startswith(f"{path}/")}
+    are_nested = all(each.nested for each in chosen.values())
+    if are_nested and any(is_known(name.removeprefix(f"{path}/")) for name in chosen):
+        return {name: replace(each, nested=False) for name, each in chosen.items()}  # one entry, on its own
+    return chosen
 
 
 def _without_aliases(spec: FileSpec, variables: Variables) -> Variables:
@@ -74,9 +83,8 @@ def _joined(spec: FileSpec, variables: Variables, pattern: str) -> Variables:
     groups: dict[str, Variables] = {}
     for name, variable in variables.items():
         parts = name.split("/")
-        groups.setdefault("/".join(parts[:depth]), {})["/".join(parts[depth:])] = variable
-    if not groups:
-        return {}
+        group = groups.setdefault("/".join(parts[:depth]), {})
+        group["/".join(parts[depth:])] = variable
     (first_name, first), *others = groups.items()
     for name, group in others:
         same_units = all(

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import re
 from collections.abc import Callable
 
 import numpy as np
@@ -18,18 +17,15 @@ from csqpt_torch._io.tables.units import is_known_unit
 from csqpt_torch._limits import require_memory
 
 REMEDY = "Save the arrays that are needed on their own, or give a histogram."
-_NOTE_SHARE = 0.05  # of the largest plain array
+_NOTE_SHARE = 0.05  # of the largest plain array: an entry of a cell that is no larger is a note
+_MOST_LISTED = 5  # of the things that were left out
+_BYTES_PER_VALUE = 32
 
 
 def as_table(spec: FileSpec, contents: Contents) -> Table:
     """The table that `variable` and `columns` ask for."""
-    left_out = "; ".join(f"{name!r} ({what})" for name, what in list(contents.left_out.items())[:5])
-    for asked in (spec.variable, *spec.columns.values()):
-        if isinstance(asked, str) and (what := contents.left_out.get(re.split(r"\.", asked.strip("/"))[0])):
-            raise InputError(f"{asked!r} in {spec.name} cannot be read. It is {what}.")
-    if not contents.variables:
-        remedy = f"Not read: {left_out}." if left_out else "Save the data as plain arrays of numbers."
-        raise InputError(f"{spec.name} holds no numeric arrays. {remedy}")
+    left_out = "; ".join(f"{name!r} ({what})" for name, what in list(contents.left_out.items())[:_MOST_LISTED])
+    _check_readable(spec, contents, left_out)
     variables = selected(spec, contents.variables)
     names = list(variables)
     fetch = functools.cache(lambda index: _values(spec, names[index], variables[names[index]]))
@@ -37,9 +33,9 @@ def as_table(spec: FileSpec, contents: Contents) -> Table:
     sizes = [math.prod(variable.shape) for variable in variables.values()]
     main = _main_arrays(variables, sizes)
     by_name = any(isinstance(choice, str) for choice in spec.columns.values())
-    single = len(names) == 1 or len(main) == 1
     index = main[0] if main else 0
-    if single and by_name and len(names) > 1:
+    single = len(names) == 1 or len(main) == 1  # whether one array is the whole table
+    if single and by_name and len(names) > 1:  # the names in `columns` mean variables, unless that array has its own
         single = bool(attributes.column_names(variables[names[index]].attributes))
     if single:
         table = _one_array(spec, contents.form, names[index], variables[names[index]], fetch(index))
@@ -50,13 +46,27 @@ def as_table(spec: FileSpec, contents: Contents) -> Table:
     for position, name in enumerate(names):
         if sizes[position] == 1 and parse_name(name.rpartition("/")[2])[0] == "vacuumvariance":
             contents.remark(name, str(fetch(position)[0]))
-    table.remarks, table.linked, table.left_out = contents.remarks, contents.linked, left_out
+    table.remarks = contents.remarks
+    table.linked = contents.linked
+    table.left_out = left_out
     if left_out and single and spec.variable is None and not by_name and not is_known(names[index]):
         table.warnings.append(
             f"{spec.name}: {names[index]!r} was read, because it is the only plain array. Not read: {left_out}. "
             f"If it is the right one, say so with variable = {names[index]!r}."
         )
     return table
+
+
+def _check_readable(spec: FileSpec, contents: Contents, left_out: str) -> None:
+    for asked in (spec.variable, *spec.columns.values()):
+        if not isinstance(asked, str):
+            continue
+        outermost = asked.strip("/").partition(".")[0]
+        if what := contents.left_out.get(outermost):
+            raise InputError(f"{asked!r} in {spec.name} cannot be read. It is {what}.")
+    if not contents.variables:
+        remedy = f"Not read: {left_out}." if left_out else "Save the data as plain arrays of numbers."
+        raise InputError(f"{spec.name} holds no numeric arrays. {remedy}")
 
 
 def _main_arrays(variables: dict[str, Variable], sizes: list[int]) -> list[int]:
@@ -74,7 +84,7 @@ def _main_arrays(variables: dict[str, Variable], sizes: list[int]) -> list[int]:
 
 
 def _values(spec: FileSpec, name: str, variable: Variable) -> np.ndarray:
-    require_memory(32 * math.prod(variable.shape), f"Reading {spec.name}", REMEDY)
+    require_memory(_BYTES_PER_VALUE * math.prod(variable.shape), f"Reading {spec.name}", REMEDY)
     with naming_cause(spec.name), np.errstate(invalid="ignore", over="ignore"):
         array = attributes.unpacked(np.asarray(variable.load()), variable.attributes, f"{name!r} in {spec.name}")
     array = np.atleast_1d(array.squeeze())
@@ -103,7 +113,9 @@ def _one_array(spec: FileSpec, form: str, name: str, variable: Variable, array: 
         table = Table.of(spec.name, form, array if array.shape[1] == len(names) else array.T, names)
     else:
         table = Table.of(spec.name, form, array.reshape(len(array), -1))
-        if table.width != len(attributes.units(variable.attributes)) == len(array) > 1:  # a unit for each row
+        units = attributes.units(variable.attributes)
+        has_unit_for_each_row = len(units) == len(array) > 1 and len(units) != table.width
+        if has_unit_for_each_row:
             table = Table.of(spec.name, form, array if spec.transpose else array.T)
     describe(table, list(range(table.width)), name, variable)
     in_name = parse_name(name.rpartition("/")[2])[1]

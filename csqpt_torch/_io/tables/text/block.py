@@ -12,7 +12,7 @@ from csqpt_torch._io.tables.names import is_known
 from csqpt_torch._io.tables.text.dialect import Dialect, comment_text, is_rule, trimmed
 
 _MOST_SETTING_ROWS = 3  # a table of settings above the data is no longer than this
-_MOST_SIDE_ROWS = 40  # settings beside the data end within this many rows
+MOST_SIDE_ROWS = 40  # settings beside the data end within this many rows
 _SUMMARY = re.compile(
     r"(?i)\W*(end|eof|total|sum|mean|average|avg|median|std|stdev|rms|var|variance|min|minimum|max|maximum|count|"
     r"samples|points|rows|n|checksum)(?![^\W_]|\W?\d)|[^\W\d][^\d]*[:=]"
@@ -101,7 +101,7 @@ def find_block(texts: list[str], dialect: Dialect) -> tuple[Block, list[Line]] |
     block = Block(dialect, usual, labelled, indented=not later[0].cells[0], summary_labels=later[0].is_summary)
     rows = _without_settings([line for line in with_numbers if block.holds(line)], lines)
     block.start = rows[0].index
-    described = [row for row in rows[:_MOST_SIDE_ROWS] if _has_remark_beside(row, block)]
+    described = [row for row in rows[:MOST_SIDE_ROWS] if _has_remark_beside(row, block)]
     block.width = max(len(row.cells) for row in (rows[0], *described))
     block.remarks_beside = bool(described) or not rows[0].only_numbers
     return block, [line for line in lines if line.index < block.start]

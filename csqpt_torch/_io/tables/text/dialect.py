@@ -1,6 +1,7 @@
 """How a text file separates its cells and writes its numbers."""
 
 import csv
+import itertools
 import math
 import re
 from dataclasses import dataclass
@@ -23,8 +24,17 @@ _COMMENT = re.compile(r"(#|%|//|!)+\s*")
 _PLAIN = str.maketrans("−–d０１２３４５６７８９．－＋", "--e0123456789.-+", "\ufeff\u200b")
 _BLANK = re.compile(r'[\s,;|"\x1a\ufeff]*')
 _RULE = re.compile(r"(?=.*([-=_])\1\1)[-=_\s,;|+]+|\s*-+([\s,;|]+-+)+[\s,;|]*")
-_FIRST_LINES = 100
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_FIRST_LINES = 100  # in which a header is looked for
+_SCORED_LINES = 150  # at most so many lines, evenly spread, score each dialect,
+_SCORED_CHARACTERS = 2000  # each by its start
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")  # such as 1,234
+_QUOTED_LINE = 60  # the characters of a line that a message quotes
+
+
+def quoted(line: str, *, end: bool = False) -> str:
+    """The start of a line, or its `end`, as a message quotes it."""
+    line = line.strip()
+    return repr(line[-_QUOTED_LINE:] if end else line[:_QUOTED_LINE])
 
 
 def comment_text(line: str) -> str | None:
@@ -67,6 +77,11 @@ def _multiple_of_pi(cell: str) -> float | None:
     return sign * float(above) * math.pi / divisor if divisor else None
 
 
+def _joined_signs(signs: re.Match[str]) -> str:
+    """The one sign that stands for the two of "1 + -2i"."""
+    return "-" if signs.groups().count("-") == 1 else "+"
+
+
 @dataclass(frozen=True)
 class Dialect:
     """A delimiter, where a space stands for any run of blanks, and a decimal mark."""
@@ -76,10 +91,11 @@ class Dialect:
 
     def cells(self, line: str) -> list[str]:
         """The cells of a line, without quotes, padding or a comment at its end."""
-        if "#" in line and (remark := re.search(r"(?<=[\d\s])\s# ", line)):
+        remark = re.search(r"(?<=[\d\s])\s# ", line) if "#" in line else None
+        if remark:
             line = line[: remark.start()]
         if " + " in line or " - " in line:
-            line = _SPACED_COMPLEX.sub(lambda signs: "-" if "".join(signs.groups()).count("-") == 1 else "+", line)
+            line = _SPACED_COMPLEX.sub(_joined_signs, line)
         if self.delimiter == " ":
             return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)] if '"' in line else line.split()
         if '"' in line and len(line) < csv.field_size_limit():
@@ -112,39 +128,51 @@ class Dialect:
 
     def accounts_for(self, line: str) -> int:
         """How many of a line's characters it accounts for as numbers and delimiters."""
-        cells = self.cells(line[:2000])
+        line = line[:_SCORED_CHARACTERS]
+        cells = self.cells(line)
         words = [cell for cell in cells if not self.is_value(cell)]
-        return len(line[:2000]) - sum(map(len, words)) if len(words) < len(cells) else 0
+        return len(line) - sum(map(len, words)) if len(words) < len(cells) else 0
 
 
 def detect_dialect(lines: list[str], spec: FileSpec) -> Dialect:
     """The dialect that explains most of these lines, which hold no comments and none of which is empty."""
     first_lines = lines[:_FIRST_LINES]
-    lines = lines[:: math.ceil(len(lines) / 150)]
-    text = "".join(lines)
-    decimals = ".," if "," in text else "."
-    candidates = [
-        Dialect(delimiter, decimal)
-        for decimal in spec.decimal or decimals
-        for delimiter in ([spec.delimiter] if spec.delimiter else DELIMITERS)
-        if spec.delimiter or delimiter == " " or (delimiter in text and (delimiter != decimal or '"' in text))
-    ]
-    scores = {dialect: sum(map(dialect.accounts_for, lines)) for dialect in candidates}
+    lines = lines[:: math.ceil(len(lines) / _SCORED_LINES)]
+    scores = {dialect: sum(map(dialect.accounts_for, lines)) for dialect in _candidates("".join(lines), spec)}
     best = max(scores, key=scores.__getitem__)
     tabs = Dialect("\t", best.decimal)
     if best.delimiter == " " and tabs in scores and _has_header_in(tabs, first_lines):
         best = tabs  # a blank inside a name or a date separates nothing
     if spec.decimal is None and best.decimal == ",":
-        marked = [cell for line in lines for cell in best.cells(line) if "," in cell and best.is_value(cell)]
-        if marked and all(map(_GROUPED.fullmatch, marked)):
-            raise InputError(
-                f"In {spec.name}, the comma in {marked[0]!r} could mark decimals or thousands. "
-                'Set decimal = "," for the first, or save the file without thousands separators.'
-            )
+        _refuse_thousands(best, lines, spec.name)
     single = Dialect(" ", ",")
-    if best == Dialect(",", ".") and not spec.decimal and scores.get(single) == scores[best]:
-        return single if _is_one_column(lines, spec.name) else best
-    return best
+    is_tied = best == Dialect(",", ".") and not spec.decimal and scores.get(single) == scores[best]
+    return single if is_tied and _is_one_column(lines, spec.name) else best
+
+
+def _candidates(text: str, spec: FileSpec) -> list[Dialect]:
+    """The dialects that the keys allow and that this text could be in. Of two that score alike, the first wins."""
+    decimals = spec.decimal or (".," if "," in text else ".")
+    if spec.delimiter:
+        return [Dialect(spec.delimiter, decimal) for decimal in decimals]
+    candidates = []
+    for decimal, delimiter in itertools.product(decimals, DELIMITERS):
+        is_distinct = delimiter != decimal or '"' in text  # in quotes, a decimal comma separates nothing
+        if delimiter == " " or (delimiter in text and is_distinct):
+            candidates.append(Dialect(delimiter, decimal))
+    return candidates
+
+
+def _refuse_thousands(dialect: Dialect, lines: list[str], name: str) -> None:
+    """Refuse decimal commas if every one of them could as well separate thousands."""
+    marked = []
+    for line in lines:
+        marked += [cell for cell in dialect.cells(line) if "," in cell and dialect.is_value(cell)]
+    if marked and all(map(_GROUPED.fullmatch, marked)):
+        raise InputError(
+            f"In {name}, the comma in {marked[0]!r} could mark decimals or thousands. "
+            'Set decimal = "," for the first, or save the file without thousands separators.'
+        )
 
 
 def _has_header_in(dialect: Dialect, lines: list[str]) -> bool:
@@ -159,11 +187,12 @@ def _has_header_in(dialect: Dialect, lines: list[str]) -> bool:
 def _is_one_column(lines: list[str], name: str) -> bool:
     """Whether lines such as `3,25` hold one number or two."""
     pairs = [line.strip() for line in lines if re.fullmatch(r"\s*[-+−]?\d+,\d+`?(([eEdD]|\*\^)[-+]?\d+)?\s*", line)]
-    if not pairs or any(re.search(r", |,[-+]", line) and not re.search(r"[^\W\d]", line) for line in lines):
+    has_plain_separator = any(re.search(r", |,[-+]", line) and not re.search(r"[^\W\d]", line) for line in lines)
+    if not pairs or has_plain_separator:
         return False
-    if any(re.search(r"^[-−]0,|,0\d", pair) for pair in pairs):
+    if any(re.search(r"^[-−]0,|,0\d", pair) for pair in pairs):  # no whole number is written as -0 or as 05
         return True
-    if re.search(r"[^\W\d].*,.*[^\W\d]", lines[0]):
+    if re.search(r"[^\W\d].*,.*[^\W\d]", lines[0]):  # a header with two names
         return False
     raise InputError(
         f"In {name}, a line such as {pairs[0]!r} could be one number with a decimal comma, or two whole numbers. "

@@ -4,7 +4,6 @@ import itertools
 import re
 from dataclasses import dataclass, field
 
-from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.names import (
     are_column_numbers,
     header_phase,
@@ -15,6 +14,7 @@ from csqpt_torch._io.tables.names import (
 )
 from csqpt_torch._io.tables.text.block import Block, Line
 from csqpt_torch._io.tables.text.dialect import comment_text, is_blank, is_rule, trimmed
+from csqpt_torch._io.tables.text.titles import check_titles, is_setting
 from csqpt_torch._io.tables.units import fits_row_of_units, is_known_unit, unit_in_cell
 
 _NAMES_LABEL = re.compile(r"(?i)^(columns?|fields?|header|names?)\s*[:=]\s*")
@@ -41,7 +41,7 @@ def read_heading(texts: list[str], above: list[Line], block: Block, places: str,
     heading = Heading(block.start)
     _find_names(heading, texts, above, block)
     if heading.names is None:
-        _check_titles(texts, above, block, places, skipped)
+        check_titles(texts, above, block, places, skipped)
     else:
         _read_below_names(heading, texts, above, block)
         if _is_units(heading.names, block) and not any(map(is_known, heading.names)):
@@ -72,28 +72,34 @@ def _spaced_names(text: str) -> list[str]:
 
 def _find_names(heading: Heading, texts: list[str], above: list[Line], block: Block) -> None:
     """The names are the nearest line that reads as names, in the open or in a comment."""
-    plain, commented = _plain_header(texts, above, block), _commented_names(texts, block)
-    is_known_comment = commented is not None and sum(map(is_known, commented[1])) >= min(2, block.width)
+    plain = _plain_header(texts, above, block)
+    commented = _commented_names(texts, block)
+    is_known_comment = commented is not None and _are_plainly_names(commented[1], block)
     if commented and is_known_comment and (plain is None or plain.index < commented[0]):
         heading.index, heading.names = commented
     elif plain:
-        heading.index, heading.names = plain.index, split_names(texts[plain.index], block)
+        heading.index = plain.index
+        heading.names = split_names(texts[plain.index], block)
     elif above and (names := _unknown_names(above[-1], texts[above[-1].index], block)):
-        heading.index, heading.names = above[-1].index, names
+        heading.index = above[-1].index
+        heading.names = names
     elif commented and block.width > 2 and all(map(header_phase, commented[1])):
         heading.index, heading.names = commented
     elif commented and not any(re.match(r"[-+.]?\d|.*=", name) for name in commented[1]):
         heading.index, heading.hints = commented
 
 
+def _are_plainly_names(names: list[str], block: Block) -> bool:
+    """Whether two of these are known names, or one is where there is only one column."""
+    return sum(map(is_known, names)) >= min(2, block.width)
+
+
 def _plain_header(texts: list[str], above: list[Line], block: Block) -> Line | None:
     """A line that is a header by its words, or because units stand under it."""
     near = above[-_MOST_LINES_BETWEEN - 1 :]
     for upper, lower in reversed(list(itertools.pairwise(near))):
-        if (
-            _are_units_of(lower.cells, upper.cells, block)
-            and len(split_names(texts[upper.index], block)) >= block.needed
-        ):
+        has_units_below = _are_units_of(lower.cells, upper.cells, block)
+        if has_units_below and len(split_names(texts[upper.index], block)) >= block.needed:
             return upper
     if near and _names_channels(near[-1], block):
         return near[-1]
@@ -105,8 +111,7 @@ def _plain_header(texts: list[str], above: list[Line], block: Block) -> Line | N
             return line
         # Above a damaged row a header must be plain to see, or it may be a setting such as "y-Unit;V".
         behind_numbers = line is not above[0] and any(each.numeric for each in near if each.index > line.index)
-        is_plain = sum(map(is_known, names)) >= min(2, block.width)
-        if _name_known_columns(line, names, block) and (is_plain or not behind_numbers):
+        if _name_known_columns(line, names, block) and (_are_plainly_names(names, block) or not behind_numbers):
             return line
     return None
 
@@ -119,34 +124,27 @@ def _are_units_of(cells: list[str], names: list[str], block: Block) -> bool:
         return True
     cells = cells[: block.needed]
     others = [cell for cell in cells if not is_known_unit(cell)]
-    is_words = not any(block.dialect.number(cell) is not None or is_known(cell) for cell in others)
-    return (
-        len(cells) == block.needed > len(others) and is_words and any(map(is_known, names)) and not _is_setting(names)
-    )
+    has_known_unit = len(others) < len(cells)
+    are_words = not any(block.dialect.number(cell) is not None or is_known(cell) for cell in others)
+    is_under_names = any(map(is_known, names)) and not is_setting(names)
+    return len(cells) == block.needed and has_known_unit and are_words and is_under_names
 
 
 def _names_channels(line: Line, block: Block) -> bool:
     """Whether a line names an axis and an instrument's channels, as `X_Value, Untitled, Comment` does."""
     cells = line.cells[: block.needed]
-    if line.numeric or len(cells) < max(2, block.needed) or _is_setting(cells) or _is_units(cells, block):
+    if line.numeric or len(cells) < max(2, block.needed) or is_setting(cells) or _is_units(cells, block):
         return False
     return block.dialect.delimiter != " " and bool(cells[0]) and is_bookkeeping(cells[0])
 
 
 def _name_known_columns(line: Line, names: list[str], block: Block) -> bool:
-    if any(map(block.dialect.is_value, names)) or _is_setting(names):
+    """Whether a line is a header by its words. One known name is enough if it is separated as the numbers are."""
+    if any(map(block.dialect.is_value, names)) or is_setting(names):
         return False
-    known = sum(map(is_known, names))
     if names == line.cells and (block.dialect.delimiter != " " or len(names) == block.width):
-        return known > 0
-    return len(names) == block.width and known >= min(2, block.width)
-
-
-def _is_setting(cells: list[str]) -> bool:
-    """Whether a line such as `Time:,12:00:00` gives a value to its first word."""
-    if len(cells) < 2:
-        return False
-    return cells[0].endswith((":", "=")) or bool(re.match(r"\d+(:\d|([-/.])\w+\2\d| [A-Za-z]{3} \d)", cells[1]))
+        return any(map(is_known, names))
+    return len(names) == block.width and _are_plainly_names(names, block)
 
 
 def _unknown_names(line: Line, text: str, block: Block) -> list[str] | None:
@@ -159,10 +157,9 @@ def _unknown_names(line: Line, text: str, block: Block) -> list[str] | None:
     if all(map(header_phase, names)):
         return names
     beyond_rows = len(names) > block.width and block.dialect.delimiter != " "
-    fits = len(names) == block.width or (
-        beyond_rows and block.needed > 1 and all(map(is_channel, names[1 : block.needed]))
-    )
-    return names if fits and not _is_setting(names) else None
+    names_channels = block.needed > 1 and all(map(is_channel, names[1 : block.needed]))
+    fits = len(names) == block.width or (beyond_rows and names_channels)
+    return names if fits and not is_setting(names) else None
 
 
 def _is_margin(line: Line, block: Block) -> bool:
@@ -189,7 +186,7 @@ def _commented_names(texts: list[str], block: Block) -> tuple[int, list[str]] | 
         if _is_units(split_names(_UNITS_LABEL.sub("", comment), block), block) and index > filled[0]:
             filled.remove(index)
         elif len(names) == block.width:
-            if sum(map(is_known, names)) >= min(2, block.width) and not any(map(block.dialect.is_value, names)):
+            if _are_plainly_names(names, block) and not any(map(block.dialect.is_value, names)):
                 return index, names
             if index == filled[-1]:
                 last = index, names
@@ -229,7 +226,7 @@ def _read_commented_units(heading: Heading, texts: list[str], block: Block) -> N
         if comment is None or index == heading.index or heading.unit_lines:
             continue
         cells = split_names(_UNITS_LABEL.sub("", comment), block)
-        below_names = index > (heading.index or 0) or heading.index is None
+        below_names = heading.index is None or index > heading.index
         if len(cells) == block.width and _is_units(cells, block) and (below_names or _UNITS_LABEL.match(comment)):
             heading.units = dict(enumerate(map(unit_in_cell, cells)))
             heading.unit_lines.append(index)
@@ -247,34 +244,3 @@ def read_signal_units(heading: Heading, texts: list[str], block: Block) -> None:
             channels = sorted(block.numeric)[1:] or block.numeric  # the first of several columns is the time
             stated = dict.fromkeys(channels, next(iter(stated.values())))
         heading.units = {**stated, **{k: unit for k, unit in heading.units.items() if unit}}
-
-
-def _check_titles(texts: list[str], above: list[Line], block: Block, places: str, skipped: int) -> None:
-    """With no header, refuse a line that may be a damaged row, or a header that does not fit."""
-    if not above:
-        return
-    last = above[-1].cells
-    if not above[-1].numeric and all(map(is_known, last)) and (len(last) > 1 or block.width > 1):
-        raise InputError(
-            f"{places} {skipped + above[-1].index + 1}: the header has {len(last)} name(s), and the rows have "
-            f"{block.width} cells. Name every column, or set `delimiter` and `decimal`."
-        )
-    settings = [line for line in above if line.starts_with_word and len(line.cells) > 1]
-    # Damage does not come with a different label each time. Between blanks, any title would pass for a setting.
-    listed = len({line.cells[0] for line in settings if line.numeric or block.dialect.delimiter != " "}) > 1
-    for line in above:
-        if line in settings and (listed or _is_setting(line.cells)):
-            continue
-        if line.numeric and _resembles_row(line, block):
-            raise InputError(
-                f"{places} {skipped + line.index + 1}: {texts[line.index].strip()[:60]!r} is neither a title nor a "
-                f"full row of numbers. Correct it, or, if it holds no data, set skip_lines = "
-                f"{skipped + above[-1].index + 1}."
-            )
-
-
-def _resembles_row(line: Line, block: Block) -> bool:
-    """A title may hold a few numbers, but not a full row of them with decimals and hardly a word."""
-    decimals = any(block.dialect.decimal in line.cells[k] for k in line.numeric)
-    full = len(line.numeric) >= block.width == len(line.cells) - 1 and decimals
-    return full or len(line.cells) <= block.width or line.only_numbers

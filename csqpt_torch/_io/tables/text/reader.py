@@ -13,7 +13,7 @@ import numpy as np
 
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.table import FileSpec, Table
-from csqpt_torch._io.tables.text.block import Block, find_block
+from csqpt_torch._io.tables.text.block import MOST_SIDE_ROWS, Block, find_block
 from csqpt_torch._io.tables.text.decoding import detect_encoding
 from csqpt_torch._io.tables.text.dialect import DELIMITERS, Dialect, comment_text, detect_dialect, is_blank
 from csqpt_torch._io.tables.text.heading import Heading, read_heading, read_signal_units
@@ -22,10 +22,14 @@ from csqpt_torch._io.tables.text.rows import MOST_REMARKS, Rows
 from csqpt_torch._io.tables.units import TIMES
 from csqpt_torch._limits import require_memory
 
-_HEAD_LINES, _HEAD_CHARACTERS = 400, 2**18
-_FEWEST_HEAD_LINES, _MOST_HEAD_LINES = 20, 5000
-_STRETCH_CHARACTERS = 2**18
-_SIDE_LINES = 40  # settings beside the data end within this many lines
+# The head of a file shows its dialect and where its rows start.
+_HEAD_CHARACTERS = 2**18  # are read at a time, until there are enough lines
+_FEWEST_HEAD_LINES = 20
+_HEAD_LINES = 400  # are enough if half of them are rows
+_MOST_HEAD_LINES = 5000
+_SNIFFED_BYTES = 2**16  # show the encoding, and how densely cells stand
+_STRETCH_CHARACTERS = 2**18  # are parsed at a time
+_BYTES_PER_CELL = 32
 
 
 def read_text(spec: FileSpec) -> Table:
@@ -38,15 +42,19 @@ def read_text_parts(spec: FileSpec, part_cells: float) -> Iterator[Table]:
     """The same table in parts of about so many cells, of which only one is in memory at a time."""
     table = None
     with spec.path.open("rb") as raw:
-        head = raw.read(2**16)
+        head = raw.read(_SNIFFED_BYTES)
         asked = [choice for choice in spec.columns.values() if isinstance(choice, str)]
         encoding = detect_encoding(head, spec.name, spec.encoding, asked)
-        cells = spec.path.stat().st_size / max(1, len(head)) * len(re.findall(rb"[^,;|\s]+", head))
-        require_memory(32 * min(cells, part_cells), f"Reading {spec.name}", "Give a histogram instead.")
+        cells_in_head = len(re.findall(rb"[^,;|\s]+", head))
+        cells = spec.path.stat().st_size / max(1, len(head)) * cells_in_head
+        require_memory(_BYTES_PER_CELL * min(cells, part_cells), f"Reading {spec.name}", "Give a histogram instead.")
         raw.seek(0)
         stream = io.TextIOWrapper(raw, encoding, errors="replace")
-        listed = is_list(head.decode(encoding, "replace"))
-        for table in _read_list(stream, spec) if listed else _parts(stream, spec, "line", part_cells):
+        if is_list(head.decode(encoding, "replace")):
+            tables = _read_list(stream, spec)
+        else:
+            tables = _parts(stream, spec, "line", part_cells)
+        for table in tables:
             yield replace(table, form=f"text in {encoding.removesuffix('-sig')}, {table.form}")
     if table is None:
         raise InputError(
@@ -66,14 +74,22 @@ def read_lines(stream: IO[str], spec: FileSpec, line_word: str = "line") -> Tabl
     return next(_parts(stream, spec, line_word, math.inf), None)
 
 
-def _parts(stream: IO[str], spec: FileSpec, line_word: str, part_cells: float) -> Iterator[Table]:
-    for _ in itertools.islice(stream, spec.skip_lines):
+def _read_head(stream: IO[str], skip_lines: int) -> tuple[list[str], list[int]]:
+    """The first lines after the skipped ones, and the indices of those that are neither empty nor comments."""
+    for _ in itertools.islice(stream, skip_lines):
         pass
-    head = stream.readlines(_HEAD_CHARACTERS)
-    while not (filled := _filled(head)) or len(head) < _FEWEST_HEAD_LINES:
-        if not (more := stream.readlines(_HEAD_CHARACTERS)):
-            break
+    head: list[str] = []
+    filled: list[int] = []
+    while more := stream.readlines(_HEAD_CHARACTERS):
         head += more
+        filled = _filled(head)
+        if filled and len(head) >= _FEWEST_HEAD_LINES:
+            break
+    return head, filled
+
+
+def _parts(stream: IO[str], spec: FileSpec, line_word: str, part_cells: float) -> Iterator[Table]:
+    head, filled = _read_head(stream, spec.skip_lines)
     if not filled:
         return
     dialect = detect_dialect([head[index] for index in filled], spec)
@@ -85,26 +101,35 @@ def _parts(stream: IO[str], spec: FileSpec, line_word: str, part_cells: float) -
     block, above = found
     places = f"{spec.name}, {line_word}"
     heading = read_heading(head[: block.start], above, block, places, spec.skip_lines)
-    read_signal_units(heading, head[: block.start + _SIDE_LINES], block)
+    read_signal_units(heading, head[: block.start + MOST_SIDE_ROWS], block)
     if heading.names:  # a row with more numbers than there are names is damaged
         block.width = max(len(heading.names), block.width if block.remarks_beside else block.needed)
 
     first_line = spec.skip_lines + heading.start + 1
     rows = Rows(block, heading, head[: heading.start], places, first_line)
     rest = head[heading.start :]
-    rows.add("".join(rest[:_SIDE_LINES]))  # apart, so that settings beside the first rows slow no others
-    text, held = "".join(rest[_SIDE_LINES:]), 0
+    rows.add("".join(rest[:MOST_SIDE_ROWS]))  # apart, so that settings beside the first rows slow no others
     part = functools.partial(_described, spec.name, rows, heading, head, first_line, line_word)
-    while text := text + stream.read(_STRETCH_CHARACTERS) + stream.readline():
+    held = 0  # cells
+    for text in _stretches(stream, start="".join(rest[MOST_SIDE_ROWS:])):
         rows.add(text)
-        text = ""
         held += rows.stretches[-1].size
         if held > part_cells and rows.stretches[-1].size:  # the newest stays, so that the last part is never empty
-            newest = rows.stretches.pop(), rows.lines.pop()
+            newest_values = rows.stretches.pop()
+            newest_lines = rows.lines.pop()
             yield replace(part(), warnings=[])  # doubts are about the end of the file
-            rows.stretches, rows.lines, held = [newest[0]], [newest[1]], 0
+            rows.stretches = [newest_values]
+            rows.lines = [newest_lines]
+            held = 0
     if any(map(len, rows.stretches)):
         yield part()
+
+
+def _stretches(stream: IO[str], start: str) -> Iterator[str]:
+    """The rest of a stream in stretches of whole lines. The first begins with `start`."""
+    while text := start + stream.read(_STRETCH_CHARACTERS) + stream.readline():
+        yield text
+        start = ""
 
 
 def _described(file: str, rows: Rows, heading: Heading, head: list[str], first_line: int, line_word: str) -> Table:
@@ -121,11 +146,14 @@ def _described(file: str, rows: Rows, heading: Heading, head: list[str], first_l
 
 def _mark_gaps(head: list[str], filled: list[int], dialect: Dialect) -> None:
     """Write NaN into the empty cells of the first rows of numbers, which would otherwise pass for titles."""
-    lines = {index: head[index].rstrip("\r\n").split(dialect.delimiter) for index in filled}
-    rows = {
-        index: cells for index, cells in lines.items() if all(is_blank(c) or dialect.is_value(c.strip()) for c in cells)
-    }
-    used = {k for cells in rows.values() for k, cell in enumerate(cells) if not is_blank(cell)}
+    rows = {}
+    for index in filled:
+        cells = head[index].rstrip("\r\n").split(dialect.delimiter)
+        if all(is_blank(cell) or dialect.is_value(cell.strip()) for cell in cells):
+            rows[index] = cells
+    used: set[int] = set()
+    for cells in rows.values():
+        used.update(k for k, cell in enumerate(cells) if not is_blank(cell))
     for index, cells in rows.items():
         marked = ["NaN" if is_blank(cell) and k in used else cell for k, cell in enumerate(cells)]
         if marked != cells and sum(not is_blank(cell) for cell in cells) > 1:  # one number alone may be a title
@@ -136,20 +164,25 @@ def _off_the_record(table: Table) -> set[int]:
     """Channels that are empty only at the ends of a time axis, where an oscilloscope's screen outlasts its record."""
     if table.units.get(0) not in TIMES or 0 in table.first_faults:
         return set()
-    empty = [
-        index for index, text in table.first_faults.items() if not text and index > 0 and index not in table.spoilt
-    ]
-    held = {index: np.flatnonzero(~np.isnan(table.fetch(index))) for index in empty}
-    return {index for index, rows in held.items() if len(rows) and rows[-1] - rows[0] + 1 == len(rows)}
+    channels = set()
+    for index, fault in table.first_faults.items():
+        if fault or index <= 0 or index in table.spoilt:
+            continue
+        rows = np.flatnonzero(~np.isnan(table.fetch(index)))
+        if len(rows) and rows[-1] - rows[0] + 1 == len(rows):
+            channels.add(index)
+    return channels
 
 
 def _filled(lines: list[str]) -> list[int]:
     """The indices of the first lines that are neither empty nor comments. Lines of settings hardly count."""
-    filled, rows = [], 0
+    filled = []
+    rows = 0
     for index, line in enumerate(lines):
         if not is_blank(line) and comment_text(line) is None:
             filled.append(index)
-            rows += not line[0].isalpha()
+            if not line[0].isalpha():
+                rows += 1
             if len(filled) >= _HEAD_LINES and (2 * rows >= len(filled) or len(filled) >= _MOST_HEAD_LINES):
                 break
     return filled
@@ -168,15 +201,18 @@ def _form(block: Block, rows: Rows, first_line: int, line_word: str) -> str:
     if rows.repeats:
         form.append(f"in segments, with {rows.repeats} {line_word}(s) of heading between them")
     if rows.footer:
-        form.append(f"a footer from {line_word} {rows.footer[0]}")
+        form.append(f"a footer from {line_word} {rows.footer.line}")
     return ", ".join(form)
 
 
 def _table(file: str, form: str, rows: Rows, heading: Heading) -> Table:
-    width, lines = rows.block.width, np.concatenate(rows.lines)
+    width = rows.block.width
+    lines = np.concatenate(rows.lines)
     values = np.empty((len(lines), width), np.result_type(*{each.dtype for each in rows.stretches}), order="F")
     np.concatenate(rows.stretches, out=values)
-    names = heading.names and heading.names + [""] * (width - len(heading.names))
+    names = heading.names
+    if names:
+        names = names + [""] * (width - len(names))
     blank = [k for k in rows.first_faults if k not in rows.spoilt and np.isnan(values[:, k]).all()]
     margin = 0  # a table need not start in the first column
     while margin in blank and not (names and names[margin]) and margin < width - 1:

@@ -2,29 +2,39 @@
 
 import math
 import re
-import warnings
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.names import is_known
-from csqpt_torch._io.tables.text.block import Block, Line, is_summary_word
-from csqpt_torch._io.tables.text.dialect import comment_text, is_blank, is_missing, is_rule, trimmed
+from csqpt_torch._io.tables.text.block import Block, Line
+from csqpt_torch._io.tables.text.dialect import comment_text, is_blank, is_missing, is_rule, quoted, trimmed
 from csqpt_torch._io.tables.text.heading import Heading, split_names
+from csqpt_torch._io.tables.text.stretches import parse_stretch
 
-MOST_REMARKS = 200
-_COMMENT_MARKS = ("#", "%", "!", "//")
-_LABEL_LETTERS = 8  # of a cell of text, NumPy keeps this many: enough to tell a row from a setting or a footer
-_TAIL_LINES = 200
+MOST_REMARKS = 200  # that are kept from above the rows, and again from among them
+_TAIL_LINES = 200  # with which the last line is compared, to see whether it is cut off
+_FEWEST_TAIL_LINES = 5
 _LONGEST_SUMMARY = 20  # lines of statistics in a footer
+
+
+class Footer(NamedTuple):
+    """The first line of the words below the rows."""
+
+    line: int
+    quote: str
 
 
 class Rows:
     """The rows below the heading, gathered stretch by stretch."""
 
     def __init__(self, block: Block, heading: Heading, above: list[str], places: str, next_line: int) -> None:
-        self.block, self.dialect, self.places, self.next_line = block, block.dialect, places, next_line
+        self.block = block
+        self.dialect = block.dialect
+        self.places = places
+        self.next_line = next_line
         self.names = heading.names
         self.stretches: list[np.ndarray] = []
         self.lines: list[np.ndarray] = []
@@ -34,7 +44,7 @@ class Rows:
         self.comments = 0
         self.remarks: list[str] = []  # the first comments among and below the rows
         self.repeats = 0  # lines of the heading that come again, as between the segments of a LabVIEW file
-        self.footer: tuple[int, str] | None = None  # where words start that no row has followed so far
+        self.footer: Footer | None = None  # where words start that no row has followed so far
         self._numbers_in_footer = 0  # lines
         self._tail: list[str] = []
         self._after_blank = False
@@ -52,8 +62,10 @@ class Rows:
         values = None if self.footer else self._at_once(text, lines)
         if values is not None and len(values) < len(lines):
             kept = [not is_blank(line) for line in lines]
-            values = values if sum(kept) == len(values) else None
-            numbers = numbers if values is None else numbers[kept]
+            if sum(kept) == len(values):
+                numbers = numbers[kept]
+            else:
+                values = None
         if values is None:
             values, indices = self._cell_by_cell(lines)
             numbers = numbers[indices]
@@ -69,65 +81,18 @@ class Rows:
 
     def _at_once(self, text: str, lines: list[str]) -> np.ndarray | None:
         """The numbers of a stretch whose lines are all alike."""
-        delimiter = self.dialect.delimiter
-        first = self.dialect.cells(next((line for line in lines if not is_blank(line)), ""))
-        words = [k for k, cell in enumerate(first) if k not in self.block.numeric and not self.dialect.is_value(cell)]
-        if len(first) < self.block.needed or any(first[self.block.width :]):
+        stretch = parse_stretch(text, lines, self.block)
+        if stretch is None:
             return None
-        if words and any(mark in text for mark in _COMMENT_MARKS) and any(map(_is_comment, lines)):
-            return None
-        if self.dialect.decimal == ",":
-            if delimiter == ",":
-                return None
-            text = text.replace(".", "~").replace(",", ".")  # a point may stand in a date, but not in a number
-            lines = text.split("\n")
-        for rewritten, empty in self._spellings(text, lines, in_numbers_only=not words):
-            if (parsed := _parsed(rewritten, delimiter, len(first), words)) is not None:
-                return self._accepted(*parsed, first, nan="" if empty else "NaN")
-        return None
-
-    def _spellings(self, text: str, lines: list[str], in_numbers_only: bool) -> Iterator[tuple[list[str], bool]]:
-        """The lines as they are, then as NumPy wants them spelt, each with whether NaN stands for an empty cell."""
-        yield lines, False
-        if in_numbers_only and ("D" in text or "*^" in text):
-            yield text.replace("D", "e").replace("*^", "e").split("\n"), False
-        mark = self.dialect.delimiter
-        if mark != " " and "nan" not in text.lower():
-            text = f"\n{text}\n".replace(f"\n{mark}", f"\nnan{mark}").replace(f"{mark}\n", f"{mark}nan\n")
-            for _ in range(2):  # twice, because the matches in a run of empty cells overlap
-                text = text.replace(2 * mark, f"{mark}nan{mark}")
-            yield text.split("\n"), True
-
-    def _accepted(
-        self, values: np.ndarray, words: dict[int, np.ndarray], first: list[str], nan: str
-    ) -> np.ndarray | None:
-        """The values at the block's width, unless the cells of text need a closer look."""
-        width = self.block.width
-        filled = {k: cells for k, cells in words.items() if ((cells != "") & (cells != "nan")).any()}
-        if any(k >= width or not first[k] for k in filled):
-            return None
-        if 0 in filled and not self._are_row_labels(filled[0]):
-            return None
-        if not nan:
-            values = values[~np.isnan(values).all(axis=1)]
-        values = values[:, :width]
-        gaps = np.isnan(values)
-        for k in np.flatnonzero(gaps.any(axis=0)).tolist() if gaps.any() else ():
-            self._note_fault(k, first[k] if k in words else nan)
-        for k in range(len(first), width):
-            self._note_fault(k, "")
-        if len(first) < width:
-            return np.pad(values, ((0, 0), (0, width - len(first))), constant_values=math.nan)
-        return values
-
-    def _are_row_labels(self, starts: np.ndarray) -> bool:
-        """Whether each first cell is what rows have there, such as a date, and none belongs to a heading or footer."""
-        if not self.block.labelled:
-            return bool((starts.astype("U1") <= "9").all())
-        return self.block.summary_labels or not any(map(is_summary_word, set(starts.tolist())))
+        for column, cell in stretch.faults:
+            self._note_fault(column, cell)
+        return stretch.values
 
     def _cell_by_cell(self, lines: list[str]) -> tuple[np.ndarray, list[int]]:
-        rows, kept, width = [], [], self.block.width
+        """The numbers of any stretch, and the indices of the lines that are rows."""
+        rows = []
+        kept = []
+        width = self.block.width
         after_blank = self._after_blank
         for index, text in enumerate(lines):
             if is_blank(text):
@@ -144,14 +109,23 @@ class Rows:
                 if self._passed_over(Line(number, cells, frozenset(numeric)), text, after_blank):
                     continue
             after_blank = False
-            if len(cells) > width or (len(cells) < self.block.needed > len(self.dialect.cells(text))):
+            is_short = len(cells) < self.block.needed and len(self.dialect.cells(text)) < self.block.needed
+            if len(cells) > width or is_short:
                 raise self._misshapen(number, text, len(cells))
-            for k in range(width) if None in values or len(cells) < width else ():
-                if k >= len(cells) or values[k] is None:
-                    self._note_fault(k, cells[k] if k < len(cells) else "", number)
-            rows.append([math.nan if value is None else value for value in values] + [math.nan] * (width - len(cells)))
+            if None in values or len(cells) < width:
+                values = self._filled_row(cells, values, number)
+            rows.append(values)
             kept.append(index)
         return np.array(rows).reshape(-1, width), kept
+
+    def _filled_row(self, cells: list[str], values: list[complex | None], line: int) -> list[complex | None]:
+        """A row at the block's width, with NaN for each cell that is no number. Those are noted as faults."""
+        row = [*values, *[None] * (self.block.width - len(values))]
+        for column, value in enumerate(row):
+            if value is None:
+                self._note_fault(column, cells[column] if column < len(cells) else "", line)
+                row[column] = math.nan
+        return row
 
     def _passed_over(self, line: Line, text: str, after_blank: bool) -> bool:
         """Whether a line repeats the heading, or belongs to words that follow the last row."""
@@ -162,8 +136,9 @@ class Rows:
         if self.block.holds(line):
             if self.footer:
                 raise InputError(
-                    f"{self.places} {self.footer[0]}: {self.footer[1]!r} stands among the rows of numbers. If another "
-                    "table starts there, give it a file of its own. Otherwise correct the line, or start it with #."
+                    f"{self.places} {self.footer.line}: {self.footer.quote} stands among the rows of numbers. "
+                    "If another table starts there, give it a file of its own. Otherwise correct the line, or start "
+                    "it with #."
                 )
             return False
         if line.cells and line.cells[0] in self._labels and not self.block.labelled:
@@ -172,16 +147,16 @@ class Rows:
             self.repeats += 1
             return True
         if self.footer is None and self._starts_footer(line, text, after_blank):
-            self.footer = line.index, text.strip()[:60]
-        is_setting = (
-            line.starts_with_word and not (self.block.labelled or self.block.indented) and self.block.needed > 1
-        )
+            self.footer = Footer(line.index, quoted(text))
+        rows_start_with_number = not (self.block.labelled or self.block.indented)
+        is_setting = line.starts_with_word and rows_start_with_number and self.block.needed > 1
         if is_setting and self.footer is None:  # refused even if the first column is not used, as "Gain,3" must be
             raise InputError(
-                f"{self.places} {line.index}: {text.strip()[:60]!r} starts with a word, and the other rows do not. "
+                f"{self.places} {line.index}: {quoted(text)} starts with a word, and the other rows do not. "
                 "Correct it, remove it, or start it with #."
             )
-        self._numbers_in_footer += bool(self.footer and line.numeric)
+        if self.footer and line.numeric:
+            self._numbers_in_footer += 1
         return self.footer is not None
 
     def _starts_footer(self, line: Line, text: str, after_blank: bool) -> bool:
@@ -213,7 +188,7 @@ class Rows:
 
     def _other_heading(self, number: int, text: str) -> InputError:
         return InputError(
-            f"{self.places} {number}: {text.strip()[:60]!r} gives the columns other names or units than they have "
+            f"{self.places} {number}: {quoted(text)} gives the columns other names or units than they have "
             "above. Give each table a file of its own."
         )
 
@@ -225,7 +200,7 @@ class Rows:
             )
         cause = "It may be cut off. " if cells < self.block.needed else ""
         return InputError(
-            f"{self.places} {number}: {text.strip()[:60]!r} has {cells} cell(s), where the other rows have "
+            f"{self.places} {number}: {quoted(text)} has {cells} cell(s), where the other rows have "
             f"{self.block.needed}. {cause}Correct it, remove it, or start it with #."
         )
 
@@ -240,50 +215,28 @@ class Rows:
         """Warnings if another table follows the rows, or the file seems to stop in the middle of a number."""
         if self.footer and self._numbers_in_footer > _LONGEST_SUMMARY:
             yield (
-                f"{self.places} {self.footer[0]}: the rows end at {self.footer[1]!r}, and {self._numbers_in_footer:,} "
-                "more lines with numbers were not read. If they are data, give them a file of their own."
+                f"{self.places} {self.footer.line}: the rows end at {self.footer.quote}, and "
+                f"{self._numbers_in_footer:,} more lines with numbers were not read. If they are data, give them a "
+                "file of their own."
             )
-        ends = [(self.dialect.cells(line) or [""])[-1].lstrip("+-") for line in self._tail]
-        lengths = [len(cell) for cell in ends[:-1] if self.dialect.number(cell) is not None]
-        if self._ended or self.footer or len(lengths) < 5 or self.dialect.number(ends[-1]) is None:
-            return
-        if len(ends[-1]) < min(lengths) - (min(lengths) < max(lengths)):
+        if self._seems_cut_off():
             yield (
-                f"{self.places} {self.next_line - 1}: the last line, {self._tail[-1].strip()[-60:]!r}, may be cut off: "
-                "it has no line end, and its last number is shorter than those above. It was kept. "
+                f"{self.places} {self.next_line - 1}: the last line, {quoted(self._tail[-1], end=True)}, may be cut "
+                "off: it has no line end, and its last number is shorter than those above. It was kept. "
                 "Remove it if it is incomplete, or else end it with a line break."
             )
 
-
-def _is_comment(text: str) -> bool:
-    return text.lstrip(' \t"').startswith(_COMMENT_MARKS)
+    def _seems_cut_off(self) -> bool:
+        if self._ended or self.footer:
+            return False
+        *above, last = [(self.dialect.cells(line) or [""])[-1].lstrip("+-") for line in self._tail]
+        lengths = [len(cell) for cell in above if self.dialect.number(cell) is not None]
+        if len(lengths) < _FEWEST_TAIL_LINES or self.dialect.number(last) is None:
+            return False
+        slack = 1 if min(lengths) < max(lengths) else 0  # where lengths vary, one digit fewer is no sign
+        return len(last) < min(lengths) - slack
 
 
 def _is_dated(line: Line) -> bool:
     """Whether a line that starts like the header is a setting such as `Time, 12:00:00`."""
     return len(line.cells) > 1 and line.cells[1][:1].isdigit()
-
-
-def _parsed(
-    lines: list[str], delimiter: str, count: int, words: list[int]
-) -> tuple[np.ndarray, dict[int, np.ndarray]] | None:
-    """The numbers in lines of `count` cells, and the start of each cell in the columns of `words`."""
-    kinds = [(str(k), f"U{_LABEL_LETTERS}" if k in words else float) for k in range(count)]
-    try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            parsed: np.ndarray = np.loadtxt(
-                lines,
-                np.dtype(kinds if words else float),
-                delimiter=delimiter.strip(" ") or None,
-                comments=None,
-                quotechar='"',
-                ndmin=1 if words else 2,
-            )
-    except ValueError:
-        return None
-    if not words:
-        return (parsed, {}) if parsed.shape[1] == count else None
-    values = np.full((len(parsed), count), math.nan)
-    for k in set(range(count)) - set(words):
-        values[:, k] = parsed[str(k)]
-    return values, {k: parsed[str(k)] for k in words}

@@ -14,11 +14,14 @@ from csqpt_torch._io.tables.arrays.selection import Variables, as_path, selected
 from csqpt_torch._io.tables.arrays.variables import describe
 from csqpt_torch._io.tables.names import SYNONYMS, parse_name
 from csqpt_torch._io.tables.table import FileSpec, Table
-from csqpt_torch._io.tables.traces.chunk import SAME_LENGTH, TRACE, Chunk, Side
+from csqpt_torch._io.tables.traces.chunk import SAME_LENGTH, SIDE_ROLES, TRACE, Chunk, Side
 from csqpt_torch._io.tables.traces.matrix import matrix_chunks
 from csqpt_torch._limits import require_memory
 
 _TRACE_WORDS = SYNONYMS[TRACE] | {"trace", "traces", "waveform", "waveforms", "data"}
+_MOST_LISTED = 6  # variables in a message,
+_MOST_LISTED_UNREAD = 3  # and things that were left out
+_BYTES_PER_VALUE = 16
 
 
 def array_chunks(spec: FileSpec, contents: Contents) -> Iterator[Chunk]:
@@ -26,8 +29,8 @@ def array_chunks(spec: FileSpec, contents: Contents) -> Iterator[Chunk]:
     variables = selected(spec, contents.variables) if contents.variables else {}
     name = _trace_variable(spec, variables, contents)
     numbered = {role: choice for role, choice in spec.columns.items() if isinstance(choice, int)}
-    count = _shape(spec, variables[name])[0]
-    step = max(1, CHUNK_VALUES // _shape(spec, variables[name])[1])
+    count, points = _shape(spec, variables[name])
+    step = max(1, CHUNK_VALUES // points)
     beside = _side_variables(spec, variables, name)
     blocks = {role: _side_blocks(spec, side, variables[side], count, step) for role, side in beside.items()}
     for chunk in matrix_chunks(_tables(spec, contents, name, variables[name], step), replace(spec, columns=numbered)):
@@ -61,7 +64,7 @@ def _called(spec: FileSpec, variables: Variables, choice: str) -> str:
 
 
 def _listing(variables: Variables) -> str:
-    shown = [f"{name or 'an array'!r} of shape {each.shape}" for name, each in list(variables.items())[:6]]
+    shown = [f"{name or 'an array'!r} of shape {each.shape}" for name, each in list(variables.items())[:_MOST_LISTED]]
     return ", ".join(shown) or "no numeric arrays"
 
 
@@ -80,7 +83,8 @@ def _trace_variable(spec: FileSpec, variables: Variables, contents: Contents) ->
             f"columns = {{ quadrature = '{matrices[0]}' }}."
         )
     if not matrices:
-        unread = "".join(f" Not read: {name!r} ({what})." for name, what in list(contents.left_out.items())[:3])
+        left_out = list(contents.left_out.items())[:_MOST_LISTED_UNREAD]
+        unread = "".join(f" Not read: {name!r} ({what})." for name, what in left_out)
         raise InputError(
             f"{spec.name} holds {_listing(variables)}, but temporal_mode needs a matrix.{unread} {SAME_LENGTH}"
         )
@@ -93,7 +97,9 @@ def _side_variables(spec: FileSpec, variables: Variables, traces: str) -> dict[s
         for role, choice in spec.columns.items()
         if isinstance(choice, str) and role != TRACE
     }
-    for role in sorted(SYNONYMS.keys() & {"phase", "reference"} - spec.columns.keys()):
+    for role in SIDE_ROLES:
+        if role in spec.columns:
+            continue
         hits = [name for name in variables if _word(name) in SYNONYMS[role] and name not in (traces, *found.values())]
         if len(hits) > 1:
             raise InputError(f"In {spec.name}, {hits[0]!r} and {hits[1]!r} could both be the {role}. Use `columns`.")
@@ -110,10 +116,13 @@ def _shape(spec: FileSpec, variable: Variable) -> tuple[int, int]:
 
 def _blocks(spec: FileSpec, name: str, variable: Variable, step: int) -> Iterator[np.ndarray]:
     """A matrix in blocks of `step` traces. It is loaded whole only if its format offers nothing else."""
-    stored = variable.blocks(int(bool(spec.transpose)), step) if variable.blocks and len(variable.shape) == 2 else None
+    stored = None
+    if variable.blocks and len(variable.shape) == 2:
+        trace_axis = 1 if spec.transpose else 0
+        stored = variable.blocks(trace_axis, step)
     if stored is None:
         remedy = "Save the traces as .npy or HDF5, which are read in chunks."
-        require_memory(16 * math.prod(variable.shape), f"Reading {spec.name}", remedy)
+        require_memory(_BYTES_PER_VALUE * math.prod(variable.shape), f"Reading {spec.name}", remedy)
         whole = np.asarray(variable.load()).squeeze()
         whole = whole.T if spec.transpose else whole
         stored = (whole[start : start + step] for start in range(0, len(whole), step))
@@ -142,5 +151,6 @@ def _tables(spec: FileSpec, contents: Contents, name: str, variable: Variable, s
         describe(table, list(range(table.width)), name, variable)
         table.lines = number * step + np.arange(1, len(block) + 1)
         table.line_word = "column" if spec.transpose else "row"
-        table.remarks, table.linked = contents.remarks, contents.linked
+        table.remarks = contents.remarks
+        table.linked = contents.linked
         yield table

@@ -9,8 +9,9 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.table import Table
 
 TRACE = "quadrature"  # the role by which `columns` names the traces
+SIDE_ROLES = ("phase", "reference")  # that are looked for by name beside them
 SAME_LENGTH = "Each row must hold one trace, and traces of unequal length cannot be weighted."
-_FEWEST_ON_AXIS = 5
+_FEWEST_ON_AXIS = 5  # points, for even steps to mean anything
 _EVEN = 0.05  # of a step: how far the points of a time axis may stray, as when they are rounded
 
 

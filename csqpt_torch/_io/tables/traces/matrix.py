@@ -10,7 +10,7 @@ import numpy as np
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.names import SYNONYMS, parse_name
 from csqpt_torch._io.tables.table import FileSpec, Table
-from csqpt_torch._io.tables.traces.chunk import SAME_LENGTH, TRACE, Chunk, Side, is_axis, trace_columns
+from csqpt_torch._io.tables.traces.chunk import SAME_LENGTH, SIDE_ROLES, TRACE, Chunk, Side, is_axis, trace_columns
 from csqpt_torch._io.tables.units import TIMES, folded
 
 _NUMBER = re.compile(r"[-+]?\d[\d.,]*(e[-+]?\d+)?")
@@ -47,7 +47,9 @@ def _side_columns(table: Table, spec: FileSpec) -> dict[str, int]:
                 f"it has {table.listing()}. Give a name from the header, or a number counted from 1."
             )
         roles[role] = hits[0]
-    for role in sorted(SYNONYMS.keys() & {"phase", "reference"} - roles.keys()):
+    for role in SIDE_ROLES:
+        if role in roles:
+            continue
         hits = [k for k, name in enumerate(names) if parse_name(name)[0] in SYNONYMS[role] and k not in roles.values()]
         if len(hits) > 1:
             raise InputError(f"In {table.file}, several columns could be the {role}. Name one with `columns`.")
@@ -60,9 +62,9 @@ def _unused(table: Table, taken: Iterable[int]) -> set[int]:
     """Counters, time stamps and labels. The points of a trace have names that differ only in a number, or none."""
     free = sorted(set(range(table.width)) - set(taken))
     unused = set()
-    if table.names:
+    if table.names and free:
         patterns = {index: _NUMBER.sub("#", table.names[index]) for index in free}
-        usual, count = next(iter(Counter(patterns.values()).most_common(1)), ("", 0))
+        usual, count = Counter(patterns.values()).most_common(1)[0]
         if 2 * count > len(free):
             unused = {index for index in free if patterns[index] != usual}
     for inwards in (free, free[::-1]):
@@ -110,7 +112,8 @@ def _refuse_short(table: Table, traces: np.ndarray) -> None:
     """Programs pad a short trace with empty cells or with NaN."""
     if table.filled:
         return
-    lengths = traces.shape[1] - (~np.isnan(traces[:, ::-1])).argmax(axis=1)
+    padding = (~np.isnan(traces[:, ::-1])).argmax(axis=1)
+    lengths = traces.shape[1] - padding
     if np.ptp(lengths):
         odd = int((lengths != np.median(lengths).round()).argmax())
         other = next(length for length in lengths if length != lengths[odd])

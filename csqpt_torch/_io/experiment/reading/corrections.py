@@ -18,10 +18,12 @@ from csqpt_torch._validate import real_number
 def with_offset(calibration: Calibration, keys: Keys) -> Calibration:
     """With `displacement_scale`, and with `offset`, which takes the place of a vacuum file's mean."""
     scale = real_number(keys.get("displacement_scale", 1.0), "displacement_scale", 0, above=True)
-    offsets = calibration.offsets
-    if "offset" in keys:
-        is_homodyne = keys.get("kind", "homodyne") == "homodyne"
-        offsets = per_channel(keys["offset"], "offset", 2) if is_homodyne else plane_offset(keys["offset"], "offset")
+    if "offset" not in keys:
+        offsets = calibration.offsets
+    elif keys.get("kind", "homodyne") == "homodyne":
+        offsets = per_channel(keys["offset"], "offset", 2)
+    else:
+        offsets = plane_offset(keys["offset"], "offset")
     return dataclasses.replace(calibration, offsets=offsets, displacement_scale=scale)
 
 

@@ -24,7 +24,7 @@ class FileUses:
         if use != "data":
             self._references.add((selection, probe))
         if selection not in self._first:
-            self._first[selection] = spec.name, use
+            self._first[selection] = (spec.name, use)
             return
         name, earlier_use = self._first[selection]
         if use != earlier_use:
