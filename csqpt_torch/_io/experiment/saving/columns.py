@@ -10,7 +10,19 @@ from csqpt_torch._detectors.photons.displaced import ParityCounts, PhotonCounts
 from csqpt_torch._detectors.photons.yes_no import YesNoCounts
 from csqpt_torch._detectors.quadratures.heterodyne import HeterodyneGrid, HeterodyneSamples
 from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneHistogram, HomodyneSamples
+from csqpt_torch._detectors.sweeps.record import HomodyneSweep
 
+STORED_RECORDS = (
+    HomodyneSamples,
+    HomodyneSweep,
+    HomodyneHistogram,
+    HeterodyneSamples,
+    HeterodyneGrid,
+    WignerGrid,
+    ParityCounts,
+    YesNoCounts,
+    PhotonCounts,
+)
 Columns = dict[str, np.ndarray]
 ColumnsOf = Callable[[Record], Columns]
 

@@ -15,7 +15,7 @@ from csqpt_torch._detectors.sweeps.record import HomodyneSweep
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment.detector_keys import DETECTORS
 from csqpt_torch._io.experiment.keys import SCAN, SINCE_FORMAT_2
-from csqpt_torch._io.experiment.saving.columns import ColumnsOf, record_columns
+from csqpt_torch._io.experiment.saving.columns import STORED_RECORDS, ColumnsOf, record_columns
 from csqpt_torch._io.experiment.saving.text import toml_section, write_csv
 from csqpt_torch._io.experiment.scans import common_sign, recordings
 from csqpt_torch._storage import PathLike, atomic_write, user_path
@@ -30,6 +30,7 @@ def save_experiment(experiment: Experiment, folder: PathLike, *, overwrite: bool
     Data are written in the project's conventions and with every digit: as CSV, or as .npz above a million rows.
     A vacuum_file and a dark_file are not written, but what they measured is, with its uncertainty; the
     vacuum of Wigner grids is written too. Raw traces are written as their quadratures.
+    A detector or a record of a class of your own cannot be stored, and is refused.
     Unless `overwrite` is set, nothing is written if any of the files exists.
     """
     return write_files(experiment_files(checked_experiment(experiment), record_columns), folder, overwrite=overwrite)
@@ -39,9 +40,7 @@ def experiment_files(
     experiment: Experiment, columns: ColumnsOf, more: Mapping[str, Any] | None = None
 ) -> dict[str, Any]:
     """The content of each file by its name. `columns` lays out a record, and `more` are further keys of [detector]."""
-    detector: Any = experiment.detector
-    if detector.kind not in DETECTORS:
-        raise InputError(f"An experiment file cannot describe a {detector.kind} detector. Fit it from Python.")
+    _check_storable(experiment)
     sign = common_sign(record for probe in experiment.probes for record in (probe.data, probe.reference))
     files = _RecordFiles(columns, sign)
     keys = _detector_keys(experiment, sign)
@@ -76,6 +75,25 @@ def write_files(files: dict[str, Any], folder: PathLike, *, overwrite: bool = Fa
             else:
                 file.write(content.encode(errors="replace"))
     return root / "experiment.toml"
+
+
+def _check_storable(experiment: Experiment) -> None:
+    """Refuse classes that no file describes. One that is derived from ours would silently come back as its base."""
+    detector = experiment.detector
+    if type(detector) not in DETECTORS.values():
+        raise InputError(
+            f"An experiment file cannot describe a detector of the class {type(detector).__name__}. Fit it from Python."
+        )
+    records = {"vacuum of the detector": detector.keywords().get("vacuum")}
+    for number, probe in enumerate(experiment.probes, 1):
+        records[f"data of probe {number}"] = probe.data
+        records[f"reference of probe {number}"] = probe.reference
+    for name, record in records.items():
+        if record is not None and type(record) not in STORED_RECORDS:
+            raise InputError(
+                f"An experiment file cannot hold the {name}, of the class {type(record).__name__}. "
+                "Fit it from Python, or give the numbers in one of csqpt-torch's own classes."
+            )
 
 
 def _detector_keys(experiment: Experiment, phase_sign: int) -> dict[str, Any]:
