@@ -145,7 +145,7 @@ def _table(last: Chunk, columns: np.ndarray, lines: np.ndarray) -> Table:
     about = last.about
     sides = last.sides.values()
     units = [about.units.get(0), *(side.unit for side in sides)]
-    return _WeightedTable(
+    table = _WeightedTable(
         about.file,
         f"{about.form}; {len(lines):,} traces of {last.traces.shape[1]:,} points",
         len(columns),
@@ -154,10 +154,25 @@ def _table(last: Chunk, columns: np.ndarray, lines: np.ndarray) -> Table:
         units={index: unit for index, unit in enumerate(units) if unit},
         remarks=about.remarks,
         filled=set(range(len(columns))) if about.filled else set(),
-        doubts=about.doubts,
+        doubts=dict(about.doubts),
         linked=about.linked,
         lines=lines,
         line_word=about.line_word,
         warnings=about.warnings,
         titles=[f"the traces in {last.title}", *(side.title for side in sides)],
     )
+    for index, side in enumerate(sides, 1):
+        if side.about:
+            _describe_as(table, index, side.about)
+    return table
+
+
+def _describe_as(table: Table, index: int, about: Table) -> None:
+    """Give a column what is said of the one column of `about`."""
+    table.descriptions[index] = about.descriptions[0]
+    if about.packings:
+        table.packings[index] = about.packings[0]
+    if about.doubts:
+        table.doubts[index] = about.doubts[0]
+    if about.filled:
+        table.filled.add(index)

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from csqpt_torch._io.tables.table import Packing
+
 NUMERIC = "iufc"  # NumPy's kinds of number
 # For an axis and a step: the array in slices of that step, each with that axis first. None if the file is no help.
 Blocks = Callable[[int, int], Iterator[np.ndarray] | None]
@@ -25,6 +27,7 @@ class Variable:
     doubt: str = ""  # what the file says of it that cannot be applied
     whole: bool = False  # stored as integers
     blocks: Blocks | None = None
+    applied: Packing | None = None  # by `load` itself, so that the attributes lack it
 
 
 @dataclass

@@ -100,9 +100,17 @@ def _joined(spec: FileSpec, variables: Variables, pattern: str) -> Variables:
 
 
 def _end_to_end(spec: FileSpec, groups: list[Variables], field: str) -> Variable:
+    """One field of all the groups. What their attributes say of it is kept, as for a single array."""
+    members = [group[field] for group in groups]
+    packings = {attributes.packing(member.attributes, member.whole) for member in members}
     lengths = [max(math.prod(variable.shape) for variable in group.values()) for group in groups]
 
     def load() -> np.ndarray:
+        if len(packings) > 1 and spec.apply_scale is False:
+            raise InputError(
+                f"The groups {spec.variable!r} in {spec.name} are packed differently, so their stored numbers have no "
+                "common unit. Remove `apply_scale`, or list the groups in `files`."
+            )
         parts = []
         for group, length in zip(groups, lengths, strict=True):
             what = f"{field!r} in {spec.name}"
@@ -116,10 +124,15 @@ def _end_to_end(spec: FileSpec, groups: list[Variables], field: str) -> Variable
             raise InputError(f"The arrays {spec.variable!r} in {spec.name} differ in width. List them in `files`.")
         return np.concatenate(parts)
 
-    first = groups[0][field]
+    first = members[0]
     described = {key: value for key, value in first.attributes.items() if key not in attributes.STORAGE}
-    if any(attributes.declares_missing(group[field].attributes) for group in groups):
+    if any(attributes.declares_missing(member.attributes) for member in members):
         described["_FillValue"] = math.nan
-    return replace(
-        first, shape=(sum(lengths),), load=load, attributes=described, identity=None, nested=False, blocks=None
+    doubts = (member.doubt or attributes.unclear_scaling(member.attributes) for member in members)
+    return Variable(
+        (sum(lengths),),
+        load,
+        described,
+        doubt=next(filter(None, doubts), ""),
+        applied=next(iter(packings)) if len(packings) == 1 else None,
     )

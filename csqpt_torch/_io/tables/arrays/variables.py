@@ -133,7 +133,7 @@ def describe(table: Table, columns: list[int], name: str, variable: Variable) ->
         table.units.update(dict.fromkeys(columns, units[0]))
     if table.variables:
         table.descriptions.update(dict.fromkeys(columns, attributes.descriptions(variable.attributes)))
-    if packing := attributes.packing(variable.attributes, variable.whole):
+    if packing := variable.applied or attributes.packing(variable.attributes, variable.whole):
         table.packings.update(dict.fromkeys(columns, packing))
     if attributes.declares_missing(variable.attributes):
         table.filled.update(columns)

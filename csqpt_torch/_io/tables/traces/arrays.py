@@ -37,10 +37,19 @@ def array_chunks(spec: FileSpec, contents: Contents) -> Iterator[Chunk]:
         for role, side in beside.items():
             leaf = side.rpartition("/")[2]
             unit = "".join(attributes.units(variables[side].attributes)[:1])
-            chunk.sides[role] = Side(next(blocks[role]), leaf, f"variable {side!r}", unit)
+            chunk.sides[role] = Side(
+                next(blocks[role]), leaf, f"variable {side!r}", unit, _about(spec, side, variables[side])
+            )
         if name:
             chunk.title += f" of variable {name!r}"
         yield chunk
+
+
+def _about(spec: FileSpec, name: str, variable: Variable) -> Table:
+    """A table with no numbers, whose one column is described by this variable's attributes."""
+    about = Table(spec.name, "", 1, np.zeros, [name], variables=True)
+    describe(about, [0], name, variable)
+    return about
 
 
 def _word(name: str) -> str:

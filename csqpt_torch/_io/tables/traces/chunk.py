@@ -23,6 +23,7 @@ class Side:
     name: str
     title: str
     unit: str = ""
+    about: Table | None = None  # of a variable of its own: what its attributes say, as of column 0
 
 
 @dataclass
