@@ -14,6 +14,7 @@ from csqpt_torch._io.tables.names import is_known
 from csqpt_torch._io.tables.table import FileSpec
 
 Variables = dict[str, Variable]
+_MOST_LISTED = 20  # variables in a message
 
 
 def as_path(name: str) -> str:
@@ -29,17 +30,25 @@ def selected(spec: FileSpec, variables: Variables) -> Variables:
     """The arrays in question, each under one name."""
     if spec.variable is None:
         return _without_aliases(spec, variables)
-    for path in (re.sub(r"^\.?/+|/+$|(?<=/)/+", "", spec.variable), as_path(spec.variable)):
-        if chosen := {name: each for name, each in variables.items() if not path or f"{name}/".startswith(f"{path}/")}:
-            if all(each.nested for each in chosen.values()) and any(
-                is_known(n.removeprefix(f"{path}/")) for n in chosen
-            ):
-                chosen = {name: replace(each, nested=False) for name, each in chosen.items()}  # one entry, on its own
+    as_typed = re.sub(r"^\.?/+|/+$|(?<=/)/+", "", spec.variable)  # without ./ and spare slashes
+    for path in (as_typed, as_path(spec.variable)):
+        if chosen := _within(variables, path):
             return _without_aliases(spec, chosen)
-        if "*" in path and (chosen := _joined(spec, _without_aliases(spec, _matching(variables, path)), path)):
-            return chosen
-    held = ", ".join(map(repr, list(variables)[:20])) if any(variables) else "one unnamed array"
+        if "*" in path:
+            matching = _without_aliases(spec, _matching(variables, path))
+            if matching:
+                return _joined(spec, matching, path)
+    held = ", ".join(map(repr, list(variables)[:_MOST_LISTED])) if any(variables) else "one unnamed array"
     raise InputError(f"{spec.name} has no numeric variable {spec.variable!r}. It holds {held}.")
+
+
+def _within(variables: Variables, path: str) -> Variables:
+    """The array at this path, or those in the group there."""
+    chosen = {name: each for name, each in variables.items() if not path or f"{name}/".startswith(f"{path}/")}
+    are_nested = all(each.nested for each in chosen.values())
+    if are_nested and any(is_known(name.removeprefix(f"{path}/")) for name in chosen):
+        return {name: replace(each, nested=False) for name, each in chosen.items()}  # one entry, on its own
+    return chosen
 
 
 def _without_aliases(spec: FileSpec, variables: Variables) -> Variables:
@@ -74,9 +83,8 @@ def _joined(spec: FileSpec, variables: Variables, pattern: str) -> Variables:
     groups: dict[str, Variables] = {}
     for name, variable in variables.items():
         parts = name.split("/")
-        groups.setdefault("/".join(parts[:depth]), {})["/".join(parts[depth:])] = variable
-    if not groups:
-        return {}
+        group = groups.setdefault("/".join(parts[:depth]), {})
+        group["/".join(parts[depth:])] = variable
     (first_name, first), *others = groups.items()
     for name, group in others:
         same_units = all(
@@ -92,9 +100,17 @@ def _joined(spec: FileSpec, variables: Variables, pattern: str) -> Variables:
 
 
 def _end_to_end(spec: FileSpec, groups: list[Variables], field: str) -> Variable:
+    """One field of all the groups. What their attributes say of it is kept, as for a single array."""
+    members = [group[field] for group in groups]
+    packings = {attributes.packing(member.attributes, member.whole) for member in members}
     lengths = [max(math.prod(variable.shape) for variable in group.values()) for group in groups]
 
     def load() -> np.ndarray:
+        if len(packings) > 1 and spec.apply_scale is False:
+            raise InputError(
+                f"The groups {spec.variable!r} in {spec.name} are packed differently, so their stored numbers have no "
+                "common unit. Remove `apply_scale`, or list the groups in `files`."
+            )
         parts = []
         for group, length in zip(groups, lengths, strict=True):
             what = f"{field!r} in {spec.name}"
@@ -108,10 +124,15 @@ def _end_to_end(spec: FileSpec, groups: list[Variables], field: str) -> Variable
             raise InputError(f"The arrays {spec.variable!r} in {spec.name} differ in width. List them in `files`.")
         return np.concatenate(parts)
 
-    first = groups[0][field]
+    first = members[0]
     described = {key: value for key, value in first.attributes.items() if key not in attributes.STORAGE}
-    if any(attributes.declares_missing(group[field].attributes) for group in groups):
+    if any(attributes.declares_missing(member.attributes) for member in members):
         described["_FillValue"] = math.nan
-    return replace(
-        first, shape=(sum(lengths),), load=load, attributes=described, identity=None, nested=False, blocks=None
+    doubts = (member.doubt or attributes.unclear_scaling(member.attributes) for member in members)
+    return Variable(
+        (sum(lengths),),
+        load,
+        described,
+        doubt=next(filter(None, doubts), ""),
+        applied=next(iter(packings)) if len(packings) == 1 else None,
     )
