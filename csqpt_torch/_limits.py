@@ -11,6 +11,8 @@ MAX_FILE_BYTES = 16 * 2**30
 
 _WORK_SHARE = 0.8  # of the memory, for one piece of work
 _CHUNK_SHARE = 1 / 32  # for one chunk or batch. Working on it takes several arrays of its size.
+_VALUE_BYTES = 8  # of a float64
+_GIGABYTE = 1e9
 
 
 def total_memory() -> float:
@@ -44,7 +46,7 @@ def usable_memory(device: torch.device | None = None) -> float:
 
 def affordable_values(wanted: int, memory: float) -> int:
     """How many float64 numbers a chunk or a batch may hold: those `wanted`, or fewer if the memory is small."""
-    return int(max(min(wanted, _CHUNK_SHARE * memory / 8), 1))
+    return int(max(min(wanted, _CHUNK_SHARE * memory / _VALUE_BYTES), 1))
 
 
 def has_room(needed: float, memory: float) -> bool:
@@ -61,11 +63,13 @@ def require_memory(
         return
     shortage = f"{what} needs about {_gigabytes(needed)} GB of memory, and there are {_gigabytes(memory)} GB"
     if device is not None and device.type == "cuda":
-        shortage, remedy = f"{shortage} free on {device}", f"{remedy} Or use the device 'cpu'."
+        shortage += f" free on {device}"
+        remedy += " Or use the device 'cpu'."
     if needed <= memory:
         shortage += ", of which a fifth is kept spare"
     raise InputError(f"{shortage}. {remedy}")
 
 
 def _gigabytes(size: float) -> str:
-    return f"{size / 1e9:,.1f}" if size >= 1e9 else f"{size / 1e9:.2g}"
+    gigabytes = size / _GIGABYTE
+    return f"{gigabytes:,.1f}" if gigabytes >= 1 else f"{gigabytes:.2g}"

@@ -5,6 +5,9 @@ import numpy as np
 from csqpt_torch._data.experiment import Experiment, input_states
 from csqpt_torch._physics.fock import photon_numbers
 
+_RANK_TOLERANCE = 1e-9  # a smaller singular value of the probes' density matrices counts as 0
+_LEAST_WEIGHT = 1e-12  # the probes do not reach an input on which they have less
+
 
 def determinacy_warnings(experiment: Experiment, n_max_in: int, phase_invariant: bool) -> list[str]:
     """A warning if the probes do not span the inputs.
@@ -15,27 +18,44 @@ def determinacy_warnings(experiment: Experiment, n_max_in: int, phase_invariant:
     states, _ = input_states(experiment, n_max_in + 1)
     photons = photon_numbers(n_max_in + 1, experiment.modes).sum(axis=0)
     coherent = any(probe.alpha is not None for probe in experiment.probes)
-    inputs = np.flatnonzero((photons <= 1) | (not coherent))
-    steps = np.subtract.outer(photons[inputs], photons[inputs]) * phase_invariant
-    visible = states[:, inputs[:, None], inputs]
-    rank = sum(np.linalg.matrix_rank(visible[:, steps == step], tol=1e-9) for step in np.unique(steps))
-    if rank == steps.size:
+    inputs = np.flatnonzero(photons <= 1) if coherent else np.arange(len(photons))
+    rank = _spanned_dimensions(states[:, inputs[:, None], inputs], photons[inputs], phase_invariant)
+    dimensions = len(inputs) ** 2
+    if rank == dimensions:
         return []
-    if not coherent:
-        reached = np.einsum("pii->i", states).real > 1e-12
-        highest = photon_numbers(n_max_in + 1, experiment.modes)[:, reached].max()
-        remedy = f"Set n_max_in to {highest}, where they end" if highest < n_max_in else "Add independent probes"
-    elif len(experiment.probes) == 1 and experiment.probes[0].alpha in (0, (0, 0)):
-        remedy = "For state tomography, set n_max_in to 0. For a process, add probes"
-    elif phase_invariant:
-        remedy = "Add probes of other sizes" + (", and other phases between the modes" * (experiment.modes == 2))
+    if coherent:
+        scope = "inputs with at most one photon"
+        remedy = _remedy_for_coherent(experiment, phase_invariant)
     else:
-        remedy = (
+        scope = "inputs"
+        remedy = _remedy_for_others(states, n_max_in, experiment.modes)
+    return [
+        f"The probes cannot determine the process: they span {rank} of the {dimensions} dimensions of the "
+        f"{scope}. The other elements are arbitrary. {remedy}."
+    ]
+
+
+def _spanned_dimensions(states: np.ndarray, photons: np.ndarray, phase_invariant: bool) -> int:
+    """A phase-invariant process keeps the elements ρₘₙ of each m − n apart, so their ranks add up."""
+    differences = np.subtract.outer(photons, photons)
+    sectors = differences if phase_invariant else np.zeros_like(differences)
+    return sum(np.linalg.matrix_rank(states[:, sectors == each], tol=_RANK_TOLERANCE) for each in np.unique(sectors))
+
+
+def _remedy_for_coherent(experiment: Experiment, phase_invariant: bool) -> str:
+    if len(experiment.probes) == 1 and experiment.probes[0].alpha in (0, (0, 0)):
+        return "For state tomography, set n_max_in to 0. For a process, add probes"
+    if not phase_invariant:
+        return (
             "Real amplitudes alone are not enough. Add amplitudes of several sizes and complex phases, "
             "or impose phase invariance if the process has it"
         )
-    scope = " with at most one photon" * coherent
-    return [
-        f"The probes cannot determine the process: they span {rank} of the {steps.size} dimensions of the "
-        f"inputs{scope}. The other elements are arbitrary. {remedy}."
-    ]
+    if experiment.modes == 2:
+        return "Add probes of other sizes, and other phases between the modes"
+    return "Add probes of other sizes"
+
+
+def _remedy_for_others(states: np.ndarray, n_max_in: int, modes: int) -> str:
+    reached = np.einsum("pii->i", states).real > _LEAST_WEIGHT
+    highest = photon_numbers(n_max_in + 1, modes)[:, reached].max()
+    return f"Set n_max_in to {highest}, where they end" if highest < n_max_in else "Add independent probes"

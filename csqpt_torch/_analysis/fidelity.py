@@ -9,6 +9,14 @@ from csqpt_torch._physics.fock import levels_per_mode, photon_numbers, resize
 from csqpt_torch._physics.process import Process, checked_process, resized
 from csqpt_torch._validate import whole_number
 
+RANDOM_STARTS = 24  # of the search for the worst case
+_LEAST_SUCCESS = 1e-12  # relative to its best input: the target never succeeds on an input with less
+_LEAST_OVERLAP = 1e-6  # a Fock state with less in common with the remaining inputs is no start
+_NUDGE = 0.01  # the size of the random step from the worst Fock state to the first start
+_MINIMISER = {"maxiter": 300, "ftol": 1e-11}  # when L-BFGS-B stops
+_TINY = 1e-100  # keeps the division by the norm of an empty output finite
+_HELD = 0.99  # of the target's output, that must lie within the cut-off
+
 
 def process_fidelity(process: Process, target: ProcessLike, *, n_max_in: int | None = None) -> float:
     """The *squared* Uhlmann fidelity between the two Choi operators, each divided by its trace.
@@ -28,7 +36,7 @@ def process_fidelity(process: Process, target: ProcessLike, *, n_max_in: int | N
 
 
 def worst_case_root_fidelity(
-    process: Process, target: ProcessLike, *, n_max_in: int | None = None, starts: int = 24, seed: int = 0
+    process: Process, target: ProcessLike, *, n_max_in: int | None = None, starts: int = RANDOM_STARTS, seed: int = 0
 ) -> float:
     """The paper's worst case: the least *root* fidelity between the two outputs, each normalised.
 
@@ -39,30 +47,42 @@ def worst_case_root_fidelity(
     >>> round(worst_case_root_fidelity(channels.attenuation(0.81).process(2), "identity"), 6)
     0.81
     """
-    first, second = _kraus_pair(process, target, n_max_in)
-    if not first.any():
+    own, wanted = _kraus_pair(process, target, n_max_in)
+    if not own.any():
         return 0.0
-    success, vectors = np.linalg.eigh(np.einsum("kjm,kjn->mn", second.conj(), second))
-    support = vectors[:, success > 1e-12 * success[-1]]
-    first, second = (kraus @ support / np.linalg.norm(kraus) for kraus in (first, second))
-    size, rng = support.shape[1], np.random.default_rng(whole_number(seed, "seed"))
+    success, vectors = np.linalg.eigh(np.einsum("kjm,kjn->mn", wanted.conj(), wanted))
+    support = vectors[:, success > _LEAST_SUCCESS * success[-1]]
+    own, wanted = (kraus @ support / np.linalg.norm(kraus) for kraus in (own, wanted))
+    size = 2 * support.shape[1]  # of a ket, as its real and imaginary parts
+    rng = np.random.default_rng(whole_number(seed, "seed"))
 
-    def fidelity(parts: np.ndarray) -> tuple[float, np.ndarray]:
-        one, two = first @ parts.view(complex), second @ parts.view(complex)
-        norms = [np.vdot(each, each).real + 1e-100 for each in (one, two)]
-        left, values, right = np.linalg.svd(one.conj() @ two.T, full_matrices=False)
-        turn, total, scale = left @ right, values.sum(), (norms[0] * norms[1]) ** -0.5
-        slopes = (turn.conj() @ two - total * one / norms[0], turn.T @ one - total * two / norms[1])
-        slope = sum(np.tensordot(s.conj(), k, 2).conj() for s, k in zip(slopes, (first, second), strict=True))
-        return total * scale, (np.asarray(slope) * scale).view(float)
-
-    fock = np.ascontiguousarray(support.conj()[np.abs(support).sum(axis=1) > 1e-6]).view(float)
-    values = [fidelity(ket)[0] for ket in fock]
-    kets = [fock[np.argmin(values)] + 0.01 * rng.normal(size=2 * size)]
-    kets += list(rng.normal(size=(whole_number(starts, "starts", 1), 2 * size)) / np.sqrt(2 * size))
-    options = {"maxiter": 300, "ftol": 1e-11}
-    values += [optimize.minimize(fidelity, ket, jac=True, method="L-BFGS-B", options=options).fun for ket in kets]
+    fock = np.ascontiguousarray(support.conj()[np.abs(support).sum(axis=1) > _LEAST_OVERLAP]).view(float)
+    values = [_root_fidelity(ket, own, wanted)[0] for ket in fock]
+    kets = [fock[np.argmin(values)] + _NUDGE * rng.normal(size=size)]
+    kets += list(rng.normal(size=(whole_number(starts, "starts", 1), size)) / np.sqrt(size))
+    for ket in kets:
+        found = optimize.minimize(_root_fidelity, ket, (own, wanted), jac=True, method="L-BFGS-B", options=_MINIMISER)
+        values.append(found.fun)
     return min(1.0, float(min(values)))
+
+
+def _root_fidelity(parts: np.ndarray, first: np.ndarray, second: np.ndarray) -> tuple[float, np.ndarray]:
+    """The root fidelity between the outputs of two sets of Kraus operators, and its gradient in the ket's `parts`.
+
+    Let the rows of A and of B be each set's K|ψ⟩. Then √F = ‖A*Bᵀ‖₁ / (‖A‖ ‖B‖). With A*Bᵀ = UΣV†, the trace norm is
+    Tr Σ, and its derivative by that product is UV†.
+    """
+    ket = parts.view(complex)
+    a, b = first @ ket, second @ ket
+    weight_a, weight_b = (np.vdot(each, each).real + _TINY for each in (a, b))
+    left, singular_values, right = np.linalg.svd(a.conj() @ b.T, full_matrices=False)
+    trace_norm = singular_values.sum()
+    turn = left @ right
+    by_a = turn.conj() @ b - trace_norm * a / weight_a
+    by_b = turn.T @ a - trace_norm * b / weight_b
+    by_ket = np.tensordot(by_a.conj(), first, 2).conj() + np.tensordot(by_b.conj(), second, 2).conj()
+    scale = (weight_a * weight_b) ** -0.5
+    return trace_norm * scale, (by_ket * scale).view(float)
 
 
 def inputs_within(target: ProcessLike, n_max: int, n_max_in: int, modes: int, reached: int) -> int:
@@ -73,7 +93,7 @@ def inputs_within(target: ProcessLike, n_max: int, n_max_in: int, modes: int, re
     channel = as_channel(target)
     n_max_in = min(n_max_in, channel.action.known_levels - 1)
     weights = (np.abs(channel.action.kraus(n_max_in + 1, modes)) ** 2).sum(axis=0)
-    leaks = resize(weights, n_max + 1, modes, (0,)).sum(axis=0) < 0.99 * weights.sum(axis=0)
+    leaks = resize(weights, n_max + 1, modes, (0,)).sum(axis=0) < _HELD * weights.sum(axis=0)
     photons = photon_numbers(n_max_in + 1, modes).sum(axis=0)
     least = int(photons[weights.any(axis=0)].min(initial=n_max_in + 1))
     if least > n_max_in:
@@ -84,8 +104,10 @@ def inputs_within(target: ProcessLike, n_max: int, n_max_in: int, modes: int, re
 
 def _kraus_pair(process: Process, target: ProcessLike, n_max_in: int | None) -> tuple[np.ndarray, np.ndarray]:
     """Kraus operators of both, on the chosen inputs and into one output space that loses nothing."""
-    modes, most = checked_process(process).modes, process.modes * process.n_max_in
-    most = most if n_max_in is None else whole_number(n_max_in, "n_max_in of the fidelity", 0, most)
+    modes = checked_process(process).modes
+    most = modes * process.n_max_in
+    if n_max_in is not None:
+        most = whole_number(n_max_in, "n_max_in of the fidelity", 0, most)
     levels_in = min(most, process.n_max_in) + 1
     own = resized(process, levels_in - 1, process.n_max).kraus().numpy()
     wanted = as_channel(target).action.kraus(levels_in, modes)

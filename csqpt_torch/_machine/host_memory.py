@@ -40,13 +40,15 @@ def host_free() -> float:
 def _cgroup_limits() -> Iterator[int]:
     """Those of this process's group and of every group above it. A scheduler limits the job, and not its tasks."""
     for file in _limit_files(_text("/proc/self/cgroup"), _text("/proc/self/mountinfo")):
-        if (limit := _text(file).strip()).isdigit():  # and not "max"
+        limit = _text(file).strip()
+        if limit.isdigit():  # and not "max"
             yield int(limit)
 
 
 @functools.lru_cache(maxsize=1)  # every fit asks several times
 def _limit_files(memberships: str, mountinfo: str) -> tuple[str, ...]:
-    groups, files = _own_groups(memberships), []
+    groups = _own_groups(memberships)
+    files = []
     for mount in {*_USUAL_MOUNTS, *_mounts(mountinfo)}:
         group = PurePosixPath(groups.get(mount.version, "/"))
         inside = group.relative_to(mount.top) if group.is_relative_to(mount.top) else PurePosixPath()

@@ -1,6 +1,7 @@
 """The seam between causes and the search. A cause says how it changes the model, and how to put that in words."""
 
 import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,14 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from csqpt_torch._analysis.diagnosis.model import Model
-from csqpt_torch._analysis.diagnosis.refit import MOST_STEPS as MOST_STEPS
 from csqpt_torch._analysis.diagnosis.refit import Refit
 from csqpt_torch._analysis.diagnosis.remedies import Lines
-from csqpt_torch._analysis.diagnosis.remedies import number as number
 from csqpt_torch._data.calibration import Calibration, calibration_of
 from csqpt_torch._detectors.recording.conventions import Stated
 
-_COVERED = 3.0  # standard deviations
+_COVERED = 3.0  # standard deviations of the declared uncertainty, within which the intervals allow for a change
 
 
 class Case:
@@ -28,7 +27,9 @@ class Case:
     """
 
     def __init__(self, whole: Model, fit: Refit) -> None:
-        self.whole, self.fit, self.coarse = whole, fit, fit.model
+        self.whole = whole
+        self.fit = fit
+        self.coarse = fit.model
         self.experiment = whole.experiment
         self.lines = Lines(whole.experiment)
 
@@ -39,8 +40,8 @@ class Case:
 
     @functools.cached_property
     def parameters(self) -> float:
-        """Of the fitted process."""
-        return self.fit.parameters(MOST_STEPS)
+        """How many parameters of the fitted process the data determine."""
+        return self.fit.parameters()
 
     @functools.cached_property
     def calibration(self) -> Calibration | None:
@@ -60,6 +61,10 @@ class Unknown(NamedTuple):
     reach: float  # the most that one move of the search may change it by
     low: float = -np.inf
     high: float = np.inf
+
+
+OFFSET = Unknown(reach=0.5, low=-5, high=5)  # of a quadrature or a displacement, in the project's units
+LOG_AMPLITUDE_FACTOR = Unknown(reach=0.15, low=-math.log(2.5), high=math.log(2.5))  # on probes or on displacements
 
 
 class Advice(NamedTuple):
@@ -113,7 +118,7 @@ class Cause(ABC):
         return []
 
     def is_worth_trying(self, gains: np.ndarray) -> bool:
-        """Given what each unknown alone would gain if the process stayed as it is."""
+        """Whether to search at all, given what each unknown alone would gain if the process stayed as it is."""
         return True
 
     def is_plausible(self, sizes: np.ndarray) -> bool:
@@ -121,9 +126,9 @@ class Cause(ABC):
         return True
 
     def own_parameters(self) -> float:
-        """Beside those of the process."""
+        """How many free parameters it has, beside those of the process."""
         return len(self.unknowns)
 
     def further_evidence(self) -> float:
-        """In nats, from a misfit that the remedy removes without describing it."""
+        """The nats that speak for it beyond its gain, from a misfit that the remedy removes without describing it."""
         return 0.0

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-_TOLD_APART, _TOLD_APART_SHARE = 3.0, 0.02  # nats, and the share of a score that rough fits may miss
-_ALWAYS_APART = 50.0  # nats
+_TOLD_APART = 3.0  # nats of score by which the data tell two causes apart
+_MISSED_SHARE, _MOST_MISSED = 0.02, 50.0  # rough fits may also miss this share of a score, up to so many nats
 _WIDER = {"probe amplitude": "bad probe", "probe trials": "bad probe"}  # a special case is no rival of its kind
-_MOST_RIVALS = 2
+_MOST_RIVALS = 2  # that a warning names
 
 
 class Explanation(NamedTuple):
@@ -37,7 +37,7 @@ class Explanation(NamedTuple):
 
 def least_rival(best: float) -> float:
     """The lowest score that the data cannot tell from the `best`."""
-    return best - _TOLD_APART - min(_TOLD_APART_SHARE * best, _ALWAYS_APART)
+    return best - _TOLD_APART - min(_MISSED_SHARE * best, _MOST_MISSED)
 
 
 def rivals(diagnosis: Sequence[Explanation]) -> list[Explanation]:

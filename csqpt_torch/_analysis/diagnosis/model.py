@@ -93,7 +93,8 @@ class Model:
 
     def measured_again(self, change: Callable[[Record], Record]) -> Self:
         """An amplitude that the detector has measured moves with the detector's calibration."""
-        probes, exact = {}, np.zeros(self.experiment.modes)
+        probes = {}
+        exact = np.zeros(self.experiment.modes)
         for index, probe in enumerate(self.experiment.probes):
             if probe.reference is not None:
                 reference = change(probe.reference)
@@ -110,7 +111,7 @@ class Model:
         if isinstance(record, HomodyneSamples) and record.modes == 1:
             bins = fine_bins(record.quadrature, _QUADRATURE_STEP, felt(record.lattices[0]))
             if fixed := fixed_phases(record.phase):
-                record = fixed_histogram(fixed[0], fixed[1], *bins)
+                record = fixed_histogram(*fixed, *bins)
             else:
                 record = swept_histogram(tamed(record.phase) % math.tau, *bins, _PHASE_STEP)
         return self.experiment.detector.coarsened(record, max(self.dim_out, _FEWEST_LEVELS), fineness)

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import torch
 
-from csqpt_torch._analysis.diagnosis.cause import MOST_STEPS, Case, Cause
+from csqpt_torch._analysis.diagnosis.cause import Case, Cause
 from csqpt_torch._analysis.diagnosis.causes.catalog import detector_causes, other_causes
 from csqpt_torch._analysis.diagnosis.causes.drift import Timeline, separate_drifts
 from csqpt_torch._analysis.diagnosis.findings import Explanation, least_rival
 from csqpt_torch._analysis.diagnosis.model import Model
-from csqpt_torch._analysis.diagnosis.refit import Refit
+from csqpt_torch._analysis.diagnosis.refit import MOST_STEPS, Refit
 from csqpt_torch._analysis.diagnosis.search import Search
 from csqpt_torch._analysis.goodness.p_value import FIT_TEST_LEVEL, Residual
 from csqpt_torch._physics.process import Process
@@ -24,8 +24,8 @@ _CONTENDER = 0.5  # of the best score. A search that cannot hope for this much i
 _MOST_REFITS = 80  # of all searches together
 _LEAST_CHANCE = 2.0  # nats that an open-ended cause gains beyond its true size
 _CLEAR_PASS = 5 * FIT_TEST_LEVEL  # so that a fit on other bins passes too
-_CHECK_FINENESS = 0.7
-_SLOW = 0.02  # of the allowed seconds, for the first refit
+_CHECK_FINENESS = 0.7  # of the bins on which a cause that fails the test is fitted once more
+_SLOW = 0.02  # of the allowed seconds. If the first refit takes longer, the detector's causes are tried first.
 _GRACE = 1.5  # times the allowed seconds, by which the causes that are under way must have been judged
 
 
@@ -40,14 +40,15 @@ class Diagnosis(NamedTuple):
 def diagnose(
     model: Model, process: Process, residuals: list[Residual], device: torch.device, seconds: float = math.inf
 ) -> Diagnosis:
-    """Of the `process` that was fitted to `model`, and has failed its test with these `residuals`.
+    """Seek why the `process` that was fitted to `model` has failed its test with these `residuals`.
 
     After `seconds` no further refit starts. Raises `TimeoutError` if not even the first could begin.
     """
     started = time.monotonic()
     model = dataclasses.replace(model, deadline=started + _GRACE * seconds)
     case = Case(model, Refit.near(process, model.binned(), device).climbed(MOST_STEPS))
-    timeline, race = Timeline(case), _Race(started + seconds)
+    timeline = Timeline(case)
+    race = _Race(last_start=started + seconds)
     waiting = detector_causes(case)
     if time.monotonic() - started > _SLOW * seconds:  # there may be no time for all
         race.run(waiting)
@@ -69,11 +70,14 @@ def diagnose(
 def score(gain: float, parameters: float) -> float:
     """The gain, less what chance accounts for: Chernoff's bound on −ln P(χ² > 2 · gain).
 
-    A few parameters cost about the logarithm of the gain each, and many cost half a nat each.
+    For the gain G and k parameters, that is G − (k/2)(1 + ln(2G/k)). A few parameters cost about the logarithm of the
+    gain each, and many cost half a nat each.
     """
     if parameters < 1:
         return gain
-    return gain - parameters / 2 * (1 + math.log(2 * gain / parameters)) if 2 * gain > parameters else 0.0
+    if 2 * gain > parameters:
+        return gain - parameters / 2 * (1 + math.log(2 * gain / parameters))
+    return 0.0
 
 
 class _Race:
@@ -82,7 +86,8 @@ class _Race:
     def __init__(self, last_start: float) -> None:
         self.found: list[Explanation] = []
         self.untried: set[str] = set()
-        self._last_start, self._refits = last_start, 0
+        self._last_start = last_start
+        self._refits = 0
         self._gains: dict[Cause, float] = {}  # of the searches that have ended
 
     def run(self, causes: list[Cause]) -> None:
@@ -147,15 +152,19 @@ def _explanation(search: Search, needed: float, least_named: float) -> Explanati
     if not cause.is_plausible(search.sizes):
         return None
     further = cause.further_evidence()
-    contends = search.gain + further > needed
-    if search.gain + further - cause.rarity < _BEYOND_CHANCE or (cause.changes_freedom and not contends):
+    evidence = search.gain + further
+    contends = evidence > needed
+    if evidence - cause.rarity < _BEYOND_CHANCE or (cause.changes_freedom and not contends):
         return None
-    parameters, chance = cause.own_parameters(), 0.0
+
+    parameters = cause.own_parameters()
+    chance = 0.0  # the nats of the gain that come from following the noise
     if cause.changes_freedom:
         parameters = max(parameters + _freed_parameters(search), 1.0)
     elif cause.is_open_ended and contends:  # it lifts the process off the boundary, and so lets it follow the noise
         chance = max(_freed_parameters(search), 0.0) / 2
     points = score(search.gain - chance, parameters) - cause.rarity
+
     thorough = contends and points + further > least_named
     explains = points + further >= _BEYOND_CHANCE and _p_value(search, thorough=thorough) >= FIT_TEST_LEVEL
     if explains:
@@ -174,7 +183,8 @@ def _retreat(search: Search, chance: float) -> None:
 
     What chance gains is χ²/2, so its standard deviation is the root of its mean.
     """
-    furthest, chance = (search.sizes, search.fit), max(chance, _LEAST_CHANCE)
+    furthest = search.sizes, search.fit
+    chance = max(chance, _LEAST_CHANCE)
     for shortfall in (chance + 2 * math.sqrt(chance), chance / 2):
         search.retreat(shortfall)
         if _p_value(search, thorough=False) >= _CLEAR_PASS:
@@ -184,7 +194,7 @@ def _retreat(search: Search, chance: float) -> None:
 
 def _freed_parameters(search: Search) -> float:
     """How many more the process has after the correction."""
-    return search.fit.parameters(MOST_STEPS) - search.cause.case.parameters
+    return search.fit.parameters() - search.cause.case.parameters
 
 
 def _p_value(search: Search, *, thorough: bool) -> float:

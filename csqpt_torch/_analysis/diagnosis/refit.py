@@ -25,8 +25,9 @@ from csqpt_torch._physics.process import Process
 MOST_STEPS = 300  # of one refit
 _TOLERANCE = 0.3  # nats; it sets the solver's barrier
 _STRIDE = 15  # steps between two looks at the progress
-_LEVEL = 0.1  # nats: a stride that gains less ends a climb, as does one that gains less than
-_LEVEL_SHARE = 0.003  # this share of what the point is above the fit that it is compared with
+_LEVEL = 0.1  # nats: a stride that gains less is level
+_LEVEL_SHARE = 0.003  # so is one that gains less than this share of the lead over the fit that it is compared with
+_LEVEL_STRIDES = 2  # so many level strides in a row end a climb
 _SEED = 1e-4  # of the unbiased process in a new start, since the update cannot grow a weight from nothing
 
 
@@ -34,9 +35,9 @@ class Frame:
     """The span and the layout on which one kind of process is fitted."""
 
     def __init__(self, model: Model, device: torch.device) -> None:
-        experiment, self.shape = model.experiment, self.shape_of(model)
+        self.shape = self.shape_of(model)
         whole = make_layout(*self.shape, device)
-        self.states, _ = input_states(experiment, whole.levels_in)
+        self.states, _ = input_states(model.experiment, whole.levels_in)
         self.span = Span(whole, self.states, probed_basis(whole, self.states))
         self.layout = self.span.layout
         self._probe_map = ProbeMap(self.layout, self.span.states)
@@ -54,7 +55,8 @@ class Frame:
         return likelihood_of(model, ProbeMap(self.layout, self._span(states).states))
 
     def process(self, model: Model, factor: Tensor) -> Process:
-        span, whole = self._span(input_states(model.experiment, self.layout.levels_in)[0]), self.span.whole
+        states, _ = input_states(model.experiment, self.layout.levels_in)
+        span, whole = self._span(states), self.span.whole
         choi = whole.to_dense(whole.square(span.extended(factor))) * model.ceiling
         return Process(choi, whole.dim_in, whole.dim_out, modes=whole.modes)
 
@@ -80,21 +82,26 @@ class Frame:
 
     def _thin(self, operator: Tensor, likelihood: Likelihood) -> Tensor:
         """The Kraus operators that the probes meet most often, and faint ones at random beside them."""
-        layout, seed = self.layout, thin_start(likelihood)
+        layout = self.layout
+        seed = thin_start(likelihood)
         columns = layout.as_blocks(layout.factorise(operator))[0]
         visits = columns.mH @ layout.lift(likelihood.exposure())[0] @ columns
-        strongest = torch.linalg.eigh(visits).eigenvectors[:, -(seed.shape[-1] // layout.outputs) :]
+        kept = seed.shape[-1] // layout.outputs
+        strongest = torch.linalg.eigh(visits).eigenvectors[:, -kept:]
         return layout.normalise(layout.as_factor((columns @ strongest)[None]) + _SEED**0.5 * seed)
 
     def _span(self, states: np.ndarray) -> Span:
         """The span of other probes, in the basis that is nearest to this one, so that a factor keeps its meaning."""
-        whole, own = self.span.whole, self.span.probed
+        whole = self.span.whole
         moved = probed_basis(whole, states)
-        if own is None or moved is None:
+        if self.span.probed is None or moved is None:
             return Span(whole, states, None)
-        (basis, _), count = moved, own[1]
-        left, _, right = torch.linalg.svd(basis[:, :count].mH @ own[0][:, :count])
-        return Span(whole, states, (torch.cat([basis[:, :count] @ left @ right, basis[:, count:]], 1), count))
+        old_basis, count = self.span.probed
+        basis, _ = moved
+        # With B†B_old = UΣV†, the basis BUV† spans what B does, and is the nearest such to B_old.
+        left, _, right = torch.linalg.svd(basis[:, :count].mH @ old_basis[:, :count])
+        aligned = basis[:, :count] @ left @ right
+        return Span(whole, states, (torch.cat([aligned, basis[:, count:]], 1), count))
 
 
 @dataclasses.dataclass(eq=False)
@@ -145,28 +152,32 @@ class Refit:
         Raises `TimeoutError` after the model's deadline.
         """
         kind = ThinRer if suits_thin_factor(self.frame.layout) else AcceleratedRer
-        solver, best, level = kind(self.likelihood, _TOLERANCE, self.factor), self, 0
+        solver = kind(self.likelihood, _TOLERANCE, self.factor)
+        best = self
+        level_strides = 0
         for _ in range(most_steps // _STRIDE):
             if time.monotonic() > self.model.deadline:
                 raise TimeoutError
             solver.advance(_STRIDE)
             latest = Refit(self.model, self.frame, self.likelihood, solver.anchor)
             rise = latest.value - best.value
-            best = latest if rise > 0 else best
-            least = max(_LEVEL, _LEVEL_SHARE * (best.value - above), (goal - best.value) * _STRIDE / MOST_STEPS)
-            level = 0 if rise > least else level + 1
-            if level == 2:
+            if rise > 0:
+                best = latest
+            pace_to_goal = (goal - best.value) * _STRIDE / MOST_STEPS
+            least_rise = max(_LEVEL, _LEVEL_SHARE * (best.value - above), pace_to_goal)
+            level_strides = 0 if rise > least_rise else level_strides + 1
+            if level_strides == _LEVEL_STRIDES:
                 break
         return best
 
-    def parameters(self, most_steps: int) -> float:
+    def parameters(self) -> float:
         """How many parameters the data determine, which on the boundary no formula gives.
 
         It is the covariance between the counts and their fitted log-probabilities, Σ δn · δ ln p, under noise δn of
         the counts' own size.
         """
         noisy = Refit(self.model, self.frame, shaken(self.likelihood), self.factor)
-        followed = noisy.climbed(most_steps)
+        followed = noisy.climbed(MOST_STEPS)
         back = Refit(self.model, self.frame, self.likelihood, followed.factor)
         return max((followed.value - noisy.value) + (self.value - back.value), 0.0)
 

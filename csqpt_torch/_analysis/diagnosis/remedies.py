@@ -10,7 +10,11 @@ from csqpt_torch._detectors.recording.conventions import Stated
 
 def number(values: Sequence[float] | np.ndarray | float, digits: int = 4) -> str:
     """A value, or a pair of them, as TOML and Python write it."""
-    words = [repr(float(f"{value:.{digits}g}") + 0.0) for value in np.atleast_1d(values)]
+    rounded = [float(f"{value:.{digits}g}") + 0.0 for value in np.atleast_1d(values)]  # adding 0.0 turns −0.0 into 0.0
+    return _one_or_list([repr(value) for value in rounded])
+
+
+def _one_or_list(words: list[str]) -> str:
     return words[0] if len(words) == 1 else f"[{', '.join(words)}]"
 
 
@@ -18,7 +22,8 @@ class Lines:
     """Each method gives a line with its place, to follow the word "set"."""
 
     def __init__(self, experiment: Experiment) -> None:
-        self.experiment, self.has_file = experiment, bool(experiment.sources)
+        self.experiment = experiment
+        self.has_file = bool(experiment.sources)
 
     def probe(self, index: int) -> str:
         return f"[[probe]] {index + 1}" if self.has_file else f"Probe {index + 1}"
@@ -39,18 +44,24 @@ class Lines:
 
     def amplitude(self, index: int, alpha: np.ndarray) -> str:
         words = [f"{each.real:.4f}{each.imag:+.4f}j" for each in alpha.astype(complex)]
-        words = [f'"{word}"' for word in words] if self.has_file else words
-        return self.in_probe(index, "alpha", words[0] if len(words) == 1 else f"[{', '.join(words)}]")
+        if self.has_file:
+            words = [f'"{word}"' for word in words]
+        return self.in_probe(index, "alpha", _one_or_list(words))
 
     def drifts(self, drifts: Mapping[int, Mapping[str, str]]) -> str:
         """For each probe, the two ends of each kind of drift."""
-        item, table = ("{} = {}", "{{ {} }}") if self.has_file else ('"{}": {}', "{{{}}}")
-        values = {i: table.format(", ".join(item.format(*each) for each in own.items())) for i, own in drifts.items()}
+        values = {index: self._table(own) for index, own in drifts.items()}
         if not self.has_file:
             return self._in_records("drift", values, "the data")
         if self._are_alike(values):
             return f"`drift = {next(iter(values.values()))}` in each [[probe]]"
         return ", ".join(self.in_probe(index, "drift", value) for index, value in values.items())
+
+    def _table(self, entries: Mapping[str, str]) -> str:
+        """An inline table of TOML, or a dict of Python."""
+        if self.has_file:
+            return "{ " + ", ".join(f"{key} = {value}" for key, value in entries.items()) + " }"
+        return "{" + ", ".join(f'"{key}": {value}' for key, value in entries.items()) + "}"
 
     def _line(self, key: str, value: str) -> str:
         return f"`{key} = {value}`" if self.has_file else f"`{key}={value}`"

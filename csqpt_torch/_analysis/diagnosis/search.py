@@ -6,20 +6,31 @@ cautious, and BFGS updates learn the rest.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from csqpt_torch._analysis.diagnosis.cause import MOST_STEPS, Cause
-from csqpt_torch._analysis.diagnosis.refit import Refit
+from csqpt_torch._analysis.diagnosis.cause import Cause
+from csqpt_torch._analysis.diagnosis.refit import MOST_STEPS, Refit
 
-_SLOPE_STEP, _CURVATURE_STEP = 1e-5, 3e-3  # as shares of an unknown's reach
-_MOST_MOVES, _FEWEST_MOVES = 14, 2
-_MOST_FLATTENING = 0.2  # of the curvature, in one move
+_SLOPE_STEP, _CURVATURE_STEP = 1e-5, 3e-3  # of the finite differences, as shares of an unknown's reach
+_LEAST_SLOPE = 1e-9  # keeps the first curvature positive for an unknown that has no effect
+_MOST_MOVES, _FEWEST_MOVES = 14, 2  # of one search
+_MOST_FLATTENING = 0.2  # one move may lower the curvature along it to this share, and no further
 _NEGLIGIBLE = 0.02  # nats with the process held, below which even a refit would gain little
 _SETTLED = 0.3  # nats that a move must promise
 _OPTIMISM = 4.0  # on the promise of the next move, when searches are compared
-_MOVE_STEPS = 150
-_MOST_RETREATS, _FIRST_RETREAT = 5, 0.7
+_MOVE_STEPS = 150  # of the solver, in the refit after a move
+_MOST_RETREATS = 5  # refits in one retreat
+_FIRST_RETREAT = 0.7  # with nothing to aim by, a trial lies this far from too small a size towards a sufficient one
+_TOO_SHORT, _NEAR_ENOUGH = 1.5, 0.5  # a retreat ends at a shortfall between these multiples of the one that is wanted
+
+
+class _Undercorrection(NamedTuple):
+    """A `share` of the best sizes that is too small, with the `root` of the nats by which it falls short."""
+
+    share: float
+    root: float
 
 
 class Search:
@@ -30,14 +41,17 @@ class Search:
     """
 
     def __init__(self, cause: Cause) -> None:
-        self.cause, self.moves, self.gain = cause, 0, 0.0
+        self.cause = cause
+        self.moves = 0
+        self.gain = 0.0
         self.sizes = np.zeros(len(cause.unknowns))
         self.fit = cause.case.fit
         self.is_over = False
         self._reference = self.fit.value
         self._reach, self._low, self._high = np.array(cause.unknowns, dtype=float).reshape(-1, 3).T
         self._scale = self._reach  # the reach shrinks when a move overshoots
-        self._slope, self._curvature = np.zeros_like(self.sizes), np.eye(len(self.sizes))
+        self._slope = np.zeros_like(self.sizes)
+        self._curvature = np.eye(len(self.sizes))
         if cause.unknowns:
             self._begin()
 
@@ -50,26 +64,31 @@ class Search:
 
     @property
     def prospect(self) -> float:
-        """A cautious one."""
+        """A cautious guess at the gain in the end."""
         return self.gain + (self._promise() if self.cause.unknowns else 0.0)
 
     def move(self, needed: float = 0.0) -> None:
         """Refit once. A climb ends early if it is too slow ever to gain what is `needed`."""
         self.moves += 1
-        if not self.cause.unknowns:
-            start = self.fit.under(self.cause.coarse(self.sizes))
-            start = start.restarted() if self.cause.starts_anew else start
-            self.fit = start.climbed(MOST_STEPS, self._reference, self._reference + needed)
-            self.gain, self.is_over = self.fit.value - self._reference, True
+        if self.cause.unknowns:
+            self._move_sizes()
             return
+        start = self._at(self.sizes)
+        if self.cause.starts_anew:
+            start = start.restarted()
+        self._accept(self.sizes, start.climbed(MOST_STEPS, above=self._reference, goal=self._reference + needed))
+        self.is_over = True
+
+    def _move_sizes(self) -> None:
         step = self._step()
         sizes = self.sizes + step
-        fit = self._at(self.fit, sizes).climbed(_MOVE_STEPS, self._reference)
+        fit = self._at(sizes).climbed(_MOVE_STEPS, above=self._reference)
         slope = self._slope_at(fit, sizes)
         self._learn(step, self._slope - slope)
         if fit.value > self.fit.value:
-            self.sizes, self.fit, self._slope, self.gain = sizes, fit, slope, fit.value - self._reference
-        else:
+            self._accept(sizes, fit)
+            self._slope = slope
+        else:  # the next move may go half as far as this one
             self._reach = self._reach * np.abs(step / self._reach).max() / 2
         settled = self.moves >= _FEWEST_MOVES and self._promise() < _SETTLED
         self.is_over = settled or self.moves >= _MOST_MOVES or not self._step().any()
@@ -79,55 +98,61 @@ class Search:
 
         Short of that, the root of the shortfall is linear in the size, so two such points show where it is.
         """
+        if not self.gain > chance:
+            return
         best, furthest = self.fit.value, self.sizes
-        short = [(0.0, math.sqrt(max(self.gain, 0)))]  # (share of the sizes, root of the shortfall)
-        enough, goal = 1.0, math.sqrt(chance)
-        for _ in range(_MOST_RETREATS if self.gain > chance else 0):
-            last, root = short[-1]
-            share = last + _FIRST_RETREAT * (enough - last)
-            if len(short) > 1 and (fall := short[-2][1] - root) > 0:
-                aimed = last + (root - goal) * (last - short[-2][0]) / fall
-                share = aimed if aimed < enough else share
-            fit = self._at(self.fit, share * furthest).climbed(_MOVE_STEPS)
+        too_small = [_Undercorrection(share=0.0, root=math.sqrt(self.gain))]
+        enough = 1.0  # the least share that is known to suffice
+        for _ in range(_MOST_RETREATS):
+            share = _next_share(too_small, enough, math.sqrt(chance))
+            fit = self._at(share * furthest).climbed(_MOVE_STEPS)
             shortfall = best - fit.value
-            if shortfall > 1.5 * chance:
-                short.append((share, math.sqrt(shortfall)))
+            if shortfall > _TOO_SHORT * chance:
+                too_small.append(_Undercorrection(share, math.sqrt(shortfall)))
                 continue
-            enough, self.sizes, self.fit = share, share * furthest, fit
-            if shortfall > chance / 2:
+            enough = share
+            self.sizes, self.fit = share * furthest, fit
+            if shortfall > _NEAR_ENOUGH * chance:
                 return
 
     def _begin(self) -> None:
-        """A cause with bins of its own is compared with the fitted process on those."""
-        self.fit = self._at(self.fit, self.sizes)
+        """Start from the best guess, and find the slope and the curvature there with the process held."""
+        self.fit = self._at(self.sizes)  # a cause with bins of its own is compared with the fitted process on those
         self._reference = self.fit.value
         for guess in self.cause.guesses():
-            fit = self._at(self.fit, guess)
+            fit = self._at(guess)
             if self.cause.starts_anew:
-                fit = fit.restarted().climbed(_MOVE_STEPS, self._reference)
+                fit = fit.restarted().climbed(_MOVE_STEPS, above=self._reference)
             if fit.value > self.fit.value:
-                self.sizes, self.fit, self.gain = guess, fit, fit.value - self._reference
-        near, far = (self._rises(self.fit, self.sizes, share) for share in (_SLOPE_STEP, _CURVATURE_STEP))
-        self._slope = near[0] / near[1]
-        curvature = 2 * (self._slope * far[1] - far[0]) / far[1] ** 2
-        self._curvature = np.diag(np.maximum(curvature, (np.abs(self._slope) + 1e-9) / self._reach))
+                self._accept(guess, fit)
+        self._slope = self._slope_at(self.fit, self.sizes)
+        rises, steps = self._rises(self.fit, self.sizes, _CURVATURE_STEP)
+        curvature = 2 * (self._slope * steps - rises) / steps**2  # from rise = slope · step − curvature · step² / 2
+        within_reach = (np.abs(self._slope) + _LEAST_SLOPE) / self._reach  # the curvature whose step is the reach
+        self._curvature = np.diag(np.maximum(curvature, within_reach))
         gains = self._slope * self._step() / 2
         self.is_over = not (self.gain + gains.sum() > _NEGLIGIBLE and self.cause.is_worth_trying(gains))
 
-    def _at(self, fit: Refit, sizes: np.ndarray) -> Refit:
-        return fit.under(self.cause.coarse(sizes))
+    def _accept(self, sizes: np.ndarray, fit: Refit) -> None:
+        self.sizes, self.fit = sizes, fit
+        self.gain = fit.value - self._reference
+
+    def _at(self, sizes: np.ndarray) -> Refit:
+        """The best process so far, for the model with these sizes."""
+        return self.fit.under(self.cause.coarse(sizes))
 
     def _rises(self, fit: Refit, sizes: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
         """The change in the log-likelihood from a small step in each unknown, away from its limit; and those steps."""
         steps = share * self._scale * np.where(self._high - sizes < sizes - self._low, -1, 1)
-        return np.array([self._at(fit, sizes + step).value - fit.value for step in np.diag(steps)]), steps
+        values = [fit.under(self.cause.coarse(sizes + step)).value for step in np.diag(steps)]
+        return np.array(values) - fit.value, steps
 
     def _slope_at(self, fit: Refit, sizes: np.ndarray) -> np.ndarray:
         rises, steps = self._rises(fit, sizes, _SLOPE_STEP)
         return rises / steps
 
     def _step(self) -> np.ndarray:
-        """Newton's, on the unknowns that no limit holds, and no further than their reach."""
+        """Newton's step, on the unknowns that no limit holds, and no further than their reach."""
         free = np.where(self._slope > 0, self.sizes < self._high, self.sizes > self._low)
         step = np.zeros(len(free))
         step[free] = np.linalg.solve(self._curvature[np.ix_(free, free)], self._slope[free])
@@ -135,11 +160,15 @@ class Search:
         return (self.sizes + step).clip(self._low, self._high) - self.sizes
 
     def _promise(self) -> float:
+        """What the next step δ would gain if the log-likelihood were quadratic: g·δ − δᵀHδ/2."""
         step = self._step()
         return float(self._slope @ step - step @ self._curvature @ step / 2)
 
     def _learn(self, step: np.ndarray, fall: np.ndarray) -> None:
-        """The BFGS update from the fall in the slope, damped as by Powell so that the curvature stays positive."""
+        """The BFGS update from the fall y in the slope over the step δ: H += yyᵀ / δ·y − (Hδ)(Hδ)ᵀ / δᵀHδ.
+
+        It is damped as by Powell, so that the curvature stays positive.
+        """
         foreseen = self._curvature @ step
         expected, found = step @ foreseen, step @ fall
         if not np.isfinite(found):
@@ -148,3 +177,16 @@ class Search:
             share = (1 - _MOST_FLATTENING) * expected / (expected - found)
             fall = share * fall + (1 - share) * foreseen
         self._curvature += np.outer(fall, fall) / (step @ fall) - np.outer(foreseen, foreseen) / expected
+
+
+def _next_share(too_small: list[_Undercorrection], enough: float, wanted_root: float) -> float:
+    """Where the line through the last two trials meets the wanted root, if that is below `enough`."""
+    last = too_small[-1]
+    if len(too_small) > 1:
+        before = too_small[-2]
+        fall = before.root - last.root
+        if fall > 0:
+            aimed = last.share + (last.root - wanted_root) * (last.share - before.share) / fall
+            if aimed < enough:
+                return aimed
+    return last.share + _FIRST_RETREAT * (enough - last.share)

@@ -18,14 +18,15 @@ from csqpt_torch._estimation.probe_map import ProbeMap
 from csqpt_torch._physics.fock import photon_numbers
 
 _USUAL_FAILURES = 3.0  # for each success, in the start and the metric of a fit that does not know them
+_ROUNDING = 2e-16  # a probability of failure stays this far from 0 and 1, so that both logarithms are finite
 
 
 def likelihood_of(model: Model, probe_map: ProbeMap) -> Likelihood:
-    """Without the model's `constant`."""
+    """The likelihood of the model's data, without its `constant`."""
     experiment, layout = model.experiment, probe_map.layout
     stretches = model.stretches or tuple(Stretch(*item) for item in records_of(experiment).items())
-    counts = np.arange(len(experiment.probes)) != model.left_out
-    events = counts * worths(experiment)
+    is_counted = np.arange(len(experiment.probes)) != model.left_out
+    events = is_counted * worths(experiment)
     records = {number: stretch.record for number, stretch in enumerate(stretches)}
     parts = [
         _assigned(part, [stretches[number] for number in part.probes.tolist()], model, layout)
@@ -35,7 +36,7 @@ def likelihood_of(model: Model, probe_map: ProbeMap) -> Likelihood:
         return _Conditional(probe_map, parts, events, Heralds(layout.tensor(_USUAL_FAILURES * events), 1.0))
     heralds = None
     if experiment.heralded:
-        trials = counts * np.array([probe.trials for probe in experiment.probes], dtype=float)
+        trials = is_counted * np.array([probe.trials for probe in experiment.probes], dtype=float)
         heralds = Heralds(layout.tensor(trials - events), model.ceiling)
     return Likelihood(probe_map, parts, events, heralds)
 
@@ -88,10 +89,10 @@ class _Turned(Outcomes):
     sin: Tensor
 
     def probabilities(self, states: Tensor) -> Tensor:
-        return self._plain.probabilities(self._turned(states, 1))
+        return self._unturned.probabilities(self._turned(states, 1))
 
     def adjoint(self, weights: Tensor) -> Tensor:
-        return self._turned(self._plain.adjoint(weights), -1)
+        return self._turned(self._unturned.adjoint(weights), -1)
 
     def curvature(self, weights: Tensor, directions: Tensor) -> Tensor:
         products = [self.adjoint(weights * self.probabilities(each)) for each in directions.unbind(-2)]
@@ -102,7 +103,7 @@ class _Turned(Outcomes):
         return self.part.operations
 
     @property
-    def _plain(self) -> Outcomes:
+    def _unturned(self) -> Outcomes:
         return next(loaded([self.part]))
 
     def _turned(self, coordinates: Tensor, sense: int) -> Tensor:
@@ -120,6 +121,7 @@ class _Conditional(Likelihood):
     def slopes(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
         assert self.heralds is not None
         value, weights = super().slopes(outputs)
-        events, failure = self.layout.tensor(self.events), outputs[..., -1].clamp(2e-16, 1 - 2e-16)
+        events = self.layout.tensor(self.events)
+        failure = outputs[..., -1].clamp(_ROUNDING, 1 - _ROUNDING)
         weights[..., -1] = events / (1 - failure)
         return value - self.heralds.failures @ failure.log() - events @ (1 - failure).log(), weights

@@ -22,6 +22,7 @@ from csqpt_torch._detectors.grids.scatter import smooth_projection
 
 _LOWEST_DEGREE, _HIGHEST_DEGREE = 8, 24  # of the smooth part. The states of the fit need twice their cut-off.
 _REGIONS = 3  # along each axis
+_LEAST_P = 1e-300  # so that ln p is finite
 
 
 def grid_tests(detector: Wigner, record: WignerGrid, deviations: np.ndarray, n_max: int) -> list[float]:
@@ -36,22 +37,24 @@ def grid_tests(detector: Wigner, record: WignerGrid, deviations: np.ndarray, n_m
         return float(special.chdtrc(freedom, chi_squared))
 
     weights = sigma.min() / sigma
-    squares, freedom = smooth_projection(
-        beta, deviations, int(np.clip(2 * n_max, _LOWEST_DEGREE, _HIGHEST_DEGREE)), weights
-    )
-    return [
-        tail(deviations @ deviations - spent, len(beta) - spent),
-        tail(squares[-1], freedom[-1]),
-        tail((weights @ deviations) ** 2 / (weights @ weights), 1),
-    ]
+    degree = int(np.clip(2 * n_max, _LOWEST_DEGREE, _HIGHEST_DEGREE))
+    squares, freedom = smooth_projection(beta, deviations, degree, weights)
+    of_all = tail(deviations @ deviations - spent, len(beta) - spent)
+    of_smooth_part = tail(squares[-1], freedom[-1])
+    of_mean = tail((weights @ deviations) ** 2 / (weights @ weights), 1)
+    return [of_all, of_smooth_part, of_mean]
 
 
 def combined(p_values: np.ndarray) -> float:
-    """Of shape (grids, tests). A fault may be in one grid, or be faint in all, which Fisher's method finds."""
+    """One p-value from those of shape (grids, tests). A fault may be in one grid, or be faint in all.
+
+    Fisher's method finds the latter: for n grids, −2 Σ ln p is a χ² with 2n degrees of freedom.
+    """
     grids = len(p_values)
-    together = special.chdtrc(2 * grids, -2 * np.log(p_values.clip(1e-300)).sum(axis=0))
-    least = together if grids == 1 else np.append(together, grids * p_values.min(axis=0))
-    return min(1.0, len(least) * float(least.min()))
+    candidates = special.chdtrc(2 * grids, -2 * np.log(p_values.clip(_LEAST_P)).sum(axis=0))
+    if grids > 1:
+        candidates = np.append(candidates, grids * p_values.min(axis=0))
+    return min(1.0, len(candidates) * float(candidates.min()))
 
 
 def regions(beta: np.ndarray, deviations: np.ndarray) -> Iterator[tuple[str, float, int, float]]:
@@ -61,6 +64,7 @@ def regions(beta: np.ndarray, deviations: np.ndarray) -> Iterator[tuple[str, flo
     )
     region = row * _REGIONS + column
     for each in np.unique(region):
-        own, centre = deviations[region == each], beta[region == each].mean().round(1) + 0
+        own = deviations[region == each]
+        centre = beta[region == each].mean().round(1) + 0  # adding 0 turns −0 into 0
         name = f"β near {centre.real:.1f}{centre.imag:+.1f}i"
         yield name, float(own @ own), len(own), float(own.sum() / math.sqrt(len(own)))

@@ -27,6 +27,9 @@ _FEWEST_EXPECTED = 8.0  # rarer cells are merged
 # Positivity lets a fit err only towards more noise than a pure output has. That shifts each probe's moments by up
 # to this many standard deviations, all the same way, so the shifts would add up to a false alarm.
 _BOUNDARY_BIAS = 1.5
+_LEAST_VARIANCE = 1e-12  # a moment that varies less is not tested
+_EVENTS_PER_KURTOSIS = 10  # nor is one with fewer events: a sum that a few rare events dominate is not normal
+_TINY = 1e-300  # keeps a division by an expected count of 0 finite
 
 
 class Residual(NamedTuple):
@@ -74,7 +77,8 @@ def goodness_of_fit(experiment: Experiment, process: Process) -> tuple[float, li
     p_values += _trend_tests(experiment, excused)
     if experiment.heralded:
         heralds = [
-            _herald(i, p.data.events, p.trials or 0, success[i].clip(0, 1)) for i, p in enumerate(experiment.probes)
+            _herald(index, probe.data.events, probe.trials or 0, success[index].clip(0, 1))
+            for index, probe in enumerate(experiment.probes)
         ]
         p_values.append(_tail(sum(r.chi_squared for r in heralds), len(heralds)))
         residuals += heralds
@@ -104,19 +108,26 @@ def _moment_tests(contrasts: list[np.ndarray], excused: float) -> list[float]:
 
     So much χ² of the first moment is `excused`.
     """
-
-    def squares(excess: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """χ² and its degrees of freedom, for each moment."""
-        return np.stack([excess**2 / np.where(variance > 0, variance, np.inf), variance > 0]).sum(axis=1)
-
-    excess, variance = np.stack([each.sum(axis=1) for each in contrasts], axis=1)
-    tests = [squares(*np.concatenate(contrasts, axis=1)) - squares(excess, variance)]
+    excess, variance = np.stack([each.sum(axis=1) for each in contrasts], axis=1)  # each of shape (probes, moments)
+    between_settings = _squares(*np.concatenate(contrasts, axis=1)) - _squares(excess, variance)
     by_probe = np.stack([excess, variance, _BOUNDARY_BIAS * np.sqrt(variance)])
-    for excess, variance, allowance in (by_probe, by_probe.sum(axis=1, keepdims=True)):
-        tests.append(squares((np.abs(excess) - allowance).clip(0), variance))
+    between_probes = _squares_beyond(*by_probe)
+    overall = _squares_beyond(*by_probe.sum(axis=1, keepdims=True))
+    tests = [between_settings, between_probes, overall]
     for test in tests:
         test[0, :1] -= excused
     return [_tail(chi_squared, freedom) for chi_squared, freedom in np.hstack(tests).T]
+
+
+def _squares(excess: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The rows χ² = Σ excess² / variance and its degrees of freedom, with a column for each moment."""
+    is_tested = variance > 0
+    return np.stack([excess**2 / np.where(is_tested, variance, np.inf), is_tested]).sum(axis=1)
+
+
+def _squares_beyond(excess: np.ndarray, variance: np.ndarray, allowance: np.ndarray) -> np.ndarray:
+    """As `_squares`, of the part of each excess that is beyond the allowance."""
+    return _squares((np.abs(excess) - allowance).clip(0), variance)
 
 
 def _tail(chi_squared: float, freedom: int) -> float:
@@ -141,22 +152,29 @@ def _contrasts(cells: Cells) -> np.ndarray:
     Each moment is made orthogonal to those before it, so that the second measures the spread about the mean.
     """
     totals = cells.observed.sum(axis=1, keepdims=True)
-    shares = cells.expected / cells.expected.sum(axis=1, keepdims=True).clip(1e-300)
-    units, result = [np.ones_like(shares)], []
+    shares = cells.expected / cells.expected.sum(axis=1, keepdims=True).clip(_TINY)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return (shares * values).sum(axis=1, keepdims=True)
+
+    units = [np.ones_like(shares)]  # the moments so far, orthonormal under the expected shares
+    result = []
     for moment in cells.moments:
         values = np.broadcast_to(moment, shares.shape)
-        for unit in units:
+        for unit in units:  # Gram–Schmidt
             values = values - unit * (shares * unit * values).sum(axis=1, keepdims=True)
-        variance = (shares * values**2).sum(axis=1, keepdims=True)
-        # A sum that a few rare events dominate is not normal.
-        usable = (variance > 1e-12) & (totals * variance**2 > 10 * (shares * values**4).sum(axis=1, keepdims=True))
-        units.append(values * usable / np.sqrt(variance.clip(1e-12)))
-        result.append([(cells.observed * units[-1]).sum(axis=1), (totals * usable)[:, 0]])
+        variance = mean(values**2)
+        is_normal = totals * variance**2 > _EVENTS_PER_KURTOSIS * mean(values**4)
+        usable = (variance > _LEAST_VARIANCE) & is_normal
+        units.append(values * usable / np.sqrt(variance.clip(_LEAST_VARIANCE)))
+        excess = (cells.observed * units[-1]).sum(axis=1)  # each event adds 1 to its variance
+        result.append([excess, (totals * usable)[:, 0]])
     return np.array(result).transpose(1, 2, 0)
 
 
 def _herald(index: int, events: float, trials: float, success: float) -> Residual:
-    """By the deviance, which stays meaningful for a probe that hardly ever succeeds."""
-    seen, mean = np.array([events, trials - events]), trials * np.array([success, 1 - success])
-    deviance = 2 * float(special.kl_div(seen, mean.clip(1e-300)).sum().clip(0))
+    """The deviance 2 Σ n ln(n / mean), of successes and failures. It stays meaningful where successes are rare."""
+    seen = np.array([events, trials - events])
+    mean = trials * np.array([success, 1 - success])
+    deviance = 2 * float(special.kl_div(seen, mean.clip(_TINY)).sum().clip(0))
     return Residual(index, "heralds", deviance, 1, float(np.sign(events - mean[0]) * np.sqrt(deviance)))

@@ -15,6 +15,8 @@ from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneSamples,
 _FEWEST_SAMPLES, _MOST_SAMPLES = 500, 200_000  # of one probe
 _SORTED = 0.8  # if this share of the steps between neighbours do not fall, or do not rise, the values were sorted
 _RESOLVED = 1e-3  # a trend whose mean square is below this, once the harmonics are taken out, cannot be told from them
+_DEPENDENT = 1e-9  # a smaller eigenvalue of the harmonics' products, relative to the largest, counts as 0
+_TINY = 1e-300  # keeps the correlation of residuals that are all 0 finite
 
 
 def is_in_time_order(record: Record) -> TypeGuard[HomodyneSamples | HeterodyneSamples]:
@@ -38,8 +40,9 @@ def trend_statistics(record: Record) -> np.ndarray:
     time = np.linspace(-0.5, 0.5, count)[chosen]
     for values, phase in _channels(record):
         first, second = _harmonics(None if phase is None else phase[chosen], len(time))
-        residual, statistic = _trend(values[chosen], first, time)
-        statistics += [statistic, _trend(residual**2, second, time)[1]]
+        residual, of_mean = _trend(values[chosen], first, time)
+        _, of_variance = _trend(residual**2, second, time)
+        statistics += [of_mean, of_variance]
     return statistics
 
 
@@ -66,14 +69,14 @@ def _trend(values: np.ndarray, terms: np.ndarray, time: np.ndarray) -> tuple[np.
     The scores' covariance is taken from the residuals themselves, so the test holds for any distribution. Where
     neighbours have the correlation ρ, as behind a slow amplifier, (1 + ρ) / (1 − ρ) of them count as one.
     """
-    inverse = np.linalg.pinv(terms @ terms.T, rcond=1e-9, hermitian=True)
+    inverse = np.linalg.pinv(terms @ terms.T, rcond=_DEPENDENT, hermitian=True)
     residual = values - (inverse @ (terms @ values)) @ terms
     trends = terms * time
-    trends -= (trends @ terms.T) @ inverse @ terms
+    trends -= (trends @ terms.T) @ inverse @ terms  # without what the terms themselves can fit
     sizes, directions = np.linalg.eigh(trends @ trends.T / len(time))
     scores = directions[:, sizes > _RESOLVED].T @ trends
     scores *= residual
-    total = scores.sum(axis=1)
+    total = scores.sum(axis=1)  # χ² = Uᵀ(Σ ssᵀ)⁻¹U, for the total U of the samples' scores s
     chi_squared = total @ np.linalg.pinv(scores @ scores.T, hermitian=True) @ total if len(total) else 0.0
-    neighbours = max(float(residual[1:] @ residual[:-1]) / (float(residual @ residual) + 1e-300), 0.0)
-    return residual, (float(chi_squared) * (1 - neighbours) / (1 + neighbours), len(total))
+    correlation = max(float(residual[1:] @ residual[:-1]) / (float(residual @ residual) + _TINY), 0.0)
+    return residual, (float(chi_squared) * (1 - correlation) / (1 + correlation), len(total))

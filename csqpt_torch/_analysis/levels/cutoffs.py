@@ -6,7 +6,7 @@ import numpy as np
 
 from csqpt_torch._analysis.goodness.p_value import output_states
 from csqpt_torch._analysis.levels.grids import GridLevels
-from csqpt_torch._analysis.levels.output_fits import EXTRA_LEVELS, OutputFits
+from csqpt_torch._analysis.levels.output_fits import EXTRA_LEVELS, OutputFits, next_cutoff
 from csqpt_torch._data.experiment import Experiment, input_states, probe_names, records_of, worths
 from csqpt_torch._detectors.doubts import listed
 from csqpt_torch._errors import InputError
@@ -17,8 +17,11 @@ from csqpt_torch._physics.fock import levels_per_mode, photon_numbers
 from csqpt_torch._physics.process import Process
 
 # Truncating a probe costs about one nat for each sample's worth of weight that it loses.
-_LOST_SAMPLES = 5.0
-_LOST_WEIGHT = 0.01
+_LOST_SAMPLES = 5.0  # a probe that loses more gets a warning
+_WARNED_LOSS = (1e-9, 0.01)  # the limits on that threshold, as a share of the probe's weight
+_CHOSEN_LOSS = (1e-12, 1e-3)  # the limits on the one sample's worth that a chosen cut-off loses
+# An output is tested for overflow if its top two levels hold more than this share of it, or so many events.
+_CROWDED_SHARE, _CROWDED_EVENTS = 0.02, 300
 _SMALLEST_DIM = 9  # fewer outputs would save no time worth having, and would cut the table short
 _LEAST_FOR_A_STATE = 3  # so that a single photon is not taken to be free of pairs
 _MARGIN = 0.8  # times √n. A Poisson tail falls over so many levels from what the overflow test misses to one nat.
@@ -31,13 +34,15 @@ def choose_cutoffs(experiment: Experiment, n_max_in: int | None, least: int = 0)
     n_max is not brought below the input's cut-off if that would take it below `least`.
     """
     modes, detector = experiment.modes, experiment.detector
-    margin, most = int(modes == 1), MAX_CUTOFF[modes]
+    most = MAX_CUTOFF[modes]
+    margin = 1 if modes == 1 else 0
     needed = max(
-        probe.sent.levels_needed(modes, np.clip(1 / max(events, 1), 1e-12, 1e-3)) - 1
+        probe.sent.levels_needed(modes, np.clip(1 / max(events, 1), *_CHOSEN_LOSS)) - 1
         for probe, events in zip(experiment.probes, worths(experiment), strict=True)
     )
     if n_max_in is None:
-        n_max_in = needed + margin * all(probe.alpha is not None for probe in experiment.probes)
+        all_coherent = all(probe.alpha is not None for probe in experiment.probes)
+        n_max_in = needed + margin if all_coherent else needed
     if detector.fixed_dim is not None:
         n_max = levels_per_mode(detector.fixed_dim, modes) - 1
     else:
@@ -69,21 +74,29 @@ def _output_cutoff(experiment: Experiment, lowest: int, passive: int) -> int:
         if lowest < passive:  # far below an output's bulk, two more levels would gain nothing either
             n_max = max(1, outputs.bulk(passive + 1))
         crowded = outputs.indices
-        while n_max <= most and (crowded := outputs.overflowing(n_max + 1, crowded)):
-            n_max = min(n_max + EXTRA_LEVELS, passive) if n_max < passive else n_max + 1 + n_max // 8
+        while n_max <= most:
+            crowded = outputs.overflowing(n_max + 1, crowded)
+            if not crowded:
+                break
+            n_max = min(n_max + EXTRA_LEVELS, passive) if n_max < passive else next_cutoff(n_max)
         if n_max > passive:
-            return n_max + (experiment.modes == 1 and n_max < most)
+            has_room = experiment.modes == 1 and n_max < most
+            return n_max + 1 if has_room else n_max
         # A lossy or saturating detector gains little from more levels even where photons are there.
         n_max = max(n_max + math.ceil(_MARGIN * math.sqrt(n_max)), lowest)
-        trials = (n_max, (n_max + passive + 1) // 2)
-        return next((n for n in trials if n < passive and outputs.rule_out(n + 1, passive + 1)), passive)
+        halfway = (n_max + passive + 1) // 2
+        for trial in (n_max, halfway):
+            if trial < passive and outputs.rule_out(trial + 1, passive + 1):
+                return trial
+        return passive
 
 
 def probe_overflow_warnings(experiment: Experiment, n_max_in: int) -> list[str]:
     """A warning if truncating the probes would bias the fit."""
     _, lost = input_states(experiment, n_max_in + 1)
-    allowed = np.clip(_LOST_SAMPLES / worths(experiment).clip(1), 1e-9, _LOST_WEIGHT)
-    if not (bad := np.flatnonzero(lost > allowed)).size:
+    allowed = np.clip(_LOST_SAMPLES / worths(experiment).clip(1), *_WARNED_LOSS)
+    bad = np.flatnonzero(lost > allowed)
+    if not bad.size:
         return []
     needed = max(experiment.probes[i].sent.levels_needed(experiment.modes, allowed[i]) - 1 for i in bad)
     return [
@@ -98,12 +111,11 @@ def data_overflow_warnings(experiment: Experiment, process: Process) -> list[str
     if experiment.detector.fixed_dim is not None:
         return []
     if experiment.detector.counts_events:
-        bad, keys = _overflowing(experiment, process), "vacuum_variance and efficiency"
+        bad = _overflowing(experiment, process)
+        keys = "vacuum_variance and efficiency"
     else:
-        bad, keys = (
-            GridLevels(experiment).overflowing(process.n_max),
-            "displacement_scale, and for an uneven background",
-        )
+        bad = GridLevels(experiment).overflowing(process.n_max)
+        keys = "displacement_scale, and for an uneven background"
     if not bad:
         return []
     names = probe_names(experiment)
@@ -121,6 +133,6 @@ def _overflowing(experiment: Experiment, process: Process) -> list[int]:
     crowded = [
         index
         for index, record in records_of(experiment).items()
-        if weights[index, top].sum() > min(0.02, 300 / record.events) * weights[index].sum()
+        if weights[index, top].sum() > min(_CROWDED_SHARE, _CROWDED_EVENTS / record.events) * weights[index].sum()
     ]
     return OutputFits(experiment, crowded).overflowing(process.n_max + 1, crowded) if crowded else []

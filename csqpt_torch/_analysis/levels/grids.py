@@ -12,7 +12,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from csqpt_torch._analysis.levels.output_fits import EXTRA_LEVELS
+from csqpt_torch._analysis.levels.output_fits import EXTRA_LEVELS, FALSE_ALARM, momentum, next_cutoff
 from csqpt_torch._data.experiment import Experiment, records_of
 from csqpt_torch._detectors.base import CPU
 from csqpt_torch._detectors.grids.detector import Wigner, fault_of
@@ -22,9 +22,9 @@ from csqpt_torch._limits import MAX_CUTOFF
 from csqpt_torch._physics.hermitian import from_coordinates, spectral, to_coordinates
 
 _BEYOND_REACH = 1.0  # a Fock state's outer ring, at |β| = √n, is felt this far inside it
-_CHANCE = 1e-3
 _POWER_STEPS, _SAFETY = 10, 1.15  # for the largest curvature, which so few steps find a little too low
-_STRIDE, _MOST_STRIDES = 10, 30
+_TINY = 1e-100  # keeps the division by a curvature of 0 finite
+_STRIDE, _MOST_STRIDES = 10, 30  # a stride is the steps between two looks at χ²
 _LEVEL, _LEVEL_SHARE = 1.0, 0.002  # a fit ends once a stride lowers χ² by less than this, and this share of it
 
 
@@ -36,7 +36,8 @@ class GridLevels:
     """
 
     def __init__(self, experiment: Experiment) -> None:
-        self.detector, self.records = experiment.detector, records_of(experiment)
+        self.detector = experiment.detector
+        self.records = records_of(experiment)
         grids = [record for record in self.records.values() if isinstance(record, WignerGrid)]
         furthest = max(np.abs(grid.displacement).max() for grid in grids)
         self.reach = min(math.ceil((furthest + _BEYOND_REACH) ** 2), MAX_CUTOFF[1])
@@ -50,21 +51,21 @@ class GridLevels:
         """The first, from `least` on, that no grid overflows. If it is above `least`, it has a level to spare."""
         n_max = least
         while n_max < self.reach and self.overflowing(n_max):
-            n_max += 1 + n_max // 8
+            n_max = next_cutoff(n_max)
         return least if n_max == least else min(n_max + 1, self.reach)
 
     def overflowing(self, n_max: int) -> list[int]:
         """The probes that gain more than chance allows: from two further levels, or from all within reach."""
         gains = self._gain(n_max, n_max + EXTRA_LEVELS)
-        is_noise = self._misfit(n_max + EXTRA_LEVELS) < special.chdtri(self._points, _CHANCE)
+        is_noise = self._misfit(n_max + EXTRA_LEVELS) < special.chdtri(self._points, FALSE_ALARM)
         if not (gains | is_noise).all() and self.reach > n_max + EXTRA_LEVELS:  # far below a state, two gain little
             gains |= self._gain(n_max, self.reach)
         return [index for index, overflows in zip(self.records, gains, strict=True) if overflows]
 
     def _gain(self, n_max: int, higher: int) -> np.ndarray:
         """Which grids are clearly likelier at the higher cut-off."""
-        added = (higher + 1) ** 2 - (n_max + 1) ** 2
-        threshold = np.maximum(special.chdtri(added, _CHANCE / len(self.records)), added * self._prices)
+        added = (higher + 1) ** 2 - (n_max + 1) ** 2  # parameters
+        threshold = np.maximum(special.chdtri(added, FALSE_ALARM / len(self.records)), added * self._prices)
         return self._misfit(n_max) - self._misfit(higher) > threshold
 
     def _misfit(self, n_max: int) -> np.ndarray:
@@ -77,29 +78,20 @@ class GridLevels:
 
 @torch.inference_mode()
 def _least_misfit(part: GaussianOutcomes, dim: int) -> np.ndarray:
-    """χ² of each grid, by accelerated projected gradient descent."""
+    """The least χ² of each grid, by accelerated projected gradient descent. Both signs of the grid start together."""
     weights = part.precisions
-
-    def centred(values: Tensor) -> Tensor:
-        """Without the background that fits best."""
-        return values - (weights * values).sum((-2, -1), keepdim=True) / weights.sum((-2, -1), keepdim=True)
-
-    direction = torch.from_numpy(np.random.default_rng(0).normal(size=(len(weights), dim**2)))
-    for _ in range(_POWER_STEPS):
-        direction = part.adjoint(weights * centred(part.probabilities(direction)))
-        curvature = torch.linalg.vector_norm(direction, dim=-1, keepdim=True).clamp_min(1e-100)
-        direction = direction / curvature
-
+    curvature = _largest_curvature(part, dim)
     values = torch.stack([part.values, -part.values])
-    anchor = ahead = values.new_zeros((2, *direction.shape))
+    anchor = ahead = values.new_zeros((2, len(weights), dim**2))
     best = checked = weights.new_full((len(weights),), torch.inf)
     for step in range(_STRIDE * _MOST_STRIDES):
-        slope = part.adjoint(weights * centred(values - part.probabilities(ahead)))
+        slope = part.adjoint(weights * _centred(values - part.probabilities(ahead), weights))
         sizes, vectors = torch.linalg.eigh(from_coordinates(ahead + slope / (_SAFETY * curvature), dim))
-        moved = to_coordinates(spectral(sizes.clamp_min(0), vectors))
-        anchor, ahead = moved, moved + step / (step + 3) * (moved - anchor)
+        moved = to_coordinates(spectral(sizes.clamp_min(0), vectors))  # the nearest positive matrix
+        ahead = moved + momentum(step) * (moved - anchor)
+        anchor = moved
         if (step + 1) % _STRIDE == 0:
-            misfits = (weights * centred(values - part.probabilities(anchor)).square()).sum((-2, -1))
+            misfits = (weights * _centred(values - part.probabilities(anchor), weights).square()).sum((-2, -1))
             best = best.minimum(misfits.amin(0))
             if (checked - best < _LEVEL + _LEVEL_SHARE * best).all():
                 break
@@ -108,3 +100,19 @@ def _least_misfit(part: GaussianOutcomes, dim: int) -> np.ndarray:
                 chosen = misfits.argmin(0), torch.arange(len(weights), device=CPU)
                 values, anchor, ahead = (each[chosen][None] for each in (values, anchor, ahead))
     return best.numpy()
+
+
+def _largest_curvature(part: GaussianOutcomes, dim: int) -> Tensor:
+    """The largest eigenvalue of the Hessian of each grid's χ²/2, by the power method."""
+    weights = part.precisions
+    direction = torch.from_numpy(np.random.default_rng(0).normal(size=(len(weights), dim**2)))
+    for _ in range(_POWER_STEPS):
+        direction = part.adjoint(weights * _centred(part.probabilities(direction), weights))
+        curvature = torch.linalg.vector_norm(direction, dim=-1, keepdim=True).clamp_min(_TINY)
+        direction = direction / curvature
+    return curvature
+
+
+def _centred(values: Tensor, weights: Tensor) -> Tensor:
+    """The values less their weighted mean, which is the background that fits best."""
+    return values - (weights * values).sum((-2, -1), keepdim=True) / weights.sum((-2, -1), keepdim=True)

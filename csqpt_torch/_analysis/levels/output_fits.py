@@ -1,5 +1,7 @@
 """What each probe's data say of the photon numbers in its output, from fits of single states."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from scipy import special
@@ -11,12 +13,26 @@ from csqpt_torch._detectors.kernels.outcomes import loaded
 from csqpt_torch._estimation.update import SAFE_GAIN, adapted_gains
 from csqpt_torch._physics.hermitian import from_coordinates, to_coordinates
 
-EXTRA_LEVELS = 2
+EXTRA_LEVELS = 2  # a cut-off is tested against one that is this much higher
+FALSE_ALARM = 1e-3  # the chance that such a test finds an overflow where there is none
+_GROWTH = 8  # a cut-off that overflows is raised by one level, and by another for every so many that it has
 _BULK = 0.9  # of an output's weight
-_ROUGH_STEPS, _MOST_STEPS = 30, 1000
-_FINENESS = 0.4
-_RULED_OUT = 5.0  # nats
+_ROUGH_STEPS, _MOST_STEPS = 30, 1000  # of a fit that only finds the bulk, and of any other
+_STRIDE, _LEVEL = 30, 0.3  # the fits end once so many steps gain fewer nats than this in each
+_FINENESS = 0.4  # of the bins
+_PROBABILITY_ERROR = 0.7  # over √events: about the statistical error of a probability
+_RULED_OUT = 5.0  # nats: the reward for a weight that matters above the cut-off
 _LEAST_EVENTS = 20  # a weight that stands for fewer cannot be ruled out
+
+
+def next_cutoff(n_max: int) -> int:
+    """The cut-off to try after one that overflows."""
+    return n_max + 1 + n_max // _GROWTH
+
+
+def momentum(age: Any) -> Any:
+    """Nesterov's share k / (k + 3) of the last move, which is made again after k steps."""
+    return age / (age + 3)
 
 
 class OutputFits:
@@ -40,7 +56,8 @@ class OutputFits:
 
     def overflowing(self, levels: int, among: list[int]) -> list[int]:
         """The probes whose data gain more from two further levels than chance allows."""
-        threshold = special.chdtri((levels + EXTRA_LEVELS) ** 2 - levels**2, 1e-3 / len(self.indices)) / 2
+        added = (levels + EXTRA_LEVELS) ** 2 - levels**2  # parameters. By chance, twice their gain is a χ².
+        threshold = special.chdtri(added, FALSE_ALARM / len(self.indices)) / 2
         self._bin_for(levels + EXTRA_LEVELS)
         found = set()
         for mode, (detector, records) in enumerate(self.modes):
@@ -58,7 +75,7 @@ class OutputFits:
         """
         for mode, (detector, records) in enumerate(self.modes):
             events = np.array([record.events for record in records], dtype=float)
-            matters = np.maximum(0.7 / np.sqrt(events), _LEAST_EVENTS / events)
+            matters = np.maximum(_PROBABILITY_ERROR / np.sqrt(events), _LEAST_EVENTS / events)
             reward = np.outer(_RULED_OUT / matters, np.arange(most) >= levels)
             _, weights = _fit_states(detector, self._binned(mode, self.indices), most, _MOST_STEPS, reward)
             if (weights[:, levels:].sum(axis=1) > np.minimum(matters, 1 - _BULK)).any():
@@ -79,6 +96,7 @@ class OutputFits:
         return [self._bins[mode, index] for index in among]
 
     def _highest(self, mode: int, among: list[int], levels: int) -> np.ndarray:
+        """The highest log-likelihood of each of these probes' data, for a state with so many levels."""
         if new := [index for index in among if (mode, index, levels) not in self._likelihoods]:
             values, _ = _fit_states(self.modes[mode][0], self._binned(mode, new), levels, _MOST_STEPS)
             self._likelihoods.update({(mode, index, levels): value for index, value in zip(new, values, strict=True)})
@@ -94,35 +112,39 @@ def _fit_states(
     It takes up to so many steps of RρR with momentum. `reward[record, n]` nats are added for a unit of weight on n.
     """
     parts = list(loaded(detector.outcomes(dict(enumerate(records)), dim, CPU)))
-
-    def unit(factor: Tensor) -> Tensor:
-        real = torch.view_as_real(factor)
-        return torch.view_as_complex(real / torch.linalg.vector_norm(real, dim=(-3, -2, -1), keepdim=True))
-
-    bonus = (
-        torch.zeros((len(records), dim), dtype=torch.float64, device=CPU)
-        if reward is None
-        else torch.from_numpy(reward)
-    )
-    bonus = torch.diag_embed(bonus).flatten(1)
-    anchor = ahead = unit(torch.eye(dim, dtype=torch.complex128, device=CPU).repeat(len(records), 1, 1))
-    age = torch.zeros(len(records), dtype=torch.float64, device=CPU)
-    best = checked = age - torch.inf
-    gains, update = age + SAFE_GAIN, torch.zeros_like(ahead)
+    if reward is None:
+        reward = np.zeros((len(records), dim))
+    bonus = torch.diag_embed(torch.from_numpy(reward)).flatten(1)
+    # Each state is ρ = AA†. A step starts from the factor `ahead`, which momentum has carried beyond the `anchor`.
+    anchor = ahead = _unit(torch.eye(dim, dtype=torch.complex128, device=CPU).repeat(len(records), 1, 1))
+    update = torch.zeros_like(ahead)
+    age = torch.zeros(len(records), dtype=torch.float64, device=CPU)  # the steps since the value last fell
+    best = checked = torch.full_like(age, -torch.inf)
+    gains = torch.full_like(age, SAFE_GAIN)
     for step in range(1, steps + 1):
         states = to_coordinates(ahead @ ahead.mH)
-        value, weights = torch.linalg.vecdot(bonus, states), bonus.clone()
+        value = torch.linalg.vecdot(bonus, states)
+        gradient = bonus.clone()  # R
         for part in parts:
-            own_values, own_weights = part.slopes(states[part.probes])
-            weights.index_add_(0, part.probes, own_weights)
+            own_values, own_gradient = part.slopes(states[part.probes])
+            gradient.index_add_(0, part.probes, own_gradient)
             value.index_add_(0, part.probes, own_values)
-        age, best = (age + 1) * (value >= best), torch.maximum(best, value)
-        before, update = update, unit(from_coordinates(weights, dim) @ ahead) - ahead
-        gains = adapted_gains(gains, update.flatten(1), before.flatten(1))
-        moved = unit(ahead + gains[:, None, None] * update)
-        anchor, ahead = moved, unit(moved + (age / (age + 3))[:, None, None] * (moved - anchor))
-        if step % 30 == 0:
-            if (best - checked).max() < 0.3:
+        age = (age + 1) * (value >= best)
+        best = torch.maximum(best, value)
+        last_update = update
+        update = _unit(from_coordinates(gradient, dim) @ ahead) - ahead  # RA is the factor of RρR
+        gains = adapted_gains(gains, update.flatten(1), last_update.flatten(1))
+        moved = _unit(ahead + gains[:, None, None] * update)
+        ahead = _unit(moved + momentum(age)[:, None, None] * (moved - anchor))
+        anchor = moved
+        if step % _STRIDE == 0:
+            if (best - checked).max() < _LEVEL:
                 break
             checked = best
     return best.numpy(), anchor.abs().square().sum(-1).numpy()
+
+
+def _unit(factor: Tensor) -> Tensor:
+    """Each factor A, scaled so that Tr AA† = 1."""
+    real = torch.view_as_real(factor)
+    return torch.view_as_complex(real / torch.linalg.vector_norm(real, dim=(-3, -2, -1), keepdim=True))

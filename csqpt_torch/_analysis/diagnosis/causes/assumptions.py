@@ -7,6 +7,7 @@ import numpy as np
 from csqpt_torch._analysis.diagnosis.cause import Advice, Case, Cause
 from csqpt_torch._analysis.diagnosis.model import Model
 from csqpt_torch._analysis.levels.cutoffs import choose_cutoffs
+from csqpt_torch._analysis.levels.output_fits import EXTRA_LEVELS
 from csqpt_torch._errors import InputError
 from csqpt_torch._limits import MAX_CUTOFF
 
@@ -32,7 +33,7 @@ class Cutoff(Cause):
 
 
 def higher_cutoffs(case: Case) -> list[Cause]:
-    """Those that the data ask for, and for one mode at least two more levels of the output."""
+    """The cut-offs that the data ask for, and for one mode at least two more levels of the output."""
     whole, experiment = case.whole, case.experiment
     is_state = whole.n_max_in == 0 and len(experiment.probes) == 1
     try:
@@ -40,9 +41,10 @@ def higher_cutoffs(case: Case) -> list[Cause]:
     except InputError:  # they are beyond the limit
         n_max, n_max_in = whole.n_max, whole.n_max_in
     if experiment.detector.fixed_dim is None and experiment.modes == 1:
-        n_max = max(n_max, min(whole.n_max + 2, MAX_CUTOFF[1]))
-    n_max, n_max_in = max(n_max, whole.n_max), max(n_max_in, whole.n_max_in)
-    return [] if (n_max, n_max_in) == (whole.n_max, whole.n_max_in) else [Cutoff(case, n_max, n_max_in)]
+        n_max = max(n_max, min(whole.n_max + EXTRA_LEVELS, MAX_CUTOFF[1]))
+    if n_max <= whole.n_max and n_max_in <= whole.n_max_in:
+        return []
+    return [Cutoff(case, max(n_max, whole.n_max), max(n_max_in, whole.n_max_in))]
 
 
 class Symmetry(Cause):

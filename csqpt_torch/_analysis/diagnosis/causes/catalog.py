@@ -27,7 +27,9 @@ def _any_detector(case: Case) -> list[Cause]:
 
 def _in_the_plane(case: Case) -> list[Cause]:
     """With no symmetry, an offset of the whole plane is a displacement by the process."""
-    return [*([Offset(case)] if case.whole.phase_invariant else []), *_any_detector(case)]
+    if case.whole.phase_invariant:
+        return [Offset(case), *_any_detector(case)]
+    return _any_detector(case)
 
 
 def _homodyne(case: Case) -> list[Cause]:
@@ -61,12 +63,13 @@ DETECTOR_CAUSES: dict[str, Callable[[Case], list[Cause]]] = {
 
 
 def detector_causes(case: Case) -> list[Cause]:
-    """They are the commonest, and the cheapest to try."""
-    return DETECTOR_CAUSES.get(case.experiment.detector.kind, lambda case: [])(case)
+    """The causes in the detector's calibration. They are the commonest, and the cheapest to try."""
+    causes_of = DETECTOR_CAUSES.get(case.experiment.detector.kind)
+    return causes_of(case) if causes_of else []
 
 
 def other_causes(case: Case, timeline: Timeline, residuals: list[Residual]) -> list[Cause]:
-    """Those of the run, of the probes and of the fit's assumptions."""
+    """The causes in the run, in the probes and in the fit's assumptions."""
     experiment = case.experiment
     causes = [*common_drifts(timeline), *probe_causes(case, residuals), *higher_cutoffs(case)]
     if case.whole.phase_invariant:

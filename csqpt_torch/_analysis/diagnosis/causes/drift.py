@@ -10,8 +10,9 @@ import functools
 
 import numpy as np
 
-from csqpt_torch._analysis.diagnosis.cause import Advice, Case, Cause, Unknown, number
+from csqpt_torch._analysis.diagnosis.cause import OFFSET, Advice, Case, Cause, Unknown
 from csqpt_torch._analysis.diagnosis.model import Model, Stretch
+from csqpt_torch._analysis.diagnosis.remedies import number
 from csqpt_torch._analysis.goodness.trends import is_in_time_order
 from csqpt_torch._data.experiment import records_of, sweeps_of
 from csqpt_torch._detectors.adjustments import channels, log_jacobian, rescaled, undrifted
@@ -20,10 +21,13 @@ from csqpt_torch._detectors.corrections import DRIFTS, drift_unit
 from csqpt_torch._detectors.quadratures.heterodyne import HeterodyneSamples
 from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneSamples
 
-_STRETCHES = 5
-_LEAST_GAIN = 3.0  # nats from the changes with time, with the process held
-_MOST_UNKNOWNS = 30
-_UNKNOWNS = {"phase": Unknown(0.5), "offset": Unknown(0.5, -5, 5), "gain": Unknown(0.2, -1.5, 1.5)}
+_STRETCHES = 5  # of each probe's samples. Within one, the drift is taken as constant.
+_LEAST_GAIN = 3.0  # nats from the changes with time, with the process held. A drift that gains less is not tried.
+_MOST_UNKNOWNS = 30  # of a drift that is separate for each probe
+# The phase is in radians, and the unknown of the gain is its logarithm.
+_UNKNOWNS = {"phase": Unknown(reach=0.5), "offset": OFFSET, "gain": Unknown(reach=0.2, low=-1.5, high=1.5)}
+_DIGITS = {"phase": 4, "offset": 4, "gain": 5}  # in a remedy
+_LEVEL, _SLOPE = (1.0, 1.0), (-0.5, 0.5)  # two shapes of a drift, as its values at a probe's first and last sample
 
 
 class Timeline:
@@ -36,7 +40,7 @@ class Timeline:
 
     @functools.cached_property
     def stretches(self) -> list[tuple[Stretch, float]]:
-        """Each with its middle, as a share of its probe's samples."""
+        """Each stretch, with the time of its middle as a share of its probe's samples."""
         found = []
         for index, record in records_of(self.case.coarse.experiment).items():
             if index not in self.timed:
@@ -59,7 +63,10 @@ class Drift(Cause):
 
     def __init__(self, timeline: Timeline, kind: str, shapes: np.ndarray, steady: int) -> None:
         super().__init__(timeline.case)
-        self.timeline, self.kind, self.shapes, self.steady = timeline, kind, shapes, steady
+        self.timeline = timeline
+        self.kind = kind
+        self.shapes = shapes
+        self.steady = steady
         self.name = f"{kind} drift"
         self.is_open_ended = kind == "gain"
         self.width = channels(self.case.whole.records[0]) if kind == "offset" else self.case.experiment.modes
@@ -69,11 +76,14 @@ class Drift(Cause):
         return bool(gains[self.steady * self.width :].sum() > _LEAST_GAIN)
 
     def corrected(self, model: Model, sizes: np.ndarray) -> Model:
-        ends, timed = self._ends(sizes), self.timeline.timed
+        ends = self._ends(sizes)
+        timed = self.timeline.timed
         return model.with_data({index: undrifted(timed[index], self.kind, *ends[index]) for index in timed})
 
     def coarse(self, sizes: np.ndarray) -> Model:
-        ends, stretches, jacobian = self._ends(sizes), [], 0.0
+        ends = self._ends(sizes)
+        stretches = []
+        jacobian = 0.0
         for (probe, record, _), time in self.timeline.stretches:
             start, end = ends[probe]
             value = start + time * (end - start)
@@ -110,8 +120,7 @@ class Drift(Cause):
         else:  # an offset is taken out before the gain
             scale = drifts.get("gain", 1.0) if self.kind == "offset" else 1.0
             drifts[self.kind] = drifts.get(self.kind, 0.0) + scale * found
-        digits = {"phase": 4, "offset": 4, "gain": 5}
-        return {kind: f"[{', '.join(number(end, digits[kind]) for end in ends)}]" for kind, ends in drifts.items()}
+        return {kind: f"[{', '.join(number(end, _DIGITS[kind]) for end in ends)}]" for kind, ends in drifts.items()}
 
 
 def common_drifts(timeline: Timeline) -> list[Cause]:
@@ -120,16 +129,17 @@ def common_drifts(timeline: Timeline) -> list[Cause]:
         return []
     probes = timeline.case.experiment.probes
     timed = np.isin(np.arange(len(probes)), list(timeline.timed))[:, None]
-    marks = np.cumsum([0, *(probe.trials or probe.data.events for probe in probes)])
-    level = timed * np.ones(2)
-    slopes = [timed * np.array([-0.5, 0.5])]
+    level = timed * np.array(_LEVEL)
+    slopes = [timed * np.array(_SLOPE)]
     if len(timeline.timed) > 1:
-        slopes.append(timed * (np.column_stack([marks[:-1], marks[1:]]) / marks[-1] - 0.5))
+        elapsed = np.cumsum([0, *(probe.trials or probe.data.events for probe in probes)])
+        ends_in_run = np.column_stack([elapsed[:-1], elapsed[1:]]) / elapsed[-1]  # of each probe, from 0 to 1
+        slopes.append(timed * (ends_in_run - 0.5))
     causes: list[Cause] = []
     for slope in slopes:
-        if timeline.has_recorded_phases:
-            causes.append(Drift(timeline, "phase", np.array([slope]), 0))  # a steady phase belongs to the process
-        causes += [Drift(timeline, kind, np.array([level, slope]), 1) for kind in ("offset", "gain")]
+        if timeline.has_recorded_phases:  # it needs no level, since a steady phase belongs to the process
+            causes.append(Drift(timeline, "phase", np.array([slope]), steady=0))
+        causes += [Drift(timeline, kind, np.array([level, slope]), steady=1) for kind in ("offset", "gain")]
     return causes
 
 
@@ -138,13 +148,13 @@ def separate_drifts(timeline: Timeline) -> list[Cause]:
     if len(timeline.timed) < 2:
         return []
     own = np.eye(len(timeline.case.experiment.probes))[list(timeline.timed), :, None]
-    levels, slopes = own * [1, 1], own * [-0.5, 0.5]
+    levels, slopes = own * _LEVEL, own * _SLOPE
     causes = []
     for kind in DRIFTS:
         if kind == "phase" and not timeline.has_recorded_phases:
             continue
         free = levels[:-1] if kind == "phase" else levels  # the last probe's mean phase is the reference
-        causes.append(Drift(timeline, kind, np.concatenate([free, slopes]), len(free)))
+        causes.append(Drift(timeline, kind, np.concatenate([free, slopes]), steady=len(free)))
     return [cause for cause in causes if len(cause.unknowns) <= _MOST_UNKNOWNS]
 
 

@@ -1,14 +1,16 @@
 """Causes in a Wigner grid's own terms: its scale, background and noise, its centre, its axes' scale and their order."""
 
 import dataclasses
+import itertools
 import math
 
 import numpy as np
 
-from csqpt_torch._analysis.diagnosis.cause import Advice, Case, Cause, Unknown, number
+from csqpt_torch._analysis.diagnosis.cause import Advice, Case, Cause, Unknown
 from csqpt_torch._analysis.diagnosis.causes.phases import PhaseSign
 from csqpt_torch._analysis.diagnosis.causes.readout import DisplacementScale, Offset, PhaseJitter
 from csqpt_torch._analysis.diagnosis.model import Model
+from csqpt_torch._analysis.diagnosis.remedies import number
 from csqpt_torch._detectors.adjustments import rescaled
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.grids.detector import Wigner, estimates_noise, readings_of, scale_of
@@ -19,25 +21,34 @@ from csqpt_torch._detectors.grids.scatter import FEWEST_POINTS
 _STEP = 0.15  # the most that one move may change the full scale or the background by, as a share of the full scale
 _LEAST_HELD = 0.9  # of a state, that its grid must still hold with a larger full scale
 _FAR = 2.0  # a full scale that is off by more than this factor is searched for from a guess
+_VACUUM_VARIANCES = (0.5, 1.0)  # the conventions that are tried for axes that are quadratures
+_SIGN_FLIP = -2.0  # the change of the full scale, as a share of itself, that reverses its sign
+_EXACT_DIGITS = 7  # enough for a background that is far larger than the signal
 
 
 def grid_causes(case: Case) -> list[Cause]:
-    """With no symmetry, a shift of the whole plane is a displacement by the process."""
-    causes: list[Cause] = [Level(case, scale=True, background=False), Level(case, scale=False, background=True)]
-    causes += [Level(case, scale=True, background=True), UnevenBackground(case)]
-    others: list[Cause] = [AxisScale(case), *(Quadratures(case, variance) for variance in (0.5, 1.0))]
-    if case.whole.phase_invariant:
-        others.append(Centre(case))
-    if case.whole.n_max_in:  # the mirror image of one state is a state
-        others.append(PhaseSign(case))
-        if all(_grid(record).exchanged is not None for record in case.whole.records):
-            others.append(Transposition(case))
+    """The causes that mean something for these grids."""
     grids = [_grid(record) for record in case.whole.records]
+    causes: list[Cause] = [
+        Level(case, scale=True, background=False),
+        Level(case, scale=False, background=True),
+        Level(case, scale=True, background=True),
+        UnevenBackground(case),
+        AxisScale(case),
+        *(Quadratures(case, variance) for variance in _VACUUM_VARIANCES),
+    ]
+    if case.whole.phase_invariant:  # with no symmetry, a shift of the whole plane is a displacement by the process
+        causes.append(Centre(case))
+    if case.whole.n_max_in:  # the mirror image of one state is a state
+        causes.append(PhaseSign(case))
+        if all(grid.exchanged is not None for grid in grids):
+            causes.append(Transposition(case))
     if all(grid.events >= FEWEST_POINTS and not estimates_noise(_detector(case.whole), grid) for grid in grids):
-        others.append(Noise(case))
-    if (jitter := PhaseJitter(case)).unknowns:
-        others.append(jitter)
-    return [*causes, *others]
+        causes.append(Noise(case))
+    jitter = PhaseJitter(case)
+    if jitter.unknowns:
+        causes.append(jitter)
+    return causes
 
 
 class Level(Cause):
@@ -64,23 +75,29 @@ class Level(Cause):
         return _with_detector(model, full_scale=full_scale, background=background, vacuum=None)
 
     def advice(self, sizes: np.ndarray) -> Advice:
-        found, lines = self._found(sizes), self.case.lines
-        findings = np.array(
-            [
-                f"a full scale of {number(found[0], 3)}, not {number(self.declared.full_scale)}",
-                f"a background of {number(found[1], 3)}, not {number(self.declared.background)}",
-            ]
-        )
-        replaces_vacuum = _detector(self.case.whole).vacuum is not None
-        keys = np.array(
-            [lines.in_detector(*each) for each in zip(("full_scale", "background"), map(_exact, found), strict=True)]
-        )
-        remedy = f"set {' and '.join(keys[self.free | replaces_vacuum])}"
-        if replaces_vacuum:
-            remedy += f", in place of {'vacuum_file' if lines.has_file else 'vacuum'}"
-        change = (found - self.declared[:2]) / self.declared.full_scale
-        is_allowed_for = all(map(self.case.allows_for, ("log_scales", "backgrounds"), change))
-        return Advice(", with ".join(findings[self.free]), found[self.free].tolist(), remedy, is_allowed_for)
+        lines = self.case.lines
+        found = self._found(sizes)
+        full_scale, background = found
+        findings = [
+            f"a full scale of {number(full_scale, 3)}, not {number(self.declared.full_scale)}",
+            f"a background of {number(background, 3)}, not {number(self.declared.background)}",
+        ]
+        finding = ", with ".join(itertools.compress(findings, self.free))
+
+        keys = [
+            lines.in_detector("full_scale", _exact(full_scale)),
+            lines.in_detector("background", _exact(background)),
+        ]
+        if _detector(self.case.whole).vacuum is None:
+            remedy = f"set {' and '.join(itertools.compress(keys, self.free))}"
+        else:  # the vacuum gave both numbers
+            vacuum = "vacuum_file" if lines.has_file else "vacuum"
+            remedy = f"set {' and '.join(keys)}, in place of {vacuum}"
+
+        scale_change, background_change = (found - self.declared[:2]) / self.declared.full_scale
+        allows_for = self.case.allows_for
+        is_allowed_for = allows_for("log_scales", scale_change) and allows_for("backgrounds", background_change)
+        return Advice(finding, found[self.free].tolist(), remedy, is_allowed_for)
 
     def is_plausible(self, sizes: np.ndarray) -> bool:
         """A larger full scale can mimic any smooth background, by a broad state that lies mostly outside the grid."""
@@ -91,6 +108,7 @@ class Level(Cause):
         return max((seen.integral for seen in outlines if seen), default=1.0) > _LEAST_HELD
 
     def _found(self, sizes: np.ndarray) -> np.ndarray:
+        """The full scale and the background."""
         changes = np.zeros(2)
         changes[self.free] = sizes
         return np.array(self.declared[:2]) + changes * self.declared.full_scale
@@ -99,10 +117,13 @@ class Level(Cause):
         """The two changes that the grids' edges and integrals suggest. Without those, their sums show the sign."""
         detector = _detector(self.case.whole)
         readings = [readings_of(detector, _grid(record)) for record in self.case.whole.records]
-        if outlines := [seen for seen in map(outline, readings) if seen and seen.is_flat]:
-            background = float(np.median([seen.edge for seen in outlines])) if self.free[1] else 0.0
-            return np.array([np.median([seen.integral - background * seen.area for seen in outlines]) - 1, background])
-        return np.array([-2.0 if sum(each.parity.sum() for each in readings) < 0 else 0.0, 0.0])
+        outlines = [seen for seen in map(outline, readings) if seen and seen.is_flat]
+        if not outlines:
+            is_inverted = sum(each.parity.sum() for each in readings) < 0
+            return np.array([_SIGN_FLIP if is_inverted else 0.0, 0.0])
+        background = float(np.median([seen.edge for seen in outlines])) if self.free[1] else 0.0
+        integral = np.median([seen.integral - background * seen.area for seen in outlines])  # a state's is 1
+        return np.array([integral - 1, background])
 
 
 class UnevenBackground(Cause):
@@ -165,7 +186,8 @@ class Quadratures(Cause):
 
     def __init__(self, case: Case, variance: float) -> None:
         super().__init__(case)
-        self.variance, self.stretch = variance, math.sqrt(4 * variance)
+        self.variance = variance
+        self.stretch = math.sqrt(4 * variance)
         self.full_scale = scale_of(_detector(case.whole)).full_scale / self.stretch**2
 
     def corrected(self, model: Model, sizes: np.ndarray) -> Model:
@@ -195,7 +217,8 @@ class Transposition(Cause):
         return model.with_records(exchanged)
 
     def advice(self, sizes: np.ndarray) -> Advice:
-        lines, stated = self.case.lines, [record.stated.transposed for record in self.case.whole.records]
+        lines = self.case.lines
+        stated = [record.stated.transposed for record in self.case.whole.records]
         if None in stated:
             remedy = "exchange re and im in `columns`" if lines.has_file else "exchange re and im in each WignerGrid"
         elif not lines.has_file:
@@ -236,8 +259,7 @@ def _lifting(case: Case) -> float:
 
 
 def _exact(value: float) -> str:
-    """With enough digits for a background that is far larger than the signal."""
-    return number(value, 7)
+    return number(value, _EXACT_DIGITS)
 
 
 def _grid(record: Record) -> WignerGrid:

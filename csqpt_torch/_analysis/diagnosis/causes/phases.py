@@ -4,14 +4,19 @@ import copy
 
 import numpy as np
 
-from csqpt_torch._analysis.diagnosis.cause import Advice, Case, Cause, number
+from csqpt_torch._analysis.diagnosis.cause import Advice, Case, Cause
 from csqpt_torch._analysis.diagnosis.model import Model
+from csqpt_torch._analysis.diagnosis.remedies import number
 from csqpt_torch._detectors.adjustments import mirrored
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.doubts import thinned
 from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneHistogram, HomodyneSamples
 from csqpt_torch._detectors.recording.binning import bin_centres
 from csqpt_torch._detectors.recording.conventions import RADIANS
+
+_SECOND_MISTAKE = 3.0  # nats of rarity, for a wrong sign on top of a wrong unit
+_DEPENDENT = 1e-6  # a smaller singular value of the harmonics, relative to the largest, counts as 0
+_TINY = 1e-300  # keeps a division by no counts finite
 
 
 class PhaseSign(Cause):
@@ -37,7 +42,7 @@ class PhaseUnit(Cause):
     def __init__(self, case: Case, unit: str, sign: int) -> None:
         super().__init__(case)
         self.unit, self.sign = unit, sign
-        self.rarity = 3.0 * (sign < 0)  # a second mistake
+        self.rarity = _SECOND_MISTAKE if sign < 0 else 0.0
 
     def corrected(self, model: Model, sizes: np.ndarray) -> Model:
         return model.with_records(lambda record: _in_unit(record, self.unit, self.sign))
@@ -48,7 +53,8 @@ class PhaseUnit(Cause):
 
     def advice(self, sizes: np.ndarray) -> Advice:
         stated = self.case.stated
-        lines, unit = self.case.lines, f'"{self.unit}"'
+        lines = self.case.lines
+        unit = f'"{self.unit}"'
         finding = f"phases in {self.unit}, not {stated.phase_unit}"
         jitter = np.array(self.case.experiment.detector.keywords().get("phase_noise", 0.0))
         if any(record.stated.has_own_phase_unit for record in self.case.whole.records):
@@ -78,7 +84,8 @@ def other_units(case: Case) -> list[Cause]:
 
 def _in_unit(record: Record, unit: str, sign: int = 1) -> Record:
     assert isinstance(record, HomodyneSamples | HomodyneHistogram)
-    other, factor = copy.copy(record), RADIANS[unit] / RADIANS[record.stated.phase_unit]
+    factor = RADIANS[unit] / RADIANS[record.stated.phase_unit]
+    other = copy.copy(record)
     other.phase = sign * factor * record.phase
     if isinstance(other, HomodyneHistogram):
         other.phase_width = factor * other.phase_width
@@ -88,8 +95,9 @@ def _in_unit(record: Record, unit: str, sign: int = 1) -> Record:
 def _following(record: Record) -> float:
     """The sum of squares that a sinusoid in θ explains of x, and one in 2θ of x². For any state, nothing else does."""
     if isinstance(record, HomodyneHistogram):
-        x, counts = bin_centres(record.edges), record.counts.sum(axis=1)
-        moments = [record.counts @ x**order / counts.clip(1e-300) for order in (1, 2)]
+        x = bin_centres(record.edges)
+        counts = record.counts.sum(axis=1)
+        moments = [record.counts @ x**order / counts.clip(_TINY) for order in (1, 2)]
         return _explained(record.phase, moments, counts)
     assert isinstance(record, HomodyneSamples)
     chosen = thinned(len(record.phase))
@@ -99,8 +107,11 @@ def _following(record: Record) -> float:
 
 
 def _explained(phase: np.ndarray, moments: list[np.ndarray], weights: np.ndarray) -> float:
-    total, roots = 0.0, np.sqrt(weights)
+    """Σ weight · fit², for the least-squares fit of the kth moment by a + b cos kθ + c sin kθ, summed over k."""
+    roots = np.sqrt(weights)
+    total = 0.0
     for order, moment in enumerate(moments, 1):
         terms = np.stack([np.ones_like(phase), np.cos(order * phase), np.sin(order * phase)], axis=1) * roots[:, None]
-        total += float(np.sum((terms @ np.linalg.lstsq(terms, moment * roots, rcond=1e-6)[0]) ** 2))
+        coefficients = np.linalg.lstsq(terms, moment * roots, rcond=_DEPENDENT)[0]
+        total += float(np.sum((terms @ coefficients) ** 2))
     return total

@@ -6,16 +6,22 @@ import math
 
 import numpy as np
 
-from csqpt_torch._analysis.diagnosis.cause import MOST_STEPS, Advice, Case, Cause, Unknown, number
+from csqpt_torch._analysis.diagnosis.cause import LOG_AMPLITUDE_FACTOR, Advice, Case, Cause, Unknown
 from csqpt_torch._analysis.diagnosis.model import Model
-from csqpt_torch._analysis.diagnosis.refit import Refit
+from csqpt_torch._analysis.diagnosis.refit import MOST_STEPS, Refit
+from csqpt_torch._analysis.diagnosis.remedies import number
 from csqpt_torch._analysis.goodness.p_value import FIT_TEST_LEVEL, Residual
 from csqpt_torch._data.experiment import probe_names, records_of
 from csqpt_torch._data.probe import Probe
 from csqpt_torch._physics.fock import photon_numbers
 
-_SUSPECTS = 3
 _MOST_SCREENED = 8  # probes that get a state of their own, which takes a fit each
+_BEST_GAINERS = 2  # so many of those become suspects by what they gain from it
+_AMPLITUDE_SHIFT = Unknown(reach=0.3, low=-6, high=6)  # of the real or the imaginary part of α
+_TRIALS_REACH, _MOST_LOG_TRIALS = 0.7, 15  # of ln(true trials / declared trials)
+_FEWEST_TRIALS = 1.001  # for each event, so that some trials still fail
+_HIGHEST_RATE = 1 - 1e-15  # of success: ln(1 − rate) must be finite
+_LEAST_P = 1e-300  # so that ln p is finite
 
 
 class OneProbe(Cause):
@@ -23,8 +29,10 @@ class OneProbe(Cause):
 
     def __init__(self, case: Case, index: int) -> None:
         super().__init__(case)
-        self.index, self.probe = index, case.experiment.probes[index]
-        self.label, self.place = probe_names(case.experiment)[index], case.lines.probe(index)
+        self.index = index
+        self.probe = case.experiment.probes[index]
+        self.label = probe_names(case.experiment)[index]
+        self.place = case.lines.probe(index)
         self.rarity = math.log(len(case.experiment.probes))
 
 
@@ -36,9 +44,10 @@ class ProbeAmplitude(OneProbe):
     def __init__(self, case: Case, index: int) -> None:
         super().__init__(case, index)
         self.alpha = np.atleast_1d(np.array(self.probe.alpha, dtype=complex))
-        self.unknowns = [Unknown(0.3, -6, 6)] * (2 * len(self.alpha))
+        self.unknowns = [_AMPLITUDE_SHIFT] * (2 * len(self.alpha))
 
     def guesses(self) -> list[np.ndarray]:
+        """Slips of the pen: the other sign, a quarter turn, the conjugate, and the modes in the other order."""
         slips = [-self.alpha, 1j * self.alpha, -1j * self.alpha, self.alpha.conj(), self.alpha[::-1]]
         return [(slip - self.alpha).view(float) for slip in slips]
 
@@ -68,8 +77,10 @@ class ProbeTrials(OneProbe):
 
     def __init__(self, case: Case, index: int) -> None:
         super().__init__(case, index)
-        self.trials, self.events = self.probe.trials or 0.0, self.probe.data.events
-        self.unknowns = [Unknown(0.7, min(math.log(1.001 * self.events / self.trials), 0), 15)]
+        self.trials = self.probe.trials or 0.0
+        self.events = self.probe.data.events
+        lowest = min(math.log(_FEWEST_TRIALS * self.events / self.trials), 0)
+        self.unknowns = [Unknown(_TRIALS_REACH, lowest, _MOST_LOG_TRIALS)]
 
     def corrected(self, model: Model, sizes: np.ndarray) -> Model:
         """The binomial coefficient of the events changes with the trials, so it enters the comparison."""
@@ -85,7 +96,7 @@ class ProbeTrials(OneProbe):
 
     def _best_heralds(self, trials: float) -> float:
         """The most that successes and failures can add to the log-likelihood: minus ln of that coefficient."""
-        rate = min(self.events / trials, 1 - 1e-15)
+        rate = min(self.events / trials, _HIGHEST_RATE)
         return self.events * math.log(rate) + (trials - self.events) * math.log1p(-rate)
 
 
@@ -103,12 +114,12 @@ class BadProbe(OneProbe):
         return dataclasses.replace(model, left_out=self.index, constant=model.constant + self.state.value)
 
     def own_parameters(self) -> float:
-        return self.state.parameters(MOST_STEPS)
+        return self.state.parameters()
 
     def further_evidence(self) -> float:
         """Its data may be those of no state at all."""
         p_value = self.state.p_value(self.case.whole.alone(self.index))
-        return max(math.log(FIT_TEST_LEVEL / max(p_value, 1e-300)), 0.0)
+        return max(math.log(FIT_TEST_LEVEL / max(p_value, _LEAST_P)), 0.0)
 
     def advice(self, sizes: np.ndarray) -> Advice:
         finding = f"data of {self.label} that do not belong with the others"
@@ -120,7 +131,7 @@ class Amplitudes(Cause):
 
     name = "amplitudes"
     is_open_ended = True
-    unknowns = (Unknown(0.15, -math.log(2.5), math.log(2.5)),)
+    unknowns = (LOG_AMPLITUDE_FACTOR,)
     rarity = 2.0  # an efficiency is the less well known
 
     def __init__(self, case: Case) -> None:
@@ -139,20 +150,24 @@ class Amplitudes(Cause):
         lines = [self.case.lines.amplitude(index, factor * alpha) for index, alpha in self.alphas.items()]
         change = np.outer([index in self.alphas for index in range(len(self.case.experiment.probes))], sizes)
         finding = f"amplitudes of {number(factor)} times the declared ones"
-        finding += " (or more, which would look like loss in the process)" if sizes[0] > 0 else ""
+        if sizes[0] > 0:
+            finding += " (or more, which would look like loss in the process)"
         allowed_for = self.case.allows_for("log_amplitudes", change)
         return Advice(finding, factor.tolist(), f"set {', '.join(lines)}", allowed_for)
 
 
 def probe_causes(case: Case, residuals: list[Residual]) -> list[Cause]:
-    """For the few probes that most deserve suspicion."""
-    experiment, causes = case.experiment, list[Cause]()
-    if (amplitudes := Amplitudes(case)).alphas and case.whole.n_max_in:
+    """A factor on all amplitudes, and the causes in the few probes that most deserve suspicion."""
+    experiment = case.experiment
+    causes: list[Cause] = []
+    amplitudes = Amplitudes(case)
+    if amplitudes.alphas and case.whole.n_max_in:
         causes.append(amplitudes)
     if len(records_of(experiment)) < 2:
         return causes
     for index, state in _suspects(case, residuals).items():
-        bad_probe, narrower = BadProbe(case, index, state), list[Cause]()
+        bad_probe = BadProbe(case, index, state)
+        narrower: list[Cause] = []
         if experiment.probes[index].alpha is not None:
             narrower.append(ProbeAmplitude(case, index))
         if experiment.heralded:
@@ -178,7 +193,8 @@ def _suspects(case: Case, residuals: list[Residual]) -> dict[int, Refit]:
         states[index] = Refit.cold(case.coarse.alone(index), case.fit.frame.layout.device).climbed(MOST_STEPS)
         without = case.fit.under(dataclasses.replace(case.coarse, left_out=index))
         gains[index] = states[index].value + without.value - case.fit.value
-    chosen = {*sorted(gains, key=gains.__getitem__)[-_SUSPECTS + 1 :], worst_first[0], brightest}
+    best_gainers = sorted(gains, key=gains.__getitem__)[-_BEST_GAINERS:]
+    chosen = {*best_gainers, worst_first[0], brightest}
     return {index: states[index] for index in sorted(chosen)}
 
 

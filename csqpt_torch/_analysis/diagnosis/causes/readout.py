@@ -5,8 +5,9 @@ import math
 
 import numpy as np
 
-from csqpt_torch._analysis.diagnosis.cause import Advice, Case, Cause, Unknown, number
+from csqpt_torch._analysis.diagnosis.cause import LOG_AMPLITUDE_FACTOR, OFFSET, Advice, Case, Cause, Unknown
 from csqpt_torch._analysis.diagnosis.model import Model
+from csqpt_torch._analysis.diagnosis.remedies import number
 from csqpt_torch._detectors.adjustments import channels, in_file_units, log_jacobian, rescaled
 from csqpt_torch._detectors.base import Detector
 from csqpt_torch._detectors.photons.displaced import DisplacedDetector
@@ -14,6 +15,12 @@ from csqpt_torch._detectors.recording.conventions import RADIANS, Stated
 from csqpt_torch._validate import for_modes
 
 _WIDEST_GAIN = math.log(5)  # beyond it, the bins no longer suit the data
+_LOG_GAIN = Unknown(reach=0.2, low=-_WIDEST_GAIN, high=_WIDEST_GAIN)
+_ABSENT_JITTER = Unknown(reach=0.5, low=0, high=1)  # a share of the declared variance
+_EFFICIENCY_REACH, _LOWEST_EFFICIENCY = 0.25, math.log(0.2)  # of ln(true efficiency / declared efficiency)
+_OFFSET_DIGITS, _SCALE_DIGITS = 8, 5  # in a remedy: of the offset that a vacuum_file gave, and of a displacement scale
+_READOUT_REACH = 0.1  # of a chance of misreading
+_READOUT_ROOM = 0.49  # each of the two chances may rise by this share of 1 − their sum, so that the sum stays below 1
 
 
 class Offset(Cause):
@@ -23,7 +30,7 @@ class Offset(Cause):
 
     def __init__(self, case: Case) -> None:
         super().__init__(case)
-        self.unknowns = [Unknown(0.5, -5, 5)] * channels(case.whole.records[0])
+        self.unknowns = [OFFSET] * channels(case.whole.records[0])
 
     def corrected(self, model: Model, sizes: np.ndarray) -> Model:
         return model.with_records(lambda record: rescaled(record, offsets=sizes))
@@ -56,18 +63,19 @@ class VacuumLevel(Cause):
 
     def __init__(self, case: Case) -> None:
         super().__init__(case)
-        self.unknowns = [Unknown(0.2, -_WIDEST_GAIN, _WIDEST_GAIN)] * case.experiment.modes
+        self.unknowns = [_LOG_GAIN] * case.experiment.modes
 
     def corrected(self, model: Model, sizes: np.ndarray) -> Model:
         gains = np.exp(sizes)
         jacobian = sum(log_jacobian(record, gains) for record in model.records)
         if self.case.stated.has_dark_file:  # its share is that of the vacuum's variance
-            first, *second = (model.experiment.detector.dark_shares(len(gains)) / gains**2).tolist()
-            model = model.with_detector(_replaced(model, dark_noise=(first, *second) if second else first))
+            shares = model.experiment.detector.dark_shares(len(gains)) / gains**2
+            model = model.with_detector(_replaced(model, dark_noise=_per_mode(shares)))
         return model.with_records(lambda record: rescaled(record, gains=gains), jacobian)
 
     def advice(self, sizes: np.ndarray) -> Advice:
-        stated, ratio = self.case.stated, np.exp(2 * sizes)
+        stated = self.case.stated
+        ratio = np.exp(2 * sizes)
         count = channels(self.case.whole.records[0])
 
         def variance(stated: Stated) -> np.ndarray:
@@ -76,7 +84,7 @@ class VacuumLevel(Cause):
 
         remedy = f"set {self.case.lines.in_data('vacuum_variance', lambda stated: number(variance(stated)))}"
         if stated.has_vacuum_file:
-            remedy += f" and {self.case.lines.in_detector('offset', number(stated.offsets[:count], 8))}"
+            remedy += f" and {self.case.lines.in_detector('offset', number(stated.offsets[:count], _OFFSET_DIGITS))}"
             remedy += ", in place of vacuum_file"
         finding = f"a vacuum variance of about {number(ratio, 3)} times the declared one"
         if (sizes < 0).all():
@@ -88,7 +96,7 @@ class DisplacementScale(Cause):
     """The unknown is the logarithm of the true displacements over the declared ones."""
 
     name = "displacement scale"
-    unknowns = (Unknown(0.15, -math.log(2.5), math.log(2.5)),)
+    unknowns = (LOG_AMPLITUDE_FACTOR,)
 
     def corrected(self, model: Model, sizes: np.ndarray) -> Model:
         return model.with_records(lambda record: rescaled(record, gains=np.exp(-sizes)))
@@ -97,7 +105,9 @@ class DisplacementScale(Cause):
         factor = np.exp(sizes)
         scale = self.case.stated.displacement_scale * factor
         finding = f"displacements of {number(factor)} times the declared size"
-        line = self.case.lines.in_data("displacement_scale", lambda own: number(own.displacement_scale * factor, 5))
+        line = self.case.lines.in_data(
+            "displacement_scale", lambda own: number(own.displacement_scale * factor, _SCALE_DIGITS)
+        )
         return Advice(finding, scale.tolist(), f"set {line}")
 
 
@@ -113,13 +123,12 @@ class Efficiency(Cause):
     def __init__(self, case: Case) -> None:
         super().__init__(case)
         self.declared = case.experiment.detector.stated_efficiencies(case.experiment.modes)
-        self.lowest = math.log(0.2) if isinstance(case.experiment.detector, DisplacedDetector) else 0.0
-        self.free = np.log(self.declared) + self.lowest < 0
-        self.unknowns = [Unknown(0.25, self.lowest, -math.log(each)) for each in self.declared[self.free]]
+        self.lowest = _LOWEST_EFFICIENCY if isinstance(case.experiment.detector, DisplacedDetector) else 0.0
+        self.free = np.log(self.declared) + self.lowest < 0  # there is room between the lowest efficiency and 1
+        self.unknowns = [Unknown(_EFFICIENCY_REACH, self.lowest, -math.log(each)) for each in self.declared[self.free]]
 
     def corrected(self, model: Model, sizes: np.ndarray) -> Model:
-        first, *second = self._efficiencies(sizes).tolist()
-        return model.with_detector(model.experiment.detector.with_efficiency((first, *second) if second else first))
+        return model.with_detector(model.experiment.detector.with_efficiency(_per_mode(self._efficiencies(sizes))))
 
     def advice(self, sizes: np.ndarray) -> Advice:
         found = self._efficiencies(sizes)
@@ -145,11 +154,10 @@ class PhaseJitter(Cause):
     def __init__(self, case: Case) -> None:
         super().__init__(case)
         self.declared = for_modes(case.experiment.detector.keywords().get("phase_noise", 0.0), case.experiment.modes)
-        self.unknowns = [Unknown(0.5, 0, 1)] * np.count_nonzero(self.declared)
+        self.unknowns = [_ABSENT_JITTER] * np.count_nonzero(self.declared)
 
     def corrected(self, model: Model, sizes: np.ndarray) -> Model:
-        first, *second = self._jitter(sizes).tolist()
-        return model.with_detector(_replaced(model, phase_noise=(first, *second) if second else first))
+        return model.with_detector(_replaced(model, phase_noise=_per_mode(self._jitter(sizes))))
 
     def advice(self, sizes: np.ndarray) -> Advice:
         unit = self.case.stated.detector_phase_unit
@@ -174,16 +182,27 @@ class ReadoutError(Cause):
     def __init__(self, case: Case, *, alike: bool) -> None:
         super().__init__(case)
         self.declared = for_modes(case.experiment.detector.keywords()["readout_error"], 2)
-        room = 0.49 * (1 - self.declared.sum())
-        self.unknowns = [Unknown(0.1, -error, room) for error in ([self.declared.min()] if alike else self.declared)]
+        room = _READOUT_ROOM * (1 - self.declared.sum())
+        errors = [self.declared.min()] if alike else self.declared
+        self.unknowns = [Unknown(_READOUT_REACH, -error, room) for error in errors]
 
     def corrected(self, model: Model, sizes: np.ndarray) -> Model:
-        return model.with_detector(_replaced(model, readout_error=tuple((self.declared + sizes).clip(0).tolist())))
+        return model.with_detector(_replaced(model, readout_error=tuple(self._errors(sizes).tolist())))
 
     def advice(self, sizes: np.ndarray) -> Advice:
-        found, declared = (_one_if_alike(each) for each in ((self.declared + sizes).clip(0), self.declared))
-        finding = f"a readout error of about {number(found, 3)}, not {number(declared)}"
+        found = _one_if_alike(self._errors(sizes))
+        finding = f"a readout error of about {number(found, 3)}, not {number(_one_if_alike(self.declared))}"
         return Advice(finding, found.tolist(), f"set {self.case.lines.in_detector('readout_error', number(found))}")
+
+    def _errors(self, sizes: np.ndarray) -> np.ndarray:
+        return (self.declared + sizes).clip(0)
+
+
+def _per_mode(values: np.ndarray) -> float | tuple[float, float]:
+    """As a detector takes them: a number for one mode, and a pair for two."""
+    if len(values) == 1:
+        return float(values[0])
+    return float(values[0]), float(values[1])
 
 
 def _one_if_alike(pair: np.ndarray) -> np.ndarray:
