@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from csqpt_torch._cli import status
 from csqpt_torch._cli.arguments import given
 from csqpt_torch._cli.output import show
 from csqpt_torch._data import simulation
@@ -24,10 +25,14 @@ from csqpt_torch._physics.catalog import as_channel
 from csqpt_torch._physics.channel import Channel
 from csqpt_torch._planning import plan as planning
 
+_RING_PHASES = 4  # the default probes of a process with no symmetry lie on rings of so many
+_DECIMALS = 4  # of their amplitudes
+
 
 def simulate(options: Namespace) -> int:
     """csqpt simulate."""
-    channel, device = as_channel(options.process), detector(options)
+    channel = as_channel(options.process)
+    device = detector(options)
     if hasattr(options, "probes"):
         probes = [tuple(complex_numbers(text.strip("()").split(","), "--probes")) for text in options.probes]
     else:
@@ -36,7 +41,7 @@ def simulate(options: Namespace) -> int:
     experiment = simulation.simulate(channel, probes, detector=device, **keywords)
     path = _save(experiment, options)
     show(f"Wrote {path}: {len(experiment.probes)} probes, {experiment.events:,.0f} {event_word(experiment)}.")
-    return 0
+    return status.DONE
 
 
 def _save(experiment: Experiment, options: Namespace) -> Path:
@@ -53,14 +58,14 @@ def _save(experiment: Experiment, options: Namespace) -> Path:
 def inspect(options: Namespace) -> int:
     """csqpt inspect."""
     show(describe_experiment(load_experiment(options.experiment)))
-    return 0
+    return status.DONE
 
 
 def plan(options: Namespace) -> int:
     """csqpt plan."""
     keywords = given(options, "photons", "efficiency", "samples", "process", "phase_invariant", "runs", "seed")
     show(str(planning.plan(**keywords)))
-    return 0
+    return status.DONE
 
 
 def detector(options: Namespace) -> Detector:
@@ -82,5 +87,7 @@ def _default_probes(channel: Channel, device: Detector) -> list[Any]:
         return list(simulation.two_mode_probes())
     if channel.action.is_phase_invariant():
         return list(simulation.PAPER_PROBES)
-    turns = np.exp(2j * np.pi * np.arange(4) / 4)
-    return [0, *np.concatenate([a * turns * 1j ** (k / 2) for k, a in enumerate(simulation.PAPER_PROBES[1:])]).round(4)]
+    turns = np.exp(2j * np.pi * np.arange(_RING_PHASES) / _RING_PHASES)
+    # Each ring is turned by π/4 against the last.
+    rings = [radius * turns * 1j ** (number / 2) for number, radius in enumerate(simulation.PAPER_PROBES[1:])]
+    return [0, *np.concatenate(rings).round(_DECIMALS)]

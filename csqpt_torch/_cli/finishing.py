@@ -21,7 +21,8 @@ def finish(
     experiment: Experiment, module: CommandModule, checkpointer: Checkpointer, options: Namespace, *, replace: bool
 ) -> Result:
     """Each stage is saved before the next can fail. `replace` says whether the folder's result may be replaced."""
-    out, result = options.out, module.fit_alone()
+    out = options.out
+    result = module.fit_alone()
     if not options.overwrite and _holds(out, result):  # resuming loses no model
         result = dataclasses.replace(result, model=load_result(out).model)
     # Intervals would climb on to the optimum, which a run that was cut short was not meant to.
@@ -79,7 +80,7 @@ def _with_intervals(fitted: Result, module: CommandModule, checkpointer: Checkpo
 
     try:
         with IntervalBar() as progress:
-            return module.assessment.with_intervals(fitted, advance)
+            return module.assessment.intervals.added_to(fitted, advance)
     except InputError as error:
         if asked_for_intervals(options):
             show(f"{fitted}\n")

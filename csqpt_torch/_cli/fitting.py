@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from csqpt_torch._cli import status
 from csqpt_torch._cli.arguments import given
 from csqpt_torch._cli.commands import detector
 from csqpt_torch._cli.finishing import asked_for_intervals, finish
@@ -22,10 +23,11 @@ from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._data.simulation import simulate
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.devices import checked_device, distributed_ranks
-from csqpt_torch._fit.assessment import require_room_for_intervals
+from csqpt_torch._fit.intervals import require_room_for_intervals
 from csqpt_torch._fit.requests import Requests
 from csqpt_torch._fit.settings import Settings
 from csqpt_torch._io.experiment.loading import load_experiment
+from csqpt_torch._results.fields import GAP
 from csqpt_torch._results.result import RESULT_FILES, load_result
 from csqpt_torch._training.checkpoint import Checkpointer, read_checkpoint
 from csqpt_torch._training.command_log import CommandLog
@@ -36,6 +38,7 @@ from csqpt_torch._validate import real_number
 SETTINGS = tuple(field.name for field in dataclasses.fields(Settings))
 _CHECKPOINT = "checkpoint.pt"
 _DEMO = "photon-addition:0.1"
+_DEMO_SETTINGS = {"n_max": 8, "phase_invariant": True, "target": _DEMO}
 
 
 def fit(options: Namespace) -> int:
@@ -47,7 +50,7 @@ def demo(options: Namespace) -> int:
     """csqpt demo."""
     if not hasattr(options, "out"):
         options.out = Path("demo") if options.resume or options.overwrite else new_folder(Path("demo"))
-    defaults = {"n_max": 8, "phase_invariant": True, "target": _DEMO}
+    defaults = dict(_DEMO_SETTINGS)
     if not hasattr(options, "dilution"):
         defaults["method"] = "rer"
     return _run(
@@ -65,9 +68,8 @@ def _run_in_folder(data: Callable[[], Experiment], defaults: dict[str, Any], opt
     checked_device(options.device)
     seconds = real_number(options.checkpoint_every, "--checkpoint-every", 0)
     state = _earlier_run(options)
-    saved = (
-        {name: value for name, value in state["run"]["settings"].items() if name != "max_iterations"} if state else {}
-    )
+    saved = dict(state["run"]["settings"]) if state else {}
+    saved.pop("max_iterations", None)
     experiment = data()
     check_model(experiment, options)
     module = _module(experiment, {"intervals": True, **defaults, **saved, **given(options, *SETTINGS)}, options)
@@ -86,17 +88,17 @@ def _run_in_folder(data: Callable[[], Experiment], defaults: dict[str, Any], opt
         if distributed_ranks().count == 1:
             raise
         tell(f"\ncsqpt: error: a rank has failed ({error}).\n{checkpointer.advice}")
-        return 1
+        return status.FAILED
     if watcher.signal:
         raise Interrupted(watcher.signal, checkpointer.advice)
     if distributed_ranks().rank:
-        return 0
+        return status.DONE
     _check_replaceable(options, settings, state)  # again, since a script may have saved there meanwhile
     result = finish(experiment, module, checkpointer, options, replace=options.overwrite or bool(state))
     show(f"{result}\n\nResult: {out}\nReport: {out / 'report.html'}")
     if logger and logger.writer:
         show(f"Logs:   tensorboard --logdir {options.logdir}")
-    return 0 if result.converged else 3
+    return status.DONE if result.converged else status.NOT_CONVERGED
 
 
 def _module(experiment: Experiment, keywords: dict[str, Any], options: Namespace) -> CommandModule:
@@ -116,8 +118,9 @@ def _earlier_run(options: Namespace) -> dict[str, Any]:
     out = options.out
     if options.resume and (out / _CHECKPOINT).exists():
         return read_checkpoint(out / _CHECKPOINT)
-    if not options.overwrite and (taken := [name for name in (*RESULT_FILES, _CHECKPOINT) if (out / name).exists()]):
-        resume = ", --resume to continue that run" * (_CHECKPOINT in taken)
+    taken = [name for name in (*RESULT_FILES, _CHECKPOINT) if (out / name).exists()]
+    if taken and not options.overwrite:
+        resume = ", --resume to continue that run" if _CHECKPOINT in taken else ""
         raise InputError(f"{out / taken[0]} exists already. Use another --out{resume}, or --overwrite to replace it.")
     if options.resume:
         tell(f"csqpt: {out} has no checkpoint, so the fit starts from the beginning.")
@@ -131,7 +134,7 @@ def _check_replaceable(options: Namespace, settings: Settings, state: dict[str, 
         return
     earlier = load_result(out)
     # The first step's count, duration and log-likelihood are a run's fingerprint.
-    if earlier.history[:1, :3].tolist() != [list(row[:3]) for row in state["run"]["history"][:1]]:
+    if earlier.history[:1, :GAP].tolist() != [list(row[:GAP]) for row in state["run"]["history"][:1]]:
         raise InputError(
             f"The result in {out} is from another run than the checkpoint. Add --overwrite to replace that result."
         )

@@ -17,7 +17,8 @@ class Interruption:
     """A `patient` one notes the first signal, so that the run can save its place. A second Ctrl-C ends it at once."""
 
     def __init__(self, *, patient: bool) -> None:
-        self.patient, self.number = patient, 0
+        self.patient = patient
+        self.number = 0  # of the first signal, once there has been one
         self._before: dict[int, Any] = {}
 
     def __enter__(self) -> Self:

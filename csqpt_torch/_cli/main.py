@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Sequence
 
+from csqpt_torch._cli import status
 from csqpt_torch._cli.arguments import parser
 from csqpt_torch._cli.interruption import Interrupted, Interruption
 from csqpt_torch._cli.output import discard
@@ -12,7 +13,7 @@ from csqpt_torch._errors import InputError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """0 done; 1 a rank failed; 2 bad input or a failed write; 3 not converged; 128 + the signal when interrupted."""
+    """Run the command that the arguments name, and return its exit status."""
     options = parser().parse_args(arguments)
     try:
         with Interruption(patient=options.command in ("demo", "fit")) as options.interruption:
@@ -20,12 +21,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return int(getattr(module, options.command)(options))
     except InputError as error:
         tell(f"csqpt: error: {error}")
-        return 2
+        return status.BAD_INPUT
     except BrokenPipeError:  # as after `csqpt inspect | head`
-        return 1
+        return status.FAILED
     except Interrupted as stop:
         tell(f"\ncsqpt: interrupted. {stop.advice}".rstrip())
-        return 128 + stop.number
+        return status.INTERRUPTED + stop.number
     finally:
         _drop_unwritten_messages()
 

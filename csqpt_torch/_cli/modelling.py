@@ -29,7 +29,8 @@ def lacks_model(result: Result, options: Namespace) -> bool:
 def with_model(experiment: Experiment, result: Result, settings: Settings, options: Namespace) -> Result:
     """The result must have been saved, since a signal now ends the work at once."""
     saved = f"The general fit is saved in {options.out}. Add --resume to fit only the model."
-    chain, device = named_chain(options.model, experiment), checked_device(options.device)
+    chain = named_chain(options.model, experiment)
+    device = checked_device(options.device)
     request = Request(options.model, chain, settings, is_open=not hasattr(options, "n_max"), device=device)
     tell(f"csqpt: fitting {options.model}, and testing it against the general fit")
     options.interruption.patient = False

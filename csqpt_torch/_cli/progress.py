@@ -9,15 +9,18 @@ from csqpt_torch._console import tell
 from csqpt_torch._fit.progress import bar
 from csqpt_torch._training.command_module import CommandModule
 
-_PATIENCE = 10.0  # seconds
+_PATIENCE = 10.0  # seconds, after which the warnings that are known already are shown
 
 
 class Watcher(Callback):
     """Shows the steps and the gap, and stops all ranks together once any of them has had a signal."""
 
     def __init__(self, module: CommandModule, interruption: Interruption, max_seconds: float = float("inf")) -> None:
-        self.module, self.interruption, self.max_seconds = module, interruption, max_seconds
-        self.signal, self.warned = 0, False
+        self.module = module
+        self.interruption = interruption
+        self.max_seconds = max_seconds
+        self.signal = 0  # the number of one that any rank has had
+        self.warned = False
         self.bar: Any = None
 
     def on_train_start(self, trainer: Trainer, *_: Any) -> None:

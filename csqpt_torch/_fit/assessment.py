@@ -1,38 +1,27 @@
 """From a run to its result: everything that is said about the answer beside the answer itself."""
 
 import copy
-import dataclasses
 import functools
 import platform
 import warnings
-from collections.abc import Callable
 from importlib import metadata
 from typing import Any
 
 import numpy as np
-import torch
 
 from csqpt_torch._analysis.determinacy import determinacy_warnings
-from csqpt_torch._analysis.fidelity import inputs_within, process_fidelity, worst_case_root_fidelity
+from csqpt_torch._analysis.fidelity import RANDOM_STARTS, inputs_within, process_fidelity, worst_case_root_fidelity
 from csqpt_torch._analysis.goodness.p_value import goodness_of_fit
 from csqpt_torch._analysis.levels.cutoffs import data_overflow_warnings, probe_overflow_warnings
 from csqpt_torch._data.experiment import Experiment, input_states, sweeps_of
 from csqpt_torch._data.sweeps import summary
-from csqpt_torch._error_bars.bounds.solver import ProfileSolver, newton_problem
-from csqpt_torch._error_bars.bounds.thin_search import ThinSearch
-from csqpt_torch._error_bars.budget import strain_warnings
-from csqpt_torch._error_bars.figures.means import BoundedMeans, Means
-from csqpt_torch._error_bars.fitted import whole_likelihood
-from csqpt_torch._error_bars.table import TableIntervals, TableSolver
+from csqpt_torch._error_bars.figures.means import Means
 from csqpt_torch._error_bars.unreferenced import symmetry_warnings
 from csqpt_torch._errors import TomographyWarning
-from csqpt_torch._estimation.build import make_layout
-from csqpt_torch._estimation.likelihood import Likelihood
-from csqpt_torch._estimation.probe_map import ProbeMap
-from csqpt_torch._fit.figures import Found, find_figures, table_of_state
+from csqpt_torch._fit.figures import find_figures
+from csqpt_torch._fit.intervals import IntervalWork, Progress, require_room_for_intervals
 from csqpt_torch._fit.misfit import diagnosed
 from csqpt_torch._fit.run import Run
-from csqpt_torch._fit.settings import Settings
 from csqpt_torch._machine.shortage import explaining_shortage
 from csqpt_torch._machine.threads import threads_for
 from csqpt_torch._physics.fock import photon_numbers
@@ -42,8 +31,9 @@ from csqpt_torch._results.result import Result
 from csqpt_torch._version import __version__
 
 _WELL_PROBED = 1000  # samples' worth of an input photon number
-
-Progress = Callable[[float, int | None], None]  # is told how many bounds are solved, and how many there are if known
+_SMALL_SHARE = 100  # with few samples, one in so many of them makes an input well probed for the fidelities
+_RARE = 1e-5  # events for each trial. Below it, a fit that does not converge is advised to rescale.
+_AT_CEILING = 0.99  # of the cap on the success probability: an input above it meets the cap
 
 
 class Assessment:
@@ -51,8 +41,9 @@ class Assessment:
 
     @explaining_shortage("while setting up the fit")
     def __init__(self, experiment: Experiment, run: Run) -> None:
-        self.experiment, self.run, self.settings = experiment, run, run.settings
-        settings = self.settings
+        self.experiment = experiment
+        self.run = run
+        self.settings = settings = run.settings
         with threads_for(0):
             self.early_warnings = [
                 *experiment.warnings,
@@ -63,51 +54,33 @@ class Assessment:
         if settings.intervals:
             require_room_for_intervals(experiment, settings, run.layout.device)
         self.fidelity_inputs = self._fidelity_inputs()
-        self.table_state: dict[str, Any] | None = None  # of intervals in progress
+        self.intervals = IntervalWork(experiment, run)
 
     @explaining_shortage("while finding the fidelities", "Lower keep, or leave out the target.")
-    def fidelity(self, starts: int = 24) -> Fidelity | None:
-        """Of the best point so far, if there is a target."""
-        if (target := self.settings.target) is None:
+    def fidelity(self, starts: int = RANDOM_STARTS) -> Fidelity | None:
+        """The fidelities of the best point so far, if there is a target."""
+        target = self.settings.target
+        if target is None:
             return None
-        process, inputs = self._cropped(self.run.process()), self.fidelity_inputs
+        process = self._cropped(self.run.process())
+        inputs = self.fidelity_inputs
         worst = worst_case_root_fidelity(process, target, n_max_in=inputs, starts=starts)
         return Fidelity(process_fidelity(process, target, n_max_in=inputs), worst, inputs)
 
     def result(self, conclusion: dict[str, Any], progress: Progress = lambda solved, total: None) -> Result:
         """`progress` is called at every step of the intervals."""
         fitted = self.without_intervals(conclusion)
-        return self.with_intervals(fitted, progress) if self.settings.intervals else fitted
+        return self.intervals.added_to(fitted, progress) if self.settings.intervals else fitted
 
     def without_intervals(self, conclusion: dict[str, Any]) -> Result:
         """The fit, and all that is said of it but its intervals."""
         with threads_for(self.run.climb.operations):
             return self._tested(conclusion)
 
-    @explaining_shortage("in the intervals", "Lower the cut-off, or leave out the intervals.")
-    def with_intervals(self, fitted: Result, progress: Progress) -> Result:
-        """The same result with its intervals, and with any doubts about them."""
-        likelihood = whole_likelihood(self.experiment, fitted.settings, self.run.span.whole)
-        profile = ProfileSolver(likelihood, 0.95, lambda done: progress(0, None))
-        means = BoundedMeans(fitted.uncropped, self.experiment, profile, lambda done: progress(0, None))
-        figures = find_figures(self.experiment, self.settings, means)
-        intervals, loose = self._table(fitted, figures, profile, progress)
-        superseded = find_figures(self.experiment, self.settings, Means(fitted.uncropped)).warnings
-        doubts = [warning for warning in fitted.warnings if warning not in superseded] + figures.warnings
-        doubts += strain_warnings(likelihood, profile.search.theta.cpu().numpy())
-        if loose := loose + means.loose:
-            doubts.append(
-                f"{loose} bound(s) of the intervals did not settle, and may be wider than they need be. "
-                "They are still valid. A lower cut-off helps."
-            )
-        settings = {**fitted.settings, "intervals": True}
-        return dataclasses.replace(
-            fitted, intervals=intervals, gate=figures.gate, output=figures.output, warnings=doubts, settings=settings
-        )
-
     @explaining_shortage("in the test of fit")
     def _tested(self, conclusion: dict[str, Any]) -> Result:
-        experiment, whole = self.experiment, self.run.process()
+        experiment = self.experiment
+        whole = self.run.process()
         p_value, residuals = goodness_of_fit(experiment, whole)
         diagnosis, misfit_warnings = diagnosed(experiment, self.run, whole, p_value, residuals)
         figures = find_figures(experiment, self.settings, Means(whole))
@@ -156,7 +129,8 @@ class Assessment:
             return inputs_within(settings.target, settings.keep, kept, layout.modes, kept)
         visits = self._visits(self.run.unbinned.events)
         photons = photon_numbers(layout.levels_in, layout.modes).sum(axis=0)
-        reached = np.flatnonzero(np.bincount(photons, visits) >= min(_WELL_PROBED, visits.sum() / 100))[-1]
+        enough = min(_WELL_PROBED, visits.sum() / _SMALL_SHARE)
+        reached = np.flatnonzero(np.bincount(photons, visits) >= enough)[-1]
         return inputs_within(settings.target, settings.n_max, settings.n_max_in, layout.modes, int(reached))
 
     def _visits(self, counts: np.ndarray) -> np.ndarray:
@@ -164,63 +138,35 @@ class Assessment:
         states, _ = input_states(self.experiment, self.settings.n_max_in + 1)
         return np.einsum("p,pmm->m", counts, states).real
 
-    def _table(
-        self, fitted: Result, figures: Found, profile: ProfileSolver, progress: Progress
-    ) -> tuple[TableIntervals | None, int]:
-        """The intervals of the transition table, and how many of its bounds did not settle."""
-        process, settings = fitted.process, self.settings
-        if figures.output is not None and fitted.uncropped.dim_in == 1 and not fitted.heralded:
-            return table_of_state(figures.output, process, calibrated=bool(profile.likelihood.sources)), 0
-        if isinstance(profile.search, ThinSearch) and (settings.code or settings.input_state):
-            return None, 0  # a table of this size would take a hundred times as long as what was asked for
-        table = TableSolver(profile, process.n_max_in + 1, process.n_max + 1)
-        if self.table_state:
-            table.load_state_dict(self.table_state)
-
-        def watch(done: float) -> None:
-            progress(table.solved + done, table.solved + int(table.pending.sum()))
-
-        while table.pending.any():
-            table.advance(watch)
-            self.table_state = table.state_dict()
-            watch(0)
-        return table.intervals(process.transition_table().numpy()), table.loose
-
     def _stop_warnings(self, conclusion: dict[str, Any]) -> list[str]:
         if conclusion["converged"]:
             return []
-        rare = bool(self.run.unbinned.events.sum() < 1e-5 * self.run.unbinned.trials.sum())
         other = "newton" if self.settings.method == "auto" else "auto"
         cause = {
             "max_iterations": f"It ran out of steps. Raise max_iterations, or use the method {other!r}",
             "stalled": f"It made no more progress. Raise the tolerance, or use the method {other!r}",
             "interrupted": "It was stopped from outside. Let it run on",
         }[conclusion["stop_reason"]]
-        return [
+        warning = (
             f"The fit did not converge: after {conclusion['iterations']:,} steps the log-likelihood may be "
-            f"{conclusion['gap']:.3g} nats below its maximum. {cause}.{' For events this rare, set rescale.' * rare}"
-        ]
+            f"{conclusion['gap']:.3g} nats below its maximum. {cause}."
+        )
+        if self.run.unbinned.events.sum() < _RARE * self.run.unbinned.trials.sum():
+            warning += " For events this rare, set rescale."
+        return [warning]
 
     def _ceiling_warnings(self, process: Process) -> list[str]:
         """Rescaling caps the success probability. Where a well-probed input meets the cap, the cap is wrong."""
         likelihood = self.run.unbinned
         visits = self._visits(likelihood.trials)
-        capped = (process.transition_table().sum(1).numpy() > 0.99 * likelihood.ceiling) & (visits > _WELL_PROBED)
+        success = process.transition_table().sum(1).numpy()
+        capped = (success > _AT_CEILING * likelihood.ceiling) & (visits > _WELL_PROBED)
         if likelihood.ceiling == 1 or not capped.any():
             return []
         return [
             f"rescale = {self.settings.rescale:g} caps the success probability at {likelihood.ceiling:.3g}, and "
             f"input {capped.argmax()} meets that cap, which biases the result. Lower rescale, or leave it out."
         ]
-
-
-def require_room_for_intervals(experiment: Experiment, settings: Settings, device: torch.device) -> None:
-    """Raise if the intervals would not fit in memory."""
-    shape = (settings.n_max, settings.n_max_in, experiment.modes, settings.phase_invariant, experiment.heralded)
-    with threads_for(0):
-        layout = make_layout(*shape, device)
-        probes = ProbeMap(layout, input_states(experiment, layout.levels_in)[0])
-        newton_problem(Likelihood(probes, [], np.array([probe.data.events for probe in experiment.probes])))
 
 
 def announced(result: Result) -> Result:

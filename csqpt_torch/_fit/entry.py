@@ -72,7 +72,8 @@ def fit(
     >>> result.converged, round(float(result.process.transition_table()[1, 1]), 1)
     (True, 0.5)
     """
-    started, device = time.perf_counter(), checked_device(device)
+    started = time.perf_counter()
+    device = checked_device(device)
     settings = checked_settings(
         checked_experiment(experiment),
         n_max=n_max,

@@ -28,8 +28,11 @@ class Found(NamedTuple):
 
 def find_figures(experiment: Experiment, settings: Settings, means: Means) -> Found:
     """With intervals, if `means` gives them."""
-    process, heralded, width = means.process, experiment.heralded, settings.trusted_width
-    gate, output, warnings = None, None, []
+    process = means.process
+    heralded = experiment.heralded
+    width = settings.trusted_width
+    gate = output = None
+    warnings = []
     if settings.code is not None:
         gate = gate_figures(means, settings.code, settings.gate, heralded=heralded)
         seen = visits(experiment, process, Code(settings.code, process).mean_input, settings.phase_invariant)

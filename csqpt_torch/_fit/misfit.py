@@ -22,13 +22,18 @@ def diagnosed(
     if p_value >= FIT_TEST_LEVEL:
         return [], []
     diagnosis, words = _diagnosis(experiment, run, process, residuals)
-    worst = max(residuals, key=lambda r: (r.chi_squared - r.freedom) / np.sqrt(2 * r.freedom + 4))
+    worst = max(residuals, key=_excess)
     is_allowed_for = bool(diagnosis) and diagnosis[0].explains and diagnosis[0].allowed_for
     cost = "the estimate is biased" if is_allowed_for else "neither the estimate nor its intervals can be trusted"
     return diagnosis, [
         f"The model does not fit the data (p = {p_value:.2g}), so {cost}. "
         f"The misfit is largest for {probe_names(experiment)[worst.probe]} at {worst.setting}. {words}"
     ]
+
+
+def _excess(residual: Residual) -> float:
+    """How far χ² is above its mean, in units of √(2 · freedom + 4), which is about its standard deviation."""
+    return (residual.chi_squared - residual.freedom) / np.sqrt(2 * residual.freedom + 4)
 
 
 def _diagnosis(

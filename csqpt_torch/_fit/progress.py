@@ -8,13 +8,14 @@ from tqdm import tqdm
 
 _STARTING = "{desc}: finding a start [{elapsed}]"
 _SOLVING = "{l_bar}{bar}| {n:.0f}/{total_fmt} bounds [{elapsed}, about {remaining} left]"
+_TERMINAL_SECONDS, _FILE_SECONDS = 0.1, 5.0  # the least time between two updates of a bar
 
 
 def bar(name: str, **keywords: Any) -> Any:
     """A bar that is sparing when stderr is a file."""
     if sys.stderr and sys.stderr.isatty():
-        return tqdm(desc=name, mininterval=0.1, **keywords)
-    return tqdm(desc=name, mininterval=5.0, file=_Redirected(), **keywords)
+        return tqdm(desc=name, mininterval=_TERMINAL_SECONDS, **keywords)
+    return tqdm(desc=name, mininterval=_FILE_SECONDS, file=_Redirected(), **keywords)
 
 
 class _Redirected:

@@ -17,6 +17,8 @@ from csqpt_torch._physics.encoding.text import as_numbers, is_name_or_numbers
 from csqpt_torch._physics.fock import square_root_factor
 from csqpt_torch._storage import user_path
 
+_PURE = 1e-12  # a state is written as a ket if its other eigenvalues are below this share of the largest
+
 
 class Requests(NamedTuple):
     """Each is a name, or the numbers themselves as `as_numbers` writes them."""
@@ -48,7 +50,9 @@ def checked_requests(
     if state is not None:
         state = _state_text(state, "input_state", modes)
         within_cutoff(density(state, "input_state", modes), "input_state", n_max_in, modes)
-    return Requests(code, gate, state, None if target is None else _state_text(target, "target_state", modes))
+    if target is not None:
+        target = _state_text(target, "target_state", modes)
+    return Requests(code, gate, state, target)
 
 
 def is_state_tomography(experiment: Experiment, n_max_in: int) -> bool:
@@ -61,7 +65,7 @@ def _state_text(state: Any, name: str, modes: int) -> str:
     if isinstance(state, np.ndarray) and state.ndim == 2 and len(state) == 1:
         state = state[0]  # a ket, as a row
     rho = density(state, name, modes)
-    factor = square_root_factor(rho, relative_floor=1e-12)
+    factor = square_root_factor(rho, relative_floor=_PURE)
     return _text(state, label, factor[:, 0] if factor.shape[1] == 1 else rho)
 
 

@@ -6,13 +6,13 @@ from typing import Any
 import torch
 
 from csqpt_torch._data.experiment import Experiment, input_states, records_of
+from csqpt_torch._detectors.base import Record
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.build import (
     binned_records,
     build_likelihood,
     coarse_parts,
     guiding_records,
-    make_layout,
     success_ceiling,
 )
 from csqpt_torch._estimation.climb import OTHER_DATA, Climb
@@ -28,6 +28,7 @@ from csqpt_torch._machine.threads import threads_for
 from csqpt_torch._physics.process import Process
 
 _GUIDE_TOLERANCE = 1.0  # nats; the optimum of coarse bins is about as far from that of the samples
+_RANKS_AGREE = 1e-7  # the most by which an element of one rank's operator may differ from the mean of all
 
 
 class Run:
@@ -54,7 +55,9 @@ class Run:
         saved: dict[str, Any] | None = None,
     ) -> None:
         started = time.perf_counter()
-        self.settings, self.model, self.ranks = settings, model, ranks
+        self.settings = settings
+        self.model = model
+        self.ranks = ranks
         if saved:
             settings.check_resumes(saved["settings"])
         self.narrow = saved["narrow"] if saved else settings.method != "rer-plain"
@@ -118,7 +121,8 @@ class Run:
         climb = self.climb
         if self.warming_up:  # stopped early: the binned gap says nothing of the likelihood that was asked for
             climb = Climb(make_solver("rer", self.unbinned, self.settings.tolerance))
-            climb.best, climb.iterations = self.unbinned.at(self.climb.point.factor), self.climb.iterations
+            climb.best = self.unbinned.at(self.climb.point.factor)
+            climb.iterations = self.climb.iterations
         if climb.stop_reason is None:
             climb.tighten()
         operator = climb.point.operator
@@ -156,7 +160,8 @@ class Run:
         if self.warming_up and not state["binned"]:
             self._leave_bins(self.layout.unbiased_factor())
         self.climb.load_state_dict(state["climb"])
-        self.seconds, self.history = state["seconds"], list(state["history"])
+        self.seconds = state["seconds"]
+        self.history = list(state["history"])
         if self.climb.best is not None:
             self._update_model()
 
@@ -165,14 +170,13 @@ class Run:
         if self.ranks.reduce:
             total = torch.view_as_real(operator).clone()
             self.ranks.reduce(total)
-            if (total / self.ranks.count - torch.view_as_real(operator)).abs().max() > 1e-7:
+            if (total / self.ranks.count - torch.view_as_real(operator)).abs().max() > _RANKS_AGREE:
                 raise InputError("The ranks reached different processes. Use devices of one kind, or a single rank.")
 
     def _span(self, experiment: Experiment, saved: dict[str, Any] | None) -> Span:
         """A resumed run keeps its own basis, since another machine may choose other phases for the same vectors."""
-        settings, device = self.settings, self.model.factor.device
-        shape = (settings.n_max, settings.n_max_in, experiment.modes, settings.phase_invariant, experiment.heralded)
-        whole = make_layout(*shape, device)
+        device = self.model.factor.device
+        whole = self.settings.layout(experiment, device)
         whole.memory = self.ranks.least(whole.memory, device)  # it shapes the steps, which all ranks take together
         states, _ = input_states(experiment, whole.levels_in)
         if saved is None:
@@ -189,19 +193,20 @@ class Run:
         self._ends_unbinned = records is None
         if records is None and settings.method in GUIDED_METHODS:
             records = guiding_records(experiment, whole)
-        unbinned = first = build_likelihood(
-            experiment, layout, records_of(experiment), ceiling, self.ranks, self.span.states
-        )
-        if records is not None:
-            first = build_likelihood(experiment, layout, records, ceiling, self.ranks, self.span.states)
+
+        def likelihood_of(data: dict[int, Record]) -> Likelihood:
+            return build_likelihood(experiment, layout, data, ceiling, self.ranks, self.span.states)
+
+        unbinned = likelihood_of(records_of(experiment))
+        first = unbinned if records is None else likelihood_of(records)
         if settings.method in NEWTON_METHODS:
-            first.coarse = unbinned.coarse = coarse_parts(
-                experiment, layout, records or records_of(experiment), self.ranks
-            )
+            coarse = coarse_parts(experiment, layout, records or records_of(experiment), self.ranks)
+            first.coarse = unbinned.coarse = coarse
         return unbinned, first
 
     def _first_climb(self, likelihood: Likelihood) -> Climb:
-        settings, tolerance = self.settings, self.settings.tolerance
+        settings = self.settings
+        tolerance = settings.tolerance
         if settings.method == "auto" and self._ends_unbinned and likelihood is not self.unbinned:
             tolerance = max(tolerance, _GUIDE_TOLERANCE)
         solver = make_solver(settings.method, likelihood, tolerance, dilution=settings.dilution, narrow=self.narrow)

@@ -8,7 +8,8 @@ import torch
 from csqpt_torch._analysis.levels.cutoffs import choose_cutoffs
 from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._errors import InputError
-from csqpt_torch._estimation.build import check_possible, success_ceiling
+from csqpt_torch._estimation.build import check_possible, make_layout, success_ceiling
+from csqpt_torch._estimation.layout import Layout
 from csqpt_torch._estimation.model import ChoiModel
 from csqpt_torch._estimation.solvers import METHODS
 from csqpt_torch._fit.requests import Requests, checked_requests
@@ -57,6 +58,12 @@ class Settings:
                     "Resume with the same settings, or start a new fit."
                 )
 
+    def layout(self, experiment: Experiment, device: torch.device) -> Layout:
+        """The layout of a fit on all inputs."""
+        return make_layout(
+            self.n_max, self.n_max_in, experiment.modes, self.phase_invariant, experiment.heralded, device
+        )
+
     def model(self, experiment: Experiment, device: str | torch.device) -> ChoiModel:
         """A model of this shape."""
         return ChoiModel(
@@ -94,18 +101,19 @@ def checked_settings(
     """Check everything that can be checked before the fit, and choose the cut-offs that were left open."""
     for name in unknown:
         one_of(name, "setting", [field.name for field in dataclasses.fields(Settings)])
-    method, rescale = one_of(method, "method", METHODS), real_number(rescale, "rescale", 1)
+    method = one_of(method, "method", METHODS)
+    rescale = real_number(rescale, "rescale", 1)
     if method == "auto" and dilution is not None:
         method = "rer-plain"  # the only one that has a dilution
     success_ceiling(experiment, rescale)
     most = MAX_CUTOFF[experiment.modes]
     n_max_in = None if n_max_in is None else whole_number(n_max_in, "n_max_in", 0, most)
     if n_max is None:
-        n_max, n_max_in = choose_cutoffs(
-            experiment, n_max_in, least=0 if keep is None else whole_number(keep, "keep", 0, most)
-        )
+        least = 0 if keep is None else whole_number(keep, "keep", 0, most)
+        n_max, n_max_in = choose_cutoffs(experiment, n_max_in, least)
     n_max = whole_number(n_max, "n_max", 0, most)
-    if (n_max + 1) ** experiment.modes > (experiment.detector.fixed_dim or float("inf")):
+    fixed_dim = experiment.detector.fixed_dim
+    if fixed_dim and (n_max + 1) ** experiment.modes > fixed_dim:
         raise InputError(f"The POVM does not reach the cut-off {n_max}. Lower n_max, or give larger operators.")
     check_possible(experiment, n_max)
     n_max_in = n_max if n_max_in is None else n_max_in

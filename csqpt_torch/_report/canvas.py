@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 0.78, 0.22, 0.34, 0.56  # inches around each panel, for its labels
+_DPI = 110  # of an image file
 
 
 @contextlib.contextmanager
@@ -51,9 +52,14 @@ def sheet(width: float, height: float, rows: int = 1, columns: int = 1) -> Figur
     return figure
 
 
-def png(figure: Figure, dpi: int = 110) -> bytes:
+def shortened(name: str, head: int, tail: int, longest: int) -> str:
+    """A name for a title. Of one that is too long, so many characters of its `head` and its `tail` are kept."""
+    return name if len(name) <= longest else f"{name[:head]}…{name[-tail:]}"
+
+
+def png(figure: Figure) -> bytes:
     """The figure as an image file."""
-    return _saved(figure, "png", dpi)
+    return _saved(figure, "png", _DPI)
 
 
 def pixels(figure: Figure, dpi: int) -> np.ndarray:

@@ -5,19 +5,18 @@ from collections.abc import Sequence
 from html import escape
 
 from csqpt_torch._analysis.diagnosis.findings import Explanation
+from csqpt_torch._results.rendering import tagged
 
-_MOST_ROWS = 6
-_HEADINGS = ("cause", "gain in nats", "parameters", "explains it", "remedy")
+_MOST_ROWS = 6  # causes that are shown
+_HEADINGS = ["cause", "gain in nats", "parameters", "explains it", "remedy"]
 
 
 def diagnosis_table(diagnosis: Sequence[Explanation]) -> str:
     """A section of HTML, or nothing if there is no diagnosis."""
     if not diagnosis:
         return ""
-    head = "".join(f"<th>{heading}</th>" for heading in _HEADINGS)
-    rows = "".join(
-        f"<tr>{''.join(f'<td>{cell}</td>' for cell in _cells(each))}</tr>" for each in diagnosis[:_MOST_ROWS]
-    )
+    head = tagged("th", _HEADINGS)
+    rows = tagged("tr", [tagged("td", _cells(each)) for each in diagnosis[:_MOST_ROWS]])
     return (
         "<h2>Why the model does not fit</h2>"
         "<p>The fit was repeated under each cause. Nothing on this page has been corrected.</p>"

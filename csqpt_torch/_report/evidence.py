@@ -18,8 +18,13 @@ from csqpt_torch._report.canvas import sheet
 from csqpt_torch._results.headlines import is_about_a_state
 from csqpt_torch._results.result import Result
 
-_MOST_PROBES, _MOST_GRIDS = 6, 3
-_SQUARE, _FLAT, _SMALL = (4.9, 4.0), (4.9, 3.4), (3.5, 2.9)  # inches
+_MOST_PROBES, _MOST_GRIDS = 6, 3  # whose data are shown
+_ROWS_OF_THREE = (3, 5, 6)  # so many panels fill the page better if they are small
+# The width and height of each kind of panel, in inches.
+_SQUARE, _FLAT, _SMALL = (4.9, 4.0), (4.9, 3.4), (3.5, 2.9)
+_GATE, _STATE, _WIGNER = (5.4, 4.6), (3.6, 3.0), (4.5, 3.5)
+_SWEEP, _TEMPORAL_MODE = (4.9, 2.5), (6.5, 3.2)
+_TABLE_WIDTH, _TABLE_MARGINS, _TABLE_ROW, _TALLEST_TABLE = 9, 1.4, 0.55, 6.0
 
 
 class Picture(NamedTuple):
@@ -41,7 +46,8 @@ def panel(draw: Callable[..., Any], size: tuple[float, float] = _SQUARE) -> Figu
 
 def of_the_model(experiment: Experiment, result: Result) -> Iterator[Picture]:
     """If a named model was fitted and tested."""
-    if (fit := result.model) is not None and fit.departures:
+    fit = result.model
+    if fit is not None and fit.departures:
         panels = [panel(partial(model_plots.departures, fit, what), _SMALL) for what in model_plots.PANELS]
         caption = (
             f"Where the data depart from {fit.model}, by the likeliest of all processes. If the model is enough, the "
@@ -54,7 +60,7 @@ def of_the_gate(experiment: Experiment, result: Result) -> Iterator[Picture]:
     """If there is a code of qubits."""
     if result.gate is not None and is_qubits(len(read_words(result.settings["code"], experiment.modes))):
         caption = "What each Pauli operator of the code becomes. Frames mark the entries of the ideal gate."
-        yield Picture([panel(partial(process_plots.pauli_transfer_matrix, result), (5.4, 4.6))], caption)
+        yield Picture([panel(partial(process_plots.pauli_transfer_matrix, result), _GATE)], caption)
 
 
 def of_the_state(experiment: Experiment, result: Result) -> Iterator[Picture]:
@@ -68,15 +74,15 @@ def of_the_state(experiment: Experiment, result: Result) -> Iterator[Picture]:
     caption = "Where the Wigner function W(x, p) is blue, it is negative." + _unoriented(result)
     if not result.output.spread < result.settings["trusted_width"]:
         caption += " The data have not been shown to determine this state, so its details may be arbitrary."
-    yield Picture([panel(draw, (3.6, 3.0)) for draw in drawings], caption)
+    yield Picture([panel(draw, _STATE) for draw in drawings], caption)
 
 
 def of_the_process(experiment: Experiment, result: Result) -> Iterator[Picture]:
     """A state has none."""
     if is_about_a_state(result):
         return
-    height = min(6.0, 1.4 + 0.55 * result.process.dim_in)
-    table = panel(partial(process_plots.transition_table, result), (9, height))
+    height = min(_TALLEST_TABLE, _TABLE_MARGINS + _TABLE_ROW * result.process.dim_in)
+    table = panel(partial(process_plots.transition_table, result), (_TABLE_WIDTH, height))
     yield Picture([table], "The probability that m photons in give k photons out.")
     parts = [panel(partial(process_plots.choi_matrix, result, part=part)) for part in ("magnitude", "phase")]
     yield Picture(parts, "The Choi matrix, which holds the coherences too. Tiny elements have no phase shown.")
@@ -95,7 +101,7 @@ def _brightest_probe(experiment: Experiment, result: Result) -> Iterator[Picture
         both = [one_mode(rho, process.modes, mode) for rho in pair]
         draw = partial(state_plots.lone_wigner, axis=state_plots.wigner_axis(both))
         panels = [
-            panel(partial(draw, rho=rho, title=state_plots.in_mode(title, process.modes, mode)), (4.5, 3.5))
+            panel(partial(draw, rho=rho, title=state_plots.in_mode(title, process.modes, mode)), _WIGNER)
             for rho, title in zip(both, titles, strict=True)
         ]
         yield Picture(
@@ -110,24 +116,29 @@ def _unoriented(result: Result) -> str:
 def of_the_raw_data(experiment: Experiment, result: Result) -> Iterator[Picture]:
     """What was worked out before the fit: the phases of sweeps, and the quadratures of traces."""
     shown, caption = sweep_plots.least_certain(experiment)
-    drawings = (sweep_plots.fringe, sweep_plots.recovered_phase)
-    if shown:
-        yield Picture([panel(partial(draw, experiment, i), (4.9, 2.5)) for i in shown for draw in drawings], caption)
+    panels = []
+    for probe in shown:
+        panels.append(panel(partial(sweep_plots.fringe, experiment, probe), _SWEEP))
+        panels.append(panel(partial(sweep_plots.recovered_phase, experiment, probe), _SWEEP))
+    if panels:
+        yield Picture(panels, caption)
     if experiment.temporal_mode is not None:
         caption = "How each trace became a quadrature. Weights and pulse differ where noise is coloured."
-        yield Picture([panel(partial(mode_plot.temporal_mode, experiment), (6.5, 3.2))], caption)
+        yield Picture([panel(partial(mode_plot.temporal_mode, experiment), _TEMPORAL_MODE)], caption)
 
 
 def _some_probes(experiment: Experiment, most: int) -> tuple[list[int], str]:
-    """Spread evenly, with the last among them; and the words for a caption."""
+    """Some probes, spread evenly and with the last among them; and the words for a caption."""
     probes = list(records_of(experiment))
-    shown = probes[:: -math.ceil(len(probes) / most)][::-1]
-    return shown, f", for {len(shown)} of the {len(probes)} probes" if len(shown) < len(probes) else ""
+    step = math.ceil(len(probes) / most)
+    shown = sorted(probes[::-step])
+    words = f", for {len(shown)} of the {len(probes)} probes" if len(shown) < len(probes) else ""
+    return shown, words
 
 
 def _counts(experiment: Experiment, result: Result) -> Picture:
     shown, some = _some_probes(experiment, _MOST_PROBES)
-    size = _SMALL if len(shown) in (3, 5, 6) else _FLAT
+    size = _SMALL if len(shown) in _ROWS_OF_THREE else _FLAT
     panels = [
         panel(partial(fit_plots.histograms, experiment, result, probe, mode=number % experiment.modes), size)
         for number, probe in enumerate(shown)

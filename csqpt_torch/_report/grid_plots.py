@@ -9,12 +9,13 @@ from csqpt_torch._data.experiment import Experiment, checked_experiment, probe_n
 from csqpt_torch._detectors.grids.detector import Wigner, parities_of, readings_of
 from csqpt_torch._detectors.grids.record import WignerGrid
 from csqpt_torch._errors import InputError
-from csqpt_torch._report.canvas import axes
+from csqpt_torch._report.canvas import axes, shortened
 from csqpt_torch._results.result import Result
 from csqpt_torch._validate import whole_number
 
 _LEAST_RANGE = 4.0  # of the residuals' colours, in standard deviations
 _EMPTIEST_MESH = 4  # places for each point. Sparser points are drawn as dots.
+_DOTS_AREA, _DOT_AREAS = 8000, (2, 40)  # in points²: of all dots together, and the limits for one
 
 
 def grids(experiment: Experiment, result: Result, probe: int = 0, *, ax: Any = None) -> Any:
@@ -32,7 +33,7 @@ def grids(experiment: Experiment, result: Result, probe: int = 0, *, ax: Any = N
     highest = max(np.abs(parity).max(), np.abs(fitted).max())
     name = probe_names(experiment)[probe]
     shown = (
-        (parity, highest, name if len(name) < 34 else f"{name[:13]}…{name[-18:]}", "parity"),
+        (parity, highest, shortened(name, head=13, tail=18, longest=33), "parity"),
         (fitted, highest, "Fit", "parity"),
         (deviations, max(_LEAST_RANGE, np.abs(deviations).max()), "Data − fit", "σ"),
     )
@@ -46,10 +47,14 @@ def grids(experiment: Experiment, result: Result, probe: int = 0, *, ax: Any = N
 
 def _draw(ax: Any, beta: np.ndarray, values: np.ndarray, colours: dict[str, Any]) -> Any:
     """Readings at one place are shown by their mean."""
-    (re, column), (im, row) = (np.unique(part, return_inverse=True) for part in (beta.real, beta.imag))
+    re, column = np.unique(beta.real, return_inverse=True)
+    im, row = np.unique(beta.imag, return_inverse=True)
     places = len(re) * len(im)
     if places > _EMPTIEST_MESH * len(beta) or min(len(re), len(im)) < 2:
-        return ax.scatter(beta.real, beta.imag, c=values, s=np.clip(8000 / len(beta), 2, 40), linewidths=0, **colours)
-    total, count = (np.bincount(row * len(re) + column, each, places) for each in (values, None))
+        area = np.clip(_DOTS_AREA / len(beta), *_DOT_AREAS)
+        return ax.scatter(beta.real, beta.imag, c=values, s=area, linewidths=0, **colours)
+    place = row * len(re) + column
+    total = np.bincount(place, values, minlength=places)
+    count = np.bincount(place, minlength=places)
     mean = np.ma.masked_where(count == 0, total / count.clip(1)).reshape(len(im), len(re))
     return ax.pcolormesh(re, im, mean, shading="nearest", **colours)

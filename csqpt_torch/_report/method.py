@@ -63,7 +63,8 @@ def _preparation(experiment: Experiment, result: Result) -> list[str]:
 
 
 def _probes(experiment: Experiment) -> str:
-    count, amplitudes = len(experiment.probes), [probe.alpha for probe in experiment.probes]
+    count = len(experiment.probes)
+    amplitudes = [probe.alpha for probe in experiment.probes]
     states = "state" if count == 1 else "states"
     if any(alpha is None for alpha in amplitudes):
         return f"{count} known {states}"
@@ -90,7 +91,8 @@ def _model(result: Result) -> str:
     settings = result.settings
     each = " in each of two modes" if result.process.modes == 2 else ""
     if is_about_a_state(result):
-        subject, space = "density matrix", f"up to {settings['n_max']} photons{each}"
+        subject = "density matrix"
+        space = f"up to {settings['n_max']} photons{each}"
     else:
         subject = "heralded process" if result.heralded else "trace-preserving process"
         space = f"on inputs of up to {settings['n_max_in']} and outputs of up to {settings['n_max']} photons{each}"
@@ -115,7 +117,8 @@ def _fit(result: Result) -> str:
 
 def _intervals(experiment: Experiment) -> str:
     opening = "Intervals are 95% profile-likelihood intervals, with thresholds calibrated on simulations,"
-    declared, parts = given_keys(experiment.uncertainty), []
+    declared = given_keys(experiment.uncertainty)
+    parts = []
     if "amplitude" in declared:
         parts.append(f"{_numbers(declared['amplitude'], '.1%')} in the common scale of the amplitudes")
     if largest := max(np.max(probe.alpha_error) for probe in experiment.probes):

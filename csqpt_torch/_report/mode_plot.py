@@ -14,7 +14,8 @@ def temporal_mode(experiment: Experiment, *, ax: Any = None) -> Any:
     mode = checked_experiment(experiment).temporal_mode
     if mode is None:
         raise InputError("This experiment was not given as raw traces, so it has no temporal mode to show.")
-    ax, points = axes(ax), np.arange(1, len(mode.weights) + 1)
+    ax = axes(ax)
+    points = np.arange(1, len(mode.weights) + 1)
     ax.axhline(0, color="0.85", lw=1)
     if mode.pulse is not None:
         ax.plot(points, mode.pulse, ".", color="C1", markersize=4, label="pulse in the traces")

@@ -22,7 +22,8 @@ def departures(fit: ModelFit, what: str = "shortfall", *, ax: Any = None) -> Any
     one_of(what, "picture", PANELS)
     if not isinstance(fit, ModelFit) or not fit.departures:
         raise InputError("Give what fit_model returned, and do not skip its test with replicas=0.")
-    ax, found = axes(ax), fit.departures
+    ax = axes(ax)
+    found = fit.departures
     numbers = [each.probe + 1 for each in found]
     if what == "shortfall":
         ax.bar(numbers, [each.shortfall for each in found], color="C0", label="data")

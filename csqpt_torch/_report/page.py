@@ -15,7 +15,9 @@ from csqpt_torch._report.diagnosis_table import diagnosis_table
 from csqpt_torch._report.method import method_paragraph
 from csqpt_torch._results import verdict
 from csqpt_torch._results.headlines import is_about_a_state
+from csqpt_torch._results.rendering import Table, html_findings, html_table, html_warnings
 from csqpt_torch._results.result import Result
+from csqpt_torch._results.tables import figure_tables, transitions
 from csqpt_torch._storage import PathLike, atomic_write
 
 _LONGEST_SETTING = 200  # characters; a state that was given as numbers can have thousands
@@ -68,8 +70,8 @@ def write_report(experiment: Experiment, result: Result, path: PathLike, *, over
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>",
-        verdict.html_findings(verdict.verdict(result)),
-        verdict.html_warnings(result),
+        html_findings(verdict.verdict(result)),
+        html_warnings(result.warnings),
         _answer(result),
         diagnosis_table(result.diagnosis),
         *(_section(heading, list(pictures(experiment, result))) for heading, pictures in sections.items()),
@@ -84,14 +86,14 @@ def write_report(experiment: Experiment, result: Result, path: PathLike, *, over
 
 def _answer(result: Result) -> str:
     """The figures that matter. `headlines.blocks` says which they are."""
-    parts = [f"<h3>{escape(table.title)}</h3>{_scrolling(table)}" for table in verdict.figure_tables(result)]
+    parts = [f"<h3>{escape(table.title)}</h3>{_scrolling(table)}" for table in figure_tables(result)]
     if notes := verdict.notes(result):
-        parts.append(verdict.html_findings(notes))
+        parts.append(html_findings(notes))
     return f'<div class="answer">{"".join(parts)}</div>' if parts else ""
 
 
-def _scrolling(table: verdict.Table) -> str:
-    return f'<div class="scroll">{verdict.html_table(table)}</div>'
+def _scrolling(table: Table) -> str:
+    return f'<div class="scroll">{html_table(table)}</div>'
 
 
 def _section(heading: str, pictures: list[evidence.Picture]) -> str:
@@ -100,11 +102,12 @@ def _section(heading: str, pictures: list[evidence.Picture]) -> str:
         f"<figcaption>{escape(caption)}</figcaption></figure>"
         for panels, caption in pictures
     )
-    return figures and f"<h2>{heading}</h2>{figures}"
+    return f"<h2>{heading}</h2>{figures}" if pictures else ""
 
 
 def _image(figure: Figure) -> str:
-    data, name = base64.b64encode(png(figure)).decode(), escape(figure.axes[0].get_title())
+    data = base64.b64encode(png(figure)).decode()
+    name = escape(figure.axes[0].get_title())
     width = round(figure.get_figwidth() * _PIXELS_AN_INCH)
     image = f'<img alt="{name}" width="{width}" src="data:image/png;base64,{data}">'
     return f'<div class="scroll">{image}</div>' if figure.get_figwidth() > _WIDE_INCHES else image
@@ -123,12 +126,12 @@ def _records(experiment: Experiment, result: Result) -> list[str]:
         _listing("Settings", {name: _shortened(str(value)) for name, value in result.settings.items()}),
         _listing("Experiment", {"Detector": experiment.detector, **probes}),
         _listing("Input files, with their SHA-256 hashes", result.sources or {"none": "the data were made in Python"}),
-        *([_listing("How the files were read", _roles(result))] if result.roles else []),
-        _listing("Versions", result.versions),
-        _listing("Numerical checks", numbers),
     ]
+    if result.roles:
+        records.append(_listing("How the files were read", _roles(result)))
+    records += [_listing("Versions", result.versions), _listing("Numerical checks", numbers)]
     if not is_about_a_state(result):
-        table = verdict.transitions(result)
+        table = transitions(result)
         records.append(_folded("The transition table, to copy", f"<p>{escape(table.title)}</p>{_scrolling(table)}"))
     return records
 

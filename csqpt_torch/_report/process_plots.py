@@ -14,12 +14,26 @@ from csqpt_torch._physics.fock import basis_labels
 from csqpt_torch._physics.process import Process, checked_process
 from csqpt_torch._physics.wigner import one_mode
 from csqpt_torch._report.canvas import axes
-from csqpt_torch._report.state_plots import draw_wigner, in_mode, output_title, through, wigner_axis
+from csqpt_torch._report.state_plots import ROUNDS_TO_ONE, draw_wigner, in_mode, output_title, through, wigner_axis
+from csqpt_torch._results.rendering import RED
 from csqpt_torch._results.result import Result
-from csqpt_torch._results.verdict import untrusted_rows
+from csqpt_torch._results.tables import untrusted_rows
 from csqpt_torch._validate import finite_array, one_of, whole_number
 
-_MOST_ANNOTATED = 12
+_ABOVE_LOW_ROWS = 5  # a scale ends at no more than so many times the largest entry of the lower half of the inputs
+_SMALL_TOP = 0.05  # a scale that ends lower is shown in units of a power of ten
+_MOST_ANNOTATED, _MOST_PARTLY_ANNOTATED = 12, 16  # rows or columns, for a number in every cell, and in the notable ones
+# As shares of the top of the scale:
+_NOTABLE = 0.1
+_DARK = 0.55  # a higher cell has white text
+_FLATTEST_BAR = 1e-4  # a bar of no height is shaded at random
+_WHISKERED = 0.03  # a lower bar gets no whisker
+_HEADROOM = 1.1  # where the axis of the bars ends
+_LEAST_WITH_PHASE = 0.02  # a smaller element of the Choi matrix has its phase left blank
+
+_BAR_WIDTH = 0.7  # of a cell
+_QUBIT_PAULIS = 4  # a larger Pauli transfer matrix has no room for numbers
+_DARK_ENTRY = 0.6  # a larger entry of it has white text
 _FRAMED = 0.05  # a smaller entry of an ideal gate gets no frame
 
 
@@ -30,15 +44,21 @@ class _Table:
         self.process = _process(source)
         values = self.process.transition_table().numpy().clip(0)
         result = source if isinstance(source, Result) else None
+        intervals = result.intervals if result else None
         self.untrusted = untrusted_rows(result) if result else np.zeros(len(values), dtype=bool)
-        self.doubt = "untrusted" if result and result.intervals else "not assessed"
-        # Rows that no probe reaches can dwarf those of a rare process, so the low rows set the scale.
-        self.top = min(values.max(), 5 * values[: (len(values) + 1) // 2].max()) or 1.0
-        exponent = math.floor(math.log10(self.top)) if self.top < 0.05 else 0
-        self.label = "P(m→k)" + f" / $10^{{{exponent}}}$" * bool(exponent)
-        self.values, self.top = values / 10**exponent, self.top / 10**exponent
-        intervals = result and result.intervals
-        self.bounds = np.stack([intervals.lower, intervals.upper]) / 10**exponent if intervals else None
+        self.doubt = "untrusted" if intervals else "not assessed"
+        top = _top_of_scale(values, low_rows=values[: (len(values) + 1) // 2])
+        exponent = math.floor(math.log10(top)) if top < _SMALL_TOP else 0
+        unit = 10**exponent
+        self.label = f"P(m→k) / $10^{{{exponent}}}$" if exponent else "P(m→k)"
+        self.values = values / unit
+        self.top = top / unit
+        self.bounds = np.stack([intervals.lower, intervals.upper]) / unit if intervals else None
+
+
+def _top_of_scale(values: np.ndarray, low_rows: np.ndarray) -> float:
+    """Rows that no probe reaches can dwarf those of a rare process, so the low rows set the scale."""
+    return min(values.max(), _ABOVE_LOW_ROWS * low_rows.max()) or 1.0
 
 
 def _process(source: Result | Process) -> Process:
@@ -53,26 +73,28 @@ def _ticks(axis: Any, n_max: int, modes: int, label: str, spacing: int = 1, most
 
 
 def _short(value: float) -> str:
-    return f"{value:.2f}" if value >= 0.9995 else f"{value:.3f}"[1:]
+    """In four characters, as 1.00 or .123."""
+    return f"{value:.2f}" if value >= ROUNDS_TO_ONE else f"{value:.3f}"[1:]
 
 
 def _hatch(ax: Any, corner: tuple[float, float], width: float, height: float) -> None:
-    ax.add_patch(Rectangle(corner, width, height, fill=False, hatch="//", ec="#c6282850", lw=0))
+    ax.add_patch(Rectangle(corner, width, height, fill=False, hatch="//", ec=f"{RED}50", lw=0))
 
 
 def transition_table(source: Result | Process, *, ax: Any = None) -> Any:
     """P(m→k) as a heat map. A result with intervals shows them in the cells, and its untrusted rows hatched."""
-    table, ax = _Table(source), axes(ax)
+    table = _Table(source)
+    ax = axes(ax)
     values, process = table.values, table.process
     image = ax.imshow(values, cmap="Blues", vmin=0, vmax=table.top, aspect="auto", interpolation="nearest")
     ax.figure.colorbar(image, ax=ax, label=table.label, extend="max" if values.max() > table.top else "neither")
     small = max(values.shape) <= _MOST_ANNOTATED
     for (m, k), value in np.ndenumerate(values):
-        style = {"ha": "center", "va": "center", "color": "white" if value > 0.55 * table.top else "black"}
+        style = {"ha": "center", "va": "center", "color": "white" if value > _DARK * table.top else "black"}
         if small and table.bounds is not None:
             ax.text(k, m - 0.15, _short(value), fontsize=9, **style)
             ax.text(k, m + 0.22, "–".join(map(_short, table.bounds[:, m, k])), fontsize=7.5, **style)
-        elif small or (value > 0.1 * table.top and max(values.shape) <= 16):
+        elif small or (value > _NOTABLE * table.top and max(values.shape) <= _MOST_PARTLY_ANNOTATED):
             ax.text(k, m, _short(value), fontsize=8 if small else 6.5, **style)
     for m in np.flatnonzero(table.untrusted):
         _hatch(ax, (-0.5, m - 0.5), values.shape[1], 1)
@@ -89,24 +111,26 @@ def transition_table(source: Result | Process, *, ax: Any = None) -> Any:
 
 def transition_bars(source: Result | Process, *, ax: Any = None) -> Any:
     """P(m→k) as the paper's bars, on 3D axes. Whiskers are the trusted rows' intervals; untrusted rows are grey."""
-    table, ax = _Table(source), axes(ax, subplot_kw={"projection": "3d"})
+    table = _Table(source)
+    ax = axes(ax, subplot_kw={"projection": "3d"})
     if ax.name != "3d":
         raise InputError("transition_bars needs 3D axes: make them with add_subplot(projection='3d').")
     m, k = np.indices(table.values.shape).reshape(2, -1)
-    heights = table.values.ravel().clip(1e-4 * table.top, table.top)  # a bar of no height is shaded at random
+    heights = table.values.ravel().clip(_FLATTEST_BAR * table.top, table.top)
     doubtful = table.untrusted[m]
     colours = colormaps["Blues"](0.2 + 0.65 * heights / table.top)
     colours[doubtful] = (0.85, 0.85, 0.85, 1)
     ax.computed_zorder = False
-    ax.bar3d(k - 0.35, m - 0.35, 0, 0.7, 0.7, heights, color=colours, edgecolor="#00000030", linewidth=0.3)
+    left, front = k - _BAR_WIDTH / 2, m - _BAR_WIDTH / 2
+    ax.bar3d(left, front, 0, _BAR_WIDTH, _BAR_WIDTH, heights, color=colours, edgecolor="#00000030", linewidth=0.3)
     if table.bounds is not None:
-        bounds = table.bounds.reshape(2, -1).clip(max=1.1 * table.top)
-        for i in np.flatnonzero(~doubtful & (heights > 0.03 * table.top)):
-            ax.plot([k[i]] * 2, [m[i]] * 2, bounds[:, i], color="#c62828", marker="_", markersize=5, zorder=5)
+        bounds = table.bounds.reshape(2, -1).clip(max=_HEADROOM * table.top)
+        for i in np.flatnonzero(~doubtful & (heights > _WHISKERED * table.top)):
+            ax.plot([k[i]] * 2, [m[i]] * 2, bounds[:, i], color=RED, marker="_", markersize=5, zorder=5)
     process = table.process
     _ticks(ax.xaxis, process.n_max, process.modes, "photons out, k", most=9)
     _ticks(ax.yaxis, process.n_max_in, process.modes, "photons in, m", most=9)
-    ax.set_zlim(0, 1.1 * table.top)
+    ax.set_zlim(0, _HEADROOM * table.top)
     ax.view_init(30, -65)
     ax.set_box_aspect(None, zoom=0.85)  # leaves room for the labels
     ax.set_title(f"{table.label}; grey rows are {table.doubt}" if doubtful.any() else table.label, fontsize=11)
@@ -115,16 +139,17 @@ def transition_bars(source: Result | Process, *, ax: Any = None) -> Any:
 
 def choi_matrix(source: Result | Process, *, part: str = "magnitude", ax: Any = None) -> Any:
     """The Choi matrix's "magnitude" or "phase". Phases of elements below 2% of the scale are left blank."""
-    process, ax = _process(source), axes(ax)
+    process = _process(source)
+    ax = axes(ax)
     choi = process.choi.numpy()
     sizes = np.abs(choi)
-    top = min(sizes.max(), 5 * sizes.diagonal()[: (process.dim_in + 1) // 2 * process.dim_out].max()) or 1.0
+    top = _top_of_scale(sizes, low_rows=sizes.diagonal()[: (process.dim_in + 1) // 2 * process.dim_out])
     if one_of(part, "part", ("magnitude", "phase")) == "magnitude":
         image = ax.imshow(sizes, cmap="Blues", vmin=0, vmax=top, interpolation="nearest")
         ax.figure.colorbar(image, ax=ax, label="magnitude", shrink=0.8)
     else:
         is_unmeasured = isinstance(source, Result) and bool(source.unreferenced_probes)
-        phases = np.ma.masked_where((sizes < 0.02 * top) | is_unmeasured, np.angle(choi))
+        phases = np.ma.masked_where((sizes < _LEAST_WITH_PHASE * top) | is_unmeasured, np.angle(choi))
         if is_unmeasured:
             words = "not measured:\nno reference beam"
             ax.text(0.5, 0.5, words, ha="center", va="center", transform=ax.transAxes, backgroundcolor="white")
@@ -136,8 +161,9 @@ def choi_matrix(source: Result | Process, *, part: str = "magnitude", ax: Any = 
         ax.axhline(edge, color="0.6", lw=0.4)
         ax.axvline(edge, color="0.6", lw=0.4)
     _ticks(ax.yaxis, process.n_max_in, process.modes, "input m (output j within a block)", process.dim_out)
-    _ticks(ax.xaxis, process.n_max_in, process.modes, "input n (output k within a block)", process.dim_out, 11)
-    table, title = _Table(source), f"Choi matrix: {part}"
+    _ticks(ax.xaxis, process.n_max_in, process.modes, "input n (output k within a block)", process.dim_out, most=11)
+    table = _Table(source)
+    title = f"Choi matrix: {part}"
     for m in np.flatnonzero(table.untrusted):
         _hatch(ax, (-0.5, m * process.dim_out - 0.5), len(choi), process.dim_out)
         _hatch(ax, (m * process.dim_out - 0.5, -0.5), process.dim_out, len(choi))
@@ -152,23 +178,30 @@ def pauli_transfer_matrix(source: Result | Process, code_words: Any = None, *, g
     fitted with a code brings both, and is hatched unless its intervals show that the data determine the gate.
     """
     result = source if isinstance(source, Result) else None
-    process, title = result.uncropped if result else _process(source), "Pauli transfer matrix"
+    process = result.uncropped if result else _process(source)
+    title = "Pauli transfer matrix"
     determined = result is None
     if code_words is None and result:
         if result.gate is None:
             raise InputError("Give the code words, or a result that was fitted with a code.")
-        code_words, gate = result.settings["code"], result.settings["gate"] if gate is None else gate
+        code_words = result.settings["code"]
+        if gate is None:
+            gate = result.settings["gate"]
         determined = result.gate.spread < result.settings["trusted_width"]
     restricted = process if code_words is None else process.restrict(code_words)
-    values, ax = restricted.pauli_transfer_matrix().numpy(), axes(ax)
+    values = restricted.pauli_transfer_matrix().numpy()
+    ax = axes(ax)
     if result and result.heralded:
         values /= process.success_probability(Code(code_words, process).mean_input)
         title += ", given success"
     image = ax.imshow(values, cmap="RdBu_r", vmin=-1, vmax=1, interpolation="nearest")
     ax.figure.colorbar(image, ax=ax, shrink=0.8)
     labels = pauli_labels(restricted.dim_in)
-    for (row, column), value in np.ndenumerate(values if len(labels) == 4 else []):
-        ax.text(column, row, f"{value:z.3f}", ha="center", va="center", color="white" if abs(value) > 0.6 else "black")
+    is_qubit = len(labels) == _QUBIT_PAULIS
+    if is_qubit:
+        for (row, column), value in np.ndenumerate(values):
+            colour = "white" if abs(value) > _DARK_ENTRY else "black"
+            ax.text(column, row, f"{value:z.3f}", ha="center", va="center", color=colour)
     if gate is not None:
         ideal = Process.from_kraus([read_gate(gate, restricted.dim_in)]).pauli_transfer_matrix().numpy()
         for row, column in np.argwhere(np.abs(ideal) > _FRAMED):
@@ -177,7 +210,7 @@ def pauli_transfer_matrix(source: Result | Process, code_words: Any = None, *, g
         _hatch(ax, (-0.5, -0.5), len(labels), len(labels))
         title += "\nhatched: not shown to be determined"
     for axis, name in ((ax.xaxis, "input"), (ax.yaxis, "output")):
-        axis.set_ticks(range(len(labels)), labels, fontsize=10 if len(labels) == 4 else 6)
+        axis.set_ticks(range(len(labels)), labels, fontsize=10 if is_qubit else 6)
         axis.set_label_text(name)
     ax.set_title(title, fontsize=11)
     return ax
@@ -189,7 +222,8 @@ def wigner(source: Result | Process, state: Any, *, x: Any = None, p: Any = None
     `x` and `p` are the grid, where the vacuum has variance 1/2. Of two modes, `mode` 0 or 1 is shown.
     """
     process = _process(source)
-    mode, (rho, output, success) = whole_number(mode, "mode", 0, process.modes - 1), through(process, state)
+    mode = whole_number(mode, "mode", 0, process.modes - 1)
+    rho, output, success = through(process, state)
     ax = axes(ax, ncols=2, figsize=(9, 4))
     if np.shape(ax) != (2,):
         raise InputError("wigner draws the input and the output, so ax must be a pair of axes.")

@@ -17,15 +17,17 @@ from csqpt_torch._results.result import Result
 from csqpt_torch._validate import whole_number
 
 _VACUUM_REACH = 2.2  # in x or p: three standard deviations of the vacuum
-_GRID_POINTS = 71
-_MOST_TICKS = 16
+_GRID_POINTS = 71  # along each axis of a Wigner function
+_MOST_TICKS = 16  # among the photon numbers
+ROUNDS_TO_ONE = 0.9995  # with three digits
 
 
 def state(result: Result, *, mode: int = 0, ax: Any = None) -> Any:
     """The Wigner function and the photon numbers that `result.output` describes, on a pair of axes."""
     if not isinstance(result, Result) or result.output is None:
         raise InputError("Give a result of state tomography, or one that was fitted with an input_state.")
-    mode, ax = whole_number(mode, "mode", 0, result.process.modes - 1), axes(ax, ncols=2, figsize=(9, 3.8))
+    mode = whole_number(mode, "mode", 0, result.process.modes - 1)
+    ax = axes(ax, ncols=2, figsize=(9, 3.8))
     if np.shape(ax) != (2,):
         raise InputError("state draws the Wigner function and the photon numbers, so ax must be a pair of axes.")
     output_wigner(result, mode, ax[0])
@@ -42,25 +44,27 @@ def through(process: Process, given: Any) -> tuple[np.ndarray, np.ndarray, float
     """An input on the levels of the process, its normalised output, and its probability of success."""
     rho = within_cutoff(density(given, "state", process.modes), "The state", process.n_max_in, process.modes)
     output = process.apply(rho).numpy()
-    if (success := output.trace().real) <= 0:
+    success = output.trace().real
+    if success <= 0:
         raise InputError("The process never succeeds on this state, so it has no output. Choose another.")
     return rho, output / success, success
 
 
 def output_wigner(result: Result, mode: int, ax: Any) -> None:
-    """Of `described_state`."""
-    modes, title = result.process.modes, "Wigner function" if is_about_a_state(result) else "Predicted output"
+    """Draw the Wigner function of one mode of `described_state`."""
+    modes = result.process.modes
+    title = "Wigner function" if is_about_a_state(result) else "Predicted output"
     rho = one_mode(described_state(result), modes, mode)
     lone_wigner(ax, rho, wigner_axis([rho]), in_mode(title, modes, mode))
 
 
 def lone_wigner(ax: Any, rho: np.ndarray, axis: np.ndarray, title: str) -> None:
-    """With a colour bar of its own."""
+    """Draw a Wigner function with a colour bar of its own."""
     ax.figure.colorbar(draw_wigner(ax, rho, axis, axis, title), ax=ax, shrink=0.8)
 
 
 def draw_wigner(ax: Any, rho: np.ndarray, x: np.ndarray, p: np.ndarray, title: str) -> Any:
-    """Of one mode. It returns the mesh, for a colour bar."""
+    """Draw the Wigner function of one mode. It returns the mesh, for a colour bar."""
     values = wigner_function(rho, x, p)
     mesh = ax.pcolormesh(x, p, values, cmap="RdBu_r", vmin=-1 / np.pi, vmax=1 / np.pi, shading="gouraud")
     ax.set(xlabel="x", ylabel="p", aspect="equal")
@@ -70,13 +74,14 @@ def draw_wigner(ax: Any, rho: np.ndarray, x: np.ndarray, p: np.ndarray, title: s
 
 def wigner_axis(states: list[np.ndarray]) -> np.ndarray:
     """Values of x or p that hold all these states of one mode."""
-    reach = _VACUUM_REACH + max(math.sqrt(2 * abs(each.diagonal().real @ np.arange(len(each)))) for each in states)
+    photons = max(abs(rho.diagonal().real @ np.arange(len(rho))) for rho in states)
+    reach = _VACUUM_REACH + math.sqrt(2 * photons)  # a coherent state lies at √(2⟨n⟩)
     return np.linspace(-reach, reach, _GRID_POINTS)
 
 
 def output_title(success: float) -> str:
     """It gives the probability of success, unless that rounds to 1."""
-    return f"Predicted output (success {success:.3g})" if success < 0.9995 else "Predicted output"
+    return f"Predicted output (success {success:.3g})" if success < ROUNDS_TO_ONE else "Predicted output"
 
 
 def in_mode(title: str, modes: int, mode: int) -> str:

@@ -13,13 +13,14 @@ from csqpt_torch._report.canvas import axes
 from csqpt_torch._validate import whole_number
 
 _MOST_FRINGES = 25  # more cannot be told apart
-_MOST_PROBES = 6
+_MOST_PROBES = 6  # whose sweeps a report shows
 
 
 def recovered_phase(experiment: Experiment, probe: int | None = None, *, ax: Any = None) -> Any:
     """A sweep's phase against time, by default for the first probe that has one. Samples left out are shaded."""
     index, sweep, found = _chosen(experiment, probe)
-    ax, samples = axes(ax), found.times.astype(int)
+    ax = axes(ax)
+    samples = found.times.astype(int)
     phase = (sweep.origin or 0.0) + sweep.stated.phase_sign * found.phase[samples]
     phase = np.where(found.kept[samples], phase, np.nan) / math.tau
     band = 2 * found.errors / math.tau
@@ -35,7 +36,8 @@ def recovered_phase(experiment: Experiment, probe: int | None = None, *, ax: Any
 def fringe(experiment: Experiment, probe: int | None = None, *, ax: Any = None) -> Any:
     """The running mean that a sweep's phase came from, under the fitted fringe. Of many fringes, the first."""
     index, sweep, found = _chosen(experiment, probe)
-    ax, shown = axes(ax), slice(math.ceil(len(found.times) * min(1, _MOST_FRINGES / found.fringes)))
+    ax = axes(ax)
+    shown = slice(math.ceil(len(found.times) * min(1, _MOST_FRINGES / found.fringes)))
     ax.plot(found.times[shown], found.means[shown], ".", markersize=2, color="0.45")
     ax.plot(found.times[shown], found.fitted[shown], lw=1.3)
     limits = ax.get_xlim()
@@ -68,6 +70,7 @@ def _chosen(experiment: Experiment, probe: int | None) -> tuple[int, HomodyneSwe
 
 
 def _shade_gaps(ax: Any, found: Recovery) -> None:
-    if (gaps := np.isnan(found.fitted)).any():
+    gaps = np.isnan(found.fitted)
+    if gaps.any():
         widened = gaps | np.roll(gaps, 1)
         ax.fill_between(found.times, 0, 1, where=widened, color="0.85", lw=0, transform=ax.get_xaxis_transform())

@@ -16,6 +16,8 @@ from csqpt_torch._estimation.diagnostics import Diagnostics
 from csqpt_torch._physics.process import Process
 from csqpt_torch._results.model_fields import ModelFields
 
+STEPS, SECONDS, LOG_LIKELIHOOD, GAP = range(4)  # the columns of a result's history
+
 
 class Fidelity(NamedTuple):
     """Against the target, over inputs with up to `n_max_in` photons."""

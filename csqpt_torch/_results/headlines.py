@@ -9,7 +9,6 @@ from csqpt_torch._error_bars.budget import Budget
 from csqpt_torch._error_bars.figures.gate import GateFigures
 from csqpt_torch._error_bars.figures.state import StateFigures
 from csqpt_torch._error_bars.interval import Interval, bounded, is_assessed
-from csqpt_torch._error_bars.table import UNDETERMINED
 from csqpt_torch._physics.encoding.codes import read_words
 from csqpt_torch._physics.encoding.text import label_of
 from csqpt_torch._physics.fock import basis_labels
@@ -17,10 +16,8 @@ from csqpt_torch._results.fields import FitFields
 from csqpt_torch._results.leading_figures import leading_figures
 from csqpt_torch._results.model_fields import ModelFields
 
-_MOST_PHOTON_ROWS = 6
+_MOST_PHOTON_ROWS = 6  # among the figures of a state
 _LEAST_SHOWN = 0.01  # a photon number that is less likely than this gets no row
-_FEWEST_DECIMALS, _MOST_DECIMALS = 3, 6
-_TINY = 1e-3  # a figure that stays below this is printed with an exponent
 
 
 class Headline(NamedTuple):
@@ -55,7 +52,9 @@ def chief_figure(result: FitFields) -> Headline | None:
     rows = [row for block in blocks(result) for row in block.rows if is_assessed(row.interval)]
     if not rows:
         return None
-    return rows[0] if result.gate or result.output or (result.model and result.model.names) else rows[:2][-1]
+    if result.gate or result.output or (result.model and result.model.names):
+        return rows[0]
+    return rows[1] if len(rows) > 1 else rows[0]  # the first row is the vacuum's
 
 
 def is_about_a_state(result: FitFields) -> bool:
@@ -64,7 +63,7 @@ def is_about_a_state(result: FitFields) -> bool:
 
 
 def of_a_model(fit: ModelFields) -> Block:
-    """Its parameters."""
+    """The block of a model's parameters."""
     return Block(f"As {fit.model}", [Headline(*each) for each in zip(fit.names, fit.parameters, strict=True)])
 
 
@@ -110,28 +109,3 @@ def sources(rows: list[Headline]) -> list[str]:
     """The sources of error that any of these intervals includes, in the order of a budget."""
     budgets = [row.interval.budget for row in rows if row.interval.budget]
     return [name for name in Budget._fields if any(getattr(budget, name) for budget in budgets)]
-
-
-def cells(block: Block, trusted_width: float) -> list[list[str]]:
-    """A heading, and a row for each figure. A budget has columns only if the calibration has a part in it."""
-    parts = sources(block.rows)
-    parts = parts if set(parts) - {"statistics"} else []
-    table = [["", "estimate", "95% interval", *parts, *(["improve"] if parts else [])]]
-    for name, interval, span in block.rows:
-        form, budget = _form(interval, span), interval.budget
-        is_open = interval.upper - interval.lower >= max(UNDETERMINED, trusted_width) * span > 0
-        row = [name, "?" if is_open else f"{interval.estimate:{form}}"]
-        row.append(f"{interval.lower:{form}} to {interval.upper:{form}}" if is_assessed(interval) else "not assessed")
-        if parts and budget:
-            row += [*(f"{getattr(budget, part):{form}}" for part in parts), budget.largest]
-        table.append(row + [""] * (len(table[0]) - len(row)))
-    return table
-
-
-def _form(interval: Interval, span: float) -> str:
-    """Enough digits to show two of the interval's width. A figure with no span, such as a rate, may be tiny."""
-    if math.isinf(span) and 0 < np.nanmax(np.abs(interval)) < _TINY:
-        return ".2e"
-    width = interval.upper - interval.lower
-    decimals = 1 - math.floor(math.log10(width)) if width > 0 else _FEWEST_DECIMALS
-    return f"z.{min(max(decimals, _FEWEST_DECIMALS), _MOST_DECIMALS)}f"

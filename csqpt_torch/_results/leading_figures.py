@@ -9,7 +9,7 @@ from csqpt_torch._error_bars.table import UNDETERMINED, TableIntervals
 from csqpt_torch._physics.fock import basis_labels, photon_numbers
 from csqpt_torch._physics.process import Process
 
-_MOST_FIGURES = 6
+_MOST_FIGURES = 6  # inputs that get a figure
 
 
 class LeadingFigure(NamedTuple):

@@ -6,18 +6,18 @@ import math
 import warnings
 from typing import Any
 
-import numpy as np
-
 from csqpt_torch._error_bars.interval import stored_interval
 from csqpt_torch._errors import InputError, TomographyWarning
 from csqpt_torch._physics.process import Process, load_process
-from csqpt_torch._results.model_display import as_html, as_text
+from csqpt_torch._results.json_values import json_value
 from csqpt_torch._results.model_fields import Departure, ModelFields, Remedy
+from csqpt_torch._results.rendering import as_html, as_text
+from csqpt_torch._results.verdict import model_summary
 from csqpt_torch._storage import PathLike, check_version, read_archive, user_path, write_archive
 
 MODEL_FILE = "model.npz"
 _VERSION = 1  # of the description. The archive around it is that of a process, with its own version.
-_FIELDS = ("field", "model_field")
+_COMPLEX_FIELDS = ("field", "model_field")  # of a `Departure`
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -56,15 +56,15 @@ class ModelFit(ModelFields):
         write_archive(user_path(path, "path"), arrays, overwrite=overwrite)
 
     def __repr__(self) -> str:
-        return as_text(self)
+        return as_text(model_summary(self))
 
     def _repr_html_(self) -> str:
-        return as_html(self)
+        return as_html(model_summary(self))
 
 
 def described(fit: ModelFit) -> dict[str, Any]:
     """All but the process, as JSON holds it: null for NaN, and [re, im] for a field."""
-    fields = {name: _plain(value) for name, value in vars(fit).items() if name != "process"}
+    fields = {name: json_value(value) for name, value in vars(fit).items() if name != "process"}
     return {"format_version": _VERSION, **fields}
 
 
@@ -92,18 +92,11 @@ def _rebuilt(plain: dict[str, Any], process: Process) -> ModelFit:
         plain[name] = math.nan if plain[name] is None else float(plain[name])
     plain["parameters"] = [stored_interval(each) for each in plain["parameters"]]
     plain["remedies"] = [Remedy(**each) for each in plain["remedies"]]
-    plain["departures"] = [
-        Departure(**each | {name: [complex(*pair) for pair in each[name]] for name in _FIELDS})
-        for each in plain["departures"]
-    ]
+    plain["departures"] = [_departure(each) for each in plain["departures"]]
     return ModelFit(process=process, **plain)
 
 
-def _plain(value: Any) -> Any:
-    if hasattr(value, "_asdict"):
-        return {name: _plain(item) for name, item in value._asdict().items()}
-    if isinstance(value, list):
-        return [_plain(item) for item in value]
-    if isinstance(value, complex):
-        return [value.real, value.imag]
-    return None if isinstance(value, float) and not np.isfinite(value) else value
+def _departure(plain: dict[str, Any]) -> Departure:
+    for name in _COMPLEX_FIELDS:
+        plain[name] = [complex(*pair) for pair in plain[name]]
+    return Departure(**plain)

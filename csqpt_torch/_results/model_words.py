@@ -8,7 +8,8 @@ from csqpt_torch._results.model_fields import ModelFields
 _SMALLEST_P = 1e-6  # the test's tail is not to be trusted further
 _MOSTLY = 0.5  # of the shortfall beyond chance
 _MENDED = 3.0  # a remedy is enough if it leaves √(2 · shortfall) no more than this above chance
-_MOST_REMEDIES = 3
+_MOST_REMEDIES = 3  # that a warning names
+_NOISE_DECIMALS = 4  # photons are rounded to so many, so that rounding errors are quoted as 0
 
 
 def joined(names: list[str]) -> str:
@@ -35,7 +36,7 @@ def rejection(fit: ModelFields) -> str:
     if max(excess) > _MOSTLY * (fit.shortfall - fit.chance):
         place = f"Most of the misfit is in {worst.name}"
     miss = math.hypot(*(abs(own - other) for own, other in zip(worst.field, worst.model_field, strict=True)))
-    noise, model_noise = (max(0, round(each, 4)) for each in (worst.noise, worst.model_noise))
+    noise, model_noise = (max(0, round(each, _NOISE_DECIMALS)) for each in (worst.noise, worst.model_noise))
     where = (
         f"{place}: its mean field is {miss:.2g} from the model's, and the "
         f"photons beyond that field are {noise:.2g}, where the model has {model_noise:.2g}."
@@ -47,7 +48,7 @@ def rejection(fit: ModelFields) -> str:
 
 
 def chance(p_value: float) -> str:
-    """As it is quoted."""
+    """A p-value as it is quoted."""
     return f"p < {_SMALLEST_P:g}" if p_value < _SMALLEST_P else f"p = {p_value:.2g}"
 
 

@@ -23,9 +23,11 @@ from csqpt_torch._estimation.diagnostics import Diagnostics
 from csqpt_torch._physics.process import load_process
 from csqpt_torch._results.fields import Fidelity, FitFields
 from csqpt_torch._results.headlines import is_about_a_state
+from csqpt_torch._results.json_values import json_value
 from csqpt_torch._results.leading_figures import leading_figures
 from csqpt_torch._results.model_fit import MODEL_FILE, ModelFit, described, load_model
-from csqpt_torch._results.verdict import as_html, as_text
+from csqpt_torch._results.rendering import as_html, as_text
+from csqpt_torch._results.verdict import result_summary
 from csqpt_torch._storage import (
     FORMAT_VERSION,
     PathLike,
@@ -114,10 +116,11 @@ class Result(FitFields):
         summary = {
             "format_version": FORMAT_VERSION,
             **self._from_intervals(),
-            **{name: _plain(value) for name, value in vars(self).items() if name not in _ARCHIVED},
-            **({} if self.model is None else {"model": described(self.model)}),
-            "files": {name: _digest(root / name) for name in written},
+            **{name: json_value(value) for name, value in vars(self).items() if name not in _ARCHIVED},
         }
+        if self.model is not None:
+            summary["model"] = described(self.model)
+        summary["files"] = {name: _digest(root / name) for name in written}
         with atomic_write(root / "summary.json", overwrite=False) as file:
             file.write(json.dumps(summary, indent=1, allow_nan=False).encode())
 
@@ -126,14 +129,14 @@ class Result(FitFields):
         if self.intervals is None:
             return {}
         figures = leading_figures(self.process, self.intervals)
-        budget = [{**_plain(figure), "improve_first": figure.budget.largest} for figure in figures]
+        budget = [{**json_value(figure), "improve_first": figure.budget.largest} for figure in figures]
         return {"trusted_n_max": self.trusted_n_max, "error_budget": budget}
 
     def __repr__(self) -> str:
-        return as_text(self)
+        return as_text(result_summary(self))
 
     def _repr_html_(self) -> str:
-        return as_html(self)
+        return as_html(result_summary(self))
 
 
 def refuse_existing(folder: Path) -> None:
@@ -167,7 +170,8 @@ def _rebuilt(root: Path, summary: dict[str, Any]) -> Result:
     summary["gate"] = _figures(GateFigures, summary.get("gate"))
     summary["output"] = _figures(StateFigures, summary.get("output"))
     fields = {f.name: summary[f.name] for f in dataclasses.fields(Result) if f.name not in _ARCHIVED}
-    files, process = summary["files"], load_process(root / "process.npz")
+    files = summary["files"]
+    process = load_process(root / "process.npz")
     uncropped = load_process(root / "uncropped.npz") if "uncropped.npz" in files else process
     model = load_model(root / MODEL_FILE) if MODEL_FILE in files else None
     intervals = None
@@ -181,7 +185,7 @@ def _rebuilt(root: Path, summary: dict[str, Any]) -> Result:
             raise InputError(f"{root / name} is corrupt, or from another fit than summary.json. Restore the folder.")
     fields.update(
         gap=math.inf if fields["gap"] is None else float(fields["gap"]),
-        fidelity=fields["fidelity"] and Fidelity(**fields["fidelity"]),
+        fidelity=Fidelity(**fields["fidelity"]) if fields["fidelity"] else None,
         diagnostics=Diagnostics(**fields["diagnostics"]),
         residuals=[Residual(**residual) for residual in fields["residuals"]],
         history=np.array(fields["history"], dtype=float),
@@ -190,21 +194,18 @@ def _rebuilt(root: Path, summary: dict[str, Any]) -> Result:
 
 
 def _figures(kind: type[GateFigures | StateFigures], plain: dict[str, Any] | None) -> Any:
-    def rebuilt(value: Any) -> Any:
-        return list(map(rebuilt, value)) if isinstance(value, list) else value and stored_interval(value)
+    if not plain:
+        return None
+    return kind(**{name: _intervals(value) for name, value in plain.items()})
 
-    return plain and kind(**{name: rebuilt(value) for name, value in plain.items()})
+
+def _intervals(value: Any) -> Any:
+    """A stored figure: one interval, a list of them, or none."""
+    if isinstance(value, list):
+        return [_intervals(item) for item in value]
+    return stored_interval(value) if value else value
 
 
 def _digest(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def _plain(value: Any) -> Any:
-    """As JSON holds it, with null for an infinite number."""
-    if hasattr(value, "_asdict"):
-        return {name: _plain(item) for name, item in value._asdict().items()}
-    if isinstance(value, list | np.ndarray):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,71 +1,82 @@
-"""A result in words, for the terminal, the notebook and the report."""
+"""What is said of a result, in the terminal, the notebook and the report. `rendering` lays it out."""
 
 import math
-from html import escape
-from typing import NamedTuple
-
-import numpy as np
 
 from csqpt_torch._analysis.goodness.p_value import FIT_TEST_LEVEL
-from csqpt_torch._console import printable
 from csqpt_torch._error_bars.budget import Budget
-from csqpt_torch._error_bars.table import UNDETERMINED
-from csqpt_torch._physics.fock import basis_labels, photon_numbers
 from csqpt_torch._results.fields import FitFields
-from csqpt_torch._results.headlines import Block, blocks, cells, chief_figure, is_about_a_state, sources
+from csqpt_torch._results.headlines import blocks, chief_figure, is_about_a_state, of_a_model, sources
 from csqpt_torch._results.model_fields import ModelFields
-from csqpt_torch._results.model_words import outcome
+from csqpt_torch._results.model_words import joined, outcome
+from csqpt_torch._results.rendering import Finding, Summary
+from csqpt_torch._results.tables import figure_table, figure_tables, transitions
 
-_MOST_ROWS, _MOST_COLUMNS = 10, 11
-STATISTICAL = (
+_HIGHEST_QUOTED_P = 0.5  # the p-value of the test of fit is only an upper bound
+_STATISTICAL = (
     "statistical only. To add the calibration's, declare [uncertainty] in the experiment file, or Uncertainty in Python"
 )
 
 
-class Finding(NamedTuple):
-    """One line of the verdict. `good` is None where there is nothing to judge."""
+def result_summary(result: FitFields) -> Summary:
+    """The verdict, the warnings, the figures and the transition table."""
+    tables = figure_tables(result)
+    if not is_about_a_state(result):
+        tables.append(transitions(result))
+    return Summary(verdict(result) + notes(result) + _particulars(result), result.warnings, tables)
 
-    topic: str
-    text: str
-    good: bool | None = None
 
-
-class Table(NamedTuple):
-    """Its first row and its first column are headings."""
-
-    title: str
-    cells: list[list[str]]
+def model_summary(fit: ModelFields) -> Summary:
+    """The verdict on a model alone, its warnings and its parameters."""
+    if not fit.names:
+        return Summary([_enough(fit)], fit.warnings, [])
+    errors = f"include {joined(['statistics', *fit.calibration])}" if fit.calibration else _STATISTICAL
+    parameters = figure_table(of_a_model(fit), trusted_width=1)
+    return Summary([_enough(fit), Finding("Error bars", errors)], fit.warnings, [parameters])
 
 
 def verdict(result: FitFields) -> list[Finding]:
     """What can be trusted, whether the fit converged, and whether the model fits."""
-    fits = result.fit_p_value >= FIT_TEST_LEVEL
-    steps = f"{result.iterations:,} steps of {result.settings['method']}, {result.seconds:.2f} s"
-    reach = f"within {result.gap:.2g} nats of the maximum likelihood"
-    if result.binned:
-        reach += " of the binned data"
-    converged = "yes" if result.converged else f"NO ({result.stop_reason.replace('_', ' ')})"
-    chance = "p > 0.5" if result.fit_p_value > 0.5 else f"p = {result.fit_p_value:.2g}"  # it is an upper bound
+    test = _test_of_fit(result)
+    lines = _what_is_determined(result)
+    if not test.good:
+        lines = [_only_if_it_fitted(line) if line.good else line for line in lines]
+    if result.sweeps:
+        lines.append(_phase(result))
+    lines += [_convergence(result), test]
+    if result.model is not None:
+        lines.append(_enough(result.model))
+    return lines
+
+
+def _what_is_determined(result: FitFields) -> list[Finding]:
     lines = []
     if result.gate is not None:
         lines.append(_determined("Gate", result.gate.spread, result))
     if result.output is not None:
         lines.append(_determined("State" if is_about_a_state(result) else "Output", result.output.spread, result))
-    if not is_about_a_state(result):
-        lines = [line for line in lines if line.good is not None] + [_trust(result)]  # one "not assessed" is enough
-    if not fits:
-        lines = [_only_if_it_fitted(line) if line.good else line for line in lines]
-    if result.sweeps:
-        lines.append(_phase(result))
-    return [
-        *lines,
-        Finding("Converged", f"{converged}, {reach} ({steps})", result.converged),
-        Finding("Model fits", f"{'yes' if fits else 'NO'}, {chance}", fits),
-        *([] if result.model is None else [enough(result.model)]),
-    ]
+    if is_about_a_state(result):
+        return lines
+    assessed = [line for line in lines if line.good is not None]  # one "not assessed" is enough
+    return [*assessed, _trust(result)]
 
 
-def enough(fit: ModelFields) -> Finding:
+def _convergence(result: FitFields) -> Finding:
+    answer = "yes" if result.converged else f"NO ({result.stop_reason.replace('_', ' ')})"
+    reach = f"within {result.gap:.2g} nats of the maximum likelihood"
+    if result.binned:
+        reach += " of the binned data"
+    steps = f"{result.iterations:,} steps of {result.settings['method']}, {result.seconds:.2f} s"
+    return Finding("Converged", f"{answer}, {reach} ({steps})", result.converged)
+
+
+def _test_of_fit(result: FitFields) -> Finding:
+    p_value = result.fit_p_value
+    fits = p_value >= FIT_TEST_LEVEL
+    chance = f"p > {_HIGHEST_QUOTED_P}" if p_value > _HIGHEST_QUOTED_P else f"p = {p_value:.2g}"
+    return Finding("Model fits", f"{'yes' if fits else 'NO'}, {chance}", fits)
+
+
+def _enough(fit: ModelFields) -> Finding:
     """Whether a named model describes the data as well as any process does."""
     return Finding("Enough", outcome(fit), None if math.isnan(fit.p_value) else fit.p_value >= FIT_TEST_LEVEL)
 
@@ -94,7 +105,8 @@ def _phase(result: FitFields) -> Finding:
 
 
 def _trust(result: FitFields) -> Finding:
-    if (trusted := result.trusted_n_max) is None:
+    trusted = result.trusted_n_max
+    if trusted is None:
         if result.settings["intervals"]:
             return Finding("Trusted", "the transition table was not assessed, as that is slow at this size")
         return Finding("Trusted", "not assessed: ask for intervals. Without them, any row may be arbitrary")
@@ -119,8 +131,8 @@ def notes(result: FitFields) -> list[Finding]:
     return lines + _errors(result)
 
 
-def error_sources(result: FitFields) -> list[str]:
-    """Those that its intervals include. None at all, if it has no intervals."""
+def _error_sources(result: FitFields) -> list[str]:
+    """The sources of error that its intervals include. There are none if it has no intervals."""
     included = set(sources([row for block in blocks(result) for row in block.rows]))
     if (intervals := result.intervals) is not None:
         included.add("statistics")
@@ -131,22 +143,24 @@ def error_sources(result: FitFields) -> list[str]:
 
 def _errors(result: FitFields) -> list[Finding]:
     """What the intervals include, and what to improve first for the figure that matters most."""
-    included = error_sources(result)
+    included = _error_sources(result)
     if not included:
         return []
     if included == ["statistics"]:
-        return [Finding("Error bars", STATISTICAL)]
+        return [Finding("Error bars", _STATISTICAL)]
     text = f"include {', '.join(included)}"
     if len(included) < len(Budget._fields):
         text += "; the rest of the calibration is taken as exact, unless declared in [uncertainty]"
-    if (chief := chief_figure(result)) and chief.interval.budget:
+    chief = chief_figure(result)
+    if chief and chief.interval.budget:
         text += f". For {chief.name}, first {chief.interval.budget.advice}"
     return [Finding("Error bars", text)]
 
 
 def _particulars(result: FitFields) -> list[Finding]:
     """The model and its likelihood. A report has them in its paragraph on the method."""
-    settings, of_state = result.settings, is_about_a_state(result)
+    settings = result.settings
+    of_state = is_about_a_state(result)
     model = [f"cut-off {settings['n_max']}"]
     if not of_state:
         model.append(f"input cut-off {settings['n_max_in']}")
@@ -162,115 +176,3 @@ def _particulars(result: FitFields) -> list[Finding]:
         return [Finding("Model", ", ".join(model)), likelihood]
     lost = f"probes lose up to {max(result.lost_weight):.1g} of their weight"
     return [Finding("Process", f"{', '.join(model)}; {lost}"), likelihood]
-
-
-def untrusted_rows(result: FitFields) -> np.ndarray:
-    """For each input, whether it lies above the trusted cut-off. Without intervals, every one does."""
-    photons = photon_numbers(result.process.n_max_in + 1, result.process.modes).sum(axis=0)
-    return photons > (-1 if result.trusted_n_max is None else result.trusted_n_max)
-
-
-def figure_tables(result: FitFields) -> list[Table]:
-    """One for each block of figures."""
-    return [figure_table(block, result.settings["trusted_width"]) for block in blocks(result)]
-
-
-def figure_table(block: Block, trusted_width: float) -> Table:
-    """With a title that explains its columns."""
-    rows, title = cells(block, trusted_width), block.title
-    if "improve" in rows[0]:
-        title += "; the sources of error add in quadrature to half the interval"
-    if any(row[1] == "?" for row in rows):
-        title += "; ? stands for a value that the data leave open"
-    return Table(title, rows)
-
-
-def _tables(result: FitFields) -> list[Table]:
-    """A state has no transitions."""
-    return figure_tables(result) + ([] if is_about_a_state(result) else [transitions(result)])
-
-
-def transitions(result: FitFields) -> Table:
-    """The transition table's corner with the fewest photons."""
-    process, table = result.process, result.process.transition_table().numpy()
-    rows, columns = (
-        np.argsort(photon_numbers(n_max + 1, process.modes).sum(axis=0), kind="stable")[:most]
-        for n_max, most in ((process.n_max_in, _MOST_ROWS), (process.n_max, _MOST_COLUMNS))
-    )
-    inputs, outputs = (basis_labels(n_max + 1, process.modes) for n_max in (process.n_max_in, process.n_max))
-    form = ".3f" if np.median(table[rows].sum(axis=1)) > 0.03 else ".1e"
-    doubtful = untrusted_rows(result)
-    grid = [["m \\ k", *(outputs[k] for k in columns)]]
-    for m in rows:
-        mark = "?" if doubtful[m] else ""
-        grid.append([inputs[m] + mark, *(_cell(result, m, k, f"{abs(table[m, k]):{form}}") for k in columns)])
-    title = "P(m→k), from m photons to k"
-    if len(rows) * len(columns) < table.size:
-        title += ", in part"
-    if result.intervals is None:
-        title += "; ? marks a row that has not been assessed"
-    elif doubtful[rows].any():
-        title += "; ? marks an untrusted row, and stands for a value that the data leave open"
-    return Table(title, grid)
-
-
-def _cell(result: FitFields, m: int, k: int, number: str) -> str:
-    intervals = result.intervals
-    if intervals is None:
-        return number
-    widest = max(UNDETERMINED, result.settings["trusted_width"]) * intervals.scale[m]
-    return "?" if intervals.upper[m, k] - intervals.lower[m, k] >= widest else number
-
-
-def _findings(result: FitFields) -> list[Finding]:
-    return verdict(result) + notes(result) + _particulars(result)
-
-
-def as_text(result: FitFields) -> str:
-    """The verdict, the warnings, the figures and the transition table."""
-    return text_of(_findings(result), result.warnings, _tables(result))
-
-
-def text_of(findings: list[Finding], warnings: list[str], tables: list[Table]) -> str:
-    """For any console."""
-    lines = [f"{finding.topic + ':':<12}{finding.text}" for finding in findings]
-    lines += [f"\nWARNING: {warning}" for warning in warnings]
-    for title, rows in tables:
-        rows = [[printable(cell) for cell in row] for row in rows]  # a symbol that is spelled out takes more room
-        first, *others = (max(map(len, column)) + 2 for column in zip(*rows, strict=True))
-        lines += ["", title]
-        lines += ["  " + name.ljust(first - 2) + "".join(map(str.rjust, rest, others)).rstrip() for name, *rest in rows]
-    return printable("\n".join(lines))
-
-
-def as_html(result: FitFields) -> str:
-    """`as_text`, as a fragment of HTML in which nothing from the user is markup."""
-    tables = "".join(f"<p>{escape(table.title)}</p>{html_table(table)}" for table in _tables(result))
-    return html_findings(_findings(result)) + html_warnings(result) + tables
-
-
-def html_findings(findings: list[Finding]) -> str:
-    """Its styles are inline, since a notebook has no sheet of ours."""
-    colours = {True: "#1a7f37", False: "#c62828", None: "inherit"}
-    rows = "".join(
-        f'<tr><th style="text-align:left;color:{colours[finding.good]}">{finding.topic}</th>'
-        f'<td style="text-align:left">{escape(finding.text)}</td></tr>'
-        for finding in findings
-    )
-    return f'<table class="findings">{rows}</table>'
-
-
-def html_warnings(result: FitFields | ModelFields) -> str:
-    """A paragraph for each."""
-    warnings = "".join(
-        f'<p style="border-left:4px solid #c62828;padding:.3em .8em"><b>Warning.</b> {escape(warning)}</p>'
-        for warning in result.warnings
-    )
-    return warnings or "<p>No warnings.</p>"
-
-
-def html_table(table: Table) -> str:
-    """Without its title."""
-    head, *rows = ([escape(cell) for cell in row] for row in table.cells)
-    body = "".join(f"<tr><th>{row[0]}</th>{''.join(f'<td>{cell}</td>' for cell in row[1:])}</tr>" for row in rows)
-    return f'<table class="numbers"><tr>{"".join(f"<th>{cell}</th>" for cell in head)}</tr>{body}</table>'

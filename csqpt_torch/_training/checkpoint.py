@@ -19,7 +19,8 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     """Tensors and plain values only: loading runs no code."""
     try:
         state = torch.load(path, map_location="cpu", weights_only=True)
-        version, _ = state["format_version"], state.get("run", {}).get("settings")
+        version = state["format_version"]
+        state.get("run", {}).get("settings")  # raises if the run is no dict
     except PermissionError:
         raise InputError(f"Cannot read {path}: permission denied. Check who owns it, or has it open.") from None
     except Exception as error:  # damage surfaces from zipfile, pickle and torch as many types
@@ -38,7 +39,10 @@ class Checkpointer(Callback):
     """
 
     def __init__(self, module: CommandModule, path: Path, seconds: float) -> None:
-        self.module, self.path, self.seconds, self.due = module, path, seconds, 0.0
+        self.module = module
+        self.path = path
+        self.seconds = seconds
+        self.due = 0.0  # the `time.monotonic` of the next save
         self.has_saved = self.failing = False
 
     @property
@@ -53,7 +57,8 @@ class Checkpointer(Callback):
         """Only rank 0 writes. Every rank holds the same state, so none is waited for."""
         if if_due and time.monotonic() < self.due:
             return
-        if not (state := self.module.checkpoint()):
+        state = self.module.checkpoint()
+        if not state:
             return
         try:
             self._write(state)

@@ -24,7 +24,7 @@ def migrated(state: dict[str, Any], source: PathLike) -> dict[str, Any]:
         "format_version": 2,
         "as_points": True,
         "run": {**run, "narrow": False, "basis": None, "climb": {**run["climb"], "last_tight": 0}},
-        "intervals": table and _migrated_table(table),
+        "intervals": _migrated_table(table) if table else table,
     }
 
 

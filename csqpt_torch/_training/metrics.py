@@ -8,6 +8,7 @@ import torch
 from lightning.fabric.loggers import Logger
 from lightning.pytorch.loggers import TensorBoardLogger
 
+from csqpt_torch._analysis.fidelity import RANDOM_STARTS
 from csqpt_torch._estimation.certificate import simple_gap
 from csqpt_torch._estimation.climb import Climb
 from csqpt_torch._fit.assessment import Assessment
@@ -18,6 +19,8 @@ from csqpt_torch._training.command_log import CommandLog
 
 _TABLE = "process/transition_table"
 _MOST_UNCHECKED = 1000  # steps between two entries of the costly tags
+_QUICK_STARTS = 3  # of the search for the worst-case fidelity, while the run goes on
+_TABLE_INCHES, _TABLE_DPI = (7, 4.5), 90
 
 
 def step_metrics(run: Run) -> dict[str, float]:
@@ -40,7 +43,9 @@ class Curves:
     """
 
     def __init__(self, run: Run, assessment: Assessment | None, loggers: Sequence[Logger]) -> None:
-        self.run, self.assessment, self.loggers = run, assessment, loggers
+        self.run = run
+        self.assessment = assessment
+        self.loggers = loggers
         self.logged = self.next_check = run.climb.iterations
 
     def start(self) -> None:
@@ -73,7 +78,9 @@ class Curves:
         if not self.loggers:
             return
         self._write(self._costly_metrics(final=True))
-        for logger in self.loggers if self.assessment else ():
+        if self.assessment is None:
+            return
+        for logger in self.loggers:
             if isinstance(logger, CommandLog):
                 logger.log_image(_TABLE, self._table, self.logged)
             elif isinstance(logger, TensorBoardLogger):
@@ -86,17 +93,19 @@ class Curves:
 
     def _costly_metrics(self, *, final: bool) -> dict[str, float]:
         values = {f"autograd/{name}": value for name, value in self.run.diagnostics()._asdict().items()}
-        assessment = self.assessment
-        if assessment and (fidelity := assessment.fidelity() if final else assessment.fidelity(starts=3)):
+        if self.assessment is None:
+            return values
+        fidelity = self.assessment.fidelity(RANDOM_STARTS if final else _QUICK_STARTS)
+        if fidelity:
             values |= {"fidelity/process": fidelity.process_squared, "fidelity/worst_case": fidelity.worst_case_root}
         return values
 
     @default_style()
     def _table(self) -> Any:
-        figure = sheet(7, 4.5)
+        figure = sheet(*_TABLE_INCHES)
         ax = transition_table(self.run.process(), ax=figure.subplots())
         ax.set_title("Not assessed: any row may be arbitrary", fontsize=11)
-        return pixels(figure, 90)
+        return pixels(figure, _TABLE_DPI)
 
 
 @contextlib.contextmanager
@@ -113,4 +122,5 @@ def _at_unbiased_process(run: Run) -> Iterator[None]:
     try:
         yield
     finally:
-        run.climb, likelihood.evaluations = climb, evaluations
+        run.climb = climb
+        likelihood.evaluations = evaluations

@@ -42,7 +42,8 @@ class TomographyModule(LightningModule):
         self._experiment: Experiment | None = checked_experiment(experiment)
         if "target" in settings:
             settings["target"] = restored_target(settings["target"])  # as `load_from_checkpoint` gives it
-        self._given, self._modes = settings, experiment.modes
+        self._given = settings
+        self._modes = experiment.modes
         self._settings = checked_settings(experiment, **settings)
         self.model = self._settings.model(experiment, "cpu")
         settings = self._settings.plain()  # Lightning looks through this variable, and cannot compare arrays
@@ -99,7 +100,7 @@ class TomographyModule(LightningModule):
         if run and self._state:
             run.load_state_dict(self._state["run"])
             if assessment:
-                assessment.table_state = self._state["intervals"]
+                assessment.intervals.table_state = self._state["intervals"]
         self._run, self._assessment = run, assessment  # only now: a state that was refused leaves no run behind
         if ranks.rank > 0:
             self._experiment = None
@@ -143,7 +144,8 @@ class TomographyModule(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if _KEY not in checkpoint:
             raise InputError("This checkpoint was not written by a TomographyModule.")
-        self._state = checkpoint[_KEY] and migrated(checkpoint[_KEY], "The checkpoint")
+        saved = checkpoint[_KEY]
+        self._state = migrated(saved, "The checkpoint") if saved else saved
         if self._experiment is None:
             return
         self._run = self._assessment = self._conclusion = None  # they belonged to the state that has been replaced
@@ -173,7 +175,7 @@ class TomographyModule(LightningModule):
 
     def _checkpoint(self) -> dict[str, Any]:
         if self._state and self._assessment:
-            return {**self._state, "intervals": self._assessment.table_state}
+            return {**self._state, "intervals": self._assessment.intervals.table_state}
         return dict(self._state)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -22,7 +22,8 @@ def stored_target(settings: Settings, modes: int) -> str | dict[str, Any] | None
     if settings.target is None:
         return None
     target = as_channel(settings.target)
-    name, kraus = settings.plain()["target"], _operators(target, settings.n_max_in, modes)
+    name = settings.plain()["target"]
+    kraus = _operators(target, settings.n_max_in, modes)
     from_catalog = all(stage.split(":")[0].strip().replace("_", "-") in NAMED for stage in name.split(","))
     if from_catalog and np.array_equal(kraus, _operators(as_channel(name), settings.n_max_in, modes)):
         return name

@@ -28,7 +28,8 @@ def train(
     module: TomographyModule, device: str, devices: int, logger: Logger | None, callbacks: Sequence[Callback]
 ) -> Trainer:
     """Run on `devices` ranks from `device` upwards, or on the ranks that torchrun has started."""
-    first, nodes = checked_device(device), 1
+    first = checked_device(device)
+    nodes = 1
     torchrun = TorchElasticEnvironment.detect()
     if torchrun:
         devices = int(os.environ["LOCAL_WORLD_SIZE"])

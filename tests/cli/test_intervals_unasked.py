@@ -49,7 +49,7 @@ def test_intervals_that_cannot_be_had_fail_the_command_only_if_asked_for(csqpt, 
     def refuse(*arguments):
         raise cq.InputError("No room.")
 
-    monkeypatch.setattr(f"csqpt_torch._fit.assessment.{stage}", refuse)
+    monkeypatch.setattr(f"csqpt_torch._fit.intervals.{stage}", refuse)
     status, text = csqpt(FIT)
     assert status == 0 and "intervals are left out. No room." in text and cq.load_result("run").converged
     status, text = csqpt(FIT, "--intervals --overwrite")
