@@ -18,6 +18,7 @@ from torch import Tensor
 
 from csqpt_torch._data.experiment import input_states
 from csqpt_torch._estimation.climb import Climb
+from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.probe_map import ProbeMap
 from csqpt_torch._estimation.solvers import make_solver
 from csqpt_torch._estimation.span import Span, probed_basis
@@ -31,8 +32,11 @@ _ROOT_PRECISION = 0.1  # of √(2S), which a gap changes by gap / √(2S)
 _LEAST_GAP, _WIDEST_GAP = 0.1, 2.0  # nats
 # More replicas would not change a verdict that is this clear. Stopping at a high p-value can only favour the model.
 _CLEARLY_FALSE, _CLEARLY_ENOUGH = 1e-6, 0.2
-_FEWEST_TO_ACCEPT = 2
-_MORE_LEVELS = {1: 3, 2: 1}  # real light knows no cut-off, so replicas are drawn beyond it
+_FEWEST_TO_ACCEPT = 2  # replicas, before a high p-value ends the test
+_MORE_LEVELS = {1: 3, 2: 1}  # by the number of modes. Real light knows no cut-off, so replicas are drawn beyond it.
+_PEAK_PRECISION = 0.01  # nats, of the model's best point on each set of data
+# These keep the draw of the failures within what NumPy's distributions accept.
+_LEAST_SUCCESS, _FEWEST_EVENTS, _MOST_FAILURES = 1e-15, 1e-9, 1e18
 
 
 class Comparison(NamedTuple):
@@ -87,7 +91,7 @@ def adequacy(problem: Problem, chain: Chain, point: np.ndarray, most_replicas: i
 
 
 def tail(shortfall: float, replicas: list[float]) -> float:
-    """The p-value. The mean of m replicas adds 1/m to the variance."""
+    """p = Φ((the mean √(2S) of m replicas − the data's √(2S)) / √(1 + 1/m)). That mean adds 1/m to the variance."""
     if shortfall <= 0:
         return 1.0
     mean = np.sqrt(2 * np.clip(replicas, 0, None)).mean()
@@ -96,9 +100,11 @@ def tail(shortfall: float, replicas: list[float]) -> float:
 
 def _replica(problem: Problem, chain: Chain, point: np.ndarray, rng: np.random.Generator) -> Surface:
     """The same settings measured again, if the model were true. The declared calibration errs afresh too."""
-    experiment, layout, count = problem.experiment, problem.layout, len(chain.unknowns)
+    experiment, layout = problem.experiment, problem.layout
+    count = len(chain.unknowns)
     more = _MORE_LEVELS[layout.modes]
-    inputs = input_states(experiment, layout.levels_in + more * (layout.levels_in > 1))[0]
+    levels_in = layout.levels_in + more if layout.levels_in > 1 else 1
+    inputs, _ = input_states(experiment, levels_in)
     with torch.no_grad():
         outputs = chain.observed(
             layout.tensor(inputs, torch.complex128), layout.tensor(point[:count]), layout.levels_out + more
@@ -109,38 +115,53 @@ def _replica(problem: Problem, chain: Chain, point: np.ndarray, rng: np.random.G
     for index, record in problem.rough_records.items():
         state = states[index] / success[index] if success[index] > 0 else np.eye(1, dtype=complex)
         records[index] = experiment.detector.redrawn(record, state, rng)
-    failures = None
-    if heralds := problem.rough.heralds:
-        events, odds = problem.rough.events, 1 / success.clip(1e-15, 1) - 1
-        drawn = rng.poisson(np.minimum(rng.gamma(events.clip(1e-9), odds), 1e18))  # failures before so many events
-        failures = np.where(events > 0, drawn, heralds.failures.cpu().numpy())
-    return Surface(chain, problem.likelihood(records, failures), centre=rng.normal(size=len(point) - count))
+    likelihood = problem.likelihood(records, _redrawn_failures(problem.rough, success, rng))
+    return Surface(chain, likelihood, centre=rng.normal(size=len(point) - count))
+
+
+def _redrawn_failures(likelihood: Likelihood, success: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
+    """The failures before so many events: a negative binomial, drawn as a Poisson number with a gamma mean."""
+    if not likelihood.heralds:
+        return None
+    events = likelihood.events
+    odds = 1 / success.clip(_LEAST_SUCCESS, 1) - 1
+    mean = rng.gamma(events.clip(_FEWEST_EVENTS), odds)
+    drawn = rng.poisson(np.minimum(mean, _MOST_FAILURES))
+    return np.where(events > 0, drawn, likelihood.heralds.failures.cpu().numpy())
 
 
 def _compared(problem: Problem, surface: Surface, start: np.ndarray) -> Comparison:
     """The general process is given the model's calibration for nothing, so that none can make a false model pass."""
-    peak = ascend(surface, start, precision=0.01)
+    peak = ascend(surface, start, precision=_PEAK_PRECISION)
     held = surface.likelihood.held_at(surface.layout.tensor(peak.point[surface.count :]))
+    climb = _general_fit(problem, held, peak.value)
+    states = surface.states(peak.point)
+    with torch.no_grad():
+        best = climb.likelihood.probe_map.forward(climb.point.operator)
+        by_probe = _gains_by_probe(held, surface.as_outputs(states), best)
+        best_states = from_coordinates(held.without_failure_state(best), surface.layout.dim_out)
+    shortfall = climb.log_likelihood - peak.value
+    return Comparison(shortfall, climb.gap, by_probe, peak.point, states.cpu().numpy(), best_states.cpu().numpy())
+
+
+def _general_fit(problem: Problem, held: Likelihood, model_value: float) -> Climb:
+    """The finished climb over all processes. The further it leaves the model behind, the wider its gap may be."""
     probes = held.probe_map.densities.cpu().numpy()
     span = Span(problem.layout, probes, probed_basis(problem.layout, probes))
     general = held.with_probes(ProbeMap(span.layout, span.states), span.layout.identity)
     climb = Climb(make_solver("auto", general, _LEAST_GAP))
     while climb.stop_reason is None:
         climb.advance()
-        root = math.sqrt(2 * max(climb.log_likelihood - peak.value, 0))
+        root = math.sqrt(2 * max(climb.log_likelihood - model_value, 0))
         climb.tolerance = min(max(_ROOT_PRECISION * root, _LEAST_GAP), _WIDEST_GAP)
-
-    states = surface.states(peak.point)
-    with torch.no_grad():
-        own, best = surface.as_outputs(states), general.probe_map.forward(climb.point.operator)
-        by_probe = [float(held.slopes(_with_row(own, best, probe))[0]) for probe in range(len(own))]
-        by_probe_gains = np.array(by_probe) - float(held.slopes(own)[0])
-        best_states = from_coordinates(held.without_failure_state(best), surface.layout.dim_out)
-    shortfall = climb.log_likelihood - peak.value
-    return Comparison(shortfall, climb.gap, by_probe_gains, peak.point, states.cpu().numpy(), best_states.cpu().numpy())
+    return climb
 
 
-def _with_row(outputs: Tensor, others: Tensor, probe: int) -> Tensor:
-    mixed = outputs.clone()
-    mixed[probe] = others[probe]
-    return mixed
+def _gains_by_probe(likelihood: Likelihood, outputs: Tensor, better: Tensor) -> np.ndarray:
+    """What the log-likelihood gains if one probe's output alone is replaced by the better one."""
+    values = []
+    for probe in range(len(outputs)):
+        mixed = outputs.clone()
+        mixed[probe] = better[probe]
+        values.append(float(likelihood.slopes(mixed)[0]))
+    return np.array(values) - float(likelihood.slopes(outputs)[0])

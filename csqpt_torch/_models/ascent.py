@@ -9,11 +9,17 @@ from scipy import linalg, optimize
 from csqpt_torch._models.surface import Surface
 
 _PRECISION = 5e-4  # nats: a peak is reached when a step promises less
+_ROUNDING = 1e-14  # of the log-likelihood, as a share of it. No smaller gain can be seen.
+_MOST_STEPS = 100  # of one ascent
 _LONGEST_STEP = 0.3  # of a coordinate's span
-_TRUSTED_GAIN = (0.3, 1.6)  # as a share of what was promised. Outside it, the curvature is found afresh.
-# A step that fails is tried again with more damping, and shortened.
-_LEAST_DAMPING = 1e-10
+_LEAST_GAIN, _MOST_GAIN = 0.3, 1.6  # as shares of what was promised. Outside them, the curvature is found afresh.
+_LEAST_DAMPING = 1e-10  # the share by which the curvature's diagonal is raised
+# A step that fails is tried again with more damping, and shortened. Each pair is (damping, share of the length).
 _RETRIES = ((_LEAST_DAMPING, 1.0), (1e-6, 0.4), (1e-4, 0.15), (1e-2, 0.04), (1.0, 0.01), (1.0, 1e-3), (1.0, 1e-4))
+_LEAST_CURVATURE = 1e-3  # nats for a span squared, which every coordinate is given
+_INSIDE = 1e-10  # of a span: how far from a bound a derivative is taken if there is none on it
+_BOX_TOLERANCE = 1e-14  # of the least squares within the bounds
+_MOST_FLATTENING = 0.02  # a move that shows less than this share of the expected curvature does not correct it
 
 
 class Peak(NamedTuple):
@@ -26,6 +32,16 @@ class Peak(NamedTuple):
     settled: bool
 
 
+class _Move(NamedTuple):
+    """A step that has gained, with the value and the gradient at the point that it reached."""
+
+    step: np.ndarray
+    promised: float
+    point: np.ndarray
+    value: float
+    gradient: np.ndarray
+
+
 def ascend(
     surface: Surface,
     start: np.ndarray,
@@ -33,7 +49,7 @@ def ascend(
     held: int | None = None,
     curvature: np.ndarray | None = None,
     precision: float = _PRECISION,
-    steps: int = 100,
+    steps: int = _MOST_STEPS,
 ) -> Peak:
     """Climb from `start`, without moving the coordinate `held`. `curvature` is that of a point nearby."""
     point = start.clip(surface.low, surface.high)
@@ -43,38 +59,53 @@ def ascend(
         return Peak(point, value, gradient, np.eye(len(point)) if curvature is None else curvature, settled=True)
     is_fresh = curvature is None
     matrix = surface.curvature(point) if curvature is None else curvature
-    precision = max(precision, 1e-14 * abs(value))  # the rounding of the value
+    precision = max(precision, _ROUNDING * abs(value))
     for _ in range(steps):
-        for damping, length in _RETRIES:
-            move = length * _bounded_step(surface, point, gradient, damped(surface, matrix, damping), moving)
-            promised = gradient @ move - move @ matrix @ move / 2
-            if promised < precision:
-                break
-            trial = (point + move).clip(surface.low, surface.high)
-            new_value, new_gradient = _slope(surface, trial)
-            if new_value > value:
-                break
-        if promised < precision or not new_value > value:
-            if is_fresh or length == 1:
-                return Peak(point, value, gradient, matrix, settled=True)
-            matrix, is_fresh = surface.curvature(point), True
+        here = Peak(point, value, gradient, matrix, settled=True)
+        move, was_shortened = _gaining_move(surface, here, moving, precision)
+        if move is None:
+            if is_fresh or not was_shortened:
+                return here
+            matrix = surface.curvature(point)
+            is_fresh = True
             continue
-        is_fresh = length < 1 or not _TRUSTED_GAIN[0] < (new_value - value) / promised < _TRUSTED_GAIN[1]
-        matrix = _corrected(surface.curvature(trial) if is_fresh else matrix, move, gradient - new_gradient)
-        point, value, gradient = trial, new_value, new_gradient
+        as_promised = _LEAST_GAIN < (move.value - value) / move.promised < _MOST_GAIN
+        is_fresh = was_shortened or not as_promised
+        if is_fresh:
+            matrix = surface.curvature(move.point)
+        matrix = _corrected(matrix, move.step, gradient - move.gradient)
+        point, value, gradient = move.point, move.value, move.gradient
     return Peak(point, value, gradient, matrix, settled=False)
+
+
+def _gaining_move(surface: Surface, here: Peak, moving: np.ndarray, precision: float) -> tuple[_Move | None, bool]:
+    """The first of ever more cautious steps that gains, and whether the full step had failed.
+
+    There is none if all fail, or once a step δ promises too little by g·δ − δᵀHδ/2.
+    """
+    for damping, length in _RETRIES:
+        matrix = damped(surface, here.curvature, damping)
+        step = length * _bounded_step(surface, here.point, here.gradient, matrix, moving)
+        promised = here.gradient @ step - step @ here.curvature @ step / 2
+        if promised < precision:
+            break
+        point = (here.point + step).clip(surface.low, surface.high)
+        value, gradient = _slope(surface, point)
+        if value > here.value:
+            return _Move(step, promised, point, value, gradient), length < 1
+    return None, length < 1
 
 
 def damped(surface: Surface, curvature: np.ndarray, damping: float = _LEAST_DAMPING) -> np.ndarray:
     """The curvature, made positive even where a coordinate has no effect."""
-    return curvature + np.diag(damping * curvature.diagonal().clip(0) + 1e-3 / surface.spans**2)
+    return curvature + np.diag(damping * curvature.diagonal().clip(0) + _LEAST_CURVATURE / surface.spans**2)
 
 
 def _slope(surface: Surface, point: np.ndarray) -> tuple[float, np.ndarray]:
     """A user's function may have no derivative on its bounds, as √x has none at 0. Then it is taken just inside."""
     value, gradient = surface.slope(point)
     if math.isfinite(value) and not np.isfinite(gradient).all():
-        margin = 1e-10 * surface.spans
+        margin = _INSIDE * surface.spans
         gradient = surface.slope(point.clip(surface.low + margin, surface.high - margin))[1]
     return (value, gradient) if np.isfinite(gradient).all() else (-math.inf, np.zeros(len(point)))
 
@@ -91,16 +122,20 @@ def _bounded_step(
     target = vectors.T @ (gradient[moving] / scale) / roots
     step = vectors @ (target / roots)
     if ((step < low) | (step > high)).any():
-        step = optimize.lsq_linear(roots[:, None] * vectors.T, target, (low, high), method="bvls", tol=1e-14).x
+        factor = roots[:, None] * vectors.T  # R
+        step = optimize.lsq_linear(factor, target, (low, high), method="bvls", tol=_BOX_TOLERANCE).x
     move = np.zeros(len(point))
     move[moving] = step / scale
     return move
 
 
 def _corrected(matrix: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """BFGS: the curvature along the last move becomes what the `change` of the gradient shows."""
+    """BFGS: the curvature along the last move δ becomes what the `change` y of the gradient shows.
+
+    The new matrix is H − (Hδ)(Hδ)ᵀ / δᵀHδ + yyᵀ / δ·y.
+    """
     bent = matrix @ move
     expected, seen = move @ bent, move @ change
-    if not 0 < 0.02 * expected < seen:
+    if not 0 < _MOST_FLATTENING * expected < seen:
         return matrix
     return matrix - np.outer(bent, bent) / expected + np.outer(change, change) / seen

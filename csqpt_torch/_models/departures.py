@@ -1,7 +1,6 @@
 """Where the data depart from a model, and which change of the model would mend that."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Iterator
 
@@ -31,49 +30,65 @@ _FURTHER = {
 }
 _EFFORT = 0.3  # of each search: it starts from the model's own peak too
 _NOTABLE = 8.0  # nats: chance gives one of these changes so much about once in a thousand
+_PRECISION, _MOST_STEPS = 0.1, 30  # nats and steps, of the last ascent of each wider model
+_TINY = 1e-300  # keeps the division by the weight of an empty output finite
 
 
 def departures(problem: Problem, test: Adequacy) -> list[Departure]:
     """One for each probe that has data."""
     chance = np.mean([replica.by_probe for replica in test.replicas], axis=0)
-    found, names = [], probe_names(problem.experiment)
+    names = probe_names(problem.experiment)
+    found = []
     for index in problem.rough_records:
         field, noise = _moments(test.data.general[index], problem.layout.modes)
         model_field, model_noise = _moments(test.data.states[index], problem.layout.modes)
-        nats = float(test.data.by_probe[index]), float(chance[index])
-        found.append(Departure(index, names[index], *nats, field, model_field, noise, model_noise))
+        departure = Departure(
+            probe=index,
+            name=names[index],
+            shortfall=float(test.data.by_probe[index]),
+            chance=float(chance[index]),
+            field=field,
+            model_field=model_field,
+            noise=noise,
+            model_noise=model_noise,
+        )
+        found.append(departure)
     return found
 
 
 def remedies(problem: Problem, chain: Chain, point: np.ndarray) -> list[Remedy]:
     """The changes that gain more than chance, the best first. `point` is the model's best on the rough bins."""
-    count, before = len(chain.unknowns), Surface(chain, problem.rough).value(point)
+    count = len(chain.unknowns)
+    before = Surface(chain, problem.rough).value(point)
     found = []
     for change, wider, guess in _wider_chains(chain, point[:count]):
         if unmeasurable(wider, problem.experiment):
             continue
         peaks = search(Surface(wider, problem.quick, SEARCH_FLOOR), _EFFORT, [guess])
         surface = Surface(wider, problem.rough)
-        starts = [np.append(start, point[count:]) for start in (guess, *(peak.point for peak in peaks[:1]))]
-        best = ascend(surface, max(starts, key=surface.value), precision=0.1, steps=30)
+        candidates = [guess, peaks[0].point] if peaks else [guess]
+        starts = [np.append(coordinates, point[count:]) for coordinates in candidates]
+        best = ascend(surface, max(starts, key=surface.value), precision=_PRECISION, steps=_MOST_STEPS)
         found.append(Remedy(change, best.value - before))
     return sorted((remedy for remedy in found if remedy.gain > _NOTABLE), key=lambda remedy: -remedy.gain)
 
 
 def _wider_chains(chain: Chain, coordinates: np.ndarray) -> Iterator[tuple[str, Chain, np.ndarray]]:
     """Each change, its chain, and the point at which that is the model as it stands."""
-    taken = 0
+    stop = 0
     for position, stage in enumerate(chain.stages):
-        own, taken = taken, taken + stage.fixed.count(None)
-        if is_named(stage) and taken - own < len(stage.fixed):
+        start = stop  # of this stage's unknowns among the coordinates
+        stop += stage.fixed.count(None)
+        if is_named(stage) and any(fixed is not None for fixed in stage.fixed):
             freed = stage._replace(fixed=(None,) * len(stage.fixed))
-            known = iter(coordinates[own:taken])
+            known = iter(coordinates[start:stop])
             values = [next(known) if fixed is None else fixed for fixed in stage.fixed]
             stages = (*chain.stages[:position], freed, *chain.stages[position + 1 :])
-            guess = np.concatenate([coordinates[:own], values, coordinates[taken:]])
+            guess = np.concatenate([coordinates[:start], values, coordinates[stop:]])
             yield f"writing {stage_text(freed)} for {stage_text(stage)}", _with_stages(chain, stages), guess
     for text, idle in _FURTHER.items():
-        if (further := named_stage(text)).modes <= chain.modes:
+        further = named_stage(text)
+        if further.modes <= chain.modes:
             yield f"adding {text}", _with_stages(chain, (*chain.stages, further)), np.append(coordinates, idle)
 
 
@@ -82,10 +97,11 @@ def _with_stages(chain: Chain, stages: tuple[Stage, ...]) -> Chain:
 
 
 def _moments(state: np.ndarray, modes: int) -> tuple[list[complex], float]:
+    """The field ⟨a⟩ of each mode, and the photons beyond those fields, Σ ⟨a†a⟩ − |⟨a⟩|²."""
     levels = levels_per_mode(len(state), modes)
-    state = state / max(state.trace().real, 1e-300)
-    factors = ([lowering(1.0, levels) if k == mode else np.eye(levels) for k in range(modes)] for mode in range(modes))
-    operators = [functools.reduce(np.kron, each) for each in factors]
+    state = state / max(state.trace().real, _TINY)
+    single, identity = lowering(1.0, levels), np.eye(levels)
+    operators = [single] if modes == 1 else [np.kron(single, identity), np.kron(identity, single)]
     fields = [complex(np.trace(a @ state)) for a in operators]
     photons = sum(np.trace(a.T @ a @ state).real for a in operators)
     return fields, float(photons - sum(abs(field) ** 2 for field in fields))

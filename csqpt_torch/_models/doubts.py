@@ -19,13 +19,10 @@ from csqpt_torch._results.model_words import joined, rejection
 
 _LOST_SAMPLES = 3.0  # of a probe's output above the cut-off. Each costs about a nat.
 _LOST_WEIGHT = 1e-9  # less is never worth a higher cut-off
-_SIZES = {
-    "identity",
-    "attenuation",
-    "thermal-noise",
-    "photon-addition",
-    "photon-subtraction",
-}  # their own mirror images
+_WELL_HELD = _LOST_SAMPLES / 3  # the samples that a raised cut-off may lose
+_BEYOND_LIMIT = 2  # photons above the highest cut-off, to which outputs are followed
+_TINY = 1e-300  # keeps the division by the weight of an empty output finite
+_OWN_MIRROR_IMAGES = {"identity", "attenuation", "thermal-noise", "photon-addition", "photon-subtraction"}
 
 
 def doubts(
@@ -46,17 +43,20 @@ def doubts(
 
 def needed_cutoff(problem: Problem, chain: Chain, point: np.ndarray) -> int:
     """The present cut-off if it holds the model's outputs, and else the lowest that does so well, or the highest."""
-    modes, n_max = chain.modes, problem.layout.levels_out - 1
-    most = levels_per_mode(problem.experiment.detector.fixed_dim or (MAX_CUTOFF[modes] + 1) ** modes, modes) - 1
+    modes = chain.modes
+    n_max = problem.layout.levels_out - 1
     lost = _lost_samples(problem, chain, point)
     if lost[n_max] <= _LOST_SAMPLES:
         return n_max
-    return min(int(np.argmax(lost <= _LOST_SAMPLES / 3)), most, MAX_CUTOFF[modes])
+    most = MAX_CUTOFF[modes]
+    if fixed_dim := problem.experiment.detector.fixed_dim:
+        most = min(most, levels_per_mode(fixed_dim, modes) - 1)
+    return min(int(np.argmax(lost <= _WELL_HELD)), most)
 
 
 def _output_weights(problem: Problem, chain: Chain, point: np.ndarray) -> np.ndarray:
     """Entry [probe, n] is the chance of an output with up to n photons in each mode, to beyond the highest cut-off."""
-    levels = MAX_CUTOFF[chain.modes] + 3
+    levels = MAX_CUTOFF[chain.modes] + _BEYOND_LIMIT + 1
     weights = Surface(chain, problem.fine).states(point, levels).diagonal(dim1=-2, dim2=-1).real.cpu().numpy()
     return weights @ (photon_numbers(levels, chain.modes).max(axis=0)[:, None] <= np.arange(levels))
 
@@ -64,7 +64,7 @@ def _output_weights(problem: Problem, chain: Chain, point: np.ndarray) -> np.nda
 def _lost_samples(problem: Problem, chain: Chain, point: np.ndarray) -> np.ndarray:
     """For each cut-off, the most that any probe loses above it."""
     within = _output_weights(problem, chain, point)
-    shares = (within[:, -1:] - within) / within[:, -1:].clip(1e-300)
+    shares = (within[:, -1:] - within) / within[:, -1:].clip(_TINY)
     return (problem.fine.events[:, None] * (shares - _LOST_WEIGHT)).max(axis=0)
 
 
@@ -123,8 +123,10 @@ def _of_the_calibration(problem: Problem, theta: np.ndarray) -> list[str]:
 
 
 def _of_the_outputs(problem: Problem, chain: Chain, point: np.ndarray) -> list[str]:
-    messages, n_max = [], problem.layout.levels_out - 1
-    if (lost := _lost_samples(problem, chain, point)[n_max]) > _LOST_SAMPLES:
+    messages = []
+    n_max = problem.layout.levels_out - 1
+    lost = _lost_samples(problem, chain, point)[n_max]
+    if lost > _LOST_SAMPLES:
         messages.append(
             f"The model's outputs overflow the cut-off {n_max}, by the worth of {lost:,.0f} samples, which biases its "
             "parameters. Raise n_max if the detector allows it, or leave out the brightest probes."
@@ -140,7 +142,7 @@ def _of_the_outputs(problem: Problem, chain: Chain, point: np.ndarray) -> list[s
 
 
 def _of_the_mirror(chain: Chain) -> list[str]:
-    if not chain.unreferenced or all(is_named(stage) and stage.name in _SIZES for stage in chain.stages):
+    if not chain.unreferenced or all(is_named(stage) and stage.name in _OWN_MIRROR_IMAGES for stage in chain.stages):
         return []
     return [
         "With no reference beam, each of the model's outputs was turned into phase with its probe, as the data were. "

@@ -55,8 +55,10 @@ def fit_model(
     >>> transmission.lower < 0.5 < transmission.upper, round(phase.estimate)
     (True, 2)
     """
-    experiment, device = checked_experiment(experiment), checked_device(device)
-    replicas, seed = whole_number(replicas, "replicas"), whole_number(seed, "seed")
+    experiment = checked_experiment(experiment)
+    device = checked_device(device)
+    replicas = whole_number(replicas, "replicas")
+    seed = whole_number(seed, "seed")
     with torch.inference_mode(False), torch.enable_grad():
         chain, known_levels = _chain(experiment, model, bounds, device)
         is_open = n_max is None
@@ -88,7 +90,11 @@ def _chain(experiment: Experiment, model: Any, bounds: Any, device: torch.device
 
 
 def _cutoffs_within(experiment: Experiment, n_max: int | None, covered: int) -> tuple[int, int]:
-    n_max, n_max_in = choose_cutoffs(experiment, None) if n_max is None else (n_max, whole_number(n_max, "n_max"))
+    """n_max and n_max_in, with the latter no higher than the function's operators reach."""
+    if n_max is None:
+        n_max, n_max_in = choose_cutoffs(experiment, None)
+    else:
+        n_max_in = whole_number(n_max, "n_max")
     return n_max, min(n_max_in, covered)
 
 

@@ -11,7 +11,6 @@ import torch
 from csqpt_torch._analysis.goodness.p_value import FIT_TEST_LEVEL
 from csqpt_torch._data.experiment import Experiment, records_of
 from csqpt_torch._errors import InputError, TomographyWarning
-from csqpt_torch._estimation.build import make_layout
 from csqpt_torch._fit.settings import Settings
 from csqpt_torch._machine.shortage import explaining_shortage
 from csqpt_torch._machine.threads import threads_for
@@ -30,7 +29,8 @@ from csqpt_torch._results.model_fit import ModelFit
 REPLICAS = 8  # they widen the test's null distribution by 6%
 _THOROUGH = 4.0  # the effort of a second search, before a model is blamed or where no test can vouch for the first
 _RIVAL, _MOST_PEAKS = 30.0, 6  # peaks of the search within so many nats of its highest are climbed on the real data
-_BETTER = 1.0  # nats
+_BETTER = 1.0  # nats: a peak that is so much higher than the tested one is tested anew
+_NEAR = 0.1  # nats: the precision of the ascent on the quick likelihood that leads to the fine one
 
 
 class Request(NamedTuple):
@@ -49,15 +49,17 @@ class Request(NamedTuple):
 def fitted_model(experiment: Experiment, request: Request) -> ModelFit:
     """The whole fit. It issues no warnings."""
     chain, settings = request.chain, request.settings
-    shape = (settings.n_max, settings.n_max_in, experiment.modes, settings.phase_invariant, experiment.heralded)
-    problem = Problem(experiment, make_layout(*shape, request.device), settings.exact)
+    problem = Problem(experiment, settings.layout(experiment, request.device), settings.exact)
     with threads_for(0):
         operations = problem.fine.operations
     with threads_for(operations):
         peaks = _peaks(problem, chain, 1.0 if request.replicas else _THOROUGH)
-        if request.is_open and (n_max := needed_cutoff(problem, chain, peaks[0].point)) > settings.n_max:
-            return fitted_model(experiment, request._replace(settings=dataclasses.replace(settings, n_max=n_max)))
-    tested, test = peaks[0], _tested(problem, request, peaks[0])
+        if request.is_open:
+            n_max = needed_cutoff(problem, chain, peaks[0].point)
+            if n_max > settings.n_max:
+                return fitted_model(experiment, request._replace(settings=dataclasses.replace(settings, n_max=n_max)))
+    tested = peaks[0]
+    test = _tested(problem, request, tested)
     with threads_for(operations):
         if test and test.p_value < FIT_TEST_LEVEL:
             peaks = max(peaks, _peaks(problem, chain, _THOROUGH), key=lambda found: found[0].value)
@@ -69,12 +71,13 @@ def fitted_model(experiment: Experiment, request: Request) -> ModelFit:
 
 
 def _peaks(problem: Problem, chain: Chain, effort: float) -> list[Peak]:
-    """On the fine likelihood, highest first."""
+    """The peaks of the fine likelihood, highest first."""
     rough = search(Surface(chain, problem.quick, SEARCH_FLOOR), effort)
     starts = [peak.point for peak in rough[:_MOST_PEAKS] if peak.value > rough[0].value - _RIVAL]
-    surface, peaks = Surface(chain, problem.fine), []
+    surface = Surface(chain, problem.fine)
+    peaks = []
     for start in starts:
-        near = ascend(Surface(chain, problem.quick), start, precision=0.1).point
+        near = ascend(Surface(chain, problem.quick), start, precision=_NEAR).point
         peaks.append(ascend(surface, np.pad(near, (0, len(problem.fine.theta)))))
     peaks = [peak._replace(point=chain.in_first_turn(peak.point)) for peak in peaks if math.isfinite(peak.value)]
     if not peaks:

@@ -21,9 +21,13 @@ Z = float(special.ndtri(0.975))  # 95%
 _NEAR = 0.05  # in r. From this near, one more Newton step needs no check.
 _FLAT = 0.2  # in r. Below it, the slope may be only the imprecision of the other parameters.
 _STRIDE = 0.2  # of a span: the furthest that one trial goes beyond the last point inside
-_MOST_TRIALS = 60
+_MOST_TRIALS = 60  # for one end
+_MOST_GROWTH = 4  # without Newton's guidance, a trial is at most so many times as far as the last
+_NARROW = 1e-3  # of the distance: a bracket that is narrower has closed
 _HIGHER = 0.05  # nats: a profile that rises by more has found a better peak
 _SINGULAR = 1e-9  # an eigenvalue of the curvature, scaled to a unit diagonal
+_COUPLED = 1e-4  # a larger entry of the projector on the unseen combinations joins two coordinates
+_LEAST_FALL = 1e-6  # nats: keeps a share of the fall finite at an end that is the estimate itself
 
 
 class HigherPeakError(Exception):
@@ -50,22 +54,29 @@ class _End(NamedTuple):
 
 def profiled(surface: Surface, peaks: list[Peak], index: int) -> Profiled:
     """The interval on one coordinate. `peaks` has the highest first, and it holds any other that is as good."""
-    best, parameter = peaks[0], surface.chain.unknowns[index]
+    best = peaks[0]
+    parameter = surface.chain.unknowns[index]
     estimate = best.point[index]
     limits = parameter.bounds
     if parameter.periodic:
         limits = (estimate - surface.spans[index] / 2, estimate + surface.spans[index] / 2)
-    ends = [_end(surface, best, best.value, index, side, limit) for side, limit in zip((-1, 1), limits, strict=True)]
+    low, high = limits
+    lower = _end(surface, best, best.value, index, -1, low)
+    upper = _end(surface, best, best.value, index, 1, high)
     is_split = False
     for rival in peaks[1:]:
         near = rival._replace(point=best.point + offset(surface, rival.point, best.point))
-        if rival.value > best.value - Z**2 / 2 and not ends[0].coordinate <= near.point[index] <= ends[1].coordinate:
-            which = int(near.point[index] > estimate)
-            ends[which], is_split = _end(surface, near, best.value, index, 2 * which - 1, limits[which]), True
-    lower, upper = (end.coordinate for end in ends)
-    interval = Interval(*(float(parameter.shown(each)) for each in (lower, estimate, upper)))
-    interval.budget = _budget(surface, best, ends, interval)
-    return Profiled(interval, (lower, upper) == limits, is_split, all(end.settled for end in ends))
+        is_as_good = rival.value > best.value - Z**2 / 2
+        if is_as_good and not lower.coordinate <= near.point[index] <= upper.coordinate:
+            is_split = True
+            if near.point[index] > estimate:
+                upper = _end(surface, near, best.value, index, 1, high)
+            else:
+                lower = _end(surface, near, best.value, index, -1, low)
+    interval = Interval(*(float(parameter.shown(each)) for each in (lower.coordinate, estimate, upper.coordinate)))
+    interval.budget = _budget(surface, best, [lower, upper], interval)
+    is_everything = (lower.coordinate, upper.coordinate) == limits
+    return Profiled(interval, is_everything, is_split, lower.settled and upper.settled)
 
 
 def inseparable(surface: Surface, peak: Peak) -> list[list[int]]:
@@ -75,16 +86,21 @@ def inseparable(surface: Surface, peak: Peak) -> list[list[int]]:
     scale = np.sqrt(curvature.diagonal()[felt])
     values, vectors = np.linalg.eigh(curvature[np.ix_(felt, felt)] / np.outer(scale, scale))
     null = vectors[:, values < _SINGULAR]
-    count, labels = csgraph.connected_components(np.abs(null @ null.T) > 1e-4)
+    count, labels = csgraph.connected_components(np.abs(null @ null.T) > _COUPLED)
     groups = [felt[labels == label].tolist() for label in range(count)]
     return [group for group in groups if len(group) > 1]
 
 
 def _end(surface: Surface, start: Peak, top: float, index: int, side: int, limit: float) -> _End:
-    """Go from `start` towards the `limit`. Distances are from `start`."""
-    origin, stride = start.point[index], _STRIDE * surface.spans[index]
+    """Go from `start` towards the `limit`, until the likelihood is z²/2 below `top`. Distances are from `start`.
+
+    The end lies between the distances `reached`, where the best point is `inside`, and `outside`.
+    """
+    origin = start.point[index]
+    stride = _STRIDE * surface.spans[index]
     room = side * (limit - origin)
-    inside, reached, outside = start, 0.0, math.inf
+    inside, reached = start, 0.0
+    outside = math.inf
     distance = Z * math.sqrt(np.linalg.inv(damped(surface, start.curvature))[index, index])
     for _ in range(_MOST_TRIALS):
         distance = min(distance, reached + stride, room)
@@ -93,33 +109,39 @@ def _end(surface: Surface, start: Peak, top: float, index: int, side: int, limit
             raise HigherPeakError(found)
         root = math.sqrt(2 * max(top - found.value, 0))
         fall = -side * found.gradient @ _ridge(surface, found, index)  # r dr/d(distance)
-        newton = distance + (Z - root) * root / fall if fall > 0 and _FLAT < root < math.inf else math.nan
+        has_slope = fall > 0 and _FLAT < root < math.inf
+        newton = distance + (Z - root) * root / fall if has_slope else math.nan
         if root <= Z and distance == room:
             return _End(limit, found, found.settled)
         if abs(root - Z) < _NEAR and abs(newton - distance) < _NEAR * distance:
             return _End(origin + side * min(newton, room), found, found.settled)
-        is_narrow = outside - reached < 1e-3 * distance
         if root <= Z:
             inside, reached = found, distance
-            outside = outside if outside > distance else math.inf
-        elif is_narrow:  # a cliff, such as where the model stops being physical
+            if outside <= distance:
+                outside = math.inf
+        elif outside - reached < _NARROW * distance:  # a cliff, such as where the model stops being physical
             return _End(origin + side * distance, inside, found.settled)
         else:
             outside = distance
-        if outside - reached < 1e-3 * distance:  # from afar, the other parameters may have gone astray: look again
-            distance = outside
-        elif reached < newton < outside:
-            distance = newton
-        else:
-            distance = min((reached + outside) / 2, 4 * distance)
+        distance = _next_distance(distance, newton, reached, outside)
     return _End(origin + side * min(outside, room), inside, settled=False)
 
 
+def _next_distance(last: float, newton: float, reached: float, outside: float) -> float:
+    """Newton's proposal if it lies within the bracket, and else the middle of that."""
+    if outside - reached < _NARROW * last:  # from afar, the other parameters may have gone astray: look again
+        return outside
+    if reached < newton < outside:
+        return newton
+    return min((reached + outside) / 2, _MOST_GROWTH * last)
+
+
 def _ridge(surface: Surface, peak: Peak, index: int) -> np.ndarray:
-    """How the best point moves with one coordinate. Those that are on a bound stay there."""
+    """How the best point moves with the coordinate i: by −H⁻¹Hᵢ in the others. Those on a bound stay there."""
     moving = (peak.point > surface.low) & (peak.point < surface.high)
     moving[index] = False
-    matrix, direction = damped(surface, peak.curvature), np.eye(len(moving))[index]
+    matrix = damped(surface, peak.curvature)
+    direction = np.eye(len(moving))[index]
     direction[moving] = -np.linalg.solve(matrix[np.ix_(moving, moving)], matrix[moving, index])
     return direction
 
@@ -138,7 +160,7 @@ def _best_at(surface: Surface, near: Peak, index: int, coordinate: float) -> Pea
 def _budget(surface: Surface, best: Peak, ends: list[_End], interval: Interval) -> Budget:
     """On the way to an end, each θ's share of the fall is its share of the variance."""
     moved = np.array([(end.peak.point - best.point)[surface.count :] for end in ends])
-    falls = np.array([[max(best.value - end.peak.value, 1e-6)] for end in ends])
+    falls = np.array([[max(best.value - end.peak.value, _LEAST_FALL)] for end in ends])
     distances = np.array([interval.estimate - interval.lower, interval.upper - interval.estimate])
     squares = squares_by_source(surface.likelihood, distances, moved**2 / 2 / falls)
     return Budget(*budgets(np.array(interval.upper - interval.lower), squares.sum(axis=0)).tolist())

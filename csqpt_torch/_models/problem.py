@@ -29,7 +29,8 @@ class Problem:
     @functools.cached_property
     def fine_records(self) -> dict[int, Record]:
         """For estimates and intervals."""
-        return (None if self.exact else interval_records(self.experiment, self.layout)) or records_of(self.experiment)
+        binned = None if self.exact else interval_records(self.experiment, self.layout)
+        return binned or records_of(self.experiment)
 
     @functools.cached_property
     def rough_records(self) -> dict[int, Record]:
@@ -52,7 +53,8 @@ class Problem:
     @functools.cached_property
     def quick(self) -> Likelihood:
         """For the search: with the declared calibration, and with only some of any samples that cannot be binned."""
-        records, every = self._coarsened(self.rough_records, _SEARCH_FINENESS), 1
+        records = self._coarsened(self.rough_records, _SEARCH_FINENESS)
+        every = 1  # one sample in so many is kept
         if all(isinstance(record, Samples) for record in records.values()):
             every = math.ceil(self.experiment.events / _SEARCH_SAMPLES)
             records = {index: record.share(0, every) for index, record in records.items()}

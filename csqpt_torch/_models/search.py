@@ -18,12 +18,12 @@ from csqpt_torch._physics.fock import photon_numbers
 # Far from the truth, outliers would rule the likelihood and fill it with false peaks. This floor bounds their cost.
 SEARCH_FLOOR = 0.01
 _POINTS = 24  # for each coordinate, if none of them ripples
-_MOST_POINTS = 4000
+_MOST_POINTS = 4000  # in one spread
 _CLIMBS = 3  # in each round
 _APART = 0.15  # of a span: nearer starts would reach the same peak
-_MOST_SCANS = 4
-_ROUGH, _ROUGH_STEPS = 0.05, 25  # nats, and steps
-_SAME_PEAK = 2.0  # nats
+_MOST_SCANS = 4  # rounds of the last, fine scan
+_ROUGH, _ROUGH_STEPS = 0.05, 25  # the precision in nats of each ascent, and its most steps
+_SAME_PEAK = 2.0  # nats: a peak that is less far down the flank of another, or less far above it, is no new one
 
 
 def search(surface: Surface, effort: float = 1.0, guesses: Sequence[np.ndarray] = ()) -> list[Peak]:
@@ -38,6 +38,7 @@ def search(surface: Surface, effort: float = 1.0, guesses: Sequence[np.ndarray] 
     climbs = math.ceil(effort * _CLIMBS * (1 + math.log(ripples.prod()) / 2))
 
     def spread(which: np.ndarray, others: np.ndarray, first: int) -> list[np.ndarray]:
+        """The best starts among points that differ from `others` in the coordinates `which`."""
         cube = _even_points(first, min(math.ceil(density * which.sum()), _MOST_POINTS), len(low))
         points = np.where(which, low + (high - low) * cube, others)
         return _best_apart(surface, points, _APART * surface.spans / ripples, climbs)
@@ -45,13 +46,21 @@ def search(surface: Surface, effort: float = 1.0, guesses: Sequence[np.ndarray] 
     peaks = _climbed(surface, [], [*guesses, *spread(np.ones_like(wavy), low, 0)])
     if peaks and wavy.sum() > 1:
         peaks = _climbed(surface, peaks, spread(wavy, peaks[0].point, _MOST_POINTS))
-    for _ in range(_MOST_SCANS if peaks else 0):
+    if not peaks:
+        return []
+    lines = {}
+    for index in np.flatnonzero(wavy).tolist():
+        count = math.ceil(_POINTS * max(math.sqrt(ripples.max()), ripples[index]))
+        lines[index] = np.linspace(low[index], high[index], count)
+    return _scanned(surface, peaks, lines)
+
+
+def _scanned(surface: Surface, peaks: list[Peak], lines: dict[int, np.ndarray]) -> list[Peak]:
+    """With the peaks that lie along these values of some coordinates, through the best, until none is higher."""
+    for _ in range(_MOST_SCANS):
         best = peaks[0]
-        for index in np.flatnonzero(wavy):
-            line = np.linspace(
-                low[index], high[index], math.ceil(_POINTS * max(math.sqrt(ripples.max()), ripples[index]))
-            )
-            peaks = _climbed(surface, peaks, _other_crests(surface, peaks[0].point, int(index), line))
+        for index, line in lines.items():
+            peaks = _climbed(surface, peaks, _other_crests(surface, peaks[0].point, index, line))
         if peaks[0].value < best.value + _SAME_PEAK:
             break
     return peaks
@@ -88,6 +97,7 @@ def _climbed(surface: Surface, known: list[Peak], starts: Sequence[np.ndarray]) 
 
 
 def _best_apart(surface: Surface, points: np.ndarray, apart: np.ndarray, count: int) -> list[np.ndarray]:
+    """Up to `count` of the highest points, each further than `apart` from the others in some coordinate."""
     values = np.array([surface.value(point) for point in points])
     starts: list[np.ndarray] = []
     for index in np.argsort(-values):

@@ -15,6 +15,9 @@ from csqpt_torch._physics.hermitian import to_coordinates
 _ROUNDING_FLOOR = 1e-11  # keeps the probability of an outlier above its rounding error
 _THETA_SPAN = 12.0  # standard deviations: the scale of a step in θ
 _DIFFERENCE = 1e-7  # in a coordinate, as a share of its span
+_WITHIN_CLIP = 1e-9  # how far θ stays below its highest value
+_EXCESS_SUCCESS = 1e-7  # by which rounding may take a probability of success above 1
+_TINY = 1e-300  # keeps the success rate of a probe with no trials finite
 
 
 class Surface:
@@ -31,18 +34,22 @@ class Surface:
     def __init__(
         self, chain: Chain, likelihood: Likelihood, floor: float = _ROUNDING_FLOOR, centre: np.ndarray | None = None
     ) -> None:
-        self.chain, self.likelihood, self.layout, self.floor = chain, likelihood, likelihood.layout, floor
-        unknowns, thetas = chain.unknowns, len(likelihood.theta)
+        self.chain = chain
+        self.likelihood = likelihood
+        self.layout = likelihood.layout
+        self.floor = floor
+        unknowns = chain.unknowns
+        thetas = len(likelihood.theta)
         self.count = len(unknowns)
         self.centre = np.zeros(thetas) if centre is None else centre
         endless = (-math.inf, math.inf)
         limits = [endless if each.periodic else each.bounds for each in unknowns] + [endless] * thetas
         self.low, self.high = np.array(limits, dtype=float).reshape(-1, 2).T
         if isinstance(likelihood, CalibratedLikelihood):  # it clips θ, and a clip has no clear slope on its edge
-            self.high[self.count :] = likelihood.highest.cpu().numpy() - 1e-9
+            self.high[self.count :] = likelihood.highest.cpu().numpy() - _WITHIN_CLIP
         self.spans = np.array([each.usual[1] - each.usual[0] for each in unknowns] + [_THETA_SPAN] * thetas)
         # The floor is a share of the measured success rate, since a wrong model may never succeed.
-        rates = likelihood.events / likelihood.trials.clip(1e-300)
+        rates = likelihood.events / likelihood.trials.clip(_TINY)
         self._mixed = self.layout.tensor(rates[:, None, None] * np.eye(self.layout.dim_out) / self.layout.dim_out)
 
     def calibrated(self, point: np.ndarray) -> Likelihood:
@@ -52,7 +59,8 @@ class Surface:
     @torch.no_grad()
     def states(self, point: np.ndarray, levels: int | None = None) -> Tensor:
         """Each probe's output, with its probability of success as its trace."""
-        inputs, coordinates = self.calibrated(point).probe_map.densities, self.layout.tensor(point[: self.count])
+        inputs = self.calibrated(point).probe_map.densities
+        coordinates = self.layout.tensor(point[: self.count])
         return self.chain.observed(inputs, coordinates, levels or self.layout.levels_out)
 
     @torch.no_grad()
@@ -82,12 +90,13 @@ class Surface:
     def curvature(self, point: np.ndarray) -> np.ndarray:
         """Gauss and Newton's JᵀHJ, with H = −∂²L/∂σ². It only steers, so J = ∂σ/∂point comes from differences."""
         likelihood, outputs = self._outputs(self.layout.tensor(point))
-        here = torch.cat([_seen(likelihood, outputs), outputs[:, -1:]], -1)
+        here = _seen_and_failure(likelihood, outputs)
         steps = _DIFFERENCE * self.spans * np.where(point + _DIFFERENCE * self.spans > self.high, -1, 1)
         columns = []
         for index, shift in enumerate(np.diag(steps)):
-            moved, there = self._outputs(self.layout.tensor(point + shift), likelihood if index < self.count else None)
-            columns.append((torch.cat([_seen(moved, there), there[:, -1:]], -1) - here) / steps[index])
+            same_calibration = likelihood if index < self.count else None
+            there = _seen_and_failure(*self._outputs(self.layout.tensor(point + shift), same_calibration))
+            columns.append((there - here) / steps[index])
         jacobian = torch.stack(columns, 1).nan_to_num(0.0, 0.0, 0.0)
         seen, failure = jacobian[..., :-1].contiguous(), jacobian[..., -1]
         bend = likelihood.curvature(outputs, coarse=True)
@@ -103,7 +112,7 @@ class Surface:
         real = to_coordinates(states * (1 - self.floor) + self.floor * self._mixed)
         if not self.layout.heralded:
             return real
-        failure = 1 - real[:, :: self.layout.dim_out + 1].sum(-1, keepdim=True)
+        failure = 1 - self._traces(real)[:, None]
         square = pad(real.unflatten(-1, (self.layout.dim_out, -1)), (0, 1, 0, 1)).flatten(-2)
         return torch.cat([square[:, :-1], failure], -1)
 
@@ -112,9 +121,13 @@ class Surface:
         states = self.chain.observed(likelihood.probe_map.densities, point[: self.count], self.layout.levels_out)
         return likelihood, self.as_outputs(states)
 
+    def _traces(self, coordinates: Tensor) -> Tensor:
+        """Of outputs without a failure state, which are their probabilities of success."""
+        return coordinates[:, :: self.layout.dim_out + 1].sum(-1)
+
     def _total(self, value: Tensor, outputs: Tensor, point: np.ndarray) -> float:
-        success = self.likelihood.without_failure_state(outputs)[:, :: self.layout.dim_out + 1].sum(-1)
-        if not (math.isfinite(value) and float(success.max()) <= 1 + 1e-7):
+        success = self._traces(self.likelihood.without_failure_state(outputs))
+        if not (math.isfinite(value) and float(success.max()) <= 1 + _EXCESS_SUCCESS):
             return -math.inf
         # The likelihood's own term is −½|θ|².
         return float(value) + float(self.centre @ (point[self.count :] - self.centre / 2))
@@ -122,3 +135,8 @@ class Surface:
 
 def _seen(likelihood: Likelihood, outputs: Tensor) -> Tensor:
     return likelihood.seen(likelihood.without_failure_state(outputs).unsqueeze(-2)).squeeze(-2)
+
+
+def _seen_and_failure(likelihood: Likelihood, outputs: Tensor) -> Tensor:
+    """With the outputs' last coordinate beside it, which is the probability of failure if they are heralded."""
+    return torch.cat([_seen(likelihood, outputs), outputs[:, -1:]], -1)

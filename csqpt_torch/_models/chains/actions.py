@@ -18,6 +18,9 @@ from csqpt_torch._physics.operators import lowering
 _TAIL = 30.0  # nats: a tail is followed until it has fallen to e⁻³⁰
 _SPARE_LEVELS = 30  # a truncated generator is wrong near its top, so it is given this many more levels
 _SIZE_STEP = 16  # generators are diagonalised at multiples of this size, so that few are needed
+_FURTHEST = 4  # times the levels that are given or wanted: a generator's space follows the output no further
+_FRINGE = 2  # in amplitude: how far a displaced state is followed beyond √levels + |β|
+_LEAST_RATIO, _LEAST_SQUEEZING = 1e-4, 1e-3  # in the length of a tail, so that its logarithm is finite
 
 
 def attenuate(states: Tensor, most: int, amplitude: Tensor) -> Tensor:
@@ -31,7 +34,7 @@ def add_noise(states: Tensor, most: int, log_gain: Tensor, amplitude: Tensor) ->
     inverse_root = (-log_gain / 2).exp()
     lossy = attenuate(states, most, amplitude * inverse_root)
     gain = math.exp(float(log_gain.detach()))
-    tail = _TAIL / -math.log(max(1 - 1 / gain, 1e-4))  # a thermal tail falls by 1 − 1/G a level
+    tail = _TAIL / -math.log(max(1 - 1 / gain, _LEAST_RATIO))  # a thermal tail falls by 1 − 1/G a level
     levels = min(math.ceil(gain * states.shape[-1] + tail), most)
     roots, powers, shifts = _loss_factors(inverse_root, levels)
     spread = _along_diagonals(shifts.T, resized(lossy, levels) * _outer(powers / roots))
@@ -40,12 +43,14 @@ def add_noise(states: Tensor, most: int, log_gain: Tensor, amplitude: Tensor) ->
 
 def add_photon(states: Tensor, most: int, log_g_squared: Tensor) -> Tensor:
     """g a†."""
-    return pad(states, (1, 0, 1, 0)) * _outer(_numbers(states, 1).sqrt() * (log_g_squared / 2).exp())
+    elements = _numbers(states, 1).sqrt() * (log_g_squared / 2).exp()  # ⟨n|g a†|n − 1⟩ = g √n
+    return pad(states, (1, 0, 1, 0)) * _outer(elements)
 
 
 def subtract_photon(states: Tensor, most: int, log_g_squared: Tensor) -> Tensor:
     """g a."""
-    return pad(states[..., 1:, 1:], (0, 1, 0, 1)) * _outer((_numbers(states) + 1).sqrt() * (log_g_squared / 2).exp())
+    elements = (_numbers(states) + 1).sqrt() * (log_g_squared / 2).exp()  # ⟨n|g a|n + 1⟩ = g √(n + 1)
+    return pad(states[..., 1:, 1:], (0, 1, 0, 1)) * _outer(elements)
 
 
 def shift_phase(states: Tensor, most: int, angle: Tensor) -> Tensor:
@@ -62,24 +67,27 @@ def kerr(states: Tensor, most: int, strength: Tensor) -> Tensor:
 def displace(states: Tensor, most: int, re: Tensor, im: Tensor) -> Tensor:
     """D(re) D(i im), which is D(β) but for a phase. Unlike |β| and arg β, the two parts are smooth at 0."""
     levels = states.shape[-1]
-    reach = math.ceil((math.sqrt(levels) + math.hypot(float(re.detach()), float(im.detach())) + 2) ** 2)
-    size = _rounded_up(min(reach, 4 * max(most, levels)) + _SPARE_LEVELS)
-    values, vectors = _eigensystem("displacement", size, states.device)
-    quarter = _phases(math.pi / 2 * torch.arange(size, dtype=torch.float64, device=states.device))[:, None]
-    along_im = quarter * _exponential(im, values, vectors, size, levels) * quarter[:levels].mH
-    return _sandwich(_exponential(re, values, vectors, min(reach, most), size) @ along_im, states)
+    distance = math.hypot(float(re.detach()), float(im.detach()))
+    reach = math.ceil((math.sqrt(levels) + distance + _FRINGE) ** 2)
+    space = _generator_levels(reach, most, levels)
+    values, vectors = _eigensystem("displacement", space, states.device)
+    # D(i y) = R(π/2) D(y) R(−π/2), with R the phase shift.
+    quarter = _phases(math.pi / 2 * torch.arange(space, dtype=torch.float64, device=states.device))[:, None]
+    along_im = quarter * _exponential(im, values, vectors, space, levels) * quarter[:levels].mH
+    along_re = _exponential(re, values, vectors, min(reach, most), space)
+    return _sandwich(along_re @ along_im, states)
 
 
 def squeeze(states: Tensor, most: int, r: Tensor, angle: Tensor) -> Tensor:
     """S(r e^{iφ}) = R(φ/2) S(r) R(−φ/2), with R the phase shift."""
-    levels, size = states.shape[-1], max(abs(float(r.detach())), 1e-3)
-    reach = math.ceil(levels * math.exp(2 * size) + _TAIL / -math.log(math.tanh(size)))
-    space = _rounded_up(min(reach, 4 * max(most, levels)) + _SPARE_LEVELS)
-    values, vectors = _eigensystem("squeezing", space, states.device)
-    squeezed = _sandwich(
-        _exponential(r, values, vectors, min(reach, most), levels), shift_phase(states, most, -angle / 2)
-    )
-    return shift_phase(squeezed, most, angle / 2)
+    levels = states.shape[-1]
+    strength = max(abs(float(r.detach())), _LEAST_SQUEEZING)
+    tail = _TAIL / -math.log(math.tanh(strength))  # a squeezed tail falls by tanh r a level
+    reach = math.ceil(levels * math.exp(2 * strength) + tail)
+    values, vectors = _eigensystem("squeezing", _generator_levels(reach, most, levels), states.device)
+    squeezer = _exponential(r, values, vectors, min(reach, most), levels)
+    turned = shift_phase(states, most, -angle / 2)
+    return shift_phase(_sandwich(squeezer, turned), most, angle / 2)
 
 
 def split_beams(states: Tensor, most: int, mixing: Tensor, angle: Tensor) -> Tensor:
@@ -89,7 +97,8 @@ def split_beams(states: Tensor, most: int, mixing: Tensor, angle: Tensor) -> Ten
     values, vectors = _eigensystem("beam-splitter", space, states.device)
     kept = min(space, most)
     by_mode = vectors.view(space, space, -1)
-    rows, columns = by_mode[:kept, :kept].flatten(0, 1), by_mode[:levels, :levels].flatten(0, 1)
+    rows = by_mode[:kept, :kept].flatten(0, 1)
+    columns = by_mode[:levels, :levels].flatten(0, 1)
     unitary = (rows * _phases((math.pi / 2 - mixing) * values)) @ columns.mH
     mixed = _sandwich(unitary, as_matrices(shift_phase(states, most, -angle)))
     return shift_phase(by_modes(mixed, 2), most, angle)
@@ -139,9 +148,10 @@ def _loss_factors(amplitude: Tensor, levels: int) -> tuple[Tensor, Tensor, Tenso
 
 @functools.lru_cache(maxsize=128)
 def _loss_tables(levels: int, device: torch.device) -> tuple[Tensor, ...]:
+    """√n!, the numbers 1, 2, …, the photons l that entry (j, j + l) loses, and 1 where l ≥ 0."""
     n = np.arange(levels)
     lost = n - n[:, None]
-    tables = (np.exp(special.gammaln(n + 1) / 2), n[1:] * 1.0, lost.clip(0), (lost >= 0) * 1.0)
+    tables = (np.exp(special.gammaln(n + 1) / 2), n[1:].astype(float), lost.clip(0), (lost >= 0).astype(float))
     return tuple(torch.as_tensor(table, device=device) for table in tables)
 
 
@@ -157,15 +167,22 @@ def _along_diagonals(matrix: Tensor, states: Tensor) -> Tensor:
     return flat[..., :-levels].unflatten(-1, (levels, -1))[..., :levels]
 
 
-def _rounded_up(size: int) -> int:
-    return _SIZE_STEP * math.ceil(size / _SIZE_STEP)
+def _generator_levels(reach: int, most: int, levels: int) -> int:
+    """The size of a generator that takes states of so many `levels` to outputs that extend to `reach`."""
+    needed = min(reach, _FURTHEST * max(most, levels)) + _SPARE_LEVELS
+    return _SIZE_STEP * math.ceil(needed / _SIZE_STEP)
 
 
 @functools.lru_cache(maxsize=32)
 def _eigensystem(name: str, levels: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """The λ and V with G = V iλ V†, for the real antisymmetric generator G of this process."""
     a = lowering(1.0, levels)
-    half = np.kron(a, a.T) if name == "beam-splitter" else {"displacement": a.T, "squeezing": a @ a / 2}[name]
+    if name == "displacement":  # G = a† − a
+        half = a.T
+    elif name == "squeezing":  # G = (a² − a†²) / 2
+        half = a @ a / 2
+    else:  # G = a₁a₂† − a₁†a₂
+        half = np.kron(a, a.T)
     values, vectors = np.linalg.eigh(-1j * (half - half.T))
     return torch.as_tensor(values, device=device), torch.as_tensor(vectors, device=device)
 

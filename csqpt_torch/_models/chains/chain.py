@@ -13,7 +13,7 @@ from csqpt_torch._models.chains.actions import as_matrices, by_modes, resized
 from csqpt_torch._physics.process import Process
 
 MOST_LEVELS = {1: 120, 2: 12}  # of a mode, between stages. The factorials of many more would overflow.
-_NO_FIELD = 1e-12
+_NO_FIELD = 1e-12  # a smaller |⟨a⟩| has no phase
 _EMPTY = 1e-14  # a level with less than this share of every state's weight is dropped
 
 
@@ -69,23 +69,23 @@ class Chain:
     @property
     def unknowns(self) -> list[Parameter]:
         """In order. Names that would be alike get the number of their stage."""
-        found = [
-            (number, parameter)
-            for number, stage in enumerate(self.stages, 1)
-            for parameter, fixed in zip(stage.parameters, stage.fixed, strict=True)
-            if fixed is None
-        ]
+        found = []
+        for number, stage in enumerate(self.stages, 1):
+            found += [
+                (number, each) for each, fixed in zip(stage.parameters, stage.fixed, strict=True) if fixed is None
+            ]
         names = [parameter.name for _, parameter in found]
-        return [
-            parameter._replace(name=f"{parameter.name} of stage {number}")
-            if names.count(parameter.name) > 1
-            else parameter
-            for number, parameter in found
-        ]
+        unknowns = []
+        for number, parameter in found:
+            if names.count(parameter.name) > 1:
+                parameter = parameter._replace(name=f"{parameter.name} of stage {number}")
+            unknowns.append(parameter)
+        return unknowns
 
     def outputs(self, inputs: Tensor, coordinates: Tensor, levels: int, *, trim: bool = True) -> Tensor:
         """The outputs of matrices (count, dim_in, dim_in), cropped to `levels`. Only states may be trimmed."""
-        states, unknown = by_modes(inputs, self.modes), iter(coordinates.unbind())
+        states = by_modes(inputs, self.modes)
+        unknown = iter(coordinates.unbind())
         for position, stage in enumerate(self.stages):
             # Photons above the cut-off matter only if a later stage can bring them back.
             is_last = all(later.diagonal for later in self.stages[position + 1 :])
@@ -93,7 +93,7 @@ class Chain:
             arguments = [next(unknown) if fixed is None else coordinates.new_full((), fixed) for fixed in stage.fixed]
             states = stage.act(states, most, *arguments)
             if stage.modes < self.modes:
-                states = stage.act(states.permute(0, 3, 4, 1, 2), most, *arguments).permute(0, 3, 4, 1, 2)
+                states = _modes_exchanged(stage.act(_modes_exchanged(states), most, *arguments))
             needed = _occupied(states) if trim and not is_last else states.shape[-1]
             states = resized(states, min(needed, most), self.modes)
         return as_matrices(resized(states, levels, self.modes))
@@ -127,6 +127,10 @@ class Chain:
             if parameter.periodic:
                 turned[index] -= (high - low) * math.floor((point[index] - low) / (high - low))
         return turned
+
+
+def _modes_exchanged(states: Tensor) -> Tensor:
+    return states.permute(0, 3, 4, 1, 2)
 
 
 def _occupied(states: Tensor) -> int:

@@ -19,7 +19,10 @@ from csqpt_torch._validate import is_pair, real_number
 
 KrausFunction = Callable[..., Any]
 _STEP = 1e-6  # of a parameter's range, in the check of its derivative
-_DERIVATIVE_TOLERANCE = 1e-3
+_DERIVATIVE_TOLERANCE = 1e-3  # of the change over that step, by which autograd may differ from it
+_ROUNDING = 1e-12  # of the fingerprint itself, by which it may differ too
+_SAME = 1e-9  # two fingerprints that differ by less than this share are of one process
+_TRIAL_RANGE = (0.3, 0.7)  # the function is tried out at random within this part of each range
 
 
 def custom_chain(
@@ -36,16 +39,18 @@ def custom_chain(
         raise InputError(f"bounds must name the function's arguments, and do not: {error}.") from None
     kraus = functools.partial(_operators, function, tuple(ranges))
     low, high = np.array(list(ranges.values())).T
-    point = torch.as_tensor(low + (high - low) * np.random.default_rng(0).uniform(0.3, 0.7, len(low)), device=device)
+    shares = np.random.default_rng(0).uniform(*_TRIAL_RANGE, len(low))
+    point = torch.as_tensor(low + (high - low) * shares, device=device)
     dims = kraus(*point).shape[1:]
     if any(levels_per_mode(dim, modes) ** modes != dim for dim in dims):
         raise InputError(f"Operators on two modes need dimensions (n_max + 1)², got {tuple(dims)}.")
     fingerprint = functools.partial(_fingerprint, kraus)
     parameters = []
     for index, (name, span) in enumerate(ranges.items()):
-        _check_derivative(fingerprint, point, index, name, _STEP * (span[1] - span[0]))
+        width = span[1] - span[0]
+        _check_derivative(fingerprint, point, index, name, _STEP * width)
         ends = [fingerprint(_with(point, index, value)) for value in span]
-        periodic = math.isclose(*ends, rel_tol=1e-9) and _repeats(fingerprint, point, index, span[1] - span[0])
+        periodic = math.isclose(*ends, rel_tol=_SAME) and _repeats(fingerprint, point, index, width)
         parameters.append(Parameter(name, span, span, periodic, ripples=1 / len(ranges)))
     act = functools.partial(_act, kraus, modes)
     stage = Stage(getattr(function, "__name__", "function"), act, tuple(parameters), (None,) * len(ranges), modes)
@@ -75,6 +80,7 @@ def _operators(function: KrausFunction, names: tuple[str, ...], *values: Tensor)
 
 
 def _act(kraus: Callable[..., Tensor], modes: int, states: Tensor, most: int, *values: Tensor) -> Tensor:
+    """Σ KρK†, for each of the states."""
     operators = kraus(*values)
     inputs = as_matrices(resized(states, levels_per_mode(operators.shape[-1], modes), modes))
     halves = torch.einsum("ajm,pmn->pjan", operators, inputs)
@@ -83,7 +89,8 @@ def _act(kraus: Callable[..., Tensor], modes: int, states: Tensor, most: int, *v
 
 def _fingerprint(kraus: Callable[..., Tensor], point: Tensor) -> Tensor:
     """⟨φ|𝓔(ψ)|φ⟩ for two kets at random: one number that changes whenever the process does."""
-    operators, rng = kraus(*point), np.random.default_rng(1)
+    operators = kraus(*point)
+    rng = np.random.default_rng(1)
     bra, ket = (rng.normal(size=(size, 2)) @ [1, 1j] for size in operators.shape[1:])
     amplitudes = (operators @ torch.as_tensor(ket, device=point.device)) @ torch.as_tensor(bra, device=point.device)
     return torch.view_as_real(amplitudes).square().sum()
@@ -101,7 +108,7 @@ def _repeats(fingerprint: Callable[[Tensor], Tensor], point: Tensor, index: int,
         beyond = fingerprint(_with(point, index, float(point[index]) + period))
     except (ValueError, AssertionError):  # the function guards its range
         return False
-    return math.isclose(beyond, fingerprint(point), rel_tol=1e-9)
+    return math.isclose(beyond, fingerprint(point), rel_tol=_SAME)
 
 
 def _check_derivative(
@@ -119,5 +126,5 @@ def _check_derivative(
     except RuntimeError as error:
         raise InputError(f"Autograd cannot follow the function ({error}). {advice}") from None
     change = above - below
-    if not abs(2 * step * slope - change) <= _DERIVATIVE_TOLERANCE * abs(change) + 1e-12 * abs(above):
+    if not abs(2 * step * slope - change) <= _DERIVATIVE_TOLERANCE * abs(change) + _ROUNDING * abs(above):
         raise InputError(f"Autograd's derivative by {name} is not that of the function's values. {advice}")

@@ -21,6 +21,7 @@ FREE = "free"
 _HERALDED = ("photon-addition", "photon-subtraction")
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 _COMPLEX = re.compile(rf"(?:(?P<re>free|[+-]?{_NUMBER})(?=[+-]|$))?(?:\+?(?P<im>free|-?{_NUMBER})j)?")
+_HARMLESS = 0.5  # a value that every argument of every named process may have
 
 
 def _square(amplitude: float) -> float:
@@ -36,17 +37,31 @@ def _mixing(transmission: float) -> float:
 
 
 def _angle(name: str) -> Parameter:
-    return Parameter(name, (-math.pi, math.pi), (-math.pi, math.pi), periodic=True)
+    turn = (-math.pi, math.pi)
+    return Parameter(name, bounds=turn, usual=turn, periodic=True)
 
 
-_TRANSMISSION = Parameter("transmission", (0, 1), (0.1, 1), shown=_square, coordinate=math.sqrt)
-_NOISE = Parameter("added photons", (0, math.log1p(100)), (0, 0.7), shown=math.expm1, coordinate=math.log1p)
-_GAIN = Parameter("g²", (math.log(1e-15), 0), (-8, -1), shown=math.exp, coordinate=math.log)
-_SHIFTS = tuple(Parameter(f"displacement ({part})", (-10, 10), (-2.5, 2.5)) for part in ("real", "imaginary"))
-_SQUEEZING = Parameter("squeezing", (-3, 3), (-0.8, 0.8))
+# The coordinate is the amplitude t = √transmission.
+_TRANSMISSION = Parameter("transmission", bounds=(0, 1), usual=(0.1, 1), shown=_square, coordinate=math.sqrt)
+# The coordinate is ln G, for the gain G = 1 + added photons.
+_NOISE = Parameter(
+    "added photons", bounds=(0, math.log1p(100)), usual=(0, 0.7), shown=math.expm1, coordinate=math.log1p
+)
+# The coordinate is ln g².
+_GAIN = Parameter("g²", bounds=(math.log(1e-15), 0), usual=(-8, -1), shown=math.exp, coordinate=math.log)
+_SHIFTS = tuple(
+    Parameter(f"displacement ({part})", bounds=(-10, 10), usual=(-2.5, 2.5)) for part in ("real", "imaginary")
+)
+_SQUEEZING = Parameter("squeezing", bounds=(-3, 3), usual=(-0.8, 0.8))
+# Beside a free angle, since −r is r at the opposite angle.
+_POSITIVE_SQUEEZING = _SQUEEZING._replace(bounds=(0, _SQUEEZING.bounds[1]), usual=(0, _SQUEEZING.usual[1]))
 # n(n − 1) is even, so the period is π.
-_KERR = Parameter("Kerr strength", (-math.pi / 2, math.pi / 2), (-math.pi / 2, math.pi / 2), periodic=True, ripples=1)
-_SPLITTING = Parameter("splitter transmission", (0, math.pi / 2), (0, math.pi / 2), False, 0, _sine_squared, _mixing)
+_HALF_TURN = (-math.pi / 2, math.pi / 2)
+_KERR = Parameter("Kerr strength", bounds=_HALF_TURN, usual=_HALF_TURN, periodic=True, ripples=1)
+# The coordinate is the mixing angle, whose sine squared is the transmission.
+_SPLITTING = Parameter(
+    "splitter transmission", bounds=(0, math.pi / 2), usual=(0, math.pi / 2), shown=_sine_squared, coordinate=_mixing
+)
 
 
 class _Kind(NamedTuple):
@@ -88,12 +103,12 @@ def named_chain(text: str, experiment: Experiment) -> Chain:
 
 def unmeasurable(chain: Chain, experiment: Experiment) -> bool:
     """Whether it has a free phase shift, and no probe with a phase of its own kept that phase."""
-    if not chain.unreferenced or not any(s.name == "phase-shift" and None in s.fixed for s in chain.stages):
+    has_free_phase = any(stage.name == "phase-shift" and None in stage.fixed for stage in chain.stages)
+    if not chain.unreferenced or not has_free_phase:
         return False
     states, _ = input_states(experiment, MAX_CUTOFF[1] + 1)
-    return not any(
-        np.triu(states[index], 1).any() for index in records_of(experiment) if index not in chain.unreferenced
-    )
+    referenced = [index for index in records_of(experiment) if index not in chain.unreferenced]
+    return not any(np.triu(states[index], 1).any() for index in referenced)
 
 
 def is_named(stage: Stage) -> bool:
@@ -107,18 +122,20 @@ def named_stage(text: str) -> Stage:
     if name == FREE:
         raise InputError("free stands for a number, and not for a process. Name the process, as in attenuation:free.")
     name = one_of(name.replace("_", "-"), "process", NAMED)
-    kind, defaults = _KINDS[name], inspect.signature(NAMED[name]).parameters
+    kind = _KINDS[name]
+    defaults = inspect.signature(NAMED[name]).parameters
     if len(words) > len(defaults):
         takes = f"Write {':'.join([name, *defaults])}" if defaults else "It has none to fit: write it alone"
         raise InputError(f"{text!r} has more numbers or frees than {name} has parameters. {takes}.")
-    words = [word.lower() for word in words] + [str(each.default) for each in list(defaults.values())[len(words) :]]
+    left_out = list(defaults.values())[len(words) :]
+    words = [word.lower() for word in words] + [str(each.default) for each in left_out]
     if name == "displacement":
         words = _complex_parts(words[0], text)
     values = [_value(word, text) for word in words]
     _check_ranges(name, values)
     parameters = kind.parameters
-    if name == "squeezing" and values == [None, None]:  # −r is r at the opposite angle
-        parameters = (_SQUEEZING._replace(bounds=(0, 3), usual=(0, 0.8)), parameters[1])
+    if name == "squeezing" and values == [None, None]:
+        parameters = (_POSITIVE_SQUEEZING, parameters[1])
     fixed = tuple(
         None if value is None else each.coordinate(value) for each, value in zip(parameters, values, strict=True)
     )
@@ -178,5 +195,6 @@ def _value(word: str, text: str) -> float | None:
 
 def _check_ranges(name: str, values: list[float | None]) -> None:
     """By the named process's own rules, with a harmless number for each unknown."""
-    numbers = [0.5 if value is None else value for value in values]
-    as_channel(":".join([name, *map(str, [complex(*numbers)] if name == "displacement" else numbers)]))
+    numbers = [_HARMLESS if value is None else value for value in values]
+    arguments = [complex(*numbers)] if name == "displacement" else numbers
+    as_channel(":".join([name, *map(str, arguments)]))
