@@ -168,7 +168,7 @@ STAGES = {
     "_estimation.layout.Layout.to_dense_on_host": "while writing out the process",
     "_fit.assessment.goodness_of_fit": "in the test of fit",
     "_fit.assessment.process_fidelity": "while finding the fidelities",
-    "_fit.assessment.whole_likelihood": "in the intervals",
+    "_fit.intervals.whole_likelihood": "in the intervals",
     "_error_bars.bounds.solver.ProfileSolver.highest": "in the intervals",
 }
 
@@ -204,7 +204,7 @@ def test_the_command_keeps_the_fit_when_the_intervals_run_out_and_the_cpu_finish
     cq.save_experiment(fitted.experiment, "data")
     command = "fit data --out run --n-max 2 --phase-invariant --intervals --keep 0 --no-log"
     with monkeypatch.context() as patch, imitated_cuda():
-        patch.setattr("csqpt_torch._fit.assessment.ProfileSolver", fail)
+        patch.setattr("csqpt_torch._fit.intervals.ProfileSolver", fail)
         status, printed = csqpt(command, "--device cuda")
     assert status == 2 and "ran out of memory in the intervals" in printed
     steps = read_checkpoint(Path("run/checkpoint.pt"))["run"]["climb"]["iterations"]
