@@ -24,6 +24,8 @@ from csqpt_torch._machine.threads import threads_for
 from csqpt_torch._results.result import Result
 
 _CONFIDENCE = 0.95  # of every interval that a result holds
+# As shares of the cap that `rescale` sets: an upper end that has met it, and a lower end that shows it to be too near.
+_AT_CAP, _NEAR_CAP = 0.99, 0.1
 
 Progress = Callable[[float, int | None], None]  # is told how many bounds are solved, and how many there are if known
 
@@ -64,12 +66,24 @@ class IntervalWork:
         if loose:
             doubts.append(
                 f"{loose} bound(s) of the intervals did not settle, and may be wider than they need be. "
-                "They are still valid. A lower cut-off helps."
+                "A lower cut-off helps."
             )
+        if intervals is not None:
+            doubts += self._cap_warnings(intervals, likelihood.ceiling)
         settings = {**fitted.settings, "intervals": True}
         return dataclasses.replace(
             fitted, intervals=intervals, gate=figures.gate, output=figures.output, warnings=doubts, settings=settings
         )
+
+    def _cap_warnings(self, intervals: TableIntervals, ceiling: float) -> list[str]:
+        """Rescaling caps the success probability. An interval that ends there is narrow only by that assumption."""
+        is_capped = ((intervals.upper > _AT_CAP * ceiling) & (intervals.lower > _NEAR_CAP * ceiling)).any(axis=1)
+        if ceiling == 1 or not is_capped.any():
+            return []
+        return [
+            f"rescale = {self.settings.rescale:g} caps the success probability at {ceiling:.3g}, and an interval of "
+            f"input {is_capped.argmax()} ends at that cap, so it may be too narrow. Lower rescale, or leave it out."
+        ]
 
     def _table(
         self, fitted: Result, figures: Found, profile: ProfileSolver, progress: Progress

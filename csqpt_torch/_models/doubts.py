@@ -1,5 +1,7 @@
 """The warnings of a model's fit."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from csqpt_torch._analysis.goodness.p_value import FIT_TEST_LEVEL, goodness_of_fit
@@ -20,6 +22,9 @@ from csqpt_torch._results.model_words import joined, rejection
 _LOST_SAMPLES = 3.0  # of a probe's output above the cut-off. Each costs about a nat.
 _LOST_WEIGHT = 1e-9  # less is never worth a higher cut-off
 _WELL_HELD = _LOST_SAMPLES / 3  # the samples that a raised cut-off may lose
+# Where more is lost at an interval's end than at the peak, the cut-off is a false wall. These are its height in nats:
+_HIGHEST_WALL = 0.1  # which moves an end by 3% of its distance at most
+_LOW_WALL = _HIGHEST_WALL / 10  # that a raised cut-off aims at, since the ends will then move out
 _BEYOND_LIMIT = 2  # photons above the highest cut-off, to which outputs are followed
 _TINY = 1e-300  # keeps the division by the weight of an empty output finite
 _OWN_MIRROR_IMAGES = {"identity", "attenuation", "thermal-noise", "photon-addition", "photon-subtraction"}
@@ -33,25 +38,31 @@ def doubts(
     return [
         *_of_the_test(problem, chain, fit, test),
         *_of_the_parameters(fit, peak, found),
+        *problem.fine.doubts,
         *_of_the_calibration(problem, peak.point[len(found) :]),
-        *_of_the_outputs(problem, chain, peak.point),
+        *_of_the_outputs(problem, chain, peak.point, found),
         *_of_the_mirror(chain),
         *probe_overflow_warnings(experiment, problem.layout.levels_in - 1),
         *experiment.warnings,
     ]
 
 
-def needed_cutoff(problem: Problem, chain: Chain, point: np.ndarray) -> int:
-    """The present cut-off if it holds the model's outputs, and else the lowest that does so well, or the highest."""
+def needed_cutoff(problem: Problem, chain: Chain, point: np.ndarray, found: Sequence[Profiled] = ()) -> int:
+    """The present cut-off if it holds the model's outputs, and else the lowest that does so well, or the highest.
+
+    It must hold them at the peak, and at the ends of any intervals that were `found`.
+    """
     modes = chain.modes
     n_max = problem.layout.levels_out - 1
-    lost = _lost_samples(problem, chain, point)
-    if lost[n_max] <= _LOST_SAMPLES:
+    lost = _lost_samples(problem, chain, point).max(axis=0)
+    wall = _wall(problem, chain, point, found)
+    if lost[n_max] <= _LOST_SAMPLES and wall[n_max] <= _HIGHEST_WALL:
         return n_max
     most = MAX_CUTOFF[modes]
     if fixed_dim := problem.experiment.detector.fixed_dim:
         most = min(most, levels_per_mode(fixed_dim, modes) - 1)
-    return min(int(np.argmax(lost <= _WELL_HELD)), most)
+    holds_well = (lost <= _WELL_HELD) & (wall <= _LOW_WALL) & (np.arange(len(lost)) > n_max)
+    return min(int(np.argmax(holds_well)), most)
 
 
 def _output_weights(problem: Problem, chain: Chain, point: np.ndarray) -> np.ndarray:
@@ -62,10 +73,17 @@ def _output_weights(problem: Problem, chain: Chain, point: np.ndarray) -> np.nda
 
 
 def _lost_samples(problem: Problem, chain: Chain, point: np.ndarray) -> np.ndarray:
-    """For each cut-off, the most that any probe loses above it."""
+    """Entry [probe, n] is how many of its samples would lie above the cut-off n."""
     within = _output_weights(problem, chain, point)
     shares = (within[:, -1:] - within) / within[:, -1:].clip(_TINY)
-    return (problem.fine.events[:, None] * (shares - _LOST_WEIGHT)).max(axis=0)
+    return problem.fine.events[:, None] * (shares - _LOST_WEIGHT)
+
+
+def _wall(problem: Problem, chain: Chain, point: np.ndarray, found: Sequence[Profiled]) -> np.ndarray:
+    """For each cut-off, how many more samples are lost at an interval's end than at the peak, at most."""
+    points = [point, *(end for each in found for end in each.end_points)]
+    lost = np.array([_lost_samples(problem, chain, each).sum(axis=0) for each in points])
+    return lost.max(axis=0) - lost[0]
 
 
 def _of_the_test(problem: Problem, chain: Chain, fit: ModelFit, test: Adequacy | None) -> list[str]:
@@ -122,14 +140,19 @@ def _of_the_calibration(problem: Problem, theta: np.ndarray) -> list[str]:
     ]
 
 
-def _of_the_outputs(problem: Problem, chain: Chain, point: np.ndarray) -> list[str]:
+def _of_the_outputs(problem: Problem, chain: Chain, point: np.ndarray, found: list[Profiled]) -> list[str]:
     messages = []
     n_max = problem.layout.levels_out - 1
-    lost = _lost_samples(problem, chain, point)[n_max]
+    lost = _lost_samples(problem, chain, point)[:, n_max].max()
     if lost > _LOST_SAMPLES:
         messages.append(
             f"The model's outputs overflow the cut-off {n_max}, by the worth of {lost:,.0f} samples, which biases its "
             "parameters. Raise n_max if the detector allows it, or leave out the brightest probes."
+        )
+    elif _wall(problem, chain, point, found)[n_max] > _HIGHEST_WALL:
+        messages.append(
+            f"At the end of an interval the model's outputs overflow the cut-off {n_max}, which may bias the estimates "
+            "and cut the intervals short. Raise n_max if the detector allows it, or leave out the brightest probes."
         )
     if not problem.experiment.heralded and not all(map(is_named, chain.stages)):
         missing = 1 - _output_weights(problem, chain, point)[:, -1]

@@ -44,6 +44,7 @@ def fit_model(
         bounds: For a function, the (lowest, highest) of each argument, in the order in which they are reported.
         n_max: The photon-number cut-off, and `n_max_in` another for the input. Both are as for `fit`.
         phase_invariant: Test against the phase-invariant processes only. That is keener, if the box is one of them.
+            A model that is not among them is tested against all processes even so.
         exact: Use every sample as it is for the parameters. By default, many samples are finely binned.
         replicas: The most simulated experiments that calibrate the test. Each costs a general fit. 0 skips the test.
         seed: Of those experiments.

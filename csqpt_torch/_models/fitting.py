@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -48,26 +48,41 @@ class Request(NamedTuple):
 @explaining_shortage("in the fit of the model")
 def fitted_model(experiment: Experiment, request: Request) -> ModelFit:
     """The whole fit. It issues no warnings."""
-    chain, settings = request.chain, request.settings
+    chain = request.chain
+    if request.settings.phase_invariant and not _is_phase_invariant(request):
+        request = _with_settings(request, phase_invariant=False)  # a test needs the model to be among the processes
+    settings = request.settings
     problem = Problem(experiment, settings.layout(experiment, request.device), settings.exact)
     with threads_for(0):
         operations = problem.fine.operations
     with threads_for(operations):
         peaks = _peaks(problem, chain, 1.0 if request.replicas else _THOROUGH)
-        if request.is_open:
-            n_max = needed_cutoff(problem, chain, peaks[0].point)
-            if n_max > settings.n_max:
-                return fitted_model(experiment, request._replace(settings=dataclasses.replace(settings, n_max=n_max)))
+        n_max = needed_cutoff(problem, chain, peaks[0].point) if request.is_open else settings.n_max
+    if n_max > settings.n_max:
+        return fitted_model(experiment, _with_settings(request, n_max=n_max))
     tested = peaks[0]
     test = _tested(problem, request, tested)
     with threads_for(operations):
         if test and test.p_value < FIT_TEST_LEVEL:
             peaks = max(peaks, _peaks(problem, chain, _THOROUGH), key=lambda found: found[0].value)
         peaks, found = _intervals(Surface(chain, problem.fine), peaks)
+        n_max = needed_cutoff(problem, chain, peaks[0].point, found) if request.is_open else settings.n_max
+    if n_max > settings.n_max:
+        return fitted_model(experiment, _with_settings(request, n_max=n_max))
     if peaks[0].value > tested.value + _BETTER:
         test = _tested(problem, request, peaks[0])
     with threads_for(operations):
         return _result(problem, request, peaks[0], found, test)
+
+
+def _with_settings(request: Request, **changes: Any) -> Request:
+    return request._replace(settings=dataclasses.replace(request.settings, **changes))
+
+
+def _is_phase_invariant(request: Request) -> bool:
+    """Only the test depends on it, so with no replicas any model will do."""
+    levels_in, levels_out = request.settings.n_max_in + 1, request.settings.n_max + 1
+    return not request.replicas or request.chain.is_phase_invariant(levels_in, levels_out, request.device)
 
 
 def _peaks(problem: Problem, chain: Chain, effort: float) -> list[Peak]:

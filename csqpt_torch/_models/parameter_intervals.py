@@ -17,7 +17,10 @@ from csqpt_torch._models.ascent import Peak, ascend, damped
 from csqpt_torch._models.search import offset
 from csqpt_torch._models.surface import Surface
 
-Z = float(special.ndtri(0.975))  # 95%
+_MISSED = 0.05  # the chance that an interval misses the truth
+Z = float(special.ndtri(1 - _MISSED / 2))
+_NEAR_LIMIT = 2  # a limit within so many times an end's distance is tried for parameters that drop out there
+_DROPPED = 1e-6  # a parameter has dropped out where its curvature is below this share of that at the peak
 _NEAR = 0.05  # in r. From this near, one more Newton step needs no check.
 _FLAT = 0.2  # in r. Below it, the slope may be only the imprecision of the other parameters.
 _STRIDE = 0.2  # of a span: the furthest that one trial goes beyond the last point inside
@@ -44,6 +47,7 @@ class Profiled(NamedTuple):
     is_everything: bool  # it is the parameter's whole range
     is_split: bool  # it was widened to hold another peak
     settled: bool
+    end_points: tuple[np.ndarray, np.ndarray]  # the best points at its two ends
 
 
 class _End(NamedTuple):
@@ -73,10 +77,14 @@ def profiled(surface: Surface, peaks: list[Peak], index: int) -> Profiled:
                 upper = _end(surface, near, best.value, index, 1, high)
             else:
                 lower = _end(surface, near, best.value, index, -1, low)
+    if not parameter.periodic:
+        lower = _out_to_limit(surface, best, lower, index, low)
+        upper = _out_to_limit(surface, best, upper, index, high)
     interval = Interval(*(float(parameter.shown(each)) for each in (lower.coordinate, estimate, upper.coordinate)))
     interval.budget = _budget(surface, best, [lower, upper], interval)
     is_everything = (lower.coordinate, upper.coordinate) == limits
-    return Profiled(interval, is_everything, is_split, lower.settled and upper.settled)
+    settled = lower.settled and upper.settled
+    return Profiled(interval, is_everything, is_split, settled, (lower.peak.point, upper.peak.point))
 
 
 def inseparable(surface: Surface, peak: Peak) -> list[list[int]]:
@@ -125,6 +133,23 @@ def _end(surface: Surface, start: Peak, top: float, index: int, side: int, limit
             outside = distance
         distance = _next_distance(distance, newton, reached, outside)
     return _End(origin + side * min(outside, room), inside, settled=False)
+
+
+def _out_to_limit(surface: Surface, best: Peak, end: _End, index: int, limit: float) -> _End:
+    """The limit in place of the end, if parameters drop out there and chance explains its fall in likelihood.
+
+    With no squeezing, say, its angle means nothing. The fit then has two ways to follow the noise, and not one.
+    """
+    estimate = best.point[index]
+    if end.coordinate == limit or abs(limit - estimate) > _NEAR_LIMIT * abs(end.coordinate - estimate):
+        return end
+    there = _best_at(surface, end.peak, index, limit)
+    if not math.isfinite(there.value):
+        return end
+    felt_there, felt_at_peak = (surface.curvature(peak.point).diagonal()[: surface.count] for peak in (there, best))
+    dropped = np.delete(felt_there < _DROPPED * felt_at_peak, index).sum()
+    is_within_chance = 2 * (best.value - there.value) <= special.chdtri(1 + dropped, _MISSED)
+    return _End(limit, there, end.settled) if dropped and is_within_chance else end
 
 
 def _next_distance(last: float, newton: float, reached: float, outside: float) -> float:

@@ -78,7 +78,8 @@ def _calibration(experiment: Experiment) -> str:
     fields = dataclasses.fields(detector) if dataclasses.is_dataclass(detector) else ()  # a POVM has no such numbers
     for field in fields:
         value = getattr(detector, field.name)
-        if field.repr and isinstance(value, int | float | tuple) and np.any(value):
+        numbers = value if isinstance(value, tuple) else (value,)
+        if field.repr and all(isinstance(each, int | float) for each in numbers) and any(numbers):
             parts.append(f"{field.name.replace('_', ' ')} {_numbers(value)}{_UNITS.get(field.name, '')}")
     return f" ({', '.join(parts)})" if parts else ""
 

@@ -5,6 +5,7 @@ import pytest
 import trust
 
 import csqpt_torch as cq
+from csqpt_torch._analysis.goodness.combining import worst_of
 
 
 @pytest.mark.parametrize("name", trust.CHANNELS)
@@ -32,3 +33,9 @@ def test_a_failed_test_is_the_first_warning_and_its_residuals_point_at_the_fault
 def test_many_probes_with_pure_outputs_raise_no_false_alarm():
     probes = [size * np.exp(1j * k) for size in (0.2, 0.4, 0.6) for k in range(12)]
     assert cq.fit(cq.simulate("kerr", probes, samples=3000), n_max=6, tolerance=2).fit_p_value > 0.05
+
+
+def test_a_test_that_could_not_be_worked_out_does_not_pass():
+    assert worst_of([0.4, 0.01, 0.9]) == pytest.approx(0.03)
+    assert worst_of([0.7, 0.9]) == 1
+    assert worst_of([float("nan"), 0.9]) == worst_of([0.9, float("nan")]) == 0

@@ -127,6 +127,13 @@ def test_heralded_widths_are_relative_to_the_success_probability():
     )
 
 
+def test_an_interval_that_the_cap_of_rescale_cuts_short_is_warned_of():
+    experiment = cq.simulate("photon-addition:0.1", [0, 0.2, 0.4], samples=5000)
+    with pytest.warns(cq.TomographyWarning, match="input 2 ends at that cap"):
+        result = cq.fit(experiment, n_max=5, n_max_in=4, keep=3, phase_invariant=True, rescale=4, intervals=True)
+    assert result.intervals.upper[2, 3] == pytest.approx(0.25)  # the truth is 0.3
+
+
 def test_a_result_of_other_data_is_refused(faint):
     with pytest.raises(cq.InputError, match="not fitted to this experiment"):
         cq.Profile(cq.simulate("attenuation:0.7,phase-shift:0.5", [0, 0.15, 0.3], samples=20_000, seed=1), faint[1])

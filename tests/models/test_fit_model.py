@@ -234,3 +234,35 @@ def test_a_fit_keeps_to_its_device():
     with imitated_cuda():
         found = cq.fit_model(experiment, expected.model, **settings, device="cuda")
     assert found.parameters[0] == pytest.approx(expected.parameters[0]) and found.process.choi.device.type == "cpu"
+
+
+def test_the_cut_off_is_no_wall_for_an_interval_behind_a_noisy_amplifier():
+    """The variance of β is (1 + 15 + n) exp(θ/100), and that of these samples is exactly 16.3."""
+    rng, samples = np.random.default_rng(0), 100_000
+    beta = rng.normal(size=samples) + 1j * rng.normal(size=samples)
+    probe = cq.Probe(alpha=0, data=cq.HeterodyneSamples(beta * np.sqrt(16.3 / np.mean(np.abs(beta) ** 2))))
+    experiment = cq.Experiment([probe], cq.Heterodyne(added_noise=15), cq.Uncertainty(vacuum_variance=0.01))
+    (photons,) = cq.fit_model(experiment, "thermal-noise:free", n_max_in=0, replicas=0).parameters
+    upper = 16.3 * math.exp(1.96 * math.hypot(0.01, samples**-0.5)) - 16
+    assert photons == pytest.approx((0, 0.3, upper), abs=0.015)
+    with pytest.warns(cq.TomographyWarning, match="overflow the cut-off 10"):
+        cq.fit_model(experiment, "thermal-noise:free", n_max=10, n_max_in=0, replicas=0)
+
+
+def test_a_model_that_breaks_the_imposed_symmetry_is_tested_against_all_processes():
+    experiment = cq.simulate("displacement:0.3,thermal-noise:0.15:1", [0, 0.3j], samples=2000)
+    with pytest.warns(cq.TomographyWarning, match="is not enough"):
+        fit = cq.fit_model(experiment, "displacement:free", phase_invariant=True, n_max=7, n_max_in=4, replicas=2)
+    assert fit.shortfall > 10 and not fit.settings["phase_invariant"]
+    assert cq.fit_model(gaussian(0.7j), LOSS, phase_invariant=True, n_max=5, replicas=1).settings["phase_invariant"]
+
+
+@pytest.mark.parametrize(("seed", "holds_zero"), [(1, True), (45, False)])
+def test_no_squeezing_is_judged_with_two_degrees_of_freedom(seed, holds_zero):
+    rng = np.random.default_rng(seed)
+    phase, x = rng.uniform(0, 2 * np.pi, 1500), rng.normal(0, 0.5**0.5, 1500)
+    score = abs((np.exp(2j * phase) * (2 * x**2 - 1)).sum()) ** 2 / 1500  # χ² with two degrees, for the vacuum
+    assert score > special.chdtri(1, 0.05) and (score < special.chdtri(2, 0.05)) == holds_zero
+    experiment = cq.Experiment([cq.Probe(alpha=0, data=cq.HomodyneSamples(phase, x))])
+    squeezing, _ = cq.fit_model(experiment, "squeezing:free:free", n_max=6, n_max_in=1, replicas=0).parameters
+    assert (squeezing.lower == 0) == holds_zero

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from csqpt_torch._analysis.goodness.combining import worst_of
 from csqpt_torch._detectors.grids.detector import (
     LEAST_ESTIMATE,
     Wigner,
@@ -54,7 +55,7 @@ def combined(p_values: np.ndarray) -> float:
     candidates = special.chdtrc(2 * grids, -2 * np.log(p_values.clip(_LEAST_P)).sum(axis=0))
     if grids > 1:
         candidates = np.append(candidates, grids * p_values.min(axis=0))
-    return min(1.0, len(candidates) * float(candidates.min()))
+    return worst_of(candidates)
 
 
 def regions(beta: np.ndarray, deviations: np.ndarray) -> Iterator[tuple[str, float, int, float]]:

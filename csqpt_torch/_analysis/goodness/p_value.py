@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from csqpt_torch._analysis.goodness.combining import worst_of
 from csqpt_torch._analysis.goodness.grids import combined, grid_tests, regions
 from csqpt_torch._analysis.goodness.trends import trend_statistics
 from csqpt_torch._data.experiment import Experiment, input_states, records_of, sweeps_of
@@ -82,7 +83,7 @@ def goodness_of_fit(experiment: Experiment, process: Process) -> tuple[float, li
         ]
         p_values.append(_tail(sum(r.chi_squared for r in heralds), len(heralds)))
         residuals += heralds
-    return min(1.0, len(p_values) * min(p_values)), residuals
+    return worst_of(p_values), residuals
 
 
 def _of_grids(experiment: Experiment, detector: Wigner, outputs: np.ndarray) -> tuple[float, list[Residual]]:

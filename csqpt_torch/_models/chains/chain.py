@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from csqpt_torch._models.chains.actions import as_matrices, by_modes, resized
+from csqpt_torch._physics.fock import photon_numbers
 from csqpt_torch._physics.process import Process
 
 MOST_LEVELS = {1: 120, 2: 12}  # of a mode, between stages. The factorials of many more would overflow.
 _NO_FIELD = 1e-12  # a smaller |⟨a⟩| has no phase
+_INVARIANT = 1e-9  # a smaller breach of phase invariance, relative to the output, is rounding
 _EMPTY = 1e-14  # a level with less than this share of every state's weight is dropped
 
 
@@ -118,6 +120,19 @@ class Chain:
         ]
         choi = torch.stack(rows).transpose(1, 2).reshape(dim_in * dim_out, -1)
         return Process(choi, dim_in, dim_out, modes=self.modes)
+
+    @torch.no_grad()
+    def is_phase_invariant(self, levels_in: int, levels: int, device: torch.device) -> bool:
+        """Whether 𝓔(UρU†) = U𝓔(ρ)U†, for an arbitrary phase shift U and input ρ, and arbitrary unknowns."""
+        rng = np.random.default_rng(0)
+        coordinates = np.array([rng.uniform(*parameter.usual) for parameter in self.unknowns])
+        turn_in, turn_out = (np.exp(1j * photon_numbers(n, self.modes).sum(axis=0)) for n in (levels_in, levels))
+        ket = rng.normal(size=len(turn_in)) / math.sqrt(len(turn_in))
+        inputs = np.array([np.outer(each, each.conj()) for each in (ket + 0j, turn_in * ket)])
+        outputs = self.outputs(torch.tensor(inputs, device=device), torch.tensor(coordinates, device=device), levels)
+        plain, turned = outputs.cpu().numpy()
+        error = np.abs(turned - np.outer(turn_out, turn_out.conj()) * plain).max()
+        return bool(error <= _INVARIANT * np.abs(plain).max())
 
     def in_first_turn(self, point: np.ndarray) -> np.ndarray:
         """The same point, with each periodic coordinate within its bounds."""
