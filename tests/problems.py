@@ -11,6 +11,18 @@ QUBIT_KETS = [[1, 0], [0, 1], [1, 1], [1, -1], [1, 1j], [1, -1j]]
 TWISTED = "kerr:0.4,phase-shift:0.7,attenuation:0.8"
 
 
+class Click(cq.CustomDetector):
+    """A user's detector. Its setting is the transmission of a filter."""
+
+    def povm(self, setting, dim):
+        dark = np.diag((1 - setting) ** np.arange(dim))
+        return [dark, np.eye(dim) - dark]
+
+
+def clicks(process, probes):
+    return cq.simulate(process, probes, samples=200, detector=Click(), settings=[0.3, 0.9])
+
+
 def quiet_fit(experiment, **settings):
     """For problems that are small on purpose. The warnings stay in the result."""
     with warnings.catch_warnings(action="ignore", category=cq.TomographyWarning):

@@ -22,11 +22,11 @@ from csqpt_torch._console import tell
 from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._data.simulation import simulate
 from csqpt_torch._errors import InputError
-from csqpt_torch._estimation.devices import checked_device, distributed_ranks
 from csqpt_torch._fit.intervals import require_room_for_intervals
 from csqpt_torch._fit.requests import Requests
 from csqpt_torch._fit.settings import Settings
 from csqpt_torch._io.experiment.loading import load_experiment
+from csqpt_torch._machine.devices import checked_device, distributed_ranks
 from csqpt_torch._results.fields import GAP
 from csqpt_torch._results.result import RESULT_FILES, load_result
 from csqpt_torch._training.checkpoint import Checkpointer, read_checkpoint

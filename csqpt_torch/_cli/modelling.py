@@ -8,8 +8,8 @@ from csqpt_torch._cli.output import show
 from csqpt_torch._console import tell
 from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._errors import InputError
-from csqpt_torch._estimation.devices import checked_device
 from csqpt_torch._fit.settings import Settings
+from csqpt_torch._machine.devices import checked_device
 from csqpt_torch._models.chains.named import named_chain
 from csqpt_torch._models.fitting import Request, fitted_model
 from csqpt_torch._results.result import Result

@@ -11,9 +11,9 @@ from csqpt_torch._data.experiment import Experiment, as_points, checked_experime
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.build import build_likelihood, coarse_parts, interval_records, make_layout, success_ceiling
 from csqpt_torch._estimation.calibration.likelihood import CalibratedLikelihood
-from csqpt_torch._estimation.devices import checked_device
 from csqpt_torch._estimation.layout import Layout
 from csqpt_torch._estimation.likelihood import Likelihood
+from csqpt_torch._machine.devices import checked_device
 from csqpt_torch._machine.threads import threads_for
 from csqpt_torch._physics.process import Process
 

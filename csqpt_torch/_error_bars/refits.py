@@ -14,9 +14,9 @@ from csqpt_torch._error_bars.fitted import FitResult, likelihood_behind
 from csqpt_torch._error_bars.resampling import Replica, drawn_replica, fit_replicas
 from csqpt_torch._error_bars.unreferenced import statistic_warnings
 from csqpt_torch._errors import InputError
-from csqpt_torch._estimation.devices import distributed_ranks
 from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.solvers.base import Solver
+from csqpt_torch._machine.devices import distributed_ranks
 from csqpt_torch._machine.shortage import explaining_shortage
 from csqpt_torch._physics.process import Process
 from csqpt_torch._validate import finite_array, warn_caller, whole_number

@@ -9,11 +9,11 @@ from csqpt_torch._data.experiment import Experiment, input_states, probe_names, 
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.kernels.outcomes import Part
 from csqpt_torch._errors import InputError
-from csqpt_torch._estimation.devices import ALONE, Ranks
 from csqpt_torch._estimation.layout import Layout, block_of_rows, charges
 from csqpt_torch._estimation.likelihood import Heralds, Likelihood
 from csqpt_torch._estimation.probe_map import ProbeMap
 from csqpt_torch._limits import require_memory
+from csqpt_torch._machine.devices import ALONE, Ranks
 from csqpt_torch._machine.shortage import explaining_shortage
 
 # The fineness of bins is a detector's own measure. At 1 they keep nearly all the information.

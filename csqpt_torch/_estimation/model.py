@@ -11,12 +11,12 @@ from csqpt_torch._data.experiment import Experiment, checked_experiment, records
 from csqpt_torch._data.snapshot import Snapshot
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.build import build_likelihood, check_possible, make_layout
-from csqpt_torch._estimation.devices import checked_device
 from csqpt_torch._estimation.diagnostics import Diagnostics, diagnose
 from csqpt_torch._estimation.layout import Layout
 from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.update import diluted_update
 from csqpt_torch._limits import MAX_CUTOFF
+from csqpt_torch._machine.devices import checked_device
 from csqpt_torch._physics.hermitian import inner
 from csqpt_torch._physics.process import Process
 from csqpt_torch._validate import flag, real_number, whole_number

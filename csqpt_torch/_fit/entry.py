@@ -6,11 +6,11 @@ from typing import Any
 import torch
 
 from csqpt_torch._data.experiment import Experiment, checked_experiment
-from csqpt_torch._estimation.devices import checked_device
 from csqpt_torch._fit.assessment import Assessment, announced
 from csqpt_torch._fit.progress import IntervalBar
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import checked_settings
+from csqpt_torch._machine.devices import checked_device
 from csqpt_torch._physics.catalog import ProcessLike
 from csqpt_torch._results.result import Result
 

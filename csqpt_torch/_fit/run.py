@@ -16,13 +16,13 @@ from csqpt_torch._estimation.build import (
     success_ceiling,
 )
 from csqpt_torch._estimation.climb import OTHER_DATA, Climb
-from csqpt_torch._estimation.devices import ALONE, Ranks
 from csqpt_torch._estimation.diagnostics import Diagnostics, diagnose
 from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.model import ChoiModel
 from csqpt_torch._estimation.solvers import GUIDED_METHODS, NEWTON_METHODS, make_guided_solver, make_solver
 from csqpt_torch._estimation.span import Span, probed_basis
 from csqpt_torch._fit.settings import Settings
+from csqpt_torch._machine.devices import ALONE, Ranks
 from csqpt_torch._machine.shortage import explaining_shortage
 from csqpt_torch._machine.threads import threads_for
 from csqpt_torch._physics.process import Process

@@ -9,8 +9,8 @@ import torch
 from csqpt_torch._analysis.levels.cutoffs import choose_cutoffs, probe_overflow_warnings
 from csqpt_torch._data.experiment import Experiment, checked_experiment
 from csqpt_torch._errors import InputError, TomographyWarning
-from csqpt_torch._estimation.devices import checked_device
 from csqpt_torch._fit.settings import checked_settings
+from csqpt_torch._machine.devices import checked_device
 from csqpt_torch._models.chains.chain import Chain
 from csqpt_torch._models.chains.custom import custom_chain
 from csqpt_torch._models.chains.named import named_chain

@@ -10,10 +10,10 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from csqpt_torch._data.experiment import Experiment, as_points, checked_experiment
 from csqpt_torch._errors import InputError
-from csqpt_torch._estimation.devices import ALONE, Ranks, checked_device, distributed_ranks
 from csqpt_torch._fit.assessment import Assessment, announced
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import checked_settings
+from csqpt_torch._machine.devices import ALONE, Ranks, checked_device, distributed_ranks
 from csqpt_torch._machine.threads import threads_for
 from csqpt_torch._results.result import Result
 from csqpt_torch._training.formats import CHECKPOINT_FORMAT, migrated

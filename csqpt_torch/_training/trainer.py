@@ -12,7 +12,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment, TorchEl
 from lightning.pytorch.strategies import DDPStrategy
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._estimation.devices import checked_device
+from csqpt_torch._machine.devices import checked_device
 from csqpt_torch._training.module import TomographyModule
 from csqpt_torch._validate import whole_number
 

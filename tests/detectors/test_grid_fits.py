@@ -19,9 +19,9 @@ from csqpt_torch._data.experiment import records_of
 from csqpt_torch._detectors.grids.detector import parities_of
 from csqpt_torch._detectors.grids.record import scatter_of
 from csqpt_torch._estimation.build import build_likelihood, make_layout
-from csqpt_torch._estimation.devices import Ranks
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import checked_settings
+from csqpt_torch._machine.devices import Ranks
 
 CPU = torch.device("cpu")
 

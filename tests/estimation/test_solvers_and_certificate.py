@@ -11,7 +11,7 @@ from csqpt_torch._data.experiment import records_of
 from csqpt_torch._estimation import solvers
 from csqpt_torch._estimation.build import build_likelihood, make_layout
 from csqpt_torch._estimation.certificate import simple_gap, tight_gap
-from csqpt_torch._estimation.devices import Ranks
+from csqpt_torch._machine.devices import Ranks
 from csqpt_torch._physics.catalog import as_channel
 
 pytestmark = pytest.mark.usefixtures("undiagnosed")

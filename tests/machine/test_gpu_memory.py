@@ -15,11 +15,11 @@ from test_imitated_gpu import started, twisted
 import csqpt_torch as cq
 from csqpt_torch._error_bars import resampling
 from csqpt_torch._error_bars.bounds.solver import ProfileSolver
-from csqpt_torch._estimation.devices import Ranks
 from csqpt_torch._estimation.newton.problem import NewtonProblem
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import checked_settings
 from csqpt_torch._limits import free_memory
+from csqpt_torch._machine.devices import Ranks
 from csqpt_torch._machine.shortage import explaining_shortage
 from csqpt_torch._training.checkpoint import read_checkpoint
 

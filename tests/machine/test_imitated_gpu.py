@@ -11,7 +11,7 @@ import pytest
 import torch
 import torchgen
 from fake_device import imitated_cuda
-from problems import AMPLITUDES, QUBIT_KETS, TWISTED, histogrammed, quiet_fit, random_process, with_data
+from problems import AMPLITUDES, QUBIT_KETS, TWISTED, Click, clicks, histogrammed, quiet_fit, random_process, with_data
 
 import csqpt_torch as cq
 from csqpt_torch._cli.arguments import METHODS
@@ -97,6 +97,7 @@ CASES = {
     "wigner, scattered, intervals": case(scattered_grids, **INTERVALS, **INVARIANT),
     "yes or no": case(lambda: twisted(cq.YesNo(0.9, (0.05, 0.02)))),
     "povm": case(qubits, n_max=1),
+    "a user's detector": case(lambda: clicks(TWISTED, AMPLITUDES[2:4])),
     "mixed probes": case(mixed, n_max_in=1),
     "two modes": case(lambda: cq.simulate("beam-splitter:0.3:1", PAIRS, samples=100), TIGHT, n_max=1, **INVARIANT),
     "intervals": case(heralded, n_max_in=1, rescale=2, **INTERVALS, **INVARIANT),
@@ -147,7 +148,9 @@ def test_a_fit_keeps_to_its_device_and_agrees_with_the_cpu(name, monkeypatch):
 
 def test_every_detector_has_a_case():
     public = {each for each in map(cq.__getattr__, cq.__all__) if isinstance(each, type) and issubclass(each, Detector)}
-    assert {type(data().detector) for data in {data for data, _, _ in CASES.values()}} == public
+    assert {type(data().detector) for data in {data for data, _, _ in CASES.values()}} == public - {
+        cq.CustomDetector
+    } | {Click}
 
 
 def test_error_bars_keep_to_their_device_and_agree_with_the_cpu(monkeypatch):

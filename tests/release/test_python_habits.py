@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from problems import AMPLITUDES, TWISTED, quiet_fit
+from problems import AMPLITUDES, TWISTED, Click, clicks, quiet_fit
 from test_public_surface import RETURNED
 
 import csqpt_torch as cq
@@ -44,7 +44,7 @@ def examples(experiment, result, tmp_path_factory):
     detectors = [cq.Homodyne(0.8), cq.Heterodyne(0.8, 1), cq.Parity(0.9, 0.1), cq.Counting(0.9, 2), cq.Povm(COUNTER)]
     detectors += [cq.YesNo(0.9, 0.1), cq.Wigner(1, 0.1)]
     experiments = [cq.simulate("identity", [[1, 1j]], samples=60, detector=each) for each in detectors]
-    experiments += [cq.simulate("photon-addition", [0.1], noiseless=True)]
+    experiments += [cq.simulate("photon-addition", [0.1], noiseless=True), clicks("identity", [0.5j])]
     experiments += [cq.load_experiment(cq.save_experiment(experiment, tmp_path_factory.mktemp("data")))]
     light, blocked = (probe.data for probe in cq.simulate("identity", [1, 0], samples=1000).probes)
     traces, vacuum = (cq.simulate_traces(each, np.hanning(8), seed=1) for each in (light, blocked))
@@ -85,7 +85,7 @@ def meaning(value, experiment):
 
 def test_every_public_class_has_an_example(examples):
     classes = {value for value in (*PUBLIC, *RETURNED) if isinstance(value, type)}
-    assert classes <= {type(example) for example in examples}
+    assert classes - {cq.CustomDetector} | {Click} <= {type(example) for example in examples}
 
 
 @pytest.mark.parametrize("duplicate", COPIES.values(), ids=COPIES)
