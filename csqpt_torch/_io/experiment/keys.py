@@ -26,6 +26,7 @@ READING_KEYS = (
     "apply_scale",
     "photons",
 )
+NOISE_TRACE_KEYS = (*TEXT_KEYS, "transpose")  # of [reading], for a vacuum_file or a dark_file of raw traces
 PHASE_KEYS = ("phase", "phase_file", "phase_unit", "phase_width")
 FILE_KEYS = ("file", *PHASE_KEYS, *READING_KEYS)
 STATE_KEYS = ("alpha", "reference_file", "ket", "rho_file")
@@ -70,7 +71,7 @@ _ALIASES = {
     **{"electronic_noise": "dark_file", "amplitude_error": "alpha_error", "vacuum": "vacuum_variance"},
     **{"re_file": "columns", "im_file": "columns", "axes": "columns", "sigma": "noise", "scale": "full_scale"},
 }
-_ROLES = (*SYNONYMS, "value", "sigma", "weight")  # the last three are those of a grid and of a temporal mode
+_ROLES = (*SYNONYMS, "total", "value", "sigma", "weight")  # the last three are of a grid and of a temporal mode
 _ERROR_BAR = re.compile(r"uncertainty|(?!readout)\w+_(err|error|uncertainty|sigma|std)")
 _MOST_SKIPPED_LINES = 10**9
 _ESCAPES = {"\t": "t", "\n": "n", "\r": "r", "\b": "b", "\f": "f"}

@@ -21,6 +21,8 @@ _FEWEST_FOR_VARIANCE = 200  # samples, which give it to √(2/N) = 10%
 _SAME_VARIANCE = 0.03  # the relative difference up to which a remark agrees with vacuum_variance
 _NEAR_CONVENTION = 0.2  # and up to which vacuum_variance is one of the meanings of shot-noise units
 _NEARLY_ONE = 0.8  # no file as quiet as this suggests that the vacuum's variance is 1
+# Noise so many times the vacuum's suggests another unit: where only one of the two files states its unit, and anywhere.
+_LOUD, _TOO_LOUD = 100, 10_000
 _SHOT_NOISE_VARIANCES = (0.25, 0.5, 1.0)  # what different labs mean by shot-noise units
 _MEANINGS = "In shot-noise units the vacuum has the variance 1 in most labs, and 0.5 or 0.25 in some."
 
@@ -80,6 +82,7 @@ class SignalUnits:
         self.has_vacuum_file = has_vacuum_file
         self._files: dict[str, str] = {}  # a file for each unit
         self._vacuum_volts: dict[int, float] = {}  # the unit of each channel of vacuum_file
+        self._vacuum: tuple[str, str, float] | None = None  # its file, and the unit and variance of its first channel
         self._quietest = np.inf  # the least variance in a file that is in shot-noise units
         self._remarked: dict[str, float] = {}  # the variance of each file that only a remark puts in such units
 
@@ -99,6 +102,27 @@ class SignalUnits:
                 self._take_unit(piece, name, is_vacuum, is_dark)
             else:
                 _object_to_unit(piece, role)
+        if self.has_vacuum_file and not is_dark:
+            self._compare_with_vacuum(piece, is_vacuum)
+
+    def _compare_with_vacuum(self, piece: Piece, is_vacuum: bool) -> None:
+        """A file with no unit is taken to be in that of the others. Warn where its noise speaks against that."""
+        name = next(name for name in SIGNAL_ROLES if name in piece.roles)
+        unit = piece.roles[name].unit if units.is_signal_unit(piece.roles[name].unit) else ""
+        with np.errstate(over="ignore", invalid="ignore"):
+            variance = noise_variance(piece, name)
+        if is_vacuum:
+            self._vacuum = (piece.table.file, unit, variance)
+        if is_vacuum or self._vacuum is None:
+            return
+        vacuum_file, vacuum_unit, vacuum_variance = self._vacuum
+        limit = _LOUD if bool(unit) != bool(vacuum_unit) else _TOO_LOUD
+        if variance > limit * vacuum_variance > 0:
+            piece.warnings.append(
+                f"{piece.table.file} ({unit or 'no unit stated'}) has {variance / vacuum_variance:.2g} times the noise "
+                f"variance of {vacuum_file} ({vacuum_unit or 'no unit stated'}), so they seem to differ in unit "
+                "or gain. Save both in one unit, or state each file's in its header, as in 'x (mV)'."
+            )
 
     def _take_unit(self, piece: Piece, name: str, is_vacuum: bool, is_dark: bool) -> None:
         role = piece.roles[name]
@@ -167,8 +191,8 @@ def channel_of(role: str) -> int:
 def _object_to_unit(piece: Piece, role: Role) -> None:
     """Refuse a quadrature in a unit that is no amplitude, or warn of it if `columns` chose it."""
     message = (
-        f"{piece.table.file} gives {role.source} in {role.unit!r}, but a quadrature is an amplitude, "
-        "such as a voltage. Check the file, and name the right column in `columns`."
+        f"{piece.table.file} gives {role.source} in {units.standard_unit(role.unit)!r}, but a quadrature is an "
+        "amplitude, such as a voltage. Check the file, and name the right column in `columns`."
     )
     if role.basis is not Basis.KEY:
         raise InputError(message)

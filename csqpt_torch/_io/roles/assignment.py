@@ -10,13 +10,15 @@ import numpy as np
 
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.roles.columns import chosen_columns, named
-from csqpt_torch._io.roles.shapes import COUNTS_ROWS, is_clock, looks_like_phases, why_not_samples
-from csqpt_torch._io.tables import names
+from csqpt_torch._io.roles.remedies import other_reading, say_which
+from csqpt_torch._io.roles.shapes import COUNTS_ROWS, are_bits, is_clock, looks_like_phases, why_not_samples
+from csqpt_torch._io.tables import meanings, names
 from csqpt_torch._io.tables.names import SYNONYMS
 from csqpt_torch._io.tables.table import FileSpec, Table
 from csqpt_torch._io.tables.units import TIMES, angle_unit
 
 PHASES = ("phase", "phase1", "phase2")
+_ANSWERS = ("even", "odd", "yes", "no", "photons")
 _MOST_REASONS = 4  # that a refusal lists
 
 
@@ -27,6 +29,7 @@ class Basis(enum.Enum):
     GIVEN = "the experiment file says so"
     MODE = "each is weighted by the temporal mode"
     NAME = "its name says so"
+    COMPLEX = "it is the only complex one"
     LAYOUT = "the layout puts it there"
     POSITION = "its position"
     STRANGER = "its position, under a name that says nothing"
@@ -41,16 +44,6 @@ class Choice:
     basis: Basis
 
 
-def columns_line(table: Table, indices: dict[str, int]) -> str:
-    """The line of TOML that gives these roles these columns."""
-
-    def spelt(index: int) -> str:
-        name = table.names[index] if table.names and table.variables and index < table.width else ""
-        return f"'{name}'" if name else str(index + 1)
-
-    return f"columns = {{ {', '.join(f'{role} = {spelt(index)}' for role, index in indices.items())} }}"
-
-
 def assign(
     table: Table, spec: FileSpec, roles: Sequence[str], sampled: Collection[str], advice: str = ""
 ) -> dict[str, Choice]:
@@ -60,6 +53,7 @@ def assign(
     if table.hints and table.width != len(roles) and len(found) < len(roles):
         table = replace(table, names=table.hints, hints=None)
     search = _Search(table, roles, sampled, found)
+    search.by_canonical_pair()
     for role in roles:
         if role not in found:
             search.by_name(role)
@@ -127,6 +121,13 @@ class _Search:
         if hits:
             self.found[role] = Choice(hits[0], Basis.NAME)
 
+    def by_canonical_pair(self) -> None:
+        """Beside I, a column Q is the imaginary part. Beside p, it is the real one."""
+        real_parts = named(self.table, SYNONYMS["re"])
+        positions = [index for index in named(self.table, {"q"}) if index in self.free]
+        if "re" in self.missing and not real_parts and len(positions) == 1 and named(self.table, {"p"}):
+            self.found["re"] = Choice(positions[0], Basis.NAME)
+
     def by_position(self) -> None:
         """A table with a column for each role, in the standard order. Of two unknown names, neither is trusted."""
         table, free, missing = self.table, self.free, self.missing
@@ -159,6 +160,8 @@ class _Search:
         if table.variables and not names.is_known(table.name(index)):
             return False
         values = table.fetch(index).real.ravel()
+        if are_bits(values):
+            return True
         numbers = np.isfinite(values)
         if index in table.first_faults and not numbers[len(values) // 2 :].any():
             return True
@@ -199,7 +202,9 @@ class _Search:
         if is_axis or table.unit(index) in TIMES:
             self.objections[index] = "is a counter or a time, by its name"
             return None
-        if names.is_other_quantity(name):
+        is_polar = role in ("re", "im") and meanings.is_polar(name)
+        is_about_trials = role in _ANSWERS and (meanings.is_total(name) or meanings.numbers_repeats(name))
+        if names.is_other_quantity(name) or is_polar or is_about_trials:
             self.objections[index] = "is another quantity, by its name"
             return None
         if names.is_known(name) or (role in self.sampled and not self._is_noise(index)):
@@ -230,16 +235,8 @@ class _Search:
         return Basis.STRANGER
 
     def _remedy(self) -> str:
-        """An example of `columns`, in which the missing roles get the last of the likely columns."""
-        spare = [index for index in self.free if index not in self.objections]
-        example = {role: choice.index for role, choice in self.found.items()}
-        likely = spare if len(spare) >= len(self.missing) else self.free
-        guesses = itertools.chain(likely[-len(self.missing) :], itertools.count(self.table.width))
-        example.update(zip(self.missing, guesses, strict=False))
-        line = columns_line(self.table, {role: example[role] for role in self.roles})
-        if len(spare) < len(self.missing) and self.objections:
-            return f"If that is mistaken, say which is which, as in {line}."
-        return f"Say which is which by name or number, as in {line}."
+        known = {role: choice.index for role, choice in self.found.items()}
+        return say_which(self.table, {role: known.get(role) for role in self.roles})
 
     def refusal(self, advice: str) -> InputError:
         table = self.table
@@ -253,7 +250,7 @@ class _Search:
             advice += " If that line is a title, pass over it with `skip_lines`."
         return InputError(
             f"{table.file} has {table.listing()}, so it is unclear where to find {', '.join(self.missing)}{because}. "
-            f"{self._remedy()}{advice}"
+            f"{self._remedy()}{other_reading(table, self.roles)}{advice}"
         )
 
 

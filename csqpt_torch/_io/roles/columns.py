@@ -8,8 +8,6 @@ from csqpt_torch._io.tables.names import SYNONYMS, parse_name
 from csqpt_torch._io.tables.table import FileSpec, Table
 from csqpt_torch._io.tables.units import folded
 
-_PROBE_WORDS = ("probe", "alpha", "α", "state")
-
 
 def named(table: Table, words: Collection[str]) -> list[int]:
     """The columns whose header is one of these words."""
@@ -24,11 +22,6 @@ def has(table: Table, spec: FileSpec, role: str) -> bool:
     if table.nested and any(index not in table.nested for index in named(table, SYNONYMS["quadrature"])):
         hits -= table.nested
     return bool(hits)
-
-
-def probe_columns(table: Table, used: set[int]) -> set[int]:
-    """The unused columns that say which probe a row belongs to."""
-    return set(named(table, _PROBE_WORDS)) - used - table.nested
 
 
 def chosen_columns(table: Table, spec: FileSpec) -> dict[str, int]:

@@ -17,6 +17,7 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._io.roles import shapes
 from csqpt_torch._io.roles.assignment import PHASES, Basis
 from csqpt_torch._io.roles.piece import Piece, Role
+from csqpt_torch._io.roles.remedies import columns_line
 from csqpt_torch._io.roles.sweeps import TWO_TURNS, Sweep
 from csqpt_torch._io.roles.trend import LEAST_SPAN, Trend
 
@@ -255,7 +256,15 @@ def _message(piece: Piece, name: str, why: str, *, fatal: bool) -> str:
         return f"{table.file}: the {name} comes from {role.source}, but {why}. Check the phases, and `phase_unit`."
     verdict = f"is not taken as the {name}: {why}" if fatal else f"was taken as the {name}, but {why}"
     without = re.sub(r"phase\d? = ('[^']*'|\d+), ", "", piece.settled_by)
+    with_phases = piece.settled_by
+    advice = ""
+    if fatal and table.width == 2 and shapes.is_bell(shapes.some(piece.values[name])):
+        advice = ' If both columns are quadratures, as I and Q, set kind = "heterodyne" in [detector].'
+    if fatal:  # the columns that were tried are no evidence
+        without = columns_line(table, dict.fromkeys(each for each in piece.roles if each not in PHASES))
+        with_phases = columns_line(table, dict.fromkeys(piece.roles))
     return (
         f"{table.file} has {table.listing()}, and {role.source} {verdict}. If the file holds no phases, give `phase` "
-        f"or `phase_file`, with {without}. If it does, say where with {piece.settled_by}, and check `phase_unit`."
+        f"or `phase_file`, with {without}. If it does, say where with {with_phases}, and check `phase_unit`."
+        f"{advice}"
     )

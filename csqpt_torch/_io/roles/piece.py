@@ -7,15 +7,19 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.roles.assignment import Basis, Choice, assign, columns_line
-from csqpt_torch._io.roles.columns import probe_columns
+from csqpt_torch._io.roles.assignment import Basis, Choice, assign
+from csqpt_torch._io.roles.leftovers import leftover_warnings
+from csqpt_torch._io.roles.remedies import POLAR_ADVICE, columns_line
+from csqpt_torch._io.roles.repeats import doubt_repeats, pooling_note
 from csqpt_torch._io.roles.shapes import even_step, looks_like_phases, why_not_samples
-from csqpt_torch._io.tables.names import SYNONYMS, words_in
+from csqpt_torch._io.tables.meanings import is_polar, is_rate
+from csqpt_torch._io.tables.names import SYNONYMS, parse_name, words_in
 from csqpt_torch._io.tables.table import HEAD_ROWS, FileSpec, Packing, Table
 
 PLANE_EDGES = ("re_low", "re_high", "im_low", "im_high")
 _EDGES = ("low", "high", "edges", *PLANE_EDGES)
-_TALLIES = ("count", "even", "odd", "yes", "no", "photons", "phase_width")
+_COUNTS = ("count", "even", "odd", "yes", "no", "total")
+_TALLIES = (*_COUNTS, "photons", "phase_width")
 FEWEST_BELOW_HEADER = 20  # rows, for a first row to stand out from
 _MOST_LISTED = 6  # columns or values in a message
 
@@ -29,6 +33,7 @@ class Role:
     unit: str = ""  # as the file spells it
     support: str = ""  # what the values add
     packing: Packing | None = None
+    name: str = ""  # of its column
 
     @property
     def evidence(self) -> str:
@@ -78,6 +83,14 @@ def given_phase(spec: FileSpec) -> Role:
     return Role(spec.phase_source, Basis.GIVEN, spec.stated_unit)
 
 
+def role_of(table: Table, choice: Choice) -> Role:
+    """The role of a column."""
+    index = choice.index
+    return Role(
+        table.title(index), choice.basis, table.unit(index), packing=table.packings.get(index), name=table.name(index)
+    )
+
+
 def by_roles(
     table: Table,
     spec: FileSpec,
@@ -101,23 +114,53 @@ def by_roles(
     for role in set(values) & set(_TALLIES):
         refuse_negative(table, values[role], table.title(found[role].index))
     shape = max((array.shape for array in values.values()), key=np.prod)
+    if "total" in values and values["total"].size == 1:  # one number of shots for all the displacements
+        values["total"] = np.full(shape, values["total"][0])
+    in_shape = values
     if aligned:
         if len({array.shape for array in values.values()}) > 1:
             shapes = ", ".join(f"{table.title(found[role].index)} has {values[role].shape}" for role in values)
             raise InputError(f"The variables in {table.file} must have one shape, but {shapes}. Check `columns`.")
         values = {role: array.ravel() for role, array in values.items()}
     indices = {role: choice.index for role, choice in found.items()}
-    described = {
-        role: Role(table.title(each.index), each.basis, table.unit(each.index), packing=table.packings.get(each.index))
-        for role, each in found.items()
-    }
+    described = {role: role_of(table, each) for role, each in found.items()}
     piece = Piece(table, values, described, _places(table, shape, aligned), sampled, columns_line(table, indices))
     if sampled and spec.layout is None and not spec.skip_lines:
         refuse_header_as_sample(table, [values[role] for role in sampled])
     for role in sampled:
         _check_samples(piece, role)
+    _check_names(piece)
     _note_the_rest(piece, found)
+    piece.warnings += leftover_warnings(table, set(indices.values()), in_shape)
+    if aligned and sampled and len(shape) == 2 and "phase1" not in roles:
+        role = next(iter(sampled))
+        pool(piece, role, in_shape[role], axis=int(shape[1] <= shape[0]))
     return piece
+
+
+def pool(piece: Piece, role: str, matrix: np.ndarray, axis: int | None) -> None:
+    """Note that each entry of a matrix is a sample, and check that `axis`, if any, only repeats the measurement."""
+    piece.notes.append(pooling_note(matrix))
+    if axis is not None:
+        piece.warnings += doubt_repeats(matrix, axis, f"{piece.table.file}: {piece.roles[role].source}")
+
+
+def _check_names(piece: Piece) -> None:
+    """A name or a unit may speak against the role that a column was given."""
+    for name, role in piece.roles.items():
+        taken = f"{piece.table.file}: {role.source} was taken as {name}, but"
+        if name in _COUNTS and (is_rate(role.name) or is_rate(role.unit)):
+            message = (
+                f"{taken} it seems to hold percentages, probabilities or rates. Give counts: the fit's errors depend "
+                "on them."
+            )
+            if role.basis is not Basis.KEY:
+                raise InputError(message)
+            piece.warnings.append(message)
+        elif name in ("re", "im") and is_polar(role.name):
+            piece.warnings.append(f"{taken} its name says that it is a magnitude or an angle.{POLAR_ADVICE}")
+        elif name == "phase" and parse_name(role.name)[0] in ("i", "re", "real", "inphase"):
+            piece.warnings.append(f'{taken} its name is that of a real part. For I and Q, set kind = "heterodyne".')
 
 
 def _places(table: Table, shape: tuple[int, ...], by_rows: bool) -> Callable[[int], str]:
@@ -168,12 +211,6 @@ def _note_the_rest(piece: Piece, found: dict[str, Choice]) -> None:
     if table.left_out:
         piece.notes.append(f"not read: {table.left_out}")
     piece.warnings += [table.doubts[index] for index in sorted(used) if index in table.doubts]
-    for index in probe_columns(table, used):
-        if len(np.unique(table.fetch(index))) > 1:
-            piece.warnings.append(
-                f"{table.file}: {table.title(index)} varies, but all rows were taken as one probe's data. "
-                "If the file holds several probes, give each its own file."
-            )
     # No values can tell re from im, so a comment that may name them must be understood.
     hints = table.hints or []
     unclear = [role for role in ("re", "im") if role in found and found[role].basis is Basis.POSITION]

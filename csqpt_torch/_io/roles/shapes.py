@@ -136,3 +136,8 @@ def looks_like_phases(values: np.ndarray) -> bool:
             if miss < slack * (high - low):
                 return True
     return False
+
+
+def are_bits(values: np.ndarray) -> bool:
+    """Whether a column holds only 0 and 1."""
+    return bool(((values == 0) | (values == 1)).all())

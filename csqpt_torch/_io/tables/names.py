@@ -63,7 +63,6 @@ _GRID_WORDS = {
     "beta": "beta β betas alpha α alphas displacement displacements disp",
     "value": "value values w wigner wignerfunction wignerdata parity signal z",
     "sigma": "sigma sigmas σ error errors err stderr std stddev sd sem uncertainty noise",
-    "vacuum": "vacuum vac",
 }
 GRID_WORDS = {role: _set(words) for role, words in _GRID_WORDS.items()}
 _BOOKKEEPING = frozenset({"index", "idx", "time", "t", "timestamp", "sample", "shot", "pulse", "no", "nr", "id", "row"})
@@ -85,6 +84,7 @@ _CHANNEL = re.compile(
 )
 
 _BRACKETED = re.compile(r"(.*?)\s*[(\[{]\s*(.*?)\s*[)\]}]+(.*)")
+_PART_OF_A = re.compile(r"(re|im|real|imag)\s*[(\[{]a[)\]}]")  # the field's amplitude a, and no ampere
 _SPELT_OUT = re.compile(r"(.*?)(?:/|(?:^|[\s_])(?:in|over|div)[\s_])\s*(.+)")
 _SUFFIXED = re.compile(rf"(.+?)(?:[\s_,]+|(?=°))({'|'.join(SUFFIXES)})|(.+?)(deg|degrees|(?<!m)rad|radians|mrad)")
 _UNIT_IN_WORDS = re.compile(
@@ -120,6 +120,8 @@ def parse_name(name: str) -> tuple[str, str]:
     (('lophase', '°'), ('theta', 'deg'), ('θ', '2π'), ('c1', 'v'))
     """
     text = folded(name)
+    if part := _PART_OF_A.fullmatch(text):
+        return part[1], ""
     match = _BRACKETED.fullmatch(text)
     has_unit = "°" in text or (match and match[2] in (*TIMES, "%"))  # "phase (s)" is no plural
     if _letters(text) in _KNOWN and not has_unit:

@@ -83,6 +83,9 @@ class Table:
     nested: set[int] = field(default_factory=set)  # variables inside cells and struct arrays
     filled: set[int] = field(default_factory=set)  # columns in which the file itself marks values as missing
     doubts: dict[int, str] = field(default_factory=dict)  # by column: a warning, should it be used
+    refusals: dict[int, str] = field(default_factory=dict)  # by column: an error, should it be used
+    labels: dict[int, set[str]] = field(default_factory=dict)  # by column that may mark probes: some of its texts
+    dimensions: dict[int, tuple[str, ...]] = field(default_factory=dict)  # by column: the names of its array's axes
     left_out: str = ""  # what the file holds that is not read, in words
     linked: list[Path] = field(default_factory=list)  # other files that hold some of its numbers
     lines: np.ndarray | None = None  # where each row stands in the file
@@ -125,7 +128,8 @@ class Table:
             return beside if beside or self.hints else in_name
         if is_known_unit(beside) and standard_unit(in_name) != standard_unit(beside):
             raise InputError(
-                f"{self.file} gives {self.title(index)} two units, {in_name!r} and {beside!r}. Correct one of them."
+                f"{self.file} gives {self.title(index)} two units, {standard_unit(in_name)!r} and "
+                f"{standard_unit(beside)!r}. Correct one of them."
             )
         return in_name
 
@@ -157,6 +161,8 @@ class Table:
 
         A `ragged` one may end early, in empty cells. With `gaps`, what the file marks as missing comes back as NaN.
         """
+        if index in self.refusals:
+            raise InputError(self.refusals[index])
         values = self.fetch(index)
         if ragged and index in self.first_faults and index not in self.spoilt:
             last = np.flatnonzero(~np.isnan(values)).max(initial=-1)
@@ -222,3 +228,13 @@ class Table:
         """The table, transposed on request, or if it is plainly `width` long rows."""
         is_lying = self.names is None and self.rows == width and self.width > _WIDEST_UPRIGHT
         return self.transposed() if spec.wants_turning(is_lying) else self
+
+
+def flag_warning(file: str, title: str, flags: np.ndarray) -> list[str]:
+    """A warning if a column that may mark the rows to keep, and that is not heeded, marks only some."""
+    if flags.all() or not flags.any():
+        return []
+    return [
+        f"{file}: {title} is set in {np.count_nonzero(flags):,} of {flags.size:,} rows, but all rows were used. If it "
+        "marks those to keep, save only them. For a heralded process, give the number of all rows as `trials`."
+    ]

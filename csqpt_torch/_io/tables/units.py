@@ -18,6 +18,11 @@ VOLTS = {"v": 1.0, "volt": 1.0, "volts": 1.0, "mv": 1e-3, "millivolt": 1e-3, "mi
 _RAW = frozenset({"a", "ma", "ua", "μa", "ampere", "amps", "counts", "adc", "adu", "lsb", "adc counts"})
 POWERS = frozenset({"db", "dbm", "dbv", "dbc", "dbm/hz", "w", "mw", "uw", "μw", "watt", "watts", "v2", "v^2"})
 TIMES = frozenset({"s", "sec", "secs", "second", "seconds", "ms", "us", "μs", "ns", "ps", "min", "minutes", "hours"})
+# How to print the units that `folded` has put in lower case.
+_SYMBOLS = {
+    **{symbol.casefold(): symbol for symbol in ("A", "mA", "μA", "W", "mW", "μW", "dB", "dBm", "dBV", "dBc", "dBm/Hz")},
+    **{"ua": "μA", "ampere": "A", "amps": "A", "uw": "μW", "adc": "ADC", "adu": "ADU", "lsb": "LSB"},
+}
 _SHOT_NOISE = re.compile(r"s\.?n\.?u\.?|(shot[\s_-]?noise|vacuum)([\s_-]units?)?|(sqrt|√)\W*snu\W*")
 
 # Units that may follow a name with no bracket. "A" and "W" may not: "Channel A" is no current.
@@ -84,4 +89,4 @@ def standard_unit(spelling: str) -> str:
         return "SNU"
     if spelling in VOLTS:
         return {1.0: "V", 1e-3: "mV", 1e-6: "µV"}[VOLTS[spelling]]
-    return angle_unit(spelling) or spelling
+    return angle_unit(spelling) or _SYMBOLS.get(spelling, spelling)

@@ -28,7 +28,7 @@ NO_PHASES = {
 @pytest.mark.parametrize("x", [LIGHT, RNG.permutation(LIGHT)], ids=["swept", "at random phases"])
 def test_position_alone_makes_no_phase(tmp_path, column, x):
     for header in (None, ",quadrature", "u,x"):
-        with pytest.raises(cq.InputError, match=r"a\.csv has .* columns = \{ quadrature = 2 \}"):
+        with pytest.raises(cq.InputError, match=r"a\.csv has .* columns = \{ quadrature = <column> \}"):
             read(tmp_path, table(NO_PHASES[column], x, header=header))
 
 

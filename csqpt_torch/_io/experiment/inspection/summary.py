@@ -9,7 +9,7 @@ from csqpt_torch._data.probe import Probe
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.grids.detector import Wigner
 from csqpt_torch._detectors.grids.record import WignerGrid
-from csqpt_torch._detectors.photons.displaced import DisplacedTable, ParityCounts
+from csqpt_torch._detectors.photons.records import DisplacedTable, ParityCounts
 from csqpt_torch._detectors.photons.yes_no import YesNoCounts
 from csqpt_torch._detectors.quadratures.heterodyne import HeterodyneGrid, HeterodyneSamples
 from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneHistogram, HomodyneSamples, fixed_phases

@@ -1,29 +1,38 @@
 """Reading an experiment's files one by one, and keeping what each says about the others."""
 
+import contextlib
+
 import numpy as np
 
+from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment.description import Description
 from csqpt_torch._io.experiment.detector_keys import doubt_unit_of_jitter
 from csqpt_torch._io.experiment.folder import Folder
+from csqpt_torch._io.experiment.keys import NOISE_TRACE_KEYS, READING_KEYS, TEXT_KEYS
 from csqpt_torch._io.experiment.loaded import Reading
 from csqpt_torch._io.experiment.reading.corrections import states_phase_unit
 from csqpt_torch._io.experiment.reading.uses import FileUses
-from csqpt_torch._io.experiment.requests import Requests
+from csqpt_torch._io.experiment.requests import Requests, listed_files
 from csqpt_torch._io.experiment.traces.loading import Traces
 from csqpt_torch._io.records.calibration import Calibration
 from csqpt_torch._io.records.damage import check_damage, check_density, first_placeholder
 from csqpt_torch._io.records.packing import Packings
+from csqpt_torch._io.records.plane_units import PlaneUnits
 from csqpt_torch._io.records.runs import KEPT
 from csqpt_torch._io.records.units import SignalUnits, phase_units, to_radians
 from csqpt_torch._io.roles.assignment import Basis
+from csqpt_torch._io.roles.companions import credit_names, naming_companions
 from csqpt_torch._io.roles.layouts.answers import read_parity, read_yes_no
+from csqpt_torch._io.roles.layouts.counting import read_counting
 from csqpt_torch._io.roles.layouts.homodyne import read_homodyne
-from csqpt_torch._io.roles.layouts.planes import read_displaced, read_heterodyne
-from csqpt_torch._io.roles.layouts.side_files import read_density, read_noise, read_phases
+from csqpt_torch._io.roles.layouts.planes import read_heterodyne
+from csqpt_torch._io.roles.layouts.side_files import read_density, read_noise, read_phases, signal_roles
 from csqpt_torch._io.roles.phases import PhaseEvidence
 from csqpt_torch._io.roles.piece import Piece
 from csqpt_torch._io.tables.failures import in_memory
 from csqpt_torch._io.tables.table import FileSpec, Table
+
+_LAYOUT_KEYS = ("columns", "transpose", "skip_lines", "layout")  # of [reading], which a file of noise may share
 
 
 class DataFiles:
@@ -37,6 +46,9 @@ class DataFiles:
         self.modes = description.modes  # or else the first probe's data settle it
         self.added_noise = getattr(description.detector, "added_noise", 0.0)
         self.probe: int | None = None  # the number of the one that is being read
+        self.is_lit = False  # whether that probe is anything but the vacuum
+        self._entries = description.entries
+        self.plane_units = PlaneUnits(keys)
         self.requests = Requests(folder, description.reading, self.kind, self._phase_file)
         self.signal_units = SignalUnits(keys.get("vacuum_variance"), "vacuum_file" in keys)
         self.packings = Packings(has_vacuum_variance="vacuum_variance" in keys, added_noise=self.added_noise)
@@ -52,11 +64,35 @@ class DataFiles:
 
     def noise_file(self, key: str) -> tuple[Piece, FileSpec]:
         """The samples in the vacuum_file or the dark_file, and the request by which they were read."""
-        spec = self.requests.side_file(self.keys, key)
-        piece = read_noise(*self._table(spec), self.kind, self.modes, key)
+        spec = self.requests.side_file(self.keys, key, NOISE_TRACE_KEYS if self.traces else TEXT_KEYS)
+        try:
+            piece = read_noise(*self._table(spec), self.kind, self.modes, key)
+        except InputError as error:
+            piece = self._noise_like_data(key, error)
         piece.drop_missing()
         check_damage(piece)
+        if key == "vacuum_file":
+            self.uses.take_vacuum(piece)
         return piece, spec
+
+    def _noise_like_data(self, key: str, error: InputError) -> Piece:
+        """A file of noise that is unclear on its own is read as [reading] says, unless that would give the data."""
+        spec = self.requests.side_file(self.keys, key, (*TEXT_KEYS, *_LAYOUT_KEYS))
+        if self.requests.reading.keys() & set(_LAYOUT_KEYS) and not self._is_listed_as_data(spec):
+            with contextlib.suppress(InputError):
+                piece = read_noise(*self._table(spec), self.kind, self.modes, key)
+                piece.notes.append("read as [reading] says")
+                return piece
+        message = str(error)
+        if key not in message and any(f"`{name}`" in message or f"{name} =" in message for name in READING_KEYS):
+            message += (
+                f' Such keys go beside the name of this file: {key} = {{ file = "{spec.name}", columns = {{ … }} }}.'
+            )
+        raise InputError(message) from None
+
+    def _is_listed_as_data(self, spec: FileSpec) -> bool:
+        names = [item["file"] for entry in self._entries for item in listed_files(entry)]
+        return any(self.folder.locate(name) == spec.path for name in names)
 
     def rho_file(self, spec: FileSpec) -> np.ndarray:
         """The density matrix in a file."""
@@ -74,8 +110,16 @@ class DataFiles:
     def data_file(self, request: FileSpec, calibration: Calibration, use: str) -> Piece:
         """The way of a data file: a table, its roles, their checks, and the project's units."""
         table, spec = self._table(request)
-        piece = self._with_roles(table, spec)
+        completed = spec
+        if use == "reference_file" and self.uses.is_data(spec) and self.kind.endswith("dyne") and not spec.is_scan:
+            completed = naming_companions(table, spec, use, signal_roles(self.kind, self.modes))
+            if completed is not spec:
+                completed = request = naming_companions(table, completed, use, [("phase",)])
+        piece = self._with_roles(table, completed)
+        credit_names(piece, completed, spec)
         piece.drop_missing()
+        if self.is_lit:
+            self.uses.doubt_light(piece)
         units = phase_units(piece, spec, self.keys.get("phase_unit"))
         piece.has_own_phase_unit = states_phase_unit(piece, spec)
         check_damage(piece)
@@ -84,6 +128,8 @@ class DataFiles:
         if self.kind.endswith("dyne"):
             self.packings.take(piece, spec, calibration)
             self.signal_units.take(piece)
+        else:
+            self.plane_units.take(piece)
         self.note(piece, use)
         self.uses.take_samples(piece, request, self.probe, use)
         return piece
@@ -97,7 +143,7 @@ class DataFiles:
             return read_parity(table, spec)
         if self.kind == "yes-no":
             return read_yes_no(table, spec)
-        return read_displaced(table, spec, ("photons", "count"))
+        return read_counting(table, spec)
 
     def _table(self, spec: FileSpec) -> tuple[Table, FileSpec]:
         """The table in a file of light or of noise, and the request by which to read it. Traces are weighted here."""

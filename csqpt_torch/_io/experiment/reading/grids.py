@@ -13,8 +13,7 @@ from csqpt_torch._io.experiment.keys import READING_KEYS
 from csqpt_torch._io.experiment.reading.files import DataFiles
 from csqpt_torch._io.experiment.requests import Keys
 from csqpt_torch._io.records.damage import check_damage
-from csqpt_torch._io.roles.layouts.grids import AXES, GRID_ROLES, read_grid
-from csqpt_torch._io.roles.piece import Piece
+from csqpt_torch._io.roles.layouts.grids import AXES, GRID_ROLES, GridPiece, read_grid
 from csqpt_torch._io.tables.failures import within
 from csqpt_torch._io.tables.table import FileSpec, Table
 
@@ -36,7 +35,13 @@ def read_grids(files: DataFiles, specs: list[FileSpec], use: str) -> WignerGrid:
     """The grids in these files as one."""
     is_vacuum = use == "vacuum_file"
     pieces = [_piece(files.folder, spec, is_vacuum=is_vacuum) for spec in specs]
-    grid = _joined(pieces, specs, files.keys)
+    for piece in pieces:
+        if is_vacuum:
+            files.uses.take_vacuum(piece)
+        elif files.is_lit:
+            files.uses.doubt_light(piece)
+        files.plane_units.take(piece, is_vacuum=is_vacuum)
+    grid = _joined(pieces, files.keys)
     for piece, spec in zip(pieces, specs, strict=True):
         files.note(piece, use)
         if not is_vacuum:  # a probe with α = 0 may well be the vacuum's grid
@@ -44,7 +49,7 @@ def read_grids(files: DataFiles, specs: list[FileSpec], use: str) -> WignerGrid:
     return grid
 
 
-def _piece(folder: Folder, spec: FileSpec, *, is_vacuum: bool) -> Piece:
+def _piece(folder: Folder, spec: FileSpec, *, is_vacuum: bool) -> GridPiece:
     """The arrays in one file. In `columns`, an axis may be the name of a file of its own."""
     files = {role: name for role, name in spec.columns.items() if role in AXES and _is_file(folder, name)}
     axes = {role: folder.read(_axis_spec(folder, str(name), spec)) for role, name in files.items()}
@@ -76,27 +81,27 @@ def _is_bare_matrix(table: Table) -> bool:
     return table.names is None and min(table.width, table.rows) > len(GRID_ROLES)
 
 
-def _joined(pieces: list[Piece], specs: list[FileSpec], keys: Keys) -> WignerGrid:
+def _joined(pieces: list[GridPiece], keys: Keys) -> WignerGrid:
     """The grids of one probe's files as one. `keys` are those of [detector]."""
     if not pieces:
         raise InputError("A Wigner grid needs a file. Name one, or remove the probe.")
     if len({"sigma" in piece.values for piece in pieces}) > 1:
         raise InputError("Some of its files have a sigma and some have none. Give it in all of them, or in none.")
-    grid = joined_grids([_grid(piece, spec, keys) for piece, spec in zip(pieces, specs, strict=True)])
+    grid = joined_grids([_grid(piece, keys) for piece in pieces])
     unit = keys.get("phase_unit", "rad")
     grid.stated = grid.stated._replace(detector_phase_unit=unit, has_vacuum_file="vacuum_file" in keys)
     return grid
 
 
-def _grid(piece: Piece, spec: FileSpec, keys: Keys) -> WignerGrid:
+def _grid(piece: GridPiece, keys: Keys) -> WignerGrid:
     arguments = {**piece.values, **{key: keys[key] for key in _CONVENTIONS if key in keys}}
     try:
-        grid = WignerGrid(**arguments, transpose=bool(spec.transpose))
+        grid = WignerGrid(**arguments, transpose=piece.transpose)
     except InputError as error:
         raise InputError(f"{piece.table.file}: {error}") from None
     if grid.stated.transposed is not None:
         shape = " × ".join(map(str, np.shape(piece.values["value"])))
-        piece.notes.insert(0, f"a matrix of {shape}, whose rows run along {'re' if spec.transpose else 'im'}")
+        piece.notes.insert(0, f"a matrix of {shape}, whose rows run along {'re' if piece.transpose else 'im'}")
     if grid.missing:
         piece.notes.append(f"{grid.missing:,} missing point(s) left out")
     return grid

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from csqpt_torch._data.probe import Probe
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._errors import InputError
@@ -28,6 +30,7 @@ def read_probe(files: DataFiles, entry: Keys, calibration: Calibration) -> Probe
     if "rho_file" in entry:
         keywords["rho"] = files.rho_file(files.requests.side_file(entry, "rho_file"))
     items = listed_files(entry)
+    files.is_lit = bool(np.any(entry.get("alpha", 1)))
     data = _record(files, entry, items, calibration, "data")
     if "reference_file" in entry:
         with within("reference_file"):

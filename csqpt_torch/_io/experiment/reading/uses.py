@@ -2,10 +2,14 @@
 
 from collections.abc import Iterable
 
+import numpy as np
+
 from csqpt_torch._io.experiment.folder import Folder
 from csqpt_torch._io.experiment.loaded import Reading
 from csqpt_torch._io.roles.piece import Piece
 from csqpt_torch._io.tables.table import FileSpec
+
+_SUM_ROUNDING = 1e-12  # by which a sum depends on the order of its terms
 
 
 class FileUses:
@@ -16,12 +20,36 @@ class FileUses:
         self._first: dict[str, tuple[str, str]] = {}  # a file and its use, for each distinct selection of samples
         self._references: set[tuple[str, int | None]] = set()  # each selection, with the probe that it served
         self._matched: list[tuple[FileSpec, int | None, str]] = []  # by a pattern, with the probe and the use
+        self._vacuum: tuple[str, np.ndarray] | None = None  # its file, and its fingerprint
+        self._data_files: set[str] = set()  # their hashes
+
+    def take_vacuum(self, piece: Piece) -> None:
+        """Keep what tells the vacuum's samples, as its file has them, from any others."""
+        self._vacuum = (piece.table.file, _fingerprint(piece))
+
+    def doubt_light(self, piece: Piece) -> None:
+        """Warn if a probe that is not the vacuum has the vacuum's samples."""
+        if self._vacuum is None:
+            return
+        file, fingerprint = self._vacuum
+        if np.allclose(_fingerprint(piece), fingerprint, rtol=_SUM_ROUNDING, atol=0):
+            piece.warnings.append(
+                f"{piece.table.file} holds the same samples as the vacuum_file {file}, but its probe is not the "
+                f'vacuum. If that file holds both, say which is the vacuum: vacuum_file = {{ file = "{file}", '
+                f"columns = {{ {_signal_role(piece)} = <column> }} }}."
+            )
+
+    def is_data(self, spec: FileSpec) -> bool:
+        """Whether a file has been read as data."""
+        return self._folder.hashes[spec.name] in self._data_files
 
     def take_samples(self, piece: Piece, spec: FileSpec, probe: int | None, use: str) -> None:
         """Warn of samples that were read before. Probes may share a reference."""
         selection = repr((self._folder.hashes[spec.name], spec.variable, spec.sheet, spec.columns))
         counts_twice = use == "data" or (selection, probe) in self._references
-        if use != "data":
+        if use == "data":
+            self._data_files.add(self._folder.hashes[spec.name])
+        else:
             self._references.add((selection, probe))
         if selection not in self._first:
             self._first[selection] = (spec.name, use)
@@ -52,3 +80,18 @@ class FileUses:
             for spec, probe, use in self._matched
             if spec.path in uses
         ]
+
+
+def _signal_role(piece: Piece) -> str:
+    return next(role for role in (*piece.sampled, "count", "value") if role in piece.values)
+
+
+def _fingerprint(piece: Piece) -> np.ndarray:
+    """Figures of a piece's signal that do not depend on the order of its samples."""
+    values = piece.values[_signal_role(piece)].ravel()
+    with np.errstate(over="ignore", invalid="ignore"):
+        squares = values @ values
+        if np.isnan(squares):  # a grid may have missing points
+            values = np.nan_to_num(values)
+            squares = values @ values
+    return np.array([values.size, values.min(), values.max(), squares])

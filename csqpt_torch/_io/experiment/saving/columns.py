@@ -6,7 +6,7 @@ import numpy as np
 
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.grids.record import WignerGrid
-from csqpt_torch._detectors.photons.displaced import ParityCounts, PhotonCounts
+from csqpt_torch._detectors.photons.records import ParityCounts, PhotonCounts
 from csqpt_torch._detectors.photons.yes_no import YesNoCounts
 from csqpt_torch._detectors.quadratures.heterodyne import HeterodyneGrid, HeterodyneSamples
 from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneHistogram, HomodyneSamples

@@ -11,6 +11,7 @@ from csqpt_torch._data.probe import Probe
 from csqpt_torch._data.uncertainty import given_keys
 from csqpt_torch._detectors.adjustments import mirrored
 from csqpt_torch._detectors.base import Record
+from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneHistogram, HomodyneSamples
 from csqpt_torch._detectors.sweeps.record import HomodyneSweep
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment.detector_keys import DETECTORS
@@ -51,8 +52,12 @@ def experiment_files(
     tables = [("[detector]", {**keys, **(more or {})})]
     if uncertainty := given_keys(experiment.uncertainty):
         tables.append(("[uncertainty]", uncertainty))
+    doubts_phases = any("phase_unit" in warning for warning in experiment.warnings)
     for number, probe in enumerate(experiment.probes, 1):
-        tables.append(("[[probe]]", _probe_keys(probe, f"probe{number}", files)))
+        probe_keys = _probe_keys(probe, f"probe{number}", files)
+        if doubts_phases:
+            probe_keys |= _stated_phases(probe)
+        tables.append(("[[probe]]", probe_keys))
     sections = [f"format_version = {_oldest_format(tables)}\n", *(toml_section(*table) for table in tables)]
     # The experiment file comes last, so that it never names a file that is not yet there.
     return {**files.contents, "experiment.toml": "\n".join(sections)}
@@ -166,6 +171,15 @@ def _probe_keys(probe: Probe, stem: str, files: _RecordFiles) -> dict[str, Any]:
     if probe.label not in (probe.sent.name, ""):
         keys["label"] = probe.label
     return keys
+
+
+def _stated_phases(probe: Probe) -> dict[str, Any]:
+    """`columns` for the phases, so that doubtful ones come back with a warning, and are not refused."""
+    records = [record for record in (probe.data, probe.reference) if record is not None]
+    if any(type(record) not in (HomodyneSamples, HomodyneHistogram) for record in records):
+        return {}
+    roles = ("phase",) if probe.data.modes == 1 else ("phase1", "phase2")
+    return {"columns": {role: role for role in roles}}
 
 
 def _oldest_format(tables: list[tuple[str, dict[str, Any]]]) -> int:

@@ -103,9 +103,12 @@ class TraceFiles:
             return
         remedy = "The mode and all traces must have the same length, and the same timing."
         if count == expected:
-            remedy += f" If each {'row' if spec.transpose else 'column'} is a trace, change `transpose`."
+            line, setting = ("row", "false") if spec.transpose else ("column", "true")
+            remedy += (
+                f' If each {line} is a trace, change `transpose`: {{ file = "{spec.name}", transpose = {setting} }}.'
+            )
         elif points == expected + 1:
-            remedy += " If one column is the phase, name it, as in columns = { phase = 1 }."
+            remedy += " If one column is the phase, name it: columns = { phase = <column> }."
         raise InputError(f"The traces in {spec.name} have {points:,} points ({chunk.title}), but {origin}. {remedy}")
 
     def _in_common_units(self, chunk: Chunk, spec: FileSpec) -> Chunk:

@@ -8,6 +8,7 @@ import numpy as np
 from csqpt_torch._data.traces.mode import AUTO, Weighting, doubt_references, found_weighting, given_weighting
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment.folder import Folder
+from csqpt_torch._io.experiment.keys import NOISE_TRACE_KEYS
 from csqpt_torch._io.experiment.loaded import Reading
 from csqpt_torch._io.experiment.requests import Keys, Requests, file_items, listed_files
 from csqpt_torch._io.experiment.traces.files import TraceFiles
@@ -35,7 +36,7 @@ class Traces:
         self.readings: list[Reading] = []
         vacuum = None
         if "vacuum_file" in keys:
-            vacuum = self._files.source(self._requests.side_file(keys, "vacuum_file"))
+            vacuum = self._files.source(self._requests.side_file(keys, "vacuum_file", NOISE_TRACE_KEYS))
         light = [self._files.source(spec) for spec in self._specs(entries, "data")]
         self.weighting: Weighting
         if keys[KEY] != AUTO:

@@ -6,26 +6,30 @@ import numpy as np
 
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.roles.assignment import Basis
-from csqpt_torch._io.roles.columns import has, named
-from csqpt_torch._io.roles.layouts.planes import read_displaced
+from csqpt_torch._io.roles.columns import chosen, has, named
+from csqpt_torch._io.roles.companions import credit_names
+from csqpt_torch._io.roles.layouts.planes import read_displaced, rows_per_displacement
 from csqpt_torch._io.roles.piece import Piece, Role
-from csqpt_torch._io.roles.shapes import is_counter
+from csqpt_torch._io.roles.shapes import are_bits, is_counter
+from csqpt_torch._io.tables.meanings import SHOT_WORDS, is_total
+from csqpt_torch._io.tables.names import SYNONYMS
 from csqpt_torch._io.tables.table import FileSpec, Table
 
-_SHOT_WORDS = ("outcome", "outcomes", "answer", "answers", "result", "results")
+_OPPOSITE = {"even": "odd", "odd": "even", "yes": "no", "no": "yes"}
+_FEWEST_ROWS = 5  # among fewer, counts may agree with a total by chance
 
 
 def read_parity(table: Table, spec: FileSpec) -> Piece:
     """Counts of even and odd; or shots, as a parity of ±1, or as 1 and 0 under the name even or odd."""
     present = [role for role in ("even", "odd") if has(table, spec, role)]
+    if len(present) == 1 and (piece := _out_of_total(table, spec, (present[0],))):
+        return piece
     if len(present) == 1 and _holds_only_bits(table, spec, present[0]):
         piece = read_displaced(table, spec, (present[0],))
-        return _with_other(piece, present[0], "odd" if present == ["even"] else "even")
+        return _with_other(piece, present[0])
     shots = _naming_shots(table, spec, "parity")
-    if present:
-        return read_displaced(table, spec, ("even", "odd"))
-    if not has(table, shots, "parity") and not _has_one_answer(table, spec, settings=2):
-        return read_displaced(table, spec, ("even", "odd"))
+    if present or not (has(table, shots, "parity") or _has_one_answer(table, spec, settings=2)):
+        return _both_counts(table, spec, ("even", "odd"))
     piece = read_displaced(table, shots, ("parity",))
     parity = piece.values.pop("parity")
     wrong = np.abs(parity) != 1
@@ -35,33 +39,115 @@ def read_parity(table: Table, spec: FileSpec) -> Piece:
             remedy = "Say what a 1 stands for: call the column even or odd, in its header or in `columns`."
         raise _not_a_shot(piece, "parity", parity, wrong, "+1 or -1", remedy)
     piece.values["even"] = (1 + parity) / 2
-    return _with_other(piece, "even", "odd")
+    return _with_other(piece, "even")
 
 
 def read_yes_no(table: Table, spec: FileSpec) -> Piece:
     """Counts of yes and no, or shots with 1 for yes. The photon number is a column, or the key `photons`."""
-    if spec.photons is not None and has(table, spec, "photons"):
-        raise InputError(f"{table.file} has its own photon numbers, and `photons` gives another. Remove the key.")
     if spec.photons is None and table.names is not None and not has(table, spec, "photons"):
         raise _which_photons(table)
     asked = ("photons",) if spec.photons is None else ()
     if not (has(table, spec, "yes") or has(table, spec, "no")):
         spec = _naming_shots(table, spec, "yes")
     answers = _answers(table, spec, 2 + len(asked))
-    piece = read_displaced(table, spec, (*asked, *answers))
+    roles = (*asked, *answers)
     if len(answers) == 1:
-        role = answers[0]
-        shots = piece.values[role]
-        wrong = ~np.isin(shots, (0, 1))
-        if wrong.any():
-            remedy = "For counts, give the columns yes and no, and say which n was asked with a column or key photons."
-            raise _not_a_shot(piece, role, shots, wrong, "1 or 0", remedy)
-        if asked and table.names is None and (piece.values["photons"] + shots == 1).all() and not spec.columns:
-            raise _which_photons(table)  # they may as well be the columns yes and no of single shots
-        piece = _with_other(piece, role, "no" if role == "yes" else "yes")
+        piece = _out_of_total(table, spec, roles) or _yes_no_shots(table, spec, roles)
+    else:
+        piece = _both_counts(table, spec, roles)
+    _check_photons(piece, spec)
     if spec.photons is not None:
         piece.values["photons"] = np.full(len(piece.values["yes"]), float(spec.photons))
         piece.roles["photons"] = Role(f"`photons` = {spec.photons}", Basis.GIVEN)
+    return piece
+
+
+def _yes_no_shots(table: Table, spec: FileSpec, roles: tuple[str, ...]) -> Piece:
+    piece = read_displaced(table, spec, roles)
+    role = roles[-1]
+    shots = piece.values[role]
+    wrong = ~np.isin(shots, (0, 1))
+    if wrong.any():
+        remedy = (
+            "For counts, give the columns yes and no, or yes and total, and say which n was asked with a column or "
+            "key photons."
+        )
+        raise _not_a_shot(piece, role, shots, wrong, "1 or 0", remedy)
+    if "photons" in roles and table.names is None and (piece.values["photons"] + shots == 1).all() and not spec.columns:
+        raise _which_photons(table)  # they may as well be the columns yes and no of single shots
+    return _with_other(piece, role)
+
+
+def _check_photons(piece: Piece, spec: FileSpec) -> None:
+    """The photon number must be given once, and must not be mixed up with the number of shots or with an answer."""
+    table = piece.table
+    yes, no = piece.values["yes"], piece.values["no"]
+    shots = yes + no
+
+    def counts_shots(column: np.ndarray) -> bool:
+        return bool(shots.max() > 1 and column.size in (1, shots.size) and (column.ravel() == shots).all())
+
+    if spec.photons is None:
+        role = piece.roles["photons"]
+        if counts_shots(piece.values["photons"]) and role.basis is not Basis.KEY:
+            raise InputError(
+                f"{table.file}: {role.source} equals yes + no, so it seems to count the shots. Say which photon "
+                "number was asked about beside the file's name, as in photons = 0. With no header, also name re, im, "
+                "yes and no in `columns`."
+            )
+    elif has(table, spec, "photons"):
+        if not all(counts_shots(table.fetch(index)) for index in named(table, SYNONYMS["photons"])):
+            raise InputError(f"{table.file} has its own photon numbers, and `photons` gives another. Remove the key.")
+    elif "no" in piece.roles and piece.roles["no"].basis is Basis.POSITION and are_bits(no) and np.ptp(shots):
+        raise InputError(
+            f"{table.file} has no header, and its last column holds only 0 and 1. If it has the photon number and "
+            "the answer of single shots, remove the key `photons`. If it has counts, set "
+            "columns = { re = 1, im = 2, yes = 3, no = 4 }."
+        )
+
+
+def _both_counts(table: Table, spec: FileSpec, roles: tuple[str, ...]) -> Piece:
+    """The last two roles count the two outcomes. A column that is not named so may be their total."""
+    piece = read_displaced(table, spec, roles)
+    for role in roles[-2:]:
+        counts = piece.values[role]
+        others = piece.values[_OPPOSITE[role]]
+        is_like_total = np.ptp(counts) == 0 < np.ptp(others) and (others <= counts).all()
+        if is_like_total and len(counts) >= _FEWEST_ROWS and piece.roles[role].basis is not Basis.NAME:
+            piece.warnings.append(
+                f"{table.file}: {piece.roles[role].source} was taken as {role}, but is {counts[0]:g} in every row, "
+                f"like the number of shots. If it is that, name it total in `columns`, beside re, im and "
+                f"{_OPPOSITE[role]}."
+            )
+    return piece
+
+
+def _out_of_total(table: Table, spec: FileSpec, roles: tuple[str, ...]) -> Piece | None:
+    """The counts of the last role, out of a total. None if the file has no total, or holds single shots."""
+    completed = spec
+    if "total" not in spec.columns:
+        taken = {chosen(table, choice) for choice in spec.columns.values()}
+        hits = [index for index in range(table.width) if index not in taken and is_total(table.name(index))]
+        if len(hits) != 1:
+            return None
+        completed = replace(spec, columns={**spec.columns, "total": hits[0] + 1})
+    piece = read_displaced(table, completed, (*roles, "total"))
+    credit_names(piece, completed, spec)
+    role = roles[-1]
+    counts = piece.values[role]
+    total = piece.values.pop("total")
+    if completed is not spec and are_bits(counts) and (rows_per_displacement(piece) > 1 or is_counter(total)):
+        return None
+    wrong = (counts > total) | (counts % 1 != 0)
+    if wrong.any():
+        row = int(wrong.argmax())
+        raise InputError(
+            f"{piece.place(row)}: {piece.roles[role].source} holds {counts[row]:g}, which is no count out of the "
+            f"{total[row]:g} in {piece.roles['total'].source}. Give whole counts, or name even and odd, or yes and no, "
+            "in `columns`."
+        )
+    piece.values[_OPPOSITE[role]] = total - counts
+    piece.notes.append(f"{_OPPOSITE[role]} is the total less {role}")
     return piece
 
 
@@ -86,7 +172,7 @@ def _has_one_answer(table: Table, spec: FileSpec, settings: int) -> bool:
 
 def _naming_shots(table: Table, spec: FileSpec, role: str) -> FileSpec:
     """A column such as "outcome" plays this role. The word is too common to mean that in any other file."""
-    hits = named(table, _SHOT_WORDS)
+    hits = named(table, SHOT_WORDS)
     if len(hits) != 1 or has(table, spec, role):
         return spec
     return replace(spec, columns={**spec.columns, role: hits[0] + 1})
@@ -98,11 +184,11 @@ def _holds_only_bits(table: Table, spec: FileSpec, role: str) -> bool:
         values = read_displaced(table, spec, (role,)).values[role]
     except InputError:
         return False
-    return bool(np.isin(values, (0, 1)).all())
+    return are_bits(values)
 
 
-def _with_other(piece: Piece, role: str, other: str) -> Piece:
-    piece.values[other] = 1 - piece.values[role]
+def _with_other(piece: Piece, role: str) -> Piece:
+    piece.values[_OPPOSITE[role]] = 1 - piece.values[role]
     piece.notes.append(f"single shots, {piece.values[role].mean():.1%} of them {role}")
     return piece
 

@@ -1,15 +1,19 @@
 """The layouts of a Wigner grid: columns, variables, or a matrix with its axes in its margins or in other files."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.roles.assignment import Basis, Choice, columns_line
-from csqpt_torch._io.roles.columns import chosen_columns, named, probe_columns
-from csqpt_torch._io.roles.piece import Piece, Role, unused_note
-from csqpt_torch._io.tables.names import GRID_WORDS, is_bookkeeping, words_in
+from csqpt_torch._io.roles.assignment import Basis, Choice
+from csqpt_torch._io.roles.columns import chosen, chosen_columns, named
+from csqpt_torch._io.roles.companions import credit_names, naming_companions
+from csqpt_torch._io.roles.layouts.orientation import axis_of_rows, corner_labels
+from csqpt_torch._io.roles.leftovers import probe_columns
+from csqpt_torch._io.roles.piece import Piece, Role, role_of, unused_note
+from csqpt_torch._io.roles.remedies import other_reading, say_which
+from csqpt_torch._io.tables.names import GRID_WORDS, is_bookkeeping, parse_name, words_in
 from csqpt_torch._io.tables.table import QUOTED_CELL, FileSpec, Table
 
 AXES = ("re", "im")
@@ -17,31 +21,68 @@ _NEEDED = (*AXES, "value")
 GRID_ROLES = (*_NEEDED, "sigma")
 _NAME_THE_AXES = (
     'If it is a matrix, name the files of its axes, as in columns = { re = "x.npy", im = "y.npy" }. '
-    "Otherwise say which column is which, as in columns = { re = 1, im = 2, value = 3 }."
+    "Otherwise say which column is which: columns = { re = <column>, im = <column>, value = <column> }."
 )
 
 Found = dict[str, tuple[np.ndarray, Role]]
 
 
-def read_grid(table: Table, spec: FileSpec, axes: Mapping[str, Table], *, is_vacuum: bool = False) -> Piece:
+@dataclass
+class GridPiece(Piece):
+    """Each array keeps its own shape."""
+
+    transpose: bool = False  # whether the rows of a matrix run along re
+
+
+def read_grid(table: Table, spec: FileSpec, axes: Mapping[str, Table], *, is_vacuum: bool = False) -> GridPiece:
     """re, im, value and perhaps sigma, each in its own shape. `axes` are the tables of those that have a file."""
     if spec.layout is not None:
         raise InputError("A Wigner grid shows its layout by its shape. Remove `layout`.")
     if extra := [role for role in spec.columns if role not in (*GRID_ROLES, "beta")]:
         roles = ", ".join(GRID_ROLES)
         raise InputError(f"`columns` names {extra[0]!r}, but {table.file} is read as {roles}. Remove it.")
-    found: Found = {role: (_axis(own), Role(own.file, Basis.KEY)) for role, own in axes.items()}
-    piece = Piece(table, {}, {}, lambda index: table.file)
+    found: Found = {
+        role: (_axis(own), Role(own.file, Basis.KEY, own.unit(0), name=own.name(0))) for role, own in axes.items()
+    }
+    piece = GridPiece(table, {}, {}, lambda index: table.file, transpose=bool(spec.transpose))
     margins = None if axes or spec.columns else _margins(table)
     if margins:
-        found = _bordered(*margins, transpose=bool(spec.transpose))
+        labels = corner_labels(table.name(0), spec)
+        _orient(piece, spec, axis_of_rows(labels, {}), f"its corner, {table.name(0)!r}")
+        found = _bordered(*margins, labels, transpose=piece.transpose)
     elif len(axes) == len(AXES) and not table.variables and not _are_columns_chosen(table, spec):
-        found["value"] = (_matrix(table, 0), Role("the whole matrix", Basis.LAYOUT))
+        found["value"] = (_matrix(table, 0), Role("the whole matrix", Basis.LAYOUT, table.unit(0)))
+        _follow_dimensions(piece, spec, found, 0)
     else:
-        found |= _by_columns(piece, spec, [role for role in GRID_ROLES if role not in axes], is_vacuum)
+        completed = naming_companions(table, spec, "vacuum_file", [("value",)]) if is_vacuum else spec
+        found = _by_columns(piece, completed, found)
+        piece.roles = {role: source for role, (_, source) in found.items()}
+        credit_names(piece, completed, spec)
     piece.values = {role: found[role][0] for role in GRID_ROLES if role in found}
     piece.roles = {role: found[role][1] for role in piece.values}
     return piece
+
+
+def _orient(piece: GridPiece, spec: FileSpec, rows: str | None, evidence: str) -> None:
+    """Follow the file, which says that its `rows` run along re or im. `transpose` has the last word."""
+    if rows is None:
+        return
+    if spec.transpose is None:
+        piece.transpose = rows == "re"
+        piece.notes.append(f"oriented by {evidence}")
+    elif spec.transpose != (rows == "re"):
+        piece.warnings.append(
+            f"The rows of {spec.name} run along {rows} by {evidence}, but it was read the other way round, as "
+            "`transpose` says. Remove that key, unless the file is wrong."
+        )
+
+
+def _follow_dimensions(piece: GridPiece, spec: FileSpec, found: Found, index: int) -> None:
+    """Orient the matrix in this column by the names of its dimensions, unless each value has its own re and im."""
+    dimensions = piece.table.dimensions.get(index, ())
+    if len(dimensions) == len(AXES) and all(found[axis][0].ndim == 1 for axis in AXES):
+        axis_names = {axis: found[axis][1].name for axis in AXES}
+        _orient(piece, spec, axis_of_rows(dimensions, axis_names), f"its dimensions ({', '.join(dimensions)})")
 
 
 def _are_columns_chosen(table: Table, spec: FileSpec) -> bool:
@@ -105,26 +146,29 @@ def _is_numbering(axis: np.ndarray) -> bool:
     return np.array_equal(axis - axis[0], np.arange(len(axis))) and axis[0] in (0, 1)
 
 
-def _bordered(top: np.ndarray, side: np.ndarray, matrix: np.ndarray, *, transpose: bool) -> Found:
+def _bordered(top: np.ndarray, side: np.ndarray, matrix: np.ndarray, labels: list[str], *, transpose: bool) -> Found:
     along_top, along_side = AXES[::-1] if transpose else AXES
+    side_name, top_name, *_ = *labels, "", ""
     return {
-        along_top: (top, Role("the first row", Basis.LAYOUT)),
-        along_side: (side, Role("the first column", Basis.LAYOUT)),
+        along_top: (top, Role("the first row", Basis.LAYOUT, parse_name(top_name)[1], name=top_name)),
+        along_side: (side, Role("the first column", Basis.LAYOUT, parse_name(side_name)[1], name=side_name)),
         "value": (matrix, Role("the matrix within them", Basis.LAYOUT)),
     }
 
 
-def _by_columns(piece: Piece, spec: FileSpec, roles: list[str], is_vacuum: bool) -> Found:
+def _by_columns(piece: GridPiece, spec: FileSpec, axes: Found) -> Found:
+    """The `axes` that have files of their own, and the other roles from the table."""
     table = piece.table
+    roles = [role for role in GRID_ROLES if role not in axes]
     if table.hints and any(words_in(hint) & words for hint in table.hints for words in GRID_WORDS.values()):
         table = replace(table, names=table.hints, hints=None)
     has_row_for_each_role = table.names is None and table.rows in (len(_NEEDED), len(GRID_ROLES))
     if has_row_for_each_role and table.width > len(GRID_ROLES):
         table = Table.of(table.file, table.form, _matrix(table, 0).T)
-    choices = _choices(table, spec, roles, is_vacuum)
-    found: Found = {}
+    choices = _choices(table, spec, roles)
+    found = dict(axes)
     for role, choice in choices.items():
-        source = Role(table.title(choice.index), choice.basis, table.unit(choice.index))
+        source = role_of(table, choice)
         if role == "beta":
             beta = table.column(choice.index, real=False)
             found |= {"re": (beta.real, source), "im": (beta.imag, source)}
@@ -135,17 +179,18 @@ def _by_columns(piece: Piece, spec: FileSpec, roles: list[str], is_vacuum: bool)
     used = {choice.index for choice in choices.values()}
     piece.notes += unused_note(table, used)
     piece.warnings += [table.doubts[index] for index in sorted(used) if index in table.doubts]
-    for index in probe_columns(table, used):
-        if not table.variables and len(np.unique(table.fetch(index))) > 1:
-            raise InputError(f"{table.file}: {table.title(index)} varies. Give each probe's grid a file of its own.")
+    if table.variables:
+        _follow_dimensions(piece, spec, found, choices["value"].index)
+    elif marks := probe_columns(table, used, {role: values for role, (values, _) in found.items()}):
+        raise InputError(f"{table.file}: {table.title(marks[0])} varies. Give each probe's grid a file of its own.")
     return found
 
 
-def _choices(table: Table, spec: FileSpec, roles: list[str], is_vacuum: bool) -> dict[str, Choice]:
+def _choices(table: Table, spec: FileSpec, roles: list[str]) -> dict[str, Choice]:
     """By `columns`, then by name, and then by position or as the only one left."""
-    choices = {role: Choice(index, Basis.KEY) for role, index in chosen_columns(table, spec).items()}
-    if is_vacuum:
-        _choose_by_name(table, choices, "value", GRID_WORDS["vacuum"])
+    choices = _chosen(table, spec)
+    if "re" in roles and named(table, {"p"}) and not named(table, GRID_WORDS["re"]):
+        _choose_by_name(table, choices, "re", frozenset({"q"}))
     for role in roles:
         if role not in AXES or "beta" not in choices:
             _choose_by_name(table, choices, role, frozenset({role}), GRID_WORDS[role])
@@ -156,18 +201,36 @@ def _choices(table: Table, spec: FileSpec, roles: list[str], is_vacuum: bool) ->
     if table.names is None and not choices and len(roles) - 1 <= table.width <= len(roles):
         return {role: Choice(index, Basis.POSITION) for index, role in enumerate(roles[: table.width])}
 
+    if "re" in choices and "im" in roles and "im" not in choices and _has_one_axis(table, choices["re"].index):
+        choices["im"] = Choice(choices["re"].index, Basis.LAYOUT)
     settled = {*choices, *AXES} if "beta" in choices else set(choices)
     missing = [role for role in roles if role in _NEEDED and role not in settled]
     left = [index for index in _free(range(table.width), choices) if _could_be_values(table, index)]
     if missing == ["value"] and len(left) == 1:
         choices["value"] = Choice(left[0], Basis.LAST)
     elif missing:
-        example = columns_line(table, {role: index for index, role in enumerate(_NEEDED)})
-        remedy = _NAME_THE_AXES if table.names is None else f"Say which is which by name or number, as in {example}."
+        known = {role: choices[role].index if role in choices else None for role in _NEEDED if role in roles}
+        remedy = _NAME_THE_AXES if table.names is None else say_which(table, known) + other_reading(table, _NEEDED)
         raise InputError(
             f"{table.file} has {table.listing()}, so it is unclear where to find {', '.join(missing)}. {remedy}"
         )
     return choices
+
+
+def _chosen(table: Table, spec: FileSpec) -> dict[str, Choice]:
+    """The columns that `columns` names. One variable may be both axes."""
+    shares_axis = table.variables and "re" in spec.columns and spec.columns["re"] == spec.columns.get("im")
+    distinct = {role: choice for role, choice in spec.columns.items() if role != "im" or not shares_axis}
+    indices = chosen_columns(table, replace(spec, columns=distinct))
+    if shares_axis:
+        indices["im"] = chosen(table, spec.columns["im"])
+    return {role: Choice(index, Basis.KEY) for role, index in indices.items()}
+
+
+def _has_one_axis(table: Table, index: int) -> bool:
+    """Whether a file holds square matrices and this one axis for them, as from QuTiP's wigner(rho, xvec, xvec)."""
+    arrays = [size for other, size in enumerate(table.sizes) if other != index and size > 1]
+    return bool(arrays) and all(size == table.sizes[index] ** 2 for size in arrays)
 
 
 def _choose_by_name(table: Table, choices: dict[str, Choice], role: str, *ranks: frozenset[str]) -> None:

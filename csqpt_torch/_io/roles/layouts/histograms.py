@@ -6,6 +6,7 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._io.roles.assignment import Basis
 from csqpt_torch._io.roles.columns import has
 from csqpt_torch._io.roles.piece import Piece, Role, by_roles, given_phase, refuse_negative
+from csqpt_torch._io.tables.meanings import edge_named
 from csqpt_torch._io.tables.names import SYNONYMS, corner_name, header_phase, parse_name
 from csqpt_torch._io.tables.table import FileSpec, Table
 
@@ -22,7 +23,10 @@ def read_long_histogram(table: Table, spec: FileSpec) -> Piece:
     phase_roles = ["phase"] if own_phase else []
     roles = [*phase_roles, "low", "high", "count"]
     has_width_for_edges = table.names is None and not spec.columns and table.width == len(roles)
-    if not (has(table, spec, "low") or has_width_for_edges):
+    edges = [role for role in ("low", "high") if has(table, spec, role)]
+    if len(edges) == 1 and table.width < len(roles):
+        roles = [*phase_roles, *edges, "count"]
+    elif not ("low" in edges or has_width_for_edges):
         roles = [*phase_roles, "quadrature", "count"]
     if has(table, spec, "phase_width"):
         roles.append("phase_width")
@@ -48,6 +52,7 @@ def read_matrix_histogram(table: Table, spec: FileSpec) -> Piece:
 
 def _finished(piece: Piece, spec: FileSpec) -> Piece:
     counts = piece.values["count"]
+    _centre_lone_edges(piece)
     if "phase_width" in piece.values and spec.phase_width is not None:
         raise InputError(f"{spec.name} has a column of phase widths. Remove the key `phase_width`.")
     piece.values.setdefault("phase_width", np.full(len(counts), spec.phase_width or 0.0))
@@ -59,6 +64,30 @@ def _finished(piece: Piece, spec: FileSpec) -> Piece:
             f"{spec.name}: the counts look like probabilities or densities. Give counts: the errors depend on them."
         )
     return piece
+
+
+def _centre_lone_edges(piece: Piece) -> None:
+    """Where a file gives only one edge of each bin, move it by half a bin."""
+    given = [role for role in ("quadrature", "low", "high") if role in piece.values]
+    if len(given) > 1:
+        return
+    role = piece.roles.pop(given[0])
+    piece.roles["quadrature"] = role
+    edge = given[0]
+    if edge == "quadrature":
+        edge = "" if role.basis is Basis.KEY else edge_named(role.name)
+    if not edge:
+        return
+    edges = piece.values.pop(given[0])
+    levels = np.unique(edges)
+    if edge == "edges" or len(levels) < 2 or not np.isfinite(levels).all():
+        raise InputError(
+            f"{piece.table.file}: {role.source} holds one edge of each bin, and the other is unclear. Give both, as "
+            "low and high. For bins of one width, it is enough to call it 'left edge' or 'right edge'."
+        )
+    half_bin = np.diff(levels).min() / 2
+    piece.values["quadrature"] = edges + half_bin if edge == "low" else edges - half_bin
+    piece.notes.append(f"{role.source} holds the {'left' if edge == 'low' else 'right'} edges of the bins")
 
 
 def _from_variables(table: Table, spec: FileSpec) -> Piece:
@@ -122,7 +151,7 @@ def _from_margins(table: Table, spec: FileSpec) -> Piece:
     top_unit = next((header.unit for header in headers if header and header.unit), "")
     cells = Role("the other cells", Basis.LAYOUT)
     top_row = Role("the first row", Basis.LAYOUT, top_unit)
-    first_column = Role("the first column", Basis.LAYOUT, parse_name(corner)[1] or table.unit(0))
+    first_column = Role("the first column", Basis.LAYOUT, parse_name(corner)[1] or table.unit(0), name=corner)
     if phases_down:
         roles = {"phase": first_column, "quadrature": top_row, "count": cells}
         return Piece(table, {"phase": side, "quadrature": top, "count": counts}, roles, table.place)

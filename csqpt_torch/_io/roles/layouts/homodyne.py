@@ -7,7 +7,8 @@ from csqpt_torch._io.roles.columns import has
 from csqpt_torch._io.roles.layouts.histograms import read_long_histogram, read_matrix_histogram
 from csqpt_torch._io.roles.layouts.phase_columns import read_phase_columns, starts_with_phases
 from csqpt_torch._io.roles.layouts.scans import read_scan
-from csqpt_torch._io.roles.piece import Piece, by_roles, given_phase
+from csqpt_torch._io.roles.piece import Piece, by_roles, given_phase, pool
+from csqpt_torch._io.tables.meanings import edge_named
 from csqpt_torch._io.tables.names import are_column_numbers, corner_name, header_phase, is_bookkeeping, is_known
 from csqpt_torch._io.tables.table import FileSpec, Table
 
@@ -65,15 +66,15 @@ def _layout_under_header(table: Table, names: list[str], spec: FileSpec) -> str:
         return "column-per-phase"
     if table.width > 2 and all(phases[2:]):  # the first column or two are a margin
         corner = corner_name(names[0])
-        if is_known(corner) and not is_bookkeeping(corner):
+        if (is_known(corner) or edge_named(corner)) and not is_bookkeeping(corner):
             return "histogram-matrix"
         if is_bookkeeping(corner) and (table.head()[:, 1:] < 0).any() and not are_column_numbers(names[1:]):
             return "column-per-phase"  # since counts are never negative
         raise InputError(
             f"{table.file} has {table.listing()}: numbers in its header, and a first column of unclear meaning. "
             "Set layout = 'histogram-matrix' if that holds bin centres, or 'column-per-phase' if it numbers "
-            "the samples. If the header only numbers the columns, choose among them, as in "
-            "columns = { phase = 2, quadrature = 3 }."
+            "the samples. If the header only numbers the columns, choose among them by number from 1: "
+            "columns = { phase = <column>, quadrature = <column> }."
         )
     has_phase_each = spec.phase is not None and len(spec.phase) == table.width
     return "column-per-phase" if has_phase_each and not any(map(is_known, names)) else "samples"
@@ -100,8 +101,21 @@ def _samples(table: Table, spec: FileSpec) -> Piece:
         phase = spec.phase
         piece.roles["phase"] = given_phase(spec)
         piece.notes.append(f"phase {phase[0]:g}" if len(phase) == 1 else f"{len(phase):,} phases given")
-    piece.values = _spread(phase, piece.values["quadrature"], table.file, spec.transpose)
+    quadrature = piece.values["quadrature"]
+    phase = _shaped(phase, quadrature.shape, table.file, spec.transpose)
+    piece.values = {"phase": np.broadcast_to(phase, quadrature.shape).T.ravel(), "quadrature": quadrature.T.ravel()}
+    if quadrature.ndim == 2:
+        pool(piece, "quadrature", quadrature, _axis_of_repeats(phase, quadrature.shape))
     return piece
+
+
+def _axis_of_repeats(phase: np.ndarray, shape: tuple[int, ...]) -> int | None:
+    """The axis of a matrix along which the phase stays the same: the shorter one if there are two."""
+    phases = np.broadcast_to(phase, shape)
+    for axis in (1, 0) if shape[1] <= shape[0] else (0, 1):
+        if np.array_equal(phases.take(0, axis), phases.take(-1, axis)):
+            return axis
+    return None
 
 
 def _refuse_second_phase(table: Table, spec: FileSpec, role: str) -> None:
@@ -112,9 +126,8 @@ def _refuse_second_phase(table: Table, spec: FileSpec, role: str) -> None:
         )
 
 
-def _spread(phase: np.ndarray, quadrature: np.ndarray, file: str, by_rows: bool | None) -> dict[str, np.ndarray]:
-    """Pair quadratures with one phase, a phase each, or a phase for each column or row of a matrix."""
-    shape = quadrature.shape
+def _shaped(phase: np.ndarray, shape: tuple[int, ...], file: str, by_rows: bool | None) -> np.ndarray:
+    """One phase, a phase each, or one for each column or row of a matrix, so that it broadcasts to the `shape`."""
     if phase.size > 1 and phase.shape != shape:
         fits_rows = len(shape) == 2 and phase.shape == shape[:1]
         fits_columns = len(shape) == 2 and phase.shape == shape[1:]
@@ -127,7 +140,7 @@ def _spread(phase: np.ndarray, quadrature: np.ndarray, file: str, by_rows: bool 
             raise InputError(f"{file} is square. Set transpose = true if each row has one phase, or else false.")
         if fits_rows and (by_rows or not fits_columns):
             phase = phase[:, None]
-    return {"phase": np.broadcast_to(phase, shape).T.ravel(), "quadrature": quadrature.T.ravel()}
+    return phase
 
 
 def _pairs(table: Table, spec: FileSpec) -> Piece:

@@ -38,8 +38,8 @@ def _column(table: Table, spec: FileSpec) -> tuple[int, Basis]:
     if len(others) == 1:
         return others[0], Basis.POSITION if table.width == 1 else Basis.LAST
     raise InputError(
-        f"{table.file} has {table.listing()}, so it is unclear which are the weights of the temporal mode. Say so, "
-        f'as in temporal_mode = {{ file = "{spec.name}", columns = {{ {WEIGHT} = {table.width} }} }}.'
+        f"{table.file} has {table.listing()}, so it is unclear which are the weights of the temporal mode. Say so: "
+        f'temporal_mode = {{ file = "{spec.name}", columns = {{ {WEIGHT} = <column> }} }}.'
     )
 
 

@@ -15,6 +15,7 @@ from csqpt_torch._io.roles.piece import (
 from csqpt_torch._io.roles.shapes import FEWEST_ROWS, even_step, why_not_samples
 from csqpt_torch._io.tables.names import HeaderPhase, are_column_numbers, header_phase, is_bookkeeping
 from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._io.tables.units import is_signal_unit, standard_unit
 
 # A column of noise:
 _FEWEST_NOISE_ROWS = 3
@@ -110,6 +111,9 @@ def read_phase_columns(table: Table, spec: FileSpec) -> Piece:
         return f"{table.place(first_row + entry - starts[column])}, {table.title(indices[column])}"
 
     unit = table.units.get(indices[0], "") if any(headers) else table.unit(indices[0])
+    stated = {standard_unit(table.units[index]) for index in indices if is_signal_unit(table.units.get(index, ""))}
+    if len(stated) > 1:
+        raise InputError(f"{table.file} has columns in {' and in '.join(sorted(stated))}. Save them in one unit.")
     packing = table.packings.get(indices[0])
     roles = {"phase": role, "quadrature": Role(f"{len(columns)} columns", Basis.LAYOUT, unit, packing=packing)}
     values = {"phase": np.repeat(phases, lengths), "quadrature": np.concatenate(columns)}

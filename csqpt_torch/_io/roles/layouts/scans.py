@@ -6,7 +6,9 @@ from csqpt_torch._io.roles.piece import Piece, by_roles
 from csqpt_torch._io.roles.shapes import even_step
 from csqpt_torch._io.tables.table import FileSpec, Table
 
-_ADVICE = " If a second channel is the reference beam, name both, as in columns = { quadrature = 1, reference = 2 }."
+_ADVICE = (
+    " If a second channel is the reference beam, name both: columns = { quadrature = <column>, reference = <column> }."
+)
 
 
 def read_scan(table: Table, spec: FileSpec, modes: int | None) -> Piece:

@@ -8,6 +8,7 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._io.roles import shapes
 from csqpt_torch._io.roles.assignment import Basis
 from csqpt_torch._io.roles.columns import has
+from csqpt_torch._io.roles.companions import credit_names, naming_companions
 from csqpt_torch._io.roles.layouts.homodyne import PAIR_QUADRATURES, PAIR_ROLES, read_homodyne
 from csqpt_torch._io.roles.layouts.planes import read_heterodyne
 from csqpt_torch._io.roles.piece import Piece, Role, by_roles
@@ -37,9 +38,18 @@ def read_density(table: Table, spec: FileSpec) -> Piece:
     return Piece(table, {"rho": rho}, roles, lambda entry: table.place(entry // table.width))
 
 
+def signal_roles(kind: str, modes: int | None) -> list[tuple[str, ...]]:
+    """The sets of roles that can hold the light's samples."""
+    if kind == "heterodyne":
+        return [("re", "im"), ("beta",)]
+    return [PAIR_QUADRATURES] if modes == 2 else [("quadrature",)]
+
+
 def read_noise(table: Table, spec: FileSpec, kind: str, modes: int | None, key: str) -> Piece:
     """The vacuum_file or dark_file. It needs no phases, but may have any layout of the data."""
-    piece = read_heterodyne(table, spec) if kind == "heterodyne" else _homodyne_trace(table, spec, modes, key)
+    named = naming_companions(table, spec, key, signal_roles(kind, modes))
+    piece = read_heterodyne(table, named) if kind == "heterodyne" else _homodyne_trace(table, named, modes, key)
+    credit_names(piece, named, spec)
     for role in [role for role in piece.values if role.startswith("phase")]:
         del piece.values[role]
         piece.roles.pop(role, None)
@@ -64,8 +74,8 @@ def _homodyne_trace(table: Table, spec: FileSpec, modes: int | None, key: str) -
     piece = read_homodyne(table, spec, modes)
     if "phase" in piece.roles and piece.roles["phase"].basis is Basis.POSITION and _is_channel(piece.values["phase"]):
         raise InputError(
-            f"{table.file} has no header, and both its columns hold noise. Say which is meant, as in "
-            f'{key} = {{ file = "{spec.name}", columns = {{ quadrature = 2 }} }}.'
+            f"{table.file} has no header, and both its columns hold noise. Say which is meant: "
+            f'{key} = {{ file = "{spec.name}", columns = {{ quadrature = <column> }} }}.'
         )
     return piece
 

@@ -22,6 +22,7 @@ STORAGE = (*PACKING, *_FILLS, *_RANGES, "_Unsigned")  # all that `unpacked` appl
 _UNITS = ("units", "unit", "yunits", "unit_string")
 DESCRIPTIONS = ("long_name", "description", "label", "title", "comment")  # of the array that has them, and no other
 _COLUMN_NAMES = ("columns", "column_names", "names", "labels", "header")
+_DIMENSION_NAMES = ("dims", "dimensions", "axes", "_array_dimensions")
 # Programs use these in both directions, and before or after applying them.
 _UNCLEAR_SCALE = re.compile(
     r"(?i)(y_?|vertical_)?(scale|scaling|scalefactor|scal(e|ing)[_ ]factor|multiplier|conversion|inc)"
@@ -73,6 +74,11 @@ def descriptions(attributes: Attributes) -> list[str]:
 def column_names(attributes: Attributes) -> list[str]:
     """The names of a matrix's columns."""
     return _listed(attributes, _COLUMN_NAMES)
+
+
+def dimension_names(attributes: Attributes) -> list[str]:
+    """The names of an array's axes. NeXus joins them with colons."""
+    return [name for entry in _listed(attributes, _DIMENSION_NAMES) for name in re.split(r"[:\s]+", entry)]
 
 
 def declares_missing(attributes: Attributes) -> bool:

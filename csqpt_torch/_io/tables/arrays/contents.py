@@ -28,6 +28,7 @@ class Variable:
     whole: bool = False  # stored as integers
     blocks: Blocks | None = None
     applied: Packing | None = None  # by `load` itself, so that the attributes lack it
+    dimensions: tuple[str, ...] = ()  # the name of each axis, if the file gives them
 
 
 @dataclass
@@ -36,6 +37,7 @@ class Contents:
 
     form: str
     variables: dict[str, Variable] = field(default_factory=dict)
+    booleans: dict[str, Variable] = field(default_factory=dict)  # read only where they are the answers of shots
     left_out: dict[str, str] = field(default_factory=dict)  # what is not read and might hold data, with what it is
     remarks: list[str] = field(default_factory=list)
     linked: list[Path] = field(default_factory=list)
@@ -44,6 +46,8 @@ class Contents:
         """A numeric array itself, or each numeric field of a structured one."""
         if dtype.kind in NUMERIC:
             self.variables[path] = replace(variable, whole=dtype.kind in "iu")
+        elif dtype.kind == "b":
+            self.booleans[path] = variable
         fields = dtype.names or ()
         for position, name in enumerate(fields):
             part = replace(

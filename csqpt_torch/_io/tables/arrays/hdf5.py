@@ -9,7 +9,14 @@ from typing import Any
 import numpy as np
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.tables.arrays.attributes import DESCRIPTIONS, PACKING, texts, unclear_scaling, units
+from csqpt_torch._io.tables.arrays.attributes import (
+    DESCRIPTIONS,
+    PACKING,
+    dimension_names,
+    texts,
+    unclear_scaling,
+    units,
+)
 from csqpt_torch._io.tables.arrays.contents import Contents, Variable
 from csqpt_torch._io.tables.arrays.matlab import leave_out_object
 from csqpt_torch._io.tables.names import SYNONYMS, is_known, parse_name
@@ -44,7 +51,8 @@ def read_netcdf3(spec: FileSpec) -> Contents:
         _remark(contents, vars(file))
         for name, variable in file.variables.items():
             array = variable.data
-            contents.add(name, array.dtype, Variable(array.shape, array.view, dict(vars(variable))))
+            described = Variable(array.shape, array.view, dict(vars(variable)), dimensions=variable.dimensions)
+            contents.add(name, array.dtype, described)
     return contents
 
 
@@ -165,6 +173,8 @@ class _Walk:
         load = functools.partial(_load, home, item.name, self.matlab)
         shape = item.shape[::-1] if self.matlab else item.shape
         variable = Variable((*shape, *dtype.shape), load, attributes, (home, hash(item.id)), nested)
+        if item.ndim > 1 and not self.matlab:
+            variable.dimensions = _dimensions(item, attributes)
         if item.dtype.names != _COMPLEX and not dtype.shape:
             variable.blocks = functools.partial(_blocks, home, item.name, self.matlab)
         self.contents.add(path, dtype.base, variable)
@@ -179,6 +189,18 @@ def _attributes(item: Any) -> dict[str, Any]:
             except (OSError, TypeError):  # a type that NumPy lacks, so neither a number nor a text
                 continue
     return attributes
+
+
+def _dimensions(dataset: Any, attributes: dict[str, Any]) -> tuple[str, ...]:
+    """The name of each axis: that of its dimension scale, or its label, or an entry of an attribute such as `dims`."""
+    names = []
+    for axis in dataset.dims:
+        try:
+            scale = (axis[0].name or "") if len(axis) else ""
+            names.append(scale.rpartition("/")[2] or axis.label)
+        except (OSError, RuntimeError, KeyError, ValueError):  # a copied dataset keeps references that lead nowhere
+            names.append("")
+    return tuple(names if any(names) else dimension_names(attributes))
 
 
 def _is_field_of_array(item: Any) -> bool:

@@ -11,8 +11,9 @@ from csqpt_torch._io.tables.arrays import attributes
 from csqpt_torch._io.tables.arrays.contents import Contents, Variable
 from csqpt_torch._io.tables.arrays.selection import selected
 from csqpt_torch._io.tables.failures import naming_cause
-from csqpt_torch._io.tables.names import is_known, parse_name
-from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._io.tables.meanings import SHOT_WORDS, is_flag
+from csqpt_torch._io.tables.names import SYNONYMS, is_known, parse_name
+from csqpt_torch._io.tables.table import FileSpec, Table, flag_warning
 from csqpt_torch._io.tables.units import is_known_unit
 from csqpt_torch._limits import require_memory
 
@@ -25,6 +26,7 @@ _BYTES_PER_VALUE = 32
 def as_table(spec: FileSpec, contents: Contents) -> Table:
     """The table that `variable` and `columns` ask for."""
     left_out = "; ".join(f"{name!r} ({what})" for name, what in list(contents.left_out.items())[:_MOST_LISTED])
+    contents.variables |= {name: each for name, each in contents.booleans.items() if _holds_shots(spec, name, each)}
     _check_readable(spec, contents, left_out)
     variables = selected(spec, contents.variables)
     names = list(variables)
@@ -49,12 +51,29 @@ def as_table(spec: FileSpec, contents: Contents) -> Table:
     table.remarks = contents.remarks
     table.linked = contents.linked
     table.left_out = left_out
+    for name, flags in contents.booleans.items():
+        if (
+            name not in variables
+            and is_flag(name)
+            and any(flags.shape[:1] == each.shape[:1] for each in variables.values())
+        ):
+            table.warnings += flag_warning(spec.name, f"variable {name!r}", np.asarray(flags.load()))
     if left_out and single and spec.variable is None and not by_name and not is_known(names[index]):
         table.warnings.append(
             f"{spec.name}: {names[index]!r} was read, because it is the only plain array. Not read: {left_out}. "
             f"If it is the right one, say so with variable = {names[index]!r}."
         )
     return table
+
+
+def _holds_shots(spec: FileSpec, name: str, booleans: Variable) -> bool:
+    """Whether an array of booleans is asked for, or is named as the answers of single shots are."""
+    leaf = name.rpartition("/")[2]
+    if {name, leaf} & set(spec.columns.values()):
+        return True
+    word = parse_name(leaf)[0]
+    is_answer = word in SHOT_WORDS or any(word in SYNONYMS[role] for role in ("even", "odd", "parity", "yes", "no"))
+    return is_answer and math.prod(booleans.shape) > 1
 
 
 def _check_readable(spec: FileSpec, contents: Contents, left_out: str) -> None:
@@ -131,6 +150,9 @@ def describe(table: Table, columns: list[int], name: str, variable: Variable) ->
         table.units.update(zip(columns, units, strict=True))
     elif len(units) == 1:
         table.units.update(dict.fromkeys(columns, units[0]))
+    if len(variable.dimensions) == len(variable.shape):
+        axes = tuple(axis for axis, length in zip(variable.dimensions, variable.shape, strict=True) if length > 1)
+        table.dimensions.update(dict.fromkeys(columns, axes))
     if table.variables:
         table.descriptions.update(dict.fromkeys(columns, attributes.descriptions(variable.attributes)))
     if packing := variable.applied or attributes.packing(variable.attributes, variable.whole):

@@ -6,9 +6,10 @@ whatever stands above the first of them, or beside them, is the file's descripti
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from csqpt_torch._io.tables.names import is_known
+from csqpt_torch._io.tables.text.alignment import Spans, spans_of
 from csqpt_torch._io.tables.text.dialect import Dialect, comment_text, is_rule, trimmed
 
 _MOST_SETTING_ROWS = 3  # a table of settings above the data is no longer than this
@@ -64,6 +65,8 @@ class Block:
     start: int = 0  # the index of the first row's line
     width: int = 0  # the cells that a row may have
     remarks_beside: bool = False  # whether words stand to the right of the first rows
+    label_columns: frozenset[int] = frozenset()  # those that may mark probes, whose texts are compared
+    full_row: Spans = field(default_factory=list)  # where its cells stand, if blanks separate them
 
     @property
     def needed(self) -> int:
@@ -104,6 +107,9 @@ def find_block(texts: list[str], dialect: Dialect) -> tuple[Block, list[Line]] |
     described = [row for row in rows[:MOST_SIDE_ROWS] if _has_remark_beside(row, block)]
     block.width = max(len(row.cells) for row in (rows[0], *described))
     block.remarks_beside = bool(described) or not rows[0].only_numbers
+    if dialect.delimiter == " ":
+        last_full = next(row for row in reversed(rows) if len(row.cells) == block.width)
+        block.full_row = spans_of(texts[last_full.index])
     return block, [line for line in lines if line.index < block.start]
 
 

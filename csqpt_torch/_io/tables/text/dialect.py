@@ -10,14 +10,16 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.table import FileSpec
 
 DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
+BOOLEANS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}  # read in a column that holds no numbers
 _UNSIGNED = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?"
 _REAL = re.compile(rf"[-+]?(?:{_UNSIGNED}|inf|infinity)")
 _PLAIN_NUMBERS = {mark: re.compile(rf"[-+]?[0-9]+(?:[{mark}][0-9]+)?(?:[eE][-+]?[0-9]+)?") for mark in ".,"}
-_COMPLEX = re.compile(rf"\(?(?:[-+]?{_UNSIGNED}(?=[-+]))?[-+]?{_UNSIGNED}[ij]\)?")
+_COMPLEX = re.compile(rf"\(?(?:[-+]?{_UNSIGNED}(?=[-+]))?[-+]?{_UNSIGNED}(?:im|[ij])\)?")
 _MISSING = re.compile(
     r"[-+]?nan|n/?a|null|none|indeterminate|-+|\?+|\*+|#(n/?a|nv|name\?|[a-z/0]+!)|-?1\.#[a-z]+0*", re.IGNORECASE
 )
-_SPACED_COMPLEX = re.compile(r"(?<=[\d.`]) +([-+]) +([-+]?)(?=[\d.][-+\d.,eE*^`]* ?[ijI]\b)")
+_SPACED_COMPLEX = re.compile(r"(?<=[\d.`]) +([-+]) +([-+]?)(?=[\d.][-+\d.,eE*^`]* ?(?:im|[ijI])\b)")
+_DETACHED_I = re.compile(r"(?<=\d) ?([-+][\d.,]+(?:[eE][-+]?\d+)?) i\b")  # LabVIEW writes 1.5 +2.5 i
 _PRECISION = re.compile(r"(?<=[\d.])`+[\d.]*")  # Mathematica writes 1.5`20 for twenty digits of precision
 _FRACTION_OF_PI = re.compile(r"(-?)\(?(-?\d+(?:/\d+)?\*)?Pi\)?(?:/(\d+))?")  # and (3*Pi)/4 for an exact phase
 _COMMENT = re.compile(r"(#|%|//|!)+\s*")
@@ -96,6 +98,8 @@ class Dialect:
             line = line[: remark.start()]
         if " + " in line or " - " in line:
             line = _SPACED_COMPLEX.sub(_joined_signs, line)
+        if " i" in line:
+            line = _DETACHED_I.sub(r"\1i", line)
         if self.delimiter == " ":
             return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)] if '"' in line else line.split()
         if '"' in line and len(line) < csv.field_size_limit():
@@ -118,7 +122,7 @@ class Dialect:
         if _REAL.fullmatch(text):
             return float(text)
         if _COMPLEX.fullmatch(text):
-            return complex(text.strip("()").replace("i", "j"))
+            return complex(text.strip("()").replace("im", "j").replace("i", "j"))
         return _multiple_of_pi(cell) if "Pi" in cell else None
 
     def is_value(self, cell: str) -> bool:

@@ -54,7 +54,9 @@ def split_names(text: str, block: Block) -> list[str]:
     """The cells of a header, which need not be separated as the numbers are."""
     own = trimmed(block.dialect.cells(text))
     if block.dialect.delimiter != " " and len(own) >= block.needed:
-        return own
+        beside = own[block.needed :]
+        has_setting_beside = bool(beside) and not beside[0] and any(map(block.dialect.is_value, beside))
+        return own[: block.needed] if has_setting_beside else own
     patterns = (r"\s*[,;\t]\s*", r"\s{2,}")
     others = [trimmed(re.split(pattern, text.strip())) for pattern in patterns]
     spaced = _spaced_names(text)
@@ -142,7 +144,9 @@ def _name_known_columns(line: Line, names: list[str], block: Block) -> bool:
     """Whether a line is a header by its words. One known name is enough if it is separated as the numbers are."""
     if any(map(block.dialect.is_value, names)) or is_setting(names):
         return False
-    if names == line.cells and (block.dialect.delimiter != " " or len(names) == block.width):
+    if block.dialect.delimiter != " " and names == line.cells[: len(names)]:
+        return any(map(is_known, names))
+    if names == line.cells and len(names) == block.width:
         return any(map(is_known, names))
     return len(names) == block.width and _are_plainly_names(names, block)
 
@@ -166,6 +170,10 @@ def _is_margin(line: Line, block: Block) -> bool:
     """Whether a line with numbers heads the columns: phases above a matrix, or the columns' own numbers."""
     if len(line.cells) != block.width:
         return False
+    numbers = [cell for k, cell in enumerate(line.cells) if k in line.numeric]
+    words = [cell for k, cell in enumerate(line.cells) if cell and k not in line.numeric]
+    if len(numbers) > 2 and are_column_numbers(numbers) and words and all(map(is_known, words)):
+        return True  # a frame of pandas, with a named column added to those that it has numbered
     corner = block.width - len(line.numeric)  # the cells above the margin of a matrix
     if min(line.numeric) != corner:
         return False

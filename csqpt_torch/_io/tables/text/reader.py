@@ -12,6 +12,7 @@ from typing import IO
 import numpy as np
 
 from csqpt_torch._errors import InputError
+from csqpt_torch._io.tables.meanings import may_mark_probes
 from csqpt_torch._io.tables.table import FileSpec, Table
 from csqpt_torch._io.tables.text.block import MOST_SIDE_ROWS, Block, find_block
 from csqpt_torch._io.tables.text.decoding import detect_encoding
@@ -19,6 +20,7 @@ from csqpt_torch._io.tables.text.dialect import DELIMITERS, Dialect, comment_tex
 from csqpt_torch._io.tables.text.heading import Heading, read_heading, read_signal_units
 from csqpt_torch._io.tables.text.mathematica import is_list, list_rows
 from csqpt_torch._io.tables.text.rows import MOST_REMARKS, Rows
+from csqpt_torch._io.tables.text.thousands import grouped_cells
 from csqpt_torch._io.tables.units import TIMES
 from csqpt_torch._limits import require_memory
 
@@ -104,12 +106,13 @@ def _parts(stream: IO[str], spec: FileSpec, line_word: str, part_cells: float) -
     read_signal_units(heading, head[: block.start + MOST_SIDE_ROWS], block)
     if heading.names:  # a row with more numbers than there are names is damaged
         block.width = max(len(heading.names), block.width if block.remarks_beside else block.needed)
+        block.label_columns = frozenset(k for k, name in enumerate(heading.names) if may_mark_probes(name))
 
     first_line = spec.skip_lines + heading.start + 1
     rows = Rows(block, heading, head[: heading.start], places, first_line)
     rest = head[heading.start :]
     rows.add("".join(rest[:MOST_SIDE_ROWS]))  # apart, so that settings beside the first rows slow no others
-    part = functools.partial(_described, spec.name, rows, heading, head, first_line, line_word)
+    part = functools.partial(_described, spec, rows, heading, head, first_line, line_word)
     held = 0  # cells
     for text in _stretches(stream, start="".join(rest[MOST_SIDE_ROWS:])):
         rows.add(text)
@@ -132,8 +135,8 @@ def _stretches(stream: IO[str], start: str) -> Iterator[str]:
         start = ""
 
 
-def _described(file: str, rows: Rows, heading: Heading, head: list[str], first_line: int, line_word: str) -> Table:
-    table = _table(file, _form(rows.block, rows, first_line, line_word), rows, heading)
+def _described(spec: FileSpec, rows: Rows, heading: Heading, head: list[str], first_line: int, line_word: str) -> Table:
+    table = _table(spec, _form(rows.block, rows, first_line, line_word), rows, heading)
     remarks = [comment_text(text) or text for text in head[: min(heading.start, MOST_REMARKS)]]
     table.remarks = [
         remark.strip() for index, remark in enumerate(remarks) if not heading.names or index != heading.index
@@ -205,7 +208,7 @@ def _form(block: Block, rows: Rows, first_line: int, line_word: str) -> str:
     return ", ".join(form)
 
 
-def _table(file: str, form: str, rows: Rows, heading: Heading) -> Table:
+def _table(spec: FileSpec, form: str, rows: Rows, heading: Heading) -> Table:
     width = rows.block.width
     lines = np.concatenate(rows.lines)
     values = np.empty((len(lines), width), np.result_type(*{each.dtype for each in rows.stretches}), order="F")
@@ -217,10 +220,18 @@ def _table(file: str, form: str, rows: Rows, heading: Heading) -> Table:
     margin = 0  # a table need not start in the first column
     while margin in blank and not (names and names[margin]) and margin < width - 1:
         margin += 1
+    grouped = grouped_cells(values) if spec.decimal is None and rows.block.dialect.decimal == "." else {}
+    refusals = {
+        k - margin: f"In {spec.name}, the point in '{value:.3f}' could mark decimals or thousands, for its column has "
+        'whole numbers besides. Set decimal = "." for the first, or save the file without thousands separators.'
+        for k, value in grouped.items()
+    }
     return replace(
-        Table.of(file, form, values[:, margin:], names and names[margin:]),
+        Table.of(spec.name, form, values[:, margin:], names and names[margin:]),
         hints=heading.hints and heading.hints[margin:],
         units={k - margin: unit for k, unit in heading.units.items() if unit},
+        refusals=refusals,
+        labels={k - margin: texts for k, texts in rows.labels.items()},
         lines=lines,
         first_faults={k - margin: text for k, text in rows.first_faults.items()},
         spoilt={k - margin for k in rows.spoilt},

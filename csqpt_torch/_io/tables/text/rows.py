@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from csqpt_torch._errors import InputError
+from csqpt_torch._io.tables.meanings import probe_settings
 from csqpt_torch._io.tables.names import is_known
+from csqpt_torch._io.tables.text.alignment import aligned_cells
 from csqpt_torch._io.tables.text.block import Block, Line
-from csqpt_torch._io.tables.text.dialect import comment_text, is_blank, is_missing, is_rule, quoted, trimmed
+from csqpt_torch._io.tables.text.dialect import BOOLEANS, comment_text, is_blank, is_missing, is_rule, quoted, trimmed
 from csqpt_torch._io.tables.text.heading import Heading, split_names
 from csqpt_torch._io.tables.text.stretches import parse_stretch
 
@@ -18,6 +20,7 @@ MOST_REMARKS = 200  # that are kept from above the rows, and again from among th
 _TAIL_LINES = 200  # with which the last line is compared, to see whether it is cut off
 _FEWEST_TAIL_LINES = 5
 _LONGEST_SUMMARY = 20  # lines of statistics in a footer
+_EMPTY_CELL = '""'  # as pandas writes NaN in a single column
 
 
 class Footer(NamedTuple):
@@ -41,11 +44,16 @@ class Rows:
         self.first_faults: dict[int, str] = {}
         self.spoilt: set[int] = set()
         self.garbled: dict[int, tuple[int, str]] = {}
+        self.labels: dict[int, set[str]] = {}  # as `Table.labels`
         self.comments = 0
         self.remarks: list[str] = []  # the first comments among and below the rows
         self.repeats = 0  # lines of the heading that come again, as between the segments of a LabVIEW file
         self.footer: Footer | None = None  # where words start that no row has followed so far
         self._numbers_in_footer = 0  # lines
+        self._probe_settings = {setting for text in above for setting in probe_settings(text)}
+        self._other_probe: tuple[int, str] | None = None  # the first line among the rows that names another
+        self._last_row = 0  # its line
+        self._empty_cells: list[int] = []  # the lines that hold one in quotes, and nothing else
         self._tail: list[str] = []
         self._after_blank = False
         self._ended = True  # whether the last line has its line end
@@ -69,6 +77,10 @@ class Rows:
         if values is None:
             values, indices = self._cell_by_cell(lines)
             numbers = numbers[indices]
+        if len(values) < len(lines) and _EMPTY_CELL in text:
+            self._empty_cells += [self.next_line + k for k, line in enumerate(lines) if line.strip() == _EMPTY_CELL]
+        if len(numbers):
+            self._last_row = int(numbers[-1])
         self.stretches.append(values)
         self.lines.append(numbers)
         self.next_line += len(lines)
@@ -86,6 +98,8 @@ class Rows:
             return None
         for column, cell in stretch.faults:
             self._note_fault(column, cell)
+        for column, texts in stretch.labels.items():
+            self._note_labels(column, texts)
         return stretch.values
 
     def _cell_by_cell(self, lines: list[str]) -> tuple[np.ndarray, list[int]]:
@@ -108,6 +122,9 @@ class Rows:
                 numeric = (k for k, cell in enumerate(cells) if values[k] is not None or is_missing(cell))
                 if self._passed_over(Line(number, cells, frozenset(numeric)), text, after_blank):
                     continue
+            if len(cells) < width and (aligned := aligned_cells(text, self.block.full_row)):
+                cells = aligned
+                values = [self.dialect.number(cell) for cell in cells]
             after_blank = False
             is_short = len(cells) < self.block.needed and len(self.dialect.cells(text)) < self.block.needed
             if len(cells) > width or is_short:
@@ -122,10 +139,26 @@ class Rows:
         """A row at the block's width, with NaN for each cell that is no number. Those are noted as faults."""
         row = [*values, *[None] * (self.block.width - len(values))]
         for column, value in enumerate(row):
-            if value is None:
-                self._note_fault(column, cells[column] if column < len(cells) else "", line)
+            if value is not None:
+                continue
+            cell = cells[column] if column < len(cells) else ""
+            if cell and column in self.block.label_columns:
+                self._note_labels(column, {cell})
+            if cell.lower() in BOOLEANS and column not in self.block.numeric:
+                row[column] = BOOLEANS[cell.lower()]
+            else:
+                self._note_fault(column, cell, line)
                 row[column] = math.nan
         return row
+
+    def _note_labels(self, column: int, texts: set[str]) -> None:
+        known = self.labels.setdefault(column, set())
+        if len(known) < 2:  # two show that they vary
+            known |= {text.replace("~", ".").replace(",", ".") for text in texts}  # as the quick way may respell them
+
+    def _note_probe(self, text: str, line: int) -> None:
+        if self._other_probe is None and probe_settings(text) - self._probe_settings:
+            self._other_probe = (line, quoted(text))
 
     def _passed_over(self, line: Line, text: str, after_blank: bool) -> bool:
         """Whether a line repeats the heading, or belongs to words that follow the last row."""
@@ -144,6 +177,7 @@ class Rows:
         if line.cells and line.cells[0] in self._labels and not self.block.labelled:
             if any(cells[:1] == line.cells[:1] for cells in self._fixed) and not _is_dated(line):
                 raise self._other_heading(line.index, text)
+            self._note_probe(text, line.index)
             self.repeats += 1
             return True
         if self.footer is None and self._starts_footer(line, text, after_blank):
@@ -175,6 +209,7 @@ class Rows:
     def _check_comment(self, comment: str, number: int) -> None:
         """A comment is passed over, unless it starts other data."""
         self.comments += 1
+        self._note_probe(comment, number)
         if self.comments <= MOST_REMARKS:
             self.remarks.append(comment.strip())
         if re.match(r"name: \w+\s*$", comment):
@@ -212,7 +247,18 @@ class Rows:
             self.garbled.setdefault(column, (line or self.next_line, cell))
 
     def doubts(self) -> Iterator[str]:
-        """Warnings if another table follows the rows, or the file seems to stop in the middle of a number."""
+        """Warnings about another probe or table, empty cells, and a last line that stops in the middle of a number."""
+        if self._other_probe and self._other_probe[0] < self._last_row:
+            line, quote = self._other_probe
+            yield (
+                f"{self.places} {line}: {quote} seems to start the rows of another probe, but all rows were taken as "
+                "one probe's data. If the file holds several probes, give each its own file."
+            )
+        if self._empty_cells:
+            yield (
+                f"{self.places} {self._empty_cells[0]}: {len(self._empty_cells):,} cell(s) are empty, the first of "
+                "them here. They were left out. That biases the result if they failed for being large."
+            )
         if self.footer and self._numbers_in_footer > _LONGEST_SUMMARY:
             yield (
                 f"{self.places} {self.footer.line}: the rows end at {self.footer.quote}, and "

@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from csqpt_torch._io.tables.text.alignment import aligned_cells
 from csqpt_torch._io.tables.text.block import Block, is_summary_word
-from csqpt_torch._io.tables.text.dialect import is_blank
+from csqpt_torch._io.tables.text.dialect import BOOLEANS, is_blank
 
 _COMMENT_MARKS = ("#", "%", "!", "//")
 _LABEL_LETTERS = 8  # of a cell of text, NumPy keeps this many: enough to tell a row from a setting or a footer
+_PROBE_LETTERS = 64  # and this many of one that may name a probe
 
 
 class Stretch(NamedTuple):
@@ -19,14 +21,16 @@ class Stretch(NamedTuple):
 
     values: np.ndarray
     faults: list[tuple[int, str]]  # each column that lacks a number somewhere, with what stands there
+    labels: dict[int, set[str]]  # the texts in the columns that may mark probes
 
 
 def parse_stretch(text: str, lines: list[str], block: Block) -> Stretch | None:
     """The rows in a text, which has these lines. None if they must be read cell by cell."""
     dialect = block.dialect
-    first = dialect.cells(next((line for line in lines if not is_blank(line)), ""))
+    first_line = next((line for line in lines if not is_blank(line)), "")
+    first = dialect.cells(first_line)
     words = [k for k, cell in enumerate(first) if k not in block.numeric and not dialect.is_value(cell)]
-    if len(first) < block.needed or any(first[block.width :]):
+    if len(first) < block.needed or any(first[block.width :]) or aligned_cells(first_line, block.full_row):
         return None
     if words and any(mark in text for mark in _COMMENT_MARKS) and any(map(_is_comment, lines)):
         return None
@@ -36,7 +40,7 @@ def parse_stretch(text: str, lines: list[str], block: Block) -> Stretch | None:
         text = text.replace(".", "~").replace(",", ".")  # a point may stand in a date, but not in a number
         lines = text.split("\n")
     for rewritten, nan_is_empty in _spellings(text, lines, dialect.delimiter, has_words=bool(words)):
-        parsed = _parsed(rewritten, dialect.delimiter, len(first), words)
+        parsed = _parsed(rewritten, block, len(first), words)
         if parsed is not None:
             values, labels = parsed
             return _accepted(values, labels, first, block, nan_is_empty)
@@ -71,6 +75,13 @@ def _accepted(
         return None
     if 0 in filled and not _are_row_labels(filled[0], block):
         return None
+    texts = {k: set(np.char.strip(filled[k]).tolist()) - {"", "nan"} for k in block.label_columns & filled.keys()}
+    for k in [k for k in filled if first[k].lower() in BOOLEANS]:
+        words, which = np.unique(labels.pop(k), return_inverse=True)
+        meanings = [BOOLEANS.get(word.strip().lower()) for word in words]
+        if None in meanings:
+            return None
+        values[:, k] = np.array(meanings)[which]
     if nan_is_empty:
         values = values[~np.isnan(values).all(axis=1)]
     values = values[:, :width]
@@ -82,7 +93,7 @@ def _accepted(
     if len(first) < width:
         faults += [(k, "") for k in range(len(first), width)]
         values = np.pad(values, ((0, 0), (0, width - len(first))), constant_values=math.nan)
-    return Stretch(values, faults)
+    return Stretch(values, faults, texts)
 
 
 def _are_row_labels(starts: np.ndarray, block: Block) -> bool:
@@ -93,16 +104,17 @@ def _are_row_labels(starts: np.ndarray, block: Block) -> bool:
 
 
 def _parsed(
-    lines: list[str], delimiter: str, count: int, words: list[int]
+    lines: list[str], block: Block, count: int, words: list[int]
 ) -> tuple[np.ndarray, dict[int, np.ndarray]] | None:
     """The numbers in lines of `count` cells, and the start of each cell in the columns of `words`."""
-    kinds = [(str(k), f"U{_LABEL_LETTERS}" if k in words else float) for k in range(count)]
+    letters = {k: _PROBE_LETTERS if k in block.label_columns else _LABEL_LETTERS for k in words}
+    kinds = [(str(k), f"U{letters[k]}" if k in words else float) for k in range(count)]
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             parsed: np.ndarray = np.loadtxt(
                 lines,
                 np.dtype(kinds if words else float),
-                delimiter=delimiter.strip(" ") or None,
+                delimiter=block.dialect.delimiter.strip(" ") or None,
                 comments=None,
                 quotechar='"',
                 ndmin=1 if words else 2,

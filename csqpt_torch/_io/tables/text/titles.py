@@ -23,9 +23,13 @@ def check_titles(texts: list[str], above: list[Line], block: Block, places: str,
         return
     last = above[-1].cells
     if not above[-1].numeric and all(map(is_known, last)) and (len(last) > 1 or block.width > 1):
+        line_number = skipped + above[-1].index + 1
+        remedy = "Name every column, or set `delimiter` and `decimal`."
+        if block.width == len(last) + 1:
+            remedy += f" If the first column numbers the rows, set skip_lines = {line_number} and `columns`."
         raise InputError(
-            f"{places} {skipped + above[-1].index + 1}: the header has {len(last)} name(s), and the rows have "
-            f"{block.width} cells. Name every column, or set `delimiter` and `decimal`."
+            f"{places} {line_number}: the header has {len(last)} name(s), and the rows have "
+            f"{block.width} cells. {remedy}"
         )
     settings = [line for line in above if line.starts_with_word and len(line.cells) > 1]
     # Damage does not come with a different label each time. Between blanks, any title would pass for a setting.

@@ -1,0 +1,69 @@
+"""The layouts of photon counting: how often each photon number came, or one shot a row."""
+
+import numpy as np
+
+from csqpt_torch._errors import InputError
+from csqpt_torch._io.roles.assignment import Basis
+from csqpt_torch._io.roles.columns import has
+from csqpt_torch._io.roles.layouts.planes import read_displaced, rows_per_displacement
+from csqpt_torch._io.roles.piece import Piece
+from csqpt_torch._io.tables.meanings import is_total, numbers_repeats
+from csqpt_torch._io.tables.names import is_bookkeeping
+from csqpt_torch._io.tables.table import FileSpec, Table
+
+_SHOT_COLUMNS = 3  # re, im and photons
+_FEWEST_SHOTS_EACH = 2  # rows for each displacement, on average
+_LAYOUT = (
+    "Give a row for each displacement and photon number, 0 included, with how often it came in a column called "
+    'count. For the clicks of a detector that only tells light from none, set kind = "yes-no" and photons = 0, and '
+    "call their column no."
+)
+
+
+def read_counting(table: Table, spec: FileSpec) -> Piece:
+    """The displacement, the photon number and its count. A file of single shots has no count."""
+    if _holds_shots(table, spec):
+        return _shots(table, spec)
+    piece = read_displaced(table, spec, ("photons", "count"))
+    if piece.roles["count"].basis is not Basis.NAME:
+        _check_counts(piece)
+    return piece
+
+
+def _holds_shots(table: Table, spec: FileSpec) -> bool:
+    """Whether the photon numbers are named, and no column is left that could count them."""
+    if has(table, spec, "count") or not has(table, spec, "photons"):
+        return False
+    names = [table.name(index) for index in range(len(table.names or ()))]
+    numberings = sum(numbers_repeats(name) or is_bookkeeping(name) for name in names if name)
+    return table.width - numberings - names[:1].count("") <= _SHOT_COLUMNS
+
+
+def _shots(table: Table, spec: FileSpec) -> Piece:
+    piece = read_displaced(table, spec, ("photons",))
+    if rows_per_displacement(piece) < _FEWEST_SHOTS_EACH:
+        raise InputError(
+            f"{table.file} has {table.listing()}, with no count, and its displacements hardly repeat, so its rows "
+            f"may be sums or means. {_LAYOUT} If each row is one shot, add a column count that holds 1."
+        )
+    piece.values["count"] = np.ones(len(piece.values["photons"]))
+    piece.notes.append("single shots")
+    return piece
+
+
+def _check_counts(piece: Piece) -> None:
+    """A column that is not called count may be the number of trials, which is the same for every photon number."""
+    role = piece.roles["count"]
+    counts = piece.values["count"]
+    if len(counts) <= _SHOT_COLUMNS or counts.max() <= 1:
+        return
+    has_one_row_each = rows_per_displacement(piece) == 1
+    if not (np.ptp(counts) == 0 or has_one_row_each):
+        return
+    message = (
+        f"{piece.table.file}: {role.source} looks like the number of trials, and not like how often each photon "
+        f"number came. {_LAYOUT}"
+    )
+    if is_total(role.name) and role.basis is not Basis.KEY:
+        raise InputError(message)
+    piece.warnings.append(message)
