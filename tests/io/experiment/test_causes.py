@@ -6,7 +6,7 @@ import fnmatch
 import h5py
 import numpy as np
 import pytest
-from lab import DEGREES, GRID, LIGHT, SWEEP, assert_holds, assert_same, hdf5, load, read, table
+from lab import DEGREES, GRID, LIGHT, SWEEP, VACUUM, assert_holds, assert_same, hdf5, load, read, table
 
 import csqpt_torch as cq
 
@@ -80,7 +80,7 @@ def test_patterns_match_as_the_platform_does_and_name_what_they_pass_over(tmp_pa
 
 
 def test_a_pattern_that_takes_in_the_vacuum(tmp_path):
-    for name, x in [("a.csv", LIGHT), ("v.csv", LIGHT[::-1])]:
+    for name, x in [("a.csv", LIGHT), ("v.csv", VACUUM)]:
         (tmp_path / name).write_text(table(x))
     warnings = load(tmp_path, "files = '*.csv'\nphase = 0", "vacuum_file = 'v.csv'").warnings
     assert "matches v.csv, which is the vacuum_file" in warnings[0]

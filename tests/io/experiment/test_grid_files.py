@@ -79,7 +79,7 @@ FORMS = {
     "workbook": ("a.xlsx", workbook),
     "axes in files": ("a.npy", lambda path: np.save(path, W), AXES),
     "text with axes in files": ("a.csv", text(W.T), f"{AXES}\ntranspose = true"),
-    "variables": ("a.npz", lambda path: np.savez(path, xvec=X, yvec=Y, W=W)),
+    "variables": ("a.npz", lambda path: np.savez(path, x=X, y=Y, W=W)),
     "a mesh": ("a.mat", lambda path: scipy.io.savemat(path, {"X": XX, "Y": YY, "result": W, "shots": 100})),
     "complex displacements": ("a.npz", lambda path: np.savez(path, beta=XX + 1j * YY, parity=W)),
     "named variables": (

@@ -126,7 +126,7 @@ def test_no_check_of_roles_or_damage_objects(tmp_path, header, table, keys):
 @pytest.mark.parametrize(
     ("header", "table", "keys", "words"),
     [
-        ("", channels(0.8), SCAN, "reference = 2"),
+        ("", channels(0.8), SCAN, "reference = <column>"),
         ("phase,x", np.column_stack([PHASE, channels(0.8)[:, 0]]), SCAN, "its own phases"),
         ("x,ref", np.column_stack([channels(0.8)[:, 0], TIME]), SCAN, "a.csv.*piezo's voltage"),
         ("x", channels(0.01)[:, 0], SCAN, "Probe 1.*too weak"),

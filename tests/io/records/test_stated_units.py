@@ -73,7 +73,7 @@ def test_millivolts_beside_a_vacuum_in_volts_and_a_power(tmp_path):
     vacuum = (VACUUM - VACUUM.mean()) / VACUUM.std() / 2**0.5
     (tmp_path / "v.csv").write_text(table(0.01 * vacuum + 0.002, header="Signal (V)"))
     assert_holds(read(tmp_path, table(SWEEP, 10 * LIGHT + 2, header="phase,x (mV)"), detector="vacuum_file = 'v.csv'"))
-    with pytest.raises(cq.InputError, match="'dbm', but a quadrature is an amplitude"):
+    with pytest.raises(cq.InputError, match="'dBm', but a quadrature is an amplitude"):
         read(tmp_path, table(SWEEP, LIGHT, header="phase,signal (dBm)"))
 
 

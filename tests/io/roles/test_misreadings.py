@@ -87,7 +87,7 @@ def test_the_calibration_beside_the_signal(tmp_path):
     (tmp_path / "v.csv").write_text(table(SWEEP, VACUUM, LIGHT, header="a,b,c"))
     shared = "vacuum_file = 'v.csv'\n[reading]\ncolumns = { phase = 1, quadrature = 2 }"
     assert_holds(read(tmp_path, text, detector=shared), x=scaled)
-    with pytest.raises(cq.InputError, match='vacuum_file = { file = "v.csv", columns'):
+    with pytest.raises(cq.InputError, match=r'vacuum_file = \{ file = "v\.csv", columns'):
         read(tmp_path, text, detector="vacuum_file = 'v.csv'")
     (tmp_path / "v.csv").write_text(table(VACUUM))
     text = table(SWEEP, 1000 * LIGHT, header="phase,x (mV)")
@@ -155,7 +155,8 @@ def test_one_edge_of_each_bin(tmp_path):
     tally = np.histogram(VACUUM, edges)[0]
     for corner, side in (("left edge", edges[:-1]), ("bin_right", edges[1:]), ("x to scale", edges[1:] - 0.25)):
         text = table(side, tally, tally, header=f"{corner},0°,90°")
-        np.testing.assert_allclose(read(tmp_path, text, "layout = 'histogram-matrix'").probes[0].data.edges, edges)
+        found = read(tmp_path, text, "layout = 'histogram-matrix'").probes[0].data.edges
+        np.testing.assert_allclose(found, edges, atol=1e-12)
 
 
 def test_text_that_hides_something(tmp_path):

@@ -83,6 +83,7 @@ def _check_photons(piece: Piece, spec: FileSpec) -> None:
     table = piece.table
     yes, no = piece.values["yes"], piece.values["no"]
     shots = yes + no
+    is_unnamed = "no" in piece.roles and piece.roles["no"].basis is Basis.POSITION
 
     def counts_shots(column: np.ndarray) -> bool:
         return bool(shots.max() > 1 and column.size in (1, shots.size) and (column.ravel() == shots).all())
@@ -98,7 +99,7 @@ def _check_photons(piece: Piece, spec: FileSpec) -> None:
     elif has(table, spec, "photons"):
         if not all(counts_shots(table.fetch(index)) for index in named(table, SYNONYMS["photons"])):
             raise InputError(f"{table.file} has its own photon numbers, and `photons` gives another. Remove the key.")
-    elif "no" in piece.roles and piece.roles["no"].basis is Basis.POSITION and are_bits(no) and np.ptp(shots):
+    elif is_unnamed and len(no) >= _FEWEST_ROWS and are_bits(no) and np.ptp(shots):
         raise InputError(
             f"{table.file} has no header, and its last column holds only 0 and 1. If it has the photon number and "
             "the answer of single shots, remove the key `photons`. If it has counts, set "

@@ -73,7 +73,7 @@ def _centre_lone_edges(piece: Piece) -> None:
         return
     role = piece.roles.pop(given[0])
     piece.roles["quadrature"] = role
-    edge = given[0]
+    edge: str = given[0]
     if edge == "quadrature":
         edge = "" if role.basis is Basis.KEY else edge_named(role.name)
     if not edge:
