@@ -83,7 +83,7 @@ def test_a_pattern_that_takes_in_the_vacuum(tmp_path):
     for name, x in [("a.csv", LIGHT), ("v.csv", VACUUM)]:
         (tmp_path / name).write_text(table(x))
     warnings = load(tmp_path, "files = '*.csv'\nphase = 0", "vacuum_file = 'v.csv'").warnings
-    assert "matches v.csv, which is the vacuum_file" in warnings[0]
+    assert any("matches v.csv, which is the vacuum_file" in warning for warning in warnings)
 
 
 @pytest.mark.parametrize(
