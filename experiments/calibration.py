@@ -9,6 +9,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from common import kept_runs, quiet_fit, run_parts, table
@@ -124,11 +125,29 @@ def coverage() -> None:
     table(["process", "elements", f"least covered, of {RUNS}", "a median width", "test of fit fails"], rows())
 
 
-def width_run(name: str, seed: int) -> dict[str, Any]:
-    """Our width over that of plain propagation, wherever the calibration's part of that is the larger."""
-    setup = SETUPS[name]
+def pull_run(seed: int) -> list[bool]:
+    """Whether P(1→2) of photon addition is covered if the threshold makes no allowance for the pull, and if it does."""
+    setup = SETUPS["addition"]
     probes = setup.miscalibrated(seed)
-    ours, exact = setup.fit(probes, DECLARED, intervals=True), setup.fit(probes, None, intervals=True)
+
+    def covers() -> bool:
+        intervals = setup.fit(probes, DECLARED, keep=2, intervals=True).intervals
+        return bool(intervals.lower[1, 2] <= 2 * GAIN <= intervals.upper[1, 2])
+
+    with mock.patch("csqpt_torch._error_bars.bounds.brackets.corrected_drop", lambda drop, *rest: drop):
+        without = covers()
+    return [without, covers()]
+
+
+def pull(runs: int = 40) -> None:
+    """What the allowance for the pull on the calibration is good for."""
+    covered = np.sum(kept_runs("calibration-pull", pull_run, [(seed,) for seed in range(runs)]), axis=0)
+    table([f"P(1→2) covered, of {runs}", "without the allowance", "with it"], [["addition", *covered]])
+
+
+def propagated(setup: Setup, probes: list[cq.Probe]) -> tuple[cq.Result, dict[str, np.ndarray]]:
+    """The fit at the declared calibration, and half of each interval's width by source, from plain propagation."""
+    exact = setup.fit(probes, None, intervals=True)
     cutoffs = {key: exact.settings[key] for key in ("n_max", "n_max_in")}
 
     def declared_anew(amplitude: float, efficiency: float, vacuum: float) -> np.ndarray:
@@ -141,8 +160,19 @@ def width_run(name: str, seed: int) -> dict[str, Any]:
 
     steps = np.diag([DECLARED.amplitude, DECLARED.efficiency, DECLARED.vacuum_variance])
     shifts = [(declared_anew(*step) - declared_anew(*-step)) / 2 for step in steps]
-    calibration, statistics = 2 * 1.96 * np.linalg.norm(shifts, axis=0), exact.intervals.upper - exact.intervals.lower
-    ratios = (ours.intervals.upper - ours.intervals.lower) / np.hypot(calibration, statistics)
+    shares = dict(zip(("amplitudes", "efficiency", "vacuum"), 1.96 * np.abs(shifts), strict=True))
+    return exact, {"statistics": (exact.intervals.upper - exact.intervals.lower) / 2, **shares}
+
+
+def width_run(name: str, seed: int) -> dict[str, Any]:
+    """Our width over that of plain propagation, wherever the calibration's part of that is the larger."""
+    setup = SETUPS[name]
+    probes = setup.miscalibrated(seed)
+    ours = setup.fit(probes, DECLARED, intervals=True).intervals
+    exact, shares = propagated(setup, probes)
+    statistics = shares.pop("statistics")
+    calibration = np.linalg.norm(list(shares.values()), axis=0)
+    ratios = (ours.upper - ours.lower) / 2 / np.hypot(calibration, statistics)
     return {"ratios": ratios[calibration > statistics].tolist(), "fits": bool(exact.fit_p_value >= 0.01)}
 
 
@@ -162,6 +192,22 @@ def widths(runs: int = 10) -> None:
                 yield [name, fits, len(alike), len(ratios), int((np.abs(ratios - 1) <= 0.3).sum()), *spread]
 
     table(["process", "passes the test", "runs", "intervals", "within 30%", "least", "median", "greatest"], rows())
+
+
+def budget_run(seed: int) -> dict[str, list[float]]:
+    """For P(1→1) of the attenuation, what each source adds to half the interval: by its budget, and by propagation."""
+    setup = SETUPS["attenuation"]
+    probes = setup.miscalibrated(seed)
+    budget = setup.fit(probes, DECLARED, intervals=True).intervals.budget(1, 1)
+    shares = propagated(setup, probes)[1]
+    return {source: [getattr(budget, source), float(share[1, 1])] for source, share in shares.items()}
+
+
+def budgets(runs: int = 10) -> None:
+    """The error budget against plain propagation, as medians."""
+    found = kept_runs("calibration-budgets", budget_run, [(seed,) for seed in range(runs)])
+    rows = ([source, *np.median([run[source] for run in found], axis=0).round(3)] for source in found[0])
+    table(["source", "budget", "plain propagation"], rows)
 
 
 def reference_run(declared: float, seed: int) -> list[float]:
@@ -212,4 +258,4 @@ def cost() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"coverage": coverage, "widths": widths, "references": references, "cost": cost})
+    run_parts(__doc__, {part.__name__: part for part in (coverage, pull, widths, budgets, references, cost)})

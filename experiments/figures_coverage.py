@@ -89,6 +89,14 @@ def summary(trials: list[Trial], figure: str) -> str:
     return f"{covered.sum()} ({np.median(upper - lower):.2g})"
 
 
+def purity_bias(trials: list[Trial]) -> str:
+    """The mean of the estimate less the truth, and its standard deviation over the runs."""
+    if "purity" not in trials[0]:
+        return ""
+    errors = [interval[1] - truth for truth, interval in (each["purity"] for each in trials)]
+    return f"{np.mean(errors):+.3f} ± {np.std(errors):.3f}"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=100, help="for each case (default 100)")
@@ -98,10 +106,10 @@ def main() -> None:
 
     def row(name: str, trial: Callable[[int], Trial]) -> list[str]:
         trials = [trial(1000 + run) for run in range(options.runs)]  # lower seeds set the thresholds
-        return [name, *(summary(trials, figure) for figure in FIGURES)]
+        return [name, *(summary(trials, figure) for figure in FIGURES), purity_bias(trials)]
 
     chosen = (row(name, trial) for name, trial in cases().items() if options.only in name)
-    table([f"covered, of {options.runs} (median width)", *FIGURES], chosen)
+    table([f"covered, of {options.runs} (median width)", *FIGURES, "error of the purity"], chosen)
 
 
 if __name__ == "__main__":

@@ -3,10 +3,15 @@
 python experiments/grids.py coverage --runs 100
 python experiments/grids.py faults
 python experiments/grids.py picture
+python experiments/grids.py measured
+
+The last fits grids from github.com/Qcrew/Valadares-NC-FAR and github.com/quantshah/qst-cgan. They are not part of the
+repository, and are looked for in ../shared/data.
 """
 
 import argparse
 import functools
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -23,6 +28,7 @@ RE, IM = np.linspace(-2.6, 2.8, 23), np.linspace(2.7, -2.5, 21)  # off centre, a
 NOISE = 0.03  # in parity
 FULL_SCALE, BACKGROUND = -0.42, 0.13  # of the runs with a vacuum's grid
 _LEVELS = 20
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
 def lossy_kerr(rho: qutip.Qobj) -> qutip.Qobj:
@@ -117,6 +123,40 @@ def faults() -> None:
     table(["fault", "causes that explain it, with their sizes and scores"], map(row, cases))
 
 
+def _loaded(detector: str, probe: str) -> cq.Experiment:
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        file = Path(folder, "experiment.toml")
+        file.write_text(f"[detector]\nkind = 'wigner'\n{detector}\n[[probe]]\nalpha = 0\n{probe}\n")
+        return cq.load_experiment(file)
+
+
+def measured() -> None:
+    """Two cavity states against their authors' reconstructions, and a grid with no calibration."""
+    if not DATA.is_dir():
+        print(f"Skipped: the data are not in {DATA}.")
+        return
+    rows, doubts = [], []
+    for name in ("start", "half"):
+        file = (DATA / f"cavity/{name}.h5").as_posix()
+        experiment = _loaded(f"phase_sign = -1\nvacuum_file = '{file}'", f"file = '{file}'\ntranspose = true")
+        published = np.load(DATA / f"cavity/{name}_published.npy")
+        for n_max in (None, 5, 6, 7):
+            result = quiet_fit(experiment, n_max=n_max, n_max_in=0)
+            found = result.process.choi.numpy()
+            levels = max(len(found), len(published))
+            states = (qutip.Qobj(np.pad(rho, (0, levels - len(rho)))) for rho in (found, published))
+            cutoff = n_max or f"{len(found) - 1}, automatic"
+            rows.append([name, cutoff, f"{qutip.fidelity(*states) ** 2:.3f}", f"{result.fit_p_value:.2g}"])
+        doubts += experiment.warnings
+    table(["state", "cut-off", "squared fidelity to the authors' state", "p-value"], rows)
+
+    folder = (DATA / "snap-grid").as_posix()
+    axes = f"columns = {{ re = '{folder}/xvector.npy', im = '{folder}/yvector.npy' }}"
+    experiment = _loaded("", f"file = '{folder}/wigner_data.npy'\n{axes}")
+    print(f"\nThe grid with no calibration has the p-value {quiet_fit(experiment, n_max_in=0).fit_p_value:.2g}.\n")
+    print(*doubts, *experiment.warnings, sep="\n")
+
+
 def picture() -> None:
     """A cat state."""
     from matplotlib import pyplot
@@ -133,12 +173,14 @@ def picture() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=("coverage", "faults", "picture"))
+    parser.add_argument("part", choices=("coverage", "faults", "measured", "picture"))
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--vacuum", action="store_true", help="take the scale and the background from a vacuum's grid")
     options = parser.parse_args()
     if options.part == "picture":
         picture()
+    elif options.part == "measured":
+        measured()
     elif options.part == "faults":
         faults()
     else:
