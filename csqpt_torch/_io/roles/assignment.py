@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.roles.columns import chosen_columns, named
+from csqpt_torch._io.roles.columns import chosen_columns, holds_tallies, named
 from csqpt_torch._io.roles.remedies import other_reading, say_which
 from csqpt_torch._io.roles.shapes import COUNTS_ROWS, are_bits, is_clock, looks_like_phases, why_not_samples
 from csqpt_torch._io.tables import meanings, names
@@ -198,13 +198,14 @@ class _Search:
         name = table.name(index)
         if index in self.objections:
             return None
+        if role == "count" and holds_tallies(table, index):
+            return Basis.STRANGER
         is_axis = bool(name) and names.is_bookkeeping(name) and role not in self.sampled
         if is_axis or table.unit(index) in TIMES:
             self.objections[index] = "is a counter or a time, by its name"
             return None
-        is_polar = role in ("re", "im") and meanings.is_polar(name)
         is_about_trials = role in _ANSWERS and (meanings.is_total(name) or meanings.numbers_repeats(name))
-        if names.is_other_quantity(name) or is_polar or is_about_trials:
+        if names.is_other_quantity(name) or is_about_trials:
             self.objections[index] = "is another quantity, by its name"
             return None
         if names.is_known(name) or (role in self.sampled and not self._is_noise(index)):

@@ -2,11 +2,16 @@
 
 from collections.abc import Collection
 
+import numpy as np
+
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.arrays.selection import as_path
+from csqpt_torch._io.tables.meanings import may_tally
 from csqpt_torch._io.tables.names import SYNONYMS, parse_name
 from csqpt_torch._io.tables.table import FileSpec, Table
 from csqpt_torch._io.tables.units import folded
+
+_MOSTLY = 0.5  # the share of rows at which a numbering goes up by one, at least
 
 
 def named(table: Table, words: Collection[str]) -> list[int]:
@@ -22,6 +27,16 @@ def has(table: Table, spec: FileSpec, role: str) -> bool:
     if table.nested and any(index not in table.nested for index in named(table, SYNONYMS["quadrature"])):
         hits -= table.nested
     return bool(hits)
+
+
+def holds_tallies(table: Table, index: int) -> bool:
+    """Whether a column may be counts by its name, as "number" may, and does not number the rows or the shots."""
+    if not may_tally(table.name(index)):
+        return False
+    values = table.fetch(index).real.ravel()
+    steps = np.diff(values)
+    varies_widely = values.min() < values.max() / 2  # as the frequency of a cavity does not
+    return bool(varies_widely and (steps < 0).any() and (steps == 1).mean() < _MOSTLY)
 
 
 def chosen_columns(table: Table, spec: FileSpec) -> dict[str, int]:

@@ -9,6 +9,7 @@ import numpy as np
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.roles import shapes
 from csqpt_torch._io.roles.assignment import Basis
+from csqpt_torch._io.roles.columns import named
 from csqpt_torch._io.roles.piece import Piece
 from csqpt_torch._io.tables.names import GRID_WORDS, SYNONYMS, is_channel, parse_name
 from csqpt_torch._io.tables.table import FileSpec, Table
@@ -20,6 +21,7 @@ _MARKS = {
 }
 _WORDS = {**SYNONYMS, "value": GRID_WORDS["value"]}
 _WHOLE_SIGNALS = ("quadrature", "beta", "value")  # the roles that a column called just "vacuum" can have
+_PRESSURES = ("mbar", "bar", "pa", "hpa", "torr", "mtorr")  # of another kind of vacuum
 _FEWEST_LEVELS = 4  # a column with fewer is a flag or a setting
 
 
@@ -42,6 +44,15 @@ def credit_names(piece: Piece, completed: FileSpec, spec: FileSpec) -> None:
         piece.roles[role].basis = Basis.NAME
 
 
+def doubtful_vacua(table: Table, spec: FileSpec) -> list[int]:
+    """Columns called just "vacuum" or "shot noise", beside a named quadrature. They may be monitors."""
+    if "quadrature" in spec.columns or not named(table, SYNONYMS["quadrature"]):
+        return []
+    hits = [index for index in range(table.width) if _is_companion(table, index, "vacuum_file", "quadrature")]
+    is_bare = [re.fullmatch(rf"({_MARKS['vacuum_file']})\d*", parse_name(table.name(index))[0]) for index in hits]
+    return hits if all(is_bare) else []
+
+
 def _companion(table: Table, spec: FileSpec, key: str, role: str) -> int | None:
     hits = [index for index in range(len(table.names or ())) if _is_companion(table, index, key, role)]
     if len(hits) > 1:
@@ -60,6 +71,8 @@ def _is_companion(table: Table, index: int, key: str, role: str) -> bool:
     if not marks and not (groups and re.fullmatch(_MARKS[key], parse_name(groups[-1])[0])):
         return False
     if rest not in _WORDS[role] and not (role in _WHOLE_SIGNALS and (rest == "noise" or is_channel(rest))):
+        return False
+    if table.unit(index) in _PRESSURES:
         return False
     values = table.fetch(index)
     if role.startswith("phase"):

@@ -9,14 +9,21 @@ SHOT_WORDS = ("outcome", "outcomes", "answer", "answers", "result", "results")
 PROBE_WORDS = frozenset({"probe", "alpha", "α", "state"})
 AMPLITUDE_WORDS = frozenset({"alpha", "alphas", "α", "amplitude", "amplitudes", "amp", "amps", "nbar", "nmean"})
 _LABEL_WORDS = frozenset({"probes", "states", "label", "labels", "input", "condition"})
-_TOTAL = re.compile(r"(n|num)?(shots|total|tot|trials|repetitions|repeats|reps|averages|avgs?|attempts|runs|sum|all)")
+_APPARATUS_WORDS = frozenset({"lo", "piezo", "pzt", "ramp", "lock", "phase", "mon", "monitor"})
+_TOTAL = re.compile(
+    r"(n|num)?(shots|total|tot|trials|repetitions|repeats|reps|averages|avgs?|attempts|runs|sum|all|samples"
+    r"|measurements|experiments)|(n|num)meas"
+)
+_OUTCOME = re.compile(r"even|odd|yes|no|g|e|ground|excited|plus|minus|up|down|[01]|photons?|clicks")
+_TALLY = re.compile(r"freq\w*|times|(shot|event|trial)counts?|(number|num|no)(of)?(events|counts|shots|occurrences)?")
 _REPEAT_WORDS = frozenset({"rep", "repetition", "repeat", "run", "iteration", "iter", "trial", "shot"})
 _RATE = re.compile(r"%|/\s*s\b|(?<![a-z])(percent\w*|pct|prob\w*ty|prob|fraction|rates?|[km]?hz|k?cps)(?![a-z])")
 _FLAG = re.compile(r"herald\w*|valid|success\w*|accept\w*|reject\w*|keep|good|ok|flag\w*|mask|(post)?select\w*|veto")
-_SIZE_WORDS = frozenset({"abs", "mag", "magnitude", "modulus", "radius", "r", "amp", "amplitude"})
+_SIZE_WORDS = frozenset({"abs", "mag", "magnitude", "modulus", "radius", "amp", "amplitude"})
 _LEFT_WORDS = frozenset({"left", "low", "lower", "lo", "start", "from", "min"})
 _RIGHT_WORDS = frozenset({"right", "high", "upper", "hi", "end", "stop", "to", "max"})
 _BIN_WORDS = frozenset({"bin", "bins", "edge", "edges", "bound", "boundary", "limit", "of", *SYNONYMS["quadrature"]})
+_APPARATUS_SETTING = re.compile(rf"\b({'|'.join(sorted(_APPARATUS_WORDS))})[\s_](state|amplitude)")
 _PROBE_SETTING = re.compile(
     r"(?:alpha|α|probe|state|amplitude|nbar)[\w|]*(?:\s*[:=]\s*[^,;]+?(?=\s+\w+\s*[:=]|\s*[,;]|\s*$)|[\s,;]+[-+(]?\d\S*)"
     r"|^\W*(?:vacuum|signal|dark|shot.?noise)\W*$"
@@ -30,13 +37,19 @@ def is_total(name: str) -> bool:
     [True, True, False, False]
     """
     words = words_in(name)
-    names_an_outcome = words & {"even", "odd", "yes", "no", "g", "e", "ground", "excited"}
-    return not names_an_outcome and any(map(_TOTAL.fullmatch, words))
+    says_total = any(map(_TOTAL.fullmatch, {*words, parse_name(name)[0]}))
+    return says_total and not any(map(_OUTCOME.fullmatch, words))
+
+
+def may_tally(name: str) -> bool:
+    """Whether a name such as "frequency" or "number of events" may say how often something came."""
+    return bool(_TALLY.fullmatch(parse_name(name)[0]))
 
 
 def numbers_repeats(name: str) -> bool:
     """Whether a column numbers the repetitions of a measurement."""
-    return bool(words_in(name) & _REPEAT_WORDS) and not is_total(name)
+    words = words_in(name)
+    return bool(words & _REPEAT_WORDS) and "per" not in words and not is_total(name)
 
 
 def is_rate(name: str) -> bool:
@@ -53,14 +66,17 @@ def is_polar(name: str) -> bool:
     """Whether a column is the magnitude or the angle of a complex number."""
     word, unit = parse_name(name)
     words = words_in(name)
-    if word in SYNONYMS["re"] | SYNONYMS["im"] or words & (SYNONYMS["re"] | SYNONYMS["im"]):
+    if {word, *words} & {*SYNONYMS["re"], *SYNONYMS["im"], "quadrature", "outofphase"}:
         return False
-    return bool(words & {*_SIZE_WORDS, *SYNONYMS["phase"], "arg"}) or angle_unit(unit) is not None
+    return word == "r" or bool(words & {*_SIZE_WORDS, *SYNONYMS["phase"], "arg"}) or angle_unit(unit) is not None
 
 
 def may_mark_probes(name: str) -> bool:
     """Whether a column may say which probe a row belongs to."""
-    return bool({*words_in(name), parse_name(name)[0]} & (PROBE_WORDS | AMPLITUDE_WORDS | _LABEL_WORDS))
+    words = {*words_in(name), parse_name(name)[0]}
+    if words & _APPARATUS_WORDS and not words & {"probe", "alpha", "α"}:
+        return False
+    return bool(words & (PROBE_WORDS | AMPLITUDE_WORDS | _LABEL_WORDS))
 
 
 def probe_settings(remark: str) -> set[str]:
@@ -69,7 +85,8 @@ def probe_settings(remark: str) -> set[str]:
     >>> probe_settings("alpha = 0.5 + 1j, phase = 30"), probe_settings("realigned the probe")
     ({'alpha=0.5+1j'}, set())
     """
-    return {"".join(found.split()) for found in _PROBE_SETTING.findall(folded(remark).strip())}
+    text = _APPARATUS_SETTING.sub("", folded(remark).strip())
+    return {"".join(found.split()) for found in _PROBE_SETTING.findall(text)}
 
 
 def edge_named(name: str) -> str:

@@ -1,6 +1,7 @@
 """Reading an experiment's files one by one, and keeping what each says about the others."""
 
 import contextlib
+from fnmatch import fnmatch
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from csqpt_torch._io.experiment.keys import NOISE_TRACE_KEYS, READING_KEYS, TEXT
 from csqpt_torch._io.experiment.loaded import Reading
 from csqpt_torch._io.experiment.reading.corrections import states_phase_unit
 from csqpt_torch._io.experiment.reading.uses import FileUses
-from csqpt_torch._io.experiment.requests import Requests, listed_files
+from csqpt_torch._io.experiment.requests import Requests, file_items
 from csqpt_torch._io.experiment.traces.loading import Traces
 from csqpt_torch._io.records.calibration import Calibration
 from csqpt_torch._io.records.damage import check_damage, check_density, first_placeholder
@@ -65,22 +66,37 @@ class DataFiles:
     def noise_file(self, key: str) -> tuple[Piece, FileSpec]:
         """The samples in the vacuum_file or the dark_file, and the request by which they were read."""
         spec = self.requests.side_file(self.keys, key, NOISE_TRACE_KEYS if self.traces else TEXT_KEYS)
+        is_data = self._is_listed_as_data(spec)
         try:
-            piece = read_noise(*self._table(spec), self.kind, self.modes, key)
+            piece = read_noise(*self._table(spec), self.kind, self.modes, key, is_data=is_data)
         except InputError as error:
             piece = self._noise_like_data(key, error)
+        else:
+            if not (is_data or spec.columns):
+                self._doubt_channel(piece, spec, key)
         piece.drop_missing()
         check_damage(piece)
         if key == "vacuum_file":
             self.uses.take_vacuum(piece)
         return piece, spec
 
+    def _doubt_channel(self, piece: Piece, spec: FileSpec, key: str) -> None:
+        """Warn if a file of noise has the column that [reading] names for the data, but another was taken."""
+        for role, choice in self.requests.reading.get("columns", {}).items():
+            is_there = choice in map(piece.table.name, range(piece.table.width))
+            if is_there and role in piece.sampled and role in piece.roles and choice != piece.roles[role].name:
+                piece.warnings.append(
+                    f"{spec.name}: {piece.roles[role].source} was taken as the {role}, but [reading] names {choice!r} "
+                    f'for the data. Say which it is here: {key} = {{ file = "{spec.name}", columns = '
+                    f"{{ {role} = <column> }} }}."
+                )
+
     def _noise_like_data(self, key: str, error: InputError) -> Piece:
         """A file of noise that is unclear on its own is read as [reading] says, unless that would give the data."""
         spec = self.requests.side_file(self.keys, key, (*TEXT_KEYS, *_LAYOUT_KEYS))
         if self.requests.reading.keys() & set(_LAYOUT_KEYS) and not self._is_listed_as_data(spec):
             with contextlib.suppress(InputError):
-                piece = read_noise(*self._table(spec), self.kind, self.modes, key)
+                piece = read_noise(*self._table(spec), self.kind, self.modes, key, is_data=False)
                 piece.notes.append("read as [reading] says")
                 return piece
         message = str(error)
@@ -91,8 +107,12 @@ class DataFiles:
         raise InputError(message) from None
 
     def _is_listed_as_data(self, spec: FileSpec) -> bool:
-        names = [item["file"] for entry in self._entries for item in listed_files(entry)]
-        return any(self.folder.locate(name) == spec.path for name in names)
+        listed = [entry[key] for entry in self._entries for key in ("file", "files") if key in entry]
+        with contextlib.suppress(InputError):  # a fault in these keys is named when its probe is read
+            paths = [self.folder.locate(item["file"]) for each in listed for item in file_items(each, "files")]
+            globs = [str(path).replace("[", "[[]").replace("{phase}", "*") for path in paths]
+            return any(fnmatch(str(spec.path), glob) for glob in globs)
+        return False
 
     def rho_file(self, spec: FileSpec) -> np.ndarray:
         """The density matrix in a file."""

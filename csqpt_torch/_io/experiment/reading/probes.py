@@ -30,7 +30,7 @@ def read_probe(files: DataFiles, entry: Keys, calibration: Calibration) -> Probe
     if "rho_file" in entry:
         keywords["rho"] = files.rho_file(files.requests.side_file(entry, "rho_file"))
     items = listed_files(entry)
-    files.is_lit = bool(np.any(entry.get("alpha", 1)))
+    files.is_lit = _is_lit(keywords)
     data = _record(files, entry, items, calibration, "data")
     if "reference_file" in entry:
         with within("reference_file"):
@@ -67,3 +67,14 @@ def _label(items: list[dict[str, Any]]) -> str:
     if len(names) <= _MOST_NAMES_IN_LABEL:
         return ", ".join(names)
     return f"{names[0]} and {len(names) - 1} more files"
+
+
+def _is_lit(keywords: Keys) -> bool:
+    """Whether a probe is anything but the vacuum. One that is known only by its reference may be."""
+    try:
+        for key in ("ket", "rho"):
+            if key in keywords:
+                return bool(np.ravel(keywords[key])[1:].any())
+        return bool(np.any(keywords.get("alpha", 1)))
+    except ValueError:  # a ragged list, which Probe refuses in its own words
+        return True

@@ -109,7 +109,8 @@ def _check_photons(piece: Piece, spec: FileSpec) -> None:
 
 def _both_counts(table: Table, spec: FileSpec, roles: tuple[str, ...]) -> Piece:
     """The last two roles count the two outcomes. A column that is not named so may be their total."""
-    piece = read_displaced(table, spec, roles)
+    advice = " A column with the number of all shots may stand for one count: name it total."
+    piece = read_displaced(table, spec, roles, advice)
     for role in roles[-2:]:
         counts = piece.values[role]
         others = piece.values[_OPPOSITE[role]]

@@ -4,7 +4,7 @@ import numpy as np
 
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.roles.assignment import Basis
-from csqpt_torch._io.roles.columns import has
+from csqpt_torch._io.roles.columns import has, holds_tallies
 from csqpt_torch._io.roles.layouts.planes import read_displaced, rows_per_displacement
 from csqpt_torch._io.roles.piece import Piece
 from csqpt_torch._io.tables.meanings import is_total, numbers_repeats
@@ -13,6 +13,7 @@ from csqpt_torch._io.tables.table import FileSpec, Table
 
 _SHOT_COLUMNS = 3  # re, im and photons
 _FEWEST_SHOTS_EACH = 2  # rows for each displacement, on average
+_COMPARED_ROWS = 100_000  # no table of counts is as long
 _LAYOUT = (
     "Give a row for each displacement and photon number, 0 included, with how often it came in a column called "
     'count. For the clicks of a detector that only tells light from none, set kind = "yes-no" and photons = 0, and '
@@ -35,15 +36,19 @@ def _holds_shots(table: Table, spec: FileSpec) -> bool:
     if has(table, spec, "count") or not has(table, spec, "photons"):
         return False
     names = [table.name(index) for index in range(len(table.names or ()))]
+    if any(holds_tallies(table, index) for index in range(len(names))):
+        return False
     numberings = sum(numbers_repeats(name) or is_bookkeeping(name) for name in names if name)
     return table.width - numberings - names[:1].count("") <= _SHOT_COLUMNS
 
 
 def _shots(table: Table, spec: FileSpec) -> Piece:
     piece = read_displaced(table, spec, ("photons",))
-    if rows_per_displacement(piece) < _FEWEST_SHOTS_EACH:
+    rows = np.column_stack([piece.values[role][:_COMPARED_ROWS] for role in ("re", "im", "photons")])
+    is_table = len(rows) < _COMPARED_ROWS and len(np.unique(rows, axis=0)) == len(rows)  # each outcome has one row
+    if is_table or rows_per_displacement(piece) < _FEWEST_SHOTS_EACH:
         raise InputError(
-            f"{table.file} has {table.listing()}, with no count, and its displacements hardly repeat, so its rows "
+            f"{table.file} has {table.listing()}, with no count, and its rows hardly repeat, so they "
             f"may be sums or means. {_LAYOUT} If each row is one shot, add a column count that holds 1."
         )
     piece.values["count"] = np.ones(len(piece.values["photons"]))

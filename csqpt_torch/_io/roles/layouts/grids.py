@@ -48,7 +48,14 @@ def read_grid(table: Table, spec: FileSpec, axes: Mapping[str, Table], *, is_vac
     margins = None if axes or spec.columns else _margins(table)
     if margins:
         labels = corner_labels(table.name(0), spec)
-        _orient(piece, spec, axis_of_rows(labels, {}), f"its corner, {table.name(0)!r}")
+        rows = axis_of_rows(labels, {})
+        _orient(piece, spec, rows, f"its corner, {table.name(0)!r}")
+        is_labelled = parse_name(table.name(0))[0] not in ("", *GRID_WORDS["value"])
+        if is_labelled and rows is None and spec.transpose is None:
+            piece.warnings.append(
+                f"The corner of {spec.name}, {table.name(0)!r}, does not say which axis is which, so its first column "
+                "was taken as im. Set transpose = true if it is re, or else false."
+            )
         found = _bordered(*margins, labels, transpose=piece.transpose)
     elif len(axes) == len(AXES) and not table.variables and not _are_columns_chosen(table, spec):
         found["value"] = (_matrix(table, 0), Role("the whole matrix", Basis.LAYOUT, table.unit(0)))

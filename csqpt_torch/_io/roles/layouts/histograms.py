@@ -7,12 +7,13 @@ from csqpt_torch._io.roles.assignment import Basis
 from csqpt_torch._io.roles.columns import has
 from csqpt_torch._io.roles.piece import Piece, Role, by_roles, given_phase, refuse_negative
 from csqpt_torch._io.tables.meanings import edge_named
-from csqpt_torch._io.tables.names import SYNONYMS, corner_name, header_phase, parse_name
+from csqpt_torch._io.tables.names import SYNONYMS, corner_name, header_phase, is_bookkeeping, parse_name
 from csqpt_torch._io.tables.table import FileSpec, Table
 
 # Fractional counts look like probabilities or densities if they stay below both of these.
 _LARGEST_DENSITY = 5
 _LARGEST_SUM_PER_PHASE = 50
+_UNEVEN = 1.5  # a ratio of steps that rounding does not explain
 
 
 def read_long_histogram(table: Table, spec: FileSpec) -> Piece:
@@ -24,7 +25,8 @@ def read_long_histogram(table: Table, spec: FileSpec) -> Piece:
     roles = [*phase_roles, "low", "high", "count"]
     has_width_for_edges = table.names is None and not spec.columns and table.width == len(roles)
     edges = [role for role in ("low", "high") if has(table, spec, role)]
-    if len(edges) == 1 and table.width < len(roles):
+    has_index = table.names is not None and is_bookkeeping(table.name(0))
+    if len(edges) == 1 and table.width - has_index < len(roles):
         roles = [*phase_roles, *edges, "count"]
     elif not ("low" in edges or has_width_for_edges):
         roles = [*phase_roles, "quadrature", "count"]
@@ -75,8 +77,14 @@ def _centre_lone_edges(piece: Piece) -> None:
     piece.roles["quadrature"] = role
     edge: str = given[0]
     if edge == "quadrature":
-        edge = "" if role.basis is Basis.KEY else edge_named(role.name)
+        edge = edge_named(role.name)
     if not edge:
+        return
+    if given == ["quadrature"] and role.basis is Basis.KEY:
+        piece.warnings.append(
+            f"{piece.table.file}: {role.source} was taken as the bins' centres, but its name is that of an edge. "
+            "If it is one, name it low or high in `columns`, in place of quadrature."
+        )
         return
     edges = piece.values.pop(given[0])
     levels = np.unique(edges)
@@ -85,20 +93,27 @@ def _centre_lone_edges(piece: Piece) -> None:
             f"{piece.table.file}: {role.source} holds one edge of each bin, and the other is unclear. Give both, as "
             "low and high. For bins of one width, it is enough to call it 'left edge' or 'right edge'."
         )
-    half_bin = np.diff(levels).min() / 2
+    steps = np.diff(levels)
+    half_bin = steps.min() / 2
+    if steps.max() > _UNEVEN * steps.min():
+        piece.warnings.append(
+            f"{piece.table.file}: the edges in {role.source} are unevenly spaced. Every bin was given the width "
+            f"{steps.min():g}, as if empty ones were left out. If the widths differ, give both edges, as low and high."
+        )
     piece.values["quadrature"] = edges + half_bin if edge == "low" else edges - half_bin
     piece.notes.append(f"{role.source} holds the {'left' if edge == 'low' else 'right'} edges of the bins")
 
 
 def _from_variables(table: Table, spec: FileSpec) -> Piece:
-    axis = "edges" if has(table, spec, "edges") else "quadrature"
+    axes = [role for role in ("edges", "quadrature", "low", "high") if has(table, spec, role)]
+    axis = next((role for role in axes if role in spec.columns), axes[0] if axes else "quadrature")
     roles = ["phase", axis, "count"] if spec.phase is None else [axis, "count"]
     piece = by_roles(table, FileSpec(spec.name, spec.path, columns=spec.columns), roles, aligned=False)
     values = piece.values
     if spec.phase is not None:
         values["phase"] = spec.phase
         piece.roles["phase"] = given_phase(spec)
-    bins = len(values["edges"]) - 1 if axis == "edges" else len(values["quadrature"])
+    bins = len(values["edges"]) - 1 if axis == "edges" else len(values[axis])
     counts = np.atleast_2d(values["count"])
     shape = (len(values["phase"]), bins)
     if values[axis].ndim > 1 or values["phase"].ndim > 1 or shape not in (counts.shape, counts.shape[::-1]):

@@ -1,5 +1,7 @@
 """The layouts of homodyne samples, and the choice between all homodyne layouts."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from csqpt_torch._errors import InputError
@@ -87,6 +89,9 @@ def _alike(table: Table) -> bool:
 
 
 def _samples(table: Table, spec: FileSpec) -> Piece:
+    by_rows = spec.transpose
+    if table.variables:  # where `transpose` is about a matrix of quadratures, and not about the table
+        spec = replace(spec, transpose=None)
     if spec.phase is None:
         advice = _PHASE_ADVICE
         if table.width > 2:
@@ -102,7 +107,7 @@ def _samples(table: Table, spec: FileSpec) -> Piece:
         piece.roles["phase"] = given_phase(spec)
         piece.notes.append(f"phase {phase[0]:g}" if len(phase) == 1 else f"{len(phase):,} phases given")
     quadrature = piece.values["quadrature"]
-    phase = _shaped(phase, quadrature.shape, table.file, spec.transpose)
+    phase = _shaped(phase, quadrature.shape, table.file, by_rows)
     piece.values = {"phase": np.broadcast_to(phase, quadrature.shape).T.ravel(), "quadrature": quadrature.T.ravel()}
     if quadrature.ndim == 2:
         pool(piece, "quadrature", quadrature, _axis_of_repeats(phase, quadrature.shape))
@@ -113,7 +118,7 @@ def _axis_of_repeats(phase: np.ndarray, shape: tuple[int, ...]) -> int | None:
     """The axis of a matrix along which the phase stays the same: the shorter one if there are two."""
     phases = np.broadcast_to(phase, shape)
     for axis in (1, 0) if shape[1] <= shape[0] else (0, 1):
-        if np.array_equal(phases.take(0, axis), phases.take(-1, axis)):
+        if (phases == phases.take([0], axis)).all():
             return axis
     return None
 

@@ -7,13 +7,22 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.names import GRID_WORDS, parse_name, words_in
 from csqpt_torch._io.tables.table import FileSpec
 
-_ROWS_FROM_COLUMNS = re.compile(r"\\(?!alpha|beta|math|text)")  # the backslash of "Re\Im", and none of LaTeX's
+_ROWS_FROM_COLUMNS = re.compile(
+    r"\s*\\(?!(?:alpha|beta)\b|math|text)\s*"
+)  # the backslash of "Re\Im", and none of LaTeX's
 _OTHER = {"re": "im", "im": "re"}
 
 
 def corner_labels(corner: str, spec: FileSpec) -> list[str]:
     """What the corner of a matrix calls its first column and, if it has two labels, its first row."""
     labels = _ROWS_FROM_COLUMNS.split(corner)
+    if corner == "q" and spec.transpose is None:
+        raise InputError(
+            f"The corner of {spec.name} calls its first column 'q'. Set transpose = true if that is re, as beside p, "
+            "or transpose = false if it is im, as beside i."
+        )
+    if corner == "q":
+        return []
     if len(labels) > 1 or not all(words_in(corner) & GRID_WORDS[axis] for axis in _OTHER):
         return labels
     labels = re.split(r"\s*[/|]\s*|\s+(?:vs\.?\s+)?|_", corner.strip(), maxsplit=1)
@@ -30,6 +39,9 @@ def corner_labels(corner: str, spec: FileSpec) -> list[str]:
 def axis_of_rows(labels: Sequence[str], axis_names: Mapping[str, str]) -> str | None:
     """From the labels of the rows and of the columns, "re" or "im". `axis_names` are the axes' own names."""
     axes = [_axis_called(label, axis_names) for label in labels]
+    words = [parse_name(label)[0] for label in labels]
+    if sorted(words) == ["p", "q"]:
+        return "re" if words[0] == "q" else "im"
     stated = set(axes[:1]) | {_OTHER.get(axis or "") for axis in axes[1:2]}
     stated.discard(None)
     return stated.pop() if len(stated) == 1 else None

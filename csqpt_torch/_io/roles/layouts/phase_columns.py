@@ -12,6 +12,7 @@ from csqpt_torch._io.roles.piece import (
     refuse_header_as_sample,
     row_in_words,
 )
+from csqpt_torch._io.roles.repeats import doubt_repeats
 from csqpt_torch._io.roles.shapes import FEWEST_ROWS, even_step, why_not_samples
 from csqpt_torch._io.tables.names import HeaderPhase, are_column_numbers, header_phase, is_bookkeeping
 from csqpt_torch._io.tables.table import FileSpec, Table
@@ -122,6 +123,9 @@ def read_phase_columns(table: Table, spec: FileSpec) -> Piece:
     piece.warnings += [table.doubts[index] for index in indices if index in table.doubts]
     if min(lengths) < max(lengths):
         piece.warnings.append(_short_column_warning(table, indices, lengths))
+    elif len(columns) > lengths[0] > 1:  # more phases than samples of each, as in a sweep of raw traces
+        matrix = values["quadrature"].reshape(len(columns), -1)
+        piece.warnings += doubt_repeats(matrix, 1, f"{table.file}: the table, with a row for each phase,")
     return piece
 
 

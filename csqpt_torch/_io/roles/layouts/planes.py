@@ -32,7 +32,7 @@ def read_heterodyne(table: Table, spec: FileSpec) -> Piece:
     return by_roles(table, spec, _PARTS, sampled=_PARTS)
 
 
-def read_displaced(table: Table, spec: FileSpec, tallies: tuple[str, ...]) -> Piece:
+def read_displaced(table: Table, spec: FileSpec, tallies: tuple[str, ...], advice: str = "") -> Piece:
     """The displacement, and the further columns of a detector that displaces."""
     if spec.layout is not None:
         raise InputError("Counts after a displacement have only one layout. Remove `layout`.")
@@ -42,7 +42,7 @@ def read_displaced(table: Table, spec: FileSpec, tallies: tuple[str, ...]) -> Pi
         beta = piece.values.pop("beta")
         piece.values.update(re=beta.real, im=beta.imag)
     else:
-        piece = by_roles(table, spec, (*_PARTS, *tallies))
+        piece = by_roles(table, spec, (*_PARTS, *tallies), advice)
     for role in tallies:
         values = piece.values[role]
         if values.max() <= 1 and (values % 1).any():

@@ -8,7 +8,7 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._io.roles import shapes
 from csqpt_torch._io.roles.assignment import Basis
 from csqpt_torch._io.roles.columns import has
-from csqpt_torch._io.roles.companions import credit_names, naming_companions
+from csqpt_torch._io.roles.companions import credit_names, doubtful_vacua, naming_companions
 from csqpt_torch._io.roles.layouts.homodyne import PAIR_QUADRATURES, PAIR_ROLES, read_homodyne
 from csqpt_torch._io.roles.layouts.planes import read_heterodyne
 from csqpt_torch._io.roles.piece import Piece, Role, by_roles
@@ -45,11 +45,19 @@ def signal_roles(kind: str, modes: int | None) -> list[tuple[str, ...]]:
     return [PAIR_QUADRATURES] if modes == 2 else [("quadrature",)]
 
 
-def read_noise(table: Table, spec: FileSpec, kind: str, modes: int | None, key: str) -> Piece:
+def read_noise(table: Table, spec: FileSpec, kind: str, modes: int | None, key: str, *, is_data: bool) -> Piece:
     """The vacuum_file or dark_file. It needs no phases, but may have any layout of the data."""
-    named = naming_companions(table, spec, key, signal_roles(kind, modes))
+    is_own_file = key == "vacuum_file" and kind == "homodyne" and not is_data
+    rivals = doubtful_vacua(table, spec) if is_own_file else []
+    named = spec if rivals else naming_companions(table, spec, key, signal_roles(kind, modes))
     piece = read_heterodyne(table, named) if kind == "heterodyne" else _homodyne_trace(table, named, modes, key)
     credit_names(piece, named, spec)
+    if rivals and "quadrature" in piece.roles:
+        piece.warnings.append(
+            f"{table.file}: {piece.roles['quadrature'].source} was taken as the vacuum, and not "
+            f'{table.title(rivals[0])}. Say which it is: {key} = {{ file = "{spec.name}", columns = '
+            "{ quadrature = <column> } }."
+        )
     for role in [role for role in piece.values if role.startswith("phase")]:
         del piece.values[role]
         piece.roles.pop(role, None)

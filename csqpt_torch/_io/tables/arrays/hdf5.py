@@ -256,3 +256,5 @@ def _inherit(attributes: dict[str, Any], variables: dict[str, Variable], path: s
         if unclear:
             variable.doubt = f"{unclear} on the group {path or '/'!r}"
         variable.attributes = {**given, **variable.attributes}
+        if not variable.dimensions and leaf in texts(attributes.get("signal")):  # NeXus names its axes on the group
+            variable.dimensions = tuple(dimension_names(attributes))

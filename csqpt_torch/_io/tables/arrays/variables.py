@@ -26,7 +26,7 @@ _BYTES_PER_VALUE = 32
 def as_table(spec: FileSpec, contents: Contents) -> Table:
     """The table that `variable` and `columns` ask for."""
     left_out = "; ".join(f"{name!r} ({what})" for name, what in list(contents.left_out.items())[:_MOST_LISTED])
-    contents.variables |= {name: each for name, each in contents.booleans.items() if _holds_shots(spec, name, each)}
+    contents.variables |= {name: each for name, each in contents.booleans.items() if _holds_shots(spec, name, contents)}
     _check_readable(spec, contents, left_out)
     variables = selected(spec, contents.variables)
     names = list(variables)
@@ -66,14 +66,15 @@ def as_table(spec: FileSpec, contents: Contents) -> Table:
     return table
 
 
-def _holds_shots(spec: FileSpec, name: str, booleans: Variable) -> bool:
+def _holds_shots(spec: FileSpec, name: str, contents: Contents) -> bool:
     """Whether an array of booleans is asked for, or is named as the answers of single shots are."""
     leaf = name.rpartition("/")[2]
     if {name, leaf} & set(spec.columns.values()):
         return True
     word = parse_name(leaf)[0]
     is_answer = word in SHOT_WORDS or any(word in SYNONYMS[role] for role in ("even", "odd", "parity", "yes", "no"))
-    return is_answer and math.prod(booleans.shape) > 1
+    size = math.prod(contents.booleans[name].shape)
+    return is_answer and size > 1 and any(math.prod(each.shape) == size for each in contents.variables.values())
 
 
 def _check_readable(spec: FileSpec, contents: Contents, left_out: str) -> None:

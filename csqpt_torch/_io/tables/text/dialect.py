@@ -184,7 +184,8 @@ def _has_header_in(dialect: Dialect, lines: list[str]) -> bool:
     row = trimmed(dialect.cells(lines[-1]))
     merged = any(len(cell.split()) > 1 and all(map(dialect.is_value, cell.split())) for cell in row)
     headers = (trimmed(dialect.cells(line)) for line in lines)
-    fits = any(len(cells) == len(row) and not any(map(dialect.is_value, cells)) for cells in headers)
+    full = [cells for cells in headers if cells and len(cells) == len(row)]
+    fits = any("\\" in cells[0] or not any(map(dialect.is_value, cells)) for cells in full)  # a corner: Re \ Im
     return len(row) > 1 and fits and not merged and any(map(dialect.is_value, row))
 
 

@@ -136,7 +136,7 @@ def _stretches(stream: IO[str], start: str) -> Iterator[str]:
 
 
 def _described(spec: FileSpec, rows: Rows, heading: Heading, head: list[str], first_line: int, line_word: str) -> Table:
-    table = _table(spec, _form(rows.block, rows, first_line, line_word), rows, heading)
+    table = _table(spec, _form(rows.block, rows, first_line, line_word), rows, heading, head[heading.start :])
     remarks = [comment_text(text) or text for text in head[: min(heading.start, MOST_REMARKS)]]
     table.remarks = [
         remark.strip() for index, remark in enumerate(remarks) if not heading.names or index != heading.index
@@ -208,7 +208,7 @@ def _form(block: Block, rows: Rows, first_line: int, line_word: str) -> str:
     return ", ".join(form)
 
 
-def _table(spec: FileSpec, form: str, rows: Rows, heading: Heading) -> Table:
+def _table(spec: FileSpec, form: str, rows: Rows, heading: Heading, first_rows: list[str]) -> Table:
     width = rows.block.width
     lines = np.concatenate(rows.lines)
     values = np.empty((len(lines), width), np.result_type(*{each.dtype for each in rows.stretches}), order="F")
@@ -220,7 +220,8 @@ def _table(spec: FileSpec, form: str, rows: Rows, heading: Heading) -> Table:
     margin = 0  # a table need not start in the first column
     while margin in blank and not (names and names[margin]) and margin < width - 1:
         margin += 1
-    grouped = grouped_cells(values) if spec.decimal is None and rows.block.dialect.decimal == "." else {}
+    dialect = rows.block.dialect
+    grouped = grouped_cells(values, first_rows, dialect) if spec.decimal is None and dialect.decimal == "." else {}
     refusals = {
         k - margin: f"In {spec.name}, the point in '{value:.3f}' could mark decimals or thousands, for its column has "
         'whole numbers besides. Set decimal = "." for the first, or save the file without thousands separators.'
