@@ -90,11 +90,17 @@ def probe_settings(remark: str) -> set[str]:
 
 
 def edge_named(name: str) -> str:
-    """Which edge of its bin a column holds: "low", "high", "edges" if it does not say, or empty if it holds none."""
+    """Which edge of its bin a column holds: "low", "high", "edges" if it does not say, or empty if it holds none.
+
+    >>> [edge_named(name) for name in ("bin_lo", "right edge", "edges", "LO")]
+    ['low', 'high', 'edges', '']
+    """
     word, unit = parse_name(name)
     words = words_in(re.sub(r"[(\[].*", "", name))
     if words - _LEFT_WORDS - _RIGHT_WORDS - _BIN_WORDS - words_in(unit):  # as in "x, normalised to the vacuum"
         words = set()
+    if words == {"lo"}:  # the local oscillator
+        return ""
     if word in SYNONYMS["low"] or words & _LEFT_WORDS:
         return "low"
     if word in SYNONYMS["high"] or words & _RIGHT_WORDS:

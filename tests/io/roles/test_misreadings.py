@@ -125,6 +125,9 @@ def test_totals_and_rates(tmp_path):
         text = table(RE, IM, EVEN, IM + 50, header=f"re,im,even,{name}")
         np.testing.assert_array_equal(counts(read(tmp_path, text, keys, detector=PARITY)), right)
     assert warns(read(tmp_path, table(RE, IM, EVEN, IM + 50), detector=PARITY), "number of shots")
+    kept = 50 - np.array([0, 2, 1, 0, 3, 1, 0, 2])  # after some shots were discarded
+    assert warns(read(tmp_path, table(RE, IM, EVEN, kept), detector=PARITY), "number of shots")
+    assert not warns(read(tmp_path, table(RE, IM, EVEN, kept - EVEN), detector=PARITY), "number of shots")
     remedy = "columns = { re = 1, im = 2, even = 3, total = 4 }"
     np.testing.assert_array_equal(counts(read(tmp_path, table(RE, IM, EVEN, IM + 50), remedy, detector=PARITY)), right)
     text = table(RE, IM, IM + 50, *right.T, header="re,im,N,yes,no")

@@ -114,10 +114,11 @@ def _both_counts(table: Table, spec: FileSpec, roles: tuple[str, ...]) -> Piece:
     for role in roles[-2:]:
         counts = piece.values[role]
         others = piece.values[_OPPOSITE[role]]
-        is_like_total = np.ptp(counts) == 0 < np.ptp(others) and (others <= counts).all()
+        # Two counts trade against each other, so that their sum is the steadier. A total is steadier than that sum.
+        is_like_total = (others <= counts).all() and counts.std() < (counts + others).std()
         if is_like_total and len(counts) >= _FEWEST_ROWS and piece.roles[role].basis is not Basis.NAME:
             piece.warnings.append(
-                f"{table.file}: {piece.roles[role].source} was taken as {role}, but is {counts[0]:g} in every row, "
+                f"{table.file}: {piece.roles[role].source} was taken as {role}, but is never below {_OPPOSITE[role]}, "
                 f"like the number of shots. If it is that, name it total in `columns`, beside re, im and "
                 f"{_OPPOSITE[role]}."
             )
