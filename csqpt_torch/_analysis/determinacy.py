@@ -46,10 +46,9 @@ def _remedy_for_coherent(experiment: Experiment, phase_invariant: bool) -> str:
     if len(experiment.probes) == 1 and experiment.probes[0].alpha in (0, (0, 0)):
         return "For state tomography, set n_max_in to 0. For a process, add probes"
     if not phase_invariant:
-        return (
-            "Real amplitudes alone are not enough. Add amplitudes of several sizes and complex phases, "
-            "or impose phase invariance if the process has it"
-        )
+        remedy = "Add amplitudes of several sizes and complex phases, or impose phase invariance if the process has it"
+        are_real = not any(np.any(np.imag(probe.alpha)) for probe in experiment.probes if probe.alpha is not None)
+        return f"Real amplitudes alone are not enough. {remedy}" if are_real else remedy
     if experiment.modes == 2:
         return "Add probes of other sizes, and other phases between the modes"
     return "Add probes of other sizes"

@@ -78,12 +78,6 @@ class Experiment:
                 f"{detector} does not suit data of {self.modes} mode(s). "
                 "Give one efficiency for each mode, and pairs of values only for two."
             )
-        if probe.trials is not None and not detector.counts_events:
-            raise InputError(
-                "Wigner grids cannot describe a process that may fail: a mean over the successes alone is not linear "
-                "in the process, so no optimum could be certified. Give parity counts, with their trials. Or leave out "
-                "trials, and fit each grid as a state (n_max_in = 0)."
-            )
         if (probe.trials is None) != (self.probes[0].trials is None):
             raise InputError(
                 "Some probes have trials and some have none. A heralded process needs them for every probe."

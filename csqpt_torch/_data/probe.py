@@ -11,6 +11,7 @@ from csqpt_torch._data.input_state import InputState
 from csqpt_torch._data.reference import MeasuredAmplitude
 from csqpt_torch._data.sweeps import aligned
 from csqpt_torch._detectors.base import Record
+from csqpt_torch._detectors.grids.record import WignerGrid
 from csqpt_torch._detectors.sweeps.record import HomodyneSweep
 from csqpt_torch._errors import InputError
 from csqpt_torch._validate import PerMode, per_mode, real_number
@@ -59,6 +60,12 @@ class Probe:
         self.sent = InputState(alpha=alpha, ket=ket, rho=rho) if reference is None else _unmeasured(reference)
         self.alpha_error = _checked_error(alpha_error, self.sent.amplitudes)
         self.data = data
+        if isinstance(data, WignerGrid) and (trials is not None or success_probability is not None):
+            raise InputError(
+                "Wigner grids cannot describe a process that may fail: a mean over the successes alone is not linear "
+                "in the process, so no optimum could be certified. Give parity counts, with their trials. Or leave out "
+                "trials, and fit each grid as a state (n_max_in = 0)."
+            )
         self.trials = _checked_trials(data.events, trials, success_probability)
         self.label = self.sent.name if label is None else str(label)
         if isinstance(data, HomodyneSweep):

@@ -26,7 +26,6 @@ from csqpt_torch._physics.encoding.kets import density, within_cutoff
 from csqpt_torch._physics.fock import photon_numbers, resize
 from csqpt_torch._physics.foreign import choi_array
 from csqpt_torch._physics.process import choi_of_kraus
-from csqpt_torch._physics.states import as_density
 from csqpt_torch._validate import flag, one_of, real_number, warn_caller, whole_number
 
 _ONE_KRAUS = 1e-7  # a second Kraus operator that is smaller than this, beside the first, is rounding
@@ -86,10 +85,11 @@ class Profile:
         return self.linear(weights)
 
     def overlap(self, state: Any, ket: Any) -> Interval:
-        """⟨ket|𝓔(state)|ket⟩, for an input ket or density matrix. It includes the probability of success."""
+        """⟨ket|𝓔(state)|ket⟩, which includes the probability of success. Either may be a name, such as "fock:1"."""
         process = self._process
         process.apply(state)  # refuses a state that does not suit the process
-        rho, projector = as_density(state, "state"), as_density(ket, "ket", process.modes, "ket")
+        rho = density(state, "state", process.modes)
+        projector = density(ket, "ket", process.modes, "ket")
         rho = resize(rho, process.n_max_in + 1, process.modes, (0, 1))
         return self.linear(np.kron(rho.T, resize(projector, process.n_max + 1, process.modes, (0, 1))))
 

@@ -11,10 +11,10 @@ from torch import Tensor
 from csqpt_torch._errors import InputError
 from csqpt_torch._physics.encoding.codes import words_within
 from csqpt_torch._physics.encoding.gates import pauli_transfer
+from csqpt_torch._physics.encoding.kets import density
 from csqpt_torch._physics.fock import levels_per_mode, resize, square_root_factor
 from csqpt_torch._physics.foreign import choi_array, operator_array
 from csqpt_torch._physics.physical import physical_choi
-from csqpt_torch._physics.states import as_density
 from csqpt_torch._storage import FORMAT_VERSION, PathLike, check_version, read_archive, user_path, write_archive
 from csqpt_torch._validate import whole_number
 
@@ -78,12 +78,12 @@ class Process:
         return torch.from_numpy(factor.T.reshape(-1, self.dim_in, self.dim_out).transpose(0, 2, 1).copy())
 
     def apply(self, state: Any) -> Tensor:
-        """The output for a ket or density matrix. Its trace is the probability of success.
+        """The output for a ket, a density matrix, or a name such as "fock:1". Its trace is the probability of success.
 
         A smaller state is padded with zeros. One with more than 10⁻⁶ of its weight above the input cut-off
         is refused, because nothing is known of the process there.
         """
-        rho = resize(as_density(state, "state", self.modes), self.n_max_in + 1, self.modes, (0, 1))
+        rho = resize(density(state, "state", self.modes), self.n_max_in + 1, self.modes, (0, 1))
         lost = 1 - rho.trace().real
         if lost > _MOST_LOST:
             raise InputError(
@@ -93,7 +93,7 @@ class Process:
         return torch.einsum("mn,mnjk->jk", torch.from_numpy(rho), self.tensor())
 
     def success_probability(self, state: Any) -> float:
-        """Tr 𝓔(ρ) for a ket or density matrix."""
+        """Tr 𝓔(ρ) for a state, as `apply` takes it."""
         return float(self.apply(state).diagonal().real.sum())
 
     def crop(self, n_max: int, *, n_max_in: int | None = None) -> "Process":

@@ -141,6 +141,8 @@ def convergence(results: Result | Mapping[str, Result], *, against: str = "steps
     """
     if against not in ("steps", "seconds"):
         raise InputError(f"against must be 'steps' or 'seconds', got {against!r}.")
+    if not isinstance(results, Result | Mapping):
+        raise InputError('Give one result, or several by name, as in {"first": result, "second": other}.')
     ax = axes(ax)
     column = SECONDS if against == "seconds" else STEPS
     named = {"below the best value found": results} if isinstance(results, Result) else results

@@ -22,7 +22,7 @@ pytestmark = pytest.mark.usefixtures("undiagnosed")
         ),
         ("displacement:1", AMPLITUDES, {"n_max": 3}, "data of .* overflow the cut-off 3"),
         ("identity", [0, 0.2, 0.4, -0.3], {"n_max": 3}, "3 of the 4.*Real amplitudes alone"),
-        ("identity", [0.3, 0.3j, -0.3, -0.3j], {"n_max": 3}, "cannot determine"),
+        ("identity", [0.3, 0.3j, -0.3, -0.3j], {"n_max": 3}, r"cannot determine.*arbitrary\. Add amplitudes"),
         ("identity", [0.3, 0.3j], {"n_max": 3, "phase_invariant": True}, "other sizes"),
         ("identity", QUBIT_KETS, {"n_max": 2}, "Set n_max_in to 1"),
         ("identity", QUBIT_KETS[:4], {"n_max": 1}, "independent probes"),

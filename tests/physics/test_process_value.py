@@ -43,6 +43,10 @@ def test_apply_takes_every_kind_of_state(process, convert):
     assert process.success_probability(convert(RHO)) == pytest.approx(act(RHO).trace().real)
 
 
+def test_apply_takes_a_state_by_name(process):
+    np.testing.assert_allclose(process.apply("fock:1"), act(np.diag([0, 1, 0])))
+
+
 def test_kraus_operators_are_minimal_ordered_and_equivalent(process):
     kraus = process.kraus().numpy()
     assert kraus.shape == (2, 4, 3)
@@ -66,6 +70,7 @@ def test_crop_treats_each_of_two_modes():
     [
         (lambda p: p.apply([0, 0, 1, 1]), "0.5 of its weight above the input cut-off 2"),
         (lambda p: p.apply(np.eye(3)), "trace is 3"),
+        (lambda p: p.apply("state.npy"), "Load state.npy, and give the array"),
         (lambda p: p.crop(4), "n_max of the crop"),
         (lambda p: cq.Process(p.choi, 3, 3), "9 × 9"),
         (lambda p: cq.Process(p.choi, 3, 4, modes=2), "Two modes"),

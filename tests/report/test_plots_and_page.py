@@ -69,6 +69,8 @@ def test_convergence_and_residuals(fitted):
     _, result = fitted
     assert plots.convergence(result).lines[1].get_ydata()[-1] == result.gap
     assert len(plots.convergence({"a": result, "b": result}, against="seconds").lines) == 3
+    with pytest.raises(cq.InputError, match="several by name"):
+        plots.convergence([result, result])
     assert sum(len(line.get_ydata()) for line in plots.residuals(result).lines) == len(result.residuals) == 36
 
 

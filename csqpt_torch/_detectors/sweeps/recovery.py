@@ -22,7 +22,7 @@ _SHORTEST_SWEEP = math.pi / 2  # rad, that the longest stretch must cover
 _SIGMAS = 4.5  # standard deviations, by which a distortion must stand out
 _NOISE_ERROR = 3  # over √blocks: about how well the level of the noise is known
 STRONGER = (
-    "Record a bright reference beam beside it, and name that in `columns` as `reference`; "
+    "Record a bright reference beam, named in `columns` as `reference`, or a brighter one if you have; "
     "or sweep more slowly, with more samples; or record the phase."
 )
 

@@ -72,7 +72,8 @@ def _doubt_scale(piece: Piece) -> str:
         sources = " and ".join(dict.fromkeys([first.source, second.source]))
         return (
             f"{piece.table.file}: Re β and Im β were taken from {sources}, but such names often mean the quadratures "
-            "x = √2 Re β and p = √2 Im β, as in QuTiP. If so, set displacement_scale = 0.70711 in [detector]. "
-            "If not, set displacement_scale = 1."
+            "x = √2 Re β and p = √2 Im β, as in QuTiP. If so, set displacement_scale = 0.70711 in [detector], and "
+            "for a Wigner function that is normalised over x and p, full_scale = 0.3183. If not, set "
+            "displacement_scale = 1."
         )
     return ""

@@ -9,7 +9,7 @@ from scipy import special
 from csqpt_torch._errors import InputError
 from csqpt_torch._physics.encoding.text import Builders, read_text
 from csqpt_torch._physics.fock import coherent_ket, levels_per_mode, photon_numbers, resize
-from csqpt_torch._physics.states import as_density
+from csqpt_torch._physics.states import Form, as_density
 from csqpt_torch._validate import real_number, whole_number
 
 # A coherent state or a cat has weight at every photon number. This much may be cut off, and the rest is renormalised.
@@ -75,15 +75,15 @@ def product(pair: np.ndarray) -> np.ndarray:
     return functools.reduce(np.kron, trimmed(pair))
 
 
-def density(state: Any, name: str, modes: int) -> np.ndarray:
-    """The density matrix of a ket, a density matrix, or text such as "fock:1"."""
+def density(state: Any, name: str, modes: int, form: Form | None = None) -> np.ndarray:
+    """The density matrix of a ket, a density matrix, or text such as "fock:1". `form` demands one of the two."""
     if isinstance(state, str):
         state = read_text(state, "state", _ONE_MODE if modes == 1 else _TWO_MODES)
         if state.ndim == 1 and modes == 1:
             state = trimmed(state)
         elif state.ndim == 2 and len(state) == 1:
             state = state[0]
-    return as_density(state, name, modes)
+    return as_density(state, name, modes, form)
 
 
 def within_cutoff(rho: np.ndarray, name: str, n_max: int, modes: int) -> np.ndarray:

@@ -44,6 +44,8 @@ def name_of(text: str) -> str | None:
 
 def read_text(text: str, what: str, builders: Builders) -> np.ndarray:
     """The array of a name such as "cat:1.5", or the rows that the text spells out."""
+    if not is_name_or_numbers(text):
+        raise InputError(f"Only the commands and fit read a {what} from a file. Load {text}, and give the array.")
     if name_of(text) is None:
         return _rows(text, what)
     name = one_of(name_of(text), what, builders)

@@ -117,7 +117,7 @@ def test_every_form_gives_the_same_points(tmp_path, form):
         (bordered("", range(12), np.arange(10)), "a.csv", "", "only number its rows"),
         (lambda path: path.write_text("re,im,value\n0,0,nan\n0,1,0.2\n1,0,0.1x\n1,1,0\n"), "a.csv", "", "line 4.*0.1x"),
         (text(np.nan_to_num(COLUMNS, nan=9.9e37), "re,im,value"), "a.csv", "", "marks an overload"),
-        (text(COLUMNS, "re,im,value"), "a.csv", "trials = 1e6", "may fail"),
+        (text(COLUMNS, "re,im,value"), "a.csv", "trials = 10", "may fail"),
         (text(COLUMNS, "re,im,value"), "a.csv", "layout = 'samples'", "Remove `layout`"),
     ],
 )
