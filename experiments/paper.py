@@ -1,5 +1,6 @@
 """The results of Anis and Lvovsky (2012), through the public interface. Figures go to experiments/output."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -22,8 +23,9 @@ def reconstruct(name: str, seed: int = 0, efficiency: float = 1.0, corrected: bo
 
 
 def _unit_gain(process: cq.Process, name: str) -> cq.Process:
-    """The paper divides photon addition by g²."""
-    return cq.Process(process.choi * (10 if name == "addition" else 1), process.dim_in, process.dim_out)
+    """The paper divides photon addition by g². That is no longer a physical process, which is meant here."""
+    with warnings.catch_warnings(action="ignore", category=cq.TomographyWarning):
+        return cq.Process(process.choi * (10 if name == "addition" else 1), process.dim_in, process.dim_out)
 
 
 def _errors(name: str, *arguments: Any) -> np.ndarray:
