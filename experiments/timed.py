@@ -1,6 +1,7 @@
 """The benchmark's problems and its measurements, in public names only, so that any release can run them."""
 
 import functools
+import math
 import tempfile
 import time
 from collections.abc import Callable
@@ -11,7 +12,6 @@ import numpy as np
 import torch
 import workloads
 from common import quiet_fit
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import csqpt_torch as cq
 
@@ -104,27 +104,32 @@ def measure(name: str, seed: int = 0, **settings: Any) -> Measured | None:
     return Measured(result.seconds, whole, *figures, cutoffs, result.history, bounds, peak / 1e9)
 
 
-class _Products(TorchDispatchMode):
-    """Counts the real floating-point operations in matrix products and Cholesky factors."""
-
-    operations = 0.0
-
-    def __torch_dispatch__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
-        output, aten = function(*arguments, **(keywords or {})), torch.ops.aten
-        if function.overloadpacket in (aten.mm, aten.bmm, aten.matmul):
-            self.operations += (8 if output.is_complex() else 2) * output.numel() * arguments[0].shape[-1]
-        elif function.overloadpacket is aten.linalg_cholesky_ex:
-            self.operations += (4 if output[0].is_complex() else 1) * output[0].numel() * arguments[0].shape[-1] / 3
-        return output
+def _operations_of(name: str, shapes: list[list[int]]) -> float:
+    """Those of a product, a Cholesky factor or a triangular solve of real matrices. Nothing else is counted."""
+    if name in ("aten::mm", "aten::bmm"):
+        return 2 * math.prod(shapes[0]) * shapes[1][-1]
+    if name in ("aten::addmm", "aten::addmm_", "aten::baddbmm", "aten::baddbmm_"):
+        return 2 * math.prod(shapes[1]) * shapes[2][-1]
+    if name == "aten::linalg_cholesky_ex":
+        return math.prod(shapes[0]) * shapes[0][-1] / 3
+    if name == "aten::linalg_solve_triangular":
+        return math.prod(shapes[1]) * shapes[0][-1]
+    return 0
 
 
 def operations(name: str, **settings: Any) -> float:
-    """Those of one fit, counted in a run of its own."""
+    """The real floating-point operations of one fit, from the shapes that the profiler sees in a run of its own."""
     _load_libraries()
     _problem(name, 0)
-    with _Products() as products:
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU], record_shapes=True) as profile:
         measure(name, **settings)
-    return products.operations
+    total, counted_until = 0.0, 0
+    for event in sorted(profile.profiler.kineto_results.events(), key=lambda event: event.start_ns()):
+        real = _operations_of(event.name(), event.shapes())
+        if real and event.start_ns() >= counted_until:  # a batched product may call a plain one for each matrix
+            total += real * (4 if "complex" in event.dtypes()[0] else 1)
+            counted_until = event.end_ns()
+    return total
 
 
 def product_rate() -> float:
