@@ -74,7 +74,8 @@ def test_with_no_symmetry_a_perfect_box_is_not_called_imperfect(seed):
     profile = cq.Profile(experiment, result)
     assert result.intervals.upper[0, 0] == result.intervals.upper[1, 1] == 1
     assert result.intervals.lower[0, 1] == 0 and result.intervals.lower[0, 0] > 0.95
-    for found in (profile.overlap("fock:1", "fock:1"), profile.process_overlap("phase-shift:0.7", n_max_in=1)):
+    by_name, by_numbers = profile.overlap("fock:1", "fock:1"), profile.overlap([0, 1], [0, 1])
+    for found in (by_name, by_numbers, profile.process_overlap("phase-shift:0.7", n_max_in=1)):
         assert 0.7 < found.lower < found.estimate < 1 and found.upper == pytest.approx(1, abs=1e-9)
 
 

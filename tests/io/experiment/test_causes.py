@@ -82,8 +82,10 @@ def test_patterns_match_as_the_platform_does_and_name_what_they_pass_over(tmp_pa
 def test_a_pattern_that_takes_in_the_vacuum(tmp_path):
     for name, x in [("a.csv", LIGHT), ("v.csv", VACUUM)]:
         (tmp_path / name).write_text(table(x))
-    warnings = load(tmp_path, "files = '*.csv'\nphase = 0", "vacuum_file = 'v.csv'").warnings
-    assert any("matches v.csv, which is the vacuum_file" in warning for warning in warnings)
+    same, matched, one_phase = load(tmp_path, "files = '*.csv'\nphase = 0", "vacuum_file = 'v.csv'").warnings
+    assert same.startswith("v.csv holds the same samples as the vacuum_file")
+    assert "matches v.csv, which is the vacuum_file" in matched
+    assert "leave a gap of up to 180°" in one_phase
 
 
 @pytest.mark.parametrize(

@@ -80,6 +80,7 @@ FORMS = {
     "axes in files": ("a.npy", lambda path: np.save(path, W), AXES),
     "text with axes in files": ("a.csv", text(W.T), f"{AXES}\ntranspose = true"),
     "variables": ("a.npz", lambda path: np.savez(path, x=X, y=Y, W=W)),
+    "QuTiP's names": ("a.npz", lambda path: np.savez(path, xvec=X, yvec=Y, W=W)),
     "a mesh": ("a.mat", lambda path: scipy.io.savemat(path, {"X": XX, "Y": YY, "result": W, "shots": 100})),
     "complex displacements": ("a.npz", lambda path: np.savez(path, beta=XX + 1j * YY, parity=W)),
     "named variables": (
@@ -99,7 +100,10 @@ def test_every_form_gives_the_same_points(tmp_path, form):
     grid, kept = experiment.probes[0].data, COLUMNS[~np.isnan(W.ravel())]
     found = np.column_stack([grid.displacement.real, grid.displacement.imag, grid.value]).round(6)
     np.testing.assert_allclose(np.unique(found, axis=0), np.unique(kept.round(6), axis=0), atol=1e-9)
-    (warning,) = experiment.warnings
+    warnings = list(experiment.warnings)
+    if form == "QuTiP's names":
+        assert "displacement_scale = 0.70711" in warnings.pop(0)
+    (warning,) = warnings
     assert grid.missing == 3 and "left out: 3 of Probe 1" in warning
 
 
@@ -117,6 +121,7 @@ def test_every_form_gives_the_same_points(tmp_path, form):
         (bordered("", range(12), np.arange(10)), "a.csv", "", "only number its rows"),
         (lambda path: path.write_text("re,im,value\n0,0,nan\n0,1,0.2\n1,0,0.1x\n1,1,0\n"), "a.csv", "", "line 4.*0.1x"),
         (text(np.nan_to_num(COLUMNS, nan=9.9e37), "re,im,value"), "a.csv", "", "marks an overload"),
+        (text(COLUMNS, "re,im,value"), "a.csv", "trials = 1e6", "may fail"),
         (text(COLUMNS, "re,im,value"), "a.csv", "trials = 10", "may fail"),
         (text(COLUMNS, "re,im,value"), "a.csv", "layout = 'samples'", "Remove `layout`"),
     ],
