@@ -16,6 +16,7 @@ import torch
 import csqpt_torch as cq
 
 OUTPUT = Path(__file__).parent / "output"
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"  # measured by others, and no part of the repository
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

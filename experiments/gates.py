@@ -5,16 +5,15 @@ part of the repository, and are looked for in ../shared/data.
 """
 
 import time
-from pathlib import Path
 
 import numpy as np
 import workloads
-from common import quiet_fit, run_parts, table
+from common import DATA, quiet_fit, run_parts, table
 from scipy import linalg
 
 import csqpt_torch as cq
 
-TELEPORTER = Path(__file__).resolve().parents[2] / "shared" / "data" / "teleporter" / "quadratures"
+TELEPORTER = DATA / "teleporter" / "quadratures"
 SIX_STATES = {
     "Canonical_H": (1, 0),
     "Canonical_V": (0, 1),

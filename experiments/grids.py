@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import qutip
-from common import quiet_fit, table
+from common import DATA, quiet_fit, table
 
 import csqpt_torch as cq
 from csqpt_torch._detectors.grids.detector import readings_of
@@ -28,7 +28,6 @@ RE, IM = np.linspace(-2.6, 2.8, 23), np.linspace(2.7, -2.5, 21)  # off centre, a
 NOISE = 0.03  # in parity
 FULL_SCALE, BACKGROUND = -0.42, 0.13  # of the runs with a vacuum's grid
 _LEVELS = 20
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
 def lossy_kerr(rho: qutip.Qobj) -> qutip.Qobj:

@@ -87,8 +87,8 @@ class Profile:
     def overlap(self, state: Any, ket: Any) -> Interval:
         """⟨ket|𝓔(state)|ket⟩, which includes the probability of success. Either may be a name, such as "fock:1"."""
         process = self._process
-        process.apply(state)  # refuses a state that does not suit the process
         rho = density(state, "state", process.modes)
+        process.apply(rho)  # refuses a state that does not suit the process
         projector = density(ket, "ket", process.modes, "ket")
         rho = resize(rho, process.n_max_in + 1, process.modes, (0, 1))
         return self.linear(np.kron(rho.T, resize(projector, process.n_max + 1, process.modes, (0, 1))))

@@ -20,10 +20,8 @@ _NEARLY_BEST = 1.1  # times the least variance
 _NEVER = 1e-15  # a smaller probability of success counts as 0
 _FAINTEST = 1e-12  # amplitude, at which the search for the paper's α_max begins
 _TAIL, _POINTS = 3, 200  # the grid of quadratures reaches so far beyond the last turning point, with so many points
-_PRIOR_SHARE, _PRIOR_FLOOR = (
-    0.1,
-    1e-3,
-)  # a transition of probability P, given success, has the variance share · P + floor
+# A transition of probability P, given success, has the variance share · P + floor.
+_PRIOR_SHARE, _PRIOR_FLOOR = 0.1, 1e-3
 _DENSITY_FLOOR = 1e-12  # of an output's weight: it keeps 1/p finite in the tails
 _TINY = 1e-300  # keeps every share above 0
 

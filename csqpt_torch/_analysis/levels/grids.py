@@ -12,12 +12,13 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from csqpt_torch._analysis.levels.output_fits import EXTRA_LEVELS, FALSE_ALARM, momentum, next_cutoff
+from csqpt_torch._analysis.levels.output_fits import EXTRA_LEVELS, FALSE_ALARM, next_cutoff
 from csqpt_torch._data.experiment import Experiment, records_of
 from csqpt_torch._detectors.base import CPU
 from csqpt_torch._detectors.grids.detector import Wigner, fault_of
 from csqpt_torch._detectors.grids.gaussian import GaussianOutcomes
 from csqpt_torch._detectors.grids.record import WignerGrid
+from csqpt_torch._estimation.solvers.rer import nesterov_momentum
 from csqpt_torch._limits import MAX_CUTOFF
 from csqpt_torch._physics.hermitian import from_coordinates, spectral, to_coordinates
 
@@ -88,7 +89,7 @@ def _least_misfit(part: GaussianOutcomes, dim: int) -> np.ndarray:
         slope = part.adjoint(weights * _centred(values - part.probabilities(ahead), weights))
         sizes, vectors = torch.linalg.eigh(from_coordinates(ahead + slope / (_SAFETY * curvature), dim))
         moved = to_coordinates(spectral(sizes.clamp_min(0), vectors))  # the nearest positive matrix
-        ahead = moved + momentum(step) * (moved - anchor)
+        ahead = moved + nesterov_momentum(step) * (moved - anchor)
         anchor = moved
         if (step + 1) % _STRIDE == 0:
             misfits = (weights * _centred(values - part.probabilities(anchor), weights).square()).sum((-2, -1))

@@ -1,7 +1,5 @@
 """What each probe's data say of the photon numbers in its output, from fits of single states."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from scipy import special
@@ -10,6 +8,7 @@ from torch import Tensor
 from csqpt_torch._data.experiment import Experiment, records_of
 from csqpt_torch._detectors.base import CPU, Detector, Record
 from csqpt_torch._detectors.kernels.outcomes import loaded
+from csqpt_torch._estimation.solvers.rer import nesterov_momentum
 from csqpt_torch._estimation.update import SAFE_GAIN, adapted_gains
 from csqpt_torch._physics.hermitian import from_coordinates, to_coordinates
 
@@ -28,11 +27,6 @@ _LEAST_EVENTS = 20  # a weight that stands for fewer cannot be ruled out
 def next_cutoff(n_max: int) -> int:
     """The cut-off to try after one that overflows."""
     return n_max + 1 + n_max // _GROWTH
-
-
-def momentum(age: Any) -> Any:
-    """Nesterov's share k / (k + 3) of the last move, which is made again after k steps."""
-    return age / (age + 3)
 
 
 class OutputFits:
@@ -135,7 +129,7 @@ def _fit_states(
         update = _unit(from_coordinates(gradient, dim) @ ahead) - ahead  # RA is the factor of RρR
         gains = adapted_gains(gains, update.flatten(1), last_update.flatten(1))
         moved = _unit(ahead + gains[:, None, None] * update)
-        ahead = _unit(moved + momentum(age)[:, None, None] * (moved - anchor))
+        ahead = _unit(moved + nesterov_momentum(age)[:, None, None] * (moved - anchor))
         anchor = moved
         if step % _STRIDE == 0:
             if (best - checked).max() < _LEVEL:

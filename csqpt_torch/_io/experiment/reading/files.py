@@ -70,7 +70,7 @@ class DataFiles:
         try:
             piece = read_noise(*self._table(spec), self.kind, self.modes, key, is_data=is_data)
         except InputError as error:
-            piece = self._noise_like_data(key, error)
+            piece = self._noise_like_data(key, error, is_data=is_data)
         else:
             if not (is_data or spec.columns):
                 self._doubt_channel(piece, spec, key)
@@ -91,10 +91,10 @@ class DataFiles:
                     f"{{ {role} = <column> }} }}."
                 )
 
-    def _noise_like_data(self, key: str, error: InputError) -> Piece:
+    def _noise_like_data(self, key: str, error: InputError, *, is_data: bool) -> Piece:
         """A file of noise that is unclear on its own is read as [reading] says, unless that would give the data."""
         spec = self.requests.side_file(self.keys, key, (*TEXT_KEYS, *_LAYOUT_KEYS))
-        if self.requests.reading.keys() & set(_LAYOUT_KEYS) and not self._is_listed_as_data(spec):
+        if self.requests.reading.keys() & set(_LAYOUT_KEYS) and not is_data:
             with contextlib.suppress(InputError):
                 piece = read_noise(*self._table(spec), self.kind, self.modes, key, is_data=False)
                 piece.notes.append("read as [reading] says")

@@ -7,9 +7,8 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.names import GRID_WORDS, parse_name, words_in
 from csqpt_torch._io.tables.table import FileSpec
 
-_ROWS_FROM_COLUMNS = re.compile(
-    r"\s*\\(?!(?:alpha|beta)\b|math|text)\s*"
-)  # the backslash of "Re\Im", and none of LaTeX's
+# The backslash of "Re\Im", and none of LaTeX's.
+_ROWS_FROM_COLUMNS = re.compile(r"\s*\\(?!(?:alpha|beta)\b|math|text)\s*")
 _OTHER = {"re": "im", "im": "re"}
 
 
