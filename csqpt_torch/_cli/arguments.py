@@ -171,7 +171,11 @@ def _fit_flags(sub: argparse.ArgumentParser) -> None:
     _model_flags(sub)
     add = sub.add_argument
     add("--method", metavar="NAME", help=f"{', '.join(METHODS)} (default auto; the demo uses rer)")
-    add("--intervals", action=argparse.BooleanOptionalAction, help="find 95%% intervals, as is the default")
+    add(
+        "--intervals",
+        action=argparse.BooleanOptionalAction,
+        help="find all 95%% intervals (default: as many as about half a minute buys)",
+    )
     add("--trusted-width", type=float, metavar="W", help="widest interval in a trusted row (default 0.2)")
     _figure_flags(sub)
     add = _place_flags(sub).add_argument

@@ -2,6 +2,9 @@
 
 import contextlib
 import dataclasses
+import os
+import shlex
+import subprocess
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -15,28 +18,25 @@ from csqpt_torch._cli.commands import detector
 from csqpt_torch._cli.finishing import asked_for_intervals, finish
 from csqpt_torch._cli.folders import claimed, new_folder
 from csqpt_torch._cli.interruption import Interrupted
-from csqpt_torch._cli.modelling import check_model, lacks_model
+from csqpt_torch._cli.modelling import check_model
 from csqpt_torch._cli.output import show
 from csqpt_torch._cli.progress import Watcher
+from csqpt_torch._cli.resuming import CHECKPOINT, earlier_result, earlier_run
 from csqpt_torch._console import tell
 from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._data.simulation import simulate
 from csqpt_torch._errors import InputError
 from csqpt_torch._fit.intervals import require_room_for_intervals
-from csqpt_torch._fit.requests import Requests
 from csqpt_torch._fit.settings import Settings
 from csqpt_torch._io.experiment.loading import load_experiment
 from csqpt_torch._machine.devices import checked_device, distributed_ranks
-from csqpt_torch._results.fields import GAP
-from csqpt_torch._results.result import RESULT_FILES, load_result
-from csqpt_torch._training.checkpoint import Checkpointer, read_checkpoint
+from csqpt_torch._training.checkpoint import Checkpointer
 from csqpt_torch._training.command_log import CommandLog
 from csqpt_torch._training.command_module import CommandModule
 from csqpt_torch._training.trainer import is_leader, train
 from csqpt_torch._validate import real_number
 
 SETTINGS = tuple(field.name for field in dataclasses.fields(Settings))
-_CHECKPOINT = "checkpoint.pt"
 _DEMO = "photon-addition:0.1"
 _DEMO_SETTINGS = {"n_max": 8, "phase_invariant": True, "target": _DEMO}
 
@@ -67,16 +67,17 @@ def _run_in_folder(data: Callable[[], Experiment], defaults: dict[str, Any], opt
     out = options.out
     checked_device(options.device)
     seconds = real_number(options.checkpoint_every, "--checkpoint-every", 0)
-    state = _earlier_run(options)
+    state = earlier_run(options)
     saved = dict(state["run"]["settings"]) if state else {}
     saved.pop("max_iterations", None)
     experiment = data()
     check_model(experiment, options)
     module = _module(experiment, {"intervals": True, **defaults, **saved, **given(options, *SETTINGS)}, options)
     settings = module.settings
-    _check_replaceable(options, settings, state)
+    earlier_result(options, settings, state)
     module.continue_from(state)
-    checkpointer = Checkpointer(module, out / _CHECKPOINT, seconds)
+    module.all_intervals = getattr(options, "intervals", state.get("all_intervals", False))
+    checkpointer = Checkpointer(module, out / CHECKPOINT, seconds)
     name = out.resolve().name or "fit"
     logger = None if options.no_log else CommandLog(options.logdir, name, leader=is_leader(options.devices))
     watcher = Watcher(module, options.interruption)
@@ -93,11 +94,13 @@ def _run_in_folder(data: Callable[[], Experiment], defaults: dict[str, Any], opt
         raise Interrupted(watcher.signal, checkpointer.advice)
     if distributed_ranks().rank:
         return status.DONE
-    _check_replaceable(options, settings, state)  # again, since a script may have saved there meanwhile
-    result = finish(experiment, module, checkpointer, options, replace=options.overwrite or bool(state))
+    earlier = earlier_result(options, settings, state, clear=True)  # again: a script may have saved there meanwhile
+    result = finish(experiment, module, checkpointer, options, earlier, replace=options.overwrite or bool(state))
     show(f"{result}\n\nResult: {out}\nReport: {out / 'report.html'}")
     if logger and logger.writer:
         show(f"Logs:   tensorboard --logdir {options.logdir}")
+    if result.unfinished:
+        show(f"To finish the intervals: {_continuation(options)}")
     return status.DONE if result.converged else status.NOT_CONVERGED
 
 
@@ -113,35 +116,10 @@ def _module(experiment: Experiment, keywords: dict[str, Any], options: Namespace
     return module
 
 
-def _earlier_run(options: Namespace) -> dict[str, Any]:
-    """The state to resume from, if any. Raises where the run would replace something unasked."""
-    out = options.out
-    if options.resume and (out / _CHECKPOINT).exists():
-        return read_checkpoint(out / _CHECKPOINT)
-    taken = [name for name in (*RESULT_FILES, _CHECKPOINT) if (out / name).exists()]
-    if taken and not options.overwrite:
-        resume = ", --resume to continue that run" if _CHECKPOINT in taken else ""
-        raise InputError(f"{out / taken[0]} exists already. Use another --out{resume}, or --overwrite to replace it.")
-    if options.resume:
-        tell(f"csqpt: {out} has no checkpoint, so the fit starts from the beginning.")
-    return {}
-
-
-def _check_replaceable(options: Namespace, settings: Settings, state: dict[str, Any]) -> None:
-    """Resuming may finish the run's own result, or add intervals to it, but not change what it says."""
-    out = options.out
-    if not state or options.overwrite or not (out / "summary.json").exists():
-        return
-    earlier = load_result(out)
-    # The first step's count, duration and log-likelihood are a run's fingerprint.
-    if earlier.history[:1, :GAP].tolist() != [list(row[:GAP]) for row in state["run"]["history"][:1]]:
-        raise InputError(
-            f"The result in {out} is from another run than the checkpoint. Add --overwrite to replace that result."
-        )
-    for name in ("keep", "target", "trusted_width", *Requests._fields):
-        if earlier.converged and earlier.settings.get(name) != settings.plain()[name]:
-            raise InputError(f"{out} holds a finished result with another {name}. Add --overwrite to replace it.")
-    if earlier.model is not None and lacks_model(earlier, options):
-        raise InputError(f"{out} holds the fit of another model. Add --overwrite to replace it.")
-    if earlier.intervals is not None and not settings.intervals:
-        raise InputError(f"{out} holds a result with intervals. Add --overwrite to replace it by one without.")
+def _continuation(options: Namespace) -> str:
+    """The command that goes on from this run. The demo may have chosen its folder itself."""
+    words = [word for word in options.words if word not in ("--resume", "--overwrite")]
+    if not any(word.partition("=")[0] == "--out" for word in words):
+        words += ["--out", str(options.out)]
+    quoted = subprocess.list2cmdline if os.name == "nt" else shlex.join
+    return quoted(["csqpt", *words, "--resume", "--intervals"])

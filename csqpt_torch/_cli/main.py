@@ -15,6 +15,7 @@ from csqpt_torch._errors import InputError
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command that the arguments name, and return its exit status."""
     options = parser().parse_args(arguments)
+    options.words = sys.argv[1:] if arguments is None else list(arguments)
     try:
         with Interruption(patient=options.command in ("demo", "fit")) as options.interruption:
             module = command_module(options.command, own_process=arguments is None)

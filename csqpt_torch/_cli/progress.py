@@ -6,10 +6,10 @@ from lightning.pytorch import Callback, Trainer
 
 from csqpt_torch._cli.interruption import Interruption
 from csqpt_torch._console import tell
-from csqpt_torch._fit.progress import bar
+from csqpt_torch._progress import bar
 from csqpt_torch._training.command_module import CommandModule
 
-_PATIENCE = 10.0  # seconds, after which the warnings that are known already are shown
+PATIENCE = 10.0  # seconds, after which the warnings that are known already are shown
 
 
 class Watcher(Callback):
@@ -32,7 +32,7 @@ class Watcher(Callback):
         run = self.module.run
         self.bar.set_postfix_str(f"gap {run.climb.gap:.3g} nats, goal {run.settings.tolerance:g}", refresh=False)
         self.bar.update(run.climb.iterations - self.bar.n)
-        if run.seconds > _PATIENCE and not self.warned and self.module.assesses:
+        if run.seconds > PATIENCE and not self.warned and self.module.assesses:
             self.warned = True  # nobody should wait an hour to learn that the phases were degrees
             for warning in self.module.assessment.early_warnings:
                 self.bar.clear()

@@ -1,6 +1,7 @@
 """How the truth may differ from the declared calibration, in terms of a few independent standard normal numbers θ."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,7 @@ from csqpt_torch._validate import for_modes
 AMPLITUDES = "amplitudes"
 SOURCES = (AMPLITUDES, EFFICIENCY, VACUUM)
 RECOVERED_PHASE = "recovered phase"  # its error falls with more data, so it counts towards the statistics
+_SAME_VARIANCE = 1e-6  # relative: amplitudes that were measured on two machines agree to this
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,28 @@ class Calibration:
     log_efficiencies: np.ndarray
     log_scales: np.ndarray
     backgrounds: np.ndarray
+
+    def fingerprint(self) -> dict[str, float]:
+        """For each source, the variance of one fixed, irregular sum over all that θ moves.
+
+        Stored intervals keep it. Any change of an uncertainty changes it, and the order and signs of the θ do not.
+        """
+        moved = (self.shifts.real, self.shifts.imag, self.log_amplitudes, self.log_efficiencies, self.log_scales)
+        effects = np.stack([*moved, self.backgrounds], axis=1).reshape(len(self.sources), -1)
+        squares = (effects @ np.cos(np.arange(effects.shape[1]) ** 2)) ** 2
+        return {source: float(squares[np.array(self.sources) == source].sum()) for source in sorted(set(self.sources))}
+
+
+def calibration_fingerprint(experiment: Experiment) -> dict[str, float]:
+    """`Calibration.fingerprint`. It is empty if the calibration is exact."""
+    calibration = calibration_of(experiment)
+    return calibration.fingerprint() if calibration else {}
+
+
+def same_fingerprint(first: Mapping[str, float], second: Mapping[str, float]) -> bool:
+    """Whether two fingerprints are of one calibration."""
+    alike = (math.isclose(first[source], second[source], rel_tol=_SAME_VARIANCE) for source in first)
+    return first.keys() == second.keys() and all(alike)
 
 
 class _Unknown:

@@ -1,7 +1,9 @@
 """Error bars on a result: profile-likelihood intervals."""
 
+import contextlib
 import copy
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._error_bars.boundary import holds_without_rules
 from csqpt_torch._error_bars.bounds.solver import ProfileSolver
 from csqpt_torch._error_bars.budget import Budget, budgets, squares_by_source, strain_warnings
+from csqpt_torch._error_bars.figures import cut_short
 from csqpt_torch._error_bars.figures.gate import Code
 from csqpt_torch._error_bars.figures.means import BoundedMeans, Means, Observable
 from csqpt_torch._error_bars.figures.reach import code_warnings, input_warnings, phase_warnings, visits
@@ -26,9 +29,11 @@ from csqpt_torch._physics.encoding.kets import density, within_cutoff
 from csqpt_torch._physics.fock import photon_numbers, resize
 from csqpt_torch._physics.foreign import choi_array
 from csqpt_torch._physics.process import choi_of_kraus
+from csqpt_torch._progress import Progress
 from csqpt_torch._validate import flag, one_of, real_number, warn_caller, whole_number
 
 _ONE_KRAUS = 1e-7  # a second Kraus operator that is smaller than this, beside the first, is rounding
+_ROUNDING = 1e-9  # of the range of a figure: a physical bound that is nearer 0 is 0
 _explaining_shortage = explaining_shortage("in the intervals", "Lower the cut-off, or use bootstrap.")
 
 
@@ -57,7 +62,8 @@ class Profile:
         # Copies, so that later changes to the two reach neither this profile nor a pickle of it.
         experiment, result = copy.deepcopy((experiment, result))
         self._arguments = {"experiment": experiment, "result": result, "confidence": confidence, "device": device}
-        self._solver = ProfileSolver(likelihood_behind(experiment, result, device), confidence)
+        with Progress("preparing the profile"):
+            self._solver = ProfileSolver(likelihood_behind(experiment, result, device), confidence)
         self._experiment, self._result, self._process = experiment, result, result.uncropped
         self._width = result.settings["trusted_width"]
         for message in strain_warnings(self._solver.likelihood, self._solver.search.theta.cpu().numpy()):
@@ -90,6 +96,7 @@ class Profile:
         rho = density(state, "state", process.modes)
         process.apply(rho)  # refuses a state that does not suit the process
         projector = density(ket, "ket", process.modes, "ket")
+        _announce(cut_short.target_warnings(projector, process))
         rho = resize(rho, process.n_max_in + 1, process.modes, (0, 1))
         return self.linear(np.kron(rho.T, resize(projector, process.n_max + 1, process.modes, (0, 1))))
 
@@ -106,6 +113,7 @@ class Profile:
             raise InputError("The target must have one Kraus operator. For any other, bootstrap process_fidelity.")
         trace = (np.abs(kraus) ** 2).sum()  # Tr T
         kraus = resize(kraus, process.n_max + 1, modes, (1,))
+        _announce(cut_short.overlap_warnings(1 - (np.abs(kraus) ** 2).sum() / trace, process))
         kraus = resize(kraus, process.n_max_in + 1, modes, (2,))
         return self.linear(choi_of_kraus(kraus) / trace**2)
 
@@ -132,29 +140,42 @@ class Profile:
         Each state is a ket, a density matrix, or a name such as "fock:1". State tomography needs no `state`.
         A heralded process's output is taken given success.
         """
-        process, means = self._process, self._means()
+        process = self._process
         rho = within_cutoff(density(state, "state", process.modes), "The state", process.n_max_in, process.modes)
-        figures = state_figures(means, rho, target, heralded=self._solver.layout.heralded)
+        with self._means() as means:
+            figures = state_figures(means, rho, target, heralded=self._solver.layout.heralded)
         doubts = input_warnings(self._visits(rho), figures.spread, self._width) if process.dim_in > 1 else []
         if target is not None:
             doubts += phase_warnings(self._experiment, target)
+            doubts += cut_short.target_warnings(density(target, "The target state", process.modes), process)
+        if figures.success:
+            doubts += cut_short.success_warnings(figures.success.upper, self._solver.likelihood.ceiling)
         _announce(doubts, means.loose)
         return figures
 
     @_explaining_shortage
     def _on_code(self, code: Code, observable: Observable, given_success: bool) -> Interval:
         check_weights(self._experiment, self._result, observable.weights)
-        means, heralded = self._means(), self._solver.layout.heralded
-        given = code.success(means) if flag(given_success, "given_success") and heralded else None
-        (interval,) = means.of([observable], given)
+        heralded = self._solver.layout.heralded
+        with self._means() as means:
+            given = code.success(means) if flag(given_success, "given_success") and heralded else None
+            (interval,) = means.of([observable], given)
         spread = interval.upper - interval.lower
         if heralded and not given:
             spread /= Means(self._process).success(code.mean_input).interval.estimate
-        _announce(code_warnings(self._visits(code.mean_input), spread, self._width), means.loose)
+        doubts = code_warnings(self._visits(code.mean_input), spread, self._width)
+        doubts += cut_short.leakage_warnings(self._experiment, code, self._process)
+        doubts += cut_short.success_warnings(
+            (given.interval if given else interval).upper, self._solver.likelihood.ceiling
+        )
+        _announce(doubts, means.loose)
         return interval
 
-    def _means(self) -> BoundedMeans:
-        return BoundedMeans(self._process, self._experiment, self._solver)
+    @contextlib.contextmanager
+    def _means(self) -> Iterator[BoundedMeans]:
+        """Under a progress bar."""
+        with Progress("profile", "bounds") as progress:
+            yield BoundedMeans(self._process, self._experiment, self._solver, progress.show)
 
     def _visits(self, rho: np.ndarray) -> float:
         return visits(self._experiment, self._process, rho, self._solver.layout.phase_invariant)
@@ -169,23 +190,30 @@ class Profile:
         check_weights(self._experiment, self._result, matrix)
         blocks = solver.layout.from_dense(solver.layout.tensor(matrix * solver.likelihood.ceiling, torch.complex128))
         both = torch.stack([-blocks, blocks])  # a lower bound is minus an upper bound on −C
-        if not holds_without_rules(solver.likelihood):
-            below, most = physical_bound(solver.layout, both).tolist()
-            means = self._means()
-            (interval,) = means.of([Observable(matrix, 0.0 - below, most)])
-            _announce([], means.loose)
-            return interval
-        found = solver.highest(both)
-        _announce([], found.loose)
+        below, most = physical_bound(solver.layout, both).tolist()
+        if holds_without_rules(solver.likelihood):
+            interval, loose = self._plain_interval(both, float(np.vdot(matrix, choi).real))
+        else:
+            with self._means() as means:
+                (interval,), loose = means.of([Observable(matrix, 0.0 - below, most)]), means.loose
+        ends = ((-interval.lower, below), (interval.upper, most))
+        is_capped = any(end > cut_short.AT_CAP * cap > _ROUNDING * (below + most) for end, cap in ends)
+        _announce(cut_short.cap_warnings(solver.likelihood.ceiling, "this interval") if is_capped else [], loose)
+        return interval
+
+    def _plain_interval(self, both: torch.Tensor, estimate: float) -> tuple[Interval, int]:
+        """From the bounds on −C and C, with no allowance for nearly pure outputs; and how many did not settle."""
+        solver = self._solver
+        with Progress("profile", "bounds") as progress:
+            found = solver.highest(both, watch=progress.show)
         below, upper = found.values.tolist()
-        estimate = float(np.vdot(matrix, choi).real)
         interval = Interval(min(0.0 - below, estimate), estimate, max(upper, estimate))
         squares = squares_by_source(solver.likelihood, found.distances.cpu().numpy(), found.shares.cpu().numpy())
         interval.budget = Budget(*budgets(np.array(interval.upper - interval.lower), squares.sum(axis=0)).tolist())
-        return interval
+        return interval, found.loose
 
 
-def _announce(doubts: list[str], loose: int) -> None:
+def _announce(doubts: list[str], loose: int = 0) -> None:
     if loose:
         warn_caller("A bound did not settle. The interval may be wider than it need be.")
     for doubt in doubts:

@@ -19,6 +19,7 @@ from csqpt_torch._estimation.solvers.base import Solver
 from csqpt_torch._machine.devices import distributed_ranks
 from csqpt_torch._machine.shortage import explaining_shortage
 from csqpt_torch._physics.process import Process
+from csqpt_torch._progress import Progress
 from csqpt_torch._validate import finite_array, warn_caller, whole_number
 
 _SIGMAS = 1.96  # in half of a 95% interval
@@ -106,12 +107,16 @@ def _refitted(
     mine = {number: replicas[number] for number in range(ranks.rank, len(replicas), ranks.count)}
     steps = result.settings["max_iterations"] if result.settings["method"] == "rer" else None
     own = {}
-    for number, operator, certified in fit_replicas(likelihood, mine, tolerance, steps or Solver.max_iterations):
-        choi = layout.to_dense_on_host(operator) * likelihood.ceiling
-        process = Process(choi, layout.dim_in, layout.dim_out, modes=layout.modes)
-        if result.settings["keep"] is not None:
-            process = process.crop(result.settings["keep"])
-        own[number] = finite_array(statistic(process), "The statistic").tolist(), certified
+    with Progress("refitting", "replicas") as progress:
+        progress.show(0, len(mine))
+        for fits in fit_replicas(likelihood, mine, tolerance, steps or Solver.max_iterations):
+            for number, operator, certified in fits:
+                choi = layout.to_dense_on_host(operator) * likelihood.ceiling
+                process = Process(choi, layout.dim_in, layout.dim_out, modes=layout.modes)
+                if result.settings["keep"] is not None:
+                    process = process.crop(result.settings["keep"])
+                own[number] = finite_array(statistic(process), "The statistic").tolist(), certified
+            progress.show(len(own), len(mine), predictable=True)
     shares = [own] * ranks.count
     if ranks.count > 1:
         distributed.all_gather_object(shares, own)

@@ -49,8 +49,8 @@ def drawn_replica(likelihood: Likelihood, seed: int, number: int, *, with_calibr
 
 def fit_replicas(
     likelihood: Likelihood, replicas: dict[int, Replica], tolerance: float, max_iterations: int
-) -> Iterator[tuple[int, Tensor, bool]]:
-    """Each replica's number and operator, and whether its gap was certified."""
+) -> Iterator[list[tuple[int, Tensor, bool]]]:
+    """A batch at a time: each replica's number and operator, and whether its gap was certified."""
     span = Span.of(likelihood)
     narrow = span.restricted(likelihood)
     numbers = list(replicas)
@@ -63,8 +63,9 @@ def fit_replicas(
             fits = _fit_singly(chosen, tolerance, max_iterations)
         else:
             fits = _fit_batch(narrow, chosen, tolerance, max_iterations)
-        for number, factor, certified in fits:
-            yield number, span.whole.square(span.extended(factor)), certified
+        yield [
+            (number, span.whole.square(span.extended(factor)), certified) for number, factor, certified in list(fits)
+        ]
 
 
 def _realised(likelihood: Likelihood, replica: Replica) -> Likelihood:

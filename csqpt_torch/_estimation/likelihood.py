@@ -45,8 +45,7 @@ class Likelihood:
     """
 
     sources: tuple[str, ...] = ()  # what each θ is an error of
-    uncertainty: tuple[str, ...] = ()  # how far they all reach, in words that tell one declaration from another
-    doubts: tuple[str, ...] = ()  # warnings, if they reach further than L can follow them accurately
+    doubts: tuple[str, ...] = ()  # warnings, if the θ reach further than L can follow them accurately
 
     def __init__(
         self,

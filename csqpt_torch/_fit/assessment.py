@@ -15,11 +15,12 @@ from csqpt_torch._analysis.goodness.p_value import goodness_of_fit
 from csqpt_torch._analysis.levels.cutoffs import data_overflow_warnings, probe_overflow_warnings
 from csqpt_torch._data.experiment import Experiment, input_states, sweeps_of
 from csqpt_torch._data.sweeps import summary
+from csqpt_torch._error_bars.figures.cut_short import AT_CAP
 from csqpt_torch._error_bars.figures.means import Means
 from csqpt_torch._error_bars.unreferenced import symmetry_warnings
 from csqpt_torch._errors import TomographyWarning
 from csqpt_torch._fit.figures import find_figures
-from csqpt_torch._fit.intervals import IntervalWork, Progress, require_room_for_intervals
+from csqpt_torch._fit.intervals import IntervalWork, require_room_for_intervals
 from csqpt_torch._fit.misfit import diagnosed
 from csqpt_torch._fit.run import Run
 from csqpt_torch._machine.shortage import explaining_shortage
@@ -33,7 +34,7 @@ from csqpt_torch._version import __version__
 _WELL_PROBED = 1000  # samples' worth of an input photon number
 _SMALL_SHARE = 100  # with few samples, one in so many of them makes an input well probed for the fidelities
 _RARE = 1e-5  # events for each trial. Below it, a fit that does not converge is advised to rescale.
-_AT_CEILING = 0.99  # of the cap on the success probability: an input above it meets the cap
+_CROPPED_FIDELITY = 0.01  # a crop that moves the process fidelity by more than this gets a warning
 
 
 class Assessment:
@@ -67,10 +68,10 @@ class Assessment:
         worst = worst_case_root_fidelity(process, target, n_max_in=inputs, starts=starts)
         return Fidelity(process_fidelity(process, target, n_max_in=inputs), worst, inputs)
 
-    def result(self, conclusion: dict[str, Any], progress: Progress = lambda solved, total: None) -> Result:
-        """`progress` is called at every step of the intervals."""
+    def result(self, conclusion: dict[str, Any]) -> Result:
+        """With intervals, if the settings ask for them."""
         fitted = self.without_intervals(conclusion)
-        return self.intervals.added_to(fitted, progress) if self.settings.intervals else fitted
+        return self.intervals.added_to(fitted) if self.settings.intervals else fitted
 
     def without_intervals(self, conclusion: dict[str, Any]) -> Result:
         """The fit, and all that is said of it but its intervals."""
@@ -90,6 +91,7 @@ class Assessment:
             *self.early_warnings,
             *data_overflow_warnings(experiment, whole),
             *self._ceiling_warnings(whole),
+            *self._crop_warnings(whole),
             *figures.warnings,
         ]
         place = {"device": str(self.run.layout.device), "ranks": self.run.ranks.count}
@@ -155,12 +157,26 @@ class Assessment:
             warning += " For events this rare, set rescale."
         return [warning]
 
+    def _crop_warnings(self, whole: Process) -> list[str]:
+        """The fidelities are those of the cropped process, renormalised. They do not see what leaves the crop."""
+        target, keep = self.settings.target, self.settings.keep
+        if target is None or keep is None:
+            return []
+        both = (self._cropped(whole), whole)
+        cropped, uncropped = (process_fidelity(each, target, n_max_in=self.fidelity_inputs) for each in both)
+        if abs(cropped - uncropped) < _CROPPED_FIDELITY:
+            return []
+        return [
+            f"The fidelities leave out the outputs that keep = {keep} crops away. With them, the process fidelity on "
+            f"the same inputs is {uncropped:.3f}, and not {cropped:.3f}. To count them, leave keep out."
+        ]
+
     def _ceiling_warnings(self, process: Process) -> list[str]:
         """Rescaling caps the success probability. Where a well-probed input meets the cap, the cap is wrong."""
         likelihood = self.run.unbinned
         visits = self._visits(likelihood.trials)
         success = process.transition_table().sum(1).numpy()
-        capped = (success > _AT_CEILING * likelihood.ceiling) & (visits > _WELL_PROBED)
+        capped = (success > AT_CAP * likelihood.ceiling) & (visits > _WELL_PROBED)
         if likelihood.ceiling == 1 or not capped.any():
             return []
         return [

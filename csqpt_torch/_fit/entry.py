@@ -7,14 +7,12 @@ import torch
 
 from csqpt_torch._data.experiment import Experiment, checked_experiment
 from csqpt_torch._fit.assessment import Assessment, announced
-from csqpt_torch._fit.progress import IntervalBar
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import checked_settings
 from csqpt_torch._machine.devices import checked_device
 from csqpt_torch._physics.catalog import ProcessLike
+from csqpt_torch._progress import Progress
 from csqpt_torch._results.result import Result
-
-_QUIET_SECONDS = 10.0  # intervals that take longer show their progress
 
 
 def fit(
@@ -98,8 +96,8 @@ def fit(
         run = Run(experiment, settings, settings.model(experiment, device))
         run.seconds = time.perf_counter() - started
         assessment = Assessment(experiment, run)
-        while run.stop_reason is None:
-            run.advance()
-        conclusion = run.conclude()
-        with IntervalBar(delay=_QUIET_SECONDS) as progress:
-            return announced(assessment.result(conclusion, progress.show))
+        with Progress(settings.method, "steps") as progress:
+            while run.stop_reason is None:
+                run.advance()
+                progress.show(run.climb.iterations)
+        return announced(assessment.result(run.conclude()))

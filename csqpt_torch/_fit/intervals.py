@@ -1,33 +1,36 @@
 """Adding the intervals to the result of a fit."""
 
+import contextlib
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 
+from csqpt_torch._data.calibration import calibration_fingerprint
 from csqpt_torch._data.experiment import Experiment, input_states
 from csqpt_torch._error_bars.bounds.solver import ProfileSolver, newton_problem
 from csqpt_torch._error_bars.bounds.thin_search import ThinSearch
 from csqpt_torch._error_bars.budget import strain_warnings
-from csqpt_torch._error_bars.figures.means import BoundedMeans, Means
+from csqpt_torch._error_bars.figures.cut_short import AT_CAP, cap_warnings
+from csqpt_torch._error_bars.figures.means import BoundedMeans, Means, PhysicalMeans
 from csqpt_torch._error_bars.fitted import whole_likelihood
-from csqpt_torch._error_bars.table import TableIntervals, TableSolver
+from csqpt_torch._error_bars.table import TableIntervals, TableSolver, unsolved_table
+from csqpt_torch._estimation.cost import UNASKED_WORK, Work, WorkLimitError
 from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.probe_map import ProbeMap
-from csqpt_torch._fit.figures import Found, find_figures, table_of_state
+from csqpt_torch._fit.figures import find_figures, table_of_state
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import Settings
 from csqpt_torch._machine.shortage import explaining_shortage
 from csqpt_torch._machine.threads import threads_for
+from csqpt_torch._progress import Progress
 from csqpt_torch._results.result import Result
 
 _CONFIDENCE = 0.95  # of every interval that a result holds
-# As shares of the cap that `rescale` sets: an upper end that has met it, and a lower end that shows it to be too near.
-_AT_CAP, _NEAR_CAP = 0.99, 0.1
-
-Progress = Callable[[float, int | None], None]  # is told how many bounds are solved, and how many there are if known
+_NEAR_CAP = 0.1  # of the cap that `rescale` sets: a lower end above this shows the cap to be too near
 
 
 def require_room_for_intervals(experiment: Experiment, settings: Settings, device: torch.device) -> None:
@@ -39,10 +42,12 @@ def require_room_for_intervals(experiment: Experiment, settings: Settings, devic
 
 
 class IntervalWork:
-    """Finds the intervals of one run.
+    """Finds the intervals of one run: those of the gate, then those of the state, and then the transition table.
 
     Attributes:
         table_state: How far the transition table has come, for a checkpoint. Work goes on from there.
+        after_step: Is called after every step, so that the command can save a checkpoint, or stop.
+        delay: The seconds before progress is shown, if they are not the usual ones.
     """
 
     def __init__(self, experiment: Experiment, run: Run) -> None:
@@ -50,59 +55,90 @@ class IntervalWork:
         self.run = run
         self.settings = run.settings
         self.table_state: dict[str, Any] | None = None
+        self.after_step: Callable[[], None] = lambda: None
+        self.delay: float | None = None
 
     @explaining_shortage("in the intervals", "Lower the cut-off, or leave out the intervals.")
-    def added_to(self, fitted: Result, progress: Progress) -> Result:
-        """The same result with its intervals, and with any doubts about them."""
-        likelihood = whole_likelihood(self.experiment, fitted.settings, self.run.span.whole)
-        profile = ProfileSolver(likelihood, _CONFIDENCE, lambda done: progress(0, None))
-        means = BoundedMeans(fitted.uncropped, self.experiment, profile, lambda done: progress(0, None))
-        figures = find_figures(self.experiment, self.settings, means)
-        intervals, loose = self._table(fitted, figures, profile, progress)
-        superseded = find_figures(self.experiment, self.settings, Means(fitted.uncropped)).warnings
+    def added_to(self, fitted: Result, limit: float | None = None) -> Result:
+        """The same result with its intervals, as far as they cost no more than `limit`, and any doubts about them.
+
+        With no `limit`, all are found. The exception is a large table beside a gate or an output, which would take a
+        hundred times as long as what was asked about. That counts as work that nobody asked for.
+        """
+        experiment, settings, whole = self.experiment, self.settings, fitted.uncropped
+        likelihood = whole_likelihood(experiment, fitted.settings, self.run.span.whole)
+        work = Work(math.inf if limit is None else limit)
+        profile, means = None, PhysicalMeans(whole)
+        with Progress("intervals", "bounds") as progress:
+
+            def watch(done: float) -> None:
+                progress.show(done)
+                self.after_step()
+
+            with contextlib.suppress(WorkLimitError):  # then every figure and the table say that they are unfinished
+                profile = ProfileSolver(likelihood, _CONFIDENCE, watch, work)
+                means = BoundedMeans(whole, experiment, profile, watch)
+            figures = find_figures(experiment, settings, means)
+        loose = means.loose if isinstance(means, BoundedMeans) else 0
+
+        if figures.output is not None and whole.dim_in == 1 and not fitted.heralded:
+            intervals = table_of_state(figures.output, fitted.process, calibrated=bool(likelihood.sources))
+        elif profile is None or figures.unfinished:
+            intervals = unsolved_table(whole, fitted.process, likelihood)
+        else:
+            if limit is None and isinstance(profile.search, ThinSearch) and (settings.code or settings.input_state):
+                work.limit = UNASKED_WORK
+            table = self._table(fitted, profile)
+            intervals, loose = table.intervals(fitted.process.transition_table().numpy()), loose + table.loose
+
+        superseded = find_figures(experiment, settings, Means(whole)).warnings
         doubts = [warning for warning in fitted.warnings if warning not in superseded] + figures.warnings
-        doubts += strain_warnings(likelihood, profile.search.theta.cpu().numpy())
-        loose += means.loose
+        if profile is not None:
+            doubts += strain_warnings(likelihood, profile.search.theta.cpu().numpy())
         if loose:
             doubts.append(
                 f"{loose} bound(s) of the intervals did not settle, and may be wider than they need be. "
                 "A lower cut-off helps."
             )
-        if intervals is not None:
-            doubts += self._cap_warnings(intervals, likelihood.ceiling)
-        settings = {**fitted.settings, "intervals": True}
         return dataclasses.replace(
-            fitted, intervals=intervals, gate=figures.gate, output=figures.output, warnings=doubts, settings=settings
+            fitted,
+            intervals=intervals,
+            gate=figures.gate,
+            output=figures.output,
+            unfinished=figures.unfinished + ([] if intervals.unfinished is None else ["table"]),
+            warnings=doubts + _cap_warnings(intervals, likelihood.ceiling),
+            settings={**fitted.settings, "intervals": True},
+            calibration_fingerprint=calibration_fingerprint(experiment),
         )
 
-    def _cap_warnings(self, intervals: TableIntervals, ceiling: float) -> list[str]:
-        """Rescaling caps the success probability. An interval that ends there is narrow only by that assumption."""
-        is_capped = ((intervals.upper > _AT_CAP * ceiling) & (intervals.lower > _NEAR_CAP * ceiling)).any(axis=1)
-        if ceiling == 1 or not is_capped.any():
-            return []
-        return [
-            f"rescale = {self.settings.rescale:g} caps the success probability at {ceiling:.3g}, and an interval of "
-            f"input {is_capped.argmax()} ends at that cap, so it may be too narrow. Lower rescale, or leave it out."
-        ]
-
-    def _table(
-        self, fitted: Result, figures: Found, profile: ProfileSolver, progress: Progress
-    ) -> tuple[TableIntervals | None, int]:
-        """The intervals of the transition table, and how many of its bounds did not settle."""
-        process, settings = fitted.process, self.settings
-        if figures.output is not None and fitted.uncropped.dim_in == 1 and not fitted.heralded:
-            return table_of_state(figures.output, process, calibrated=bool(profile.likelihood.sources)), 0
-        if isinstance(profile.search, ThinSearch) and (settings.code or settings.input_state):
-            return None, 0  # a table of this size would take a hundred times as long as what was asked for
+    def _table(self, fitted: Result, profile: ProfileSolver) -> TableSolver:
+        """Solved as far as the work allows. What a resumed table has cost counts, so that it ends the same."""
+        process, work = fitted.process, profile.work
         table = TableSolver(profile, self.experiment, process.n_max_in + 1, process.n_max + 1)
         if self.table_state:
             table.load_state_dict(self.table_state)
+            work.spent += table.cost
+        with Progress("intervals", "bounds", done=table.solved, delay=self.delay) as progress:
 
-        def watch(done: float) -> None:
-            progress(table.solved + done, table.solved + int(table.pending.sum()))
+            def watch(done: float) -> None:
+                each = table.cost / table.solved if table.cost else profile.search.bound_cost
+                left = min(int(table.pending.sum()), done + max(work.left, 0) / each)
+                progress.show(table.solved + done, table.solved + left, predictable=table.has_firm_total)
+                self.after_step()
 
-        while table.pending.any():
-            table.advance(watch)
-            self.table_state = table.state_dict()
-            watch(0)
-        return table.intervals(process.transition_table().numpy()), table.loose
+            with contextlib.suppress(WorkLimitError):  # the bounds that are still pending say so
+                while table.pending.any():
+                    table.advance(watch)
+                    self.table_state = table.state_dict()
+                    watch(0)
+            progress.show(table.solved, table.solved, predictable=True)
+        return table
+
+
+def _cap_warnings(intervals: TableIntervals, ceiling: float) -> list[str]:
+    """Rescaling caps the success probability. An interval that ends there is narrow only by that assumption."""
+    is_capped = (intervals.upper > AT_CAP * ceiling) & (intervals.lower > _NEAR_CAP * ceiling)
+    if intervals.unfinished is not None:
+        is_capped &= ~intervals.unfinished
+    inputs = np.flatnonzero(is_capped.any(axis=1))
+    return cap_warnings(ceiling, f"an interval of input {inputs[0]}") if len(inputs) else []

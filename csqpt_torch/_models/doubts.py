@@ -113,6 +113,12 @@ def _of_the_parameters(fit: ModelFit, peak: Peak, found: list[Profiled]) -> list
     ]
     grouped = {name for group in fit.inseparable for name in group}
     for name, each in zip(fit.names, found, strict=True):
+        if each.cut_at:
+            messages.append(
+                f"The interval on the {name} ends at {joined([f'{end:.6g}' for end in each.cut_at])} only because its "
+                "range ends there. The data allow values beyond, and the estimates may be held back too. Unless "
+                "that bound is a limit of physics, fit a function with wider bounds."
+            )
         if each.is_everything and name not in grouped:
             messages.append(
                 f"The data do not determine the {name}: its interval is its whole range, and its estimate means "

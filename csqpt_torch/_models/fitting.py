@@ -24,6 +24,7 @@ from csqpt_torch._models.parameter_intervals import HigherPeakError, Profiled, i
 from csqpt_torch._models.problem import Problem
 from csqpt_torch._models.search import SEARCH_FLOOR, search
 from csqpt_torch._models.surface import Surface
+from csqpt_torch._progress import Progress
 from csqpt_torch._results.model_fit import ModelFit
 
 REPLICAS = 8  # they widen the test's null distribution by 6%
@@ -48,6 +49,11 @@ class Request(NamedTuple):
 @explaining_shortage("in the fit of the model")
 def fitted_model(experiment: Experiment, request: Request) -> ModelFit:
     """The whole fit. It issues no warnings."""
+    with Progress("fitting the model"):
+        return _fitted(experiment, request)
+
+
+def _fitted(experiment: Experiment, request: Request) -> ModelFit:
     chain = request.chain
     if request.settings.phase_invariant and not _is_phase_invariant(request):
         request = _with_settings(request, phase_invariant=False)  # a test needs the model to be among the processes
@@ -59,7 +65,7 @@ def fitted_model(experiment: Experiment, request: Request) -> ModelFit:
         peaks = _peaks(problem, chain, 1.0 if request.replicas else _THOROUGH)
         n_max = needed_cutoff(problem, chain, peaks[0].point) if request.is_open else settings.n_max
     if n_max > settings.n_max:
-        return fitted_model(experiment, _with_settings(request, n_max=n_max))
+        return _fitted(experiment, _with_settings(request, n_max=n_max))
     tested = peaks[0]
     test = _tested(problem, request, tested)
     with threads_for(operations):
@@ -68,7 +74,7 @@ def fitted_model(experiment: Experiment, request: Request) -> ModelFit:
         peaks, found = _intervals(Surface(chain, problem.fine), peaks)
         n_max = needed_cutoff(problem, chain, peaks[0].point, found) if request.is_open else settings.n_max
     if n_max > settings.n_max:
-        return fitted_model(experiment, _with_settings(request, n_max=n_max))
+        return _fitted(experiment, _with_settings(request, n_max=n_max))
     if peaks[0].value > tested.value + _BETTER:
         test = _tested(problem, request, peaks[0])
     with threads_for(operations):

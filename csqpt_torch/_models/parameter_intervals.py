@@ -46,6 +46,7 @@ class Profiled(NamedTuple):
     interval: Interval
     is_everything: bool  # it is the parameter's whole range
     is_split: bool  # it was widened to hold another peak
+    cut_at: list[float]  # the values of its ends that lie at an arbitrary bound
     settled: bool
     end_points: tuple[np.ndarray, np.ndarray]  # the best points at its two ends
 
@@ -84,7 +85,9 @@ def profiled(surface: Surface, peaks: list[Peak], index: int) -> Profiled:
     interval.budget = _budget(surface, best, [lower, upper], interval)
     is_everything = (lower.coordinate, upper.coordinate) == limits
     settled = lower.settled and upper.settled
-    return Profiled(interval, is_everything, is_split, settled, (lower.peak.point, upper.peak.point))
+    at_bounds = (lower.coordinate == low, upper.coordinate == high)
+    cut_at = np.array([interval.lower, interval.upper])[np.logical_and(at_bounds, parameter.arbitrary)].tolist()
+    return Profiled(interval, is_everything, is_split, cut_at, settled, (lower.peak.point, upper.peak.point))
 
 
 def inseparable(surface: Surface, peak: Peak) -> list[list[int]]:

@@ -32,6 +32,8 @@ def method_paragraph(experiment: Experiment, result: Result) -> str:
         sentences.append(f"The data depart from the fit by more than chance allows (p = {result.fit_p_value:.2g}).")
     if result.settings["intervals"]:
         sentences.append(_intervals(experiment))
+    if result.unfinished:
+        sentences.append("Some bounds were not computed, and wider ones that hold for certain stand in their place.")
     return " ".join(sentences + _named_model(result) + _definitions(result))
 
 

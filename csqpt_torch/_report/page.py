@@ -7,6 +7,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from csqpt_torch._data.calibration import calibration_fingerprint, same_fingerprint
 from csqpt_torch._data.experiment import Experiment, checked_experiment, event_word, probe_names
 from csqpt_torch._errors import InputError
 from csqpt_torch._report import evidence
@@ -56,6 +57,12 @@ def write_report(experiment: Experiment, result: Result, path: PathLike, *, over
     """Write the verdict, the figures, the plots, and what it takes to repeat the run, as one self-contained page."""
     if not isinstance(result, Result) or len(checked_experiment(experiment).probes) != len(result.lost_weight):
         raise InputError("Give an experiment, and then the result that was fitted to it.")
+    included = result.calibration_fingerprint
+    if included is not None and not same_fingerprint(included, calibration_fingerprint(experiment)):
+        raise InputError(
+            "The result's intervals were found with another uncertainty than this experiment declares, so the report "
+            "would misstate them. Give the experiment that was fitted, or fit again."
+        )
     of_state = is_about_a_state(result)
     title = "State tomography report" if of_state else "Process tomography report"
     sections: dict[str, evidence.Section] = {

@@ -61,6 +61,8 @@ class FitFields:
     sweeps: list[SweepSummary] = dataclasses.field(default_factory=list)
     unreferenced_probes: list[int] = dataclasses.field(default_factory=list)
     model: ModelFields | None = None
+    unfinished: list[str] = dataclasses.field(default_factory=list)
+    calibration_fingerprint: dict[str, float] | None = None
 
     def __post_init__(self) -> None:
         """Scripts print these, in whatever code page they have."""

@@ -29,10 +29,11 @@ class Headline(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Figures that belong under one title."""
+    """Figures that belong under one title. If it is `unfinished`, a wide interval says nothing of the data."""
 
     title: str
     rows: list[Headline]
+    unfinished: bool = False
 
 
 def blocks(result: FitFields) -> list[Block]:
@@ -41,9 +42,9 @@ def blocks(result: FitFields) -> list[Block]:
     if result.model is not None and result.model.names:
         asked.append(of_a_model(result.model))
     if result.gate is not None:
-        asked.append(_gate(result, result.gate))
+        asked.append(_gate(result, result.gate)._replace(unfinished="gate" in result.unfinished))
     if result.output is not None:
-        asked.append(_state(result, result.output))
+        asked.append(_state(result, result.output)._replace(unfinished="output" in result.unfinished))
     return asked or _transitions(result)
 
 
@@ -100,7 +101,7 @@ def _given_success(title: str, rows: list[Headline], success: Interval | None) -
 
 
 def _transitions(result: FitFields) -> list[Block]:
-    figures = [] if result.intervals is None else leading_figures(result.process, result.intervals)
+    figures = leading_figures(result)
     rows = [Headline(each.name, bounded(each.lower, each.estimate, each.upper, each.budget)) for each in figures]
     return [Block("The likeliest output for each input", rows)] if rows else []
 

@@ -21,7 +21,7 @@ from csqpt_torch._error_bars.table import TableIntervals
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.diagnostics import Diagnostics
 from csqpt_torch._physics.process import load_process
-from csqpt_torch._results.fields import Fidelity, FitFields
+from csqpt_torch._results.fields import GAP, Fidelity, FitFields
 from csqpt_torch._results.headlines import is_about_a_state
 from csqpt_torch._results.json_values import json_value
 from csqpt_torch._results.leading_figures import leading_figures
@@ -69,10 +69,13 @@ class Result(FitFields):
         gate: Its fidelity and leakage, if a code was given.
         output: The figures of the state after state tomography, or of the output for `input_state`.
         model: The named model of `csqpt fit --model`. Its warnings are among the result's.
+        unfinished: Those of "gate", "output" and "table" whose intervals were not all reached within the limit on work
+            that nobody asked for. Their intervals hold, but may be far wider than the data make them.
         lost_weight: For each probe, its weight above the input cut-off.
         heralded: Whether the process can fail.
         history: One row for each look at the certificate: steps, seconds, log-likelihood, gap.
         settings: The keywords of the fit, with the cut-offs as chosen.
+        calibration_fingerprint: Tells the uncertainty that the intervals include from any other. None without them.
         versions: Of this package and what it ran on.
         sources: The SHA-256 hash of each input file.
         roles: For each input file, which of its columns played which role, and on what evidence.
@@ -105,9 +108,7 @@ class Result(FitFields):
             self.uncropped.save(root / "uncropped.npz")
             written.append("uncropped.npz")
         if self.intervals is not None:
-            arrays = {name: getattr(self.intervals, name) for name in ("lower", "upper", "scale")}
-            if self.intervals.budgets is not None:
-                arrays["budgets"] = self.intervals.budgets
+            arrays = {name: value for name, value in vars(self.intervals).items() if isinstance(value, np.ndarray)}
             write_archive(root / "intervals.npz", arrays, overwrite=False)
             written.append("intervals.npz")
         if self.model is not None:
@@ -128,7 +129,7 @@ class Result(FitFields):
         """For people and scripts that read the summary alone."""
         if self.intervals is None:
             return {}
-        figures = leading_figures(self.process, self.intervals)
+        figures = leading_figures(self)
         budget = [{**json_value(figure), "improve_first": figure.budget.largest} for figure in figures]
         return {"trusted_n_max": self.trusted_n_max, "error_budget": budget}
 
@@ -165,6 +166,8 @@ def load_result(folder: PathLike) -> Result:
 def _rebuilt(root: Path, summary: dict[str, Any]) -> Result:
     summary.setdefault("roles", [])  # the first release kept none
     summary.setdefault("unreferenced_probes", [])
+    summary.setdefault("unfinished", [])
+    summary.setdefault("calibration_fingerprint", None)
     summary["sweeps"] = [SweepSummary(**each) for each in summary.get("sweeps", [])]
     summary["diagnosis"] = [Explanation(**each) for each in summary.get("diagnosis", [])]
     summary["gate"] = _figures(GateFigures, summary.get("gate"))
@@ -177,8 +180,9 @@ def _rebuilt(root: Path, summary: dict[str, Any]) -> Result:
     intervals = None
     if "intervals.npz" in files:
         arrays = read_archive(root / "intervals.npz", ("lower", "upper", "scale"))
+        ends = arrays["lower"], arrays["upper"]
         intervals = TableIntervals(
-            arrays["lower"], arrays["upper"], arrays["scale"], process.modes, arrays.get("budgets")
+            *ends, arrays["scale"], process.modes, arrays.get("budgets"), arrays.get("unfinished")
         )
     for name in RESULT_FILES:
         if name in files and _digest(root / name) != files[name]:
@@ -188,7 +192,8 @@ def _rebuilt(root: Path, summary: dict[str, Any]) -> Result:
         fidelity=Fidelity(**fields["fidelity"]) if fields["fidelity"] else None,
         diagnostics=Diagnostics(**fields["diagnostics"]),
         residuals=[Residual(**residual) for residual in fields["residuals"]],
-        history=np.array(fields["history"], dtype=float),
+        history=np.array(fields["history"], dtype=float).reshape(-1, GAP + 1),
+        settings=dict(fields["settings"]),
     )
     return Result(process=process, uncropped=uncropped, intervals=intervals, model=model, **fields)
 

@@ -33,12 +33,14 @@ def figure_table(block: Block, trusted_width: float) -> Table:
         title += "; the sources of error add in quadrature to half the interval"
     rows = []
     for figure in block.rows:
-        row = _figure_cells(figure, trusted_width)
+        row = _figure_cells(figure, math.inf if block.unfinished else trusted_width)
         if has_budgets:
             row += _budget_cells(figure, parts)
         rows.append(row)
     if any(row[1] == "?" for row in rows):
         title += "; ? stands for a value that the data leave open"
+    if block.unfinished:
+        title += "; not all of these intervals were reached"
     return Table(title, [head, *rows])
 
 
@@ -95,7 +97,8 @@ def transitions(result: FitFields) -> Table:
     if result.intervals is None:
         title += "; ? marks a row that has not been assessed"
     elif doubtful[rows].any():
-        title += "; ? marks an untrusted row, and stands for a value that the data leave open"
+        row = "an untrusted row" if result.intervals.unfinished is None else "a row that is untrusted or unfinished"
+        title += f"; ? marks {row}, and stands for a value that the data leave open"
     return Table(title, grid)
 
 
@@ -107,7 +110,7 @@ def _by_photons(n_max: int, modes: int) -> np.ndarray:
 def _is_open(result: FitFields, m: int, k: int) -> bool:
     """Whether the interval on P(m→k) is so wide that its estimate is withheld."""
     intervals = result.intervals
-    if intervals is None:
+    if intervals is None or (intervals.unfinished is not None and intervals.unfinished[m, k]):
         return False
     widest = max(UNDETERMINED, result.settings["trusted_width"]) * intervals.scale[m]
     return bool(intervals.upper[m, k] - intervals.lower[m, k] >= widest)

@@ -1,11 +1,15 @@
 """What is said of a result, in the terminal, the notebook and the report. `rendering` lays it out."""
 
+import dataclasses
 import math
+
+import numpy as np
 
 from csqpt_torch._analysis.goodness.p_value import FIT_TEST_LEVEL
 from csqpt_torch._error_bars.budget import Budget
 from csqpt_torch._results.fields import FitFields
 from csqpt_torch._results.headlines import blocks, chief_figure, is_about_a_state, of_a_model, sources
+from csqpt_torch._results.limits import cut_short, left_out
 from csqpt_torch._results.model_fields import ModelFields
 from csqpt_torch._results.model_words import joined, outcome
 from csqpt_torch._results.rendering import Finding, Summary
@@ -45,15 +49,21 @@ def verdict(result: FitFields) -> list[Finding]:
     lines += [_convergence(result), test]
     if result.model is not None:
         lines.append(_enough(result.model))
-    return lines
+    return lines + left_out(result)
+
+
+def first_verdict(result: FitFields) -> list[Finding]:
+    """What is known as soon as the fit is done."""
+    return [_convergence(result), _test_of_fit(result)]
 
 
 def _what_is_determined(result: FitFields) -> list[Finding]:
     lines = []
     if result.gate is not None:
-        lines.append(_determined("Gate", result.gate.spread, result))
+        lines.append(_determined("Gate", result.gate.spread, "gate" in result.unfinished, result))
     if result.output is not None:
-        lines.append(_determined("State" if is_about_a_state(result) else "Output", result.output.spread, result))
+        topic = "State" if is_about_a_state(result) else "Output"
+        lines.append(_determined(topic, result.output.spread, "output" in result.unfinished, result))
     if is_about_a_state(result):
         return lines
     assessed = [line for line in lines if line.good is not None]  # one "not assessed" is enough
@@ -85,12 +95,14 @@ def _only_if_it_fitted(line: Finding) -> Finding:
     return Finding(line.topic, f"{line.text}, but only if the model fitted", False)
 
 
-def _determined(topic: str, spread: float, result: FitFields) -> Finding:
+def _determined(topic: str, spread: float, is_unfinished: bool, result: FitFields) -> Finding:
     width = result.settings["trusted_width"]
     if math.isnan(spread):
         return Finding(topic, "not assessed: ask for intervals. Without them, its figures may be arbitrary")
     if spread < width:
         return Finding(topic, f"determined by the data, to better than {width:g} in probability at 95%", True)
+    if is_unfinished:
+        return Finding(topic, "not assessed in full, so its figures may be arbitrary")
     return Finding(topic, f"NOT determined by the data to {width:g} in probability at 95%", False)
 
 
@@ -105,22 +117,33 @@ def _phase(result: FitFields) -> Finding:
 
 
 def _trust(result: FitFields) -> Finding:
-    trusted = result.trusted_n_max
-    if trusted is None:
+    trusted, intervals = result.trusted_n_max, result.intervals
+    if trusted is None or intervals is None:
         if result.settings["intervals"]:
             return Finding("Trusted", "the transition table was not assessed, as that is slow at this size")
         return Finding("Trusted", "not assessed: ask for intervals. Without them, any row may be arbitrary")
     width = f"{result.settings['trusted_width']:g}"
     if result.heralded:
         width += " of the success probability"
+    may_be_more = False
+    if intervals.unfinished is not None:  # would it be more, were the unfinished intervals to turn out narrow?
+        hoped = dataclasses.replace(intervals, upper=np.where(intervals.unfinished, intervals.lower, intervals.upper))
+        may_be_more = hoped.trusted_n_max(result.settings["trusted_width"]) > trusted
+    if trusted < 0 and may_be_more:
+        return Finding("Trusted", "not assessed: no row of the table was finished, so any may be arbitrary")
     if trusted < 0:
         return Finding("Trusted", f"no input: even the vacuum has a 95% interval wider than {width}", False)
     photons = "1 input photon" if trusted == 1 else f"{trusted} input photons"
-    return Finding("Trusted", f"up to {photons}, where every 95% interval is narrower than {width}", True)
+    text = f"up to {photons}, where every 95% interval is narrower than {width}"
+    if may_be_more:
+        text += "; perhaps more, since the next row was not finished"
+    elif trusted == result.process.n_max_in:
+        text += f"; {'keep' if trusted < result.uncropped.n_max_in else 'the input cut-off'} ends the table there"
+    return Finding("Trusted", text, True)
 
 
 def notes(result: FitFields) -> list[Finding]:
-    """What goes with the figures: any fidelity to a target process, and what the intervals include."""
+    """What goes with the figures: any fidelity to a target process, what cuts them short, and what they include."""
     lines = []
     if fidelity := result.fidelity:
         figures = f"process {fidelity.process_squared:.4f} (squared), worst case {fidelity.worst_case_root:.4f} (root)"
@@ -128,13 +151,14 @@ def notes(result: FitFields) -> list[Finding]:
             figures += ", with the unmeasured phase shift taken as 0"
         scope = f"to {result.settings['target']}, inputs up to {fidelity.n_max_in}"
         lines.append(Finding("Fidelity", f"{figures}, {scope}"))
-    return lines + _errors(result)
+    return lines + cut_short(result) + _errors(result)
 
 
 def _error_sources(result: FitFields) -> list[str]:
     """The sources of error that its intervals include. There are none if it has no intervals."""
     included = set(sources([row for block in blocks(result) for row in block.rows]))
-    if (intervals := result.intervals) is not None:
+    intervals = result.intervals
+    if intervals is not None and (intervals.unfinished is None or not intervals.unfinished.all()):
         included.add("statistics")
         if intervals.budgets is not None:
             included |= {name for name, share in zip(Budget._fields, intervals.budgets.T, strict=True) if share.any()}

@@ -10,7 +10,13 @@ from csqpt_torch._training.module import TomographyModule
 
 
 class CommandModule(TomographyModule):
-    """It gives the fit and its intervals apart, so that the one can be saved before the others start."""
+    """It gives the fit and its intervals apart, so that the one can be saved before the others start.
+
+    Attributes:
+        all_intervals: Whether the user has asked for them. A checkpoint keeps that.
+    """
+
+    all_intervals = False
 
     @property
     def settings(self) -> Settings:
@@ -35,7 +41,8 @@ class CommandModule(TomographyModule):
 
     def checkpoint(self) -> dict[str, Any]:
         """The state as of the last whole step. It is empty before the first, and on any rank but 0."""
-        return self._checkpoint() if self.assesses and self.run.history else {}
+        has_state = self.assesses and self.run.history
+        return {**self._checkpoint(), "all_intervals": self.all_intervals} if has_state else {}
 
     def quiet_result(self) -> Result:
         """As `result`, without issuing its warnings."""

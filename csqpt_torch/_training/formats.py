@@ -2,35 +2,35 @@
 
 from typing import Any
 
-import numpy as np
-
-from csqpt_torch._error_bars.budget import Budget
 from csqpt_torch._storage import PathLike, check_version
 
-CHECKPOINT_FORMAT = 2
+CHECKPOINT_FORMAT = 3
 
 
 def migrated(state: dict[str, Any], source: PathLike) -> dict[str, Any]:
-    """A saved state in today's format.
+    """A saved state in today's format."""
+    check_version(state.get("format_version"), CHECKPOINT_FORMAT, source)
+    for migration in (_from_format_1, _from_format_2)[state["format_version"] - 1 :]:
+        state = migration(state)
+    return state
 
-    A run of format 1 worked on all inputs and on a factor of full width, and took ADC counts for exact values.
+
+def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
+    """Such a run worked on all inputs and on a factor of full width, and took ADC counts for exact values.
+
     It goes on so. Its solvers read their own older states.
     """
-    check_version(state.get("format_version"), CHECKPOINT_FORMAT, source)
-    if state["format_version"] > 1:
-        return state
-    run, table = state["run"], state["intervals"]
-    return {
-        "format_version": 2,
-        "as_points": True,
-        "run": {**run, "narrow": False, "basis": None, "climb": {**run["climb"], "last_tight": 0}},
-        "intervals": _migrated_table(table) if table else table,
-    }
+    run = state["run"]
+    run = {**run, "narrow": False, "basis": None, "climb": {**run["climb"], "last_tight": 0}}
+    return {**state, "format_version": 2, "as_points": True, "run": run}
 
 
-def _migrated_table(table: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 solved all the upper bounds and then the lower ones, counted them, and knew no calibration."""
-    shape = np.shape(table["bounds"])
-    found = np.arange(np.prod(shape)).reshape(shape)[::-1] < table["done"]
-    squares = np.zeros((*shape[1:], len(Budget._fields)))
-    return {**table, "solved": table["done"], "found": found.tolist(), "squares": squares.tolist(), "uncertainty": []}
+def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
+    """Its table of intervals is solved anew, unless it is known to hold.
+
+    That is not known if it had an uncertain calibration, which it recorded only in part. Nor is it if the table may
+    go back to format 1, whose thresholds were too low for nearly pure outputs.
+    """
+    table = state["intervals"]
+    holds = table and not state.get("as_points") and not table["uncertainty"]
+    return {**state, "format_version": 3, "intervals": {**table, "cost": 0.0, "calibration": {}} if holds else None}

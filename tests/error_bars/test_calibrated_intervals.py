@@ -222,8 +222,8 @@ def test_a_thin_factor_finds_the_same_bounds(monkeypatch, heralded, amplitude):
     element = (1, 0, 2, 1) if heralded else (1, 0, 1, 0)
     newton = cq.Profile(experiment, result).element(*element, part="imag")
     monkeypatch.setattr("csqpt_torch._estimation.solvers.thin_factor._SMALLEST_THIN", 0)
-    monkeypatch.setattr("csqpt_torch._error_bars.bounds.solver._LARGEST_NEWTON_SIZE", 0)
-    monkeypatch.setattr("csqpt_torch._error_bars.bounds.solver.NewtonSearch", None)
+    monkeypatch.setattr("csqpt_torch._error_bars.bounds.solver.ThinSearch.expected_cost", lambda likelihood: 0)
+    monkeypatch.setattr("csqpt_torch._error_bars.bounds.solver.NewtonSearch.__init__", None)
     thin = cq.Profile(experiment, result).element(*element, part="imag")
     assert thin == pytest.approx(newton, abs=0.025 * (newton.upper - newton.lower))
 

@@ -28,7 +28,7 @@ THIN = {
 }
 INTERVALS = {"intervals": True, "keep": 0}
 THIN_BOUNDS = THIN | {
-    "csqpt_torch._error_bars.bounds.solver._LARGEST_NEWTON_SIZE": 0,
+    "csqpt_torch._error_bars.bounds.solver.ThinSearch.expected_cost": lambda likelihood: 0,
     "csqpt_torch._error_bars.bounds.thin_search._STRIDE": 3,
     "csqpt_torch._error_bars.bounds.thin_search._MOST_STRIDES": 3,
 }

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from csqpt_torch._error_bars.bounds.pull import LEAST_FALL, corrected_drop
 from csqpt_torch._estimation.arithmetic import spread
+from csqpt_torch._estimation.cost import Work
 from csqpt_torch._estimation.evaluation import Nuisance
 from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._physics.hermitian import inner
@@ -101,6 +102,8 @@ class Search(ABC):
         batch: How many bounds it pays to solve together.
         operations: Roughly the floating-point operations of a step on one bound.
         usual_steps: Of one bound.
+        bound_cost: What one bound usually costs.
+        work: Is told the cost of every step, and may end the search.
     """
 
     best: Tensor
@@ -109,9 +112,10 @@ class Search(ABC):
     batch: int
     operations: float
     usual_steps: int
+    bound_cost: float
 
-    def __init__(self, likelihood: Likelihood) -> None:
-        self.likelihood, self.layout = likelihood, likelihood.layout
+    def __init__(self, likelihood: Likelihood, work: Work) -> None:
+        self.likelihood, self.layout, self.work = likelihood, likelihood.layout, work
 
     @abstractmethod
     def narrow(self, brackets: Brackets, witness: Witness, watch: Watch) -> None:

@@ -9,9 +9,10 @@ from csqpt_torch._estimation.arithmetic import spread
 from csqpt_torch._estimation.build import affordable_batch
 from csqpt_torch._estimation.certificate import calibration_gap, linear_bound
 from csqpt_torch._estimation.climb import Climb
+from csqpt_torch._estimation.cost import Work
 from csqpt_torch._estimation.evaluation import Evaluation, Linearisation
 from csqpt_torch._estimation.newton import path
-from csqpt_torch._estimation.newton.curvature import thin_curvature
+from csqpt_torch._estimation.newton.curvature import step_cost, thin_curvature
 from csqpt_torch._estimation.newton.problem import NewtonProblem
 from csqpt_torch._estimation.solvers import make_solver
 from csqpt_torch._estimation.solvers.newton import Newton
@@ -34,8 +35,8 @@ class NewtonSearch(Search):
 
     usual_steps = 8
 
-    def __init__(self, problem: NewtonProblem, watch: Watch) -> None:
-        super().__init__(problem.likelihood)
+    def __init__(self, problem: NewtonProblem, work: Work, watch: Watch) -> None:
+        super().__init__(problem.likelihood, work)
         self.problem, self.operations = problem, problem.operations
         values = problem.values + sum(part.counts.numel() for part in self.likelihood.parts)
         wanted = int(min(_BATCH_VALUES // values, _LARGEST_BATCH))
@@ -48,6 +49,12 @@ class NewtonSearch(Search):
                 optimum, self.theta = self._calibrated_optimum(optimum, watch)
             self.best, self.top = optimum.operator, float(optimum.log_likelihood)
             self.warm = self._centred(optimum, watch)
+        self.bound_cost = self.usual_steps * step_cost(problem, self.warm.curvature, self.batch) / self.batch
+
+    @classmethod
+    def expected_cost(cls, problem: NewtonProblem) -> float:
+        """Of one bound, as far as it is known before the search has started."""
+        return cls.usual_steps * step_cost(problem)
 
     def narrow(self, brackets: Brackets, witness: Witness, watch: Watch) -> None:
         for tactics in (BOLD, CAUTIOUS):
@@ -62,7 +69,9 @@ class NewtonSearch(Search):
         span = Span.of(self.likelihood)
         climb = Climb(make_solver("auto", span.restricted(self.likelihood).held_at(self.theta), tolerance))
         while climb.stop_reason is None:
+            steps = climb.solver.stride
             climb.advance()
+            self.work.spend(steps * climb.solver.cost)
             watch(0)
         with threads_for(self.operations):
             return self.likelihood.at(span.extended(climb.point.factor))
@@ -73,6 +82,7 @@ class NewtonSearch(Search):
         best, theta = near, self.theta
         for _ in range(_MOST_CALIBRATING_STEPS):
             point = solver.step()
+            self.work.spend(solver.cost)
             watch(0)
             gain = float(point.log_likelihood - best.log_likelihood)
             if gain > 0:
@@ -88,6 +98,7 @@ class NewtonSearch(Search):
         solver = Newton(self.likelihood.held_at(self.theta), TOP_GAP, optimum, _WARM_GAP)
         for _ in range(_MOST_CENTRING_STEPS):
             solver.step()
+            self.work.spend(solver.cost)
             watch(0)
             point = solver.point
             force = point.into_frame(solver.latest.gradient - layout.lift(point.multiplier))
@@ -129,6 +140,7 @@ class NewtonSearch(Search):
                 problem, state, failed = tilted_step(problem, state, own.weights, here, excess, room, tactics)
             except torch.linalg.LinAlgError:
                 return
+            self.work.spend(step_cost(problem, state.curvature, len(which)))
             work_left = max(1 - (steps + 1) / self.usual_steps, _LEAST_LEFT)
             watch(len(brackets.drop) - len(which) * work_left)
 

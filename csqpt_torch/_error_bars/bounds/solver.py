@@ -20,6 +20,7 @@ from csqpt_torch._error_bars.bounds.newton_search import NewtonSearch
 from csqpt_torch._error_bars.bounds.thin_search import ThinSearch
 from csqpt_torch._estimation.arithmetic import off_zero
 from csqpt_torch._estimation.certificate import physical_bound
+from csqpt_torch._estimation.cost import Work
 from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.newton.problem import NewtonProblem
 from csqpt_torch._estimation.solvers.thin_factor import suits_thin_factor
@@ -32,7 +33,8 @@ _LOOSE = 0.2  # a bound that is less precise than this is reported
 # Degrees of freedom for each output level, at s = 1. A pure state has two for each. Phase invariance leaves far fewer
 # ways to leak, unless the calibration is free to help. Both are calibrated on simulations.
 _FREE_LEAK, _HELD_LEAK = 2.0, 0.25
-_LARGEST_NEWTON_SIZE = 400  # of an E with no symmetry; above it, the thin factor is quicker
+_START_IN_BOUNDS = 2  # finding the optimum and the warm start costs about as much as so many bounds
+_BRACKET_CUBES = 60  # the cost of the eigendecompositions that open a bracket, in units of size³ for each block
 
 
 class Bounds(NamedTuple):
@@ -51,10 +53,12 @@ class Bounds(NamedTuple):
 
 
 def newton_problem(likelihood: Likelihood) -> NewtonProblem | None:
-    """None if a thin factor is the better way. Raises if this machine has not the memory for either."""
-    problem, layout = NewtonProblem(likelihood), likelihood.layout
-    if suits_thin_factor(layout) and (layout.size > _LARGEST_NEWTON_SIZE or not problem.fits_in_memory):
-        return None
+    """None if bounds cost less on a thin factor. Raises if this machine has not the memory for either search."""
+    problem = NewtonProblem(likelihood)
+    if suits_thin_factor(likelihood.layout):
+        is_cheaper = ThinSearch.expected_cost(likelihood) < NewtonSearch.expected_cost(problem)
+        if is_cheaper or not problem.fits_in_memory:
+            return None
     problem.require_memory("Each interval", "Lower the cut-off, or use bootstrap.")
     return problem
 
@@ -62,14 +66,23 @@ def newton_problem(likelihood: Likelihood) -> NewtonProblem | None:
 class ProfileSolver:
     """Bounds at one confidence level. They share the optimum and a warm start.
 
-    `watch` is called after every step, so that long work can be shown and interrupted.
+    `watch` is called after every step, so that long work can be shown and interrupted. Whatever would pass the limit
+    of `work` raises `WorkLimitError`.
     """
 
     @torch.no_grad()
-    def __init__(self, likelihood: Likelihood, confidence: float, watch: Watch = lambda done: None) -> None:
+    def __init__(
+        self, likelihood: Likelihood, confidence: float, watch: Watch = lambda done: None, work: Work | None = None
+    ) -> None:
         self.likelihood, self.layout, self.confidence = likelihood, likelihood.layout, confidence
-        problem = newton_problem(likelihood)
-        self.search: Search = ThinSearch(likelihood, watch) if problem is None else NewtonSearch(problem, watch)
+        self.work = work = work or Work()
+        self.search: Search
+        if problem := newton_problem(likelihood):
+            work.expect((_START_IN_BOUNDS + 1) * NewtonSearch.expected_cost(problem))
+            self.search = NewtonSearch(problem, work, watch)
+        else:
+            work.expect((_START_IN_BOUNDS + 1) * ThinSearch.expected_cost(likelihood))
+            self.search = ThinSearch(likelihood, work, watch)
 
     @torch.inference_mode()
     def highest(
@@ -80,6 +93,8 @@ class ProfileSolver:
         extra: np.ndarray | float = 0.0,
     ) -> Bounds:
         """The upper bound on Tr[CE] for each C in `weights`, with so many `extra` degrees of freedom for each input."""
+        self.work.expect(len(weights) * self.search.bound_cost)
+        self.work.spend(len(weights) * _BRACKET_CUBES * self.layout.blocks * self.layout.size**3)
         with threads_for(min(len(weights), self.search.batch) * self.search.operations):
             brackets = self._brackets(weights, extra)
             self.search.narrow(brackets, witness, watch)

@@ -11,6 +11,7 @@ from torch import Tensor
 from csqpt_torch._error_bars.bounds.brackets import PRECISION, TOP_GAP, Brackets, Search, Watch, Witness
 from csqpt_torch._estimation.calibration.likelihood import CalibratedLikelihood
 from csqpt_torch._estimation.certificate import calibration_gap, look_operations, simple_gap
+from csqpt_torch._estimation.cost import Work
 from csqpt_torch._estimation.evaluation import Evaluation, Nuisance
 from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.solvers.rer import nesterov_momentum
@@ -31,6 +32,7 @@ _MOST_DONE = 0.9  # of its work, that a bound is shown to have done until it has
 _WEIGHTS_ROUNDING, _MARGINAL_ROUNDING = 1e-13, 1e-12
 _RESTING = 1e-3  # this multiple of I in R leaves alone the inputs that no probe reaches
 _CALIBRATION_GAIN = 0.3  # E moves at the same time, against the same residual
+_CALIBRATED_COST = 2  # a step that moves the calibration too costs so many plain ones
 
 
 class TiltedRer(ThinRer):
@@ -54,6 +56,10 @@ class TiltedRer(ThinRer):
         self.shift = spectral(deepest * is_involved.double(), inputs)
         self.theta = likelihood.theta  # goes with `anchor`, as the likelihood's own goes with `ahead`
         self.stiffness: Tensor | None = None
+
+    @property
+    def cost(self) -> float:
+        return super().cost * (_CALIBRATED_COST if self.theta.numel() else 1)
 
     @classmethod
     def untilted(cls, likelihood: Likelihood, start: Tensor | None) -> "TiltedRer":
@@ -116,10 +122,10 @@ class TiltedRer(ThinRer):
 class ThinSearch(Search):
     """It works in the basis of the probes, which orders the inputs by how well they are probed."""
 
-    batch, usual_steps = 1, 8 * _STRIDE
+    batch, usual_steps = 1, 5 * _STRIDE
 
-    def __init__(self, likelihood: Likelihood, watch: Watch) -> None:
-        super().__init__(likelihood)
+    def __init__(self, likelihood: Likelihood, work: Work, watch: Watch) -> None:
+        super().__init__(likelihood, work)
         span, layout = Span.of(likelihood, whole=True), self.layout
         assert span.probed is not None
         self.basis = span.probed[0].conj()  # takes a factor to the Fock states
@@ -132,12 +138,19 @@ class ThinSearch(Search):
                 solver = TiltedRer.untilted(rotated, near.factor)
             for _ in range(_MOST_STRIDES):
                 _, point = solver.advance(2 * _STRIDE)
+                work.spend(2 * _STRIDE * solver.cost)
                 watch(0)
                 if solver.certificate(point)[0] < TOP_GAP:
                     break
             self.best = layout.square(self.basis @ point.factor)
         self.start, self.rotated = point.factor, solver.likelihood
         self.top, self.theta = float(point.log_likelihood), solver.likelihood.theta
+        self.bound_cost = self.usual_steps * solver.cost
+
+    @classmethod
+    def expected_cost(cls, likelihood: Likelihood) -> float:
+        """Of one bound, as far as it is known before the search has started."""
+        return cls.usual_steps * TiltedRer.untilted(likelihood, None).cost
 
     def narrow(self, brackets: Brackets, witness: Witness, watch: Watch) -> None:
         for which in torch.nonzero(~brackets.within(PRECISION)):
@@ -148,6 +161,7 @@ class ThinSearch(Search):
                     settled = self._stride(solver, own, witness)
                 except torch.linalg.LinAlgError:
                     break
+                self.work.spend(_STRIDE * solver.cost)
                 watch(int(which) + min(strides * _STRIDE / self.usual_steps, _MOST_DONE))
                 if settled or own.within(PRECISION):
                     break

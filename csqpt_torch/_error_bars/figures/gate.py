@@ -61,5 +61,6 @@ def gate_figures(means: Means, code_words: Any, gate: Any, *, heralded: bool) ->
     """Of the process that `means` describes."""
     code = Code(code_words, means.process)
     given = code.success(means) if heralded else None
-    fidelity, leakage = means.of([code.fidelity(gate), code.leakage()], given)
+    (fidelity,) = means.of([code.fidelity(gate)], given)  # on its own, in case the work reaches no further
+    (leakage,) = means.of([code.leakage()], given)
     return GateFigures(fidelity, leakage, given and given.interval)

@@ -17,6 +17,7 @@ from csqpt_torch._error_bars.bounds.solver import ProfileSolver
 from csqpt_torch._error_bars.budget import Budget, squares_by_source
 from csqpt_torch._error_bars.interval import Interval, bounded, unassessed
 from csqpt_torch._errors import InputError
+from csqpt_torch._estimation.cost import WorkLimitError
 from csqpt_torch._physics.process import Process
 
 _MOST_ROUNDS = 4  # of the search for a ratio's bound
@@ -47,10 +48,15 @@ class Success(NamedTuple):
 
 
 class Means:
-    """Of one fitted process. These are estimates alone: `BoundedMeans` adds the intervals."""
+    """Of one fitted process. These are estimates alone: `BoundedMeans` adds the intervals.
+
+    Attributes:
+        unreached: How many intervals so far have the ends that hold with no data, for want of work to find them.
+    """
 
     def __init__(self, process: Process) -> None:
         self.process = process
+        self.unreached = 0
 
     def success(self, rho: np.ndarray) -> Success:
         """For this input, on the levels of the process."""
@@ -73,11 +79,29 @@ class Means:
         return float(np.vdot(weights, self.process.choi.numpy()).real)
 
 
-class BoundedMeans(Means):
-    """With profile-likelihood intervals.
+class PhysicalMeans(Means):
+    """With the intervals that hold with no data."""
+
+    def of(
+        self, observables: Iterable[Observable], given: Success | None = None, witness: ChoiWitness | None = None
+    ) -> list[Interval]:
+        success = 1.0 if given is None else given.interval.estimate
+        return [self._between(each.least, self._estimate(each.weights) / success, each.most) for each in observables]
+
+    def _probability(self, weights: np.ndarray) -> Interval:
+        return self._between(0.0, self._estimate(weights), 1.0)
+
+    def _between(self, least: float, estimate: float, most: float) -> Interval:
+        self.unreached += 1
+        return bounded(least, estimate, most, None)
+
+
+class BoundedMeans(PhysicalMeans):
+    """With profile-likelihood intervals, as far as the solver's limit on work allows.
 
     Attributes:
-        loose: How many bounds so far are valid, but did not reach their precision.
+        solved: How many bounds it has found so far. `watch` is told this number, with a share for those under way.
+        loose: How many of them are valid, but did not reach their precision.
     """
 
     def __init__(
@@ -86,7 +110,7 @@ class BoundedMeans(Means):
         super().__init__(process)
         self.solver, self.layout, self.watch = solver, solver.layout, watch
         self.extra = extra_freedom(experiment, self.layout)
-        self.loose = 0
+        self.loose = self.solved = 0
 
     def of(
         self, observables: Iterable[Observable], given: Success | None = None, witness: ChoiWitness | None = None
@@ -101,11 +125,14 @@ class BoundedMeans(Means):
         normalised = given is not None or not self.layout.heralded
         widened = ends_facing_purity(estimates, mixed, most - least, normalised=normalised) | np.tile(from_data > 0, 2)
         both = torch.cat([-torch.stack(blocks), torch.stack(blocks)])  # a lower bound is minus an upper bound on −C
-        if given is None:
-            highest, squares = self._highest(both, self.extra * widened, witness)
-        else:
-            signed = np.r_[-estimates, estimates]
-            highest, squares = self._highest_ratios(both, signed, given, self.extra * widened, witness)
+        try:
+            if given is None:
+                highest, squares = self._highest(both, self.extra * widened, witness)
+            else:
+                signed = np.r_[-estimates, estimates]
+                highest, squares = self._highest_ratios(both, signed, given, self.extra * widened, witness)
+        except WorkLimitError:
+            return list(map(self._between, least, estimates, most))
         below, above = np.minimum(highest, np.r_[-least, most]).reshape(2, -1)
         budgets = [Budget(*parts) for parts in np.sqrt(squares.reshape(2, len(blocks), -1).sum(axis=0)).tolist()]
         ends = map(out_to_limits, 0.0 - below, above, least, most)
@@ -117,7 +144,10 @@ class BoundedMeans(Means):
     def _probability(self, weights: np.ndarray) -> Interval:
         """Of success, which is counted, and so has none of the bias that `boundary` allows for."""
         blocks = self._blocks(weights)
-        (below, above), squares = self._highest(torch.stack([-blocks, blocks]), np.zeros(2), None)
+        try:
+            (below, above), squares = self._highest(torch.stack([-blocks, blocks]), np.zeros(2), None)
+        except WorkLimitError:
+            return super()._probability(weights)
         budget = Budget(*np.sqrt(squares.sum(axis=0)).tolist())
         return bounded(max(0.0, -below), self._estimate(weights), min(1.0, above), budget)
 
@@ -133,7 +163,8 @@ class BoundedMeans(Means):
                 for operator in operators:
                     witness(self.layout.to_dense_on_host(operator).numpy() * likelihood.ceiling)
 
-        found = self.solver.highest(blocks, show, self.watch, extra)
+        found = self.solver.highest(blocks, show, lambda done: self.watch(self.solved + done), extra)
+        self.solved += len(blocks)
         self.loose += found.loose
         values, distances, shares = (each.cpu().numpy() for each in (found.values, found.distances, found.shares))
         return values, squares_by_source(likelihood, distances, shares)

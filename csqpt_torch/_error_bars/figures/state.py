@@ -53,13 +53,14 @@ def state_figures(means: Means, state: Any, target: Any, *, heralded: bool) -> S
     wanted = None if target is None else density(target, "The target state", modes)
     output = _Output(means, density(state, "The input state", modes), heralded)
     photons = photon_numbers(means.process.n_max + 1, modes).sum(axis=0)
+    fidelity = None if wanted is None else output.fidelity(wanted)  # first, in case the work reaches no further
     mean_photons, wigner_origin = output.of([np.diag(photons), np.diag((-1.0) ** photons / math.pi**modes)])
     return StateFigures(
         photons=output.populations(photons),
         mean_photons=mean_photons,
         purity=output.purity(),
         wigner_origin=wigner_origin,
-        fidelity=None if wanted is None else output.fidelity(wanted),
+        fidelity=fidelity,
         success=output.given and output.given.interval,
     )
 

@@ -48,12 +48,8 @@ class CalibratedLikelihood(_ReadOut):
     ) -> None:
         layout = declared.layout
         self.calibration, self.sources = calibration, calibration.sources
-        arrays = (calibration.shifts, calibration.log_amplitudes, calibration.log_efficiencies, calibration.log_scales)
-        self.uncertainty = tuple(f"{np.linalg.norm(array):.6g}" for array in arrays)
         self.highest = layout.tensor(_highest(calibration, experiment.detector.stated_efficiencies(layout.modes)))
         self.detector = _uncertain_detector(experiment.detector, calibration, layout)
-        if not experiment.detector.counts_events:
-            self.uncertainty += (f"{np.linalg.norm(calibration.backgrounds):.6g}",)
         self.probes = UncertainProbes(experiment, calibration, layout)
         super().__init__(declared.probe_map, self.detector.parts(records), declared.events, declared.heralds)
         coarse = coarse_records(experiment, layout, records)

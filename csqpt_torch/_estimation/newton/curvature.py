@@ -18,6 +18,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from csqpt_torch._estimation.cost import NEWTON_OVERHEAD, PART_OVERHEAD
 from csqpt_torch._estimation.evaluation import Linearisation
 from csqpt_torch._estimation.newton.problem import NewtonProblem
 from csqpt_torch._physics.hermitian import from_coordinates, map_coordinates, to_coordinates
@@ -28,6 +29,7 @@ _FEWEST_SPARES, _SPARE = 2, 0.15  # further directions are followed: so many, an
 _MOST_KERNEL_VALUES = 2**24  # K is written out as a matrix only if that takes fewer numbers
 # A detector may be blind to some directions. So the diagonal of VᵀHV gains this share of its largest entry, and this.
 _RELATIVE_FLOOR, _FLOOR = 1e-13, 1e-100
+_PASSES = 3  # over the data: what a Newton step costs beside its system
 
 
 class ThinCurvature(NamedTuple):
@@ -69,6 +71,19 @@ def thin_curvature(
             followed = needed + _FEWEST_SPARES + math.ceil(_SPARE * needed)
             return ThinCurvature(_resized(problem, directions, followed), strengths[..., :needed])
         directions = _resized(problem, directions, 2 * rank)
+
+
+def step_cost(problem: NewtonProblem, curvature: ThinCurvature | None = None, batch: int = 1) -> float:
+    """Of a Newton step on a batch, with its overheads. With no `curvature`, that is taken to have its usual rank."""
+    operations = problem.operations
+    if curvature is not None:
+        rank: float = curvature.strengths.shape[-1]
+        if problem.stores_rows:  # each probe then has only as many rows as it needs
+            rank = int((curvature.strengths > THRESHOLD).sum((-2, -1)).max()) / problem.probes
+        operations = problem.step_operations(rank, curvature.directions.shape[-2])
+    likelihood = problem.likelihood
+    overhead = NEWTON_OVERHEAD + _PASSES * PART_OVERHEAD * len(likelihood.parts)
+    return batch * (operations + _PASSES * likelihood.operations) + overhead
 
 
 def _resized(problem: NewtonProblem, directions: Tensor, rank: int) -> Tensor:

@@ -91,10 +91,14 @@ class NewtonProblem:
         rows_values = cost.least_values + 2 * usual_rank * cost.rank_values
         self.values = rows_values + usual_rows**2 + _STEP_OPERATOR_VALUES * entries
 
-        cholesky = usual_rows**3 / 3
-        dense = _DENSE_CUBES * layout.blocks * layout.size**3
-        curvature = usual_rank * likelihood.coarse_operations
-        self.operations = cost.operations + cholesky + dense + curvature
+        self.operations = self.step_operations(usual_rank, usual_rank)
+
+    def step_operations(self, rank: float, followed: float) -> float:
+        """Of a step that follows so many directions for each probe, and brings `rank` of them to the system."""
+        rows = self._stored_cost(rank) if self.stores_rows else self._paired_cost(rank)
+        cholesky = self._rows(rank) ** 3 / 3
+        dense = _DENSE_CUBES * self.layout.blocks * self.layout.size**3
+        return rows.operations + cholesky + dense + followed * self.likelihood.coarse_operations
 
     def _rows(self, rank: float) -> float:
         """Of the system, with so many directions for each probe."""

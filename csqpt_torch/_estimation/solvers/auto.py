@@ -5,15 +5,13 @@ from typing import Any
 
 from torch import Tensor
 
+from csqpt_torch._estimation.cost import NEWTON_OVERHEAD, RER_OVERHEAD
 from csqpt_torch._estimation.evaluation import Evaluation
 from csqpt_torch._estimation.newton.problem import NewtonProblem
 from csqpt_torch._estimation.solvers.base import Solver
 from csqpt_torch._estimation.solvers.newton import Newton
 
-# Costs are counted in floating-point operations, never by the clock, so that every rank and every resumed run
-# makes the same choice. A step's many small operations cost as much as these:
-_RER_OVERHEAD, _NEWTON_OVERHEAD = 1.5e7, 1e8
-_NEWTON_EFFICIENCY = 2.0  # its large products run this much nearer the machine's rate
+_NEWTON_EFFICIENCY = 2.0  # the large products of a Newton step run this much nearer the machine's rate
 _USUAL_NEWTON_STEPS = 9
 _USUAL_INVARIANT_STEPS, _USUAL_GENERAL_STEPS = 700, 250  # of RER, with phase invariance and without
 _USUAL_WARM_STEPS = 300  # of RER from the optimum of the bins, at most
@@ -43,8 +41,8 @@ class Auto(Solver):
         problem = NewtonProblem(self.likelihood)
         if not problem.fits_in_memory:
             return math.inf
-        newton_step = problem.operations / _NEWTON_EFFICIENCY + self.likelihood.operations + _NEWTON_OVERHEAD
-        rer_step = self.rer.operations + _RER_OVERHEAD
+        newton_step = problem.operations / _NEWTON_EFFICIENCY + self.likelihood.operations + NEWTON_OVERHEAD
+        rer_step = self.rer.operations + RER_OVERHEAD
         newton_in_rer_steps = _USUAL_NEWTON_STEPS * newton_step / rer_step
         usual_rer_steps = _USUAL_INVARIANT_STEPS if self.layout.phase_invariant else _USUAL_GENERAL_STEPS
         if warm:
@@ -54,6 +52,10 @@ class Auto(Solver):
     @property
     def operations(self) -> float:
         return (self.newton or self.rer).operations
+
+    @property
+    def cost(self) -> float:
+        return (self.newton or self.rer).cost
 
     def step(self) -> Evaluation:
         return self.advance(1)[1]

@@ -5,10 +5,12 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from csqpt_torch._estimation.cost import PART_OVERHEAD, RER_OVERHEAD
 from csqpt_torch._estimation.evaluation import Evaluation
 from csqpt_torch._estimation.likelihood import Likelihood
 
 _STEP_CUBES = 40  # the operations of a step's own products, in units of size³ for each block
+_SLOWNESS = 2  # a step's operations run this much slower than those of a large matrix product
 
 
 class Solver(ABC):
@@ -40,6 +42,11 @@ class Solver(ABC):
     def operations(self) -> float:
         """Roughly the floating-point operations of one step."""
         return self.likelihood.operations + _STEP_CUBES * self.layout.blocks * self.layout.size**3
+
+    @property
+    def cost(self) -> float:
+        """Of one step, with its overheads."""
+        return _SLOWNESS * self.operations + PART_OVERHEAD * len(self.likelihood.parts) + RER_OVERHEAD
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values, from which the run continues exactly."""

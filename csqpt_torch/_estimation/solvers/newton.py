@@ -8,7 +8,7 @@ from torch import Tensor
 from csqpt_torch._estimation.evaluation import Evaluation, Linearisation
 from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.newton import path
-from csqpt_torch._estimation.newton.curvature import ThinCurvature, thin_curvature
+from csqpt_torch._estimation.newton.curvature import ThinCurvature, step_cost, thin_curvature
 from csqpt_torch._estimation.newton.iterate import Iterate, iterate_at
 from csqpt_torch._estimation.newton.problem import NewtonProblem
 from csqpt_torch._estimation.newton.system import NewtonSystem
@@ -49,6 +49,10 @@ class Newton(Solver):
     @property
     def operations(self) -> float:
         return self.problem.operations + self.likelihood.operations
+
+    @property
+    def cost(self) -> float:
+        return step_cost(self.problem, self.curvature)
 
     def step(self) -> Evaluation:
         layout, point = self.layout, self.point

@@ -15,6 +15,8 @@ from csqpt_torch._estimation.solvers.thin_factor import (
     widened,
 )
 
+_STRIDE_CUBES = 40  # the cost of forming E and R, of the certificate and of the look for columns, in units of size³
+
 
 class ThinRer(AcceleratedRer):
     """It has no barrier. New columns do that job, and take the place of eigenvalues that have collapsed."""
@@ -32,6 +34,11 @@ class ThinRer(AcceleratedRer):
         """Each entry of A meets every probe twice and every input about twelve times, at 8 operations each."""
         meetings = 2 * len(self.likelihood.events) + 12 * self.layout.dim_in
         return self.likelihood.operations + 8 * self.ahead.numel() * meetings
+
+    @property
+    def cost(self) -> float:
+        """With its share of the work on the whole of E, at the end of each stride."""
+        return super().cost + _STRIDE_CUBES * self.layout.size**3 / self.stride
 
     def step(self) -> Evaluation:
         return self.advance(1)[1]

@@ -28,6 +28,7 @@ class Parameter(NamedTuple):
         usual: Where a search starts.
         periodic: Whether the two bounds are the same process.
         ripples: How many times more peaks than a phase shift it can give the likelihood, for each photon.
+        arbitrary: Whether the lower and the upper bound are somebody's choice, and no limit of physics.
         shown: From the coordinate to the value. It rises.
         coordinate: The reverse.
     """
@@ -37,6 +38,7 @@ class Parameter(NamedTuple):
     usual: tuple[float, float]
     periodic: bool = False
     ripples: float = 0.0
+    arbitrary: tuple[bool, bool] = (False, False)
     shown: Callable[[float], float] = float
     coordinate: Callable[[float], float] = float
 

@@ -51,7 +51,7 @@ def custom_chain(
         _check_derivative(fingerprint, point, index, name, _STEP * width)
         ends = [fingerprint(_with(point, index, value)) for value in span]
         periodic = math.isclose(*ends, rel_tol=_SAME) and _repeats(fingerprint, point, index, width)
-        parameters.append(Parameter(name, span, span, periodic, ripples=1 / len(ranges)))
+        parameters.append(Parameter(name, span, span, periodic, ripples=1 / len(ranges), arbitrary=(not periodic,) * 2))
     act = functools.partial(_act, kraus, modes)
     stage = Stage(getattr(function, "__name__", "function"), act, tuple(parameters), (None,) * len(ranges), modes)
     return Chain((stage,), modes, tuple(experiment.unreferenced_probes)), levels_per_mode(dims[1], modes)

@@ -45,16 +45,26 @@ def _angle(name: str) -> Parameter:
 _TRANSMISSION = Parameter("transmission", bounds=(0, 1), usual=(0.1, 1), shown=_square, coordinate=math.sqrt)
 # The coordinate is ln G, for the gain G = 1 + added photons.
 _NOISE = Parameter(
-    "added photons", bounds=(0, math.log1p(100)), usual=(0, 0.7), shown=math.expm1, coordinate=math.log1p
+    "added photons",
+    bounds=(0, math.log1p(100)),
+    usual=(0, 0.7),
+    arbitrary=(False, True),
+    shown=math.expm1,
+    coordinate=math.log1p,
 )
 # The coordinate is ln g².
-_GAIN = Parameter("g²", bounds=(math.log(1e-15), 0), usual=(-8, -1), shown=math.exp, coordinate=math.log)
-_SHIFTS = tuple(
-    Parameter(f"displacement ({part})", bounds=(-10, 10), usual=(-2.5, 2.5)) for part in ("real", "imaginary")
+_GAIN = Parameter(
+    "g²", bounds=(math.log(1e-15), 0), usual=(-8, -1), arbitrary=(False, True), shown=math.exp, coordinate=math.log
 )
-_SQUEEZING = Parameter("squeezing", bounds=(-3, 3), usual=(-0.8, 0.8))
+_SHIFTS = tuple(
+    Parameter(f"displacement ({part})", bounds=(-10, 10), usual=(-2.5, 2.5), arbitrary=(True, True))
+    for part in ("real", "imaginary")
+)
+_SQUEEZING = Parameter("squeezing", bounds=(-3, 3), usual=(-0.8, 0.8), arbitrary=(True, True))
 # Beside a free angle, since −r is r at the opposite angle.
-_POSITIVE_SQUEEZING = _SQUEEZING._replace(bounds=(0, _SQUEEZING.bounds[1]), usual=(0, _SQUEEZING.usual[1]))
+_POSITIVE_SQUEEZING = _SQUEEZING._replace(
+    bounds=(0, _SQUEEZING.bounds[1]), usual=(0, _SQUEEZING.usual[1]), arbitrary=(False, True)
+)
 # n(n − 1) is even, so the period is π.
 _HALF_TURN = (-math.pi / 2, math.pi / 2)
 _KERR = Parameter("Kerr strength", bounds=_HALF_TURN, usual=_HALF_TURN, periodic=True, ripples=1)
