@@ -8,6 +8,12 @@ from csqpt_torch._machine.host_memory import host_free, host_total
 MAX_CUTOFF = {1: 60, 2: 7}  # by number of modes
 MAX_SAMPLES = 10**9
 MAX_FILE_BYTES = 16 * 2**30
+# Of an experiment file:
+MAX_TOML_BYTES = 16 * 2**20
+MAX_TOML_DEPTH = 16  # of arrays and inline tables within each other, and of the parts of a dotted key
+MAX_TOML_WORD = 1000  # characters of a number or a bare key
+MAX_TOML_TEXT = 5000  # characters in quotes
+MAX_PROBES = 100_000
 
 _WORK_SHARE = 0.8  # of the memory, for one piece of work
 _CHUNK_SHARE = 1 / 32  # for one chunk or batch. Working on it takes several arrays of its size.

@@ -29,8 +29,11 @@ def finite_array(value: Any, name: str, dtype: type = float, *, unbounded: bool 
         value = value.full()
     elif hasattr(value, "toarray"):  # SciPy's sparse matrices
         value = value.toarray()
+    value = with_masks(value, name)
     if np.ma.is_masked(value):
-        raise InputError(f"{name} has masked entries. Remove them first, for example with .compressed().")
+        raise InputError(
+            f"{name} has masked entries or fill values. Remove them first, for example with .compressed()."
+        )
     try:
         array = np.asarray(value)
         drops_imaginary = dtype is float and np.iscomplexobj(array)
@@ -45,6 +48,17 @@ def finite_array(value: Any, name: str, dtype: type = float, *, unbounded: bool 
             f"{name} has {bad.size} non-finite value(s), the first at index {bad[0]}. Remove or correct them."
         )
     return array
+
+
+def with_masks(value: Any, name: str) -> Any:
+    """A masked array, if it is a list of such or if xarray's attributes name a fill value. Else the value itself."""
+    if isinstance(value, list | tuple) and value and np.ma.isMaskedArray(value[0]):
+        return np.ma.stack(value) if len({np.shape(row) for row in value}) == 1 else value
+    attributes = value.attrs if hasattr(value, "coords") and hasattr(value, "attrs") else {}
+    if attributes.get("scale_factor", 1) != 1 or attributes.get("add_offset", 0) != 0:
+        raise InputError(f"{name} is still packed, with a scale_factor or an add_offset. Apply xarray.decode_cf first.")
+    fills = [fill for key in ("_FillValue", "missing_value") for fill in np.ravel(attributes.get(key, []))]
+    return np.ma.masked_where(np.isin(value, fills), np.asarray(value)) if fills else value
 
 
 def is_qobj(value: Any) -> bool:

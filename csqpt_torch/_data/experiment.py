@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from csqpt_torch._console import spelled
-from csqpt_torch._data.probe import Probe, with_amplitudes
+from csqpt_torch._data.probe import Probe, with_amplitudes, with_records
 from csqpt_torch._data.reference import measure
 from csqpt_torch._data.sweeps import sweep_warnings
 from csqpt_torch._data.traces.mode import TemporalMode
 from csqpt_torch._data.traces.record import HomodyneTraces
 from csqpt_torch._data.uncertainty import DetectorErrors, Uncertainty, check_meaning
 from csqpt_torch._detectors.base import VACUUM, Detector, Record, Samples
+from csqpt_torch._detectors.grids.detector import Wigner, doubt_gaps, with_pooled_noise
+from csqpt_torch._detectors.grids.record import WignerGrid, of_stored_run
 from csqpt_torch._detectors.quadratures.homodyne import Homodyne
 from csqpt_torch._detectors.sweeps.record import OWN_MEAN, HomodyneSweep
 from csqpt_torch._errors import InputError
@@ -142,7 +144,18 @@ def _calibrate(experiment: Experiment) -> None:
     check_meaning(experiment.uncertainty, experiment.detector, experiment.modes, has_amplitudes=has_amplitudes)
     named = zip(experiment.probes, probe_names(experiment), strict=True)
     experiment.probes = tuple(_measured(experiment, probe, name) for probe, name in named)
+    _pool_noise(experiment)
     experiment.calibrated_with = experiment.detector, experiment.uncertainty
+
+
+def _pool_noise(experiment: Experiment) -> None:
+    """Let Wigner grids whose noise is estimated share their estimates."""
+    grids = [probe.data for probe in experiment.probes if isinstance(probe.data, WignerGrid)]
+    if isinstance(experiment.detector, Wigner) and len(grids) == len(experiment.probes):
+        experiment.probes = tuple(
+            probe if grid is probe.data else with_records(probe, grid, probe.reference)
+            for probe, grid in zip(experiment.probes, with_pooled_noise(experiment.detector, grids), strict=True)
+        )
 
 
 def _measured(experiment: Experiment, probe: Probe, name: str) -> Probe:
@@ -164,8 +177,11 @@ def _measured(experiment: Experiment, probe: Probe, name: str) -> Probe:
 
 
 def _doubt_references(experiment: Experiment) -> list[str]:
-    warnings = []
-    for probe, name in zip(experiment.probes, probe_names(experiment), strict=True):
+    named = list(zip(experiment.probes, probe_names(experiment), strict=True))
+    warnings = doubt_gaps(
+        [(each.reference, f"the reference of {name}") for each, name in named if isinstance(each.reference, WignerGrid)]
+    )
+    for probe, name in named:
         for mode, measured in enumerate(probe.measured, 1):
             which = f"{name}, mode {mode}," if experiment.modes == 2 else name
             warnings += [f"The reference of {which} is not a coherent state: {doubt}." for doubt in measured.doubts]
@@ -232,10 +248,15 @@ def input_states(experiment: Experiment, levels: int) -> tuple[np.ndarray, np.nd
 
 
 def as_points(experiment: Experiment) -> Experiment:
-    """The experiment as format 1 understood it, with whole ADC counts taken for exact values."""
+    """The experiment as older stored runs understood it.
+
+    Format 1 took whole ADC counts for exact values, and format 2 began with a simpler estimate of a grid's noise.
+    """
     earlier = copy.copy(experiment)
     earlier.probes = tuple(map(copy.copy, experiment.probes))
     for probe in earlier.probes:
         if isinstance(probe.data, Samples):
             probe.data = probe.data.as_points()
+        elif isinstance(probe.data, WignerGrid):
+            probe.data = of_stored_run(probe.data)
     return earlier

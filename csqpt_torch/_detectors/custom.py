@@ -11,6 +11,7 @@ import numpy as np
 from csqpt_torch._detectors.base import EFFICIENCY, Record, Shots
 from csqpt_torch._detectors.discrete import DiscreteDetector, Table, pooled_if_alike
 from csqpt_torch._detectors.noise import checked_efficiency
+from csqpt_torch._detectors.recording.labels import Axis, is_transposed
 from csqpt_torch._errors import InputError
 from csqpt_torch._physics.foreign import operator_array
 from csqpt_torch._physics.physical import physical_povm
@@ -32,6 +33,10 @@ class CustomCounts(Table):
 
     def __init__(self, settings: Any, counts: Any) -> None:
         given = _checked_settings(settings)
+        if is_transposed(
+            counts, "counts", Axis("setting", settings, ["settings"]), Axis("outcome", words=["outcomes"])
+        ):
+            counts = counts.T
         table = np.atleast_2d(count_array(counts, "counts"))
         if table.ndim != 2 or len(table) != len(given) or not table.size:
             raise InputError(

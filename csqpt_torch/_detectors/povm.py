@@ -6,6 +6,7 @@ import numpy as np
 
 from csqpt_torch._detectors.base import Record, Shots
 from csqpt_torch._detectors.discrete import DiscreteDetector, Table, pooled_if_alike
+from csqpt_torch._detectors.recording.labels import Axis, is_transposed
 from csqpt_torch._errors import InputError
 from csqpt_torch._physics.fock import levels_per_mode, resize
 from csqpt_torch._physics.foreign import operator_array
@@ -21,6 +22,8 @@ class PovmCounts(Table):
     row_fields = ("counts", "settings")
 
     def __init__(self, counts: Any) -> None:
+        if is_transposed(counts, "counts", Axis("setting", words=["settings"]), Axis("outcome", words=["outcomes"])):
+            counts = counts.T
         self.counts = np.atleast_2d(count_array(counts, "counts")).copy()
         self.settings = np.arange(len(self.counts))
 

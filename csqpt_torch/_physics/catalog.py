@@ -132,19 +132,31 @@ def as_channel(process: ProcessLike) -> Channel:
         foreign = is_qobj(process) or is_qiskit(process)
         remedy = "Convert it with from_qutip or from_qiskit." if foreign else "Wrap Kraus operators in channels.kraus."
         raise InputError(f"Expected a process's name, a channel or a Process, got {type(process).__name__}. {remedy}")
-    path = user_path(process, "process")
-    # A name wins over a folder that happens to share it; "./identity" means the folder.
-    named = isinstance(process, str) and process.replace("_", "-") in NAMED
-    is_saved = path.suffix in (".npz", ".mat") or (process != "" and os.path.isdir(path))
-    if is_saved and not named:
-        return _from_process(load_process(path), str(process))
-    channel, *rest = (_parse_stage(text.strip()) for text in str(process).split(","))
+    channel, *rest = (_parse_stage(text) for text in stage_texts(process))
     for stage in rest:
         channel = channel.then(stage)
     return Channel(str(process), channel.action.stages)
 
 
+def stage_texts(process: PathLike) -> list[str]:
+    """The stages between the commas. The path of a saved process may have commas of its own."""
+    whole = str(process)
+    if not isinstance(process, str) and os.path.exists(user_path(process)) and not is_saved(whole):
+        return [os.path.join(os.curdir, whole)]
+    parts = [text.strip() for text in whole.split(",")]
+    return [whole] if is_saved(whole) and os.path.exists(user_path(whole)) else parts
+
+
+def is_saved(text: str) -> bool:
+    """Whether it is the path of a process. A name wins over a folder that shares it; "./identity" means the folder."""
+    path = user_path(text)
+    is_named = text.split(":", maxsplit=1)[0].replace("_", "-") in NAMED
+    return path.suffix in (".npz", ".mat") or (text != "" and not is_named and os.path.exists(path))
+
+
 def _parse_stage(text: str) -> Channel:
+    if is_saved(text):
+        return _from_process(load_process(text), text)
     name, *words = text.split(":")
     builder = NAMED[one_of(name.replace("_", "-"), "process", NAMED)]
     parameters = list(inspect.signature(builder).parameters)

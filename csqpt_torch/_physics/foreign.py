@@ -64,7 +64,7 @@ class Labelled:
 
 def is_qiskit(value: Any) -> bool:
     """Whether it is a state, an operator or a channel of `qiskit.quantum_info`."""
-    return any(base.__module__.startswith("qiskit.quantum_info") for base in type(value).__mro__)
+    return any(str(base.__module__).startswith("qiskit.quantum_info") for base in type(value).__mro__)  # it may be None
 
 
 def labelled(value: Any, name: str) -> Labelled:

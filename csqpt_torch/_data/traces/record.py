@@ -8,11 +8,13 @@ import numpy as np
 from csqpt_torch._data.traces.moments import CHUNK_VALUES
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneSamples
+from csqpt_torch._detectors.recording.labels import Axis, is_transposed
 from csqpt_torch._errors import InputError
 from csqpt_torch._limits import require_memory
 from csqpt_torch._validate import finite_array, whole_number
 
 _BYTES_PER_POINT = 24  # allowed for, while traces are simulated
+_PULSE_WORDS, _TIME_WORDS = ("pulses", "trace", "shot", "segment", "phase"), ("t", "point", "points")  # of dimensions
 
 
 class HomodyneTraces(Record):
@@ -28,7 +30,7 @@ class HomodyneTraces(Record):
     def __init__(
         self, phase: Any, traces: Any, *, phase_unit: str = "rad", phase_sign: int = 1, reference: Any = None
     ) -> None:
-        self.traces = checked_traces(traces, "traces")
+        self.traces = checked_traces(traces, "traces", phase)
         self.is_scan = isinstance(phase, str) and phase == "scan"
         if reference is not None and not self.is_scan:
             raise InputError('A reference beam belongs to a sweep. Give "scan" as the phase, or leave it out.')
@@ -43,10 +45,12 @@ class HomodyneTraces(Record):
         return len(self.traces)
 
 
-def checked_traces(traces: Any, name: str) -> Any:
+def checked_traces(traces: Any, name: str, phase: Any = None) -> Any:
     """An array with one trace a row. Its values are checked as they are read."""
     if isinstance(traces, HomodyneTraces):
         return traces.traces
+    if is_transposed(traces, name, Axis("pulse", phase, _PULSE_WORDS), Axis("time", words=_TIME_WORDS)):
+        traces = traces.T
     lengths = {np.size(trace) for trace in traces} if isinstance(traces, list | tuple) else set()
     if len(lengths) > 1:
         raise InputError(f"The {name} are of unequal length, from {min(lengths)} to {max(lengths)} points. Crop them.")

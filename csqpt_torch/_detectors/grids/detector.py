@@ -1,5 +1,6 @@
 """The detector whose data are Wigner grids."""
 
+import copy
 import math
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
@@ -11,9 +12,9 @@ from csqpt_torch._detectors.base import CPU, GRID_SCALE, Cells, Detector, Record
 from csqpt_torch._detectors.doubts import listed, thinned
 from csqpt_torch._detectors.grids.coherent_fits import Scale, doubt_vacuum, measured_scale
 from csqpt_torch._detectors.grids.gaussian import Readings, gaussian_part
-from csqpt_torch._detectors.grids.record import WignerGrid, scatter_of
+from csqpt_torch._detectors.grids.record import WignerGrid, noise_of, scatter_of
 from csqpt_torch._detectors.grids.review import miscalibration, outline
-from csqpt_torch._detectors.grids.scatter import FEWEST_POINTS
+from csqpt_torch._detectors.grids.scatter import FEWEST_POINTS, TOLERANCE, Scatter, estimate_scatter, pooled
 from csqpt_torch._detectors.grids.separable import ParityBasis, axis_functions
 from csqpt_torch._detectors.kernels.outcomes import Part
 from csqpt_torch._detectors.noise import checked_jitter
@@ -28,6 +29,7 @@ LEAST_ESTIMATE = 1e-3  # of the full scale: a million shots a point. Less is rou
 _CENTRES = 64  # coherent states at which a grid's information is tried
 _OVERSTATED = 1.3  # a given noise may be this many times the scatter without remark
 _SIGMAS = 4.5  # standard deviations of the scatter's estimate, that are allowed beyond that
+_FEWEST_FREEDOM = 2 / TOLERANCE**2  # with fewer, two standard errors of an estimated noise exceed the tolerance
 _DRAWN_MARGIN, _DRAWN_STEP = 2.0, 0.2  # of a simulated grid. The vacuum has fallen to 3e-4 at that distance.
 _DRAWN_DECIMALS = 6  # to which its axes are rounded
 
@@ -111,8 +113,8 @@ class Wigner(Detector):
         return information + math.sqrt(information * np.sum((parity / sigma) ** 2))
 
     def cells(self, record: WignerGrid, state: np.ndarray) -> Cells:
-        """One row, in units of the noise."""
-        beta, parity, sigma = readings_of(self, record)
+        """One row, in units of the noise. An estimate is the grid's own, as the F tests of the test of fit assume."""
+        beta, parity, sigma = readings_of(self, _with_pool(record, None))
         return Cells((parity / sigma)[None], (parities_of(self, beta, state) / sigma)[None], ["the grid"])
 
     def impossible(self, record: WignerGrid, dim: int) -> str | None:
@@ -148,12 +150,7 @@ class Wigner(Detector):
         named = list(zip(records, labels, strict=True))
         warnings += self._doubt_calibration(named)
         warnings += doubt_lines([record.displacement for record in records], labels)
-        gaps = [f"{record.missing:,} of {label}" for record, label in named if record.missing]
-        if gaps:
-            warnings.append(
-                f"Points that are missing were left out: {listed(gaps)}. "
-                "That biases the result if they failed for being large."
-            )
+        warnings += doubt_gaps(named if self.vacuum is None else [(self.vacuum, "the vacuum"), *named])
         doubts: dict[str, list[str]] = {}
         for record, label in named:
             doubts.setdefault(self._doubt_noise(record), []).append(label)
@@ -201,7 +198,53 @@ class Wigner(Detector):
                 "could not be told from the signal, so it is overestimated, which can hide a misfit. "
                 "Give the noise, or measure a finer or wider grid."
             )
+        elif record.is_of_stored_run:
+            if scatter.noise > (1 + TOLERANCE) * estimate_scatter(record.displacement, record.value).noise:
+                return (
+                    "is overestimated, since this run keeps the estimate of the release that began it. That widens "
+                    "the intervals, and can hide a misfit. Start a new fit."
+                )
+        elif noise_of(record).freedom < _FEWEST_FREEDOM:
+            return (
+                f"was estimated from so few points that it may be off by more than {TOLERANCE:.0%}, and the intervals "
+                "with it. Give the noise, or measure more points."
+            )
         return ""
+
+
+def doubt_gaps(named: list[tuple[WignerGrid, str]]) -> list[str]:
+    """Warnings about the points that these grids have left out."""
+    warnings = []
+    if aborted := [f"in the grid of {label}, {' and '.join(grid.aborted)}" for grid, label in named if grid.aborted]:
+        warnings.append(
+            f"A scan looks aborted or stuck, and its padded or empty points were left out: {listed(aborted)}. "
+            "Measure it again if the state reaches there."
+        )
+    if gaps := [f"{grid.missing:,} of {label}" for grid, label in named if grid.missing]:
+        warnings.append(
+            f"Points that are missing were left out: {listed(gaps)}. "
+            "That biases the result if they failed for being large."
+        )
+    return warnings
+
+
+def with_pooled_noise(detector: Wigner, grids: list[WignerGrid]) -> list[WignerGrid]:
+    """The grids of one experiment. Each whose noise is estimated learns what the others say of it."""
+    alike = [
+        index
+        for index, grid in enumerate(grids)
+        if estimates_noise(detector, grid) and grid.events >= FEWEST_POINTS and not grid.is_of_stored_run
+    ]
+    others = dict(zip(alike, pooled([scatter_of(grids[index]) for index in alike]), strict=True))
+    return [_with_pool(grid, others.get(index)) for index, grid in enumerate(grids)]
+
+
+def _with_pool(grid: WignerGrid, others: Scatter | None) -> WignerGrid:
+    if grid.pooled == others:
+        return grid
+    grid = copy.copy(grid)
+    grid.pooled = others
+    return grid
 
 
 def scale_of(detector: Wigner) -> Scale:
@@ -225,7 +268,7 @@ def readings_of(detector: Wigner, record: WignerGrid) -> Readings:
     elif detector.noise is not None:
         sigma = np.full(len(record.value), detector.noise / size)
     else:
-        sigma = np.full(len(record.value), max(scatter_of(record).noise / size, LEAST_ESTIMATE))
+        sigma = np.full(len(record.value), max(noise_of(record).noise / size, LEAST_ESTIMATE))
     return Readings(record.displacement, (record.value - detector.background) / detector.full_scale, sigma)
 
 

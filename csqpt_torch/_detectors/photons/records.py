@@ -9,6 +9,7 @@ from csqpt_torch._detectors.corrections import plane_offset
 from csqpt_torch._detectors.discrete import Table
 from csqpt_torch._detectors.doubts import listed
 from csqpt_torch._detectors.recording.conventions import Stated, checked_sign
+from csqpt_torch._detectors.recording.labels import paired
 from csqpt_torch._errors import InputError
 from csqpt_torch._validate import count_array, finite_array, real_number
 
@@ -68,6 +69,7 @@ class ParityCounts(DisplacedTable):
         offset: Any = 0.0,
         displacement_scale: float = 1.0,
     ) -> None:
+        displacement, even, odd = paired(displacement=displacement, even=even, odd=odd)
         columns = [count_array(even, "even").ravel(), count_array(odd, "odd").ravel()]
         if len(columns[0]) != len(columns[1]):
             raise InputError("even and odd need one entry each for every displacement, but differ in length.")
@@ -93,6 +95,7 @@ class PhotonCounts(DisplacedTable):
         offset: Any = 0.0,
         displacement_scale: float = 1.0,
     ) -> None:
+        displacement, photons, count = paired(displacement=displacement, photons=photons, count=count)
         seen = checked_photons(photons)
         width = int(seen.max(initial=0)) + 1
         stated = stated_plane(phase_sign, offset, displacement_scale)

@@ -10,6 +10,7 @@ import numpy as np
 from csqpt_torch._detectors.base import Cells, Record, Shots
 from csqpt_torch._detectors.photons.displaced import BinaryDetector, turned_elements
 from csqpt_torch._detectors.photons.records import DisplacedTable, checked_photons, stated_plane, true_displacements
+from csqpt_torch._detectors.recording.labels import paired
 from csqpt_torch._errors import InputError
 from csqpt_torch._physics.fock import binomial_loss, displacement_matrix
 from csqpt_torch._validate import count_array
@@ -39,6 +40,7 @@ class YesNoCounts(DisplacedTable):
         offset: Any = 0.0,
         displacement_scale: float = 1.0,
     ) -> None:
+        displacement, photons, yes, no = paired(displacement=displacement, photons=photons, yes=yes, no=no)
         yeses = count_array(yes, "yes").ravel()
         if no is None and not np.isin(yeses, (0, 1)).all():
             raise InputError("Without `no`, each row is a single shot, so yes must be 1 or 0. For counts, give both.")

@@ -11,12 +11,15 @@ from csqpt_torch._detectors.base import Record, Samples
 from csqpt_torch._detectors.corrections import per_channel, remove_drift
 from csqpt_torch._detectors.recording.binning import merged_bins, tally
 from csqpt_torch._detectors.recording.conventions import Stated, phase_scale, standardised
+from csqpt_torch._detectors.recording.labels import Axis, check_mode_order, is_transposed, paired
 from csqpt_torch._errors import InputError
 from csqpt_torch._validate import PerMode, count_array, finite_array
 
 _MOST_FIXED_PHASES = 256  # with more distinct phases, the data count as swept
 _FIRST_LOOK = 1000  # about so many samples are looked at first, which spares sorting a sweep
 HUGE_PHASE = 1e6  # radians. The multiples of a larger phase would be rounded.
+PHASE_WORDS = ("phases", "theta", "phi", "angle")  # that a labelled array may have for the dimension of its phases
+_BIN_WORDS = ("x", "bin", "bins")
 
 
 class HomodyneSamples(Samples):
@@ -43,6 +46,9 @@ class HomodyneSamples(Samples):
         offset: PerMode = 0.0,
         drift: Mapping[str, Any] | None = None,
     ) -> None:
+        quadrature, phase = paired(quadrature=quadrature, phase=phase)
+        check_mode_order(quadrature, "quadrature")
+        check_mode_order(phase, "phase")
         x = _without_single_column(finite_array(quadrature, "quadrature"))
         theta = _without_single_column(finite_array(phase, "phase"))
         if not (x.ndim == 1 or (x.ndim == 2 and x.shape[1] == 2)):
@@ -104,6 +110,9 @@ class HomodyneHistogram(Record):
     ) -> None:
         scale = phase_scale(phase_unit, phase_sign)
         self.stated = stated_quadratures(1, vacuum_variance, offset, phase_unit, phase_sign)
+        phase, phase_width = paired(phase=phase, phase_width=phase_width)
+        if is_transposed(counts, "counts", Axis("phase", phase, PHASE_WORDS), Axis("quadrature", words=_BIN_WORDS)):
+            counts = counts.T
         self.phase = finite_array(phase, "phase").reshape(-1) * scale
         self.counts = count_array(counts, "counts").copy()
         self.edges = standardised(finite_array(edges, "edges", unbounded=True), self.stated)

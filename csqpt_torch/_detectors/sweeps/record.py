@@ -8,6 +8,7 @@ import numpy as np
 
 from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneSamples, stated_quadratures
 from csqpt_torch._detectors.recording.conventions import checked_sign, standardised
+from csqpt_torch._detectors.recording.labels import paired
 from csqpt_torch._detectors.sweeps.blocks import find_band
 from csqpt_torch._detectors.sweeps.recovery import STRONGER, Recovery, recover
 from csqpt_torch._errors import InputError
@@ -49,6 +50,7 @@ class HomodyneSweep(HomodyneSamples):
         phase_sign: int = 1,
         offset: float = 0.0,
     ) -> None:
+        quadrature, reference = paired(quadrature=quadrature, reference=reference)
         x = _series(quadrature, "quadrature")
         sign = checked_sign(phase_sign)
         self.recorded = standardised(x, stated_quadratures(1, vacuum_variance, offset, "rad", sign))

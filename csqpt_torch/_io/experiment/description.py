@@ -12,6 +12,7 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment import keys as known
 from csqpt_torch._io.experiment.detector_keys import described_detector
 from csqpt_torch._io.experiment.requests import Keys
+from csqpt_torch._io.experiment.toml_text import check_probe_count
 
 _PER_MODE = ("phase_noise", "dark_noise")
 
@@ -43,6 +44,7 @@ class Description:
 def _entries(probes: Any) -> list[Keys]:
     if not probes or not isinstance(probes, list):
         raise InputError("It lists no probes. Start each with [[probe]], followed by its alpha and its file.")
+    check_probe_count(len(probes))
     return [
         known.checked_table(entry, f"[[probe]] {number}", known.PROBE_KEYS) for number, entry in enumerate(probes, 1)
     ]

@@ -61,7 +61,10 @@ def from_qiskit(channel: Any, *, modes: int | None = None) -> Process:
     """
     _optional("qiskit.quantum_info", "qiskit")
     if not is_qiskit(channel) or not hasattr(channel, "input_dims"):
-        raise InputError(f"Expected a Qiskit channel such as Choi or Kraus, got {type(channel).__name__}.")
+        raise InputError(
+            f"Expected a Qiskit channel such as Choi or Kraus, got {type(channel).__name__}. "
+            "Wrap a gate or a circuit in qiskit.quantum_info.Operator."
+        )
     part = labelled(channel, "the channel")
     if modes is None and not part.stated_modes("The channel") and max(part.dims) > _TWO_QUBITS:
         raise InputError(

@@ -8,11 +8,12 @@ import numpy as np
 from csqpt_torch._detectors.recording.correlation import correlation_time, is_sorted
 from csqpt_torch._detectors.recording.lattice import find_lattice
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.records.bins import bins_from_centres
+from csqpt_torch._io.records.bins import bins_from_centres, bins_from_edges
 from csqpt_torch._io.roles.piece import Piece
-from csqpt_torch._validate import real_number
+from csqpt_torch._validate import count_array, real_number
 
 _FEWEST_VACUUM_SAMPLES = 1000  # fewer bring a warning; these give the variance to √(2/N) = 4.5%
+_WIDEST_BIN = 2  # standard deviations. Up to this, Sheppard's correction gives the variance of a Gaussian to 3%.
 _WORTH_CORRECTING = 0.2  # of the statistical error of a variance
 
 
@@ -69,21 +70,17 @@ def measured_trace(piece: Piece, name: str) -> Trace:
     values = piece.values
     file = piece.table.file
     weights = values.get("count")  # None unless it is a histogram
-    width = 0.0  # of a bin
-    if "low" in values or "re_low" in values:
-        raise InputError(f"{file} gives bins by their edges. Give the {name} trace as samples, or with bin centres.")
-    if weights is not None:
-        _, edges = bins_from_centres(values["quadrature"])
-        width = float(edges[1] - edges[0])
-    channels = [array for role, array in values.items() if role.startswith("quadrature") or role in ("re", "im")]
+    channels, squared_widths = _channels(piece, name)
     count = len(channels[0]) if weights is None else float(weights.sum())
     if count < 2 or not all(np.ptp(channel) for channel in channels):
         raise InputError(f"{file} does not vary, so it is no trace of {name} noise. Check the file and `columns`.")
     means = [float(np.average(channel, weights=weights)) for channel in channels]
     variances = [
-        float(np.average((channel - mean) ** 2, weights=weights)) - width**2 / 12  # Sheppard's correction
-        for channel, mean in zip(channels, means, strict=True)
+        float(np.average((channel - mean) ** 2, weights=weights)) - squared / 12  # Sheppard's correction
+        for channel, mean, squared in zip(channels, means, squared_widths, strict=True)
     ]
+    if any(squared > _WIDEST_BIN**2 * each for squared, each in zip(squared_widths, variances, strict=True) if squared):
+        raise InputError(f"The bins of {file} are too wide to show the variance of the {name} noise. Use finer ones.")
     trace = Trace(means, variances, gains=[1.0] * len(channels), samples=[float(count)] * len(channels))
     if weights is None:
         _take_off_rounding(trace, channels, piece.notes)
@@ -93,6 +90,31 @@ def measured_trace(piece: Piece, name: str) -> Trace:
     if weights is None and not is_sorted(channels[0]):
         _count_independent(trace, channels, piece.notes)
     return trace
+
+
+def _channels(piece: Piece, name: str) -> tuple[list[np.ndarray], list[float]]:
+    """For each channel: its samples or the centres of its bins, and the mean squared width of an event's bin."""
+    values = piece.values
+    counts = values.get("count")
+    if counts is None:
+        samples = [array for role, array in values.items() if role.startswith("quadrature") or role in ("re", "im")]
+        return samples, [0.0] * len(samples)
+    counts = count_array(counts, f"The counts of {piece.table.file}")
+    if "quadrature" in values:
+        _, edges = bins_from_centres(values["quadrature"])
+        return [values["quadrature"]], [float(edges[1] - edges[0]) ** 2]
+    centres, squared_widths = [], []
+    for part in ("re_", "im_") if "re_low" in values else ("",):
+        bins_from_edges(values[f"{part}low"], values[f"{part}high"])  # refuses bins that overlap
+        low, high = (np.where(counts > 0, values[part + side], 0) for side in ("low", "high"))
+        if np.isinf([low, high]).any():
+            raise InputError(
+                f"{piece.table.file} has counts in a bin that reaches to infinity, so the variance of the {name} noise "
+                "is unknown. Give its samples, or bins that reach beyond all of them."
+            )
+        centres.append((low + high) / 2)
+        squared_widths.append(float((high - low) ** 2 @ counts / (counts.sum() or 1)))
+    return centres, squared_widths
 
 
 def _take_off_rounding(trace: Trace, channels: list[np.ndarray], notes: list[str]) -> None:

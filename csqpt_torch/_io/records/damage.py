@@ -11,8 +11,9 @@ import numpy as np
 
 from csqpt_torch._detectors.doubts import thinned
 from csqpt_torch._detectors.quadratures.homodyne_checks import placeholder_phases
+from csqpt_torch._detectors.recording.runs import FEWEST_SAMPLES, SPIKE, stuck_run
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.records.runs import FEWEST_SAMPLES, KEPT, run_warning, stuck_phases, stuck_run
+from csqpt_torch._io.records.runs import KEPT, run_warning, stuck_phases
 from csqpt_torch._io.roles import shapes
 from csqpt_torch._io.roles.assignment import PHASES, Basis
 from csqpt_torch._io.roles.piece import Piece
@@ -24,7 +25,6 @@ _GLITCH = 3  # beyond this, a lone value brings a warning
 _GROSS = 10  # and beyond this, an error
 _GLITCH_GAP = 1.4  # and a glitch lies this many times as far out as the next value, where a tail thins out evenly
 _FEWEST_OUTER_LEVELS = 3  # lie beyond that distance, however few levels there are
-_SPIKE = 10  # times as often as its neighbours; the peak of strongly squeezed light stays below this
 _NEIGHBOURS = 4  # on each side, with which a level or a bin is compared
 _FEWEST_LEVELS = 8  # fewer have no tails
 _FEWEST_LEVELS_FOR_SPIKE = 32  # fewer do not resolve a peak
@@ -187,7 +187,7 @@ class _Samples:
         top = int(self.counts.argmax())
         below = self.counts[max(0, top - _NEIGHBOURS) : top]
         above = self.counts[top + 1 : top + 1 + _NEIGHBOURS]
-        return self.levels[top] if self.counts[top] >= _SPIKE * max([*below, *above]) else None
+        return self.levels[top] if self.counts[top] >= SPIKE * max([*below, *above]) else None
 
     def _clipping_warning(self, rails: list[float]) -> str:
         clipped = np.isin(self.values, rails)

@@ -40,7 +40,7 @@ def dark_shares(piece: Piece, dark: Trace, vacuum: Calibration, added_noise: flo
             f"The dark_file {file} has only {shares.min():.1g} of the vacuum's variance. Check that it has the units "
             "and the gain of the data."
         )
-    if "re" in piece.values and np.ptp(shares) > _UNLIKE_PARTS + _SIGMAS * math.hypot(*errors):
+    if piece.values.keys() & {"re", "re_low"} and np.ptp(shares) > _UNLIKE_PARTS + _SIGMAS * math.hypot(*errors):
         piece.warnings.append(
             f"The dark_file {file} has {shares[0]:.1%} of the vacuum's variance in re, but {shares[1]:.1%} in im. "
             "The fit takes their mean for both. Declare the difference as an uncertainty of the efficiency."

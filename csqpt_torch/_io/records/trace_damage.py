@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from csqpt_torch._detectors.recording.runs import FEWEST_SAMPLES
 from csqpt_torch._io.records.damage import is_piled
-from csqpt_torch._io.records.runs import FEWEST_SAMPLES, KEPT
+from csqpt_torch._io.records.runs import KEPT
 
 _MATTERS = 0.01  # of the largest weight. Where the mode has less, a trigger's spike may clip and do no harm.
 _NEARLY_ALL = 0.95  # of the traces end at one level only if it is a rail

@@ -52,7 +52,7 @@ def custom_chain(
         ends = [fingerprint(_with(point, index, value)) for value in span]
         periodic = math.isclose(*ends, rel_tol=_SAME) and _repeats(fingerprint, point, index, width)
         parameters.append(Parameter(name, span, span, periodic, ripples=1 / len(ranges)))
-    act = functools.partial(_act, kraus, modes)
+    act = functools.partial(kraus_action, kraus, modes)
     stage = Stage(getattr(function, "__name__", "function"), act, tuple(parameters), (None,) * len(ranges), modes)
     return Chain((stage,), modes, tuple(experiment.unreferenced_probes)), levels_per_mode(dims[1], modes)
 
@@ -79,7 +79,7 @@ def _operators(function: KrausFunction, names: tuple[str, ...], *values: Tensor)
     return given.to(values[0].device, torch.complex128).reshape(-1, *given.shape[-2:])
 
 
-def _act(kraus: Callable[..., Tensor], modes: int, states: Tensor, most: int, *values: Tensor) -> Tensor:
+def kraus_action(kraus: Callable[..., Tensor], modes: int, states: Tensor, most: int, *values: Tensor) -> Tensor:
     """Σ KρK†, for each of the states."""
     operators = kraus(*values)
     inputs = as_matrices(resized(states, levels_per_mode(operators.shape[-1], modes), modes))

@@ -14,7 +14,8 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._limits import MAX_CUTOFF
 from csqpt_torch._models.chains import actions
 from csqpt_torch._models.chains.chain import Chain, Parameter, Stage
-from csqpt_torch._physics.catalog import NAMED, as_channel
+from csqpt_torch._models.chains.saved import saved_stage
+from csqpt_torch._physics.catalog import NAMED, as_channel, is_saved, stage_texts
 from csqpt_torch._validate import one_of
 
 FREE = "free"
@@ -87,7 +88,10 @@ _KINDS = {
 
 def named_chain(text: str, experiment: Experiment) -> Chain:
     """The chain that the text stands for, unless this experiment cannot fit it. Left-out arguments have defaults."""
-    stages = tuple(named_stage(part.strip()) for part in text.split(","))
+    parts = stage_texts(text)
+    if later := [part for part in parts[1:] if is_saved(part)]:
+        raise InputError(f"A saved process can only be the first stage of a model. Move {later[0]} to the front.")
+    stages = tuple(saved_stage(part, experiment) if is_saved(part) else named_stage(part) for part in parts)
     for stage in stages:
         if stage.modes > experiment.modes:
             raise InputError(f"{stage.name} acts on two modes, and the experiment has one. Leave it out of the model.")
@@ -170,7 +174,11 @@ def _check_heralds(stages: tuple[Stage, ...], experiment: Experiment) -> None:
             f"{failing[0]} can fail, but the experiment does not count its attempts, so its g² cannot be fitted. "
             "Give each probe its trials, or its success_probability."
         )
-    if not failing and any((probe.trials or 0) > probe.data.events for probe in experiment.probes):
+    if (
+        not failing
+        and all(map(is_named, stages))
+        and any((probe.trials or 0) > probe.data.events for probe in experiment.probes)
+    ):
         raise InputError(
             "Some of the experiment's trials failed, but this model always succeeds. Add photon-addition or "
             "photon-subtraction, give a function of your own, or leave out the trials if success is just luck."

@@ -4,7 +4,7 @@ import numpy as np
 
 from csqpt_torch._data.uncertainty import Uncertainty
 from csqpt_torch._detectors.grids.detector import Wigner, estimates_noise, readings_of, scale_of
-from csqpt_torch._detectors.grids.record import WignerGrid, scatter_of
+from csqpt_torch._detectors.grids.record import WignerGrid, noise_of
 from csqpt_torch._detectors.grids.review import outline
 
 
@@ -35,7 +35,8 @@ def grid_lines(detector: Wigner, grid: WignerGrid) -> list[str]:
     )
     origin = "the rms of sigma" if detector.noise is None else "as declared"
     if estimates_noise(detector, grid):
-        origin = f"estimated with {scatter_of(grid).freedom:,.0f} degrees of freedom"
+        origin = f"estimated with {noise_of(grid).freedom:,.0f} degrees of freedom"
+        origin += ", pooled with the other grids" if grid.pooled else ""
     noise = float(np.sqrt(np.mean(sigma**2)))
     lines = [
         f"{grid.events:,.0f} points, {grid.missing:,} missing, at {extent}",

@@ -104,4 +104,5 @@ def _grid(piece: GridPiece, keys: Keys) -> WignerGrid:
         piece.notes.insert(0, f"a matrix of {shape}, whose rows run along {'re' if piece.transpose else 'im'}")
     if grid.missing:
         piece.notes.append(f"{grid.missing:,} missing point(s) left out")
+    piece.notes += [f"left out: {finding}" for finding in grid.aborted]
     return grid
