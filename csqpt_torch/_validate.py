@@ -52,9 +52,12 @@ def finite_array(value: Any, name: str, dtype: type = float, *, unbounded: bool 
 
 def with_masks(value: Any, name: str) -> Any:
     """A masked array, if it is a list of such or if xarray's attributes name a fill value. Else the value itself."""
-    if isinstance(value, list | tuple) and value and np.ma.isMaskedArray(value[0]):
-        return np.ma.stack(value) if len({np.shape(row) for row in value}) == 1 else value
-    attributes = value.attrs if hasattr(value, "coords") and hasattr(value, "attrs") else {}
+    if isinstance(value, list | tuple) and any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, value))):
+        try:
+            return np.ma.stack(value)
+        except ValueError as error:
+            raise InputError(f"{name} must be numbers in a regular array: {error}.") from None
+    attributes = value.attrs if hasattr(value, "coords") and isinstance(getattr(value, "attrs", None), dict) else {}
     if attributes.get("scale_factor", 1) != 1 or attributes.get("add_offset", 0) != 0:
         raise InputError(f"{name} is still packed, with a scale_factor or an add_offset. Apply xarray.decode_cf first.")
     fills = [fill for key in ("_FillValue", "missing_value") for fill in np.ravel(attributes.get(key, []))]
@@ -63,7 +66,7 @@ def with_masks(value: Any, name: str) -> Any:
 
 def is_qobj(value: Any) -> bool:
     """Whether it is a QuTiP object."""
-    return hasattr(value, "full") and hasattr(value, "dims")
+    return hasattr(value, "full") and isinstance(getattr(value, "dims", None), list)
 
 
 def count_array(value: Any, name: str) -> np.ndarray:

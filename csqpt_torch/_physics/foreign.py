@@ -64,7 +64,8 @@ class Labelled:
 
 def is_qiskit(value: Any) -> bool:
     """Whether it is a state, an operator or a channel of `qiskit.quantum_info`."""
-    return any(str(base.__module__).startswith("qiskit.quantum_info") for base in type(value).__mro__)  # it may be None
+    modules = (base.__module__ or "" for base in type(value).__mro__)  # the class of a standard gate has none
+    return not isinstance(value, type) and any(module.startswith("qiskit.quantum_info") for module in modules)
 
 
 def labelled(value: Any, name: str) -> Labelled:

@@ -122,7 +122,12 @@ COARSE = np.linspace(-2, 2, 9)
         ((RE, IM), noisy(parities(KET) + 0.05), cq.Wigner(1), "has a background"),
         ((RE, IM), noisy(parities(KET)), cq.Wigner(1, 0.1), "more than the scatter"),
         ((RE, IM), parities(KET), cq.Wigner(1), "was taken as 0.001"),
-        ((COARSE, COARSE), noisy(parities(qutip.fock(9, 8), COARSE, COARSE), 1e-3), cq.Wigner(1), "could not be told"),
+        (
+            (COARSE, COARSE),
+            noisy(parities(qutip.fock(15, 14), COARSE, COARSE), 1e-3),
+            cq.Wigner(1),
+            "could not be told",
+        ),
         ((RE, 0 * RE), coherent(0.3, RE, np.zeros(1))[0], cq.Wigner(1, 0.1), "on one line"),
         (
             (RE, IM),

@@ -266,3 +266,23 @@ def test_no_squeezing_is_judged_with_two_degrees_of_freedom(seed, holds_zero):
     experiment = cq.Experiment([cq.Probe(alpha=0, data=cq.HomodyneSamples(phase, x))])
     squeezing, _ = cq.fit_model(experiment, "squeezing:free:free", n_max=6, n_max_in=1, replicas=0).parameters
     assert (squeezing.lower == 0) == holds_zero
+
+
+def test_a_saved_process_is_a_model_and_a_first_stage(tmp_path):
+    (tmp_path / "day 1, cold").mkdir()
+    saved = cq.channels.attenuation(0.64).then(cq.channels.phase_shift(0.3)).process(5, n_max_in=4)
+    for name in ("day 1, cold/process.npz", "box.npz"):
+        saved.save(tmp_path / name)
+    experiment = gaussian(0.8 * cmath.exp(1j))
+    unturned = gaussian(0.8 * cmath.exp(0.3j))
+    named = cq.fit_model(unturned, "attenuation:0.64,phase-shift:0.3", **SMALL)
+    alone = cq.fit_model(unturned, str(tmp_path / "day 1, cold"), **SMALL)
+    assert alone.log_likelihood == pytest.approx(named.log_likelihood, abs=0.5) and not alone.warnings
+    (phase,) = cq.fit_model(experiment, f"{tmp_path / 'box.npz'},phase-shift:free", **SMALL).parameters
+    assert phase.lower < 0.7 < phase.upper < phase.lower + 0.3
+    turned = cq.channels.attenuation(0.64).then(cq.channels.phase_shift(1)).process(4)
+    assert cq.process_fidelity(turned, f"{tmp_path / 'box.npz'},phase-shift:0.7") == pytest.approx(1)
+    with pytest.raises(cq.InputError, match="covers inputs up to 4 photons"):
+        cq.fit_model(gaussian(0.8, alphas=[2]), str(tmp_path / "box.npz"))
+    with pytest.raises(cq.InputError, match="only be the first stage"):
+        cq.fit_model(experiment, f"kerr:free,{tmp_path / 'box.npz'}")

@@ -204,3 +204,16 @@ REFUSED = [
 def test_what_cannot_be_meant_is_refused(call, message):
     with pytest.raises(cq.InputError, match=message):
         call()
+
+
+def test_qiskits_standard_gates_are_refused_with_a_remedy_that_works():
+    from qiskit.circuit.library import SGate
+    from qiskit.quantum_info import Operator, PauliList
+
+    with pytest.raises(cq.InputError, match="Wrap a gate or a circuit in qiskit"):
+        cq.from_qiskit(SGate())
+    for process in (cq.from_qiskit(Operator(SGate())), cq.Process.from_kraus([SGate()])):
+        assert process.tensor()[1, 0, 1, 0].item() == pytest.approx(1j)
+    for wrong in (PauliList(["X", "Z"]), Operator):
+        with pytest.raises(cq.InputError):
+            cq.from_qiskit(wrong)

@@ -51,7 +51,7 @@ def checked_traces(traces: Any, name: str, phase: Any = None) -> Any:
         return traces.traces
     if is_transposed(traces, name, Axis("pulse", phase, _PULSE_WORDS), Axis("time", words=_TIME_WORDS)):
         traces = traces.T
-    lengths = {np.size(trace) for trace in traces} if isinstance(traces, list | tuple) else set()
+    lengths = {finite_array(trace, name).size for trace in traces} if isinstance(traces, list | tuple) else set()
     if len(lengths) > 1:
         raise InputError(f"The {name} are of unequal length, from {min(lengths)} to {max(lengths)} points. Crop them.")
     if not isinstance(getattr(traces, "dtype", None), np.dtype):

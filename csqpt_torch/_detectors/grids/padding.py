@@ -18,7 +18,7 @@ _STEEPEST_TAIL = 0.25  # of the range: the most by which a computed tail rises i
 _ROUNDING = 1e-4  # of the range. Less is no noise.
 _MOST_TURNS = 0.1  # of a smooth tail's points are a peak or a dip along every axis. Of white noise, about 0.3 are.
 _COMMON = 0.45  # a value that fills more of the rest of the grid comes from coarse rounding, and its runs do too
-_RARE = 0.05  # where no value fills more, the rounding is fine
+_RARE = 0.04  # where no value fills more, the rounding is fine
 _NOWHERE = -1  # the index at a place that has no point
 
 
@@ -75,7 +75,12 @@ def _padding(lattice: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, str] 
         has_both = (scan[1:] != _NOWHERE) & (scan[:-1] != _NOWHERE)
         later, earlier = scan[1:][has_both], scan[:-1][has_both]
         changes = values[later] - values[earlier]
-        if len(changes) and changes[-1] == 0 and (run := stuck_run(changes)) and sum(run) == len(changes):
+        if (
+            len(changes)
+            and changes[-1] == 0
+            and (run := stuck_run(changes, ends_count=True))
+            and sum(run) == len(changes)
+        ):
             copies[later[run[0] :]] = True
     if copies.any() and _is_noisy(lattice, values, np.median(values), ~copies):
         return copies, "repeat the line before them"
@@ -99,7 +104,7 @@ def _constant_stretches(orders: list[np.ndarray], values: np.ndarray) -> Iterato
         return
     runs: dict[float, np.ndarray] = {}
     for order in orders:
-        if run := stuck_run(values[order] - values[order[-1]]):  # so that any value at the end counts as zeros do
+        if run := stuck_run(values[order] - values[order[-1]], ends_count=True):  # any value counts as zeros do
             start, length = run
             chosen = runs.setdefault(values[order[start]], np.zeros(len(values), dtype=bool))
             chosen[order[start : start + length]] = True

@@ -9,7 +9,8 @@ background and one of two series, each cut off by generalised cross-validation:
   Fine fringes come from nearly pure states, and of these it leaves a coarse grid most of its points for the noise.
 
 Both hold the Wigner function of every Hermitian matrix, positive or not and of any trace. So a wrong scale, centre or
-process leaves the estimate as it is. `experiments/grids.py noise` measures its error, and tries the constants.
+process leaves the estimate as it is. `experiments/grids.py noise` measures its error, and `constants`
+tries other values of those below.
 """
 
 import functools
@@ -34,7 +35,7 @@ _DEGREES = (14, 24, 36, 50)  # tried in turn, until one is enough
 _SPARE_DEGREES = 2  # beyond the one that predicts best, for what is too faint to be seen singly
 _KET_LEVELS, _MIXED_LEVELS = 28, 16  # the most that the Fock series has: in the leading eigenvector, and in the rest
 _POINTS_A_LEVEL = 8  # of the eigenvector, so that it takes a quarter of a small grid's points at most
-_FIRST_LEVELS, _KET_STEPS = 12, 3  # the eigenvector starts with so many levels, and is improved so often
+_FIRST_LEVELS, _KET_STEPS = 12, 3  # the levels of one first guess at the eigenvector, and its improvements
 _KET_RIDGE, _TANGENT_RIDGE = 1e-4, 1e-7  # of the largest sum of squares: in those steps, and in the last fit
 _BACKGROUND_TERMS = 6
 _SPARE_LEVELS = 2  # the same, for the Fock series
@@ -131,8 +132,7 @@ def _fock_projection(beta_bytes: bytes, values: np.ndarray) -> Projection:
     """
     parities, series = _fock_series(beta_bytes)
     levels = parities.shape[1]
-    ket = _leading(np.tensordot(values, parities[:, :_FIRST_LEVELS, :_FIRST_LEVELS], 1))
-    ket = np.pad(ket, (0, levels - len(ket)))
+    ket = _first_guess(parities, values)
     background = series.design[:, :_BACKGROUND_TERMS]
     for _ in range(_KET_STEPS):
         design = np.hstack([_tangent(parities, ket), background])
@@ -148,9 +148,26 @@ def _fock_projection(beta_bytes: bytes, values: np.ndarray) -> Projection:
     whole = both.T @ both
     rest = whole - explained
     gram, products = rest[:, :-1, :-1], rest[:, :-1, -1]
-    inverse = np.linalg.inv(gram + _TANGENT_RIDGE * whole[:-1, :-1].max() * np.eye(2 * levels))
+    inverse = np.linalg.inv(gram + _TANGENT_RIDGE * max(whole[:-1, :-1].max(), _LEAST_NORM) * np.eye(2 * levels))
     squares = explained[:, -1, -1] + np.einsum("di,dij,dj->d", products, inverse, products)
     return Projection(squares, series.freedom + (inverse * gram).sum(axis=(1, 2)))
+
+
+def _first_guess(parities: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The ket that explains the most: a Fock state, or the leading eigenvector of Σ value · Π.
+
+    That sum is ρ if the grid is fine and wide. A coarse grid adds aliases at high levels, so it is also tried without.
+    """
+    levels = parities.shape[1]
+    back_projection = np.tensordot(values, parities, 1)
+    low = _leading(back_projection[:_FIRST_LEVELS, :_FIRST_LEVELS])
+    kets = [np.pad(low, (0, levels - len(low))), _leading(back_projection)]
+    grids = np.column_stack(
+        [*(_tangent(parities, ket) @ ket.view(float) for ket in kets), np.einsum("pnn->pn", parities).real]
+    )
+    grids -= grids.mean(axis=0)
+    explained = (values @ grids) ** 2 / (grids**2).sum(axis=0).clip(_LEAST_NORM)
+    return np.vstack([*kets, np.eye(levels)])[explained.argmax()]
 
 
 def _tangent(parities: np.ndarray, ket: np.ndarray) -> np.ndarray:
@@ -161,7 +178,7 @@ def _tangent(parities: np.ndarray, ket: np.ndarray) -> np.ndarray:
 def _leading(matrix: np.ndarray) -> np.ndarray:
     """The eigenvector of the eigenvalue that is largest in size, since the full scale may be negative."""
     eigenvalues, vectors = np.linalg.eigh(matrix)
-    return vectors[:, np.abs(eigenvalues).argmax()]
+    return vectors[:, np.abs(eigenvalues).argmax()].copy()
 
 
 class _Truncation:

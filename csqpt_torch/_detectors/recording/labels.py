@@ -16,10 +16,11 @@ _BARE = "Or pass bare numbers, with .to_numpy(), to have them taken by position.
 
 
 class Dimension(NamedTuple):
-    """Its name and its coordinate. Either may be None."""
+    """Its name and its coordinate. Either may be None. `pandas_index` is the object of pandas that holds them."""
 
     name: str | None
     labels: np.ndarray | None
+    pandas_index: Any = None
 
 
 class Axis(NamedTuple):
@@ -32,16 +33,19 @@ class Axis(NamedTuple):
 
 def dimensions(array: Any) -> list[Dimension]:
     """Those of a DataArray, a DataFrame, a Series or an Index. Any other array has none."""
-    if hasattr(array, "coords") and hasattr(array, "dims"):
-        found = [(name, np.asarray(array.coords[name]) if name in array.coords else None) for name in array.dims]
-    elif hasattr(array, "iloc"):
-        found = [(index.name, np.asarray(index)) for index in array.axes]
-    elif hasattr(array, "get_loc"):
-        found = [(array.name, None)]
-    else:
+    if isinstance(array, type):
         return []
-    # dim_0 and dim_1 are what xarray calls dimensions that were given no name.
-    return [Dimension(None if re.fullmatch(r"None|dim_\d+", str(name)) else str(name), each) for name, each in found]
+    if hasattr(array, "coords") and hasattr(array, "dims"):
+        coordinates = {name: np.asarray(array.coords[name]) for name in array.dims if name in array.coords}
+        return [Dimension(_given_name(name), coordinates.get(name)) for name in array.dims]
+    if hasattr(array, "iloc"):
+        return [Dimension(_given_name(index.name), np.asarray(index), index) for index in array.axes]
+    return [Dimension(_given_name(array.name), None)] if hasattr(array, "get_loc") else []
+
+
+def _given_name(name: Any) -> str | None:
+    """dim_0 and dim_1 are what xarray calls dimensions that were given no name."""
+    return None if name is None or re.fullmatch(r"dim_\d+", str(name)) else str(name)
 
 
 def paired(**arguments: Any) -> list[Any]:
@@ -99,6 +103,8 @@ def check_mode_order(array: Any, name: str) -> None:
 
 
 def _lies_on(axis: Axis, side: Dimension) -> bool:
+    if side.pandas_index is not None and axis.given is side.pandas_index:
+        return True
     return side.name is not None and [each.name for each in dimensions(axis.given)] == [side.name]
 
 

@@ -20,8 +20,11 @@ def _runs(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return repeats[first], np.diff(first, append=len(repeats)) + 1
 
 
-def stuck_run(values: np.ndarray, *, only_continuous: bool = False) -> tuple[int, int] | None:
-    """The start and length of a run too long for chance, where a value repeats as often as it does elsewhere."""
+def stuck_run(values: np.ndarray, *, only_continuous: bool = False, ends_count: bool = False) -> tuple[int, int] | None:
+    """The start and length of a run too long for chance, where a value repeats as often as it does elsewhere.
+
+    Zeros at either end need lower odds if the values are continuous, or if the caller says that `ends_count`.
+    """
     starts, lengths = _runs(values)
     if not len(starts):
         return None
@@ -40,7 +43,7 @@ def stuck_run(values: np.ndarray, *, only_continuous: bool = False) -> tuple[int
     for index in (longest, first, last):
         start, length = int(starts[index]), int(lengths[index])
         log_odds = (length - 1) * -math.log(repeat_chance)
-        is_padding = is_continuous and is_zero_padding(values, start, length)
+        is_padding = (is_continuous or ends_count) and is_zero_padding(values, start, length)
         needed = _PADDING_ODDS if is_padding else _RUN_ODDS + math.log(runs)
         if log_odds > needed and length > _BEYOND_COMMON * common:
             return start, length

@@ -66,6 +66,8 @@ def from_qiskit(channel: Any, *, modes: int | None = None) -> Process:
             "Wrap a gate or a circuit in qiskit.quantum_info.Operator."
         )
     part = labelled(channel, "the channel")
+    if part.array.ndim != 2:
+        raise InputError(f"A {type(channel).__name__} holds several operators. Give one, or wrap them in Kraus.")
     if modes is None and not part.stated_modes("The channel") and max(part.dims) > _TWO_QUBITS:
         raise InputError(
             f"The channel maps subsystems {list(part.inputs)} to {list(part.outputs)}, as Qiskit labels any power "
