@@ -36,10 +36,6 @@ class WignerGrid(Record):
     array([-1.+0.5j,  0.+0.5j,  1.+0.5j, -1.+0.j ,  0.+0.j ])
     """
 
-    aborted: tuple[str, ...] = ()
-    pooled: Scatter | None = None  # what the other grids of its experiment say of its noise
-    is_of_stored_run = False  # if so, its noise is estimated as it was when format 2 was new
-
     def __init__(
         self,
         re: Any,
@@ -65,6 +61,8 @@ class WignerGrid(Record):
             raise InputError("`transpose` is for a matrix with two axes, but each value has its re and im. Remove it.")
         kept = ~np.isnan(values)
         self.original: WignerGrid | None = None  # the grid as it was given, if this is a share or a moved copy
+        self.pooled: Scatter | None = None  # what the other grids of its experiment say of its noise
+        self.is_of_stored_run = False  # if so, its noise is estimated as it was when format 2 was new
         sigmas = None if sigma is None else _for_each_value(_with_gaps(sigma, "sigma"), values.shape)
         if sigmas is not None:
             kept &= ~np.isnan(sigmas)
@@ -95,6 +93,10 @@ class WignerGrid(Record):
         part.sigma = None if self.sigma is None else self.sigma[rank::ranks]
         part.original = self.original or self
         return part
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An older pickle knows nothing of aborted scans or of pooling."""
+        vars(self).update({"aborted": (), "pooled": None, "is_of_stored_run": False, **state})
 
     def __repr__(self) -> str:
         return f"WignerGrid({len(self.value)} points)"
