@@ -247,16 +247,16 @@ def input_states(experiment: Experiment, levels: int) -> tuple[np.ndarray, np.nd
     return states / kept[:, None, None], (1 - kept).clip(0)
 
 
-def as_points(experiment: Experiment) -> Experiment:
-    """The experiment as older stored runs understood it.
+def as_of_format(experiment: Experiment, version: int) -> Experiment:
+    """The experiment as a run understood it that began in this format of checkpoints.
 
-    Format 1 took whole ADC counts for exact values, and format 2 began with a simpler estimate of a grid's noise.
+    Format 1 took whole ADC counts for exact values, and formats 1 and 2 had a simpler estimate of a grid's noise.
     """
     earlier = copy.copy(experiment)
     earlier.probes = tuple(map(copy.copy, experiment.probes))
     for probe in earlier.probes:
-        if isinstance(probe.data, Samples):
+        if version == 1 and isinstance(probe.data, Samples):
             probe.data = probe.data.as_points()
-        elif isinstance(probe.data, WignerGrid):
+        elif version <= 2 and isinstance(probe.data, WignerGrid):
             probe.data = of_stored_run(probe.data)
     return earlier

@@ -7,7 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 import torch
 
 from csqpt_torch._data.calibration import calibration_of
-from csqpt_torch._data.experiment import Experiment, as_points, checked_experiment, records_of
+from csqpt_torch._data.experiment import Experiment, as_of_format, checked_experiment, records_of
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.build import build_likelihood, coarse_parts, interval_records, make_layout, success_ceiling
 from csqpt_torch._estimation.calibration.likelihood import CalibratedLikelihood
@@ -62,7 +62,7 @@ def likelihood_behind(experiment: Experiment, result: FitResult, device: str | t
             layout = make_layout(*shape, checked_device(device))
         operator = layout.with_failure(layout.from_dense(process.choi.to(layout.device)))
         rounding = _ROUNDING + _ROUNDING_A_TRIAL * sum(probe.trials or 0 for probe in experiment.probes)
-        for reading in (experiment, as_points(experiment)):  # the second, for a result of an earlier release
+        for reading in (experiment, as_of_format(experiment, 1)):  # the second, for a result of an earlier release
             with threads_for(0):
                 value = build_likelihood(reading, layout, records_of(reading)).value(operator)
             if math.isclose(value, result.log_likelihood, rel_tol=_RELATIVE_ROUNDING, abs_tol=rounding):

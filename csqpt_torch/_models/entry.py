@@ -1,5 +1,6 @@
 """The entry function for processes with a few parameters."""
 
+import os
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -21,7 +22,7 @@ from csqpt_torch._validate import whole_number
 
 def fit_model(
     experiment: Experiment,
-    model: str | Callable[..., Any],
+    model: str | os.PathLike[str] | Callable[..., Any],
     *,
     bounds: Mapping[str, tuple[float, float]] | None = None,
     n_max: int | None = None,
@@ -58,6 +59,7 @@ def fit_model(
     """
     experiment = checked_experiment(experiment)
     device = checked_device(device)
+    model = os.fspath(model) if isinstance(model, os.PathLike) else model
     replicas = whole_number(replicas, "replicas")
     seed = whole_number(seed, "seed")
     with torch.inference_mode(False), torch.enable_grad():

@@ -26,11 +26,12 @@ def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
-    """Its table of intervals is solved anew, unless it is known to hold.
+    """Such a run keeps its own estimate of a grid's noise. Its table is solved anew, unless it is known to hold.
 
     That is not known if it had an uncertain calibration, which it recorded only in part. Nor is it if the table may
     go back to format 1, whose thresholds were too low for nearly pure outputs.
     """
-    table = state["intervals"]
-    holds = table and not state.get("as_points") and not table["uncertainty"]
-    return {**state, "format_version": 3, "intervals": {**table, "cost": 0.0, "calibration": {}} if holds else None}
+    table, begun_in = state["intervals"], 1 if state.get("as_points") else 2
+    holds = table and begun_in == 2 and not table["uncertainty"]
+    table = {**table, "cost": 0.0, "calibration": {}} if holds else None
+    return {"format_version": 3, "begun_in": begun_in, "run": state["run"], "intervals": table}

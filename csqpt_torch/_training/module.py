@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.utilities import rank_zero_only
 
-from csqpt_torch._data.experiment import Experiment, as_points, checked_experiment
+from csqpt_torch._data.experiment import Experiment, as_of_format, checked_experiment
 from csqpt_torch._errors import InputError
 from csqpt_torch._fit.assessment import Assessment, announced
 from csqpt_torch._fit.run import Run
@@ -93,7 +93,8 @@ class TomographyModule(LightningModule):
         run, assessment = self._run, self._assessment
         if self._experiment is not None:
             checked_device(self.device)
-            experiment = as_points(self._experiment) if self._state.get("as_points") else self._experiment
+            begun_in = self._state.get("begun_in")
+            experiment = as_of_format(self._experiment, begun_in) if begun_in else self._experiment
             run = Run(experiment, self._settings, self.model, ranks, self._state.get("run"))
             run.seconds += self._setup_seconds
             assessment = Assessment(experiment, run) if ranks.rank == 0 else None
@@ -182,6 +183,11 @@ class TomographyModule(LightningModule):
         """A copy holds what a checkpoint does. It builds its own run from that, since a run is tied to its ranks."""
         rebuilt = {"_run": None, "_assessment": None, "_curves": None}
         return {**super().__getstate__(), **rebuilt, "_state": self._checkpoint()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from an earlier release holds its checkpoint in an earlier format."""
+        saved = state["_state"]
+        super().__setstate__({**state, "_state": migrated(saved, "The pickle") if saved else saved})
 
     def _result(self) -> Result:
         run = self._started

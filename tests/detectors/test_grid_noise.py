@@ -9,7 +9,7 @@ from drawn_grids import IM, KET, RE, coherent, noisy, of_state, parities
 from problems import quiet_fit
 
 import csqpt_torch as cq
-from csqpt_torch._data.experiment import as_points
+from csqpt_torch._data.experiment import as_of_format
 from csqpt_torch._detectors.grids.detector import readings_of
 from csqpt_torch._detectors.grids.record import scatter_of
 
@@ -83,7 +83,7 @@ def test_a_small_grid_gets_a_warning_whose_remedies_work():
 
 def test_a_stored_run_keeps_the_noise_that_it_was_made_with():
     experiment = experiment_of([noisy(after_gate(-1.5 - 1.5j), 0.03)])
-    earlier = as_points(experiment)
+    earlier = as_of_format(experiment, 2)
     assert noises(earlier) == pytest.approx(0.0457)  # what the first release of format 2 gives
     assert "Start a new fit" in noise_warnings(earlier)
     result = quiet_fit(earlier, n_max=1, n_max_in=0, max_iterations=3)

@@ -15,6 +15,7 @@ from csqpt_torch._io.experiment.reading.probes import read_probe
 from csqpt_torch._io.experiment.toml_text import read_toml
 from csqpt_torch._io.records.calibration import Calibration
 from csqpt_torch._io.tables.failures import within
+from csqpt_torch._progress import Progress
 from csqpt_torch._storage import PathLike, check_version
 
 
@@ -35,21 +36,23 @@ def load_experiment(path: PathLike) -> Experiment:
     with within(str(file)):
         content = read_toml(file, folder)
     check_version(content.get("format_version", known.EXPERIMENT_FORMAT), known.EXPERIMENT_FORMAT, file)
-    with within(str(file)):
-        experiment = _experiment(Description.of(content), folder)
+    with within(str(file)), Progress("reading", "probes") as progress:
+        experiment = _experiment(Description.of(content), folder, progress)
     experiment.sources = {str(file): digest, **folder.hashes}
     return experiment
 
 
-def _experiment(description: Description, folder: Folder) -> LoadedExperiment:
+def _experiment(description: Description, folder: Folder, progress: Progress) -> LoadedExperiment:
     """Read every file: first those that calibrate, and then those of each probe."""
     files = DataFiles(description, folder)
     detector, uncertainty, calibration = calibrated(files, description.detector, description.uncertainty)
     probes = []
     for number, entry in enumerate(description.entries, 1):
+        progress.show(number - 1, len(description.entries))
         files.probe = number
         with within(f"Probe {number}"):
             probes.append(read_probe(files, entry, calibration))
+    progress.show(len(probes), len(probes))
     conventions = _conventions(description, calibration)
     experiment = LoadedExperiment(probes, detector, uncertainty, conventions, files.settle(), files.placeholders)
     experiment.roles = [reading.plain() for reading in files.readings]

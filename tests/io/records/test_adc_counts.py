@@ -8,7 +8,7 @@ from problems import quiet_fit
 from scipy import stats
 
 import csqpt_torch as cq
-from csqpt_torch._data.experiment import as_points
+from csqpt_torch._data.experiment import as_of_format
 from csqpt_torch._detectors.recording.lattice import find_lattice
 
 pytestmark = pytest.mark.usefixtures("undiagnosed")
@@ -91,7 +91,7 @@ def test_a_coarse_vacuum_file_loses_its_rounding_and_earlier_results_still_match
     experiment = cq.load_experiment(tmp_path)
     assert np.diff(np.unique(experiment.probes[0].data.quadrature)) == pytest.approx(SIGMA / 1.5, rel=4e-3)
 
-    vacuum, earlier = np.load(tmp_path / "vacuum.npy"), as_points(experiment)
+    vacuum, earlier = np.load(tmp_path / "vacuum.npy"), as_of_format(experiment, 1)
     plain = (np.load(tmp_path / "0.npz")["quadrature"] - vacuum.mean()) / vacuum.std() * SIGMA
     np.testing.assert_allclose(earlier.probes[0].data.quadrature, plain, atol=1e-12)
     old, new = (quiet_fit(each, n_max=4, phase_invariant=True) for each in (earlier, experiment))
