@@ -4,14 +4,13 @@ import numpy as np
 
 from csqpt_torch._analysis.diagnosis.findings import Explanation, in_words
 from csqpt_torch._analysis.diagnosis.model import Model
-from csqpt_torch._analysis.diagnosis.ranking import diagnose
-from csqpt_torch._analysis.goodness.p_value import FIT_TEST_LEVEL, Residual
+from csqpt_torch._analysis.diagnosis.ranking import OBSTACLES, diagnose
+from csqpt_torch._analysis.goodness.p_value import FIT_TEST_LEVEL, HERALDS, Residual
 from csqpt_torch._data.experiment import Experiment, probe_names
 from csqpt_torch._fit.run import Run
 from csqpt_torch._physics.process import Process
 
 _WIDEST_GAP = 100.0  # nats. A fit that stopped further from its maximum may fail the test for that alone.
-_LEAST_SECONDS, _TIMES_THE_FIT = 60.0, 2.0  # the search may take the longer of the two
 _CHECK = "Check the calibration, the cut-off and the symmetry."
 
 
@@ -27,8 +26,14 @@ def diagnosed(
     cost = "the estimate is biased" if is_allowed_for else "neither the estimate nor its intervals can be trusted"
     return diagnosis, [
         f"The model does not fit the data (p = {p_value:.2g}), so {cost}. "
-        f"The misfit is largest for {probe_names(experiment)[worst.probe]} at {worst.setting}. {words}"
+        f"The misfit is largest for {probe_names(experiment)[worst.probe]}{_place(worst, residuals)}. {words}"
     ]
+
+
+def _place(worst: Residual, residuals: list[Residual]) -> str:
+    """The setting, unless the probe's data have only that one."""
+    settings = [each.setting for each in residuals if each.probe == worst.probe and each.setting != HERALDS]
+    return "" if settings == [worst.setting] else f" at {worst.setting}"
 
 
 def _excess(residual: Residual) -> float:
@@ -43,14 +48,24 @@ def _diagnosis(
         return [], "The fit stopped short of its maximum, which may be the cause, so no other was looked for."
     settings = run.settings
     model = Model(experiment, settings.n_max, settings.n_max_in, settings.phase_invariant, run.unbinned.ceiling)
-    seconds = max(_LEAST_SECONDS, _TIMES_THE_FIT * run.seconds)
     try:
-        diagnosis, untried = diagnose(model, process, residuals, run.layout.device, seconds)
-    except TimeoutError:
-        return [], f"The search for its cause ran out of time. {_CHECK}"
-    except Exception as error:  # nothing here, not even a lack of memory, may cost the result
-        return [], f"The search for its cause failed ({error!r}). {_CHECK}"
-    words = in_words(diagnosis, is_complete=not untried)
-    if untried:
-        words += f" These causes could not be tried in full: {', '.join(untried)}."
-    return diagnosis, words
+        found = diagnose(model, process, residuals, run.layout.device)
+    except OBSTACLES as obstacle:
+        return [], f"The search for its cause could not be made. {_sentence(str(obstacle))} {_CHECK}"
+    if found is None:
+        return (
+            [],
+            f"The fit is too large for any cause to be tried. {_CHECK} Or fit a part of the data, to have them tried.",
+        )
+    diagnosis, untried = found
+    words = [in_words(diagnosis, is_complete=not untried)]
+    if unreached := [name for name, obstacle in untried.items() if not obstacle]:
+        words.append(f"The search ran out of steps, so these causes were not tried in full: {', '.join(unreached)}.")
+    words += [
+        f'The cause "{name}" could not be tried in full. {_sentence(why)}' for name, why in untried.items() if why
+    ]
+    return diagnosis, " ".join(words)
+
+
+def _sentence(text: str) -> str:
+    return text.rstrip(".") + "."

@@ -29,4 +29,5 @@ def _cells(each: Explanation) -> list[str]:
     if each.allowed_for:
         verdict += "; the intervals allow for it"
     remedy = re.sub(r"`([^`]*)`", r"<code>\1</code>", escape(each.remedy))
-    return [escape(each.finding), f"{each.gain:,.0f}", f"{each.parameters:.0f}", verdict, remedy]
+    gain = f"{each.gain:,.0f}" if each.gain else ""  # a remedy that leaves data out has none
+    return [escape(each.finding), gain, f"{each.parameters:.0f}", verdict, remedy]

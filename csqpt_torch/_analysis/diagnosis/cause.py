@@ -10,9 +10,11 @@ import numpy as np
 
 from csqpt_torch._analysis.diagnosis.model import Model
 from csqpt_torch._analysis.diagnosis.refit import Refit
-from csqpt_torch._analysis.diagnosis.remedies import Lines
+from csqpt_torch._analysis.diagnosis.remedies import ROUGH, Lines
+from csqpt_torch._analysis.goodness.p_value import output_states
 from csqpt_torch._data.calibration import Calibration, calibration_of
 from csqpt_torch._detectors.recording.conventions import Stated
+from csqpt_torch._physics.fock import photon_numbers
 
 _COVERED = 3.0  # standard deviations of the declared uncertainty, within which the intervals allow for a change
 
@@ -44,6 +46,14 @@ class Case:
         return self.fit.parameters()
 
     @functools.cached_property
+    def photons(self) -> float:
+        """The mean photon number of the brightest fitted output."""
+        weights = np.einsum("pnn->pn", output_states(self.experiment, self.fit.process)).real
+        weights = weights[weights.sum(axis=1) > 0]
+        numbers = photon_numbers(self.whole.n_max + 1, self.experiment.modes).sum(axis=0)
+        return float((weights @ numbers / weights.sum(axis=1)).max())
+
+    @functools.cached_property
     def calibration(self) -> Calibration | None:
         return calibration_of(self.experiment)
 
@@ -61,10 +71,13 @@ class Unknown(NamedTuple):
     reach: float  # the most that one move of the search may change it by
     low: float = -np.inf
     high: float = np.inf
+    span: float = 0.0  # other optima are looked for up to this far from 0. It is 0 where there can be only one.
 
 
-OFFSET = Unknown(reach=0.5, low=-5, high=5)  # of a quadrature or a displacement, in the project's units
-LOG_AMPLITUDE_FACTOR = Unknown(reach=0.15, low=-math.log(2.5), high=math.log(2.5))  # on probes or on displacements
+LOG_SCALE_SPAN = 0.55  # factors from 0.58 to 1.73
+OFFSET = Unknown(reach=0.5, low=-5, high=5, span=1.2)  # of a quadrature or a displacement, in the project's units
+# The logarithm of a factor on probes or on displacements:
+LOG_AMPLITUDE_FACTOR = Unknown(reach=0.15, low=-math.log(2.5), high=math.log(2.5), span=LOG_SCALE_SPAN)
 
 
 class Advice(NamedTuple):
@@ -87,6 +100,7 @@ class Cause(ABC):
         changes_freedom: Whether it gives the process more parameters, or fewer, which must then be counted.
         is_open_ended: Whether the process absorbs too large a correction, so that the data only bound its size.
         starts_anew: Whether the fitted process is no good start for it.
+        is_last_resort: Whether it is tried only if no other cause explains the misfit.
         within: A wider cause, of which this is a special case. It is tried only if that one gains enough.
     """
 
@@ -96,6 +110,7 @@ class Cause(ABC):
     changes_freedom = False
     is_open_ended = False
     starts_anew = False
+    is_last_resort = False
     within: "Cause | None" = None
 
     def __init__(self, case: Case) -> None:
@@ -106,8 +121,8 @@ class Cause(ABC):
         """The model as it would be after the remedy."""
 
     @abstractmethod
-    def advice(self, sizes: np.ndarray) -> Advice:
-        """The fitted sizes in words, and the remedy."""
+    def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
+        """The fitted sizes in words, and the remedy. Digits resolve the share `precision` of each correction."""
 
     def coarse(self, sizes: np.ndarray) -> Model:
         """The corrected model on coarse bins, which must hold the same samples at every size."""

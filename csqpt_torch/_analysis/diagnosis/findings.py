@@ -17,7 +17,8 @@ class Explanation(NamedTuple):
         finding: The cause with its fitted size, in words.
         size: The numbers behind that, in the laboratory's units.
         remedy: The line of the experiment file, or the flag, that corrects it.
-        gain: In log-likelihood, in nats, with the process fitted again.
+        gain: In log-likelihood, in nats, with the process fitted again. It is 0 for a correlation, whose remedy
+            leaves data out.
         parameters: How many more free parameters it took.
         score: The gain, less what that many parameters gain by chance. Causes are ranked by it.
         explains: Whether the test of fit passes after the correction, and the score is beyond chance.
@@ -56,19 +57,23 @@ def in_words(diagnosis: Sequence[Explanation], *, is_complete: bool = True) -> s
             return text
         best = diagnosis[0]
         return (
-            f"{text} The nearest is {best.finding}. It gains {best.gain:,.0f} nats, but the test still fails. "
+            f"{text} The nearest is {best.finding}. {_correcting(best)}, but the test still fails. "
             f"Only if you can confirm it, {best.remedy}, and look for a second fault. Nothing has been corrected."
         )
     best = diagnosis[0]
     sentences = [
         f"The likeliest cause is {best.finding}.",
-        f"Correcting it gains {best.gain:,.0f} nats, and the test then passes.",
+        f"{_correcting(best)}, and the test then passes.",
         f"To do so, {best.remedy}.",
         *_allowance(best),
     ]
     for other in rivals(diagnosis)[:_MOST_RIVALS]:
         sentences += [f"The data cannot tell it from {other.finding}: {other.remedy}.", *_allowance(other)]
     return " ".join([*sentences, "Nothing has been corrected."])
+
+
+def _correcting(explanation: Explanation) -> str:
+    return f"Correcting it gains {explanation.gain:,.0f} nats" if explanation.gain else "It can be taken out"
 
 
 def _allowance(explanation: Explanation) -> list[str]:

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from csqpt_torch._analysis.diagnosis.budget import Budget, reading_cost
 from csqpt_torch._data.experiment import Experiment, records_of
 from csqpt_torch._data.probe import Probe, with_amplitudes
 from csqpt_torch._data.reference import measure
@@ -45,7 +46,7 @@ class Model:
         stretches: If given, they take the place of the probes' data.
         left_out: A probe whose data do not count.
         conditional: The process may fail, but only the successes were recorded.
-        deadline: The `time.monotonic` after which no fit to it goes on.
+        budget: Of the whole diagnosis. All models that are made from this one share it.
     """
 
     experiment: Experiment
@@ -57,7 +58,7 @@ class Model:
     stretches: tuple[Stretch, ...] = ()
     left_out: int | None = None
     conditional: bool = False
-    deadline: float = math.inf
+    budget: Budget = dataclasses.field(default_factory=Budget)
 
     @property
     def dim_out(self) -> int:
@@ -104,6 +105,7 @@ class Model:
 
     def binned(self, fineness: float = COARSE) -> Self:
         """With its data in coarse bins, where the detector has such."""
+        self.budget.spend(reading_cost(self.records))
         return self.with_records(lambda record: self.bins_of(record, fineness))
 
     def bins_of(self, record: Record, fineness: float = COARSE) -> Record:
@@ -120,7 +122,7 @@ class Model:
         """One probe's data, for a state of their own."""
         experiment = copy.copy(self.experiment)
         experiment.probes = (experiment.probes[index],)
-        return Model(experiment, self.n_max, 0, phase_invariant=False, deadline=self.deadline)
+        return Model(experiment, self.n_max, 0, phase_invariant=False, budget=self.budget)
 
     def counted(self) -> Experiment:
         """The experiment without a probe that is left out."""

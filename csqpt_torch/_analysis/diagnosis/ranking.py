@@ -1,70 +1,95 @@
 """From a misfit to its causes, the likeliest first."""
 
 import contextlib
-import dataclasses
 import math
-import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
+from csqpt_torch._analysis.diagnosis.budget import Budget
 from csqpt_torch._analysis.diagnosis.cause import Case, Cause
 from csqpt_torch._analysis.diagnosis.causes.catalog import detector_causes, other_causes
-from csqpt_torch._analysis.diagnosis.causes.drift import Timeline, separate_drifts
+from csqpt_torch._analysis.diagnosis.causes.correlation import Correlation
 from csqpt_torch._analysis.diagnosis.findings import Explanation, least_rival
 from csqpt_torch._analysis.diagnosis.model import Model
 from csqpt_torch._analysis.diagnosis.refit import MOST_STEPS, Refit
+from csqpt_torch._analysis.diagnosis.scan import can_be_scanned, other_peaks
 from csqpt_torch._analysis.diagnosis.search import Search
+from csqpt_torch._analysis.goodness.independence import TOLERATED, serial_correlation
 from csqpt_torch._analysis.goodness.p_value import FIT_TEST_LEVEL, Residual
+from csqpt_torch._errors import InputError
+from csqpt_torch._machine.shortage import explaining_shortage
 from csqpt_torch._physics.process import Process
+
+# What may stop the work on a cause, and is then reported: a corrected model that is refused or that does not fit in
+# memory, and a decomposition that does not converge. Anything else is a bug, and is raised.
+OBSTACLES = (InputError, torch.linalg.LinAlgError, np.linalg.LinAlgError)
 
 _BEYOND_CHANCE = 4.0  # nats of score; some fifteen causes are tried
 _CONTENDER = 0.5  # of the best score. A search that cannot hope for this much is left unfinished.
-_MOST_REFITS = 80  # of all searches together
 _LEAST_CHANCE = 2.0  # nats that an open-ended cause gains beyond its true size
 _CLEAR_PASS = 5 * FIT_TEST_LEVEL  # so that a fit on other bins passes too
+_NEAR_MISS = 1e-20  # a p-value above this may be due to the cut-off alone
 _CHECK_FINENESS = 0.7  # of the bins on which a cause that fails the test is fitted once more
-_SLOW = 0.02  # of the allowed seconds. If the first refit takes longer, the detector's causes are tried first.
-_GRACE = 1.5  # times the allowed seconds, by which the causes that are under way must have been judged
+_FAINT = 0.02  # a weaker correlation between samples fails no test
+_FEWEST_STEPS = 150  # of the solver. With a budget for fewer, not even one cause can be tried.
+_FAVOURITES = 3  # so many causes with the best prospects are tried before all others
+_FRINGED = 1.5  # photons. Dimmer outputs have too few fringes for two sizes of one cause to pass the test.
+# The shares of the remaining budget that may go on one piece of work:
+_FOR_FIRST_FIT, _FOR_LISTING, _FOR_PROSPECTS, _FOR_A_SEARCH, _FOR_A_SCAN = 0.3, 0.1, 0.2, 0.5, 0.4
 
 
 class Diagnosis(NamedTuple):
-    """The causes that gain more than chance, those that explain the misfit first; and those that could not be tried."""
+    """What was found.
+
+    Attributes:
+        explanations: The causes that gain more than chance, and first those that explain the misfit.
+        untried: The causes that were not tried in full, each with its obstacle, or with "" if the budget ended.
+    """
 
     explanations: list[Explanation]
-    untried: list[str]
+    untried: dict[str, str]
+
+
+class _Turn(NamedTuple):
+    """The search for a cause's nearest optimum, or the scan for its others."""
+
+    cause: Cause
+    is_scan: bool = False
 
 
 @torch.inference_mode()
-def diagnose(
-    model: Model, process: Process, residuals: list[Residual], device: torch.device, seconds: float = math.inf
-) -> Diagnosis:
+@explaining_shortage("in the search for the cause")
+def diagnose(model: Model, process: Process, residuals: list[Residual], device: torch.device) -> Diagnosis | None:
     """Seek why the `process` that was fitted to `model` has failed its test with these `residuals`.
 
-    After `seconds` no further refit starts. Raises `TimeoutError` if not even the first could begin.
+    It ends with the model's budget, and returns None if that does not reach for one cause.
     """
-    started = time.monotonic()
-    model = dataclasses.replace(model, deadline=started + _GRACE * seconds)
-    case = Case(model, Refit.near(process, model.binned(), device).climbed(MOST_STEPS))
-    timeline = Timeline(case)
-    race = _Race(last_start=started + seconds)
-    waiting = detector_causes(case)
-    if time.monotonic() - started > _SLOW * seconds:  # there may be no time for all
-        race.run(waiting)
-        waiting = []
-    try:
-        waiting += other_causes(case, timeline, residuals)
-    except TimeoutError:
-        race.untried.add("those of the run, the probes and the fit's assumptions")
-    race.run(waiting)
-    if not any(each.explains for each in race.found):
-        race.run(separate_drifts(timeline))
+    budget = model.budget
+    fit = Refit.near(process, model.binned(), device)
+    correlation = _correlation(Case(model, fit))
+    if correlation and correlation.explains and correlation.size[0] > TOLERATED:
+        return Diagnosis([correlation], {})  # the gains of other causes would be those of the noise
+    if not fit.can_afford(_FEWEST_STEPS):
+        return Diagnosis([correlation], {"all others": ""}) if correlation else None
+    with budget.share(_FOR_FIRST_FIT):
+        case = Case(model, fit.climbed(MOST_STEPS))
+    with budget.share(_FOR_LISTING):
+        of_detector, others = detector_causes(case), other_causes(case, residuals)
+
+    trial = _Trial(budget)
+    turns = trial.planned(of_detector, others)
+    for turn in turns:
+        trial.take(turn)
+
+    if correlation and not trial.is_explained:  # with fewer samples, a faint fault of any kind passes the test
+        trial.found.append(correlation)
     best_of_each: dict[str, Explanation] = {}
-    for each in sorted(race.found, key=lambda each: (each.explains, each.score), reverse=True):
+    for each in sorted(trial.found, key=lambda each: (each.explains, each.score), reverse=True):
         best_of_each.setdefault(each.cause, each)
-    explaining = {each.cause for each in race.found if each.explains}
-    return Diagnosis(list(best_of_each.values()), sorted(race.untried - explaining))
+    return Diagnosis(list(best_of_each.values()), trial.untried)
 
 
 def score(gain: float, parameters: float) -> float:
@@ -80,67 +105,111 @@ def score(gain: float, parameters: float) -> float:
     return 0.0
 
 
-class _Race:
-    """Always works on the search with the highest hope, so that little is spent on those that cannot win."""
+class _Trial:
+    """Tries the causes in turn. Little is spent on one that cannot compete with the best so far."""
 
-    def __init__(self, last_start: float) -> None:
+    def __init__(self, budget: Budget) -> None:
         self.found: list[Explanation] = []
-        self.untried: set[str] = set()
-        self._last_start = last_start
-        self._refits = 0
-        self._gains: dict[Cause, float] = {}  # of the searches that have ended
+        self.untried: dict[str, str] = {}
+        self._budget = budget
+        self._searches: dict[Cause, Search] = {}  # for the nearest optimum of each cause
 
-    def run(self, causes: list[Cause]) -> None:
-        """A special case gains no more than its wider cause, so it waits for that."""
-        self._search([cause for cause in causes if cause.within is None])
-        needed = max(self._needed(), _BEYOND_CHANCE)
-        self._search([cause for cause in causes if cause.within and self._gains.get(cause.within, math.inf) > needed])
+    @property
+    def is_explained(self) -> bool:
+        return any(each.explains for each in self.found)
 
-    def _search(self, causes: list[Cause]) -> None:
-        searches = []
-        for cause in causes:
-            with self._guarded(cause):
-                if self._is_late():
-                    raise TimeoutError
-                searches.append(Search(cause))
-        while searches:
-            if self._is_late():  # judge the best while there is time
-                search = max(searches, key=lambda each: each.gain)
-            else:
-                search = max(searches, key=lambda each: (each.hope, each.prospect))
-            searches.remove(search)
-            with self._guarded(search.cause):
-                if search.is_over or search.hope <= self._needed():
-                    self._judge(search)
-                elif self._is_late() or self._refits >= _MOST_REFITS:
-                    self.untried.add(search.cause.name)
-                    self._judge(search)
-                else:
-                    leading = max((each.gain for each in searches if not each.cause.changes_freedom), default=0.0)
-                    search.move(max(self._needed(), _CONTENDER * leading))
-                    searches.append(search)
-                    self._refits += 1
+    def planned(self, of_detector: list[Cause], others: list[Cause]) -> list[_Turn]:
+        """The likeliest first, by what each would gain with the process held, as far as the budget lets that be seen.
 
-    def _judge(self, search: Search) -> None:
-        self._gains[search.cause] = search.gain
+        Causes with no size have no such prospect, and follow the favourites. So do the scans of the detector's
+        scales, which a prospect says nothing of.
+        """
+        causes = [*of_detector, *others]
+        sized = [cause for cause in causes if cause.unknowns and not cause.within and not cause.is_last_resort]
+        with self._budget.share(_FOR_PROSPECTS):
+            for cause in sized:
+                if self._budget.allows():
+                    with self._reporting(cause):
+                        self._searches[cause] = Search(cause)
+        sized.sort(key=lambda cause: -self._searches[cause].prospect if cause in self._searches else 0.0)
+        scanned = [cause for cause in causes if can_be_scanned(cause)]
+        early = [cause for cause in scanned if cause in of_detector and len(cause.unknowns) == 1]
+        return [
+            *map(_Turn, sized[:_FAVOURITES]),
+            *(_Turn(cause, is_scan=True) for cause in early),
+            *(_Turn(cause) for cause in causes if not cause.unknowns or cause.within),
+            *map(_Turn, sized[_FAVOURITES:]),
+            *(_Turn(cause, is_scan=True) for cause in scanned if cause not in early),
+            *(_Turn(cause) for cause in causes if cause.is_last_resort),
+        ]
+
+    def take(self, turn: _Turn) -> None:
+        """Search and judge, if the turn can still matter and the budget allows."""
+        cause = turn.cause
+        if self._is_needless(turn):
+            return
+        with self._reporting(cause):
+            if not self._budget.allows():
+                return
+            if not turn.is_scan:
+                if cause not in self._searches:
+                    self._searches[cause] = Search(cause)
+                self._pursue(self._searches[cause])
+                return
+            nearest = self._searches[cause].sizes if cause in self._searches else np.zeros(len(cause.unknowns))
+            with self._budget.share(_FOR_A_SCAN):
+                peaks = other_peaks(cause, nearest)
+            for peak in peaks:
+                if self._budget.allows():
+                    self._pursue(Search(cause, peak))
+
+    def _is_needless(self, turn: _Turn) -> bool:
+        cause = turn.cause
+        wider = self._searches.get(cause.within) if cause.within else None
+        if wider and wider.gain <= max(self._needed(), _BEYOND_CHANCE):  # a special case gains no more than that
+            return True
+        if turn.is_scan:
+            return self.is_explained and cause.case.photons < _FRINGED
+        return self.is_explained and cause.is_last_resort
+
+    def _pursue(self, search: Search) -> None:
+        needed = self._needed()
+        with self._budget.share(_FOR_A_SEARCH):
+            while not search.is_over and search.hope > needed and self._budget.allows():
+                search.move(needed)
         best = max((each.score for each in self.found if each.explains), default=0.0)
-        if explanation := _explanation(search, self._needed(), least_rival(best)):
+        if explanation := _explanation(search, needed, least_rival(best)):
             self.found.append(explanation)
 
     def _needed(self) -> float:
         """The gain that makes a cause a contender."""
         return _CONTENDER * max((each.score for each in self.found), default=0.0)
 
-    def _is_late(self) -> bool:
-        return time.monotonic() > self._last_start
-
     @contextlib.contextmanager
-    def _guarded(self, cause: Cause) -> Iterator[None]:
-        """A model that is too large, a size that makes no sense, or a lack of time costs only its own cause."""
+    def _reporting(self, cause: Cause) -> Iterator[None]:
+        """Note the cause as not tried in full if the budget cuts the work short, or an obstacle ends it."""
+        refusals = self._budget.refusals
         try:
-            yield
-        except Exception:
-            self.untried.add(cause.name)
+            with explaining_shortage("for this cause"):
+                yield
+        except OBSTACLES as obstacle:
+            self.untried[cause.name] = str(obstacle)
+        if self._budget.refusals > refusals:
+            self.untried.setdefault(cause.name, "")
+
+
+def _correlation(case: Case) -> Explanation | None:
+    """The correlation between successive samples, if there is any. Its remedy leaves data out, and gains nothing."""
+    found = serial_correlation(case.whole.records, _FAINT)
+    if found is None:
+        return None
+    cause, no_sizes = Correlation(case, found), np.zeros(0)
+    thinned = cause.corrected(case.whole, no_sizes)
+    with case.whole.budget.share(_FOR_FIRST_FIT):
+        p_value = case.fit.under(thinned.binned(_CHECK_FINENESS)).climbed(MOST_STEPS).p_value(thinned)
+    finding, size, remedy, _ = cause.advice(no_sizes)
+    points = score(found.evidence, 1)
+    return Explanation(cause.name, finding, list(size), remedy, 0.0, 1, points, p_value >= FIT_TEST_LEVEL, False)
 
 
 def _explanation(search: Search, needed: float, least_named: float) -> Explanation | None:
@@ -157,25 +226,55 @@ def _explanation(search: Search, needed: float, least_named: float) -> Explanati
     if evidence - cause.rarity < _BEYOND_CHANCE or (cause.changes_freedom and not contends):
         return None
 
+    budget = cause.case.whole.budget
+    refusals = budget.refusals
     parameters = cause.own_parameters()
     chance = 0.0  # the nats of the gain that come from following the noise
     if cause.changes_freedom:
         parameters = max(parameters + _freed_parameters(search), 1.0)
+        if budget.refusals > refusals:  # the count is then too low, and would flatter the cause
+            return None
     elif cause.is_open_ended and contends:  # it lifts the process off the boundary, and so lets it follow the noise
         chance = max(_freed_parameters(search), 0.0) / 2
     points = score(search.gain - chance, parameters) - cause.rarity
 
     thorough = contends and points + further > least_named
-    explains = points + further >= _BEYOND_CHANCE and _p_value(search, thorough=thorough) >= FIT_TEST_LEVEL
+    p_value = _p_value(search, thorough=thorough) if points + further >= _BEYOND_CHANCE else 0.0
+    is_near_miss = thorough and not cause.changes_freedom and _NEAR_MISS < p_value < FIT_TEST_LEVEL
+    n_max = _passing_cutoff(search) if is_near_miss else None
+    explains = p_value >= FIT_TEST_LEVEL or n_max is not None
     if explains:
         points += further
     if points < _BEYOND_CHANCE:
         return None
-    if explains and contends and cause.is_open_ended:
+    if explains and contends and cause.is_open_ended and n_max is None:
         _retreat(search, chance)
-    finding, size, remedy, allowed_for = cause.advice(search.sizes)
+    finding, size, remedy, allowed_for = cause.advice(search.sizes, search.precision)
+    if n_max is not None:
+        flag = f"--n-max {n_max}" if cause.case.lines.has_file else f"n_max={n_max}"
+        remedy += f" (and if you set the cut-off yourself, lower it to `{flag}`)"
     numbers = [float(each) for each in size]
     return Explanation(cause.name, finding, numbers, remedy, search.gain, parameters, points, explains, allowed_for)
+
+
+def _passing_cutoff(search: Search) -> int | None:
+    """The lower cut-off that the corrected data ask for, if the test passes there. The search then moves to it.
+
+    A fault can drive up the chosen cut-off. Levels that stay empty can only follow the noise upwards, which may fail
+    the test.
+    """
+    whole = search.cause.case.whole
+    if not whole.budget.allows():
+        return None
+    n_max, _ = search.fit.cutoffs_for(search.cause.corrected(whole, search.sizes), whole.n_max_in)
+    if n_max >= whole.n_max:
+        return None
+    before = search.fit, search.gain
+    search.lower_cutoff(n_max)
+    if search.gain > _CONTENDER * before[1] and _p_value(search, thorough=False) >= FIT_TEST_LEVEL:
+        return n_max
+    search.fit, search.gain = before
+    return None
 
 
 def _retreat(search: Search, chance: float) -> None:
@@ -183,13 +282,13 @@ def _retreat(search: Search, chance: float) -> None:
 
     What chance gains is χ²/2, so its standard deviation is the root of its mean.
     """
-    furthest = search.sizes, search.fit
+    furthest = search.sizes, search.fit, search.gain
     chance = max(chance, _LEAST_CHANCE)
     for shortfall in (chance + 2 * math.sqrt(chance), chance / 2):
         search.retreat(shortfall)
         if _p_value(search, thorough=False) >= _CLEAR_PASS:
             return
-        search.sizes, search.fit = furthest
+        search.sizes, search.fit, search.gain = furthest
 
 
 def _freed_parameters(search: Search) -> float:

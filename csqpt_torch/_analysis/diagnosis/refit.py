@@ -2,15 +2,16 @@
 
 import dataclasses
 import functools
-import time
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from csqpt_torch._analysis.diagnosis.budget import choice_cost, factor_cost, likelihood_cost, reading_cost, step_cost
 from csqpt_torch._analysis.diagnosis.model import Model
 from csqpt_torch._analysis.diagnosis.terms import likelihood_of, shaken
 from csqpt_torch._analysis.goodness.p_value import goodness_of_fit
+from csqpt_torch._analysis.levels.cutoffs import choose_cutoffs
 from csqpt_torch._data.experiment import input_states
 from csqpt_torch._estimation.build import make_layout
 from csqpt_torch._estimation.likelihood import Likelihood
@@ -50,9 +51,12 @@ class Frame:
 
     def likelihood(self, model: Model) -> Likelihood:
         states, _ = input_states(model.experiment, self.layout.levels_in)
-        if np.array_equal(states, self.states):
-            return likelihood_of(model, self._probe_map)
-        return likelihood_of(model, ProbeMap(self.layout, self._span(states).states))
+        is_same = np.array_equal(states, self.states)
+        likelihood = likelihood_of(
+            model, self._probe_map if is_same else ProbeMap(self.layout, self._span(states).states)
+        )
+        model.budget.spend(likelihood_cost(likelihood, [each.record for each in model.stretches] or model.records))
+        return likelihood
 
     def process(self, model: Model, factor: Tensor) -> Process:
         states, _ = input_states(model.experiment, self.layout.levels_in)
@@ -63,6 +67,7 @@ class Frame:
     def factor_near(self, process: Process, model: Model, likelihood: Likelihood) -> Tensor:
         """A start like this process, whose cut-offs may be lower."""
         layout, whole = self.layout, self.span.whole
+        model.budget.spend(factor_cost(layout))
         tensor = resize(process.tensor().numpy() / model.ceiling, whole.levels_in, whole.modes, (0, 1))
         tensor = resize(tensor, whole.levels_out, whole.modes, (2, 3))
         if self.span.probed is not None:
@@ -123,9 +128,7 @@ class Refit:
     def cold(cls, model: Model, device: torch.device) -> "Refit":
         frame = Frame(model, device)
         likelihood = frame.likelihood(model)
-        if suits_thin_factor(frame.layout):
-            return cls(model, frame, likelihood, thin_start(likelihood))
-        return cls(model, frame, likelihood, frame.layout.unbiased_factor(likelihood.success_rate))
+        return cls(model, frame, likelihood, _unbiased(likelihood))
 
     @functools.cached_property
     def value(self) -> float:
@@ -144,20 +147,20 @@ class Refit:
 
     def restarted(self) -> "Refit":
         """From the unbiased process, for a model that is far from the last."""
-        return Refit.cold(self.model, self.frame.layout.device)
+        return Refit(self.model, self.frame, self.likelihood, _unbiased(self.likelihood))
 
     def climbed(self, most_steps: int, above: float = np.inf, goal: float = -np.inf) -> "Refit":
         """After climbing until it levels off. Far `above` one value, or far below a `goal`, it need not be so level.
 
-        Raises `TimeoutError` after the model's deadline.
+        It also ends with the model's budget.
         """
-        kind = ThinRer if suits_thin_factor(self.frame.layout) else AcceleratedRer
-        solver = kind(self.likelihood, _TOLERANCE, self.factor)
+        solver = self._solver()
         best = self
         level_strides = 0
         for _ in range(most_steps // _STRIDE):
-            if time.monotonic() > self.model.deadline:
-                raise TimeoutError
+            if not self.model.budget.allows(cost := _STRIDE * step_cost(solver)):
+                break
+            self.model.budget.spend(cost)
             solver.advance(_STRIDE)
             latest = Refit(self.model, self.frame, self.likelihood, solver.anchor)
             rise = latest.value - best.value
@@ -169,6 +172,15 @@ class Refit:
             if level_strides == _LEVEL_STRIDES:
                 break
         return best
+
+    def cutoffs_for(self, model: Model, n_max_in: int | None) -> tuple[int, int]:
+        """The cut-offs that a fit would choose for a model of about this size. Raises `InputError` beyond the limit."""
+        model.budget.spend(choice_cost(self.likelihood, model.records))
+        return choose_cutoffs(model.experiment, n_max_in)
+
+    def can_afford(self, steps: int) -> bool:
+        """Whether the budget has room for so many steps of a climb."""
+        return self.model.budget.allows(steps * step_cost(self._solver()))
 
     def parameters(self) -> float:
         """How many parameters the data determine, which on the boundary no formula gives.
@@ -183,4 +195,15 @@ class Refit:
 
     def p_value(self, whole: Model) -> float:
         """The test of fit of this process, on the data of a model that is not binned."""
+        whole.budget.spend(reading_cost(whole.records))
         return goodness_of_fit(whole.counted(), self.process)[0]
+
+    def _solver(self) -> AcceleratedRer:
+        kind = ThinRer if suits_thin_factor(self.frame.layout) else AcceleratedRer
+        return kind(self.likelihood, _TOLERANCE, self.factor)
+
+
+def _unbiased(likelihood: Likelihood) -> Tensor:
+    """A start that favours no process."""
+    layout = likelihood.layout
+    return thin_start(likelihood) if suits_thin_factor(layout) else layout.unbiased_factor(likelihood.success_rate)

@@ -1,5 +1,6 @@
 """The lines that correct a fault: those of the experiment file, or for an experiment made in Python, its keywords."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -7,11 +8,38 @@ import numpy as np
 from csqpt_torch._data.experiment import Experiment, records_of
 from csqpt_torch._detectors.recording.conventions import Stated
 
+ROUGH = 0.1  # the share of a correction that is resolved at the least
+Numbers = Sequence[float] | np.ndarray | float
+_EXACT_DIGITS, _MOST_DIGITS = 7, 15
 
-def number(values: Sequence[float] | np.ndarray | float, digits: int = 4) -> str:
-    """A value, or a pair of them, as TOML and Python write it."""
-    rounded = [float(f"{value:.{digits}g}") + 0.0 for value in np.atleast_1d(values)]  # adding 0.0 turns −0.0 into 0.0
-    return _one_or_list([repr(value) for value in rounded])
+
+def number(values: Numbers, digits: int = 4, step: float = math.inf) -> str:
+    """A value, or a pair of them, as TOML and Python write it: with so many digits, or more to resolve a `step`."""
+    rounded = [float(f"{value:.{digits_for(value, step, digits)}g}") for value in np.atleast_1d(values)]
+    return _one_or_list([repr(value + 0.0) for value in rounded])  # adding 0.0 turns −0.0 into 0.0
+
+
+def resolved(values: Numbers, declared: Numbers, precision: float, digits: int = 4) -> str:
+    """As `number`, with the digits that resolve the share `precision` of the distance from the `declared` values."""
+    return number(values, digits, precision * float(np.abs(np.subtract(values, declared)).max()))
+
+
+def exact(values: Numbers) -> str:
+    """A value that was declared, or that follows from a convention."""
+    return number(values, _EXACT_DIGITS)
+
+
+def digits_for(value: float, step: float, fewest: int) -> int:
+    """How many significant digits of the value it takes for the last to be no coarser than the step."""
+    if not value or not 0 < step < math.inf:
+        return fewest
+    return int(np.clip(math.floor(math.log10(abs(value))) - math.floor(math.log10(step)) + 1, fewest, _MOST_DIGITS))
+
+
+def complex_numbers(alpha: np.ndarray, step: float) -> list[str]:
+    """Each mode's amplitude, with four decimals or with those that resolve the step."""
+    decimals = digits_for(0.1, step, 4)
+    return [f"{each.real:.{decimals}f}{each.imag:+.{decimals}f}j" for each in alpha.astype(complex)]
 
 
 def _one_or_list(words: list[str]) -> str:
@@ -42,8 +70,8 @@ class Lines:
         has_references = any(probe.reference is not None for probe in self.experiment.probes)
         return self._in_records(key, values, "the data and reference" if has_references else "the data")
 
-    def amplitude(self, index: int, alpha: np.ndarray) -> str:
-        words = [f"{each.real:.4f}{each.imag:+.4f}j" for each in alpha.astype(complex)]
+    def amplitude(self, index: int, alpha: np.ndarray, step: float) -> str:
+        words = complex_numbers(alpha, step)
         if self.has_file:
             words = [f'"{word}"' for word in words]
         return self.in_probe(index, "alpha", _one_or_list(words))

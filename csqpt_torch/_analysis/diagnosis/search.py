@@ -1,10 +1,11 @@
-"""The likeliest size of one cause, with the process refitted at every size.
+"""The nearest optimum of one cause's sizes, with the process refitted at every size.
 
 With the process at its optimum, the slope in the sizes is the same whether it is refitted or held. The curvature is
 not: the process absorbs part of a change. So the first move uses the curvature with the process held, which is too
 cautious, and BFGS updates learn the rest.
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from csqpt_torch._analysis.diagnosis.cause import Cause
 from csqpt_torch._analysis.diagnosis.refit import MOST_STEPS, Refit
+from csqpt_torch._analysis.diagnosis.remedies import ROUGH
 
 _SLOPE_STEP, _CURVATURE_STEP = 1e-5, 3e-3  # of the finite differences, as shares of an unknown's reach
 _LEAST_SLOPE = 1e-9  # keeps the first curvature positive for an unknown that has no effect
@@ -21,6 +23,7 @@ _NEGLIGIBLE = 0.02  # nats with the process held, below which even a refit would
 _SETTLED = 0.3  # nats that a move must promise
 _OPTIMISM = 4.0  # on the promise of the next move, when searches are compared
 _MOVE_STEPS = 150  # of the solver, in the refit after a move
+_ROUNDING = 0.5  # standard deviations: the coarsest step in which a size is printed
 _MOST_RETREATS = 5  # refits in one retreat
 _FIRST_RETREAT = 0.7  # with nothing to aim by, a trial lies this far from too small a size towards a sufficient one
 _TOO_SHORT, _NEAR_ENOUGH = 1.5, 0.5  # a retreat ends at a shortfall between these multiples of the one that is wanted
@@ -34,13 +37,13 @@ class _Undercorrection(NamedTuple):
 
 
 class Search:
-    """Keeps the best size found so far, and its refit.
+    """Keeps the best size found so far, and its refit. It starts from 0, or from the sizes and the fit in `start`.
 
     Attributes:
         gain: Over the model as it was fitted, in nats.
     """
 
-    def __init__(self, cause: Cause) -> None:
+    def __init__(self, cause: Cause, start: tuple[np.ndarray, Refit] | None = None) -> None:
         self.cause = cause
         self.moves = 0
         self.gain = 0.0
@@ -48,12 +51,13 @@ class Search:
         self.fit = cause.case.fit
         self.is_over = False
         self._reference = self.fit.value
-        self._reach, self._low, self._high = np.array(cause.unknowns, dtype=float).reshape(-1, 3).T
+        self._reach, self._low, self._high, _ = np.array(cause.unknowns, dtype=float).reshape(-1, 4).T
         self._scale = self._reach  # the reach shrinks when a move overshoots
         self._slope = np.zeros_like(self.sizes)
         self._curvature = np.eye(len(self.sizes))
+        self._deviations = self._reach  # of the sizes, with the process held, so they err on the small side
         if cause.unknowns:
-            self._begin()
+            self._begin(start)
 
     @property
     def hope(self) -> float:
@@ -66,6 +70,13 @@ class Search:
     def prospect(self) -> float:
         """A cautious guess at the gain in the end."""
         return self.gain + (self._promise() if self.cause.unknowns else 0.0)
+
+    @property
+    def precision(self) -> float:
+        """The share of the correction to which the data determine it."""
+        if not self.sizes.any():
+            return ROUGH
+        return min(ROUGH, _ROUNDING * float(self._deviations.min() / np.abs(self.sizes).max()))
 
     def move(self, needed: float = 0.0) -> None:
         """Refit once. A climb ends early if it is too slow ever to gain what is `needed`."""
@@ -111,15 +122,22 @@ class Search:
                 too_small.append(_Undercorrection(share, math.sqrt(shortfall)))
                 continue
             enough = share
-            self.sizes, self.fit = share * furthest, fit
+            self._accept(share * furthest, fit)
             if shortfall > _NEAR_ENOUGH * chance:
                 return
 
-    def _begin(self) -> None:
+    def lower_cutoff(self, n_max: int) -> None:
+        """Refit the same sizes with fewer levels of the output."""
+        model = dataclasses.replace(self.fit.model, n_max=n_max)
+        self._accept(self.sizes, self.fit.under(model).climbed(MOST_STEPS))
+
+    def _begin(self, start: tuple[np.ndarray, Refit] | None) -> None:
         """Start from the best guess, and find the slope and the curvature there with the process held."""
         self.fit = self._at(self.sizes)  # a cause with bins of its own is compared with the fitted process on those
         self._reference = self.fit.value
-        for guess in self.cause.guesses():
+        if start:
+            self._accept(*start)
+        for guess in [] if start else self.cause.guesses():
             fit = self._at(guess)
             if self.cause.starts_anew:
                 fit = fit.restarted().climbed(_MOVE_STEPS, above=self._reference)
@@ -131,7 +149,8 @@ class Search:
         within_reach = (np.abs(self._slope) + _LEAST_SLOPE) / self._reach  # the curvature whose step is the reach
         self._curvature = np.diag(np.maximum(curvature, within_reach))
         gains = self._slope * self._step() / 2
-        self.is_over = not (self.gain + gains.sum() > _NEGLIGIBLE and self.cause.is_worth_trying(gains))
+        self._deviations = self._curvature.diagonal() ** -0.5
+        self.is_over = not start and not (self.gain + gains.sum() > _NEGLIGIBLE and self.cause.is_worth_trying(gains))
 
     def _accept(self, sizes: np.ndarray, fit: Refit) -> None:
         self.sizes, self.fit = sizes, fit

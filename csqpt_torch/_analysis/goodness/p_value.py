@@ -5,7 +5,8 @@ each setting, for each probe and over all the data, and the least p-value is mul
 No degrees of freedom are taken off for the fit, since on the boundary their number is unknown. Both choices err
 towards accepting a correct model.
 
-Samples in time order are also tested for a trend, since a fit would blame a drift on the process.
+Samples in time order are also tested for a trend, since a fit would blame a drift on the process, and for
+independence.
 """
 
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from scipy import special
 
 from csqpt_torch._analysis.goodness.combining import worst_of
 from csqpt_torch._analysis.goodness.grids import combined, grid_tests, regions
+from csqpt_torch._analysis.goodness.independence import TOLERATED, serial_correlation
 from csqpt_torch._analysis.goodness.trends import trend_statistics
 from csqpt_torch._data.experiment import Experiment, input_states, records_of, sweeps_of
 from csqpt_torch._data.sweeps import misfit_from_phase
@@ -24,6 +26,7 @@ from csqpt_torch._detectors.grids.record import WignerGrid
 from csqpt_torch._physics.process import Process
 
 FIT_TEST_LEVEL = 0.01  # a p-value below this is a failed test
+HERALDS = "heralds"  # in place of a setting, for the success rate
 _FEWEST_EXPECTED = 8.0  # rarer cells are merged
 # Positivity lets a fit err only towards more noise than a pure output has. That shifts each probe's moments by up
 # to this many standard deviations, all the same way, so the shifts would add up to a false alarm.
@@ -83,7 +86,8 @@ def goodness_of_fit(experiment: Experiment, process: Process) -> tuple[float, li
         ]
         p_values.append(_tail(sum(r.chi_squared for r in heralds), len(heralds)))
         residuals += heralds
-    return worst_of(p_values), residuals
+    correlated = serial_correlation(records_of(experiment).values(), TOLERATED)
+    return min(worst_of(p_values), correlated.p_value if correlated else 1.0), residuals
 
 
 def _of_grids(experiment: Experiment, detector: Wigner, outputs: np.ndarray) -> tuple[float, list[Residual]]:
@@ -178,4 +182,4 @@ def _herald(index: int, events: float, trials: float, success: float) -> Residua
     seen = np.array([events, trials - events])
     mean = trials * np.array([success, 1 - success])
     deviance = 2 * float(special.kl_div(seen, mean.clip(_TINY)).sum().clip(0))
-    return Residual(index, "heralds", deviance, 1, float(np.sign(events - mean[0]) * np.sqrt(deviance)))
+    return Residual(index, HERALDS, deviance, 1, float(np.sign(events - mean[0]) * np.sqrt(deviance)))

@@ -23,7 +23,7 @@ def is_in_time_order(record: Record) -> TypeGuard[HomodyneSamples | HeterodyneSa
     """Whether these are enough samples to show a trend, and have not been sorted by their values."""
     if not isinstance(record, HomodyneSamples | HeterodyneSamples) or record.events < _FEWEST_SAMPLES:
         return False
-    steps = [np.diff(values[:_MOST_SAMPLES]) for values, _ in _channels(record)]
+    steps = [np.diff(values[:_MOST_SAMPLES]) for values, _ in channels_of(record)]
     return all(max((each >= 0).mean(), (each <= 0).mean()) < _SORTED for each in steps)
 
 
@@ -38,22 +38,22 @@ def trend_statistics(record: Record) -> np.ndarray:
         chosen = np.sort(np.random.default_rng(0).integers(count, size=_MOST_SAMPLES))
         chosen = chosen[np.diff(chosen, prepend=-1) > 0]
     time = np.linspace(-0.5, 0.5, count)[chosen]
-    for values, phase in _channels(record):
-        first, second = _harmonics(None if phase is None else phase[chosen], len(time))
+    for values, phase in channels_of(record):
+        first, second = harmonics(None if phase is None else phase[chosen], len(time))
         residual, of_mean = _trend(values[chosen], first, time)
         _, of_variance = _trend(residual**2, second, time)
         statistics += [of_mean, of_variance]
     return statistics
 
 
-def _channels(record: HomodyneSamples | HeterodyneSamples) -> list[tuple[np.ndarray, np.ndarray | None]]:
+def channels_of(record: HomodyneSamples | HeterodyneSamples) -> list[tuple[np.ndarray, np.ndarray | None]]:
     """The values of each mode or part, with their phases if they have any."""
     if isinstance(record, HeterodyneSamples):
         return [(record.beta.real, None), (record.beta.imag, None)]
     return list(zip(np.atleast_2d(record.quadrature.T), np.atleast_2d(record.phase.T), strict=True))
 
 
-def _harmonics(phase: np.ndarray | None, count: int) -> tuple[np.ndarray, np.ndarray]:
+def harmonics(phase: np.ndarray | None, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The rows (1, cos θ, sin θ) and (1, cos 2θ, sin 2θ)."""
     ones = np.ones(count)
     if phase is None:

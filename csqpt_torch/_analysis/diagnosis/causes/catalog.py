@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from csqpt_torch._analysis.diagnosis.cause import Case, Cause
-from csqpt_torch._analysis.diagnosis.causes.assumptions import Heralding, Symmetry, higher_cutoffs
-from csqpt_torch._analysis.diagnosis.causes.drift import Timeline, common_drifts
+from csqpt_torch._analysis.diagnosis.causes.assumptions import Cutoff, Heralding, Symmetry
+from csqpt_torch._analysis.diagnosis.causes.drift import Timeline, common_drifts, separate_drifts
 from csqpt_torch._analysis.diagnosis.causes.grids import grid_causes
 from csqpt_torch._analysis.diagnosis.causes.phases import PhaseSign, other_units
 from csqpt_torch._analysis.diagnosis.causes.probes import probe_causes
@@ -68,12 +68,11 @@ def detector_causes(case: Case) -> list[Cause]:
     return causes_of(case) if causes_of else []
 
 
-def other_causes(case: Case, timeline: Timeline, residuals: list[Residual]) -> list[Cause]:
-    """The causes in the run, in the probes and in the fit's assumptions."""
-    experiment = case.experiment
-    causes = [*common_drifts(timeline), *probe_causes(case, residuals), *higher_cutoffs(case)]
-    if case.whole.phase_invariant:
-        causes.append(Symmetry(case))
+def other_causes(case: Case, residuals: list[Residual]) -> list[Cause]:
+    """The causes in the fit's assumptions, in the probes and in the run."""
+    experiment, timeline = case.experiment, Timeline(case)
+    causes: list[Cause] = [Symmetry(case)] if case.whole.phase_invariant else []
+    causes += [Cutoff(case), *probe_causes(case, residuals), *common_drifts(timeline)]
     if experiment.detector.counts_events and not experiment.heralded and len(experiment.probes) > 1:
         causes.append(Heralding(case))
-    return causes
+    return causes + separate_drifts(timeline)

@@ -7,12 +7,14 @@ so that the likelihood is smooth in its size.
 import copy
 import dataclasses
 import functools
+import math
 
 import numpy as np
 
+from csqpt_torch._analysis.diagnosis.budget import reading_cost
 from csqpt_torch._analysis.diagnosis.cause import OFFSET, Advice, Case, Cause, Unknown
 from csqpt_torch._analysis.diagnosis.model import Model, Stretch
-from csqpt_torch._analysis.diagnosis.remedies import number
+from csqpt_torch._analysis.diagnosis.remedies import ROUGH, number
 from csqpt_torch._analysis.goodness.trends import is_in_time_order
 from csqpt_torch._data.experiment import records_of, sweeps_of
 from csqpt_torch._detectors.adjustments import channels, log_jacobian, rescaled, undrifted
@@ -25,7 +27,11 @@ _STRETCHES = 5  # of each probe's samples. Within one, the drift is taken as con
 _LEAST_GAIN = 3.0  # nats from the changes with time, with the process held. A drift that gains less is not tried.
 _MOST_UNKNOWNS = 30  # of a drift that is separate for each probe
 # The phase is in radians, and the unknown of the gain is its logarithm.
-_UNKNOWNS = {"phase": Unknown(reach=0.5), "offset": OFFSET, "gain": Unknown(reach=0.2, low=-1.5, high=1.5)}
+_UNKNOWNS = {
+    "phase": Unknown(reach=0.5, span=math.tau),
+    "offset": OFFSET._replace(span=0),
+    "gain": Unknown(reach=0.2, low=-1.5, high=1.5),
+}
 _DIGITS = {"phase": 4, "offset": 4, "gain": 5}  # in a remedy
 _LEVEL, _SLOPE = (1.0, 1.0), (-0.5, 0.5)  # two shapes of a drift, as its values at a probe's first and last sample
 
@@ -41,6 +47,7 @@ class Timeline:
     @functools.cached_property
     def stretches(self) -> list[tuple[Stretch, float]]:
         """Each stretch, with the time of its middle as a share of its probe's samples."""
+        self.case.whole.budget.spend(reading_cost([*self.timed.values()]))
         found = []
         for index, record in records_of(self.case.coarse.experiment).items():
             if index not in self.timed:
@@ -96,13 +103,14 @@ class Drift(Cause):
                 jacobian += log_jacobian(record, np.exp(value))
         return dataclasses.replace(self.case.coarse, stretches=tuple(stretches), constant=jacobian)
 
-    def advice(self, sizes: np.ndarray) -> Advice:
+    def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
         ends = self._ends(sizes)
         stated = {index: [self._as_stated(index, end) for end in ends[index]] for index in self.timeline.timed}
-        written = {index: self._with_declared(index, np.array(own)) for index, own in stated.items()}
         span = np.ptp(np.concatenate(list(stated.values())), axis=0)
+        step = precision * span.max()
+        written = {index: self._with_declared(index, np.array(own), step) for index, own in stated.items()}
         unit = {"phase": self.case.stated.phase_unit, "offset": "in the data's units", "gain": "of itself"}[self.kind]
-        finding = f"a drift of the {self.kind} by {number(span, 3)} {unit} during the run"
+        finding = f"a drift of the {self.kind} by {number(span, 3, step)} {unit} during the run"
         return Advice(finding, span.tolist(), f"set {self.case.lines.drifts(written)}")
 
     def _ends(self, sizes: np.ndarray) -> np.ndarray:
@@ -112,7 +120,7 @@ class Drift(Cause):
     def _as_stated(self, index: int, values: np.ndarray) -> np.ndarray:
         return np.exp(values) if self.kind == "gain" else values * drift_unit(self.timeline.timed[index], self.kind)
 
-    def _with_declared(self, index: int, found: np.ndarray) -> dict[str, str]:
+    def _with_declared(self, index: int, found: np.ndarray, step: float) -> dict[str, str]:
         """The probe's whole `drift`, since the new line takes the place of any that it has."""
         drifts = {kind: np.array(ends) for kind, *ends in self.timeline.timed[index].stated.drifts}
         if self.kind == "gain":
@@ -120,7 +128,9 @@ class Drift(Cause):
         else:  # an offset is taken out before the gain
             scale = drifts.get("gain", 1.0) if self.kind == "offset" else 1.0
             drifts[self.kind] = drifts.get(self.kind, 0.0) + scale * found
-        return {kind: f"[{', '.join(number(end, _DIGITS[kind]) for end in ends)}]" for kind, ends in drifts.items()}
+        return {
+            kind: f"[{', '.join(number(end, _DIGITS[kind], step) for end in ends)}]" for kind, ends in drifts.items()
+        }
 
 
 def common_drifts(timeline: Timeline) -> list[Cause]:
@@ -155,6 +165,7 @@ def separate_drifts(timeline: Timeline) -> list[Cause]:
             continue
         free = levels[:-1] if kind == "phase" else levels  # the last probe's mean phase is the reference
         causes.append(Drift(timeline, kind, np.concatenate([free, slopes]), steady=len(free)))
+        causes[-1].is_last_resort = True
     return [cause for cause in causes if len(cause.unknowns) <= _MOST_UNKNOWNS]
 
 

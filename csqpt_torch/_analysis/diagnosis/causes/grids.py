@@ -10,7 +10,7 @@ from csqpt_torch._analysis.diagnosis.cause import Advice, Case, Cause, Unknown
 from csqpt_torch._analysis.diagnosis.causes.phases import PhaseSign
 from csqpt_torch._analysis.diagnosis.causes.readout import DisplacementScale, Offset, PhaseJitter
 from csqpt_torch._analysis.diagnosis.model import Model
-from csqpt_torch._analysis.diagnosis.remedies import number
+from csqpt_torch._analysis.diagnosis.remedies import ROUGH, digits_for, exact, number, resolved
 from csqpt_torch._detectors.adjustments import rescaled
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.grids.detector import Wigner, estimates_noise, readings_of, scale_of
@@ -23,7 +23,7 @@ _LEAST_HELD = 0.9  # of a state, that its grid must still hold with a larger ful
 _FAR = 2.0  # a full scale that is off by more than this factor is searched for from a guess
 _VACUUM_VARIANCES = (0.5, 1.0)  # the conventions that are tried for axes that are quadratures
 _SIGN_FLIP = -2.0  # the change of the full scale, as a share of itself, that reverses its sign
-_EXACT_DIGITS = 7  # enough for a background that is far larger than the signal
+_LEVEL_DIGITS = 7  # in a remedy, at the least
 
 
 def grid_causes(case: Case) -> list[Cause]:
@@ -67,26 +67,30 @@ class Level(Cause):
         self.unknowns = [Unknown(_STEP * size)] * int(self.free.sum())
 
     def guesses(self) -> list[np.ndarray]:
+        """For each sign of the full scale, the likelihood has one maximum."""
+        if not self.free[0]:
+            return []
         is_far = not 1 / _FAR < 1 + self.guess[0] < _FAR
-        return [self.guess[self.free]] if is_far and self.free[0] else []
+        return [(self.guess if is_far else np.array([_SIGN_FLIP, 0.0]))[self.free]]
 
     def corrected(self, model: Model, sizes: np.ndarray) -> Model:
         full_scale, background = self._found(sizes)
         return _with_detector(model, full_scale=full_scale, background=background, vacuum=None)
 
-    def advice(self, sizes: np.ndarray) -> Advice:
+    def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
         lines = self.case.lines
         found = self._found(sizes)
         full_scale, background = found
+        step = precision * np.abs(found - self.declared[:2]).max()
         findings = [
-            f"a full scale of {number(full_scale, 3)}, not {number(self.declared.full_scale)}",
-            f"a background of {number(background, 3)}, not {number(self.declared.background)}",
+            f"a full scale of {number(full_scale, 3, step)}, not {exact(self.declared.full_scale)}",
+            f"a background of {number(background, 3, step)}, not {exact(self.declared.background)}",
         ]
         finding = ", with ".join(itertools.compress(findings, self.free))
 
         keys = [
-            lines.in_detector("full_scale", _exact(full_scale)),
-            lines.in_detector("background", _exact(background)),
+            lines.in_detector("full_scale", number(full_scale, _LEVEL_DIGITS, step)),
+            lines.in_detector("background", number(background, _LEVEL_DIGITS, step)),
         ]
         if _detector(self.case.whole).vacuum is None:
             remedy = f"set {' and '.join(itertools.compress(keys, self.free))}"
@@ -100,12 +104,20 @@ class Level(Cause):
         return Advice(finding, found[self.free].tolist(), remedy, is_allowed_for)
 
     def is_plausible(self, sizes: np.ndarray) -> bool:
-        """A larger full scale can mimic any smooth background, by a broad state that lies mostly outside the grid."""
-        if abs(self._found(sizes)[0]) <= abs(self.declared.full_scale):
+        """A larger full scale can mimic any smooth background, by a broad state that lies mostly outside the grid.
+
+        Where the state plainly does reach the edge, a moderate change of the scale alone is believed.
+        """
+        factor = abs(self._found(sizes)[0] / self.declared.full_scale)
+        if factor <= 1:
             return True
         detector = _detector(self.corrected(self.case.whole, sizes))
-        outlines = [outline(readings_of(detector, _grid(record))) for record in self.case.whole.records]
-        return max((seen.integral for seen in outlines if seen), default=1.0) > _LEAST_HELD
+        outlines = [
+            seen for record in self.case.whole.records if (seen := outline(readings_of(detector, _grid(record))))
+        ]
+        if factor < _FAR and not self.free[1] and not any(seen.is_flat for seen in outlines):
+            return True
+        return max((seen.integral for seen in outlines), default=1.0) > _LEAST_HELD
 
     def _found(self, sizes: np.ndarray) -> np.ndarray:
         """The full scale and the background."""
@@ -151,9 +163,9 @@ class UnevenBackground(Cause):
 
         return model.with_records(levelled)
 
-    def advice(self, sizes: np.ndarray) -> Advice:
+    def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
         found = self.full_scale * sizes / self.radius ** np.array([0, 1, 1, 2])
-        formula = "{:.3g} {:+.3g} Re β {:+.3g} Im β {:+.3g} |β|²".format(*found)
+        formula = "{:.{n}g} {:+.{n}g} Re β {:+.{n}g} Im β {:+.{n}g} |β|²".format(*found, n=digits_for(1, precision, 3))
         remedy = "subtract it from the values; or better, subtract a grid measured with the opposite parity mapping"
         return Advice(f"a background that varies across the grid, by about {formula}", found.tolist(), remedy)
 
@@ -166,9 +178,10 @@ class Centre(Offset):
     def corrected(self, model: Model, sizes: np.ndarray) -> Model:
         return _with_vacuum_moved(super().corrected(model, sizes), offsets=sizes)
 
-    def advice(self, sizes: np.ndarray) -> Advice:
-        advice = super().advice(sizes)
-        return advice._replace(finding=f"a centre of the grids at {number(advice.size, 3)} on their axes")
+    def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
+        advice = super().advice(sizes, precision)
+        centre = resolved(advice.size, self.case.stated.offsets, precision, 3)
+        return advice._replace(finding=f"a centre of the grids at {centre} on their axes")
 
 
 class AxisScale(DisplacementScale):
@@ -195,11 +208,11 @@ class Quadratures(Cause):
         model = _with_detector(model, full_scale=self.full_scale, background=background, vacuum=None)
         return model.with_records(lambda record: rescaled(record, gains=self.stretch))
 
-    def advice(self, sizes: np.ndarray) -> Advice:
+    def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
         lines = self.case.lines
-        axes = lines.in_data("displacement_scale", lambda own: _exact(own.displacement_scale / self.stretch))
+        axes = lines.in_data("displacement_scale", lambda own: exact(own.displacement_scale / self.stretch))
         finding = f"axes that are quadratures with a vacuum variance of {self.variance:g}, and not Re β and Im β"
-        remedy = f"set {axes} and {lines.in_detector('full_scale', _exact(self.full_scale))}"
+        remedy = f"set {axes} and {lines.in_detector('full_scale', exact(self.full_scale))}"
         return Advice(finding, [self.case.stated.displacement_scale / self.stretch, self.full_scale], remedy)
 
 
@@ -216,7 +229,7 @@ class Transposition(Cause):
 
         return model.with_records(exchanged)
 
-    def advice(self, sizes: np.ndarray) -> Advice:
+    def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
         lines = self.case.lines
         stated = [record.stated.transposed for record in self.case.whole.records]
         if None in stated:
@@ -246,7 +259,7 @@ class Noise(Cause):
     def own_parameters(self) -> float:
         return len(self.case.whole.records)
 
-    def advice(self, sizes: np.ndarray) -> Advice:
+    def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
         found = math.sqrt(np.mean([scatter_of(_grid(record)).noise ** 2 for record in self.case.whole.records]))
         key = "sigma" if _detector(self.case.whole).noise is None else "noise"
         finding = f"a noise of about {number(found, 3)}, which is not what `{key}` gives"
@@ -256,10 +269,6 @@ class Noise(Cause):
 def _lifting(case: Case) -> float:
     """What a second unknown gains by lifting a pure state off the boundary, where it can follow the noise."""
     return float(case.whole.dim_out)
-
-
-def _exact(value: float) -> str:
-    return number(value, _EXACT_DIGITS)
 
 
 def _grid(record: Record) -> WignerGrid:

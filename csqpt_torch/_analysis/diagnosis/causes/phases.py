@@ -6,7 +6,7 @@ import numpy as np
 
 from csqpt_torch._analysis.diagnosis.cause import Advice, Case, Cause
 from csqpt_torch._analysis.diagnosis.model import Model
-from csqpt_torch._analysis.diagnosis.remedies import number
+from csqpt_torch._analysis.diagnosis.remedies import ROUGH, number
 from csqpt_torch._detectors.adjustments import mirrored
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.doubts import thinned
@@ -28,7 +28,7 @@ class PhaseSign(Cause):
     def corrected(self, model: Model, sizes: np.ndarray) -> Model:
         return model.with_records(mirrored)
 
-    def advice(self, sizes: np.ndarray) -> Advice:
+    def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
         sign = -self.case.stated.phase_sign
         return Advice("a phase that runs the other way", [sign], f"set {_other_sign(self.case)}")
 
@@ -51,7 +51,7 @@ class PhaseUnit(Cause):
         """The bins of the quadratures stay, and the likelihood is that of the same bins given other phases."""
         return self.corrected(self.case.whole, sizes).binned()
 
-    def advice(self, sizes: np.ndarray) -> Advice:
+    def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
         stated = self.case.stated
         lines = self.case.lines
         unit = f'"{self.unit}"'

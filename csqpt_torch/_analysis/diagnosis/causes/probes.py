@@ -9,7 +9,7 @@ import numpy as np
 from csqpt_torch._analysis.diagnosis.cause import LOG_AMPLITUDE_FACTOR, Advice, Case, Cause, Unknown
 from csqpt_torch._analysis.diagnosis.model import Model
 from csqpt_torch._analysis.diagnosis.refit import MOST_STEPS, Refit
-from csqpt_torch._analysis.diagnosis.remedies import number
+from csqpt_torch._analysis.diagnosis.remedies import ROUGH, complex_numbers, resolved
 from csqpt_torch._analysis.goodness.p_value import FIT_TEST_LEVEL, Residual
 from csqpt_torch._data.experiment import probe_names, records_of
 from csqpt_torch._data.probe import Probe
@@ -17,7 +17,7 @@ from csqpt_torch._physics.fock import photon_numbers
 
 _MOST_SCREENED = 8  # probes that get a state of their own, which takes a fit each
 _BEST_GAINERS = 2  # so many of those become suspects by what they gain from it
-_AMPLITUDE_SHIFT = Unknown(reach=0.3, low=-6, high=6)  # of the real or the imaginary part of α
+_AMPLITUDE_SHIFT = Unknown(reach=0.3, low=-6, high=6, span=1.0)  # of the real or the imaginary part of α
 _TRIALS_REACH, _MOST_LOG_TRIALS = 0.7, 15  # of ln(true trials / declared trials)
 _FEWEST_TRIALS = 1.001  # for each event, so that some trials still fail
 _HIGHEST_RATE = 1 - 1e-15  # of success: ln(1 − rate) must be finite
@@ -54,11 +54,12 @@ class ProbeAmplitude(OneProbe):
     def corrected(self, model: Model, sizes: np.ndarray) -> Model:
         return _with_amplitudes(model, {self.index: self.alpha + sizes.view(complex)})
 
-    def advice(self, sizes: np.ndarray) -> Advice:
+    def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
         shift = sizes.view(complex)
         found = self.alpha + shift
-        finding = f"an amplitude of {', '.join(f'{each:.4f}' for each in found)} for {self.label}"
-        remedy = f"set {self.case.lines.amplitude(self.index, found)}"
+        step = precision * np.abs(shift).max()
+        finding = f"an amplitude of {', '.join(complex_numbers(found, step))} for {self.label}"
+        remedy = f"set {self.case.lines.amplitude(self.index, found, step)}"
         if self.probe.reference is not None:
             remedy += ", in place of its reference"
         return Advice(finding, found.view(float).tolist(), remedy, self._is_allowed_for(shift))
@@ -89,7 +90,7 @@ class ProbeTrials(OneProbe):
         constant = model.constant + self._best_heralds(self.trials) - self._best_heralds(probe.trials)
         return dataclasses.replace(model.with_probes({self.index: probe}), constant=constant)
 
-    def advice(self, sizes: np.ndarray) -> Advice:
+    def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
         found = math.ceil(self.trials * math.exp(sizes[0]))
         finding = f"{found:,} trials for {self.label}, not {self.trials:,.0f}"
         return Advice(finding, [found], f"set {self.case.lines.in_probe(self.index, 'trials', str(found))}")
@@ -121,7 +122,7 @@ class BadProbe(OneProbe):
         p_value = self.state.p_value(self.case.whole.alone(self.index))
         return max(math.log(FIT_TEST_LEVEL / max(p_value, _LEAST_P)), 0.0)
 
-    def advice(self, sizes: np.ndarray) -> Advice:
+    def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
         finding = f"data of {self.label} that do not belong with the others"
         return Advice(finding, [self.index + 1], f"remove {self.place}, or measure it again")
 
@@ -131,7 +132,7 @@ class Amplitudes(Cause):
 
     name = "amplitudes"
     is_open_ended = True
-    unknowns = (LOG_AMPLITUDE_FACTOR,)
+    unknowns = (LOG_AMPLITUDE_FACTOR._replace(span=0),)  # a larger factor never fits worse
     rarity = 2.0  # an efficiency is the less well known
 
     def __init__(self, case: Case) -> None:
@@ -145,11 +146,15 @@ class Amplitudes(Cause):
     def corrected(self, model: Model, sizes: np.ndarray) -> Model:
         return _with_amplitudes(model, {index: alpha * np.exp(sizes) for index, alpha in self.alphas.items()})
 
-    def advice(self, sizes: np.ndarray) -> Advice:
+    def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
         factor = np.exp(sizes)
-        lines = [self.case.lines.amplitude(index, factor * alpha) for index, alpha in self.alphas.items()]
+        step = precision * abs(factor[0] - 1)  # for each unit of amplitude
+        lines = [
+            self.case.lines.amplitude(index, factor * alpha, step * np.abs(alpha).max())
+            for index, alpha in self.alphas.items()
+        ]
         change = np.outer([index in self.alphas for index in range(len(self.case.experiment.probes))], sizes)
-        finding = f"amplitudes of {number(factor)} times the declared ones"
+        finding = f"amplitudes of {resolved(factor, 1, precision)} times the declared ones"
         if sizes[0] > 0:
             finding += " (or more, which would look like loss in the process)"
         allowed_for = self.case.allows_for("log_amplitudes", change)
@@ -189,7 +194,9 @@ def _suspects(case: Case, residuals: list[Residual]) -> dict[int, Refit]:
     photons = np.einsum("pnn,n->p", case.fit.frame.states, levels).real
     brightest = max(misfits, key=photons.__getitem__)
     states, gains = {}, {}
-    for index in sorted({*worst_first[:_MOST_SCREENED], brightest}):
+    for index in dict.fromkeys([worst_first[0], brightest, *worst_first[:_MOST_SCREENED]]):
+        if len(states) > _BEST_GAINERS and not case.whole.budget.allows():
+            break
         states[index] = Refit.cold(case.coarse.alone(index), case.fit.frame.layout.device).climbed(MOST_STEPS)
         without = case.fit.under(dataclasses.replace(case.coarse, left_out=index))
         gains[index] = states[index].value + without.value - case.fit.value

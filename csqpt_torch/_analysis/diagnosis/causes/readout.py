@@ -5,9 +5,17 @@ import math
 
 import numpy as np
 
-from csqpt_torch._analysis.diagnosis.cause import LOG_AMPLITUDE_FACTOR, OFFSET, Advice, Case, Cause, Unknown
+from csqpt_torch._analysis.diagnosis.cause import (
+    LOG_AMPLITUDE_FACTOR,
+    LOG_SCALE_SPAN,
+    OFFSET,
+    Advice,
+    Case,
+    Cause,
+    Unknown,
+)
 from csqpt_torch._analysis.diagnosis.model import Model
-from csqpt_torch._analysis.diagnosis.remedies import number
+from csqpt_torch._analysis.diagnosis.remedies import ROUGH, exact, number, resolved
 from csqpt_torch._detectors.adjustments import channels, in_file_units, log_jacobian, rescaled
 from csqpt_torch._detectors.base import Detector
 from csqpt_torch._detectors.photons.displaced import DisplacedDetector
@@ -15,10 +23,12 @@ from csqpt_torch._detectors.recording.conventions import RADIANS, Stated
 from csqpt_torch._validate import for_modes
 
 _WIDEST_GAIN = math.log(5)  # beyond it, the bins no longer suit the data
-_LOG_GAIN = Unknown(reach=0.2, low=-_WIDEST_GAIN, high=_WIDEST_GAIN)
+_LOG_GAIN = Unknown(reach=0.2, low=-_WIDEST_GAIN, high=_WIDEST_GAIN, span=LOG_SCALE_SPAN)
 _ABSENT_JITTER = Unknown(reach=0.5, low=0, high=1)  # a share of the declared variance
 _EFFICIENCY_REACH, _LOWEST_EFFICIENCY = 0.25, math.log(0.2)  # of ln(true efficiency / declared efficiency)
 _OFFSET_DIGITS, _SCALE_DIGITS = 8, 5  # in a remedy: of the offset that a vacuum_file gave, and of a displacement scale
+_OFFSET_PRECISION = 1e-3  # the share of a change in the offset that a remedy resolves at the least
+_LOUDEST_DARK = 0.99  # of the vacuum's variance, which includes the electronic noise
 _READOUT_REACH = 0.1  # of a chance of misreading
 _READOUT_ROOM = 0.49  # each of the two chances may rise by this share of 1 − their sum, so that the sum stays below 1
 
@@ -35,7 +45,7 @@ class Offset(Cause):
     def corrected(self, model: Model, sizes: np.ndarray) -> Model:
         return model.with_records(lambda record: rescaled(record, offsets=sizes))
 
-    def advice(self, sizes: np.ndarray) -> Advice:
+    def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
         first = self.case.whole.records[0]
 
         def shift(stated: Stated) -> np.ndarray:
@@ -47,11 +57,10 @@ class Offset(Cause):
             return stated.offsets[: len(sizes)] + shift(stated)
 
         def written(stated: Stated) -> str:
-            """With four digits of the change, however large the offset was before."""
-            larger = np.abs(offset(stated)).max() / np.abs(shift(stated)).max()
-            return number(offset(stated), 4 + int(math.log10(max(larger, 1))))
+            """With four digits of the change or more, however large the offset was before."""
+            return resolved(offset(stated), stated.offsets[: len(sizes)], min(precision, _OFFSET_PRECISION))
 
-        finding = f"an offset of {number(shift(first.stated), 3)} in the data's units"
+        finding = f"an offset of {resolved(shift(first.stated), 0, precision, 3)} in the data's units"
         return Advice(finding, offset(first.stated).tolist(), f"set {self.case.lines.in_data('offset', written)}")
 
 
@@ -64,6 +73,10 @@ class VacuumLevel(Cause):
     def __init__(self, case: Case) -> None:
         super().__init__(case)
         self.unknowns = [_LOG_GAIN] * case.experiment.modes
+        if case.stated.has_dark_file:
+            shares = case.experiment.detector.dark_shares(case.experiment.modes)
+            lowest = np.log((shares / _LOUDEST_DARK).clip(math.exp(-2 * _WIDEST_GAIN), 1)) / 2
+            self.unknowns = [_LOG_GAIN._replace(low=each) for each in lowest]
 
     def corrected(self, model: Model, sizes: np.ndarray) -> Model:
         gains = np.exp(sizes)
@@ -73,7 +86,7 @@ class VacuumLevel(Cause):
             model = model.with_detector(_replaced(model, dark_noise=_per_mode(shares)))
         return model.with_records(lambda record: rescaled(record, gains=gains), jacobian)
 
-    def advice(self, sizes: np.ndarray) -> Advice:
+    def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
         stated = self.case.stated
         ratio = np.exp(2 * sizes)
         count = channels(self.case.whole.records[0])
@@ -82,11 +95,14 @@ class VacuumLevel(Cause):
             found = ratio * stated.vacuum_variances[:count]
             return found if count == len(sizes) else _one_if_alike(found)  # a heterodyne detector's two parts
 
-        remedy = f"set {self.case.lines.in_data('vacuum_variance', lambda stated: number(variance(stated)))}"
+        def written(stated: Stated) -> str:
+            return number(variance(stated), step=precision * np.abs(ratio - 1).max() * variance(stated).min())
+
+        remedy = f"set {self.case.lines.in_data('vacuum_variance', written)}"
         if stated.has_vacuum_file:
             remedy += f" and {self.case.lines.in_detector('offset', number(stated.offsets[:count], _OFFSET_DIGITS))}"
             remedy += ", in place of vacuum_file"
-        finding = f"a vacuum variance of about {number(ratio, 3)} times the declared one"
+        finding = f"a vacuum variance of about {resolved(ratio, 1, precision, 3)} times the declared one"
         if (sizes < 0).all():
             finding += " (or less, which would look like noise of the process)"
         return Advice(finding, variance(stated).tolist(), remedy, self.case.allows_for("log_scales", sizes))
@@ -101,13 +117,15 @@ class DisplacementScale(Cause):
     def corrected(self, model: Model, sizes: np.ndarray) -> Model:
         return model.with_records(lambda record: rescaled(record, gains=np.exp(-sizes)))
 
-    def advice(self, sizes: np.ndarray) -> Advice:
+    def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
         factor = np.exp(sizes)
         scale = self.case.stated.displacement_scale * factor
-        finding = f"displacements of {number(factor)} times the declared size"
-        line = self.case.lines.in_data(
-            "displacement_scale", lambda own: number(own.displacement_scale * factor, _SCALE_DIGITS)
-        )
+        finding = f"displacements of {resolved(factor, 1, precision)} times the declared size"
+
+        def written(stated: Stated) -> str:
+            return resolved(stated.displacement_scale * factor, stated.displacement_scale, precision, _SCALE_DIGITS)
+
+        line = self.case.lines.in_data("displacement_scale", written)
         return Advice(finding, scale.tolist(), f"set {line}")
 
 
@@ -125,18 +143,20 @@ class Efficiency(Cause):
         self.declared = case.experiment.detector.stated_efficiencies(case.experiment.modes)
         self.lowest = _LOWEST_EFFICIENCY if isinstance(case.experiment.detector, DisplacedDetector) else 0.0
         self.free = np.log(self.declared) + self.lowest < 0  # there is room between the lowest efficiency and 1
-        self.unknowns = [Unknown(_EFFICIENCY_REACH, self.lowest, -math.log(each)) for each in self.declared[self.free]]
+        span = LOG_SCALE_SPAN if self.lowest else 0.0  # with no displacement, a higher efficiency never fits worse
+        highest = -np.log(self.declared[self.free])
+        self.unknowns = [Unknown(_EFFICIENCY_REACH, self.lowest, each, span) for each in highest]
 
     def corrected(self, model: Model, sizes: np.ndarray) -> Model:
         return model.with_detector(model.experiment.detector.with_efficiency(_per_mode(self._efficiencies(sizes))))
 
-    def advice(self, sizes: np.ndarray) -> Advice:
+    def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
         found = self._efficiencies(sizes)
-        finding = f"an efficiency of about {number(found, 3)}, not {number(self.declared)}"
+        finding = f"an efficiency of about {resolved(found, self.declared, precision, 3)}, not {exact(self.declared)}"
         if (found < 1).all() and not self.lowest:
             finding += " (or more, which would look like loss in the process)"
         allowed_for = self.case.allows_for("log_efficiencies", np.log(found / self.declared))
-        line = self.case.lines.in_detector("efficiency", number(found))
+        line = self.case.lines.in_detector("efficiency", resolved(found, self.declared, precision))
         return Advice(finding, found.tolist(), f"set {line}", allowed_for)
 
     def _efficiencies(self, sizes: np.ndarray) -> np.ndarray:
@@ -159,13 +179,14 @@ class PhaseJitter(Cause):
     def corrected(self, model: Model, sizes: np.ndarray) -> Model:
         return model.with_detector(_replaced(model, phase_noise=_per_mode(self._jitter(sizes))))
 
-    def advice(self, sizes: np.ndarray) -> Advice:
+    def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
         unit = self.case.stated.detector_phase_unit
         found, declared = self._jitter(sizes) / RADIANS[unit], self.declared / RADIANS[unit]
-        finding = f"a phase jitter of about {number(found, 3)} {unit}, not {number(declared)}"
+        finding = f"a phase jitter of about {resolved(found, declared, precision, 3)} {unit}, not {exact(declared)}"
         if found.all():
             finding += " (or less, which would look like dephasing in the process)"
-        return Advice(finding, found.tolist(), f"set {self.case.lines.in_detector('phase_noise', number(found))}")
+        line = self.case.lines.in_detector("phase_noise", resolved(found, declared, precision))
+        return Advice(finding, found.tolist(), f"set {line}")
 
     def _jitter(self, sizes: np.ndarray) -> np.ndarray:
         found = self.declared.copy()
@@ -189,10 +210,12 @@ class ReadoutError(Cause):
     def corrected(self, model: Model, sizes: np.ndarray) -> Model:
         return model.with_detector(_replaced(model, readout_error=tuple(self._errors(sizes).tolist())))
 
-    def advice(self, sizes: np.ndarray) -> Advice:
+    def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
         found = _one_if_alike(self._errors(sizes))
-        finding = f"a readout error of about {number(found, 3)}, not {number(_one_if_alike(self.declared))}"
-        return Advice(finding, found.tolist(), f"set {self.case.lines.in_detector('readout_error', number(found))}")
+        declared = _one_if_alike(self.declared)
+        finding = f"a readout error of about {resolved(found, declared, precision, 3)}, not {exact(declared)}"
+        line = self.case.lines.in_detector("readout_error", resolved(found, declared, precision))
+        return Advice(finding, found.tolist(), f"set {line}")
 
     def _errors(self, sizes: np.ndarray) -> np.ndarray:
         return (self.declared + sizes).clip(0)

@@ -1,0 +1,58 @@
+"""Samples that are not independent. No size of any correction describes them, so the remedy leaves most of them out."""
+
+import copy
+import math
+
+import numpy as np
+
+from csqpt_torch._analysis.diagnosis.cause import Advice, Case, Cause
+from csqpt_torch._analysis.diagnosis.model import Model
+from csqpt_torch._analysis.diagnosis.remedies import ROUGH, resolved
+from csqpt_torch._analysis.goodness.independence import SerialCorrelation
+from csqpt_torch._data.experiment import records_of
+from csqpt_torch._detectors.base import Record
+from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneSamples, fixed_phases
+
+
+class Correlation(Cause):
+    """Successive samples are correlated, as when a detector is read faster than it responds."""
+
+    name = "correlation"
+
+    def __init__(self, case: Case, found: SerialCorrelation) -> None:
+        super().__init__(case)
+        self.found = found
+        # If τ samples count as one, then those 2τ − 1 apart have a correlation of e⁻⁴ or less.
+        self.spacing = max(math.ceil(2 * found.time - 1), 2)
+        cycles = {count for record in case.whole.records for count in _phase_counts(record)}
+        while any(math.gcd(self.spacing, count) > 1 for count in cycles):  # phases taken in turn must all be kept
+            self.spacing += 1
+
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        probes = {}
+        for index, record in records_of(model.experiment).items():
+            probes[index] = probe = copy.copy(model.experiment.probes[index])
+            probe.data = record.share(0, self.spacing)
+            if probe.trials is not None:
+                probe.trials *= probe.data.events / record.events
+        return model.with_probes(probes)
+
+    def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
+        correlation, time = self.found.correlation, self.found.time
+        size = resolved(correlation, 1.0, precision, digits=2)
+        finding = f"a correlation of {size} between successive samples, so that about {time:.1f} of them count as one"
+        remedy = f"keep only one in every {self.spacing} successive samples"
+        if self.case.lines.has_file:
+            remedy += " in each data file"
+        else:
+            remedy += f", by taking [::{self.spacing}] of each array of data"
+        if self.case.experiment.heralded:
+            remedy += f", and divide the trials by {self.spacing}"
+        return Advice(finding, [correlation, self.spacing], remedy)
+
+
+def _phase_counts(record: Record) -> list[int]:
+    """How many distinct phases each mode has, where they are few."""
+    if not isinstance(record, HomodyneSamples):
+        return []
+    return [len(fixed[0]) for phase in np.atleast_2d(record.phase.T) if (fixed := fixed_phases(phase))]
