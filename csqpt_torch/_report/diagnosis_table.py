@@ -29,5 +29,5 @@ def _cells(each: Explanation) -> list[str]:
     if each.allowed_for:
         verdict += "; the intervals allow for it"
     remedy = re.sub(r"`([^`]*)`", r"<code>\1</code>", escape(each.remedy))
-    gain = f"{each.gain:,.0f}" if each.gain else ""  # a remedy that leaves data out has none
+    gain = f"{each.gain:,.0f}" if each.gain else ""  # other evidence may speak for a cause
     return [escape(each.finding), gain, f"{each.parameters:.0f}", verdict, remedy]

@@ -12,7 +12,7 @@ from csqpt_torch._estimation.layout import Layout
 from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.solvers.base import Solver
 
-OPERATIONS = 1.7e11  # of a whole diagnosis
+OPERATIONS = 1.6e11  # of a whole diagnosis
 _STEP, _STEP_PER_PART = 2.5e6, 1e6  # the overhead of a solver's step
 _PASSES_TO_BUILD, _BUILD_PER_RECORD, _BUILD_PER_TERM = 4, 4e6, 2e3  # of a likelihood, with its first value
 _TEST_PER_RECORD, _TEST_PER_TERM = 4e7, 2e3  # of a test of fit, or of putting the data in bins

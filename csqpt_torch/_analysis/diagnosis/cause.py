@@ -144,6 +144,6 @@ class Cause(ABC):
         """How many free parameters it has, beside those of the process."""
         return len(self.unknowns)
 
-    def further_evidence(self) -> float:
-        """The nats that speak for it beyond its gain, from a misfit that the remedy removes without describing it."""
+    def further_evidence(self, gain: float) -> float:
+        """The nats that speak for it beyond its `gain`, from a misfit that the remedy removes without describing it."""
         return 0.0

@@ -17,8 +17,8 @@ class Explanation(NamedTuple):
         finding: The cause with its fitted size, in words.
         size: The numbers behind that, in the laboratory's units.
         remedy: The line of the experiment file, or the flag, that corrects it.
-        gain: In log-likelihood, in nats, with the process fitted again. It is 0 for a correlation, whose remedy
-            leaves data out.
+        gain: In log-likelihood, in nats, with the process fitted again. It is 0 where other evidence speaks for
+            the cause, as for a correlation.
         parameters: How many more free parameters it took.
         score: The gain, less what that many parameters gain by chance. Causes are ranked by it.
         explains: Whether the test of fit passes after the correction, and the score is beyond chance.

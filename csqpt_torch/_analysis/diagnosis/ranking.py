@@ -220,8 +220,9 @@ def _explanation(search: Search, needed: float, least_named: float) -> Explanati
     cause = search.cause
     if not cause.is_plausible(search.sizes):
         return None
-    further = cause.further_evidence()
-    evidence = search.gain + further
+    gain = max(search.gain, 0.0)
+    further = cause.further_evidence(gain)
+    evidence = gain + further
     contends = evidence > needed
     if evidence - cause.rarity < _BEYOND_CHANCE or (cause.changes_freedom and not contends):
         return None
@@ -236,7 +237,7 @@ def _explanation(search: Search, needed: float, least_named: float) -> Explanati
             return None
     elif cause.is_open_ended and contends:  # it lifts the process off the boundary, and so lets it follow the noise
         chance = max(_freed_parameters(search), 0.0) / 2
-    points = score(search.gain - chance, parameters) - cause.rarity
+    points = score(gain - chance, parameters) - cause.rarity
 
     thorough = contends and points + further > least_named
     p_value = _p_value(search, thorough=thorough) if points + further >= _BEYOND_CHANCE else 0.0
@@ -254,7 +255,9 @@ def _explanation(search: Search, needed: float, least_named: float) -> Explanati
         flag = f"--n-max {n_max}" if cause.case.lines.has_file else f"n_max={n_max}"
         remedy += f" (and if you set the cut-off yourself, lower it to `{flag}`)"
     numbers = [float(each) for each in size]
-    return Explanation(cause.name, finding, numbers, remedy, search.gain, parameters, points, explains, allowed_for)
+    return Explanation(
+        cause.name, finding, numbers, remedy, max(search.gain, 0.0), parameters, points, explains, allowed_for
+    )
 
 
 def _passing_cutoff(search: Search) -> int | None:

@@ -43,7 +43,7 @@ def other_peaks(cause: Cause, known: np.ndarray) -> list[tuple[np.ndarray, Refit
     values = np.array([fitted(point).value for point in lattice if case.whole.budget.allows()])
     lattice = lattice[: len(values)]
     are_neighbours = np.abs(lattice[:, None] - lattice).max(axis=2) <= 1
-    is_peak = ~(are_neighbours & (values > values[:, None])).any(axis=1)
+    is_peak = np.isfinite(values) & ~(are_neighbours & (values > values[:, None])).any(axis=1)
     is_new = np.abs(lattice - known / spacing).max(axis=1) >= 1
     highest = [lattice[index] for index in np.argsort(-values, kind="stable") if is_peak[index] and is_new[index]]
     return [(point * spacing, fitted(point)) for point in highest[:_MOST_PEAKS]]

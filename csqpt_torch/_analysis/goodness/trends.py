@@ -13,7 +13,7 @@ from csqpt_torch._detectors.quadratures.heterodyne import HeterodyneSamples
 from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneSamples, tamed
 
 _FEWEST_SAMPLES, _MOST_SAMPLES = 500, 200_000  # of one probe
-_SORTED = 0.8  # if this share of the steps between neighbours do not fall, or do not rise, the values were sorted
+_SORTED = 0.8  # if this share of the changes between neighbours are rises, or falls, the values were sorted
 _RESOLVED = 1e-3  # a trend whose mean square is below this, once the harmonics are taken out, cannot be told from them
 _DEPENDENT = 1e-9  # a smaller eigenvalue of the harmonics' products, relative to the largest, counts as 0
 _TINY = 1e-300  # keeps the correlation of residuals that are all 0 finite
@@ -24,7 +24,7 @@ def is_in_time_order(record: Record) -> TypeGuard[HomodyneSamples | HeterodyneSa
     if not isinstance(record, HomodyneSamples | HeterodyneSamples) or record.events < _FEWEST_SAMPLES:
         return False
     steps = [np.diff(values[:_MOST_SAMPLES]) for values, _ in channels_of(record)]
-    return all(max((each >= 0).mean(), (each <= 0).mean()) < _SORTED for each in steps)
+    return all(max((each > 0).sum(), (each < 0).sum()) < _SORTED * np.count_nonzero(each) for each in steps)
 
 
 def trend_statistics(record: Record) -> np.ndarray:

@@ -9,8 +9,7 @@ from csqpt_torch._analysis.diagnosis.cause import Advice, Case, Cause
 from csqpt_torch._analysis.diagnosis.model import Model
 from csqpt_torch._analysis.diagnosis.remedies import ROUGH, resolved
 from csqpt_torch._analysis.goodness.independence import SerialCorrelation
-from csqpt_torch._data.experiment import records_of
-from csqpt_torch._detectors.base import Record
+from csqpt_torch._detectors.base import Record, Samples
 from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneSamples, fixed_phases
 
 
@@ -29,12 +28,13 @@ class Correlation(Cause):
             self.spacing += 1
 
     def corrected(self, model: Model, sizes: np.ndarray) -> Model:
-        probes = {}
-        for index, record in records_of(model.experiment).items():
-            probes[index] = probe = copy.copy(model.experiment.probes[index])
-            probe.data = record.share(0, self.spacing)
+        probes = {index: copy.copy(probe) for index, probe in enumerate(model.experiment.probes)}
+        for probe in probes.values():
+            events = probe.data.events
+            if isinstance(probe.data, Samples) and events:  # a histogram has lost its order
+                probe.data = probe.data.share(0, self.spacing)
             if probe.trials is not None:
-                probe.trials *= probe.data.events / record.events
+                probe.trials *= probe.data.events / events if events else 1 / self.spacing
         return model.with_probes(probes)
 
     def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:

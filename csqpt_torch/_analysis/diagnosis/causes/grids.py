@@ -15,11 +15,12 @@ from csqpt_torch._detectors.adjustments import rescaled
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.grids.detector import Wigner, estimates_noise, readings_of, scale_of
 from csqpt_torch._detectors.grids.record import WignerGrid, placed_at, scatter_of
-from csqpt_torch._detectors.grids.review import outline
+from csqpt_torch._detectors.grids.review import Outline, outline
 from csqpt_torch._detectors.grids.scatter import FEWEST_POINTS
 
 _STEP = 0.15  # the most that one move may change the full scale or the background by, as a share of the full scale
 _LEAST_HELD = 0.9  # of a state, that its grid must still hold with a larger full scale
+_LEAST_CHANGE = 0.05  # of an integral. So much of a state may lie beyond a flat edge.
 _FAR = 2.0  # a full scale that is off by more than this factor is searched for from a guess
 _VACUUM_VARIANCES = (0.5, 1.0)  # the conventions that are tried for axes that are quadratures
 _SIGN_FLIP = -2.0  # the change of the full scale, as a share of itself, that reverses its sign
@@ -37,6 +38,8 @@ def grid_causes(case: Case) -> list[Cause]:
         AxisScale(case),
         *(Quadratures(case, variance) for variance in _VACUUM_VARIANCES),
     ]
+    if (integrated := IntegratedScale(case)).evidence:
+        causes.append(integrated)
     if case.whole.phase_invariant:  # with no symmetry, a shift of the whole plane is a displacement by the process
         causes.append(Centre(case))
     if case.whole.n_max_in:  # the mirror image of one state is a state
@@ -111,10 +114,7 @@ class Level(Cause):
         factor = abs(self._found(sizes)[0] / self.declared.full_scale)
         if factor <= 1:
             return True
-        detector = _detector(self.corrected(self.case.whole, sizes))
-        outlines = [
-            seen for record in self.case.whole.records if (seen := outline(readings_of(detector, _grid(record))))
-        ]
+        outlines = _outlines(self.corrected(self.case.whole, sizes))
         if factor < _FAR and not self.free[1] and not any(seen.is_flat for seen in outlines):
             return True
         return max((seen.integral for seen in outlines), default=1.0) > _LEAST_HELD
@@ -128,14 +128,51 @@ class Level(Cause):
     def _outlined(self) -> np.ndarray:
         """The two changes that the grids' edges and integrals suggest. Without those, their sums show the sign."""
         detector = _detector(self.case.whole)
-        readings = [readings_of(detector, _grid(record)) for record in self.case.whole.records]
-        outlines = [seen for seen in map(outline, readings) if seen and seen.is_flat]
+        outlines = [seen for seen in _outlines(self.case.whole) if seen.is_flat]
         if not outlines:
-            is_inverted = sum(each.parity.sum() for each in readings) < 0
+            is_inverted = sum(readings_of(detector, _grid(each)).parity.sum() for each in self.case.whole.records) < 0
             return np.array([_SIGN_FLIP if is_inverted else 0.0, 0.0])
         background = float(np.median([seen.edge for seen in outlines])) if self.free[1] else 0.0
         integral = np.median([seen.integral - background * seen.area for seen in outlines])  # a state's is 1
         return np.array([integral - 1, background])
+
+
+class IntegratedScale(Cause):
+    """The full scale at which the grids that hold their states integrate to 1.
+
+    For a process with many parameters the likelihood cannot measure it. It rises without end with the full scale,
+    since a less pure process is freer to follow the noise.
+
+    Attributes:
+        evidence: The nats by which the integrals speak against the declared scale; 0 if they say nothing.
+    """
+
+    name = "scale"
+    starts_anew = True
+
+    def __init__(self, case: Case) -> None:
+        super().__init__(case)
+        self.level = Level(case, scale=True, background=False)
+        self.change = self.level.guess[:1]
+        self.error = math.inf
+        if outlines := [seen for seen in _outlines(case.whole) if seen.is_flat]:
+            of_background = np.median([seen.edge * seen.area for seen in outlines])
+            if abs(self.change[0]) > max(_LEAST_CHANGE, 2 * abs(of_background)):
+                self.error = math.sqrt(math.pi / 2 / sum(seen.integral_error**-2 for seen in outlines))  # of a median
+        self.evidence = float(self.change[0] / self.error) ** 2 / 2
+
+    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+        return self.level.corrected(model, self.change)
+
+    def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
+        advice = self.level.advice(self.change, min(precision, self.error / abs(self.change[0])))
+        return advice._replace(finding=f"{advice.finding}, by the grids' integrals")
+
+    def own_parameters(self) -> float:
+        return 1
+
+    def further_evidence(self, gain: float) -> float:
+        return max(self.evidence - gain, 0.0)
 
 
 class UnevenBackground(Cause):
@@ -264,6 +301,11 @@ class Noise(Cause):
         key = "sigma" if _detector(self.case.whole).noise is None else "noise"
         finding = f"a noise of about {number(found, 3)}, which is not what `{key}` gives"
         return Advice(finding, [found], f"correct `{key}`, or leave it out to have it estimated")
+
+
+def _outlines(model: Model) -> list[Outline]:
+    """Of the grids that are fine and wide enough to have one."""
+    return [seen for record in model.records if (seen := outline(readings_of(_detector(model), _grid(record))))]
 
 
 def _lifting(case: Case) -> float:

@@ -117,7 +117,7 @@ class BadProbe(OneProbe):
     def own_parameters(self) -> float:
         return self.state.parameters()
 
-    def further_evidence(self) -> float:
+    def further_evidence(self, gain: float) -> float:
         """Its data may be those of no state at all."""
         p_value = self.state.p_value(self.case.whole.alone(self.index))
         return max(math.log(FIT_TEST_LEVEL / max(p_value, _LEAST_P)), 0.0)
@@ -193,7 +193,8 @@ def _suspects(case: Case, residuals: list[Residual]) -> dict[int, Refit]:
     levels = photon_numbers(case.whole.n_max_in + 1, case.experiment.modes).sum(axis=0)
     photons = np.einsum("pnn,n->p", case.fit.frame.states, levels).real
     brightest = max(misfits, key=photons.__getitem__)
-    states, gains = {}, {}
+    states: dict[int, Refit] = {}
+    gains = {}
     for index in dict.fromkeys([worst_first[0], brightest, *worst_first[:_MOST_SCREENED]]):
         if len(states) > _BEST_GAINERS and not case.whole.budget.allows():
             break
