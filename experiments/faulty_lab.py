@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import signal, special, stats
 
 import csqpt_torch as cq
 
@@ -20,6 +20,7 @@ RECORDS: dict[str, Any] = {
     "heterodyne": cq.HeterodyneSamples,
     "parity": cq.ParityCounts,
     "counting": cq.PhotonCounts,
+    "wigner": cq.WignerGrid,
 }
 Columns = tuple[np.ndarray, ...]
 
@@ -48,6 +49,8 @@ class Lab:
     phase_factor: float = 1.0  # recorded over true
     displacement_scale: float = 1.0  # true over recorded
     readout_error: float = 0.0
+    correlation: float = 0.0  # of the noise, from one sample to the next
+    turns: float = 0.0  # of a steady sweep of the phase, in place of phases at random
 
     def script(self, seed: int) -> "Script":
         """The data, with the amplitudes and the efficiency that the user believes in."""
@@ -73,18 +76,20 @@ class Lab:
         time, phase = np.linspace(0, 1, self.samples), rng.uniform(0, math.tau, self.samples)
         if self.fixed_phases:
             phase = rng.integers(self.fixed_phases, size=self.samples) * math.pi / self.fixed_phases
+        if self.turns:
+            phase = math.tau * self.turns * time
         output = self._output(index, time)
         along = (math.sqrt(self.efficiency) * output * np.exp(-1j * (phase + self.phase(index, time)))).real
         if self.adds_photon:
             noise = _added_photon_noise(along, self.efficiency, 1 + np.abs(output) ** 2, rng)
         else:
-            noise = rng.normal(0, np.sqrt(0.5 + self.noise(index, time)), self.samples)
+            noise = correlated(rng.normal(0, np.sqrt(0.5 + self.noise(index, time)), self.samples), self.correlation)
         return phase * self.phase_factor, self._recorded(math.sqrt(2) * along + noise, index, time)
 
     def _heterodyne(self, index: int, rng: np.random.Generator) -> Columns:
         time = np.linspace(0, 1, self.samples)
         mean = math.sqrt(self.efficiency) * self._output(index, time) * np.exp(-1j * self.phase(index, time))
-        beta = mean + rng.normal(0, math.sqrt(0.5), (self.samples, 2)) @ [1, 1j]
+        beta = mean + correlated(rng.normal(0, math.sqrt(0.5), (self.samples, 2)), self.correlation) @ [1, 1j]
         return (self._recorded(beta if self.phase_factor > 0 else beta.conj(), index, time),)
 
     def _photons(self, index: int) -> tuple[np.ndarray, np.ndarray, int]:
@@ -105,6 +110,31 @@ class Lab:
         counts = rng.multinomial(shots, stats.poisson.pmf(seen, photons[:, None]))
         rows, columns = np.nonzero(counts)
         return beta[rows], columns, counts[rows, columns]
+
+
+def correlated(noise: np.ndarray, correlation: float) -> np.ndarray:
+    """Behind a low-pass filter that keeps the variance: yᵢ = ρ yᵢ₋₁ + √(1 − ρ²) xᵢ, along the first axis."""
+    return signal.lfilter([math.sqrt(1 - correlation**2)], [1, -correlation], noise, axis=0)
+
+
+@dataclass(frozen=True)
+class FockGrid:
+    """The parities of a state with 85% of `photons` photons, and the rest spread evenly below. It has many fringes."""
+
+    photons: int = 7
+    scale: float = 1.0  # the true displacements over the recorded ones
+    centre: complex = 0
+    full_scale: float = 1.0
+    points: int = 41  # along each axis
+
+    def script(self, seed: int) -> "Script":
+        axis = np.linspace(-2.5, 2.5, self.points)
+        squared = np.abs(axis + 1j * axis[:, None] - self.centre) ** 2
+        weights = [0.15 / self.photons] * self.photons + [0.85]
+        rings = sum(weight * (-1) ** n * special.eval_laguerre(n, 4 * squared) for n, weight in enumerate(weights))
+        parity = np.random.default_rng(seed).normal(np.exp(-2 * squared) * rings, 0.05)
+        columns = (axis / self.scale, axis / self.scale, self.full_scale * parity)
+        return Script("wigner", [columns], [{}], [{"alpha": 0}], {"full_scale": 1})
 
 
 def _added_photon_noise(along: np.ndarray, efficiency: float, norm: Any, rng: np.random.Generator) -> np.ndarray:
@@ -146,6 +176,12 @@ class Script:
         if match := re.match(r"remove Probe (\d+)", remedy):
             for each in (script.columns, script.records, script.probes):
                 del each[int(match[1]) - 1]
+        if match := re.search(r"\[::(\d+)\]", remedy):
+            script.columns = [tuple(each[:: int(match[1])] for each in columns) for columns in script.columns]
+        if match := re.search(r"divide the trials by (\d+)", remedy):
+            script.probes = [{**probe, "trials": probe["trials"] / int(match[1])} for probe in script.probes]
+        if script.settings.get("n_max") is None:
+            remedy = re.sub(r"\(and if you set the cut-off yourself.*", "", remedy)
         for code, place in re.findall(r"`([^`]*)`( in [\w ]*?(?:detector|Probe(?: \d+)?))?", remedy):
             call = ast.parse(f"f({code})", mode="eval").body
             assert isinstance(call, ast.Call)

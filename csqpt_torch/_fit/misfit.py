@@ -11,6 +11,7 @@ from csqpt_torch._fit.run import Run
 from csqpt_torch._physics.process import Process
 
 _WIDEST_GAP = 100.0  # nats. A fit that stopped further from its maximum may fail the test for that alone.
+_OUT_OF_STEPS = "The search ran out of steps"
 _CHECK = "Check the calibration, the cut-off and the symmetry."
 
 
@@ -51,7 +52,7 @@ def _diagnosis(
     try:
         found = diagnose(model, process, residuals, run.layout.device)
     except OBSTACLES as obstacle:
-        return [], f"The search for its cause could not be made. {_sentence(str(obstacle))} {_CHECK}"
+        return [], f"The search for its cause could not be made ({str(obstacle).rstrip('.')}). {_CHECK}"
     if found is None:
         return (
             [],
@@ -59,13 +60,8 @@ def _diagnosis(
         )
     diagnosis, untried = found
     words = [in_words(diagnosis, is_complete=not untried)]
-    if unreached := [name for name, obstacle in untried.items() if not obstacle]:
-        words.append(f"The search ran out of steps, so these causes were not tried in full: {', '.join(unreached)}.")
-    words += [
-        f'The cause "{name}" could not be tried in full. {_sentence(why)}' for name, why in untried.items() if why
-    ]
+    for obstacle in dict.fromkeys(untried.values()):
+        names = ", ".join(name for name, own in untried.items() if own == obstacle)
+        reason = f"The search met an obstacle ({obstacle.rstrip('.')})" if obstacle else _OUT_OF_STEPS
+        words.append(f"These causes could not be tried in full: {names}. {reason}.")
     return diagnosis, " ".join(words)
-
-
-def _sentence(text: str) -> str:
-    return text.rstrip(".") + "."

@@ -17,6 +17,7 @@ _STEP, _STEP_PER_PART = 2.5e6, 1e6  # the overhead of a solver's step
 _PASSES_TO_BUILD, _BUILD_PER_RECORD, _BUILD_PER_TERM = 4, 4e6, 2e3  # of a likelihood, with its first value
 _TEST_PER_RECORD, _TEST_PER_TERM = 4e7, 2e3  # of a test of fit, or of putting the data in bins
 _CHOICE, _BUILDS_TO_CHOOSE = 1e9, 12  # of choosing the cut-offs
+_REFERENCE = 1.5e8  # the overhead of measuring an amplitude
 _DENSE_CUBES = 40  # of factorising a process, in units of size³ for each block
 
 
@@ -72,6 +73,11 @@ def choice_cost(likelihood: Likelihood, records: Sequence[Record]) -> float:
 def reading_cost(records: Sequence[Record]) -> float:
     """Of going through all the data, to test a fit or to bin them."""
     return sum(_TEST_PER_RECORD + _TEST_PER_TERM * record.size for record in records)
+
+
+def reference_cost(reference: Record) -> float:
+    """Of measuring a probe's amplitude."""
+    return _REFERENCE + _TEST_PER_TERM * reference.size
 
 
 def factor_cost(layout: Layout) -> float:

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from csqpt_torch._analysis.diagnosis.budget import Budget, reading_cost
+from csqpt_torch._analysis.diagnosis.budget import Budget, reading_cost, reference_cost
 from csqpt_torch._data.experiment import Experiment, records_of
 from csqpt_torch._data.probe import Probe, with_amplitudes
 from csqpt_torch._data.reference import measure
@@ -99,6 +99,7 @@ class Model:
         for index, probe in enumerate(self.experiment.probes):
             if probe.reference is not None:
                 reference = change(probe.reference)
+                self.budget.spend(reference_cost(reference))
                 probes[index] = with_amplitudes(probe, measure(self.experiment.detector, reference, exact))
                 probes[index].reference = reference
         return self.with_probes(probes)

@@ -1,7 +1,6 @@
 """From a misfit to its causes, the likeliest first."""
 
 import contextlib
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,14 +10,14 @@ import torch
 from csqpt_torch._analysis.diagnosis.budget import Budget
 from csqpt_torch._analysis.diagnosis.cause import Case, Cause
 from csqpt_torch._analysis.diagnosis.causes.catalog import detector_causes, other_causes
-from csqpt_torch._analysis.diagnosis.causes.correlation import Correlation
 from csqpt_torch._analysis.diagnosis.findings import Explanation, least_rival
+from csqpt_torch._analysis.diagnosis.judging import BEYOND_CHANCE, CONTENDER, correlation_of, explanation_of
 from csqpt_torch._analysis.diagnosis.model import Model
 from csqpt_torch._analysis.diagnosis.refit import MOST_STEPS, Refit
 from csqpt_torch._analysis.diagnosis.scan import can_be_scanned, other_peaks
 from csqpt_torch._analysis.diagnosis.search import Search
-from csqpt_torch._analysis.goodness.independence import TOLERATED, serial_correlation
-from csqpt_torch._analysis.goodness.p_value import FIT_TEST_LEVEL, Residual
+from csqpt_torch._analysis.goodness.independence import TOLERATED
+from csqpt_torch._analysis.goodness.p_value import Residual
 from csqpt_torch._errors import InputError
 from csqpt_torch._machine.shortage import explaining_shortage
 from csqpt_torch._physics.process import Process
@@ -27,13 +26,6 @@ from csqpt_torch._physics.process import Process
 # memory, and a decomposition that does not converge. Anything else is a bug, and is raised.
 OBSTACLES = (InputError, torch.linalg.LinAlgError, np.linalg.LinAlgError)
 
-_BEYOND_CHANCE = 4.0  # nats of score; some fifteen causes are tried
-_CONTENDER = 0.5  # of the best score. A search that cannot hope for this much is left unfinished.
-_LEAST_CHANCE = 2.0  # nats that an open-ended cause gains beyond its true size
-_CLEAR_PASS = 5 * FIT_TEST_LEVEL  # so that a fit on other bins passes too
-_NEAR_MISS = 1e-20  # a p-value above this may be due to the cut-off alone
-_CHECK_FINENESS = 0.7  # of the bins on which a cause that fails the test is fitted once more
-_FAINT = 0.02  # a weaker correlation between samples fails no test
 _FEWEST_STEPS = 150  # of the solver. With a budget for fewer, not even one cause can be tried.
 _FAVOURITES = 3  # so many causes with the best prospects are tried before all others
 _FRINGED = 1.5  # photons. Dimmer outputs have too few fringes for two sizes of one cause to pass the test.
@@ -69,7 +61,7 @@ def diagnose(model: Model, process: Process, residuals: list[Residual], device: 
     """
     budget = model.budget
     fit = Refit.near(process, model.binned(), device)
-    correlation = _correlation(Case(model, fit))
+    correlation = correlation_of(Case(model, fit))
     if correlation and correlation.explains and correlation.size[0] > TOLERATED:
         return Diagnosis([correlation], {})  # the gains of other causes would be those of the noise
     if not fit.can_afford(_FEWEST_STEPS):
@@ -90,19 +82,6 @@ def diagnose(model: Model, process: Process, residuals: list[Residual], device: 
     for each in sorted(trial.found, key=lambda each: (each.explains, each.score), reverse=True):
         best_of_each.setdefault(each.cause, each)
     return Diagnosis(list(best_of_each.values()), trial.untried)
-
-
-def score(gain: float, parameters: float) -> float:
-    """The gain, less what chance accounts for: Chernoff's bound on −ln P(χ² > 2 · gain).
-
-    For the gain G and k parameters, that is G − (k/2)(1 + ln(2G/k)). A few parameters cost about the logarithm of the
-    gain each, and many cost half a nat each.
-    """
-    if parameters < 1:
-        return gain
-    if 2 * gain > parameters:
-        return gain - parameters / 2 * (1 + math.log(2 * gain / parameters))
-    return 0.0
 
 
 class _Trial:
@@ -158,7 +137,7 @@ class _Trial:
                 return
             nearest = self._searches[cause].sizes if cause in self._searches else np.zeros(len(cause.unknowns))
             with self._budget.share(_FOR_A_SCAN):
-                peaks = other_peaks(cause, nearest)
+                peaks = other_peaks(cause, nearest, self._reporting)
             for peak in peaks:
                 if self._budget.allows():
                     self._pursue(Search(cause, peak))
@@ -166,7 +145,7 @@ class _Trial:
     def _is_needless(self, turn: _Turn) -> bool:
         cause = turn.cause
         wider = self._searches.get(cause.within) if cause.within else None
-        if wider and wider.gain <= max(self._needed(), _BEYOND_CHANCE):  # a special case gains no more than that
+        if wider and wider.gain <= max(self._needed(), BEYOND_CHANCE):  # a special case gains no more than that
             return True
         if turn.is_scan:
             return self.is_explained and cause.case.photons < _FRINGED
@@ -174,16 +153,16 @@ class _Trial:
 
     def _pursue(self, search: Search) -> None:
         needed = self._needed()
-        with self._budget.share(_FOR_A_SEARCH):
+        with self._budget.share(_FOR_A_SEARCH), self._reporting(search.cause):  # the best size so far is still judged
             while not search.is_over and search.hope > needed and self._budget.allows():
                 search.move(needed)
         best = max((each.score for each in self.found if each.explains), default=0.0)
-        if explanation := _explanation(search, needed, least_rival(best)):
+        if explanation := explanation_of(search, needed, least_rival(best)):
             self.found.append(explanation)
 
     def _needed(self) -> float:
         """The gain that makes a cause a contender."""
-        return _CONTENDER * max((each.score for each in self.found), default=0.0)
+        return CONTENDER * max((each.score for each in self.found), default=0.0)
 
     @contextlib.contextmanager
     def _reporting(self, cause: Cause) -> Iterator[None]:
@@ -196,113 +175,3 @@ class _Trial:
             self.untried[cause.name] = str(obstacle)
         if self._budget.refusals > refusals:
             self.untried.setdefault(cause.name, "")
-
-
-def _correlation(case: Case) -> Explanation | None:
-    """The correlation between successive samples, if there is any. Its remedy leaves data out, and gains nothing."""
-    found = serial_correlation(case.whole.records, _FAINT)
-    if found is None:
-        return None
-    cause, no_sizes = Correlation(case, found), np.zeros(0)
-    thinned = cause.corrected(case.whole, no_sizes)
-    with case.whole.budget.share(_FOR_FIRST_FIT):
-        p_value = case.fit.under(thinned.binned(_CHECK_FINENESS)).climbed(MOST_STEPS).p_value(thinned)
-    finding, size, remedy, _ = cause.advice(no_sizes)
-    points = score(found.evidence, 1)
-    return Explanation(cause.name, finding, list(size), remedy, 0.0, 1, points, p_value >= FIT_TEST_LEVEL, False)
-
-
-def _explanation(search: Search, needed: float, least_named: float) -> Explanation | None:
-    """None if the cause gains no more than chance, or if its parameters are not worth counting.
-
-    With less than the `needed` gain it is no contender, and below the score `least_named` no warning will name it.
-    """
-    cause = search.cause
-    if not cause.is_plausible(search.sizes):
-        return None
-    gain = max(search.gain, 0.0)
-    further = cause.further_evidence(gain)
-    evidence = gain + further
-    contends = evidence > needed
-    if evidence - cause.rarity < _BEYOND_CHANCE or (cause.changes_freedom and not contends):
-        return None
-
-    budget = cause.case.whole.budget
-    refusals = budget.refusals
-    parameters = cause.own_parameters()
-    chance = 0.0  # the nats of the gain that come from following the noise
-    if cause.changes_freedom:
-        parameters = max(parameters + _freed_parameters(search), 1.0)
-        if budget.refusals > refusals:  # the count is then too low, and would flatter the cause
-            return None
-    elif cause.is_open_ended and contends:  # it lifts the process off the boundary, and so lets it follow the noise
-        chance = max(_freed_parameters(search), 0.0) / 2
-    points = score(gain - chance, parameters) - cause.rarity
-
-    thorough = contends and points + further > least_named
-    p_value = _p_value(search, thorough=thorough) if points + further >= _BEYOND_CHANCE else 0.0
-    is_near_miss = thorough and not cause.changes_freedom and _NEAR_MISS < p_value < FIT_TEST_LEVEL
-    n_max = _passing_cutoff(search) if is_near_miss else None
-    explains = p_value >= FIT_TEST_LEVEL or n_max is not None
-    if explains:
-        points += further
-    if points < _BEYOND_CHANCE:
-        return None
-    if explains and contends and cause.is_open_ended and n_max is None:
-        _retreat(search, chance)
-    finding, size, remedy, allowed_for = cause.advice(search.sizes, search.precision)
-    if n_max is not None:
-        flag = f"--n-max {n_max}" if cause.case.lines.has_file else f"n_max={n_max}"
-        remedy += f" (and if you set the cut-off yourself, lower it to `{flag}`)"
-    numbers = [float(each) for each in size]
-    return Explanation(
-        cause.name, finding, numbers, remedy, max(search.gain, 0.0), parameters, points, explains, allowed_for
-    )
-
-
-def _passing_cutoff(search: Search) -> int | None:
-    """The lower cut-off that the corrected data ask for, if the test passes there. The search then moves to it.
-
-    A fault can drive up the chosen cut-off. Levels that stay empty can only follow the noise upwards, which may fail
-    the test.
-    """
-    whole = search.cause.case.whole
-    if not whole.budget.allows():
-        return None
-    n_max, _ = search.fit.cutoffs_for(search.cause.corrected(whole, search.sizes), whole.n_max_in)
-    if n_max >= whole.n_max:
-        return None
-    before = search.fit, search.gain
-    search.lower_cutoff(n_max)
-    if search.gain > _CONTENDER * before[1] and _p_value(search, thorough=False) >= FIT_TEST_LEVEL:
-        return n_max
-    search.fit, search.gain = before
-    return None
-
-
-def _retreat(search: Search, chance: float) -> None:
-    """Take back the part of an open-ended correction that may only follow the noise, if the test then clearly passes.
-
-    What chance gains is χ²/2, so its standard deviation is the root of its mean.
-    """
-    furthest = search.sizes, search.fit, search.gain
-    chance = max(chance, _LEAST_CHANCE)
-    for shortfall in (chance + 2 * math.sqrt(chance), chance / 2):
-        search.retreat(shortfall)
-        if _p_value(search, thorough=False) >= _CLEAR_PASS:
-            return
-        search.sizes, search.fit, search.gain = furthest
-
-
-def _freed_parameters(search: Search) -> float:
-    """How many more the process has after the correction."""
-    return search.fit.parameters() - search.cause.case.parameters
-
-
-def _p_value(search: Search, *, thorough: bool) -> float:
-    """The test of fit after the remedy. A near miss may be due to the bins, or a short climb."""
-    corrected = search.cause.corrected(search.cause.case.whole, search.sizes)
-    p_value = search.fit.p_value(corrected)
-    if p_value < FIT_TEST_LEVEL and thorough:
-        p_value = search.fit.under(corrected.binned(_CHECK_FINENESS)).climbed(MOST_STEPS).p_value(corrected)
-    return p_value

@@ -6,6 +6,8 @@ out roughly on a lattice over the cause's range, with the more points the more p
 """
 
 import itertools
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 
 import numpy as np
 
@@ -24,10 +26,12 @@ def can_be_scanned(cause: Cause) -> bool:
     return 0 < len(cause.unknowns) <= _MOST_DIMENSIONS and all(unknown.span for unknown in cause.unknowns)
 
 
-def other_peaks(cause: Cause, known: np.ndarray) -> list[tuple[np.ndarray, Refit]]:
+def other_peaks(
+    cause: Cause, known: np.ndarray, reporting: Callable[[Cause], AbstractContextManager[None]]
+) -> list[tuple[np.ndarray, Refit]]:
     """The sizes and the fits of the lattice's highest local maxima, apart from any beside the `known` optimum.
 
-    The points nearest to 0 come first, in case the budget ends.
+    The points nearest to 0 come first, in case the budget ends. `reporting` deals with a size that is refused.
     """
     case = cause.case
     side = _FEWEST_A_SIDE + int(case.photons)
@@ -40,8 +44,11 @@ def other_peaks(cause: Cause, known: np.ndarray) -> list[tuple[np.ndarray, Refit
     def fitted(point: np.ndarray) -> Refit:
         return case.fit.under(cause.coarse(point * spacing)).restarted().climbed(_STEPS)
 
-    values = np.array([fitted(point).value for point in lattice if case.whole.budget.allows()])
-    lattice = lattice[: len(values)]
+    values = np.full(len(lattice), -np.inf)
+    for index, point in enumerate(lattice):
+        if case.whole.budget.allows():
+            with reporting(cause):
+                values[index] = fitted(point).value
     are_neighbours = np.abs(lattice[:, None] - lattice).max(axis=2) <= 1
     is_peak = np.isfinite(values) & ~(are_neighbours & (values > values[:, None])).any(axis=1)
     is_new = np.abs(lattice - known / spacing).max(axis=1) >= 1

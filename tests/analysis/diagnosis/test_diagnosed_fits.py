@@ -1,18 +1,19 @@
 """Whole fits that fail their test. The data come from closed forms."""
 
-import types
+import re
 
 import numpy as np
 import pytest
 from faulty_lab import Lab
 from pasting import Files, assert_alike
 from problems import QUBIT_KETS, quiet_fit
+from scipy import stats
 
 import csqpt_torch as cq
-from csqpt_torch._analysis.diagnosis import ranking, refit
+from csqpt_torch._analysis.diagnosis import budget, ranking
 from csqpt_torch._analysis.diagnosis.causes import assumptions
 from csqpt_torch._analysis.diagnosis.findings import Explanation, in_words
-from csqpt_torch._fit import misfit
+from csqpt_torch._detectors.quadratures.heterodyne import HeterodyneGrid
 
 KETS = [np.array(ket) / np.linalg.norm(ket) for ket in QUBIT_KETS]
 PROJECTORS = np.array([np.outer(ket, ket.conj()) for ket in KETS]).reshape(3, 2, 2, 2)
@@ -61,11 +62,20 @@ def test_a_vacuum_level_is_bounded_from_the_side_that_no_state_explains():
     assert quiet_fit(script.following(first.remedy).experiment(), n_max=4, n_max_in=0).fit_p_value > 0.01
 
 
-def test_one_bad_probe_is_found_though_another_cause_breaks(monkeypatch):
-    monkeypatch.setattr(assumptions.Heralding, "corrected", lambda *_: 1 / 0)
+def test_one_bad_probe_is_found_though_another_cause_is_refused(monkeypatch):
+    def refused(*_):
+        raise cq.InputError("That is too large.")
+
+    monkeypatch.setattr(assumptions.Heralding, "corrected", refused)
     result = quiet_fit(qubit_experiment({3: 0}))
     assert (result.diagnosis[0].cause, result.diagnosis[0].size) == ("bad probe", [4])
-    assert "could not be tried in full: heralding." in warning_of(result)
+    assert "could not be tried in full: heralding." in warning_of(result) and "That is too large" in warning_of(result)
+
+
+def test_a_bug_in_a_cause_is_not_swallowed(monkeypatch):
+    monkeypatch.setattr(assumptions.Cutoff, "corrected", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        quiet_fit(qubit_experiment({3: 0}))
 
 
 def test_two_bad_probes_are_no_usual_cause():
@@ -74,38 +84,53 @@ def test_two_bad_probes_are_no_usual_cause():
     assert "None of the usual causes explains the misfit" in warning_of(result)
 
 
-def test_a_failure_or_a_lack_of_time_costs_only_the_diagnosis(monkeypatch):
+def test_a_lack_of_memory_or_of_steps_costs_only_the_diagnosis(monkeypatch):
     def exhausted(*_):
         raise MemoryError
 
     experiment, results = qubit_experiment({3: 0}), []
-    for words, changes in [
-        ("its cause failed (MemoryError())", {"diagnose": exhausted}),
-        ("ran out of time", {"_LEAST_SECONDS": -1, "_TIMES_THE_FIT": -1}),
+    for words, change in [
+        ("ran out of memory in the search for the cause", (ranking, "Case", exhausted)),
+        ("too large for any cause to be tried", (budget, "OPERATIONS", 1e6)),
     ]:
         with monkeypatch.context() as patch:
-            for name, value in changes.items():
-                patch.setattr(misfit, name, value)
+            patch.setattr(*change)
             results.append(quiet_fit(experiment))
         assert results[-1].converged and results[-1].diagnosis == [] and words in warning_of(results[-1])
     assert results[0].log_likelihood == results[1].log_likelihood
 
 
-def test_no_refit_starts_once_the_time_is_up(monkeypatch):
-    clock, move = types.SimpleNamespace(now=0.0), ranking.Search.move
-    clock.monotonic = lambda: clock.now
+def test_a_short_budget_is_kept_and_goes_to_the_likeliest_cause(monkeypatch):
+    spent, spend = [], budget.Budget.spend
+    monkeypatch.setattr(budget.Budget, "spend", lambda own, cost: (spent.append(cost), spend(own, cost)))
+    monkeypatch.setattr(budget, "OPERATIONS", 3e9)
+    script = Lab(probes=(0.1, 0.3j), samples=3000, offset=lambda p, t: 0.1).script(0)
+    result = quiet_fit(script.experiment(), n_max=3, phase_invariant=True)
+    assert result.diagnosis[0].cause == "offset" and result.diagnosis[0].explains
+    assert re.search(r"could not be tried in full: .*heralding.*ran out of steps", warning_of(result))
+    assert 3e9 * 0.9 < sum(spent) < 3e9 * 1.2
 
-    def slow_move(search, needed):
-        move(search, needed)
-        clock.now += 61
 
-    for module in (ranking, refit):
-        monkeypatch.setattr(module, "time", clock)
-    monkeypatch.setattr(ranking.Search, "move", slow_move)
-    monkeypatch.setattr(misfit, "_TIMES_THE_FIT", 0)
-    result = quiet_fit(qubit_experiment({3: 0}))
-    assert clock.now == 61 and "could not be tried in full" in warning_of(result)
-    assert "None of the usual causes" not in warning_of(result)
+def test_causes_that_were_not_reached_are_not_ruled_out(monkeypatch):
+    monkeypatch.setattr(budget, "OPERATIONS", 1.5e9)
+    warning = warning_of(quiet_fit(qubit_experiment({3: 0, 5: 2})))
+    assert "None of the causes that were tried" in warning and "ran out of steps" in warning
+
+
+def test_a_tiny_fault_in_many_samples_is_printed_with_the_digits_that_correct_it():
+    edges = np.linspace(-24, 24, 41)
+    share = np.diff(stats.norm.cdf(edges, scale=np.sqrt(0.5 * 36 * 0.99995)))
+    counts = np.random.default_rng(0).poisson(4e10 * np.outer(share, share))
+
+    def fitted(**keywords):
+        probe = cq.Probe(alpha=0, data=HeterodyneGrid(edges, edges, counts, **keywords))
+        return quiet_fit(cq.Experiment([probe], cq.Heterodyne(added_noise=35)), n_max=1, n_max_in=0)
+
+    result = fitted()
+    first = result.diagnosis[0]
+    assert float(re.search(r"about ([\d.]+) times", first.finding)[1]) == pytest.approx(0.99995, abs=2.5e-5)
+    assert fitted(vacuum_variance=float(re.search(r"=([\d.]+)`", first.remedy)[1])).fit_p_value > 0.01
+    assert "largest for Probe 1 (α = 0)." in warning_of(result)  # it has no settings
 
 
 def test_the_warning_names_a_rival_and_the_table_lists_both():

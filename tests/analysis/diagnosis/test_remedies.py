@@ -89,6 +89,17 @@ def test_a_vacuum_level_takes_the_place_of_a_vacuum_file_beside_a_dark_file(kind
     assert_alike(files.paste(cause.advice(sizes).remedy).experiment(), expected, 3e-4)
 
 
+@pytest.mark.parametrize("kind", CONVENTIONS)
+def test_a_tiny_correction_is_not_rounded_away(kind):
+    script = script_of(kind)
+    case = case_of(script.experiment())
+    for cause in causes_of(case):
+        if cause.name != "probe trials":  # they are whole numbers
+            sizes = 1e-5 * sizes_of(cause)
+            followed = script.following(cause.advice(sizes, 0.01).remedy)
+            assert_alike(followed.experiment(), cause.corrected(case.whole, sizes).experiment, 3e-8)
+
+
 def test_records_with_different_conventions_each_get_their_own_line():
     script = script_of("homodyne")
     script.records[1] = {"vacuum_variance": 0.6, "offset": -0.1}
