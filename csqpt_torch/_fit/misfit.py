@@ -60,8 +60,8 @@ def _diagnosis(
         )
     diagnosis, untried = found
     words = [in_words(diagnosis, is_complete=not untried)]
-    for obstacle in dict.fromkeys(untried.values()):
-        names = ", ".join(name for name, own in untried.items() if own == obstacle)
-        reason = f"The search met an obstacle ({obstacle.rstrip('.')})" if obstacle else _OUT_OF_STEPS
+    for met in dict.fromkeys(untried.values()):
+        names = ", ".join(name for name, own in untried.items() if own == met)
+        reason = f"The search met an obstacle ({met.rstrip('.')})" if met else _OUT_OF_STEPS
         words.append(f"These causes could not be tried in full: {names}. {reason}.")
     return diagnosis, " ".join(words)

@@ -8,15 +8,17 @@ import contextlib
 from collections.abc import Iterator, Sequence
 
 from csqpt_torch._detectors.base import Record
+from csqpt_torch._detectors.grids.record import WignerGrid
 from csqpt_torch._estimation.layout import Layout
 from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.solvers.base import Solver
 
 OPERATIONS = 1.6e11  # of a whole diagnosis
 _STEP, _STEP_PER_PART = 2.5e6, 1e6  # the overhead of a solver's step
-_PASSES_TO_BUILD, _BUILD_PER_RECORD, _BUILD_PER_TERM = 4, 4e6, 2e3  # of a likelihood, with its first value
-_TEST_PER_RECORD, _TEST_PER_TERM = 4e7, 2e3  # of a test of fit, or of putting the data in bins
-_CHOICE, _BUILDS_TO_CHOOSE = 1e9, 12  # of choosing the cut-offs
+_PASSES_TO_BUILD, _BUILD_PER_RECORD, _BUILD_PER_POINT = 4, 2.5e6, 1e4  # of a likelihood, with its first value
+_TEST_PER_RECORD, _BINS_PER_RECORD = 3e7, 8e6  # the overhead of a test of fit, and of binning
+_PER_TERM = 2e3  # of going through the samples or the bins of a record
+_CHOICE, _CHOICE_PER_RECORD, _PASSES_TO_CHOOSE = 1e9, 1.5e8, 30  # of choosing the cut-offs
 _REFERENCE = 1.5e8  # the overhead of measuring an amplitude
 _DENSE_CUBES = 40  # of factorising a process, in units of size³ for each block
 
@@ -61,23 +63,29 @@ def step_cost(solver: Solver) -> float:
 
 def likelihood_cost(likelihood: Likelihood, records: Sequence[Record]) -> float:
     """Of building the likelihood of these records, and evaluating it once."""
-    overhead = sum(_BUILD_PER_RECORD + _BUILD_PER_TERM * record.size for record in records)
+    points = sum(record.size for record in records if isinstance(record, WignerGrid))
+    overhead = _BUILD_PER_RECORD * len(records) + _BUILD_PER_POINT * points
     return _PASSES_TO_BUILD * likelihood.operations + _STEP + overhead
 
 
 def choice_cost(likelihood: Likelihood, records: Sequence[Record]) -> float:
     """Of choosing the cut-offs."""
-    return _CHOICE + _BUILDS_TO_CHOOSE * likelihood_cost(likelihood, records)
+    return _CHOICE + _CHOICE_PER_RECORD * len(records) + _PASSES_TO_CHOOSE * likelihood.operations
 
 
-def reading_cost(records: Sequence[Record]) -> float:
-    """Of going through all the data, to test a fit or to bin them."""
-    return sum(_TEST_PER_RECORD + _TEST_PER_TERM * record.size for record in records)
+def fit_test_cost(records: Sequence[Record]) -> float:
+    """Of a test of fit."""
+    return sum(_TEST_PER_RECORD + _PER_TERM * record.size for record in records)
+
+
+def binning_cost(records: Sequence[Record]) -> float:
+    """Of putting the data in bins."""
+    return sum(_BINS_PER_RECORD + _PER_TERM * record.size / 2 for record in records)
 
 
 def reference_cost(reference: Record) -> float:
     """Of measuring a probe's amplitude."""
-    return _REFERENCE + _TEST_PER_TERM * reference.size
+    return _REFERENCE + _PER_TERM * reference.size
 
 
 def factor_cost(layout: Layout) -> float:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from csqpt_torch._analysis.diagnosis.budget import fit_test_cost
 from csqpt_torch._analysis.diagnosis.cause import Case
 from csqpt_torch._analysis.diagnosis.causes.correlation import Correlation
 from csqpt_torch._analysis.diagnosis.findings import Explanation
@@ -79,7 +80,7 @@ def explanation_of(search: Search, needed: float, least_named: float) -> Explana
     thorough = contends and points + further > least_named
     p_value = _p_value(search, thorough=thorough) if points + further >= BEYOND_CHANCE else 0.0
     is_near_miss = thorough and not cause.changes_freedom and _NEAR_MISS < p_value < FIT_TEST_LEVEL
-    n_max = _passing_cutoff(search) if is_near_miss else None
+    n_max = _passing_cutoff(search) if is_near_miss and _can_test_again(search) else None
     explains = p_value >= FIT_TEST_LEVEL or n_max is not None
     if explains:
         points += further
@@ -104,8 +105,6 @@ def _passing_cutoff(search: Search) -> int | None:
     the test.
     """
     whole = search.cause.case.whole
-    if not whole.budget.allows():
-        return None
     n_max, _ = search.fit.cutoffs_for(search.cause.corrected(whole, search.sizes), whole.n_max_in)
     if n_max >= whole.n_max:
         return None
@@ -125,10 +124,18 @@ def _retreat(search: Search, chance: float) -> None:
     furthest = search.sizes, search.fit, search.gain
     chance = max(chance, _LEAST_CHANCE)
     for shortfall in (chance + 2 * math.sqrt(chance), chance / 2):
+        if not _can_test_again(search):
+            return
         search.retreat(shortfall)
         if _p_value(search, thorough=False) >= _CLEAR_PASS:
             return
         search.sizes, search.fit, search.gain = furthest
+
+
+def _can_test_again(search: Search) -> bool:
+    """Whether the budget has room for another test of fit, and as much again for the refit before it."""
+    whole = search.cause.case.whole
+    return whole.budget.allows(2 * fit_test_cost(whole.records))
 
 
 def _freed_parameters(search: Search) -> float:
@@ -140,6 +147,6 @@ def _p_value(search: Search, *, thorough: bool) -> float:
     """The test of fit after the remedy. A near miss may be due to the bins, or a short climb."""
     corrected = search.cause.corrected(search.cause.case.whole, search.sizes)
     p_value = search.fit.p_value(corrected)
-    if p_value < FIT_TEST_LEVEL and thorough:
+    if p_value < FIT_TEST_LEVEL and thorough and _can_test_again(search):
         p_value = search.fit.under(corrected.binned(_CHECK_FINENESS)).climbed(MOST_STEPS).p_value(corrected)
     return p_value

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from csqpt_torch._analysis.diagnosis.budget import Budget, reading_cost, reference_cost
+from csqpt_torch._analysis.diagnosis.budget import Budget, binning_cost, reference_cost
 from csqpt_torch._data.experiment import Experiment, records_of
 from csqpt_torch._data.probe import Probe, with_amplitudes
 from csqpt_torch._data.reference import measure
@@ -106,7 +106,7 @@ class Model:
 
     def binned(self, fineness: float = COARSE) -> Self:
         """With its data in coarse bins, where the detector has such."""
-        self.budget.spend(reading_cost(self.records))
+        self.budget.spend(binning_cost(self.records))
         return self.with_records(lambda record: self.bins_of(record, fineness))
 
     def bins_of(self, record: Record, fineness: float = COARSE) -> Record:

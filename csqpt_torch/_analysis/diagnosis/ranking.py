@@ -107,10 +107,11 @@ class _Trial:
         sized = [cause for cause in causes if cause.unknowns and not cause.within and not cause.is_last_resort]
         with self._budget.share(_FOR_PROSPECTS):
             for cause in sized:
-                if self._budget.allows():
+                if _can_begin(cause):
                     with self._reporting(cause):
                         self._searches[cause] = Search(cause)
-        sized.sort(key=lambda cause: -self._searches[cause].prospect if cause in self._searches else 0.0)
+        prospects = {cause: search.prospect for cause, search in self._searches.items()}
+        sized.sort(key=lambda cause: -prospects.get(cause, BEYOND_CHANCE))  # an unknown one is better than none
         scanned = [cause for cause in causes if can_be_scanned(cause)]
         early = [cause for cause in scanned if cause in of_detector and len(cause.unknowns) == 1]
         return [
@@ -128,19 +129,21 @@ class _Trial:
         if self._is_needless(turn):
             return
         with self._reporting(cause):
-            if not self._budget.allows():
-                return
-            if not turn.is_scan:
-                if cause not in self._searches:
-                    self._searches[cause] = Search(cause)
+            if turn.is_scan:
+                self._scan(cause)
+            elif cause in self._searches:
                 self._pursue(self._searches[cause])
-                return
-            nearest = self._searches[cause].sizes if cause in self._searches else np.zeros(len(cause.unknowns))
-            with self._budget.share(_FOR_A_SCAN):
-                peaks = other_peaks(cause, nearest, self._reporting)
-            for peak in peaks:
-                if self._budget.allows():
-                    self._pursue(Search(cause, peak))
+            elif _can_begin(cause):
+                self._searches[cause] = Search(cause)
+                self._pursue(self._searches[cause])
+
+    def _scan(self, cause: Cause) -> None:
+        nearest = self._searches[cause].sizes if cause in self._searches else np.zeros(len(cause.unknowns))
+        with self._budget.share(_FOR_A_SCAN):
+            peaks = other_peaks(cause, nearest, self._reporting)
+        for peak in peaks:
+            if _can_begin(cause):
+                self._pursue(Search(cause, peak))
 
     def _is_needless(self, turn: _Turn) -> bool:
         cause = turn.cause
@@ -154,7 +157,7 @@ class _Trial:
     def _pursue(self, search: Search) -> None:
         needed = self._needed()
         with self._budget.share(_FOR_A_SEARCH), self._reporting(search.cause):  # the best size so far is still judged
-            while not search.is_over and search.hope > needed and self._budget.allows():
+            while not search.is_over and search.hope > needed and _can_begin(search.cause):
                 search.move(needed)
         best = max((each.score for each in self.found if each.explains), default=0.0)
         if explanation := explanation_of(search, needed, least_rival(best)):
@@ -175,3 +178,8 @@ class _Trial:
             self.untried[cause.name] = str(obstacle)
         if self._budget.refusals > refusals:
             self.untried.setdefault(cause.name, "")
+
+
+def _can_begin(cause: Cause) -> bool:
+    """Whether the budget has room for the slopes and the curvatures of a search, which need a model each."""
+    return cause.case.fit.can_afford(models=2 * len(cause.unknowns) + 1)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csqpt_torch._analysis.diagnosis.budget import choice_cost, factor_cost, likelihood_cost, reading_cost, step_cost
+from csqpt_torch._analysis.diagnosis.budget import choice_cost, factor_cost, fit_test_cost, likelihood_cost, step_cost
 from csqpt_torch._analysis.diagnosis.model import Model
 from csqpt_torch._analysis.diagnosis.terms import likelihood_of, shaken
 from csqpt_torch._analysis.goodness.p_value import goodness_of_fit
@@ -174,13 +174,19 @@ class Refit:
         return best
 
     def cutoffs_for(self, model: Model, n_max_in: int | None) -> tuple[int, int]:
-        """The cut-offs that a fit would choose for a model of about this size. Raises `InputError` beyond the limit."""
-        model.budget.spend(choice_cost(self.likelihood, model.records))
+        """The cut-offs that a fit would choose for a model of about this size, or its own if the budget has no room.
+
+        Raises `InputError` if they are beyond the limit.
+        """
+        if not model.budget.allows(cost := choice_cost(self.likelihood, model.records)):
+            return model.n_max, model.n_max_in
+        model.budget.spend(cost)
         return choose_cutoffs(model.experiment, n_max_in)
 
-    def can_afford(self, steps: int) -> bool:
-        """Whether the budget has room for so many steps of a climb."""
-        return self.model.budget.allows(steps * step_cost(self._solver()))
+    def can_afford(self, steps: int = 0, models: int = 0) -> bool:
+        """Whether the budget has room for so many steps of a climb, and for the likelihoods of so many like models."""
+        building = models * likelihood_cost(self.likelihood, self.model.records)
+        return self.model.budget.allows(building + (steps * step_cost(self._solver()) if steps else 0.0))
 
     def parameters(self) -> float:
         """How many parameters the data determine, which on the boundary no formula gives.
@@ -195,7 +201,7 @@ class Refit:
 
     def p_value(self, whole: Model) -> float:
         """The test of fit of this process, on the data of a model that is not binned."""
-        whole.budget.spend(reading_cost(whole.records))
+        whole.budget.spend(fit_test_cost(whole.records))
         return goodness_of_fit(whole.counted(), self.process)[0]
 
     def _solver(self) -> AcceleratedRer:

@@ -115,6 +115,8 @@ class Search:
         too_small = [_Undercorrection(share=0.0, root=math.sqrt(self.gain))]
         enough = 1.0  # the least share that is known to suffice
         for _ in range(_MOST_RETREATS):
+            if not self.fit.can_afford(models=1):
+                return
             share = _next_share(too_small, enough, math.sqrt(chance))
             fit = self._at(share * furthest).climbed(_MOVE_STEPS)
             shortfall = best - fit.value

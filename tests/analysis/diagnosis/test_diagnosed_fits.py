@@ -107,7 +107,7 @@ def test_a_short_budget_is_kept_and_goes_to_the_likeliest_cause(monkeypatch):
     script = Lab(probes=(0.1, 0.3j), samples=3000, offset=lambda p, t: 0.1).script(0)
     result = quiet_fit(script.experiment(), n_max=3, phase_invariant=True)
     assert result.diagnosis[0].cause == "offset" and result.diagnosis[0].explains
-    assert re.search(r"could not be tried in full: .*heralding.*ran out of steps", warning_of(result))
+    assert re.search(r"could not be tried in full: .*amplitudes.*ran out of steps", warning_of(result))
     assert 3e9 * 0.9 < sum(spent) < 3e9 * 1.2
 
 
@@ -118,12 +118,13 @@ def test_causes_that_were_not_reached_are_not_ruled_out(monkeypatch):
 
 
 def test_a_tiny_fault_in_many_samples_is_printed_with_the_digits_that_correct_it():
-    edges = np.linspace(-24, 24, 41)
+    edges = np.linspace(-32, 32, 41)
     share = np.diff(stats.norm.cdf(edges, scale=np.sqrt(0.5 * 36 * 0.99995)))
     counts = np.random.default_rng(0).poisson(4e10 * np.outer(share, share))
 
-    def fitted(**keywords):
-        probe = cq.Probe(alpha=0, data=HeterodyneGrid(edges, edges, counts, **keywords))
+    def fitted(vacuum_variance=0.5):
+        standard = edges * np.sqrt(0.5 / vacuum_variance)
+        probe = cq.Probe(alpha=0, data=HeterodyneGrid(counts.astype(float), standard, standard))
         return quiet_fit(cq.Experiment([probe], cq.Heterodyne(added_noise=35)), n_max=1, n_max_in=0)
 
     result = fitted()

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from csqpt_torch._analysis.diagnosis.budget import reading_cost
+from csqpt_torch._analysis.diagnosis.budget import binning_cost
 from csqpt_torch._analysis.diagnosis.cause import OFFSET, Advice, Case, Cause, Unknown
 from csqpt_torch._analysis.diagnosis.model import Model, Stretch
 from csqpt_torch._analysis.diagnosis.remedies import ROUGH, number
@@ -47,7 +47,7 @@ class Timeline:
     @functools.cached_property
     def stretches(self) -> list[tuple[Stretch, float]]:
         """Each stretch, with the time of its middle as a share of its probe's samples."""
-        self.case.whole.budget.spend(reading_cost([*self.timed.values()]))
+        self.case.whole.budget.spend(binning_cost([*self.timed.values()]))
         found = []
         for index, record in records_of(self.case.coarse.experiment).items():
             if index not in self.timed:
