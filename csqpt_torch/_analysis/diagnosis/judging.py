@@ -20,7 +20,7 @@ _CLEAR_PASS = 5 * FIT_TEST_LEVEL  # so that a fit on other bins passes too
 _NEAR_MISS = 1e-20  # a p-value above this may be due to the cut-off alone
 _CHECK_FINENESS = 0.7  # of the bins on which a cause that fails the test is fitted once more
 _FAINT = 0.02  # a weaker correlation between samples fails no test
-_FOR_THINNED_FIT = 0.3  # of the remaining budget
+_FOR_THINNED_FIT, _FOR_COUNTING = 0.3, 0.4  # shares of the remaining budget. The test of fit comes after each.
 
 
 def score(gain: float, parameters: float) -> float:
@@ -140,7 +140,8 @@ def _can_test_again(search: Search) -> bool:
 
 def _freed_parameters(search: Search) -> float:
     """How many more the process has after the correction."""
-    return search.fit.parameters() - search.cause.case.parameters
+    with search.fit.model.budget.share(_FOR_COUNTING):
+        return search.fit.parameters() - search.cause.case.parameters
 
 
 def _p_value(search: Search, *, thorough: bool) -> float:
