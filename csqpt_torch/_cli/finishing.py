@@ -37,6 +37,7 @@ def finish(
     result = module.fit_alone()
     for finding in first_verdict(result):
         tell(f"{finding.topic}? {finding.text}")
+    result = module.assessment.diagnosed(result)
     if not _holds(out, result):
         _save(result, out, checkpointer, replace=replace)
     result = with_model(experiment, result, earlier, module.settings, options)

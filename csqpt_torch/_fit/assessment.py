@@ -1,6 +1,7 @@
 """From a run to its result: everything that is said about the answer beside the answer itself."""
 
 import copy
+import dataclasses
 import functools
 import platform
 import warnings
@@ -70,24 +71,32 @@ class Assessment:
 
     def result(self, conclusion: dict[str, Any]) -> Result:
         """With intervals, if the settings ask for them."""
-        fitted = self.without_intervals(conclusion)
+        fitted = self.diagnosed(self.tested(conclusion))
         return self.intervals.added_to(fitted) if self.settings.intervals else fitted
 
-    def without_intervals(self, conclusion: dict[str, Any]) -> Result:
-        """The fit, and all that is said of it but its intervals."""
+    def tested(self, conclusion: dict[str, Any]) -> Result:
+        """The fit with its test, but with no diagnosis and no intervals."""
         with threads_for(self.run.climb.operations):
             return self._tested(conclusion)
+
+    def diagnosed(self, tested: Result) -> Result:
+        """With the causes of any misfit, and its warning. That comes first, but for one about a fit cut short."""
+        with threads_for(self.run.climb.operations):
+            diagnosis, misfit = diagnosed(
+                self.experiment, self.run, tested.uncropped, tested.fit_p_value, tested.residuals
+            )
+        place = 0 if tested.converged else 1
+        doubts = [*tested.warnings[:place], *misfit, *tested.warnings[place:]]
+        return dataclasses.replace(tested, diagnosis=diagnosis, warnings=doubts)
 
     @explaining_shortage("in the test of fit")
     def _tested(self, conclusion: dict[str, Any]) -> Result:
         experiment = self.experiment
         whole = self.run.process()
         p_value, residuals = goodness_of_fit(experiment, whole)
-        diagnosis, misfit_warnings = diagnosed(experiment, self.run, whole, p_value, residuals)
         figures = find_figures(experiment, self.settings, Means(whole))
         doubts = [
             *self._stop_warnings(conclusion),
-            *misfit_warnings,
             *self.early_warnings,
             *data_overflow_warnings(experiment, whole),
             *self._ceiling_warnings(whole),
@@ -101,7 +110,6 @@ class Assessment:
             **conclusion,
             fit_p_value=p_value,
             residuals=residuals,
-            diagnosis=diagnosis,
             intervals=None,
             warnings=doubts,
             fidelity=self.fidelity(),

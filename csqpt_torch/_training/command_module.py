@@ -53,5 +53,5 @@ class CommandModule(TomographyModule):
         self._state = state
 
     def fit_alone(self) -> Result:
-        """The result of the finished run, without intervals."""
-        return self.assessment.without_intervals(self._conclusion or self._started.conclude())
+        """The result of the finished run, with no diagnosis and no intervals."""
+        return self.assessment.tested(self._conclusion or self._started.conclude())

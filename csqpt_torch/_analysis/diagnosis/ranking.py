@@ -21,6 +21,7 @@ from csqpt_torch._analysis.goodness.p_value import Residual
 from csqpt_torch._errors import InputError
 from csqpt_torch._machine.shortage import explaining_shortage
 from csqpt_torch._physics.process import Process
+from csqpt_torch._progress import Progress
 
 # What may stop the work on a cause, and is then reported: a corrected model that is refused or that does not fit in
 # memory, and a decomposition that does not converge. Anything else is a bug, and is raised.
@@ -59,6 +60,13 @@ def diagnose(model: Model, process: Process, residuals: list[Residual], device: 
 
     It ends with the model's budget, and returns None if that does not reach for one cause.
     """
+    with Progress("seeking the cause of the misfit", "tried") as progress:
+        return _diagnosis(model, process, residuals, device, progress)
+
+
+def _diagnosis(
+    model: Model, process: Process, residuals: list[Residual], device: torch.device, progress: Progress
+) -> Diagnosis | None:
     budget = model.budget
     fit = Refit.near(process, model.binned(), device)
     correlation = correlation_of(Case(model, fit))
@@ -73,8 +81,9 @@ def diagnose(model: Model, process: Process, residuals: list[Residual], device: 
 
     trial = _Trial(budget)
     turns = trial.planned(of_detector, others)
-    for turn in turns:
+    for number, turn in enumerate(turns, 1):
         trial.take(turn)
+        progress.show(number, len(turns))
 
     if correlation and not trial.is_explained:  # with fewer samples, a faint fault of any kind passes the test
         trial.found.append(correlation)
