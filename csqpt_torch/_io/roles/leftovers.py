@@ -22,6 +22,12 @@ def leftover_warnings(table: Table, used: set[int], values: Mapping[str, np.ndar
         "If the file holds several probes, give each its own file."
         for index in probe_columns(table, used, values)
     ]
+    return warnings + flag_warnings(table, used, values)
+
+
+def flag_warnings(table: Table, used: set[int], values: Mapping[str, np.ndarray]) -> list[str]:
+    """A warning for each unused column that marks rows to keep, or masks values."""
+    warnings = []
     for index in _unused(table, used):
         if is_flag(table.name(index)) and _fits(table, index, values) and shapes.are_bits(table.fetch(index)):
             warnings += flag_warning(table.file, table.title(index), table.fetch(index))

@@ -1,6 +1,5 @@
 """What one file gives: an array for each role, with the evidence for it."""
 
-import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -9,11 +8,14 @@ import numpy as np
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.roles.assignment import Basis, Choice, assign
 from csqpt_torch._io.roles.leftovers import leftover_warnings
+from csqpt_torch._io.roles.positions import doubt_positions
 from csqpt_torch._io.roles.remedies import POLAR_ADVICE, columns_line
 from csqpt_torch._io.roles.repeats import doubt_repeats, pooling_note
-from csqpt_torch._io.roles.shapes import even_step, looks_like_phases, why_not_samples
+from csqpt_torch._io.roles.shapes import FEWEST_ROWS, even_step, looks_like_phases, why_not_samples
+from csqpt_torch._io.tables.dimensions import axis_along
 from csqpt_torch._io.tables.meanings import is_polar, is_rate
-from csqpt_torch._io.tables.names import SYNONYMS, parse_name, words_in
+from csqpt_torch._io.tables.names import parse_name
+from csqpt_torch._io.tables.segments import find_segments
 from csqpt_torch._io.tables.table import HEAD_ROWS, FileSpec, Packing, Table
 
 PLANE_EDGES = ("re_low", "re_high", "im_low", "im_high")
@@ -21,6 +23,8 @@ _EDGES = ("low", "high", "edges", *PLANE_EDGES)
 _COUNTS = ("count", "even", "odd", "yes", "no", "total")
 _TALLIES = (*_COUNTS, "photons", "phase_width")
 FEWEST_BELOW_HEADER = 20  # rows, for a first row to stand out from
+_MOSTLY = 0.5  # of the samples are whole numbers, if they are a converter's counts
+_LONGEST_PULSE = 100  # points; a few segments that are longer are one record, saved in parts
 _MOST_LISTED = 6  # columns or values in a message
 
 
@@ -53,6 +57,28 @@ class Piece:
     notes: list[str] = field(default_factory=list)  # more on how the table was understood
     warnings: list[str] = field(default_factory=list)
     has_own_phase_unit: bool = False  # the file or its [[probe]] gives the unit of its phases
+    columns: dict[str, int] = field(default_factory=dict)  # of the roles that have one in the table
+
+    def axis_of(self, vector: str, matrix: str) -> int | None:
+        """The axis of one role's matrix on which the file says that another role's vector lies."""
+        dimensions = [self.table.dimensions.get(self.columns.get(role, -1), ()) for role in (vector, matrix)]
+        return axis_along(*dimensions)
+
+    def follow_file(self, transpose: bool | None, stated: bool | None, evidence: str) -> bool | None:
+        """`transpose` if it is set, with a warning if the file has `stated` otherwise; or else what the file says."""
+        if stated is not None and transpose is None:
+            self.notes.append(f"oriented by {evidence}")
+        elif stated not in (None, transpose):
+            self.warnings.append(
+                f"{self.table.file} needs transpose = {str(stated).lower()} by {evidence}, but it was read the other "
+                "way round, as `transpose` says. Remove that key, unless the file is wrong."
+            )
+        return stated if transpose is None else transpose
+
+    def has_phase_in_each_row(self, matrix: str, transpose: bool | None) -> bool | None:
+        """For a square matrix: by `transpose`, or else by the dimension that the phases lie on."""
+        axis = self.axis_of("phase", matrix)
+        return self.follow_file(transpose, None if axis is None else axis == 0, "the dimension of its phases")
 
     def parts(self, role: str) -> tuple[str, ...]:
         """The arrays that hold a role's numbers."""
@@ -111,6 +137,8 @@ def by_roles(
         role: table.column(choice.index, infinite=role in _EDGES, real=role != "beta", gaps=bool(sampled))
         for role, choice in found.items()
     }
+    leading = found[max(values, key=lambda role: values[role].ndim)].index
+    values = {role: table.oriented_as(leading, found[role].index, array) for role, array in values.items()}
     for role in set(values) & set(_TALLIES):
         refuse_negative(table, values[role], table.title(found[role].index))
     shape = max((array.shape for array in values.values()), key=np.prod)
@@ -125,8 +153,11 @@ def by_roles(
     indices = {role: choice.index for role, choice in found.items()}
     described = {role: role_of(table, each) for role, each in found.items()}
     piece = Piece(table, values, described, _places(table, shape, aligned), sampled, columns_line(table, indices))
-    if sampled and spec.layout is None and not spec.skip_lines:
-        refuse_header_as_sample(table, [values[role] for role in sampled])
+    piece.columns = indices
+    if not spec.skip_lines and (spec.layout is None or not sampled):
+        piece.warnings += check_first_row(table, [values[role] for role in sampled])
+    if sampled and spec.layout is None:
+        piece.warnings += doubt_segments(table, values.get("phase", values.get("phase1")))
     for role in sampled:
         _check_samples(piece, role)
     _check_names(piece)
@@ -211,31 +242,51 @@ def _note_the_rest(piece: Piece, found: dict[str, Choice]) -> None:
     if table.left_out:
         piece.notes.append(f"not read: {table.left_out}")
     piece.warnings += [table.doubts[index] for index in sorted(used) if index in table.doubts]
-    # No values can tell re from im, so a comment that may name them must be understood.
-    hints = table.hints or []
-    unclear = [role for role in ("re", "im") if role in found and found[role].basis is Basis.POSITION]
-    looks_like_names = any(re.search(r"[\W\d_]|^..?$", hint) for hint in hints)
-    if looks_like_names and any(not words_in(hints[found[role].index]) & SYNONYMS[role] for role in unclear):
-        piece.warnings.append(
-            f"{table.file}: a comment seems to call the columns {', '.join(map(repr, hints))}, but they were read by "
-            f"position. If that is right, say so with {piece.settled_by}."
-        )
+    piece.warnings += doubt_positions(table, found)
 
 
-def refuse_header_as_sample(table: Table, columns: list[np.ndarray]) -> None:
-    """A first row that numbers the columns, or counts the rows, stands out as the only one of whole numbers."""
+def check_first_row(table: Table, samples: list[np.ndarray]) -> list[str]:
+    """A first row may number the columns, as pandas does, or count the rows. It is refused, or gets a warning."""
     if table.lines is None or table.names is not None or table.rows <= FEWEST_BELOW_HEADER:
-        return
-    first = table.head(1)[0].tolist()
+        return []
+    first, second = table.head(2).tolist()
+    is_lying = table.line_word == "column"
+    has_point, *others_have_point = table.has_point or [False, False]
     numbers_columns = any(first == list(range(start, start + table.width)) for start in (0, 1))
-    counts_rows = first in ([table.rows - 1], [table.rows - 1, table.width])
-    below = np.concatenate([column[1:HEAD_ROWS].real for column in columns])
-    if (numbers_columns or counts_rows) and (below % 1).all():
-        raise InputError(
-            f"{table.place(0)}: the row {row_in_words(first)} looks like a header, for no "
-            f"sample below it is a whole number. If it is one, set skip_lines = {table.lines[0]}. If it is data, set "
-            "layout = 'samples'."
-        )
+    if is_lying or first == second or (table.width == 1 and has_point):  # padding, or a sample such as 0.000
+        numbers_columns = False
+    if not numbers_columns and first not in ([table.rows - 1], [table.rows - 1, table.width]):
+        return []
+    remedy = "remove it" if is_lying else f"set skip_lines = {table.lines[0]}"
+    doubt = f"{table.place(0)}: the row {row_in_words(first)} looks like a header"
+    if not samples:  # counts are whole numbers anyway, but hardly ever these
+        if numbers_columns and table.width > 2:
+            raise InputError(f"{doubt}. If it is one, {remedy}. If it is data, name the columns in a line above it.")
+        return []
+    whole = np.mean(np.concatenate([column[1:HEAD_ROWS].real for column in samples]) % 1 == 0)
+    message = (
+        f"{doubt}, for {'hardly any' if whole else 'no'} sample below it is a whole number. If it is one, {remedy}. "
+        "If it is data, set layout = 'samples'."
+    )
+    if not whole or (whole < _MOSTLY and not has_point and all(others_have_point)):
+        raise InputError(message)
+    return [f"{message} It was kept."] if whole < _MOSTLY else []
+
+
+def doubt_segments(table: Table, phase: np.ndarray | None) -> list[str]:
+    """A warning if the points that are taken as samples are those of segments, each at one phase."""
+    segments = find_segments(table)
+    if segments is None:
+        return []
+    count, points = len(segments.starts), int(segments.starts[1])
+    is_split_record = count < FEWEST_ROWS and points > _LONGEST_PULSE
+    if is_split_record or (phase is not None and phase.size > points and np.ptp(phase.ravel()[:points])):
+        return []
+    return [
+        f"{table.file} holds {count:,} segments of {points:,} points, by {segments.evidence}, but each point was taken "
+        "as a sample. If each segment is the trace of one pulse, set `temporal_mode` in [detector]. If the points are "
+        "samples, set layout = 'samples'."
+    ]
 
 
 def row_in_words(row: Sequence[float] | np.ndarray) -> str:

@@ -2,12 +2,13 @@
 
 import re
 
-from csqpt_torch._io.tables.names import SYNONYMS, parse_name, words_in
+from csqpt_torch._io.tables.names import SYNONYMS, parse_name, word_list, words_in
 from csqpt_torch._io.tables.units import angle_unit, folded
 
 SHOT_WORDS = ("outcome", "outcomes", "answer", "answers", "result", "results")
 PROBE_WORDS = frozenset({"probe", "alpha", "α", "state"})
 AMPLITUDE_WORDS = frozenset({"alpha", "alphas", "α", "amplitude", "amplitudes", "amp", "amps", "nbar", "nmean"})
+FILL_NAME = re.compile(r"(?i)_?(fill[_ ]?value|missing([_ ]?values?)?|no[_ ]?data([_ ]?value)?)")
 _LABEL_WORDS = frozenset({"probes", "states", "label", "labels", "input", "condition"})
 _APPARATUS_WORDS = frozenset({"lo", "piezo", "pzt", "ramp", "lock", "phase", "mon", "monitor"})
 _TOTAL = re.compile(
@@ -19,6 +20,11 @@ _TALLY = re.compile(r"freq\w*|times|(shot|event|trial)counts?|(number|num|no)(of
 _REPEAT_WORDS = frozenset({"rep", "repetition", "repeat", "run", "iteration", "iter", "trial", "shot"})
 _RATE = re.compile(r"%|/\s*s\b|(?<![a-z])(percent\w*|pct|prob\w*ty|prob|fraction|rates?|[km]?hz|k?cps)(?![a-z])")
 _FLAG = re.compile(r"herald\w*|valid|success\w*|accept\w*|reject\w*|keep|good|ok|flag\w*|mask|(post)?select\w*|veto")
+_OTHER_FUNCTIONS = {
+    "a Husimi Q function": r"husimi|\bq ?(func|distribution)|^q( (values?|data|grid|vals|alpha|beta|α|β))?$",
+    "a Glauber P function": r"glauber|sudarshan|\bp ?func",
+    "a characteristic function": r"\bchar\w* ?func|^(re |im )?(characteristic|chi|χ)( (re|im|real|imag|beta|β))?$",
+}
 _SIZE_WORDS = frozenset({"abs", "mag", "magnitude", "modulus", "radius", "amp", "amplitude"})
 _LEFT_WORDS = frozenset({"left", "low", "lower", "lo", "start", "from", "min"})
 _RIGHT_WORDS = frozenset({"right", "high", "upper", "hi", "end", "stop", "to", "max"})
@@ -69,6 +75,17 @@ def is_polar(name: str) -> bool:
     if {word, *words} & {*SYNONYMS["re"], *SYNONYMS["im"], "quadrature", "outofphase"}:
         return False
     return word == "r" or bool(words & {*_SIZE_WORDS, *SYNONYMS["phase"], "arg"}) or angle_unit(unit) is not None
+
+
+def other_function(text: str) -> str:
+    """The function on phase space that a name or a title speaks of, unless it also speaks of Wigner's.
+
+    >>> [other_function(text) for text in ("husimi_q", "Q(α)", "Wigner, from Husimi data")]
+    ['a Husimi Q function', 'a Husimi Q function', '']
+    """
+    words = " ".join(word_list(text))
+    found = (name for name, pattern in _OTHER_FUNCTIONS.items() if re.search(pattern, words))
+    return "" if "wigner" in words else next(found, "")
 
 
 def may_mark_probes(name: str) -> bool:

@@ -67,6 +67,7 @@ _GRID_WORDS = {
 GRID_WORDS = {role: _set(words) for role, words in _GRID_WORDS.items()}
 _BOOKKEEPING = frozenset({"index", "idx", "time", "t", "timestamp", "sample", "shot", "pulse", "no", "nr", "id", "row"})
 _KNOWN = _BOOKKEEPING.union(*SYNONYMS.values()) - SYNONYMS["reference"]  # which means something only in a sweep
+_ROLE_WORDS = frozenset().union(*SYNONYMS.values(), *GRID_WORDS.values())
 
 # One such word anywhere in a name marks a counter or a clock, as in "Pulse number" and "time_ms".
 _AXIS_WORDS = _set(
@@ -86,7 +87,8 @@ _CHANNEL = re.compile(
 _BRACKETED = re.compile(r"(.*?)\s*[(\[{]\s*(.*?)\s*[)\]}]+(.*)")
 _PART_OF_A = re.compile(r"(re|im|real|imag)\s*[(\[{]a[)\]}]")  # the field's amplitude a, and no ampere
 _SPELT_OUT = re.compile(r"(.*?)(?:/|(?:^|[\s_])(?:in|over|div)[\s_])\s*(.+)")
-_SUFFIXED = re.compile(rf"(.+?)(?:[\s_,]+|(?=°))({'|'.join(SUFFIXES)})|(.+?)(deg|degrees|(?<!m)rad|radians|mrad)")
+_JOINED_UNITS = r"deg|degrees|(?<!m)rad|radians|mrad|(?<=ch\d)m?v"  # as in "phasedeg" and "CH1V"
+_SUFFIXED = re.compile(rf"(.+?)(?:[\s_,]+|(?=°))({'|'.join(SUFFIXES)})|(.+?)({_JOINED_UNITS})")
 _UNIT_IN_WORDS = re.compile(
     r"\b(?:phase|theta|phi|θ|φ|angle)s?(?: values?)?(?: is| are| was| were)?(?: given| measured| stored| saved)?"
     r"\W*(?:units?(?: of)?|in|(?=multiples of))\b[\s:=,;]*([^,;:.()]+)"
@@ -136,18 +138,33 @@ def parse_name(name: str) -> tuple[str, str]:
     return _letters(text), ""
 
 
+def word_list(text: str) -> list[str]:
+    """The words and numbers of a text, in lower case and in their order."""
+    return re.findall(r"[^\W\d_]+|\d+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)))
+
+
 def words_in(name: str) -> set[str]:
     """The separate words of a name.
 
     >>> sorted(words_in("PiezoVoltage_2"))
     ['2', 'piezo', 'voltage']
     """
-    return set(re.findall(r"[^\W\d_]+|\d+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))))
+    return set(word_list(name))
 
 
 def is_known(name: str) -> bool:
     """Whether a cell reads as the name of a column."""
     return parse_name(name)[0] in _KNOWN
+
+
+def are_plainly_names(names: list[str]) -> bool:
+    """Whether two of these are known names, or the only one is."""
+    return sum(map(is_known, names)) >= min(2, len(names))
+
+
+def mentions_role(name: str) -> bool:
+    """Whether one of a name's words is a role's, as in "disp_Q_set"."""
+    return bool({parse_name(name)[0], *words_in(name)} & _ROLE_WORDS)
 
 
 def is_bookkeeping(name: str) -> bool:

@@ -3,10 +3,12 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from csqpt_torch._errors import InputError
+from csqpt_torch._io.tables.dimensions import Dimension, are_exchanged
 from csqpt_torch._io.tables.names import is_known, is_other_quantity, parse_name, phase_unit_in_remarks
 from csqpt_torch._io.tables.units import is_known_unit, standard_unit
 
@@ -61,6 +63,14 @@ class Packing:
         return f"{scale} and add_offset = {self.offset:g}" if self.offset else scale
 
 
+class Blanks(NamedTuple):
+    """The empty cells of a grid in text or on a sheet, which are no part of its table."""
+
+    rows: list[int]  # the place of each of the table's rows, if the empty rows above and among them count too
+    below: float  # empty rows; infinite on a sheet
+    right: float  # empty columns
+
+
 @dataclass
 class Table:
     """Columns, fetched on demand so that unused ones may hold anything.
@@ -74,6 +84,7 @@ class Table:
     fetch: Callable[[int], np.ndarray]
     names: list[str] | None = None
     variables: bool = False
+    array_name: str = ""  # of the one array that is the whole table
     hints: list[str] | None = None  # the words of a comment that may be a header, or may be a title
     units: dict[int, str] = field(default_factory=dict)  # by column: from a row of units, or an attribute
     packings: dict[int, Packing] = field(default_factory=dict)  # by column, and already applied
@@ -85,11 +96,15 @@ class Table:
     doubts: dict[int, str] = field(default_factory=dict)  # by column: a warning, should it be used
     refusals: dict[int, str] = field(default_factory=dict)  # by column: an error, should it be used
     labels: dict[int, set[str]] = field(default_factory=dict)  # by column that may mark probes: some of its texts
-    dimensions: dict[int, tuple[str, ...]] = field(default_factory=dict)  # by column: the names of its array's axes
+    dimensions: dict[int, tuple[Dimension, ...]] = field(default_factory=dict)  # by column: those of its array
     left_out: str = ""  # what the file holds that is not read, in words
     linked: list[Path] = field(default_factory=list)  # other files that hold some of its numbers
     lines: np.ndarray | None = None  # where each row stands in the file
     line_word: str = "line"
+    margin: int = 0  # empty columns to the left of the first
+    blanks: Blanks | None = None
+    has_point: list[bool] = field(default_factory=list)  # for the first rows of text: whether one is written there
+    breaks: list[int] = field(default_factory=list)  # the lines among the rows at which the heading comes again
     first_faults: dict[int, str] = field(default_factory=dict)  # by column: the first cell that is no number
     spoilt: set[int] = field(default_factory=set)  # columns with such a cell that is not just empty
     garbled: dict[int, tuple[int, str]] = field(default_factory=dict)  # the first that is no mark such as NaN; its line
@@ -198,6 +213,10 @@ class Table:
     def matrix(self, indices: Iterable[int], *, real: bool = True) -> np.ndarray:
         """Several columns side by side."""
         return np.stack([self.column(index, real=real) for index in indices], axis=1)
+
+    def oriented_as(self, other: int, index: int, values: np.ndarray) -> np.ndarray:
+        """The values of the variable `index`, with its dimensions in the order that the `other` has them in."""
+        return values.T if are_exchanged(self.dimensions.get(index, ()), self.dimensions.get(other, ())) else values
 
     def head(self, rows: int = HEAD_ROWS) -> np.ndarray:
         """The first rows, unchecked, for telling layouts apart."""

@@ -196,3 +196,63 @@ def test_damage_that_the_sum_would_hide():
     assert warnings((TRACES / 0.004).round() * 0.004) == ""
     assert "row 44: the trace is a copy" in warnings(np.r_[TRACES[:43], TRACES[42:-1]])
     assert "row 90: the trace is flat" in warnings(np.r_[TRACES[:-1], np.full((1, 16), 0.35)])
+
+
+TIME = np.arange(-8, 8) * 1e-9
+LECROY = "LECROYWR8254,1,Waveform\nSegments,90,SegmentSize,16\nSegment,TrigTime,TimeSinceSegment1\n"
+
+
+def end_to_end(header, *columns):
+    with open("a.csv", "w") as file:
+        np.savetxt(file, np.column_stack(columns), "%.10g", ",", header=header, comments="")
+    return "a.csv"
+
+
+def under_repeated_headings():
+    with open("a.csv", "w") as file:
+        for trace in TRACES:
+            np.savetxt(file, np.c_[TIME * 1e9 + file.tell(), trace], "%.10g", ",", header="Time,CH1", comments="")
+    return "a.csv"
+
+
+def as_vectors():
+    np.savez("a.npz", time=np.tile(TIME, 90), ch1=TRACES.ravel())
+    return "a.npz"
+
+
+SEGMENTED = {
+    "LeCroy": lambda: end_to_end(
+        LECROY + "#1,05-Mar-2024 12:00:00,0\n" * 200 + "Time,Ampl", np.tile(TIME, 90), TRACES.ravel()
+    ),
+    "a count alone": lambda: end_to_end("FastFrame Count,90\nTIME,CH1", np.arange(1440) * 1e-9, TRACES.ravel()),
+    "no header": lambda: end_to_end("", np.tile(TIME, 90), TRACES.ravel()),
+    "numbered": lambda: end_to_end("segment,x", np.repeat(np.arange(90), 16), TRACES.ravel()),
+    "repeated headings": under_repeated_headings,
+    "vectors": as_vectors,
+}
+
+
+@pytest.mark.parametrize("form", SEGMENTED)
+def test_each_segment_is_a_trace(form):
+    file = f"file = '{SEGMENTED[form]()}'"
+    np.testing.assert_allclose(load(f"{file}\nphase_file = 'phases.txt'").probes[0].data.quadrature, expected())
+    pooled = f"{file}\nphase = 0" + "\ncolumns = { quadrature = 2 }" * (form == "no header")
+    assert "90 segments of 16 points" in load(pooled, "").warnings[0]
+    on_purpose = load(f"{pooled}\nlayout = 'samples'", "")
+    assert on_purpose.events == TRACES.size and "segments" not in str(on_purpose.warnings)
+
+
+def test_segments_with_their_phases_and_one_that_is_cut_off():
+    columns = np.tile(TIME, 90), np.repeat(PHASE, 16), TRACES.ravel()
+    data = load(f"file = '{end_to_end('time,phase,x', *columns)}'").probes[0].data
+    np.testing.assert_allclose([data.phase, data.quadrature], [PHASE, expected()])
+    with pytest.raises(cq.InputError, match=r"line 1426: .* has 11 points, and the first has 16"):
+        load(f"file = '{end_to_end('time,phase,x', *(column[:-5] for column in columns))}'")
+
+
+def test_named_dimensions_say_which_way_the_traces_lie():
+    hdf5({"dims": ["time", "shot"]}, signal=TRACES.T)
+    np.testing.assert_allclose(load("file = 'a.h5'\nphase = 0").probes[0].data.quadrature, expected())
+    hdf5({"dims": ["a", "phase"]}, phase=PHASE[:16], signal=TRACES[:16].T)
+    np.testing.assert_allclose(load("file = 'a.h5'").probes[0].data.quadrature, expected(TRACES[:16]))
+    assert "the other way round" in str(load("file = 'a.h5'\ntranspose = false").warnings)

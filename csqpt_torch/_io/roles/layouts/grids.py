@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -9,11 +10,15 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._io.roles.assignment import Basis, Choice
 from csqpt_torch._io.roles.columns import chosen, chosen_columns, named
 from csqpt_torch._io.roles.companions import credit_names, naming_companions
-from csqpt_torch._io.roles.layouts.orientation import axis_of_rows, corner_labels
-from csqpt_torch._io.roles.leftovers import probe_columns
-from csqpt_torch._io.roles.piece import Piece, Role, role_of, unused_note
-from csqpt_torch._io.roles.remedies import other_reading, say_which
-from csqpt_torch._io.tables.names import GRID_WORDS, is_bookkeeping, parse_name, words_in
+from csqpt_torch._io.roles.layouts.aborted import drop_unplaced, restore_blanks
+from csqpt_torch._io.roles.layouts.orientation import axis_by_dimensions, axis_of_rows, corner_labels
+from csqpt_torch._io.roles.leftovers import flag_warnings, probe_columns
+from csqpt_torch._io.roles.piece import Piece, Role, check_first_row, role_of, unused_note
+from csqpt_torch._io.roles.positions import doubt_positions
+from csqpt_torch._io.roles.remedies import columns_line, other_reading, say_which
+from csqpt_torch._io.tables.dimensions import in_words
+from csqpt_torch._io.tables.meanings import other_function
+from csqpt_torch._io.tables.names import GRID_WORDS, is_bookkeeping, is_other_quantity, parse_name, words_in
 from csqpt_torch._io.tables.table import QUOTED_CELL, FileSpec, Table
 
 AXES = ("re", "im")
@@ -48,7 +53,7 @@ def read_grid(table: Table, spec: FileSpec, axes: Mapping[str, Table], *, is_vac
     margins = None if axes or spec.columns else _margins(table)
     if margins:
         labels = corner_labels(table.name(0), spec)
-        rows = axis_of_rows(labels, {})
+        rows = axis_of_rows(labels)
         _orient(piece, spec, rows, f"its corner, {table.name(0)!r}")
         is_labelled = parse_name(table.name(0))[0] not in ("", *GRID_WORDS["value"])
         if is_labelled and rows is None and spec.transpose is None:
@@ -67,29 +72,66 @@ def read_grid(table: Table, spec: FileSpec, axes: Mapping[str, Table], *, is_vac
         credit_names(piece, completed, spec)
     piece.values = {role: found[role][0] for role in GRID_ROLES if role in found}
     piece.roles = {role: found[role][1] for role in piece.values}
+    if not piece.columns:  # the whole table is in use
+        piece.warnings += list(dict.fromkeys(table.doubts.values()))[:1]
+        if table.blanks and not margins:
+            re, im = (piece.values[axis].size for axis in AXES)
+            restore_blanks(piece, table.blanks, (re, im) if piece.transpose else (im, re))
+    drop_unplaced(piece, transpose=piece.transpose)
+    _check_quantity(piece)
     return piece
 
 
 def _orient(piece: GridPiece, spec: FileSpec, rows: str | None, evidence: str) -> None:
     """Follow the file, which says that its `rows` run along re or im. `transpose` has the last word."""
-    if rows is None:
-        return
-    if spec.transpose is None:
-        piece.transpose = rows == "re"
-        piece.notes.append(f"oriented by {evidence}")
-    elif spec.transpose != (rows == "re"):
-        piece.warnings.append(
-            f"The rows of {spec.name} run along {rows} by {evidence}, but it was read the other way round, as "
-            "`transpose` says. Remove that key, unless the file is wrong."
-        )
+    piece.transpose = bool(piece.follow_file(spec.transpose, None if rows is None else rows == "re", evidence))
 
 
 def _follow_dimensions(piece: GridPiece, spec: FileSpec, found: Found, index: int) -> None:
-    """Orient the matrix in this column by the names of its dimensions, unless each value has its own re and im."""
+    """Orient the matrix in this column by its dimensions, unless each value has its own re and im."""
     dimensions = piece.table.dimensions.get(index, ())
-    if len(dimensions) == len(AXES) and all(found[axis][0].ndim == 1 for axis in AXES):
-        axis_names = {axis: found[axis][1].name for axis in AXES}
-        _orient(piece, spec, axis_of_rows(dimensions, axis_names), f"its dimensions ({', '.join(dimensions)})")
+    if len(dimensions) != len(AXES) or not any(dimensions) or any(found[axis][0].ndim > 1 for axis in AXES):
+        return
+    axes = {axis: piece.table.dimensions.get(piece.columns.get(axis, -1), ((found[axis][1].name,),)) for axis in AXES}
+    if axes["re"] == axes["im"] and found["re"][1].source == found["im"][1].source:  # one axis serves for both
+        axes = {axis: own for axis, own in axes.items() if found[axis][1].basis is Basis.NAME}
+    rows = axis_by_dimensions(dimensions, axes, spec.name)
+    _orient(piece, spec, rows, in_words(dimensions))
+    if rows is None and spec.transpose is None and len(set(found["value"][0].shape)) == 1:
+        piece.warnings.append(
+            f"{spec.name}: {in_words(dimensions)} do not say which axis is which, so its rows were taken to run along "
+            "im. Set transpose = true if they run along re, or else false."
+        )
+
+
+def _check_quantity(piece: GridPiece) -> None:
+    """The name of the values may say that they are no Wigner function. A title or the file's name may suggest it."""
+    table = piece.table
+    role = piece.roles["value"]
+    index = piece.columns.get("value")
+    own = [table.array_name.rpartition("/")[2], role.name]
+    if index is not None and table.hints:
+        own.append(table.hints[index])
+    about = [*table.descriptions.get(index or 0, ()), *table.remarks, table.array_name, Path(table.file).stem]
+    about += table.names[index or 0].split("/")[:-1] if table.names and table.variables else ()
+    about += table.names[:1] if table.names and index is None else ()  # the corner
+    if any("wigner" in words_in(name) for name in own):
+        return
+    named_as = next(filter(None, map(other_function, own)), "")
+    wordy = [text for text in about if parse_name(text)[0] != "q"]  # that alone may be an axis
+    if function := named_as or next(filter(None, map(other_function, wordy)), ""):
+        message = (
+            f'{table.file} names {function}, but kind = "wigner" is for Wigner functions. If it holds one, use that '
+            'word in place of the other. The samples or counts behind a Q function need kind = "heterodyne".'
+        )
+        if named_as and role.basis is not Basis.KEY:
+            raise InputError(message)
+        piece.warnings.append(message)
+    elif role.basis is Basis.LAST and is_other_quantity(role.name):
+        piece.warnings.append(
+            f"{table.file}: {role.source} was taken as the value, but its name is that of another quantity. If that "
+            f"is right, say so with {columns_line(table, piece.columns)}."
+        )
 
 
 def _are_columns_chosen(table: Table, spec: FileSpec) -> bool:
@@ -99,10 +141,10 @@ def _are_columns_chosen(table: Table, spec: FileSpec) -> bool:
 def _axis(table: Table) -> np.ndarray:
     if table.variables and table.width > 1:
         raise InputError(f"{table.file} should hold one axis, but has {table.listing()}. Save each axis on its own.")
-    return table.matrix(range(table.width)).squeeze()
+    return _matrix(table, 0).squeeze()
 
 
-def _readings(table: Table, index: int) -> np.ndarray:
+def _readings(table: Table, index: int, *, real: bool = True) -> np.ndarray:
     """A column in which NaN, an empty cell, or a mark such as N/A stands for a missing point."""
     if index in table.garbled:
         line, text = table.garbled[index]
@@ -110,7 +152,7 @@ def _readings(table: Table, index: int) -> np.ndarray:
             f"{table.file}, {table.line_word} {line}: {table.title(index)} holds {text[:QUOTED_CELL]!r}, which is not "
             "a number. Correct it, or write NaN for a missing point. If it is a number, set `decimal` and `delimiter`."
         )
-    return replace(table, filled={index}, first_faults={}).column(index, gaps=True)
+    return replace(table, filled={index}, first_faults={}).column(index, real=real, gaps=True)
 
 
 def _matrix(table: Table, first: int) -> np.ndarray:
@@ -123,10 +165,10 @@ def _margins(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
         return None
     if table.names is not None:
         try:
-            top = np.array([float(name.replace(",", ".").replace("−", "-")) for name in table.names[1:]])
+            top = np.array([float(name.replace(",", ".").replace("−", "-") or "nan") for name in table.names[1:]])
         except ValueError:
             return None
-        side = table.column(0)
+        side = _readings(table, 0)
         matrix = _matrix(table, 1)
     else:
         corner, *top_row = table.head(1)[0]
@@ -135,7 +177,8 @@ def _margins(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
         top = np.array(top_row)
         side = table.fetch(0)[1:].real
         matrix = _matrix(table, 1)[1:]
-    if not (_is_monotonic(top) and _is_monotonic(side)):
+    measured = np.nan_to_num(matrix) != 0
+    if not (_is_axis(top, measured.any(axis=0)) and _is_axis(side, measured.any(axis=1))):
         return None
     if _is_numbering(top) and _is_numbering(side):
         raise InputError(
@@ -143,6 +186,11 @@ def _margins(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
             "the matrix without margins and name the files of its axes in `columns`."
         )
     return top, side, matrix
+
+
+def _is_axis(margin: np.ndarray, is_measured: np.ndarray) -> bool:
+    """Whether a margin runs one way. Where nothing was measured, it too may be empty or 0."""
+    return _is_monotonic(margin[is_measured | (np.nan_to_num(margin) != 0)]) or _is_monotonic(margin)
 
 
 def _is_monotonic(axis: np.ndarray) -> bool:
@@ -171,21 +219,24 @@ def _by_columns(piece: GridPiece, spec: FileSpec, axes: Found) -> Found:
         table = replace(table, names=table.hints, hints=None)
     has_row_for_each_role = table.names is None and table.rows in (len(_NEEDED), len(GRID_ROLES))
     if has_row_for_each_role and table.width > len(GRID_ROLES):
-        table = Table.of(table.file, table.form, _matrix(table, 0).T)
+        table = replace(Table.of(table.file, table.form, _matrix(table, 0).T), remarks=table.remarks)
+    if not spec.skip_lines:
+        check_first_row(table, [])
     choices = _choices(table, spec, roles)
+    piece.columns = {role: choice.index for role, choice in choices.items()}
     found = dict(axes)
     for role, choice in choices.items():
         source = role_of(table, choice)
+        values = _readings(table, choice.index, real=role != "beta")
+        values = table.oriented_as(choices["value"].index, choice.index, values)
         if role == "beta":
-            beta = table.column(choice.index, real=False)
-            found |= {"re": (beta.real, source), "im": (beta.imag, source)}
-        elif role in AXES:
-            found[role] = (table.column(choice.index), source)
+            found |= {"re": (values.real, source), "im": (values.imag, source)}
         else:
-            found[role] = (_readings(table, choice.index), source)
+            found[role] = (values, source)
     used = {choice.index for choice in choices.values()}
     piece.notes += unused_note(table, used)
     piece.warnings += [table.doubts[index] for index in sorted(used) if index in table.doubts]
+    piece.warnings += doubt_positions(table, choices) + flag_warnings(table, used, {"value": found["value"][0]})
     if table.variables:
         _follow_dimensions(piece, spec, found, choices["value"].index)
     elif marks := probe_columns(table, used, {role: values for role, (values, _) in found.items()}):

@@ -120,11 +120,13 @@ def _from_variables(table: Table, spec: FileSpec) -> Piece:
         raise InputError(
             f"{table.file} has counts of shape {counts.shape} for {shape[0]} phases and {bins} bins. Check `columns`."
         )
-    if shape[0] == shape[1] > 1 and spec.transpose is None:
+    row_for_each_phase: bool | None = counts.shape == shape
+    if shape[0] == shape[1] > 1:
+        row_for_each_phase = piece.has_phase_in_each_row("count", spec.transpose)
+    if row_for_each_phase is None:
         raise InputError(
             f"The counts in {table.file} are square. Set transpose = true if each row has one phase, or else false."
         )
-    row_for_each_phase = spec.transpose if shape[0] == shape[1] else counts.shape == shape
     values["count"] = counts if row_for_each_phase else counts.T
     if axis == "edges":
         edges = values.pop("edges")

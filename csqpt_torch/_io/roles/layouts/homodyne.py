@@ -12,6 +12,7 @@ from csqpt_torch._io.roles.layouts.scans import read_scan
 from csqpt_torch._io.roles.piece import Piece, by_roles, given_phase, pool
 from csqpt_torch._io.tables.meanings import edge_named
 from csqpt_torch._io.tables.names import are_column_numbers, corner_name, header_phase, is_bookkeeping, is_known
+from csqpt_torch._io.tables.segments import find_segments
 from csqpt_torch._io.tables.table import FileSpec, Table
 
 PAIR_ROLES = ("phase1", "quadrature1", "phase2", "quadrature2")
@@ -107,6 +108,13 @@ def _samples(table: Table, spec: FileSpec) -> Piece:
         piece.roles["phase"] = given_phase(spec)
         piece.notes.append(f"phase {phase[0]:g}" if len(phase) == 1 else f"{len(phase):,} phases given")
     quadrature = piece.values["quadrature"]
+    if quadrature.shape == 2 * phase.shape:
+        by_rows = piece.has_phase_in_each_row("quadrature", by_rows)
+    if quadrature.ndim == 1 < phase.size < quadrature.size and (segments := find_segments(piece.table)):
+        raise InputError(
+            f"{table.file} holds {len(segments.starts):,} segments, by {segments.evidence}, and {phase.size:,} phases "
+            "do not fit its points. If each segment is the trace of one pulse, set `temporal_mode` in [detector]."
+        )
     phase = _shaped(phase, quadrature.shape, table.file, by_rows)
     piece.values = {"phase": np.broadcast_to(phase, quadrature.shape).T.ravel(), "quadrature": quadrature.T.ravel()}
     if quadrature.ndim == 2:

@@ -8,8 +8,8 @@ from csqpt_torch._io.roles.piece import (
     FEWEST_BELOW_HEADER,
     Piece,
     Role,
+    check_first_row,
     given_phase,
-    refuse_header_as_sample,
     row_in_words,
 )
 from csqpt_torch._io.roles.repeats import doubt_repeats
@@ -101,8 +101,7 @@ def read_phase_columns(table: Table, spec: FileSpec) -> Piece:
         raise InputError(
             f"{table.file} has {len(columns)} columns for {len(phases):,} phases. Give one for each, or set `columns`."
         )
-    if spec.phase is not None and spec.layout is None:
-        refuse_header_as_sample(table, columns)
+    doubts = check_first_row(table, columns) if spec.phase is not None and spec.layout is None else []
     _check_samples(table, indices, columns)
     lengths = [len(column) for column in columns]
     starts = np.cumsum([0, *lengths])
@@ -118,7 +117,7 @@ def read_phase_columns(table: Table, spec: FileSpec) -> Piece:
     packing = table.packings.get(indices[0])
     roles = {"phase": role, "quadrature": Role(f"{len(columns)} columns", Basis.LAYOUT, unit, packing=packing)}
     values = {"phase": np.repeat(phases, lengths), "quadrature": np.concatenate(columns)}
-    piece = Piece(table, values, roles, place, sampled=("quadrature",))
+    piece = Piece(table, values, roles, place, sampled=("quadrature",), warnings=doubts)
     piece.notes.append(f"a column for each of the {len(phases)} phases, from {phases.min():g} to {phases.max():g}")
     piece.warnings += [table.doubts[index] for index in indices if index in table.doubts]
     if min(lengths) < max(lengths):

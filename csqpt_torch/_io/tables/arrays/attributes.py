@@ -11,17 +11,17 @@ import numpy as np
 
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.arrays.contents import NUMERIC
+from csqpt_torch._io.tables.dimensions import Dimension
+from csqpt_torch._io.tables.meanings import FILL_NAME
 from csqpt_torch._io.tables.table import Packing
 from csqpt_torch._io.tables.units import unit_in_cell
 
 Attributes = Mapping[str, Any]
 PACKING = ("scale_factor", "add_offset")
-_FILLS = ("_FillValue", "missing_value", "fill_value", "fillvalue", "FillValue")
 _RANGES = ("valid_range", "valid_min", "valid_max")
-STORAGE = (*PACKING, *_FILLS, *_RANGES, "_Unsigned")  # all that `unpacked` applies
 _UNITS = ("units", "unit", "yunits", "unit_string")
 DESCRIPTIONS = ("long_name", "description", "label", "title", "comment")  # of the array that has them, and no other
-_COLUMN_NAMES = ("columns", "column_names", "names", "labels", "header")
+COLUMN_NAMES = ("columns", "column_names", "colnames", "colheaders", "names", "labels", "header")
 _DIMENSION_NAMES = ("dims", "dimensions", "axes", "_array_dimensions")
 # Programs use these in both directions, and before or after applying them.
 _UNCLEAR_SCALE = re.compile(
@@ -73,17 +73,34 @@ def descriptions(attributes: Attributes) -> list[str]:
 
 def column_names(attributes: Attributes) -> list[str]:
     """The names of a matrix's columns."""
-    return _listed(attributes, _COLUMN_NAMES)
+    return _listed(attributes, COLUMN_NAMES)
 
 
-def dimension_names(attributes: Attributes) -> list[str]:
+def dimension_names(attributes: Attributes) -> tuple[Dimension, ...]:
     """The names of an array's axes. NeXus joins them with colons."""
-    return [name for entry in _listed(attributes, _DIMENSION_NAMES) for name in re.split(r"[:\s]+", entry)]
+    entries = _listed(attributes, _DIMENSION_NAMES)
+    names = re.split(r"[:\s]+", entries[0]) if len(entries) == 1 else entries
+    return tuple(() if name in ("", ".") else (name,) for name in names)
+
+
+def fills(attributes: Attributes) -> dict[str, Any]:
+    """The attributes that give a mark for missing values."""
+    return {key: value for key, value in attributes.items() if FILL_NAME.fullmatch(key)}
+
+
+def shared_fills(attributes: Attributes) -> dict[str, Any]:
+    """The marks that a group or a whole file gives its arrays. A 0 is none: phases and axes pass through it."""
+    return {key: value for key, value in fills(attributes).items() if _numbers(value).all()}
+
+
+def is_storage(key: str) -> bool:
+    """Whether `unpacked` applies this attribute."""
+    return key in (*PACKING, *_RANGES, "_Unsigned") or bool(FILL_NAME.fullmatch(key))
 
 
 def declares_missing(attributes: Attributes) -> bool:
     """Whether some values may stand for no value."""
-    return any(key in attributes for key in (*_FILLS, *_RANGES))
+    return bool(fills(attributes)) or any(key in attributes for key in _RANGES)
 
 
 def unclear_scaling(attributes: Attributes) -> str:
@@ -106,9 +123,10 @@ def packing(attributes: Attributes, whole: bool) -> Packing | None:
 
 def unpacked(stored: np.ndarray, attributes: Attributes, what: str) -> np.ndarray:
     """The values that the stored numbers stand for, with NaN for the missing ones."""
-    missing = _missing(stored, attributes) if declares_missing(attributes) else None
-    if stored.dtype.kind == "i" and [text.lower() for text in texts(attributes.get("_Unsigned"))] == ["true"]:
+    is_unsigned = stored.dtype.kind == "i" and "".join(texts(attributes.get("_Unsigned"))).lower() == "true"
+    if is_unsigned:
         stored = stored.astype(f"u{stored.dtype.itemsize}")
+    missing = _missing(stored, attributes, is_unsigned) if declares_missing(attributes) else None
     values = stored.astype(complex if stored.dtype.kind == "c" else float, copy=False)
     for key, apply in zip(PACKING, (np.multiply, np.add), strict=True):
         if key in attributes:
@@ -119,15 +137,23 @@ def unpacked(stored: np.ndarray, attributes: Attributes, what: str) -> np.ndarra
     return values if missing is None else np.where(missing, np.nan, values)
 
 
-def _missing(stored: np.ndarray, attributes: Attributes) -> np.ndarray:
+def _missing(stored: np.ndarray, attributes: Attributes, is_unsigned: bool) -> np.ndarray:
+    def numbers(value: Any) -> np.ndarray:
+        given = _numbers(value)
+        return given.astype(stored.dtype) if is_unsigned and given.dtype.kind == "i" else given
+
     missing = np.zeros(stored.shape, dtype=bool)
-    for key in _FILLS:
-        fills = _numbers(attributes.get(key, ()))
-        missing |= np.isin(stored, fills.astype(stored.dtype) if stored.dtype.kind == "f" else fills)
-    bounds = _numbers(attributes.get("valid_range", ()))
-    if "_Unsigned" not in attributes:
-        for lowest in _numbers(attributes.get("valid_min", bounds[:1])):
-            missing |= stored < lowest
-        for highest in _numbers(attributes.get("valid_max", bounds[1:])):
-            missing |= stored > highest
+    for marks in map(numbers, fills(attributes).values()):
+        floats = [each.dtype for each in (stored, marks) if each.dtype.kind == "f"]
+        if len(floats) == 2:  # −999.9 in single precision is another number than in double
+            coarser = min(floats, key=lambda dtype: dtype.itemsize)
+            with np.errstate(over="ignore"):
+                missing |= np.isin(stored.astype(coarser, copy=False), marks.astype(coarser))
+        else:
+            missing |= np.isin(stored, marks)
+    bounds = numbers(attributes.get("valid_range", ()))
+    for lowest in numbers(attributes.get("valid_min", bounds[:1])):
+        missing |= stored < lowest
+    for highest in numbers(attributes.get("valid_max", bounds[1:])):
+        missing |= stored > highest
     return missing

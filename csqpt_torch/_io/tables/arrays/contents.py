@@ -8,9 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from csqpt_torch._io.tables.dimensions import Dimension
 from csqpt_torch._io.tables.table import Packing
 
 NUMERIC = "iufc"  # NumPy's kinds of number
+MOST_LABELS = 64  # a longer list of texts names no columns
+_MASKED = ("_data", "_mask")  # the fields in which NumPy's toflex() keeps a masked array
 # For an axis and a step: the array in slices of that step, each with that axis first. None if the file is no help.
 Blocks = Callable[[int, int], Iterator[np.ndarray] | None]
 
@@ -28,7 +31,7 @@ class Variable:
     whole: bool = False  # stored as integers
     blocks: Blocks | None = None
     applied: Packing | None = None  # by `load` itself, so that the attributes lack it
-    dimensions: tuple[str, ...] = ()  # the name of each axis, if the file gives them
+    dimensions: tuple[Dimension, ...] = ()  # one for each axis, if the file names them
 
 
 @dataclass
@@ -41,9 +44,14 @@ class Contents:
     left_out: dict[str, str] = field(default_factory=dict)  # what is not read and might hold data, with what it is
     remarks: list[str] = field(default_factory=list)
     linked: list[Path] = field(default_factory=list)
+    labels: dict[str, list[str]] = field(default_factory=dict)  # short lists of texts, which may name columns
 
     def add(self, path: str, dtype: np.dtype, variable: Variable) -> None:
         """A numeric array itself, or each numeric field of a structured one."""
+        if dtype.names == _MASKED and dtype["_data"].kind in NUMERIC:
+            load = functools.partial(_unmasked, variable.load)
+            self.variables[path] = replace(variable, load=load, blocks=None, attributes={"_FillValue": np.nan})
+            return
         if dtype.kind in NUMERIC:
             self.variables[path] = replace(variable, whole=dtype.kind in "iu")
         elif dtype.kind == "b":
@@ -63,6 +71,11 @@ class Contents:
     def remark(self, path: str, text: str) -> None:
         """Keep a text variable or attribute, which may state a unit."""
         self.remarks.append(f"{' '.join(path.split('/')[-2:])}: {text}")
+
+
+def _unmasked(load: Callable[[], Any]) -> np.ndarray:
+    records = load()
+    return np.where(records["_mask"], np.nan, records["_data"])
 
 
 def _field(load: Callable[[], Any], name: str) -> Any:

@@ -12,13 +12,16 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.arrays.attributes import (
     DESCRIPTIONS,
     PACKING,
+    column_names,
     dimension_names,
+    shared_fills,
     texts,
     unclear_scaling,
     units,
 )
-from csqpt_torch._io.tables.arrays.contents import Contents, Variable
+from csqpt_torch._io.tables.arrays.contents import MOST_LABELS, Contents, Variable
 from csqpt_torch._io.tables.arrays.matlab import leave_out_object
+from csqpt_torch._io.tables.dimensions import Dimension
 from csqpt_torch._io.tables.names import SYNONYMS, is_known, parse_name
 from csqpt_torch._io.tables.table import FileSpec
 from csqpt_torch._io.tables.units import angle_unit, is_signal_unit
@@ -28,6 +31,8 @@ _EMPTY_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 _MOST_NAMES = 10**6  # links can give a few datasets names without end
 _LONGEST_REMARK = 200  # characters
 _MATLAB_MARK = b"MATLAB"
+# By type: what netCDF leaves where nothing was written, if a variable has no _FillValue.
+_NETCDF_FILLS = {"h": -32767, "i": -2147483647, "f": 15 * 2.0**119, "d": 15 * 2.0**119}
 
 
 def read_hdf5(spec: FileSpec) -> Contents:
@@ -49,11 +54,23 @@ def read_netcdf3(spec: FileSpec) -> Contents:
     contents = Contents("netCDF file")
     with scipy.io.netcdf_file(spec.path, mmap=False) as file:  # which gives each attribute as one of Python's
         _remark(contents, vars(file))
-        for name, variable in file.variables.items():
+        for stored_name, variable in file.variables.items():
+            name = _as_utf8(stored_name)
             array = variable.data
-            described = Variable(array.shape, array.view, dict(vars(variable)), dimensions=variable.dimensions)
-            contents.add(name, array.dtype, described)
+            attributes = {**shared_fills(vars(file)), **vars(variable)}
+            unwritten = _NETCDF_FILLS.get(variable.typecode())
+            if unwritten and "_FillValue" not in vars(variable) and (array == unwritten).any():
+                attributes["_FillValue"] = unwritten
+            dimensions = tuple((_as_utf8(each),) for each in variable.dimensions)
+            contents.add(name, array.dtype, Variable(array.shape, array.view, attributes, dimensions=dimensions))
+            if array.dtype.kind == "S" and array.ndim == 2 and len(array) <= MOST_LABELS:  # a letter in each entry
+                contents.labels[name] = texts([row.tobytes() for row in array])
     return contents
+
+
+def _as_utf8(name: str) -> str:
+    """netCDF's names are in UTF-8, and SciPy reads them as Latin-1."""
+    return texts(name.encode("latin-1"))[0]
 
 
 def _remark(contents: Contents, attributes: dict[str, Any]) -> None:
@@ -79,6 +96,7 @@ class _Walk:
 
         attributes = _attributes(group)
         _remark(self.contents, attributes)
+        self.contents.labels[f"{path}/columns".lstrip("/")] = column_names(attributes)
         before = len(self.contents.variables)
         for key in group:
             name = texts(key)[0]
@@ -101,6 +119,7 @@ class _Walk:
         if attributes:
             members = dict(itertools.islice(self.contents.variables.items(), before, None))
             _inherit(attributes, members, path)
+            _name_nexus_axes(attributes, members)
         if "pandas_type" in attributes and "axis1" in group:
             self._name_pandas_columns(group, path)
 
@@ -148,6 +167,8 @@ class _Walk:
                 inner = path if len(entries) == 1 else f"{path}/{number}"
                 self.item(entry, inner, (*ancestors, item.id), nested=nested or len(entries) > 1)
         elif h5py.check_string_dtype(item.dtype):
+            if item.size <= MOST_LABELS:
+                self.contents.labels[path] = texts(item[()])
             if item.size == 1:
                 self.contents.remark(path, " ".join(texts(item[()]))[:_LONGEST_REMARK])
         elif h5py.check_vlen_dtype(item.dtype):
@@ -166,14 +187,13 @@ class _Walk:
             self.contents.left_out[path] = f"stored in {absent[0]}, which is not there"
             return
         self.contents.linked += [file for file in (home, *others) if file != self.spec.path]
-        if item.dtype.kind in "iuf" and item.fillvalue != 0:  # what the parts that were never written read as
-            attributes.setdefault("_FillValue", item.fillvalue)
+        attributes = {**_unwritten(item), **attributes}
         _remark(self.contents, {key: value for key, value in attributes.items() if key.casefold() not in DESCRIPTIONS})
         dtype = np.dtype(complex) if item.dtype.names == _COMPLEX else item.dtype
         load = functools.partial(_load, home, item.name, self.matlab)
         shape = item.shape[::-1] if self.matlab else item.shape
         variable = Variable((*shape, *dtype.shape), load, attributes, (home, hash(item.id)), nested)
-        if item.ndim > 1 and not self.matlab:
+        if not self.matlab:
             variable.dimensions = _dimensions(item, attributes)
         if item.dtype.names != _COMPLEX and not dtype.shape:
             variable.blocks = functools.partial(_blocks, home, item.name, self.matlab)
@@ -191,16 +211,27 @@ def _attributes(item: Any) -> dict[str, Any]:
     return attributes
 
 
-def _dimensions(dataset: Any, attributes: dict[str, Any]) -> tuple[str, ...]:
-    """The name of each axis: that of its dimension scale, or its label, or an entry of an attribute such as `dims`."""
-    names = []
+def _unwritten(dataset: Any) -> dict[str, Any]:
+    """As attributes: what the parts that were never written read as, unless that is 0."""
+    dtype = dataset.dtype
+    if dtype.kind in "iufc":
+        return {"fillvalue": dataset.fillvalue} if dataset.fillvalue != 0 else {}
+    if dtype.names and all(dtype[name].kind in "iuf" for name in dtype.names):
+        return {f"{name}_fillvalue": dataset.fillvalue[name] for name in dtype.names if dataset.fillvalue[name] != 0}
+    return {}
+
+
+def _dimensions(dataset: Any, attributes: dict[str, Any]) -> tuple[Dimension, ...]:
+    """The names of each axis: those of its dimension scales and its label, or an entry of `dims` or the like."""
+    dimensions = []
     for axis in dataset.dims:
         try:
-            scale = (axis[0].name or "") if len(axis) else ""
-            names.append(scale.rpartition("/")[2] or axis.label)
+            scales = [scale.name or "" for scale in axis.values()]
         except (OSError, RuntimeError, KeyError, ValueError):  # a copied dataset keeps references that lead nowhere
-            names.append("")
-    return tuple(names if any(names) else dimension_names(attributes))
+            scales = []
+        names = [*(scale.rpartition("/")[2] for scale in scales), axis.label]
+        dimensions.append(tuple(filter(None, names)))
+    return tuple(dimensions) if any(dimensions) else dimension_names(attributes)
 
 
 def _is_field_of_array(item: Any) -> bool:
@@ -255,6 +286,19 @@ def _inherit(attributes: dict[str, Any], variables: dict[str, Variable], path: s
             variable.doubt = f"{next(iter(packing))} on the group {path or '/'!r}, which holds several arrays"
         if unclear:
             variable.doubt = f"{unclear} on the group {path or '/'!r}"
-        variable.attributes = {**given, **variable.attributes}
-        if not variable.dimensions and leaf in texts(attributes.get("signal")):  # NeXus names its axes on the group
-            variable.dimensions = tuple(dimension_names(attributes))
+        variable.attributes = {**shared_fills(attributes), **given, **variable.attributes}
+
+
+def _name_nexus_axes(attributes: dict[str, Any], variables: dict[str, Variable]) -> None:
+    """NeXus names the axes of a group's `signal` on the group: in `axes`, and by number in `<name>_indices`."""
+    axes = dimension_names(attributes)
+    places = {key.removesuffix("_indices"): value for key, value in attributes.items() if key.endswith("_indices")}
+    for name, variable in variables.items():
+        if name.rpartition("/")[2] not in texts(attributes.get("signal")) or any(variable.dimensions):
+            continue
+        numbered = [
+            tuple(key for key, place in places.items() if np.ravel(place).tolist() == [axis])
+            for axis in range(len(variable.shape))
+        ]
+        listed = axes if len(axes) == len(numbered) else [()] * len(numbered)
+        variable.dimensions = tuple(own or other for own, other in zip(numbered, listed, strict=True))

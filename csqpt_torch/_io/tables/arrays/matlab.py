@@ -74,7 +74,9 @@ def _walk(contents: Contents, path: str, value: Any, nested: bool) -> None:
         if array.dtype.kind in NUMERIC and array.size:
             contents.variables[path] = Variable(array.shape, lambda: array, nested=nested)
         elif array.dtype.kind == "U":
+            contents.labels[path] = [text.strip() for text in texts(array)]
             contents.remark(path, " ".join(texts(array)))
         elif array.dtype.kind == "O" and isinstance(value, np.ndarray):
+            contents.labels[path] = [item for item in array.ravel() if isinstance(item, str)]
             for number, item in enumerate(array.ravel(order="F"), 1):
                 _walk(contents, f"{path}/{number}", item, nested=True)

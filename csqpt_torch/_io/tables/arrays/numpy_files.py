@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import io
 import math
 import zipfile
 from collections.abc import Callable, Iterator
@@ -58,7 +59,8 @@ def read_npz(spec: FileSpec) -> Contents:
             if dtype.hasobject and math.prod(shape) > 1:
                 contents.left_out[name] = "pickled objects, which could run code"
             elif dtype.kind in "SU" and math.prod(shape) * dtype.itemsize < _LONGEST_REMARK:
-                contents.remark(name, " ".join(texts(load(member))))
+                contents.labels[name] = texts(load(member))
+                contents.remark(name, " ".join(contents.labels[name]))
             elif not dtype.hasobject:
                 blocks = functools.partial(_blocks, functools.partial(opened, member), can_seek=False)
                 contents.add(name, dtype, Variable(shape, functools.partial(load, member), blocks=blocks))
@@ -67,8 +69,12 @@ def read_npz(spec: FileSpec) -> Contents:
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     """The shape, whether it is stored column by column, and the type."""
-    if np.lib.format.read_magic(file) == (1, 0):
+    version = np.lib.format.read_magic(file)
+    if version == (1, 0):
         return np.lib.format.read_array_header_1_0(file)
+    if version == (3, 0):  # which is 2.0 in UTF-8. NumPy offers no reader for it, but takes Python's escapes.
+        text = file.read(int.from_bytes(file.read(4), "little")).decode().encode("ascii", "backslashreplace")
+        file = io.BytesIO(len(text).to_bytes(4, "little") + text)
     return np.lib.format.read_array_header_2_0(file)
 
 

@@ -125,7 +125,7 @@ def _end_to_end(spec: FileSpec, groups: list[Variables], field: str) -> Variable
         return np.concatenate(parts)
 
     first = members[0]
-    described = {key: value for key, value in first.attributes.items() if key not in attributes.STORAGE}
+    described = {key: value for key, value in first.attributes.items() if not attributes.is_storage(key)}
     if any(attributes.declares_missing(member.attributes) for member in members):
         described["_FillValue"] = math.nan
     doubts = (member.doubt or attributes.unclear_scaling(member.attributes) for member in members)

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,9 +11,10 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.arrays import attributes
 from csqpt_torch._io.tables.arrays.contents import Contents, Variable
 from csqpt_torch._io.tables.arrays.selection import selected
+from csqpt_torch._io.tables.dimensions import Dimension
 from csqpt_torch._io.tables.failures import naming_cause
-from csqpt_torch._io.tables.meanings import SHOT_WORDS, is_flag
-from csqpt_torch._io.tables.names import SYNONYMS, is_known, parse_name
+from csqpt_torch._io.tables.meanings import FILL_NAME, SHOT_WORDS, is_flag
+from csqpt_torch._io.tables.names import SYNONYMS, are_plainly_names, is_known, parse_name
 from csqpt_torch._io.tables.table import FileSpec, Table, flag_warning
 from csqpt_torch._io.tables.units import is_known_unit
 from csqpt_torch._limits import require_memory
@@ -28,7 +30,7 @@ def as_table(spec: FileSpec, contents: Contents) -> Table:
     left_out = "; ".join(f"{name!r} ({what})" for name, what in list(contents.left_out.items())[:_MOST_LISTED])
     contents.variables |= {name: each for name, each in contents.booleans.items() if _holds_shots(spec, name, contents)}
     _check_readable(spec, contents, left_out)
-    variables = selected(spec, contents.variables)
+    variables = selected(spec, with_stated_fills(contents.variables))
     names = list(variables)
     fetch = functools.cache(lambda index: _values(spec, names[index], variables[names[index]]))
 
@@ -40,7 +42,7 @@ def as_table(spec: FileSpec, contents: Contents) -> Table:
     if single and by_name and len(names) > 1:  # the names in `columns` mean variables, unless that array has its own
         single = bool(attributes.column_names(variables[names[index]].attributes))
     if single:
-        table = _one_array(spec, contents.form, names[index], variables[names[index]], fetch(index))
+        table = _one_array(spec, contents, names[index], variables[names[index]], fetch(index))
         contents.remarks += attributes.descriptions(variables[names[index]].attributes)
     else:
         table = _several(spec, contents.form, variables, fetch)
@@ -64,6 +66,19 @@ def as_table(spec: FileSpec, contents: Contents) -> Table:
             f"If it is the right one, say so with variable = {names[index]!r}."
         )
     return table
+
+
+def with_stated_fills(variables: dict[str, Variable]) -> dict[str, Variable]:
+    """Where a format has no attributes, a single number called `fill_value` or the like holds for its group."""
+    marked = dict(variables)
+    for path, mark in variables.items():
+        group, slash, leaf = path.rpartition("/")
+        if FILL_NAME.fullmatch(leaf) and leaf.casefold() != "missing" and math.prod(mark.shape) == 1:
+            fills = attributes.shared_fills({leaf: mark.load()})
+            for name, variable in marked.items():
+                if name.startswith(group + slash):
+                    marked[name] = replace(variable, attributes={**fills, **variable.attributes})
+    return marked
 
 
 def _holds_shots(spec: FileSpec, name: str, contents: Contents) -> bool:
@@ -122,11 +137,25 @@ def _several(spec: FileSpec, form: str, variables: dict[str, Variable], fetch: C
     return table
 
 
-def _one_array(spec: FileSpec, form: str, name: str, variable: Variable, array: np.ndarray) -> Table:
+def _labels_beside(contents: Contents, name: str, variable: Variable) -> list[str]:
+    """The texts beside a matrix that label one of its dimensions, or that are called `columns` or the like."""
+    group, slash, _ = name.rpartition("/")
+    of_dimensions = [each for names in variable.dimensions for each in names]
+    coordinates = " ".join(attributes.texts(variable.attributes.get("coordinates"))).split()
+    for leaf in (*of_dimensions, *coordinates, *attributes.COLUMN_NAMES):
+        labels = attributes.column_names({"columns": contents.labels.get(group + slash + leaf, [])})
+        if len(labels) > 1 and len(labels) in variable.shape:
+            return labels
+    return []
+
+
+def _one_array(spec: FileSpec, contents: Contents, name: str, variable: Variable, array: np.ndarray) -> Table:
+    form = contents.form
     if name:
         form += f", variable {name!r}"
     form += f", shape {' × '.join(map(str, array.shape))}"
-    names = attributes.column_names(variable.attributes)
+    beside = _labels_beside(contents, name, variable)
+    names = attributes.column_names(variable.attributes) or (beside if beside and are_plainly_names(beside) else [])
     if array.ndim == 1 and name and (spec.variable is None or spec.columns):
         table = Table(spec.name, form, 1, lambda _: array, [name], variables=True)
     elif array.ndim == 2 and len(names) in array.shape:
@@ -137,11 +166,23 @@ def _one_array(spec: FileSpec, form: str, name: str, variable: Variable, array: 
         has_unit_for_each_row = len(units) == len(array) > 1 and len(units) != table.width
         if has_unit_for_each_row:
             table = Table.of(spec.name, form, array if spec.transpose else array.T)
+        elif len(beside) == table.width:
+            table.hints = beside
+        elif len(beside) == len(array):
+            contents.remarks.append(", ".join(beside))
+        table.array_name = name
     describe(table, list(range(table.width)), name, variable)
     in_name = parse_name(name.rpartition("/")[2])[1]
     if array.ndim == 1 and not table.variables and is_known_unit(in_name):
         table.units.setdefault(0, in_name)
     return table
+
+
+def dimensions_of(name: str, variable: Variable) -> tuple[Dimension, ...]:
+    """Those of an array's dimensions that are longer than 1. A vector also lends its own name to its dimension."""
+    named = variable.dimensions if len(variable.dimensions) == len(variable.shape) else [()] * len(variable.shape)
+    long = tuple(names for names, length in zip(named, variable.shape, strict=True) if length > 1)
+    return ((*long[0], name.rpartition("/")[2]),) if len(long) == 1 else long
 
 
 def describe(table: Table, columns: list[int], name: str, variable: Variable) -> None:
@@ -151,9 +192,7 @@ def describe(table: Table, columns: list[int], name: str, variable: Variable) ->
         table.units.update(zip(columns, units, strict=True))
     elif len(units) == 1:
         table.units.update(dict.fromkeys(columns, units[0]))
-    if len(variable.dimensions) == len(variable.shape):
-        axes = tuple(axis for axis, length in zip(variable.dimensions, variable.shape, strict=True) if length > 1)
-        table.dimensions.update(dict.fromkeys(columns, axes))
+    table.dimensions.update(dict.fromkeys(columns, dimensions_of(name, variable)))
     if table.variables:
         table.descriptions.update(dict.fromkeys(columns, attributes.descriptions(variable.attributes)))
     if packing := variable.applied or attributes.packing(variable.attributes, variable.whole):

@@ -1,5 +1,6 @@
 """Columns of fixed width. Where blanks separate the cells, only its place shows which cell a short row lacks."""
 
+import bisect
 import re
 
 Spans = list[tuple[int, int]]
@@ -25,6 +26,29 @@ def aligned_cells(line: str, full_row: Spans) -> list[str] | None:
         return None
     cells = dict(zip(columns, line.split(), strict=True))
     return [cells.get(k, "") for k in range(len(full_row))]
+
+
+def in_fixed_columns(lines: list[str]) -> list[list[str]] | None:
+    """The cells of lines that may all be short, in the columns that they form together. None if they form none."""
+    spans = [spans_of(line) for line in lines]
+    starts = []
+    reach = -1
+    for start, end in sorted({span for own in spans for span in own}):
+        if start >= reach:
+            starts.append(start)
+        reach = max(reach, end)
+    rows = []
+    for line, own in zip(lines, spans, strict=True):
+        cells = {bisect.bisect(starts, start) - 1: cell for (start, _), cell in zip(own, line.split(), strict=True)}
+        if len(cells) < len(own):
+            return None
+        rows.append([cells.get(k, "") for k in range(len(starts))])
+    return rows
+
+
+def has_wider_gap(line: str, full_row: Spans) -> bool:
+    """Whether a line has room for an empty cell that the full row lacks. A sign takes the place of one blank."""
+    return _widest_gap(spans_of(line)) > _widest_gap(full_row) + 1
 
 
 def _widest_gap(spans: Spans) -> int:

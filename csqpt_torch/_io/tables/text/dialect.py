@@ -30,6 +30,9 @@ _FIRST_LINES = 100  # in which a header is looked for
 _SCORED_LINES = 150  # at most so many lines, evenly spread, score each dialect,
 _SCORED_CHARACTERS = 2000  # each by its start
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")  # such as 1,234
+LONG_TAIL = 64  # characters; so many separators at the end of a line are padding, and are not split into cells
+_SEPARATORS = ',;|\t "\r\n'
+_FAR_NOTE = re.compile(r"""[,;|\t"]{256}[^\W\d][^,;|\t]*$""")
 _QUOTED_LINE = 60  # the characters of a line that a message quotes
 
 
@@ -52,6 +55,26 @@ def trimmed(cells: list[str]) -> list[str]:
     while end and not cells[end - 1]:
         end -= 1
     return cells[:end]
+
+
+def split_tail(line: str) -> tuple[str, str]:
+    """A line up to its last cell, and the separators after it. A note far to the right counts as none of its cells."""
+    body = line.rstrip(_SEPARATORS)
+    last_cell = max(map(body.rfind, ",;|\t"))
+    if _FAR_NOTE.search(body, max(0, last_cell - 256)) and not is_missing(body[last_cell + 1 :]):
+        line = body[: last_cell + 1]
+        body = line.rstrip(_SEPARATORS)
+    end = len(body) + body.count('"') % 2  # the quote that closes the last cell
+    return line[:end], line[end:]
+
+
+def shortened(line: str) -> str:
+    """A line with no more empty cells at its end than show that it is padded."""
+    if len(line) <= LONG_TAIL:
+        return line
+    body, tail = split_tail(line)
+    marks = [mark for mark in ",;|\t" if mark in tail]
+    return body + marks[0] * LONG_TAIL + "\n" if len(tail) > LONG_TAIL and marks else line
 
 
 def is_blank(line: str) -> bool:

@@ -6,10 +6,12 @@ from dataclasses import dataclass, field
 
 from csqpt_torch._io.tables.names import (
     are_column_numbers,
+    are_plainly_names,
     header_phase,
     is_bookkeeping,
     is_channel,
     is_known,
+    mentions_role,
     parse_name,
 )
 from csqpt_torch._io.tables.text.block import Block, Line
@@ -21,6 +23,10 @@ _NAMES_LABEL = re.compile(r"(?i)^(columns?|fields?|header|names?)\s*[:=]\s*")
 _UNITS_LABEL = re.compile(r"(?i)^units?\s*[:=]\s*")
 _SIGNAL_UNIT_LABEL = re.compile(r"(?i)(vertical|y)[\s_-]*(axis[\s_-]*)?units?([\s_]label)?\W*")
 _SPACED_NAME = re.compile(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]]|\s+(?:/|in)\s+\S+)?|\S+')
+_ANY_LABEL = re.compile(r"^[^:=]*[:=]\s*")
+# "Column 2: Im β" or "2. Im β", and QTLab's "Column 2:" with "name: Im β" in a line below.
+_ONE_COLUMN = re.compile(r"(?i)(?:col(?:umn)?[\s._#]*(\d+)\b[\s:=,;)-]*|\(?(\d+)(?:\s*[:=).]\s*|\s+)(?=[^\W\d]))(.*)")
+_ITS_NAME = re.compile(r"(?i)(?:name|label)\s*[:=]\s*(.+)")
 _MOST_LINES_BETWEEN = 4  # between the names and the numbers: units, remarks, a rule, a damaged row
 
 
@@ -41,7 +47,13 @@ def read_heading(texts: list[str], above: list[Line], block: Block, places: str,
     heading = Heading(block.start)
     _find_names(heading, texts, above, block)
     if heading.names is None:
-        check_titles(texts, above, block, places, skipped)
+        further = _names_further_up(texts, block)
+        check_titles(texts, above, block, places, skipped, has_names=further is not None)
+        if further and are_plainly_names(further[1]):
+            heading.index, heading.names = further
+            heading.hints = None
+        elif further and not any(map(mentions_role, heading.hints or ())):
+            heading.index, heading.hints = further
     else:
         _read_below_names(heading, texts, above, block)
         if _is_units(heading.names, block) and not any(map(is_known, heading.names)):
@@ -76,7 +88,7 @@ def _find_names(heading: Heading, texts: list[str], above: list[Line], block: Bl
     """The names are the nearest line that reads as names, in the open or in a comment."""
     plain = _plain_header(texts, above, block)
     commented = _commented_names(texts, block)
-    is_known_comment = commented is not None and _are_plainly_names(commented[1], block)
+    is_known_comment = commented is not None and are_plainly_names(commented[1])
     if commented and is_known_comment and (plain is None or plain.index < commented[0]):
         heading.index, heading.names = commented
     elif plain:
@@ -91,9 +103,32 @@ def _find_names(heading: Heading, texts: list[str], above: list[Line], block: Bl
         heading.index, heading.hints = commented
 
 
-def _are_plainly_names(names: list[str], block: Block) -> bool:
-    """Whether two of these are known names, or one is where there is only one column."""
-    return sum(map(is_known, names)) >= min(2, block.width)
+def _names_further_up(texts: list[str], block: Block) -> tuple[int, list[str]] | None:
+    """In a header of several lines: the names that speak of the most roles, with a line for each or all in one."""
+    lines = {index: (comment_text(text) or text).strip() for index, text in enumerate(texts) if not is_blank(text)}
+    found = _names_line_by_line(lines, block.width)
+    for index, text in reversed(lines.items() if block.width > 1 else {}.items()):
+        for names in (split_names(text, block), split_names(_ANY_LABEL.sub("", text), block)):
+            is_worded = not any(re.match(r"[-+.]?\d|.*[=:]", name) or block.dialect.is_value(name) for name in names)
+            if len(names) == block.width and is_worded and sum(map(mentions_role, names)) > 1:
+                found.append((index, names))
+    return max(found, key=lambda each: (are_plainly_names(each[1]), sum(map(mentions_role, each[1]))), default=None)
+
+
+def _names_line_by_line(lines: dict[int, str], width: int) -> list[tuple[int, list[str]]]:
+    """The names, and the last line of them, if each column is named under its number. Else nothing."""
+    names: dict[int, str] = {}
+    number = None
+    last = 0
+    for index, text in lines.items():
+        if match := _ONE_COLUMN.fullmatch(text):
+            number = int(match[1] or match[2])
+            names[number] = match[3].strip(' \t",;')
+            last = index
+        elif number is not None and not names[number] and (match := _ITS_NAME.fullmatch(text)):
+            names[number] = match[1]
+    are_all_named = are_column_numbers([str(each) for each in sorted(names)]) and all(names.values())
+    return [(last, [names[each] for each in sorted(names)])] if len(names) == width > 1 and are_all_named else []
 
 
 def _plain_header(texts: list[str], above: list[Line], block: Block) -> Line | None:
@@ -113,7 +148,7 @@ def _plain_header(texts: list[str], above: list[Line], block: Block) -> Line | N
             return line
         # Above a damaged row a header must be plain to see, or it may be a setting such as "y-Unit;V".
         behind_numbers = line is not above[0] and any(each.numeric for each in near if each.index > line.index)
-        if _name_known_columns(line, names, block) and (_are_plainly_names(names, block) or not behind_numbers):
+        if _name_known_columns(line, names, block) and (are_plainly_names(names) or not behind_numbers):
             return line
     return None
 
@@ -148,7 +183,7 @@ def _name_known_columns(line: Line, names: list[str], block: Block) -> bool:
         return any(map(is_known, names))
     if names == line.cells and len(names) == block.width:
         return any(map(is_known, names))
-    return len(names) == block.width and _are_plainly_names(names, block)
+    return len(names) == block.width and are_plainly_names(names)
 
 
 def _unknown_names(line: Line, text: str, block: Block) -> list[str] | None:
@@ -186,7 +221,7 @@ def _commented_names(texts: list[str], block: Block) -> tuple[int, list[str]] | 
     """A comment with a word for each column, as NumPy writes headers: one with known names, or else the last line."""
     filled = [index for index, text in enumerate(texts) if not is_blank(text) and not is_rule(text[1:])]
     last = None
-    for index in reversed(filled):
+    for index in filled[::-1]:
         comment = comment_text(texts[index])
         if comment is None:
             continue
@@ -194,7 +229,7 @@ def _commented_names(texts: list[str], block: Block) -> tuple[int, list[str]] | 
         if _is_units(split_names(_UNITS_LABEL.sub("", comment), block), block) and index > filled[0]:
             filled.remove(index)
         elif len(names) == block.width:
-            if _are_plainly_names(names, block) and not any(map(block.dialect.is_value, names)):
+            if are_plainly_names(names) and not any(map(block.dialect.is_value, names)):
                 return index, names
             if index == filled[-1]:
                 last = index, names

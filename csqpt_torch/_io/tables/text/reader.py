@@ -12,11 +12,13 @@ from typing import IO
 import numpy as np
 
 from csqpt_torch._errors import InputError
-from csqpt_torch._io.tables.meanings import may_mark_probes
+from csqpt_torch._io.tables.meanings import FILL_NAME, may_mark_probes
+from csqpt_torch._io.tables.segments import states_segments
 from csqpt_torch._io.tables.table import FileSpec, Table
 from csqpt_torch._io.tables.text.block import MOST_SIDE_ROWS, Block, find_block
 from csqpt_torch._io.tables.text.decoding import detect_encoding
-from csqpt_torch._io.tables.text.dialect import DELIMITERS, Dialect, comment_text, detect_dialect, is_blank
+from csqpt_torch._io.tables.text.dialect import DELIMITERS, comment_text, detect_dialect, is_blank, shortened
+from csqpt_torch._io.tables.text.gaps import mark_gaps
 from csqpt_torch._io.tables.text.heading import Heading, read_heading, read_signal_units
 from csqpt_torch._io.tables.text.mathematica import is_list, list_rows
 from csqpt_torch._io.tables.text.rows import MOST_REMARKS, Rows
@@ -32,6 +34,10 @@ _MOST_HEAD_LINES = 5000
 _SNIFFED_BYTES = 2**16  # show the encoding, and how densely cells stand
 _STRETCH_CHARACTERS = 2**18  # are parsed at a time
 _BYTES_PER_CELL = 32
+_KEPT_LINES = 200  # of the first rows, whose spelling shows whether the very first is a header
+_STATED_FILL = re.compile(
+    rf"{FILL_NAME.pattern}(?:(?<!missing)[\s:=,;]+|[\s:=,;]+(?=-))(?P<mark>[-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)[\s,;]*"
+)
 
 
 def read_text(spec: FileSpec) -> Table:
@@ -81,13 +87,11 @@ def _read_head(stream: IO[str], skip_lines: int) -> tuple[list[str], list[int]]:
     for _ in itertools.islice(stream, skip_lines):
         pass
     head: list[str] = []
-    filled: list[int] = []
-    while more := stream.readlines(_HEAD_CHARACTERS):
-        head += more
-        filled = _filled(head)
-        if filled and len(head) >= _FEWEST_HEAD_LINES:
-            break
-    return head, filled
+    written = 0
+    while written < _FEWEST_HEAD_LINES and (more := stream.readlines(_HEAD_CHARACTERS)):
+        head += map(shortened, more)
+        written += sum(not is_blank(line) and comment_text(line) is None for line in more)
+    return head, _filled(head)
 
 
 def _parts(stream: IO[str], spec: FileSpec, line_word: str, part_cells: float) -> Iterator[Table]:
@@ -95,8 +99,10 @@ def _parts(stream: IO[str], spec: FileSpec, line_word: str, part_cells: float) -
     if not filled:
         return
     dialect = detect_dialect([head[index] for index in filled], spec)
-    if spec.has_gaps and dialect.delimiter != " ":
-        _mark_gaps(head, filled, dialect)
+    blanks = None
+    if spec.has_gaps:
+        head += map(shortened, stream)
+        blanks = mark_gaps(head, dialect)
     found = find_block(head[: filled[-1] + 1], dialect)
     if found is None:
         return
@@ -125,7 +131,7 @@ def _parts(stream: IO[str], spec: FileSpec, line_word: str, part_cells: float) -
             rows.lines = [newest_lines]
             held = 0
     if any(map(len, rows.stretches)):
-        yield part()
+        yield replace(part(), blanks=blanks)
 
 
 def _stretches(stream: IO[str], start: str) -> Iterator[str]:
@@ -137,30 +143,29 @@ def _stretches(stream: IO[str], start: str) -> Iterator[str]:
 
 def _described(spec: FileSpec, rows: Rows, heading: Heading, head: list[str], first_line: int, line_word: str) -> Table:
     table = _table(spec, _form(rows.block, rows, first_line, line_word), rows, heading, head[heading.start :])
-    remarks = [comment_text(text) or text for text in head[: min(heading.start, MOST_REMARKS)]]
-    table.remarks = [
-        remark.strip() for index, remark in enumerate(remarks) if not heading.names or index != heading.index
-    ]
-    table.remarks += rows.remarks
+    above = (text for index, text in enumerate(head[: heading.start]) if not heading.names or index != heading.index)
+    remarks = itertools.islice(itertools.filterfalse(is_blank, above), MOST_REMARKS)
+    table.remarks = [(comment_text(text) or text).strip() for text in remarks] + rows.remarks
+    table.remarks += filter(states_segments, head[heading.start : heading.start + MOST_SIDE_ROWS])
+    first_rows = itertools.filterfalse(is_blank, head[heading.start : heading.start + _KEPT_LINES])
+    table.has_point = [rows.dialect.decimal in text for text in first_rows]
+    table.breaks = rows.repeats
     table.filled = _off_the_record(table)
+    _mark_fills(table)
     table.line_word = line_word
     return table
 
 
-def _mark_gaps(head: list[str], filled: list[int], dialect: Dialect) -> None:
-    """Write NaN into the empty cells of the first rows of numbers, which would otherwise pass for titles."""
-    rows = {}
-    for index in filled:
-        cells = head[index].rstrip("\r\n").split(dialect.delimiter)
-        if all(is_blank(cell) or dialect.is_value(cell.strip()) for cell in cells):
-            rows[index] = cells
-    used: set[int] = set()
-    for cells in rows.values():
-        used.update(k for k, cell in enumerate(cells) if not is_blank(cell))
-    for index, cells in rows.items():
-        marked = ["NaN" if is_blank(cell) and k in used else cell for k, cell in enumerate(cells)]
-        if marked != cells and sum(not is_blank(cell) for cell in cells) > 1:  # one number alone may be a title
-            head[index] = dialect.delimiter.join(marked) + "\n"
+def _mark_fills(table: Table) -> None:
+    """Write NaN where the header's own mark for a missing value stands, as after `# missing_value = -999`."""
+    stated = (_STATED_FILL.fullmatch(remark) for remark in table.remarks)
+    marks = [float(match["mark"].replace(",", ".")) for match in stated if match]
+    for index in range(table.width if any(marks) else 0):
+        values = table.fetch(index)
+        missing = np.isin(values, [mark for mark in marks if mark])  # not 0: phases and axes pass through it
+        if missing.any() and index not in table.spoilt:
+            table.filled.add(index)
+        values[missing] = np.nan
 
 
 def _off_the_record(table: Table) -> set[int]:
@@ -202,7 +207,7 @@ def _form(block: Block, rows: Rows, first_line: int, line_word: str) -> str:
     if rows.comments:
         form.append(f"{rows.comments} comment {line_word}(s) among them")
     if rows.repeats:
-        form.append(f"in segments, with {rows.repeats} {line_word}(s) of heading between them")
+        form.append(f"in segments, with {len(rows.repeats)} {line_word}(s) of heading between them")
     if rows.footer:
         form.append(f"a footer from {line_word} {rows.footer.line}")
     return ", ".join(form)
@@ -234,6 +239,7 @@ def _table(spec: FileSpec, form: str, rows: Rows, heading: Heading, first_rows: 
         refusals=refusals,
         labels={k - margin: texts for k, texts in rows.labels.items()},
         lines=lines,
+        margin=margin,
         first_faults={k - margin: text for k, text in rows.first_faults.items()},
         spoilt={k - margin for k in rows.spoilt},
         garbled={k - margin: fault for k, fault in rows.garbled.items()},

@@ -12,7 +12,17 @@ from csqpt_torch._io.tables.meanings import probe_settings
 from csqpt_torch._io.tables.names import is_known
 from csqpt_torch._io.tables.text.alignment import aligned_cells
 from csqpt_torch._io.tables.text.block import Block, Line
-from csqpt_torch._io.tables.text.dialect import BOOLEANS, comment_text, is_blank, is_missing, is_rule, quoted, trimmed
+from csqpt_torch._io.tables.text.dialect import (
+    BOOLEANS,
+    LONG_TAIL,
+    comment_text,
+    is_blank,
+    is_missing,
+    is_rule,
+    quoted,
+    split_tail,
+    trimmed,
+)
 from csqpt_torch._io.tables.text.heading import Heading, split_names
 from csqpt_torch._io.tables.text.stretches import parse_stretch
 
@@ -47,10 +57,11 @@ class Rows:
         self.labels: dict[int, set[str]] = {}  # as `Table.labels`
         self.comments = 0
         self.remarks: list[str] = []  # the first comments among and below the rows
-        self.repeats = 0  # lines of the heading that come again, as between the segments of a LabVIEW file
+        self.repeats: list[int] = []  # lines of the heading that come again, as between a LabVIEW file's segments
         self.footer: Footer | None = None  # where words start that no row has followed so far
         self._numbers_in_footer = 0  # lines
-        self._probe_settings = {setting for text in above for setting in probe_settings(text)}
+        written = [text for text in above if not is_blank(text)]
+        self._probe_settings = {setting for text in written for setting in probe_settings(text)}
         self._other_probe: tuple[int, str] | None = None  # the first line among the rows that names another
         self._last_row = 0  # its line
         self._empty_cells: list[int] = []  # the lines that hold one in quotes, and nothing else
@@ -60,12 +71,16 @@ class Rows:
         # A later segment may have other settings, but must have the same names and units.
         fixed = [text for index, text in enumerate(above) if index == heading.index or index in heading.unit_lines]
         self._fixed = [self._cells(text) for text in fixed]
-        lines = (Line.of(0, text, self.dialect) for text in above if comment_text(text) is None)
+        lines = (Line.of(0, text, self.dialect) for text in written if comment_text(text) is None)
         self._labels = {line.cells[0] for line in lines if line.starts_with_word}
 
     def add(self, text: str) -> None:
         """Take in whole lines."""
         lines = text.removesuffix("\n").split("\n")
+        ended = text.endswith("\n")
+        if len(text) > LONG_TAIL * len(lines) and self.dialect.delimiter != " ":
+            lines = [self._cropped(line) for line in lines]
+            text = "\n".join(lines) + "\n"
         numbers = np.arange(self.next_line, self.next_line + len(lines))
         values = None if self.footer else self._at_once(text, lines)
         if values is not None and len(values) < len(lines):
@@ -86,7 +101,15 @@ class Rows:
         self.next_line += len(lines)
         self._after_blank = is_blank(lines[-1])
         self._tail = (self._tail + lines[-_TAIL_LINES:])[-_TAIL_LINES:]
-        self._ended = text.endswith("\n")
+        self._ended = ended
+
+    def _cropped(self, line: str) -> str:
+        """A line without the padding that reaches beyond the block."""
+        body, tail = split_tail(line)
+        delimiter = self.dialect.delimiter
+        if len(tail) < LONG_TAIL or delimiter not in tail:
+            return line
+        return body and body + delimiter * (self.block.width - len(self.dialect.cells(body)))
 
     def _cells(self, text: str) -> list[str]:
         return trimmed(self.dialect.cells(text.lstrip("\ufeff").rstrip("\x1a\n")))
@@ -163,7 +186,7 @@ class Rows:
     def _passed_over(self, line: Line, text: str, after_blank: bool) -> bool:
         """Whether a line repeats the heading, or belongs to words that follow the last row."""
         if line.cells in self._fixed:
-            self.repeats += 1
+            self.repeats.append(line.index)
             self.footer = None
             return True
         if self.block.holds(line):
@@ -178,7 +201,7 @@ class Rows:
             if any(cells[:1] == line.cells[:1] for cells in self._fixed) and not _is_dated(line):
                 raise self._other_heading(line.index, text)
             self._note_probe(text, line.index)
-            self.repeats += 1
+            self.repeats.append(line.index)
             return True
         if self.footer is None and self._starts_footer(line, text, after_blank):
             self.footer = Footer(line.index, quoted(text))

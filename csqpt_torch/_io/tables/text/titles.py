@@ -17,8 +17,13 @@ def is_setting(cells: list[str]) -> bool:
     return cells[0].endswith((":", "=")) or bool(_TIME_OR_DATE.match(cells[1]))
 
 
-def check_titles(texts: list[str], above: list[Line], block: Block, places: str, skipped: int) -> None:
-    """With no header, refuse a line that may be a damaged row, or a header that does not fit."""
+def check_titles(
+    texts: list[str], above: list[Line], block: Block, places: str, skipped: int, *, has_names: bool
+) -> None:
+    """With no header, refuse a line that may be a damaged row, or a header that does not fit.
+
+    If one of the lines `has_names`, the remedy must not skip it.
+    """
     if not above:
         return
     last = above[-1].cells
@@ -38,10 +43,10 @@ def check_titles(texts: list[str], above: list[Line], block: Block, places: str,
         if line in settings and (listed or is_setting(line.cells)):
             continue
         if line.numeric and _resembles_row(line, block):
+            remedy = "start it with #" if has_names else f"set skip_lines = {skipped + above[-1].index + 1}"
             raise InputError(
                 f"{places} {skipped + line.index + 1}: {quoted(texts[line.index])} is neither a title nor a "
-                f"full row of numbers. Correct it, or, if it holds no data, set skip_lines = "
-                f"{skipped + above[-1].index + 1}."
+                f"full row of numbers. Correct it, or, if it holds no data, {remedy}."
             )
 
 

@@ -1,6 +1,7 @@
 """The traces in a file of arrays: one matrix, and perhaps a variable of phases."""
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -11,7 +12,8 @@ from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.arrays import attributes
 from csqpt_torch._io.tables.arrays.contents import Contents, Variable
 from csqpt_torch._io.tables.arrays.selection import Variables, as_path, selected
-from csqpt_torch._io.tables.arrays.variables import describe
+from csqpt_torch._io.tables.arrays.variables import describe, dimensions_of, with_stated_fills
+from csqpt_torch._io.tables.dimensions import Dimension, are_exchanged, axis_along, in_words
 from csqpt_torch._io.tables.names import SYNONYMS, parse_name
 from csqpt_torch._io.tables.table import FileSpec, Table
 from csqpt_torch._io.tables.traces.chunk import SAME_LENGTH, SIDE_ROLES, TRACE, Chunk, Side
@@ -19,6 +21,8 @@ from csqpt_torch._io.tables.traces.matrix import matrix_chunks
 from csqpt_torch._limits import require_memory
 
 _TRACE_WORDS = SYNONYMS[TRACE] | {"trace", "traces", "waveform", "waveforms", "data"}
+_TIME_WORDS = ("time", "times", "t", "point", "points")  # of the dimension along a trace,
+_SHOT_WORD = re.compile(r"(trace|shot|pulse|segment|frame|record|event|rep|repetition|waveform)s?")  # and across
 _MOST_LISTED = 6  # variables in a message,
 _MOST_LISTED_UNREAD = 3  # and things that were left out
 _BYTES_PER_VALUE = 16
@@ -26,13 +30,26 @@ _BYTES_PER_VALUE = 16
 
 def array_chunks(spec: FileSpec, contents: Contents) -> Iterator[Chunk]:
     """`columns` names variables, or numbers columns of the matrix."""
-    variables = selected(spec, contents.variables) if contents.variables else {}
+    variables = selected(spec, with_stated_fills(contents.variables)) if contents.variables else {}
     name = _trace_variable(spec, variables, contents)
     numbered = {role: choice for role, choice in spec.columns.items() if isinstance(choice, int)}
+    beside = _side_variables(spec, variables, name)
+    dimensions = dimensions_of(name, variables[name])
+    by_columns = _has_traces_in_columns(dimensions, [dimensions_of(side, variables[side]) for side in beside.values()])
+    warnings = []
+    if spec.transpose is None:
+        spec = replace(spec, transpose=by_columns)
+    elif by_columns not in (None, spec.transpose):
+        warnings.append(
+            f"By {in_words(dimensions)}, {spec.name} has a trace in each {'column' if by_columns else 'row'}, but it "
+            "was read the other way round, as `transpose` says. Remove that key, unless the file is wrong."
+        )
     count, points = _shape(spec, variables[name])
     step = max(1, CHUNK_VALUES // points)
-    beside = _side_variables(spec, variables, name)
-    blocks = {role: _side_blocks(spec, side, variables[side], count, step) for role, side in beside.items()}
+    blocks = {}
+    for role, side in beside.items():
+        is_turned = bool(spec.transpose) != are_exchanged(dimensions, dimensions_of(side, variables[side]))
+        blocks[role] = _side_blocks(replace(spec, transpose=is_turned), side, variables[side], count, step)
     for chunk in matrix_chunks(_tables(spec, contents, name, variables[name], step), replace(spec, columns=numbered)):
         for role, side in beside.items():
             leaf = side.rpartition("/")[2]
@@ -42,7 +59,18 @@ def array_chunks(spec: FileSpec, contents: Contents) -> Iterator[Chunk]:
             )
         if name:
             chunk.title += f" of variable {name!r}"
+        chunk.about.warnings = [*chunk.about.warnings, *warnings]
         yield chunk
+
+
+def _has_traces_in_columns(matrix: tuple[Dimension, ...], beside: list[tuple[Dimension, ...]]) -> bool | None:
+    """By the dimension that the phases lie on, or else by the dimensions' names. None if the file does not say."""
+    axes = {axis_along(side, matrix) for side in beside} - {None}
+    words = [[parse_name(name)[0] for name in names] for names in matrix]
+    for axis in () if axes else (0, 1):
+        if any(map(_SHOT_WORD.fullmatch, words[axis])) and any(word in _TIME_WORDS for word in words[1 - axis]):
+            axes.add(axis)
+    return axes.pop() == 1 if len(axes) == 1 else None
 
 
 def _about(spec: FileSpec, name: str, variable: Variable) -> Table:
@@ -56,7 +84,8 @@ def _word(name: str) -> str:
     return parse_name(name.rpartition("/")[2])[0]
 
 
-def _is_matrix(variable: Variable) -> bool:
+def is_matrix(variable: Variable) -> bool:
+    """Whether exactly two of its axes are longer than 1."""
     return sum(length > 1 for length in variable.shape) == 2
 
 
@@ -83,7 +112,7 @@ def _trace_variable(spec: FileSpec, variables: Variables, contents: Contents) ->
         raise InputError(f"{spec.name} holds one trace a row. Give the quadrature a variable's name, not a column.")
     asked = {role: _called(spec, variables, each) for role, each in spec.columns.items() if isinstance(each, str)}
     eligible = [asked[TRACE]] if choice else [name for name in variables if name not in asked.values()]
-    matrices = [name for name in eligible if _is_matrix(variables[name])]
+    matrices = [name for name in eligible if is_matrix(variables[name])]
     if len(matrices) > 1:
         matrices = [name for name in matrices if _word(name) in _TRACE_WORDS] or matrices
     if len(matrices) > 1:
@@ -140,7 +169,7 @@ def _blocks(spec: FileSpec, name: str, variable: Variable, step: int) -> Iterato
 
 
 def _side_blocks(spec: FileSpec, name: str, variable: Variable, count: int, step: int) -> Iterator[np.ndarray]:
-    if _is_matrix(variable) and _word(name) not in SYNONYMS["phase"] and _shape(spec, variable)[0] == count:
+    if is_matrix(variable) and _word(name) not in SYNONYMS["phase"] and _shape(spec, variable)[0] == count:
         return _blocks(spec, name, variable, step)
     if math.prod(variable.shape) not in (1, count):
         raise InputError(

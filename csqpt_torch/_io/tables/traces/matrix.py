@@ -28,12 +28,13 @@ def matrix_chunks(parts: Iterable[Table], spec: FileSpec) -> Iterator[Chunk]:
     points = None
     for table in parts:
         if points is None:
-            roles = _side_columns(table, spec)
+            roles = side_columns(table, spec)
             points = trace_columns(table.file, table.width, {*roles.values(), *_unused(table, roles.values())})
         yield _chunk(table, roles, points)
 
 
-def _side_columns(table: Table, spec: FileSpec) -> dict[str, int]:
+def side_columns(table: Table, spec: FileSpec) -> dict[str, int]:
+    """The column of each role that `columns` or a name gives one."""
     names = table.names or []
     roles = {}
     for role, choice in spec.columns.items():
@@ -77,7 +78,7 @@ def _unused(table: Table, taken: Iterable[int]) -> set[int]:
 
 def _is_margin(table: Table, index: int) -> bool:
     values = table.fetch(index).real[1:]  # the first row may be a time axis
-    if len(values) < _FEWEST_COUNTED:
+    if len(values) < _FEWEST_COUNTED or index in table.refusals:
         return False
     is_text = index in table.spoilt and np.isnan(values).all()
     return bool(is_text or is_axis(values) or (np.diff(values) > 0).all())
@@ -88,6 +89,9 @@ def _chunk(table: Table, roles: dict[str, int], points: slice) -> Chunk:
     if len(indices) != points.stop - points.start:
         raise InputError(f"{table.place(0)}: from here, the rows have fewer columns. {SAME_LENGTH}")
     traces = np.stack([table.fetch(index) for index in indices]).T
+    for index in table.refusals.keys() & indices:
+        if np.isnan(table.fetch(index)).any():
+            raise InputError(table.refusals[index])
     if not np.isfinite(traces).all() or np.iscomplexobj(traces):
         _refuse_short(table, traces)
         traces = np.stack([table.column(index, gaps=True) for index in indices]).T
@@ -95,17 +99,20 @@ def _chunk(table: Table, roles: dict[str, int], points: slice) -> Chunk:
         role: Side(table.column(index, gaps=True), table.name(index), table.title(index), table.unit(index))
         for role, index in roles.items()
     }
-    first = indices[0]
-    unit = table.units.get(first, "") or table.unit(first)
-    about = replace(
+    lines = np.arange(1, len(traces) + 1) if table.lines is None else table.lines
+    return Chunk(traces, lines, f"columns {indices[0] + 1} to {points.stop}", about_column(table, indices[0]), sides)
+
+
+def about_column(table: Table, index: int) -> Table:
+    """The table with no numbers, and with what it says of one column as of its column 0."""
+    unit = table.units.get(index, "") or table.unit(index)
+    return replace(
         table,
         fetch=np.zeros,  # so that the numbers are not kept alive
         units={} if unit in TIMES else {0: unit},  # a point may be named by its time
-        packings={0: table.packings[first]} if first in table.packings else {},
-        doubts={0: table.doubts[first]} if first in table.doubts else {},
+        packings={0: table.packings[index]} if index in table.packings else {},
+        doubts={0: table.doubts[index]} if index in table.doubts else {},
     )
-    lines = np.arange(1, len(traces) + 1) if table.lines is None else table.lines
-    return Chunk(traces, lines, f"columns {first + 1} to {points.stop}", about, sides)
 
 
 def _refuse_short(table: Table, traces: np.ndarray) -> None:
