@@ -74,7 +74,8 @@ def _check_request(table: Table, spec: FileSpec, roles: Sequence[str]) -> None:
         )
     numbers = [name for name in table.names or () if re.fullmatch(r"[-+.,\d]+", name)]
     are_channels = all(re.fullmatch(r"\d", name) for name in numbers) and names.is_bookkeeping(table.name(0))
-    if numbers and not table.variables and not are_channels:
+    only_count = bool(spec.columns) and names.are_column_numbers(numbers) and names.is_bookkeeping(table.name(0))
+    if numbers and not table.variables and not (are_channels or only_count):
         raise InputError(
             f"{table.file} has numbers in what seems to be its header: {table.listing()}. If that line is data, "
             "correct it. If it is not, set `layout`, or pass over it with `skip_lines`."

@@ -12,7 +12,7 @@ from csqpt_torch._io.roles.assignment import Basis
 from csqpt_torch._io.roles.columns import named
 from csqpt_torch._io.roles.piece import Piece
 from csqpt_torch._io.tables.names import GRID_WORDS, SYNONYMS, is_channel, parse_name
-from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._io.tables.table import FileSpec, Table, in_toml
 
 _MARKS = {
     "vacuum_file": "vacuum|vac|shotnoise",
@@ -58,7 +58,7 @@ def _companion(table: Table, spec: FileSpec, key: str, role: str) -> int | None:
     if len(hits) > 1:
         raise InputError(
             f"In {table.file}, {table.title(hits[0])} and {table.title(hits[1])} could both be the {role} of the "
-            f'{key}. Say which: {key} = {{ file = "{spec.name}", columns = {{ {role} = <column> }} }}.'
+            f"{key}. Say which: {key} = {{ file = {in_toml(spec.name)}, columns = {{ {role} = <column> }} }}."
         )
     return hits[0] if hits else None
 

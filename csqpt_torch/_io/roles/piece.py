@@ -245,28 +245,30 @@ def _note_the_rest(piece: Piece, found: dict[str, Choice]) -> None:
     piece.warnings += doubt_positions(table, found)
 
 
-def check_first_row(table: Table, samples: list[np.ndarray]) -> list[str]:
+def check_first_row(table: Table, samples: list[np.ndarray], layout: str = "samples") -> list[str]:
     """A first row may number the columns, as pandas does, or count the rows. It is refused, or gets a warning."""
     if table.lines is None or table.names is not None or table.rows <= FEWEST_BELOW_HEADER:
         return []
     first, second = table.head(2).tolist()
     is_lying = table.line_word == "column"
-    has_point, *others_have_point = table.has_point or [False, False]
-    numbers_columns = any(first == list(range(start, start + table.width)) for start in (0, 1))
-    if is_lying or first == second or (table.width == 1 and has_point):  # padding, or a sample such as 0.000
+    has_point, *others_have_point = *table.has_point, *[False] * (2 - len(table.has_point))
+    numbers = first[1:] if np.isnan(first[0]) else first  # pandas leaves the cell above its index empty
+    numbers_columns = any(numbers == list(range(start, start + len(numbers))) for start in (0, 1))
+    is_padding = first == second and not others_have_point[0]
+    if is_lying or is_padding or (table.width == 1 and has_point):  # 0.000 is a sample
         numbers_columns = False
     if not numbers_columns and first not in ([table.rows - 1], [table.rows - 1, table.width]):
         return []
     remedy = "remove it" if is_lying else f"set skip_lines = {table.lines[0]}"
     doubt = f"{table.place(0)}: the row {row_in_words(first)} looks like a header"
     if not samples:  # counts are whole numbers anyway, but hardly ever these
-        if numbers_columns and table.width > 2:
+        if numbers_columns and len(numbers) > 2:
             raise InputError(f"{doubt}. If it is one, {remedy}. If it is data, name the columns in a line above it.")
         return []
     whole = np.mean(np.concatenate([column[1:HEAD_ROWS].real for column in samples]) % 1 == 0)
     message = (
         f"{doubt}, for {'hardly any' if whole else 'no'} sample below it is a whole number. If it is one, {remedy}. "
-        "If it is data, set layout = 'samples'."
+        f"If it is data, set layout = {layout!r}."
     )
     if not whole or (whole < _MOSTLY and not has_point and all(others_have_point)):
         raise InputError(message)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from csqpt_torch._io.roles.assignment import Basis, Choice
 from csqpt_torch._io.roles.remedies import columns_line
-from csqpt_torch._io.tables.names import SYNONYMS, word_list, words_in
+from csqpt_torch._io.tables.names import SYNONYMS, parse_name, word_list, words_in
 from csqpt_torch._io.tables.table import Table
 
 _TWINS = (("re", "im"), ("even", "odd"))
@@ -21,9 +21,26 @@ def doubt_positions(table: Table, found: Mapping[str, Choice]) -> list[str]:
         doubt = f"a comment seems to call the columns {', '.join(map(repr, hints))}"
     else:
         doubt = "".join(_other_order(table.remarks, *twins) for twins in _TWINS if placed.keys() >= set(twins))
+    if not doubt and all(role in found and found[role].basis is Basis.NAME for role in _TWINS[0]):
+        return _doubt_rival_names(table, found)
     settled_by = columns_line(table, {role: choice.index for role, choice in found.items()})
     warning = f"{table.file}: {doubt}, but they were read by position. If that is right, say so with {settled_by}."
     return [warning] if doubt else []
+
+
+def _doubt_rival_names(table: Table, found: Mapping[str, Choice]) -> list[str]:
+    """A warning if another line of the header calls the column of re im, and that of im re."""
+    for remark in () if table.variables else table.remarks:
+        names = [parse_name(name)[0] for name in re.split(r"[\s,;|]+", remark)]
+        if len(names) == table.width and all(
+            names[found[role].index] in SYNONYMS[other] for role, other in (("re", "im"), ("im", "re"))
+        ):
+            settled_by = columns_line(table, {role: choice.index for role, choice in found.items()})
+            return [
+                f"{table.file}: the line {remark!r} has re and im the other way round than the names that were used. "
+                f"If those are right, say so with {settled_by}."
+            ]
+    return []
 
 
 def _other_order(remarks: list[str], first: str, second: str) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 from csqpt_torch._io.roles.columns import named
 from csqpt_torch._io.tables.meanings import is_polar
 from csqpt_torch._io.tables.names import SYNONYMS, is_known
-from csqpt_torch._io.tables.table import Table
+from csqpt_torch._io.tables.table import Table, in_toml
 
 PLACEHOLDER = "<column>"
 _FEWEST_TRACE_POINTS = 8  # a table with so many columns of unknown meaning may hold a trace in each row
@@ -21,7 +21,7 @@ def columns_line(table: Table, indices: Mapping[str, int | None]) -> str:
         if index is None:
             return PLACEHOLDER
         name = table.names[index] if table.names and table.variables else ""
-        return f"'{name}'" if name else str(index + 1)
+        return in_toml(name, "'") if name else str(index + 1)
 
     return f"columns = {{ {', '.join(f'{role} = {spelt(index)}' for role, index in indices.items())} }}"
 

@@ -40,7 +40,7 @@ def find_segments(table: Table) -> Segments | None:
     found = _by_columns(table, rows)
     if found is None and table.breaks and table.lines is not None:
         found = np.unique(np.searchsorted(table.lines, [0, *table.breaks])), "its repeated heading"
-    if found is None and count != 1 and (points := size or (count and rows // count)):
+    if found is None and count not in (1, rows) and (points := size or (count and rows // count)):
         found = np.arange(0, rows, points), "its header"
     if found is None:
         return None

@@ -1,5 +1,6 @@
 """A request to read one file, and the columns that come back, whatever its format."""
 
+import json
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -247,6 +248,12 @@ class Table:
         """The table, transposed on request, or if it is plainly `width` long rows."""
         is_lying = self.names is None and self.rows == width and self.width > _WIDEST_UPRIGHT
         return self.transposed() if spec.wants_turning(is_lying) else self
+
+
+def in_toml(name: str, quote: str = '"') -> str:
+    """A name as the user would type it in the experiment file, with escapes if the `quote` asks for them."""
+    is_literal = quote == "'" and quote not in name and name.isprintable()
+    return f"'{name}'" if is_literal else json.dumps(name, ensure_ascii=False)
 
 
 def flag_warning(file: str, title: str, flags: np.ndarray) -> list[str]:

@@ -157,3 +157,16 @@ def test_a_lost_cell_and_a_value_with_no_displacement_are_refused(tmp_path):
     cells[20, 1] = np.nan
     with pytest.raises(cq.InputError, match=r"line 22: .*has no displacement"):
         points(text()(tmp_path, cells, ["re", "im", "value"]))
+
+
+@pytest.mark.parametrize("edge", ["top", "bottom"])
+def test_a_list_with_time_stamps(tmp_path, edge):
+    path = WRITERS["short rows"](tmp_path, listed(aborted(edge)), None)
+    rows = "".join(f"2024-03-05 10:00:00,{row}\n" for row in path.read_text().splitlines())
+    path.write_text("time,re,im,value\n" + rows)
+    assert points(path) == measured(aborted(edge))
+
+
+def test_margins_away_from_the_first_column(tmp_path):
+    path = text(end=lambda line: ",," + line)(tmp_path, bordered(aborted("left")), ["im\\re"])
+    assert points(path) == measured(aborted("left"))

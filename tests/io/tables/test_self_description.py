@@ -252,3 +252,8 @@ def test_empty_cells_decide_neither_size_nor_cost(tmp_path, monkeypatch):
         found = read_table(FileSpec(name, tmp_path / name))
         assert found.width <= 4 and max(lengths) < 200
         np.testing.assert_array_equal(found.matrix([0, 1]), rows[1:])
+
+
+def test_a_second_line_of_names_that_disagrees_and_names_that_say_nothing(tmp_path):
+    assert warns(read(tmp_path, "# Q,I,W\n# x,y,z\n" + IM_FIRST, detector=GRID), "the other way round")
+    assert warns(read(tmp_path, "# dac2,dac1,dmm\n# 13,13\n" + IM_FIRST, detector=GRID), "read by position")

@@ -11,7 +11,8 @@ from csqpt_torch._data.traces.moments import Source
 from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment.folder import Folder
 from csqpt_torch._io.records.trace_damage import TraceDamage
-from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._io.tables.segments import states_segments
+from csqpt_torch._io.tables.table import FileSpec, Table, in_toml
 from csqpt_torch._io.tables.traces.chunk import TRACE, Chunk
 from csqpt_torch._io.tables.traces.reading import read_traces
 from csqpt_torch._io.tables.units import VOLTS, folded
@@ -104,9 +105,7 @@ class TraceFiles:
         remedy = "The mode and all traces must have the same length, and the same timing."
         if count == expected:
             line, setting = ("row", "false") if spec.transpose else ("column", "true")
-            remedy += (
-                f' If each {line} is a trace, change `transpose`: {{ file = "{spec.name}", transpose = {setting} }}.'
-            )
+            remedy += f" If each {line} is a trace, change `transpose`: {{ file = {in_toml(spec.name)}, transpose = {setting} }}."
         elif points == expected + 1:
             remedy += " If one column is the phase, name it: columns = { phase = <column> }."
         raise InputError(f"The traces in {spec.name} have {points:,} points ({chunk.title}), but {origin}. {remedy}")
@@ -155,7 +154,7 @@ def _table(last: Chunk, columns: np.ndarray, lines: np.ndarray) -> Table:
         columns.__getitem__,
         [TRACE, *(side.name or role for role, side in last.sides.items())],
         units={index: unit for index, unit in enumerate(units) if unit},
-        remarks=about.remarks,
+        remarks=[remark for remark in about.remarks if not states_segments(remark)],  # each is one row now
         filled=set(range(len(columns))) if about.filled else set(),
         doubts=dict(about.doubts),
         linked=about.linked,

@@ -20,6 +20,7 @@ from csqpt_torch._io.tables.dimensions import in_words
 from csqpt_torch._io.tables.meanings import other_function
 from csqpt_torch._io.tables.names import GRID_WORDS, is_bookkeeping, is_other_quantity, parse_name, words_in
 from csqpt_torch._io.tables.table import QUOTED_CELL, FileSpec, Table
+from csqpt_torch._io.tables.text.dialect import Dialect, is_missing
 
 AXES = ("re", "im")
 _NEEDED = (*AXES, "value")
@@ -164,10 +165,13 @@ def _margins(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     if table.variables or table.width <= len(GRID_ROLES):
         return None
     if table.names is not None:
-        try:
-            top = np.array([float(name.replace(",", ".").replace("−", "-") or "nan") for name in table.names[1:]])
-        except ValueError:
+        numbers = [Dialect("\t", ".").number(name.replace(",", ".")) for name in table.names[1:]]
+        if any(
+            name and number is None and not is_missing(name)
+            for name, number in zip(table.names[1:], numbers, strict=True)
+        ):
             return None
+        top = np.array([np.nan if number is None else number.real for number in numbers])
         side = _readings(table, 0)
         matrix = _matrix(table, 1)
     else:
@@ -190,7 +194,8 @@ def _margins(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
 
 def _is_axis(margin: np.ndarray, is_measured: np.ndarray) -> bool:
     """Whether a margin runs one way. Where nothing was measured, it too may be empty or 0."""
-    return _is_monotonic(margin[is_measured | (np.nan_to_num(margin) != 0)]) or _is_monotonic(margin)
+    written = np.isfinite(margin)
+    return _is_monotonic(margin[written & (is_measured | (margin != 0))]) or _is_monotonic(margin[written])
 
 
 def _is_monotonic(axis: np.ndarray) -> bool:

@@ -73,6 +73,8 @@ def _layout_under_header(table: Table, names: list[str], spec: FileSpec) -> str:
             return "histogram-matrix"
         if is_bookkeeping(corner) and (table.head()[:, 1:] < 0).any() and not are_column_numbers(names[1:]):
             return "column-per-phase"  # since counts are never negative
+        if spec.phase is not None and len(spec.phase) == 1:  # then the numbers are those of channels
+            return "samples"
         raise InputError(
             f"{table.file} has {table.listing()}: numbers in its header, and a first column of unclear meaning. "
             "Set layout = 'histogram-matrix' if that holds bin centres, or 'column-per-phase' if it numbers "

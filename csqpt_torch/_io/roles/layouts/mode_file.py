@@ -7,7 +7,7 @@ from csqpt_torch._io.roles.assignment import Basis
 from csqpt_torch._io.roles.columns import chosen, named
 from csqpt_torch._io.roles.piece import Piece, Role
 from csqpt_torch._io.tables.names import is_bookkeeping
-from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._io.tables.table import FileSpec, Table, in_toml
 from csqpt_torch._io.tables.traces.chunk import is_axis
 
 WEIGHT = "weight"
@@ -39,7 +39,7 @@ def _column(table: Table, spec: FileSpec) -> tuple[int, Basis]:
         return others[0], Basis.POSITION if table.width == 1 else Basis.LAST
     raise InputError(
         f"{table.file} has {table.listing()}, so it is unclear which are the weights of the temporal mode. Say so: "
-        f'temporal_mode = {{ file = "{spec.name}", columns = {{ {WEIGHT} = <column> }} }}.'
+        f"temporal_mode = {{ file = {in_toml(spec.name)}, columns = {{ {WEIGHT} = <column> }} }}."
     )
 
 

@@ -89,7 +89,7 @@ def read_phase_columns(table: Table, spec: FileSpec) -> Piece:
     table = _upright(table, spec)
     indices = list(range(table.width))
     headers = [header_phase(name) for name in table.names or ()]
-    if headers and not headers[0] and all(headers[1:]) and is_bookkeeping(table.name(0)):
+    if headers and not headers[0] and all(headers[1:]) and (spec.layout or is_bookkeeping(table.name(0))):
         _check_row_numbers(table)
         indices = indices[1:]
         headers = headers[1:]
@@ -101,7 +101,8 @@ def read_phase_columns(table: Table, spec: FileSpec) -> Piece:
         raise InputError(
             f"{table.file} has {len(columns)} columns for {len(phases):,} phases. Give one for each, or set `columns`."
         )
-    doubts = check_first_row(table, columns) if spec.phase is not None and spec.layout is None else []
+    may_have_header = spec.phase is not None and spec.layout is None and not spec.skip_lines
+    doubts = check_first_row(table, columns, "column-per-phase") if may_have_header else []
     _check_samples(table, indices, columns)
     lengths = [len(column) for column in columns]
     starts = np.cumsum([0, *lengths])

@@ -13,7 +13,7 @@ from csqpt_torch._io.roles.layouts.homodyne import PAIR_QUADRATURES, PAIR_ROLES,
 from csqpt_torch._io.roles.layouts.planes import read_heterodyne
 from csqpt_torch._io.roles.piece import Piece, Role, by_roles
 from csqpt_torch._io.tables.names import header_phase, is_bookkeeping
-from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._io.tables.table import FileSpec, Table, in_toml
 from csqpt_torch._io.tables.units import TIMES
 
 
@@ -30,7 +30,7 @@ def read_density(table: Table, spec: FileSpec) -> Piece:
     if table.variables and table.width > 1:
         names = ", ".join(map(repr, table.names or ()))
         raise InputError(
-            f'{table.file} holds {names}. Name one, as in rho_file = {{ file = "{spec.name}", variable = "rho" }}.'
+            f'{table.file} holds {names}. Name one, as in rho_file = {{ file = {in_toml(spec.name)}, variable = "rho" }}.'
         )
     table = table.transposed() if spec.transpose else table
     rho = table.matrix(range(table.width), real=False)
@@ -55,7 +55,7 @@ def read_noise(table: Table, spec: FileSpec, kind: str, modes: int | None, key: 
     if rivals and "quadrature" in piece.roles:
         piece.warnings.append(
             f"{table.file}: {piece.roles['quadrature'].source} was taken as the vacuum, and not "
-            f'{table.title(rivals[0])}. Say which it is: {key} = {{ file = "{spec.name}", columns = '
+            f"{table.title(rivals[0])}. Say which it is: {key} = {{ file = {in_toml(spec.name)}, columns = "
             "{ quadrature = <column> } }."
         )
     for role in [role for role in piece.values if role.startswith("phase")]:
@@ -65,7 +65,7 @@ def read_noise(table: Table, spec: FileSpec, kind: str, modes: int | None, key: 
 
 
 def _homodyne_trace(table: Table, spec: FileSpec, modes: int | None, key: str) -> Piece:
-    if spec.layout is None and not has(table, spec, "count"):
+    if spec.layout == "samples" or (spec.layout is None and not has(table, spec, "count")):
         if has(table, spec, "quadrature2") or (modes == 2 and table.names is None and table.width == 2):
             if "phase1" in spec.columns:
                 return read_homodyne(table, spec, 2)
@@ -83,7 +83,7 @@ def _homodyne_trace(table: Table, spec: FileSpec, modes: int | None, key: str) -
     if "phase" in piece.roles and piece.roles["phase"].basis is Basis.POSITION and _is_channel(piece.values["phase"]):
         raise InputError(
             f"{table.file} has no header, and both its columns hold noise. Say which is meant: "
-            f'{key} = {{ file = "{spec.name}", columns = {{ quadrature = <column> }} }}.'
+            f"{key} = {{ file = {in_toml(spec.name)}, columns = {{ quadrature = <column> }} }}."
         )
     return piece
 

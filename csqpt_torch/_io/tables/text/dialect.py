@@ -32,7 +32,8 @@ _SCORED_CHARACTERS = 2000  # each by its start
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")  # such as 1,234
 LONG_TAIL = 64  # characters; so many separators at the end of a line are padding, and are not split into cells
 _SEPARATORS = ',;|\t "\r\n'
-_FAR_NOTE = re.compile(r"""[,;|\t"]{256}[^\W\d][^,;|\t]*$""")
+_WIDEST_GAP = 256  # empty cells; words beyond so many are a note
+_NOTE = re.compile(r"\"?[^\W\d][^,;|\t]*([,;|\t][^,;|\t]*){0,2}")
 _QUOTED_LINE = 60  # the characters of a line that a message quotes
 
 
@@ -60,10 +61,11 @@ def trimmed(cells: list[str]) -> list[str]:
 def split_tail(line: str) -> tuple[str, str]:
     """A line up to its last cell, and the separators after it. A note far to the right counts as none of its cells."""
     body = line.rstrip(_SEPARATORS)
-    last_cell = max(map(body.rfind, ",;|\t"))
-    if _FAR_NOTE.search(body, max(0, last_cell - 256)) and not is_missing(body[last_cell + 1 :]):
-        line = body[: last_cell + 1]
-        body = line.rstrip(_SEPARATORS)
+    for gap in (mark * _WIDEST_GAP for mark in ",;|\t"):
+        before, _, after = body.rpartition(gap)
+        if after and not is_blank(before) and _NOTE.fullmatch(after) and not is_missing(after[:3]):
+            line = before + gap
+            body = line.rstrip(_SEPARATORS)
     end = len(body) + body.count('"') % 2  # the quote that closes the last cell
     return line[:end], line[end:]
 

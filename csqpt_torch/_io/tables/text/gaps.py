@@ -3,6 +3,7 @@
 import itertools
 import math
 import re
+from collections import Counter
 
 from csqpt_torch._io.tables.table import Blanks
 from csqpt_torch._io.tables.text.alignment import has_wider_gap, in_fixed_columns, spans_of
@@ -52,13 +53,20 @@ def _is_axis(cells: list[str], dialect: Dialect) -> bool:
 
 def _rows(lines: list[str], dialect: Dialect) -> tuple[int | None, Cells]:
     """The line of words above the longest run of numbers, and the lines of numbers from there on."""
-    runs: list[tuple[int | None, Cells]] = [(None, {})]
+    written: Cells = {}
+    words: dict[int, frozenset[int]] = {}  # the cells of each line that are no numbers
     for index, line in enumerate(lines):
         if is_blank(line) or comment_text(line) is not None or is_rule(line):
             continue
-        cells = dialect.cells(line)
+        cells = written[index] = dialect.cells(line)
         complete = cells if line.endswith("\n") or len(cells) == 1 else cells[:-1]
-        if _DIGITS_ONLY.fullmatch(line) or all(not cell or dialect.is_value(cell) for cell in complete):
+        doubtful = [] if _DIGITS_ONLY.fullmatch(line) else complete
+        words[index] = frozenset(k for k, cell in enumerate(doubtful) if cell and not dialect.is_value(cell))
+    numeric = {index for index, cells in written.items() if sum(map(bool, cells)) - len(words[index]) > 1}
+    usual = Counter(words[index] for index in numeric).most_common(1)  # such as a column of time stamps
+    runs: list[tuple[int | None, Cells]] = [(None, {})]
+    for index, cells in written.items():
+        if not words[index] or (index in numeric and words[index] == usual[0][0]):
             runs[-1][1][index] = cells
         else:
             runs.append((index, {}))

@@ -23,7 +23,7 @@ _NAMES_LABEL = re.compile(r"(?i)^(columns?|fields?|header|names?)\s*[:=]\s*")
 _UNITS_LABEL = re.compile(r"(?i)^units?\s*[:=]\s*")
 _SIGNAL_UNIT_LABEL = re.compile(r"(?i)(vertical|y)[\s_-]*(axis[\s_-]*)?units?([\s_]label)?\W*")
 _SPACED_NAME = re.compile(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]]|\s+(?:/|in)\s+\S+)?|\S+')
-_ANY_LABEL = re.compile(r"^[^:=]*[:=]\s*")
+_WORDY_LABEL = re.compile(r"(?i)^[^:=]*\b(col\w*|fields|data|format|variables|labels|names|order)\b[^:=]*[:=]\s*")
 # "Column 2: Im β" or "2. Im β", and QTLab's "Column 2:" with "name: Im β" in a line below.
 _ONE_COLUMN = re.compile(r"(?i)(?:col(?:umn)?[\s._#]*(\d+)\b[\s:=,;)-]*|\(?(\d+)(?:\s*[:=).]\s*|\s+)(?=[^\W\d]))(.*)")
 _ITS_NAME = re.compile(r"(?i)(?:name|label)\s*[:=]\s*(.+)")
@@ -108,9 +108,12 @@ def _names_further_up(texts: list[str], block: Block) -> tuple[int, list[str]] |
     lines = {index: (comment_text(text) or text).strip() for index, text in enumerate(texts) if not is_blank(text)}
     found = _names_line_by_line(lines, block.width)
     for index, text in reversed(lines.items() if block.width > 1 else {}.items()):
-        for names in (split_names(text, block), split_names(_ANY_LABEL.sub("", text), block)):
+        for names in (split_names(text, block), split_names(_WORDY_LABEL.sub("", text), block)):
             is_worded = not any(re.match(r"[-+.]?\d|.*[=:]", name) or block.dialect.is_value(name) for name in names)
-            if len(names) == block.width and is_worded and sum(map(mentions_role, names)) > 1:
+            is_delimited = block.dialect.delimiter != " " and names == trimmed(block.dialect.cells(text))
+            are_identifiers = all(re.fullmatch(r"\w*[\d_]\w*", name) for name in names)
+            is_telling = is_delimited or are_identifiers or sum(map(mentions_role, names)) > 1
+            if len(names) == block.width and is_worded and is_telling and not _is_units(names, block):
                 found.append((index, names))
     return max(found, key=lambda each: (are_plainly_names(each[1]), sum(map(mentions_role, each[1]))), default=None)
 
@@ -212,6 +215,8 @@ def _is_margin(line: Line, block: Block) -> bool:
     corner = block.width - len(line.numeric)  # the cells above the margin of a matrix
     if min(line.numeric) != corner:
         return False
+    if block.indented and corner == min(block.numeric) + 1 and not any(line.cells[: corner - 1]):
+        return block.width > corner + 1  # the same, away from the sheet's first column
     if block.width == 2:
         return is_bookkeeping(line.cells[0]) and are_column_numbers(line.cells[1:])
     return corner < 2 or (corner == 2 and all(map(is_known, line.cells[:2])))

@@ -160,12 +160,12 @@ def _mark_fills(table: Table) -> None:
     """Write NaN where the header's own mark for a missing value stands, as after `# missing_value = -999`."""
     stated = (_STATED_FILL.fullmatch(remark) for remark in table.remarks)
     marks = [float(match["mark"].replace(",", ".")) for match in stated if match]
-    for index in range(table.width if any(marks) else 0):
+    marks = [mark for mark in marks if mark]  # not 0: phases and axes pass through it
+    for index in range(table.width if marks else 0):
         values = table.fetch(index)
-        missing = np.isin(values, [mark for mark in marks if mark])  # not 0: phases and axes pass through it
-        if missing.any() and index not in table.spoilt:
+        values[np.isin(values, marks)] = np.nan
+        if index not in table.spoilt:
             table.filled.add(index)
-        values[missing] = np.nan
 
 
 def _off_the_record(table: Table) -> set[int]:
