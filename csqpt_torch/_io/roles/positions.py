@@ -8,6 +8,7 @@ from csqpt_torch._io.roles.remedies import columns_line
 from csqpt_torch._io.tables.names import SYNONYMS, parse_name, word_list, words_in
 from csqpt_torch._io.tables.table import Table
 
+_SETTING = re.compile(r"\w+\s*=\s*[-+]?[\d.]+")  # such as "Q = 1e6", which names no column
 _TWINS = (("re", "im"), ("even", "odd"))
 
 
@@ -19,6 +20,8 @@ def doubt_positions(table: Table, found: Mapping[str, Choice]) -> list[str]:
     unclear = [role for role in ("re", "im") if role in placed]
     if looks_like_names and any(not words_in(hints[placed[role]]) & SYNONYMS[role] for role in unclear):
         doubt = f"a comment seems to call the columns {', '.join(map(repr, hints))}"
+    elif unclear and not hints and (line := _line_of_identifiers(table)):
+        doubt = f"the line {line!r} seems to name the columns"
     else:
         doubt = "".join(_other_order(table.remarks, *twins) for twins in _TWINS if placed.keys() >= set(twins))
     if not doubt and all(role in found and found[role].basis is Basis.NAME for role in _TWINS[0]):
@@ -26,6 +29,16 @@ def doubt_positions(table: Table, found: Mapping[str, Choice]) -> list[str]:
     settled_by = columns_line(table, {role: choice.index for role, choice in found.items()})
     warning = f"{table.file}: {doubt}, but they were read by position. If that is right, say so with {settled_by}."
     return [warning] if doubt else []
+
+
+def _line_of_identifiers(table: Table) -> str:
+    """A remark with a name such as "dac2" or "volt_set" for each column. Empty if there is none."""
+    for remark in table.remarks:
+        names = re.split(r"[\s,;|]+", remark.replace('"', ""))
+        are_words = len(names) == table.width and all(re.fullmatch(r"[^\W\d][\w.]*", name) for name in names)
+        if are_words and sum(not name.isalpha() for name in names) > 1:
+            return remark
+    return ""
 
 
 def _doubt_rival_names(table: Table, found: Mapping[str, Choice]) -> list[str]:
@@ -45,7 +58,7 @@ def _doubt_rival_names(table: Table, found: Mapping[str, Choice]) -> list[str]:
 
 def _other_order(remarks: list[str], first: str, second: str) -> str:
     """In words, if the remarks speak of both roles, and of the second before the first."""
-    words = [word for remark in remarks for word in word_list(remark)]
+    words = [word for remark in remarks for word in word_list(_SETTING.sub("", remark))]
     meanings = {word: role for role in (first, second) for word in SYNONYMS[role]}
     if "p" in words and "i" not in words and first == "re":  # beside p, q is the real part
         meanings["q"] = "re"

@@ -48,10 +48,11 @@ def find_segments(table: Table) -> Segments | None:
     return Segments(starts, found[1], count) if 1 < len(starts) <= rows / _FEWEST_POINTS else None
 
 
-def is_time(table: Table, index: int) -> bool:
+def _is_time(table: Table, index: int) -> bool:
     """Whether a column is a time, by its name or its unit."""
     name = table.hints[index] if table.hints else table.name(index)
-    return table.unit(index) in TIMES or parse_name(name)[0] in ("t", "xvalue", "xaxis") or "time" in words_in(name)
+    word, unit = parse_name(name)
+    return bool(TIMES & {unit, table.units.get(index)}) or word in ("t", "xvalue", "xaxis") or "time" in words_in(name)
 
 
 def is_scaffolding(table: Table, index: int) -> bool:
@@ -61,7 +62,7 @@ def is_scaffolding(table: Table, index: int) -> bool:
         return True
     if table.names is None:
         return index == _first_of_numbers(table) < table.width - 1
-    return is_time(table, index) or is_bookkeeping(name) or bool(_NUMBERING.fullmatch(parse_name(name)[0]))
+    return _is_time(table, index) or is_bookkeeping(name) or bool(_NUMBERING.fullmatch(parse_name(name)[0]))
 
 
 def _first_of_numbers(table: Table) -> int:
@@ -73,11 +74,13 @@ def _by_columns(table: Table, rows: int) -> tuple[np.ndarray, str] | None:
     """From a time axis that starts again, or a column that numbers the segments."""
     for index in range(table.width) if table.names else range(_first_of_numbers(table), table.width - 1)[:1]:
         is_number = bool(_NUMBERING.fullmatch(parse_name(table.name(index))[0]))
-        is_named = is_number or is_time(table, index)
+        is_named = is_number or _is_time(table, index)
         if (table.names and not is_named) or (table.sizes and table.sizes[index] != rows):
             continue
+        if table.variables and len(table.dimensions.get(index, ())) > 1:
+            continue
         values = table.fetch(index).real
-        if values.ndim > 1 or not np.isfinite(values).all():
+        if not np.isfinite(values).all():
             continue
         if not is_named and np.ptp(values) >= _LONGEST_UNNAMED_AXIS:
             continue

@@ -121,7 +121,7 @@ def measured(values):
 @pytest.mark.parametrize("writer", WRITERS)
 def test_each_edge_in_each_layout(tmp_path, writer, layout):
     arrange, header = LAYOUTS[layout]
-    for edge in UNMEASURED:
+    for edge in UNMEASURED if writer != "workbook" or layout == "matrix" else ("top", "right"):  # which are slow
         path = WRITERS[writer](tmp_path, arrange(aborted(edge)), header)
         if layout == "matrix" and edge in LEAVES_NO_TRACE.get(writer, ()):
             with pytest.raises(cq.InputError, match="aborted, write NaN"):
@@ -165,6 +165,13 @@ def test_a_list_with_time_stamps(tmp_path, edge):
     rows = "".join(f"2024-03-05 10:00:00,{row}\n" for row in path.read_text().splitlines())
     path.write_text("time,re,im,value\n" + rows)
     assert points(path) == measured(aborted(edge))
+
+
+def test_a_lying_list_with_a_value_that_has_no_displacement(tmp_path):
+    cells = listed(W).T
+    cells[0, 50] = np.nan
+    with pytest.raises(cq.InputError, match="has no displacement"):
+        points(text()(tmp_path, cells, None))
 
 
 def test_margins_away_from_the_first_column(tmp_path):

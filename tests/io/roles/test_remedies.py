@@ -31,7 +31,7 @@ CASES = {
 def offered(folder, probe, start, detector=""):
     with pytest.raises(cq.InputError) as refusal:
         load(folder, probe, detector)
-    line = re.search(rf"{re.escape(start)}(.*\}}|'[^']*'|\d*)", str(refusal.value))[0]
+    line = re.search(rf"{re.escape(start)}((?<={{)[^}}]*\}}( \}})?|'[^']*'|\d*)", str(refusal.value))[0]
     return line.replace("phase = <column>", "phase = 2").replace("<column>", "3")
 
 

@@ -105,7 +105,8 @@ class TraceFiles:
         remedy = "The mode and all traces must have the same length, and the same timing."
         if count == expected:
             line, setting = ("row", "false") if spec.transpose else ("column", "true")
-            remedy += f" If each {line} is a trace, change `transpose`: {{ file = {in_toml(spec.name)}, transpose = {setting} }}."
+            entry = f"{{ file = {in_toml(spec.name)}, transpose = {setting} }}"
+            remedy += f" If each {line} is a trace, change `transpose`: {entry}."
         elif points == expected + 1:
             remedy += " If one column is the phase, name it: columns = { phase = <column> }."
         raise InputError(f"The traces in {spec.name} have {points:,} points ({chunk.title}), but {origin}. {remedy}")

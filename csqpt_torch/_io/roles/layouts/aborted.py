@@ -1,7 +1,5 @@
 """A grid whose scan was aborted. What was not measured becomes NaN or is left out, and nothing else moves."""
 
-import math
-
 import numpy as np
 
 from csqpt_torch._errors import InputError
@@ -26,7 +24,8 @@ def drop_unplaced(piece: Piece, *, transpose: bool) -> None:
         return
     if (stray := unplaced & (np.nan_to_num(values["value"]) != 0)).any():
         where = np.argwhere(stray)[0]
-        place = piece.table.place(where[0]) if len(shape) == 1 else piece.table.file
+        table = piece.table
+        place = table.place(where[0]) if not table.variables and shape == (table.rows,) else table.file
         raise InputError(
             f"{place}: the value {values['value'][tuple(where)]:g} has no displacement, for its re or im is missing. "
             "Fill that in, or write NaN for the value too."
@@ -76,6 +75,6 @@ def _places(used: np.ndarray, after: float, length: int) -> np.ndarray | None:
     if len(used) == length:
         return np.arange(length)
     end = used[-1] + 1
-    is_padded = after >= length or math.isinf(after)  # by a spreadsheet, so that their number says nothing
+    is_padded = after >= length  # by a spreadsheet, so that their number says nothing
     fits = end + after == length or (is_padded and (end == length or (used[0] == 0 and end < length)))
     return used if fits else None

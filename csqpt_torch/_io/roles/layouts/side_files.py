@@ -30,7 +30,8 @@ def read_density(table: Table, spec: FileSpec) -> Piece:
     if table.variables and table.width > 1:
         names = ", ".join(map(repr, table.names or ()))
         raise InputError(
-            f'{table.file} holds {names}. Name one, as in rho_file = {{ file = {in_toml(spec.name)}, variable = "rho" }}.'
+            f"{table.file} holds {names}. Name one, as in "
+            f'rho_file = {{ file = {in_toml(spec.name)}, variable = "rho" }}.'
         )
     table = table.transposed() if spec.transpose else table
     rho = table.matrix(range(table.width), real=False)

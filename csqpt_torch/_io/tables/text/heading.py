@@ -27,6 +27,7 @@ _WORDY_LABEL = re.compile(r"(?i)^[^:=]*\b(col\w*|fields|data|format|variables|la
 # "Column 2: Im β" or "2. Im β", and QTLab's "Column 2:" with "name: Im β" in a line below.
 _ONE_COLUMN = re.compile(r"(?i)(?:col(?:umn)?[\s._#]*(\d+)\b[\s:=,;)-]*|\(?(\d+)(?:\s*[:=).]\s*|\s+)(?=[^\W\d]))(.*)")
 _ITS_NAME = re.compile(r"(?i)(?:name|label)\s*[:=]\s*(.+)")
+_LONGEST_NAME = 3  # words; more are prose
 _MOST_LINES_BETWEEN = 4  # between the names and the numbers: units, remarks, a rule, a damaged row
 
 
@@ -110,10 +111,8 @@ def _names_further_up(texts: list[str], block: Block) -> tuple[int, list[str]] |
     for index, text in reversed(lines.items() if block.width > 1 else {}.items()):
         for names in (split_names(text, block), split_names(_WORDY_LABEL.sub("", text), block)):
             is_worded = not any(re.match(r"[-+.]?\d|.*[=:]", name) or block.dialect.is_value(name) for name in names)
-            is_delimited = block.dialect.delimiter != " " and names == trimmed(block.dialect.cells(text))
-            are_identifiers = all(re.fullmatch(r"\w*[\d_]\w*", name) for name in names)
-            is_telling = is_delimited or are_identifiers or sum(map(mentions_role, names)) > 1
-            if len(names) == block.width and is_worded and is_telling and not _is_units(names, block):
+            is_brief = all(len(re.sub(r"[(\[].*", "", name).split()) <= _LONGEST_NAME for name in names)
+            if len(names) == block.width and is_worded and is_brief and sum(map(mentions_role, names)) > 1:
                 found.append((index, names))
     return max(found, key=lambda each: (are_plainly_names(each[1]), sum(map(mentions_role, each[1]))), default=None)
 
