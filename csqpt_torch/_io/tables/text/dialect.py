@@ -30,6 +30,10 @@ _FIRST_LINES = 100  # in which a header is looked for
 _SCORED_LINES = 150  # at most so many lines, evenly spread, score each dialect,
 _SCORED_CHARACTERS = 2000  # each by its start
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")  # such as 1,234
+LONG_TAIL = 64  # characters; so many separators at the end of a line are padding, and are not split into cells
+_SEPARATORS = ',;|\t "\r\n'
+_WIDEST_GAP = 256  # empty cells; words beyond so many are a note
+_NOTE = re.compile(r"\"?[^\W\d][^,;|\t]*([,;|\t][^,;|\t]*){0,2}")
 _QUOTED_LINE = 60  # the characters of a line that a message quotes
 
 
@@ -52,6 +56,27 @@ def trimmed(cells: list[str]) -> list[str]:
     while end and not cells[end - 1]:
         end -= 1
     return cells[:end]
+
+
+def split_tail(line: str) -> tuple[str, str]:
+    """A line up to its last cell, and the separators after it. A note far to the right counts as none of its cells."""
+    body = line.rstrip(_SEPARATORS)
+    for gap in (mark * _WIDEST_GAP for mark in ",;|\t"):
+        before, _, after = body.rpartition(gap)
+        if after and not is_blank(before) and _NOTE.fullmatch(after) and not is_missing(after[:3]):
+            line = before + gap
+            body = line.rstrip(_SEPARATORS)
+    end = len(body) + body.count('"') % 2  # the quote that closes the last cell
+    return line[:end], line[end:]
+
+
+def shortened(line: str) -> str:
+    """A line with no more empty cells at its end than show that it is padded."""
+    if len(line) <= LONG_TAIL:
+        return line
+    body, tail = split_tail(line)
+    marks = [mark for mark in ",;|\t" if mark in tail]
+    return body + marks[0] * LONG_TAIL + "\n" if len(tail) > LONG_TAIL and marks else line
 
 
 def is_blank(line: str) -> bool:
