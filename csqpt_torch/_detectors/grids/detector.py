@@ -201,8 +201,8 @@ class Wigner(Detector):
         elif record.is_of_stored_run:
             if scatter.noise > (1 + TOLERANCE) * estimate_scatter(record.displacement, record.value).noise:
                 return (
-                    "is overestimated, since this run keeps the estimate of the release that began it. That widens "
-                    "the intervals, and can hide a misfit. Start a new fit."
+                    "is overestimated, since it keeps the estimate of the release that stored it. That widens the "
+                    "intervals, and can hide a misfit. Start a new fit, with the grids read anew."
                 )
         elif noise_of(record).freedom < _FEWEST_FREEDOM:
             return (

@@ -95,8 +95,8 @@ class WignerGrid(Record):
         return part
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """An older pickle knows nothing of aborted scans or of pooling."""
-        vars(self).update({"aborted": (), "pooled": None, "is_of_stored_run": False, **state})
+        """An older pickle knows nothing of aborted scans, and keeps the estimate of its noise that it had."""
+        vars(self).update({"aborted": (), "pooled": None, "is_of_stored_run": True, **state})
 
     def __repr__(self) -> str:
         return f"WignerGrid({len(self.value)} points)"

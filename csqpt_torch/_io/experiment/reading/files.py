@@ -31,7 +31,7 @@ from csqpt_torch._io.roles.layouts.side_files import read_density, read_noise, r
 from csqpt_torch._io.roles.phases import PhaseEvidence
 from csqpt_torch._io.roles.piece import Piece
 from csqpt_torch._io.tables.failures import in_memory
-from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._io.tables.table import FileSpec, Table, in_toml
 
 _LAYOUT_KEYS = ("columns", "transpose", "skip_lines", "layout")  # of [reading], which a file of noise may share
 
@@ -87,7 +87,7 @@ class DataFiles:
             if is_there and role in piece.sampled and role in piece.roles and choice != piece.roles[role].name:
                 piece.warnings.append(
                     f"{spec.name}: {piece.roles[role].source} was taken as the {role}, but [reading] names {choice!r} "
-                    f'for the data. Say which it is here: {key} = {{ file = "{spec.name}", columns = '
+                    f"for the data. Say which it is here: {key} = {{ file = {in_toml(spec.name)}, columns = "
                     f"{{ {role} = <column> }} }}."
                 )
 
@@ -101,9 +101,7 @@ class DataFiles:
                 return piece
         message = str(error)
         if key not in message and any(f"`{name}`" in message or f"{name} =" in message for name in READING_KEYS):
-            message += (
-                f' Such keys go beside the name of this file: {key} = {{ file = "{spec.name}", columns = {{ … }} }}.'
-            )
+            message += f" Such keys go beside the name of this file: {key} = {{ file = {in_toml(spec.name)}, columns = {{ … }} }}."
         raise InputError(message) from None
 
     def _is_listed_as_data(self, spec: FileSpec) -> bool:
