@@ -101,7 +101,8 @@ class DataFiles:
                 return piece
         message = str(error)
         if key not in message and any(f"`{name}`" in message or f"{name} =" in message for name in READING_KEYS):
-            message += f" Such keys go beside the name of this file: {key} = {{ file = {in_toml(spec.name)}, columns = {{ … }} }}."
+            example = f"{key} = {{ file = {in_toml(spec.name)}, columns = {{ … }} }}"
+            message += f" Such keys go beside the name of this file: {example}."
         raise InputError(message) from None
 
     def _is_listed_as_data(self, spec: FileSpec) -> bool:
