@@ -35,7 +35,7 @@ _HOMES = {
     "_io.experiment.saving.files": ("save_experiment",),
     "_io.exports.interop": ("from_qiskit", "from_qutip", "to_qiskit", "to_qutip"),
     "_io.exports.files": ("export_mat", "export_transition_table"),
-    "_estimation.model": ("ChoiModel",),
+    "_fit.model": ("ChoiModel",),
     "_analysis.fidelity": ("process_fidelity", "worst_case_root_fidelity"),
     "_fit.entry": ("fit",),
     "_results.result": ("Result", "load_result"),
@@ -86,8 +86,8 @@ if TYPE_CHECKING:
     from csqpt_torch._error_bars.refits import error_budget as error_budget
     from csqpt_torch._errors import InputError as InputError
     from csqpt_torch._errors import TomographyWarning as TomographyWarning
-    from csqpt_torch._estimation.model import ChoiModel as ChoiModel
     from csqpt_torch._fit.entry import fit as fit
+    from csqpt_torch._fit.model import ChoiModel as ChoiModel
     from csqpt_torch._io.experiment.loading import load_experiment as load_experiment
     from csqpt_torch._io.experiment.saving.files import save_experiment as save_experiment
     from csqpt_torch._io.experiment.traces.weighing import weigh_traces as weigh_traces

@@ -25,6 +25,7 @@ _MOVED = {
         "HomodyneHistogram": "_detectors.quadratures.homodyne_records",
         "HomodyneSamples": "_detectors.quadratures.homodyne_records",
     },
+    "_estimation.model": {"ChoiModel": "_fit.model"},
     "_fit.planning": {"Design": "_planning.plan", "Plan": "_planning.plan"},
     "_fit.result": {"Fidelity": "_results.fields", "Result": "_results.result"},
     "_fit.uncertainty": {"Interval": "_error_bars.interval"},

@@ -20,9 +20,9 @@ from timed import PAPER, Measured, measure
 from trees import RELEASE, Caller, both_workers, trees, worker
 
 import csqpt_torch as cq
+from csqpt_torch._estimation.solvers import METHODS
 
 SEEDS = range(8)
-METHODS = ("auto", "rer", "rer-plain", "newton", "lbfgs", "adam", "projected")
 HIGH_CUTOFFS = (
     "phase-invariant, cut-off 20",
     "phase-invariant, cut-off 30",

@@ -178,7 +178,7 @@ def cost_row(label: str) -> list[Any]:
     def timed(model: Any, *others: Any) -> Any:
         started = time.process_time()
         found = diagnose(model, *others)
-        cells.extend([f"{model.budget.spent:.2g}", f"{time.process_time() - started:.0f}"])
+        cells.extend([f"{model.work.spent:.2g}", f"{time.process_time() - started:.0f}"])
         cells.extend([found.explanations[0].cause, len(found.untried)] if found and found.explanations else ["", ""])
         return found
 

@@ -5,9 +5,9 @@ import os
 from pathlib import Path
 from typing import Any
 
+from csqpt_torch._estimation.solvers import METHODS
 from csqpt_torch._version import __version__
 
-METHODS = ("auto", "rer", "rer-plain", "newton", "lbfgs", "adam", "projected")
 _PROCESS = (
     "a saved process, or names with parameters, such as attenuation:0.8,kerr:0.1. The names: identity, attenuation, "
     "photon-addition, photon-subtraction, phase-shift, displacement, squeezing, kerr, thermal-noise, beam-splitter"
@@ -73,7 +73,7 @@ def parser() -> argparse.ArgumentParser:
 
     compare = command("compare", "Run several solvers on the same data, side by side.", reads_experiment=True)
     add = compare.add_argument
-    add("--methods", nargs="+", metavar="NAME", default=METHODS, help=f"of {', '.join(METHODS)} (default: all)")
+    add("--methods", nargs="+", metavar="NAME", default=tuple(METHODS), help=f"of {', '.join(METHODS)} (default: all)")
     add("--max-seconds", type=float, metavar="S", default=30.0, help="time for each solver (default 30)")
     add("--out", type=path, metavar="DIR", help="folder for the plot (default: with the logs, or a new one, compare)")
     _model_flags(compare)

@@ -5,13 +5,14 @@ from pathlib import Path
 
 from csqpt_torch._analysis.fidelity import process_fidelity
 from csqpt_torch._cli import status
-from csqpt_torch._cli.arguments import METHODS, given
+from csqpt_torch._cli.arguments import given
 from csqpt_torch._cli.fitting import SETTINGS
 from csqpt_torch._cli.folders import claimed, new_folder
 from csqpt_torch._cli.output import show
 from csqpt_torch._cli.progress import Watcher
 from csqpt_torch._console import tell
 from csqpt_torch._errors import InputError
+from csqpt_torch._estimation.solvers import METHODS
 from csqpt_torch._io.experiment.loading import load_experiment
 from csqpt_torch._report.canvas import default_style, png, sheet
 from csqpt_torch._report.fit_plots import convergence

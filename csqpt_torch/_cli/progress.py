@@ -26,12 +26,12 @@ class Watcher(Callback):
     def on_train_start(self, trainer: Trainer, *_: Any) -> None:
         self.interruption.listen()
         run = self.module.run
-        self.bar = bar(run.settings.method, unit=" steps", initial=run.climb.iterations, disable=run.ranks.rank > 0)
+        self.bar = bar(run.settings.method, unit=" steps", initial=run.maximiser.iterations, disable=run.ranks.rank > 0)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         run = self.module.run
-        self.bar.set_postfix_str(f"gap {run.climb.gap:.3g} nats, goal {run.settings.tolerance:g}", refresh=False)
-        self.bar.update(run.climb.iterations - self.bar.n)
+        self.bar.set_postfix_str(f"gap {run.maximiser.gap:.3g} nats, goal {run.settings.tolerance:g}", refresh=False)
+        self.bar.update(run.maximiser.iterations - self.bar.n)
         if run.seconds > PATIENCE and not self.warned and self.module.assesses:
             self.warned = True  # nobody should wait an hour to learn that the phases were degrees
             for warning in self.module.assessment.early_warnings:

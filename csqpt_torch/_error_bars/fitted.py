@@ -1,18 +1,15 @@
 """From a finished fit back to its likelihood, which every error bar starts from."""
 
+import dataclasses
 import math
-from collections.abc import Mapping
 from typing import Any, Protocol, runtime_checkable
 
 import torch
 
-from csqpt_torch._data.calibration import calibration_of
-from csqpt_torch._data.experiment import Experiment, as_of_format, checked_experiment, records_of
+from csqpt_torch._data.experiment import Experiment, as_of_format, checked_experiment
 from csqpt_torch._errors import InputError
-from csqpt_torch._estimation.build import build_likelihood, coarse_parts, interval_records, make_layout, success_ceiling
-from csqpt_torch._estimation.calibration.likelihood import CalibratedLikelihood
-from csqpt_torch._estimation.layout import Layout
 from csqpt_torch._estimation.likelihood import Likelihood
+from csqpt_torch._estimation.problem import Problem
 from csqpt_torch._machine.devices import checked_device
 from csqpt_torch._machine.threads import threads_for
 from csqpt_torch._physics.process import Process
@@ -39,32 +36,19 @@ class FitResult(Protocol):
     def unreferenced_probes(self) -> list[int]: ...
 
 
-def whole_likelihood(experiment: Experiment, settings: Mapping[str, Any], layout: Layout) -> Likelihood:
-    """The likelihood for error bars, with all the data in this process, and with any uncertain calibration."""
-    with threads_for(0):
-        binned = None if settings["exact"] else interval_records(experiment, layout)
-        records = binned or records_of(experiment)
-        likelihood = build_likelihood(experiment, layout, records, success_ceiling(experiment, settings["rescale"]))
-        if calibration := calibration_of(experiment):
-            return CalibratedLikelihood(likelihood, experiment, records, calibration)
-        likelihood.coarse = coarse_parts(experiment, layout, records)
-    return likelihood
-
-
 def likelihood_behind(experiment: Experiment, result: FitResult, device: str | torch.device) -> Likelihood:
     """Raises unless `result` was fitted to `experiment`."""
     if not isinstance(result, FitResult):
         raise InputError(f"result must come from fit or load_result, got {type(result).__name__}.")
     experiment, settings, process = checked_experiment(experiment), result.settings, result.uncropped
     if (process.modes, result.heralded) == (experiment.modes, experiment.heralded):
-        shape = (settings["n_max"], settings["n_max_in"], process.modes, settings["phase_invariant"], result.heralded)
         with torch.inference_mode(False):  # autograd may see its tables
-            layout = make_layout(*shape, checked_device(device))
-        operator = layout.with_failure(layout.from_dense(process.choi.to(layout.device)))
+            problem = Problem.of(experiment, settings, checked_device(device))
+        operator = problem.layout.operator_of(process)
         rounding = _ROUNDING + _ROUNDING_A_TRIAL * sum(probe.trials or 0 for probe in experiment.probes)
         for reading in (experiment, as_of_format(experiment, 1)):  # the second, for a result of an earlier release
             with threads_for(0):
-                value = build_likelihood(reading, layout, records_of(reading)).value(operator)
+                value = Problem(reading, problem.layout).likelihood().value(operator)
             if math.isclose(value, result.log_likelihood, rel_tol=_RELATIVE_ROUNDING, abs_tol=rounding):
-                return whole_likelihood(reading, settings, layout)
+                return dataclasses.replace(problem, experiment=reading).fine
     raise InputError("The result was not fitted to this experiment. Give the one that it came from, or fit again.")

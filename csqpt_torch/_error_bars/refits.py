@@ -111,8 +111,7 @@ def _refitted(
         progress.show(0, len(mine))
         for fits in fit_replicas(likelihood, mine, tolerance, steps or Solver.max_iterations):
             for number, operator, certified in fits:
-                choi = layout.to_dense_on_host(operator) * likelihood.ceiling
-                process = Process(choi, layout.dim_in, layout.dim_out, modes=layout.modes)
+                process = layout.process(operator, likelihood.ceiling)
                 if result.settings["keep"] is not None:
                     process = process.crop(result.settings["keep"])
                 own[number] = finite_array(statistic(process), "The statistic").tolist(), certified

@@ -16,8 +16,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csqpt_torch._limits import affordable_values, usable_memory
-from csqpt_torch._physics.fock import photon_numbers
+from csqpt_torch._limits import affordable_values, require_memory, usable_memory
+from csqpt_torch._machine.shortage import explaining_shortage
+from csqpt_torch._physics.fock import photon_numbers, resize
 from csqpt_torch._physics.hermitian import (
     from_coordinates,
     hermitian_part,
@@ -26,6 +27,13 @@ from csqpt_torch._physics.hermitian import (
     spectral,
     to_coordinates,
 )
+from csqpt_torch._physics.process import Process
+
+# What a fit holds at one time.
+_COMPLEX_BYTES = 16
+_OPERATOR_COPIES = 30  # of E in blocks, on the device
+_CERTIFICATE_COPIES = 4  # of E as a full matrix, on the device, for two modes
+_RESULT_COPIES = 6  # of E as a full matrix, on the host
 
 
 def charges(levels: int, modes: int, phase_invariant: bool) -> np.ndarray:
@@ -287,6 +295,22 @@ class Layout:
         missing = self.tensor(np.eye(self.dim_in)) - self.partial_trace(operator)
         return operator + self.lift(missing) * (1 - self.succeeded).unsqueeze(-1)
 
+    def rescaled(self, operator: Tensor, factor: float) -> Tensor:
+        """With every probability of success multiplied by the factor, or by as much as keeps all of them within 1."""
+        successes = operator * self.succeeded.unsqueeze(-1)
+        highest = float(torch.linalg.eigvalsh(self.partial_trace(successes)).max())
+        return self.with_failure(successes * (factor / max(factor * highest, 1.0)))
+
+    def process(self, operator: Tensor, ceiling: float = 1.0) -> Process:
+        """The process on the host, from an operator that is stored divided by `ceiling`."""
+        return Process(self.to_dense_on_host(operator) * ceiling, self.dim_in, self.dim_out, modes=self.modes)
+
+    def operator_of(self, process: Process, ceiling: float = 1.0) -> Tensor:
+        """The reverse of `process`. One with other cut-offs is cropped, or padded with zeros."""
+        tensor = resize(process.tensor().numpy() / ceiling, self.levels_in, self.modes, (0, 1))
+        choi = resize(tensor, self.levels_out, self.modes, (2, 3)).transpose(0, 2, 1, 3)
+        return self.with_failure(self.from_dense(self.tensor(choi, torch.complex128)) * self.mask)
+
     def multiplier_curvature(self, weight: Tensor) -> Tensor:
         """The matrix of λ ↦ Tr_out[W (λ ⊗ I) W] in the coordinates of λ."""
         if self.diagonal_inputs:
@@ -298,6 +322,27 @@ class Layout:
         kernel = (pairs @ pairs.mH).view(*batch, *(self.dim_in,) * 4)
         matrix = map_coordinates(kernel.transpose(-3, -2))
         return matrix.index_select(-2, self.multiplier_coordinates).index_select(-1, self.multiplier_coordinates)
+
+
+@explaining_shortage("while setting up the fit")
+def make_layout(
+    n_max: int, n_max_in: int, modes: int, phase_invariant: bool, heralded: bool, device: torch.device
+) -> Layout:
+    """The layout for these cut-offs, unless the fit would not fit in memory."""
+    charge_in = charges(n_max_in + 1, modes, phase_invariant)
+    charge_out = charges(n_max + 1, modes, phase_invariant)
+    rows = block_of_rows(charge_in, charge_out, heralded)
+    sizes = np.bincount(rows.ravel())
+    what = f"A fit at cut-off {n_max}"
+    remedy = "Lower the cut-off." if phase_invariant else "Lower the cut-off, or impose phase invariance."
+    operator_bytes = _COMPLEX_BYTES * len(sizes) * int(sizes.max()) ** 2
+    dense_bytes = _COMPLEX_BYTES * rows.size**2
+    on_device = _OPERATOR_COPIES * operator_bytes
+    if modes == 2:  # the certificate writes out full matrices
+        on_device = max(on_device, _CERTIFICATE_COPIES * dense_bytes)
+    require_memory(on_device, what, remedy, device)
+    require_memory(_RESULT_COPIES * dense_bytes, what, remedy)
+    return Layout(n_max_in + 1, n_max + 1, modes, phase_invariant, heralded, device)
 
 
 def _pairs(values: np.ndarray, compare: np.ufunc = np.equal) -> np.ndarray:

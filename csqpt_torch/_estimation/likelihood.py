@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csqpt_torch._detectors.kernels.outcomes import TINY, Outcomes, Part, loaded
+from csqpt_torch._detectors.kernels.outcomes import TINY, Deviates, Outcomes, Part, Recount, loaded
 from csqpt_torch._estimation.evaluation import Evaluation, Linearisation
 from csqpt_torch._estimation.probe_map import ProbeMap
 from csqpt_torch._physics.hermitian import from_coordinates, hermitian_part, to_coordinates
@@ -29,7 +29,7 @@ class Heralds:
 
 
 class Likelihood:
-    """L(E) = Σ ln p(sample) + Σ failures · ln p(∅), in nats.
+    """L(E) = Σ ln p(sample) + Σ failures · ln p(∅), in nats: Eqs. (2) and (19) of the paper.
 
     `parts` may be one rank's share of the data. `reduce` then sums a tensor over the ranks in place.
     Operators and counts may have leading batch axes.
@@ -104,7 +104,7 @@ class Likelihood:
         return Evaluation(factor, operator, *self.evaluate(operator))
 
     def evaluate(self, operator: Tensor) -> tuple[Tensor, Tensor]:
-        """L and R = Σ (count / p) ρᵀ ⊗ Π, in one pass over the data."""
+        """L, and the R = Σ (count / p) ρᵀ ⊗ Π of Eqs. (15) and (20), in one pass over the data."""
         total, weights = self.slopes(self.probe_map.forward(operator))
         return total, self.probe_map.adjoint(weights)
 
@@ -250,8 +250,24 @@ class Likelihood:
         other.probe_map, other.layout = probe_map, probe_map.layout
         return other
 
-    def with_parts(self, parts: Sequence[Part], failures: Tensor | None) -> Self:
-        """The same probes with other data."""
+    def perturbed(self, recount: Recount, deviates: Deviates) -> Self:
+        """With noise of their own size added to the data. Counts go through `recount`, and averages get `deviates`."""
+        parts = [part.perturbed(recount, deviates) for part in self.parts]
+        other = self._with_data(parts, recount(self.heralds.failures) if self.heralds else None)
+        if self.lift is None:
+            other.events = np.zeros_like(self.events)
+            for part in parts:
+                np.add.at(other.events, part.probes.tolist(), part.counts.sum((-2, -1)).tolist())
+        return other
+
+    def batched(self, replicas: Sequence["Likelihood"]) -> "Likelihood":
+        """Perturbed or recalibrated copies of this likelihood as one, with a leading axis. Each θ is held."""
+        parts = [alike[0].batched(alike) for alike in zip(*(each.parts for each in replicas), strict=True)]
+        failures = [each.heralds.failures for each in replicas if each.heralds]
+        together = self._with_data(parts, torch.stack(failures) if failures else None)
+        return together.held_at(torch.stack([each.theta for each in replicas]))
+
+    def _with_data(self, parts: Sequence[Part], failures: Tensor | None) -> Self:
         other = copy.copy(self)
         other.parts, other.coarse = parts, None
         other.heralds = None if failures is None else Heralds(failures, self.ceiling)

@@ -6,6 +6,8 @@ problems have one optimum, and a gap that is certified on the span holds for all
 rounding alone has put there are left out.
 """
 
+import functools
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -36,17 +38,22 @@ class Span:
     Attributes:
         layout: Of the problem on those inputs.
         whole: Of the problem on all the Fock states.
-        states: The probes, on those inputs.
+        states: The probes on those inputs, and `whole_states` on all the Fock states.
     """
 
     def __init__(self, whole: Layout, states: np.ndarray, probed: tuple[Tensor, int] | None) -> None:
-        self.whole, self.probed = whole, probed
+        self.whole, self.whole_states, self.probed = whole, states, probed
         self.layout, self.states = whole, states
         if probed is not None:
             basis, count = probed
             inside = basis[:, :count].cpu().numpy()
             self.layout = whole if count == whole.dim_in else whole.with_inputs(count)
             self.states = inside.conj().T @ states @ inside
+
+    @classmethod
+    def of_states(cls, whole: Layout, states: np.ndarray) -> "Span":
+        """The span of these probes."""
+        return cls(whole, states, probed_basis(whole, states))
 
     @classmethod
     def of(cls, likelihood: Likelihood, *, whole: bool = False) -> "Span":
@@ -57,12 +64,43 @@ class Span:
             probed = probed[0], layout.dim_in
         return cls(layout, states, probed)
 
+    @functools.cached_property
+    def probe_map(self) -> ProbeMap:
+        """From a process on these inputs to the probes' outputs."""
+        return ProbeMap(self.layout, self.states)
+
+    def following(self, states: np.ndarray) -> "Span":
+        """The span of other probes, in the basis that is nearest to this one, so that a factor keeps its meaning."""
+        if np.array_equal(states, self.whole_states):
+            return self
+        moved = probed_basis(self.whole, states)
+        if self.probed is None or moved is None:
+            return Span(self.whole, states, None)
+        (old_basis, count), (basis, _) = self.probed, moved
+        # With B†B_old = UΣV†, the basis BUV† spans what B does, and is the nearest such to B_old.
+        left, _, right = torch.linalg.svd(basis[:, :count].mH @ old_basis[:, :count])
+        aligned = basis[:, :count] @ left @ right
+        return Span(self.whole, states, (torch.cat([aligned, basis[:, count:]], 1), count))
+
     def restricted(self, likelihood: Likelihood) -> Likelihood:
         """The same likelihood, as a function of the process on the span."""
         if self.probed is None:
             return likelihood
         basis, count = self.probed
-        return likelihood.with_probes(ProbeMap(self.layout, self.states), basis[:, :count])
+        return likelihood.with_probes(self.probe_map, basis[:, :count])
+
+    def within(self, operator: Tensor) -> Tensor:
+        """A process on all the Fock states, as one on the span."""
+        if self.probed is None:
+            return operator
+        basis, count = self.probed
+        inside = basis[:, :count]
+        parts = operator.reshape((self.whole.dim_in, self.whole.outputs) * 2)
+        return torch.einsum("ma,mjnk,nb->ajbk", inside, parts, inside.conj()).reshape(self.layout.mask.shape)
+
+    def whole_operator(self, factor: Tensor) -> Tensor:
+        """E on all the Fock states, from a factor on the span."""
+        return self.whole.square(self.extended(factor))
 
     def extended(self, factor: Tensor) -> Tensor:
         """A factor of the whole process, at its full width. Inputs outside the span get the unbiased process."""

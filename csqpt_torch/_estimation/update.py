@@ -1,4 +1,14 @@
-"""The paper's multiplicative update, written once."""
+"""The multiplicative update of Anis and Lvovsky, New J. Phys. 14, 105021 (2012), written once.
+
+The likeliest E with Tr_out E = I, their Eq. (9), is a fixed point of
+
+    E ← Λ⁻¹ R E R Λ⁻¹                                    (16)
+    R = Σ (count / p) ρᵀ ⊗ Π                              (15)
+    Λ = λ ⊗ I,   λ = (Tr_out[R E R])^½                    (17)
+
+R is the gradient of the log-likelihood, and comes from `Likelihood`. E is held as a factor A with E = AA†, so it stays
+positive whatever the rounding. Eq. (16) is then A ← Λ⁻¹RA.
+"""
 
 import torch
 from torch import Tensor
@@ -17,7 +27,10 @@ _RAISE, _CUT = 1.1, 0.45  # factors on a gain, for a row that keeps its directio
 
 
 def rer_update(layout: Layout, pushed: Tensor) -> Tensor:
-    """E ← Λ⁻¹ R E R Λ⁻¹ with λ = (Tr_out RER)^½, as A ← Λ⁻¹ R A. `pushed` is RA."""
+    """Eq. (16), from `pushed` = RA. The new factor is Λ⁻¹RA, so the new E is Λ⁻¹RA · A†RΛ⁻¹ = Λ⁻¹ RER Λ⁻¹.
+
+    Tr_out[RA (RA)†] is the λ² of Eq. (17), so dividing by Λ is just making that partial trace the identity.
+    """
     return layout.normalise(pushed, ill_conditioned=True)
 
 

@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import functools
 import platform
-import warnings
 from importlib import metadata
 from typing import Any
 
@@ -19,7 +18,6 @@ from csqpt_torch._data.sweeps import summary
 from csqpt_torch._error_bars.figures.cut_short import AT_CAP
 from csqpt_torch._error_bars.figures.means import Means
 from csqpt_torch._error_bars.unreferenced import symmetry_warnings
-from csqpt_torch._errors import TomographyWarning
 from csqpt_torch._fit.figures import find_figures
 from csqpt_torch._fit.intervals import IntervalWork, require_room_for_intervals
 from csqpt_torch._fit.misfit import diagnosed
@@ -30,6 +28,7 @@ from csqpt_torch._physics.fock import photon_numbers
 from csqpt_torch._physics.process import Process
 from csqpt_torch._results.fields import Fidelity
 from csqpt_torch._results.result import Result
+from csqpt_torch._validate import warn_caller
 from csqpt_torch._version import __version__
 
 _WELL_PROBED = 1000  # samples' worth of an input photon number
@@ -39,7 +38,7 @@ _CROPPED_FIDELITY = 0.01  # a crop that moves the process fidelity by more than 
 
 
 class Assessment:
-    """Made before the climb, so that a request that cannot be met is refused at once."""
+    """Made before the first step, so that a request that cannot be met is refused at once."""
 
     @explaining_shortage("while setting up the fit")
     def __init__(self, experiment: Experiment, run: Run) -> None:
@@ -76,12 +75,12 @@ class Assessment:
 
     def tested(self, conclusion: dict[str, Any]) -> Result:
         """The fit with its test, but with no diagnosis and no intervals."""
-        with threads_for(self.run.climb.operations):
+        with threads_for(self.run.maximiser.operations):
             return self._tested(conclusion)
 
     def diagnosed(self, tested: Result) -> Result:
         """With the causes of any misfit, and its warning. That comes first, but for one about a fit cut short."""
-        with threads_for(self.run.climb.operations):
+        with threads_for(self.run.maximiser.operations):
             diagnosis, misfit = diagnosed(
                 self.experiment, self.run, tested.uncropped, tested.fit_p_value, tested.residuals
             )
@@ -194,9 +193,9 @@ class Assessment:
 
 
 def announced(result: Result) -> Result:
-    """Issue the result's warnings to the caller's caller."""
+    """Issue the result's warnings to the user's code."""
     for message in result.warnings:
-        warnings.warn(message, TomographyWarning, stacklevel=3)
+        warn_caller(message)
     return result
 
 

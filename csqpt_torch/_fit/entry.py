@@ -6,12 +6,10 @@ from typing import Any
 import torch
 
 from csqpt_torch._data.experiment import Experiment, checked_experiment
-from csqpt_torch._fit.assessment import Assessment, announced
-from csqpt_torch._fit.run import Run
+from csqpt_torch._fit.model import fit_in_place, model_for
 from csqpt_torch._fit.settings import checked_settings
 from csqpt_torch._machine.devices import checked_device
 from csqpt_torch._physics.catalog import ProcessLike
-from csqpt_torch._progress import Progress
 from csqpt_torch._results.result import Result
 
 
@@ -70,34 +68,10 @@ def fit(
     >>> result.converged, round(float(result.process.transition_table()[1, 1]), 1)
     (True, 0.5)
     """
+    keywords = {name: value for name, value in locals().items() if name not in ("experiment", "device")}
     started = time.perf_counter()
     device = checked_device(device)
-    settings = checked_settings(
-        checked_experiment(experiment),
-        n_max=n_max,
-        n_max_in=n_max_in,
-        keep=keep,
-        phase_invariant=phase_invariant,
-        method=method,
-        tolerance=tolerance,
-        exact=exact,
-        dilution=dilution,
-        rescale=rescale,
-        max_iterations=max_iterations,
-        target=target,
-        intervals=intervals,
-        trusted_width=trusted_width,
-        code=code,
-        gate=gate,
-        input_state=input_state,
-        target_state=target_state,
-    )
-    with torch.inference_mode(False):  # autograd checks the result
-        run = Run(experiment, settings, settings.model(experiment, device))
-        run.seconds = time.perf_counter() - started
-        assessment = Assessment(experiment, run)
-        with Progress(settings.method, "steps") as progress:
-            while run.stop_reason is None:
-                run.advance()
-                progress.show(run.climb.iterations)
-        return announced(assessment.result(run.conclude()))
+    settings = checked_settings(checked_experiment(experiment), **keywords)
+    with torch.inference_mode(False):
+        model = model_for(experiment, settings, device)
+    return fit_in_place(model, experiment, settings, started)

@@ -10,17 +10,16 @@ import numpy as np
 import torch
 
 from csqpt_torch._data.calibration import calibration_fingerprint
-from csqpt_torch._data.experiment import Experiment, input_states
+from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._error_bars.bounds.solver import ProfileSolver, newton_problem
 from csqpt_torch._error_bars.bounds.thin_search import ThinSearch
 from csqpt_torch._error_bars.budget import strain_warnings
 from csqpt_torch._error_bars.figures.cut_short import AT_CAP, cap_warnings
 from csqpt_torch._error_bars.figures.means import BoundedMeans, Means, PhysicalMeans
-from csqpt_torch._error_bars.fitted import whole_likelihood
 from csqpt_torch._error_bars.table import TableIntervals, TableSolver, unsolved_table
 from csqpt_torch._estimation.cost import UNASKED_WORK, Work, WorkLimitError
 from csqpt_torch._estimation.likelihood import Likelihood
-from csqpt_torch._estimation.probe_map import ProbeMap
+from csqpt_torch._estimation.problem import Problem
 from csqpt_torch._fit.figures import find_figures, table_of_state
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import Settings
@@ -36,8 +35,7 @@ _NEAR_CAP = 0.1  # of the cap that `rescale` sets: a lower end above this shows 
 def require_room_for_intervals(experiment: Experiment, settings: Settings, device: torch.device) -> None:
     """Raise if the intervals would not fit in memory."""
     with threads_for(0):
-        layout = settings.layout(experiment, device)
-        probes = ProbeMap(layout, input_states(experiment, layout.levels_in)[0])
+        probes = Problem.of(experiment, settings.plain(), device).all_inputs.probe_map
         newton_problem(Likelihood(probes, [], np.array([probe.data.events for probe in experiment.probes])))
 
 
@@ -66,7 +64,7 @@ class IntervalWork:
         hundred times as long as what was asked about. That counts as work that nobody asked for.
         """
         experiment, settings, whole = self.experiment, self.settings, fitted.uncropped
-        likelihood = whole_likelihood(experiment, fitted.settings, self.run.span.whole)
+        likelihood = Problem(experiment, self.run.span.whole, self.run.unbinned.ceiling, settings.exact).fine
         work = Work(math.inf if limit is None else limit)
         profile, means = None, PhysicalMeans(whole)
         with Progress("intervals", "bounds") as progress:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from csqpt_torch._analysis.diagnosis.findings import Explanation, in_words
-from csqpt_torch._analysis.diagnosis.model import Model
+from csqpt_torch._analysis.diagnosis.model import Variant
 from csqpt_torch._analysis.diagnosis.ranking import OBSTACLES, diagnose
 from csqpt_torch._analysis.goodness.p_value import FIT_TEST_LEVEL, HERALDS, Residual
 from csqpt_torch._data.experiment import Experiment, probe_names
@@ -45,12 +45,11 @@ def _excess(residual: Residual) -> float:
 def _diagnosis(
     experiment: Experiment, run: Run, process: Process, residuals: list[Residual]
 ) -> tuple[list[Explanation], str]:
-    if run.stop_reason is None or run.climb.gap > _WIDEST_GAP:
+    if run.stop_reason is None or run.maximiser.gap > _WIDEST_GAP:
         return [], "The fit stopped short of its maximum, which may be the cause, so no other was looked for."
-    settings = run.settings
-    model = Model(experiment, settings.n_max, settings.n_max_in, settings.phase_invariant, run.unbinned.ceiling)
+    model = Variant(experiment, run.span.whole, run.unbinned.ceiling)
     try:
-        found = diagnose(model, process, residuals, run.layout.device)
+        found = diagnose(model, process, residuals)
     except OBSTACLES as obstacle:
         return [], f"The search for its cause could not be made ({str(obstacle).rstrip('.')}). {_CHECK}"
     if found is None:

@@ -4,23 +4,18 @@ import time
 from typing import Any
 
 import torch
+from torch import Tensor, nn
 
-from csqpt_torch._data.experiment import Experiment, input_states, records_of
-from csqpt_torch._detectors.base import Record
+from csqpt_torch._data.experiment import Experiment, records_of
 from csqpt_torch._errors import InputError
-from csqpt_torch._estimation.build import (
-    binned_records,
-    build_likelihood,
-    coarse_parts,
-    guiding_records,
-    success_ceiling,
-)
-from csqpt_torch._estimation.climb import OTHER_DATA, Climb
+from csqpt_torch._estimation.bins import binned_records, guiding_records
 from csqpt_torch._estimation.diagnostics import Diagnostics, diagnose
 from csqpt_torch._estimation.likelihood import Likelihood
-from csqpt_torch._estimation.model import ChoiModel
-from csqpt_torch._estimation.solvers import GUIDED_METHODS, NEWTON_METHODS, make_guided_solver, make_solver
-from csqpt_torch._estimation.span import Span, probed_basis
+from csqpt_torch._estimation.maximise import OTHER_DATA, Certified, maximise
+from csqpt_torch._estimation.problem import Problem
+from csqpt_torch._estimation.solvers import METHODS
+from csqpt_torch._estimation.solvers.base import Options, make_solver
+from csqpt_torch._estimation.span import Span
 from csqpt_torch._fit.settings import Settings
 from csqpt_torch._machine.devices import ALONE, Ranks
 from csqpt_torch._machine.shortage import explaining_shortage
@@ -28,13 +23,15 @@ from csqpt_torch._machine.threads import threads_for
 from csqpt_torch._physics.process import Process
 
 _GUIDE_TOLERANCE = 1.0  # nats; the optimum of coarse bins is about as far from that of the samples
+_ROUNDING, _TRACE_ERROR = 1e-14, 1e-8  # allowed in a weight, and in Tr_out E of a start
 _RANKS_AGREE = 1e-7  # the most by which an element of one rank's operator may differ from the mean of all
 
 
 class Run:
-    """Climbs the likelihood, and keeps the best point in `model`. It holds only this rank's share of the data.
+    """Maximises the likelihood from the `weights` of a `ChoiModel`, and keeps the best point in them.
 
-    An unbinned fit by `auto` or `rer` first climbs a binned likelihood, whose optimum is a close start.
+    It holds only this rank's share of the data. From the unbiased process, an unbinned fit by `auto` or `rer` first
+    maximises a binned likelihood, whose optimum is a close start.
     With several ranks, every rank must make the same calls to `advance`, `diagnostics` and `conclude`.
 
     A `narrow` run works on the span of the probes, and on a thin factor, where those save time. The paper's own
@@ -50,93 +47,113 @@ class Run:
         self,
         experiment: Experiment,
         settings: Settings,
-        model: ChoiModel,
+        weights: nn.Parameter,
         ranks: Ranks = ALONE,
         saved: dict[str, Any] | None = None,
     ) -> None:
         started = time.perf_counter()
         self.settings = settings
-        self.model = model
+        self.weights = weights
         self.ranks = ranks
         if saved:
             settings.check_resumes(saved["settings"])
         self.narrow = saved["narrow"] if saved else settings.method != "rer-plain"
-        with threads_for(0):
-            self.span = self._span(experiment, saved)
-            self.layout = self.span.layout
-            self.unbinned, first = self._likelihoods(experiment)
-            self.climb = self._first_climb(first)
         self.history: list[tuple[int, float, float, float]] = []  # steps, seconds, log-likelihood, gap
+        with threads_for(0):
+            problem = Problem.of(experiment, settings.plain(), weights.device)
+            self.span = self._span(problem, saved)
+            self.layout = self.span.layout
+            self.unbinned, self._first = self._likelihoods(problem)
+            self._begin(None if saved else self._start_in_weights())
         self.seconds = time.perf_counter() - started
+        if self.maximiser.best is not None:
+            self._record()
+
+    @torch.no_grad()
+    def has_left(self, weights: Tensor) -> bool:
+        """Whether these weights are somebody's choice: neither this run's best point, nor the unbiased process."""
+        return not self._is_unbiased(weights) and not torch.allclose(weights, self.weights, rtol=0, atol=_TRACE_ERROR)
+
+    def _is_unbiased(self, weights: Tensor) -> bool:
+        return torch.allclose(torch.view_as_complex(weights), self.span.whole.unbiased_factor(), rtol=0, atol=_ROUNDING)
+
+    @torch.no_grad()
+    def _start_in_weights(self) -> Tensor | None:
+        """The model's process, as a factor on the span. None if it is the unbiased one, which each solver knows."""
+        if self._is_unbiased(self.weights):
+            return None
+        if not self.weights.isfinite().all():
+            raise InputError("The model's weights are not all finite, so no fit can start from them. Make a new model.")
+        whole, factor = self.span.whole, torch.view_as_complex(self.weights)
+        operator = whole.square(whole.normalise_smoothly(factor))
+        if not whole.trace_violation(operator) < _TRACE_ERROR:
+            raise InputError("The model's weights give some input no output, so they are no process. Make a new model.")
+        return self.layout.normalise(self.layout.factorise(self.span.within(operator)))
 
     @property
     def binned(self) -> bool:
-        """Whether the likelihood now being climbed is of binned samples."""
-        return self.climb.likelihood is not self.unbinned
+        """Whether the likelihood now being maximised is of binned samples."""
+        return self.maximiser.likelihood is not self.unbinned
 
     @property
     def warming_up(self) -> bool:
-        """Whether the unbinned climb is still to come."""
+        """Whether the unbinned fit is still to come."""
         return self._ends_unbinned and self.binned
 
     @property
     def stop_reason(self) -> str | None:
         """Why the fit is over, or None while it is not."""
-        reason = self.climb.stop_reason
+        reason = self.maximiser.stop_reason
         return None if self.warming_up and reason != "max_iterations" else reason
 
     @explaining_shortage("in a step of the fit", "Lower the cut-off, or use the method 'rer', which needs the least.")
     def advance(self) -> None:
         """Take one stride of steps."""
         started = time.perf_counter()
-        if self.warming_up and self.climb.stop_reason:
-            self._leave_bins(self.climb.point.factor)
-        self.climb.advance()
-        self._update_model()
+        if self.warming_up and self.maximiser.stop_reason:
+            self._leave_bins(self.maximiser.point.factor)
+        maximise(self.maximiser, strides=1)
         self.seconds += time.perf_counter() - started
-        self.history.append((self.climb.iterations, self.seconds, self.climb.log_likelihood, self.climb.gap))
+        self._record()
 
     @explaining_shortage("while writing out the process")
     def process(self) -> Process:
         """The best point so far, at the true scale."""
-        layout = self.span.whole
-        operator = layout.square(self.span.extended(self.climb.point.factor))
-        choi = layout.to_dense_on_host(operator) * self.unbinned.ceiling
-        return Process(choi, layout.dim_in, layout.dim_out, modes=layout.modes)
+        return self.span.whole.process(self.span.whole_operator(self.maximiser.point.factor), self.unbinned.ceiling)
 
     @explaining_shortage("in the autograd checks")
     def diagnostics(self) -> Diagnostics:
         """The autograd checks at the best point."""
-        return diagnose(self.climb.likelihood, self.climb.point.operator, self.climb.point.gradient)
+        return diagnose(self.maximiser.likelihood, self.maximiser.point.operator, self.maximiser.point.gradient)
 
     @explaining_shortage("in the last checks of the fit")
     @torch.no_grad()
     def conclude(self) -> dict[str, Any]:
         """The fields of the result that need all ranks."""
-        with threads_for(self.climb.operations):
+        with threads_for(self.maximiser.operations):
             return self._conclusion()
 
     def _conclusion(self) -> dict[str, Any]:
         started = time.perf_counter()
-        climb = self.climb
+        maximiser = self.maximiser
         if self.warming_up:  # stopped early: the binned gap says nothing of the likelihood that was asked for
-            climb = Climb(make_solver("rer", self.unbinned, self.settings.tolerance))
-            climb.best = self.unbinned.at(self.climb.point.factor)
-            climb.iterations = self.climb.iterations
-        if climb.stop_reason is None:
-            climb.tighten()
-        operator = climb.point.operator
+            maximiser = Certified(make_solver("rer", self.unbinned, Options(self.settings.tolerance)))
+            maximiser.best = self.unbinned.at(self.maximiser.point.factor)
+            maximiser.iterations = self.maximiser.iterations
+        if maximiser.stop_reason is None:
+            maximiser.tighten()
+        operator = maximiser.point.operator
         self._check_agreement(operator)
-        binned = climb.likelihood is not self.unbinned
+        binned = maximiser.likelihood is not self.unbinned
         return {
-            "log_likelihood": self.unbinned.value(operator) if binned else climb.log_likelihood,
-            "converged": climb.stop_reason == "converged",
-            "stop_reason": climb.stop_reason or self.stop_reason or "interrupted",
-            "gap": climb.gap,
+            "log_likelihood": self.unbinned.value(operator) if binned else maximiser.log_likelihood,
+            "converged": maximiser.stop_reason == "converged",
+            "stop_reason": maximiser.stop_reason or self.stop_reason or "interrupted",
+            "gap": maximiser.gap,
             "binned": binned,
             "trace_violation": float(self.layout.trace_violation(operator)),
-            "iterations": climb.iterations,
-            "evaluations": climb.likelihood.evaluations,
+            "iterations": maximiser.iterations,
+            "evaluations": maximiser.likelihood.evaluations,
             "seconds": self.seconds + time.perf_counter() - started,
             "diagnostics": self.diagnostics(),
         }
@@ -151,7 +168,7 @@ class Run:
             "seconds": self.seconds,
             "history": list(self.history),
         }
-        return {"settings": self.settings.plain(), "climb": self.climb.state_dict(), **progress}
+        return {"settings": self.settings.plain(), "climb": self.maximiser.state_dict(), **progress}
 
     @explaining_shortage("while resuming the fit")
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -159,11 +176,11 @@ class Run:
         self.settings.check_resumes(state["settings"])
         if self.warming_up and not state["binned"]:
             self._leave_bins(self.layout.unbiased_factor())
-        self.climb.load_state_dict(state["climb"])
+        self.maximiser.load_state_dict(state["climb"])
         self.seconds = state["seconds"]
         self.history = list(state["history"])
-        if self.climb.best is not None:
-            self._update_model()
+        if self.maximiser.best is not None:
+            self._update_weights()
 
     def _check_agreement(self, operator: torch.Tensor) -> None:
         """Every rank repeats the same update. The certificate would be void if rounding had driven them apart."""
@@ -173,54 +190,57 @@ class Run:
             if (total / self.ranks.count - torch.view_as_real(operator)).abs().max() > _RANKS_AGREE:
                 raise InputError("The ranks reached different processes. Use devices of one kind, or a single rank.")
 
-    def _span(self, experiment: Experiment, saved: dict[str, Any] | None) -> Span:
+    def _span(self, problem: Problem, saved: dict[str, Any] | None) -> Span:
         """A resumed run keeps its own basis, since another machine may choose other phases for the same vectors."""
-        device = self.model.factor.device
-        whole = self.settings.layout(experiment, device)
-        whole.memory = self.ranks.least(whole.memory, device)  # it shapes the steps, which all ranks take together
-        states, _ = input_states(experiment, whole.levels_in)
+        whole = problem.layout
+        whole.memory = self.ranks.least(whole.memory, whole.device)  # it shapes the steps, which ranks take together
         if saved is None:
-            return Span(whole, states, probed_basis(whole, states) if self.narrow else None)
+            return problem.probed_inputs if self.narrow else problem.all_inputs
         if saved["basis"] and len(saved["basis"][0]) != whole.dim_in:
             raise InputError(OTHER_DATA)
-        return Span(whole, states, saved["basis"])
+        return Span(whole, problem.states, saved["basis"])
 
-    def _likelihoods(self, experiment: Experiment) -> tuple[Likelihood, Likelihood]:
-        """That of the data as they stand, and the one to climb first."""
-        settings, layout, whole = self.settings, self.layout, self.span.whole
-        ceiling = success_ceiling(experiment, settings.rescale)
-        records = None if settings.exact else binned_records(experiment, whole)
+    def _likelihoods(self, problem: Problem) -> tuple[Likelihood, Likelihood]:
+        """That of the data as they stand, and the one to maximise first."""
+        experiment, method = problem.experiment, METHODS[self.settings.method]
+        records = None if problem.exact else binned_records(experiment, problem.layout)
         self._ends_unbinned = records is None
-        if records is None and settings.method in GUIDED_METHODS:
-            records = guiding_records(experiment, whole)
-
-        def likelihood_of(data: dict[int, Record]) -> Likelihood:
-            return build_likelihood(experiment, layout, data, ceiling, self.ranks, self.span.states)
-
-        unbinned = likelihood_of(records_of(experiment))
-        first = unbinned if records is None else likelihood_of(records)
-        if settings.method in NEWTON_METHODS:
-            coarse = coarse_parts(experiment, layout, records or records_of(experiment), self.ranks)
-            first.coarse = unbinned.coarse = coarse
+        if records is None and method.is_guided:
+            records = guiding_records(experiment, problem.layout)
+        unbinned = problem.likelihood(None, self.span, self.ranks)
+        first = unbinned if records is None else problem.likelihood(records, self.span, self.ranks)
+        if method.takes_newton_steps:
+            first.coarse = unbinned.coarse = problem.coarse_parts(records or records_of(experiment), self.ranks)
         return unbinned, first
 
-    def _first_climb(self, likelihood: Likelihood) -> Climb:
+    def _begin(self, start: Tensor | None) -> None:
+        """A start other than the unbiased process is the best point so far, and may be certified as it stands."""
         settings = self.settings
-        tolerance = settings.tolerance
-        if settings.method == "auto" and self._ends_unbinned and likelihood is not self.unbinned:
-            tolerance = max(tolerance, _GUIDE_TOLERANCE)
-        solver = make_solver(settings.method, likelihood, tolerance, dilution=settings.dilution, narrow=self.narrow)
-        return Climb(solver, settings.max_iterations)
+        options = Options(settings.tolerance, start, narrow=self.narrow, dilution=settings.dilution)
+        likelihood = self._first
+        if self._ends_unbinned and likelihood is not self.unbinned:
+            if start is not None:
+                likelihood, options = self.unbinned, options._replace(guide=likelihood)
+            elif settings.method == "auto":
+                options = options._replace(tolerance=max(settings.tolerance, _GUIDE_TOLERANCE))
+        self.maximiser = Certified(make_solver(settings.method, likelihood, options), settings.max_iterations)
+        if start is not None:
+            self.maximiser.begin_at(likelihood.at(start))
+            self.maximiser.tighten(settings.tolerance)
 
-    def _leave_bins(self, start: torch.Tensor) -> None:
-        before, settings = self.climb, self.settings
+    def _leave_bins(self, start: Tensor) -> None:
+        settings, iterations = self.settings, self.maximiser.iterations
+        options = Options(settings.tolerance, start, is_inside=True, narrow=self.narrow, guide=self._first)
         with threads_for(0):
-            solver = make_guided_solver(
-                settings.method, self.unbinned, settings.tolerance, start, before.likelihood, narrow=self.narrow
-            )
-        self.climb = Climb(solver, settings.max_iterations)
-        self.climb.iterations = before.iterations
+            self.maximiser = Certified(make_solver(settings.method, self.unbinned, options), settings.max_iterations)
+        self.maximiser.iterations = iterations
+
+    def _record(self) -> None:
+        self._update_weights()
+        self.history.append(
+            (self.maximiser.iterations, self.seconds, self.maximiser.log_likelihood, self.maximiser.gap)
+        )
 
     @torch.no_grad()
-    def _update_model(self) -> None:
-        self.model.factor.copy_(torch.view_as_real(self.span.extended(self.climb.point.factor).resolve_conj()))
+    def _update_weights(self) -> None:
+        self.weights.copy_(torch.view_as_real(self.span.extended(self.maximiser.point.factor).resolve_conj()))

@@ -3,14 +3,10 @@
 import dataclasses
 from typing import Any
 
-import torch
-
 from csqpt_torch._analysis.levels.cutoffs import choose_cutoffs
 from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._errors import InputError
-from csqpt_torch._estimation.build import check_possible, make_layout, success_ceiling
-from csqpt_torch._estimation.layout import Layout
-from csqpt_torch._estimation.model import ChoiModel
+from csqpt_torch._estimation.problem import check_possible, success_ceiling
 from csqpt_torch._estimation.solvers import METHODS
 from csqpt_torch._fit.requests import Requests, checked_requests
 from csqpt_torch._limits import MAX_CUTOFF
@@ -57,23 +53,6 @@ class Settings:
                     f"The checkpoint was made with {name} = {saved[name]!r}, not {value!r}. "
                     "Resume with the same settings, or start a new fit."
                 )
-
-    def layout(self, experiment: Experiment, device: torch.device) -> Layout:
-        """The layout of a fit on all inputs."""
-        return make_layout(
-            self.n_max, self.n_max_in, experiment.modes, self.phase_invariant, experiment.heralded, device
-        )
-
-    def model(self, experiment: Experiment, device: str | torch.device) -> ChoiModel:
-        """A model of this shape."""
-        return ChoiModel(
-            self.n_max,
-            n_max_in=self.n_max_in,
-            modes=experiment.modes,
-            phase_invariant=self.phase_invariant,
-            heralded=experiment.heralded,
-            device=device,
-        )
 
 
 def checked_settings(

@@ -17,14 +17,13 @@ from scipy import special
 from torch import Tensor
 
 from csqpt_torch._data.experiment import input_states
-from csqpt_torch._estimation.climb import Climb
 from csqpt_torch._estimation.likelihood import Likelihood
-from csqpt_torch._estimation.probe_map import ProbeMap
-from csqpt_torch._estimation.solvers import make_solver
-from csqpt_torch._estimation.span import Span, probed_basis
+from csqpt_torch._estimation.maximise import Certified, maximise
+from csqpt_torch._estimation.solvers.base import Options, make_solver
+from csqpt_torch._estimation.span import Span
 from csqpt_torch._models.ascent import ascend
 from csqpt_torch._models.chains.chain import Chain
-from csqpt_torch._models.problem import Problem
+from csqpt_torch._models.problem import ModelProblem
 from csqpt_torch._models.surface import Surface
 from csqpt_torch._physics.hermitian import from_coordinates
 
@@ -76,7 +75,7 @@ class Adequacy(NamedTuple):
         return all(each.gap <= _WIDEST_GAP for each in (self.data, *self.replicas))
 
 
-def adequacy(problem: Problem, chain: Chain, point: np.ndarray, most_replicas: int, seed: int) -> Adequacy:
+def adequacy(problem: ModelProblem, chain: Chain, point: np.ndarray, most_replicas: int, seed: int) -> Adequacy:
     """Test the model, whose best point this is."""
     data = _compared(problem, Surface(chain, problem.rough), point)
     replicas: list[Comparison] = []
@@ -98,7 +97,7 @@ def tail(shortfall: float, replicas: list[float]) -> float:
     return float(special.ndtr((mean - math.sqrt(2 * shortfall)) / math.sqrt(1 + 1 / len(replicas))))
 
 
-def _replica(problem: Problem, chain: Chain, point: np.ndarray, rng: np.random.Generator) -> Surface:
+def _replica(problem: ModelProblem, chain: Chain, point: np.ndarray, rng: np.random.Generator) -> Surface:
     """The same settings measured again, if the model were true. The declared calibration errs afresh too."""
     experiment, layout = problem.experiment, problem.layout
     count = len(chain.unknowns)
@@ -115,7 +114,7 @@ def _replica(problem: Problem, chain: Chain, point: np.ndarray, rng: np.random.G
     for index, record in problem.rough_records.items():
         state = states[index] / success[index] if success[index] > 0 else np.eye(1, dtype=complex)
         records[index] = experiment.detector.redrawn(record, state, rng)
-    likelihood = problem.likelihood(records, _redrawn_failures(problem.rough, success, rng))
+    likelihood = problem.calibrated(records, _redrawn_failures(problem.rough, success, rng))
     return Surface(chain, likelihood, centre=rng.normal(size=len(point) - count))
 
 
@@ -130,31 +129,30 @@ def _redrawn_failures(likelihood: Likelihood, success: np.ndarray, rng: np.rando
     return np.where(events > 0, drawn, likelihood.heralds.failures.cpu().numpy())
 
 
-def _compared(problem: Problem, surface: Surface, start: np.ndarray) -> Comparison:
+def _compared(problem: ModelProblem, surface: Surface, start: np.ndarray) -> Comparison:
     """The general process is given the model's calibration for nothing, so that none can make a false model pass."""
     peak = ascend(surface, start, precision=_PEAK_PRECISION)
     held = surface.likelihood.held_at(surface.layout.tensor(peak.point[surface.count :]))
-    climb = _general_fit(problem, held, peak.value)
+    fit = _general_fit(problem, held, peak.value)
     states = surface.states(peak.point)
     with torch.no_grad():
-        best = climb.likelihood.probe_map.forward(climb.point.operator)
+        best = fit.likelihood.probe_map.forward(fit.point.operator)
         by_probe = _gains_by_probe(held, surface.as_outputs(states), best)
         best_states = from_coordinates(held.without_failure_state(best), surface.layout.dim_out)
-    shortfall = climb.log_likelihood - peak.value
-    return Comparison(shortfall, climb.gap, by_probe, peak.point, states.cpu().numpy(), best_states.cpu().numpy())
+    shortfall = fit.log_likelihood - peak.value
+    return Comparison(shortfall, fit.gap, by_probe, peak.point, states.cpu().numpy(), best_states.cpu().numpy())
 
 
-def _general_fit(problem: Problem, held: Likelihood, model_value: float) -> Climb:
-    """The finished climb over all processes. The further it leaves the model behind, the wider its gap may be."""
-    probes = held.probe_map.densities.cpu().numpy()
-    span = Span(problem.layout, probes, probed_basis(problem.layout, probes))
-    general = held.with_probes(ProbeMap(span.layout, span.states), span.layout.identity)
-    climb = Climb(make_solver("auto", general, _LEAST_GAP))
-    while climb.stop_reason is None:
-        climb.advance()
-        root = math.sqrt(2 * max(climb.log_likelihood - model_value, 0))
-        climb.tolerance = min(max(_ROOT_PRECISION * root, _LEAST_GAP), _WIDEST_GAP)
-    return climb
+def _general_fit(problem: ModelProblem, held: Likelihood, model_value: float) -> Certified:
+    """The fit over all processes. The further it leaves the model behind, the wider its gap may be."""
+    span = Span.of_states(problem.layout, held.probe_map.densities.cpu().numpy())
+    fit = Certified(make_solver("auto", held.with_probes(span.probe_map, span.layout.identity), Options(_LEAST_GAP)))
+
+    def relax() -> None:
+        root = math.sqrt(2 * max(fit.log_likelihood - model_value, 0))
+        fit.tolerance = min(max(_ROOT_PRECISION * root, _LEAST_GAP), _WIDEST_GAP)
+
+    return maximise(fit, watch=relax)
 
 
 def _gains_by_probe(likelihood: Likelihood, outputs: Tensor, better: Tensor) -> np.ndarray:

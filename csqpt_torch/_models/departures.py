@@ -11,7 +11,7 @@ from csqpt_torch._models.adequacy import Adequacy
 from csqpt_torch._models.ascent import ascend
 from csqpt_torch._models.chains.chain import Chain, Stage
 from csqpt_torch._models.chains.named import is_named, named_stage, stage_text, unmeasurable
-from csqpt_torch._models.problem import Problem
+from csqpt_torch._models.problem import ModelProblem
 from csqpt_torch._models.search import SEARCH_FLOOR, search
 from csqpt_torch._models.surface import Surface
 from csqpt_torch._physics.fock import levels_per_mode
@@ -34,7 +34,7 @@ _PRECISION, _MOST_STEPS = 0.1, 30  # nats and steps, of the last ascent of each 
 _TINY = 1e-300  # keeps the division by the weight of an empty output finite
 
 
-def departures(problem: Problem, test: Adequacy) -> list[Departure]:
+def departures(problem: ModelProblem, test: Adequacy) -> list[Departure]:
     """One for each probe that has data."""
     chance = np.mean([replica.by_probe for replica in test.replicas], axis=0)
     names = probe_names(problem.experiment)
@@ -56,7 +56,7 @@ def departures(problem: Problem, test: Adequacy) -> list[Departure]:
     return found
 
 
-def remedies(problem: Problem, chain: Chain, point: np.ndarray) -> list[Remedy]:
+def remedies(problem: ModelProblem, chain: Chain, point: np.ndarray) -> list[Remedy]:
     """The changes that gain more than chance, the best first. `point` is the model's best on the rough bins."""
     count = len(chain.unknowns)
     before = Surface(chain, problem.rough).value(point)

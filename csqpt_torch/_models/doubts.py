@@ -13,7 +13,7 @@ from csqpt_torch._models.ascent import Peak
 from csqpt_torch._models.chains.chain import Chain
 from csqpt_torch._models.chains.named import is_named
 from csqpt_torch._models.parameter_intervals import Profiled
-from csqpt_torch._models.problem import Problem
+from csqpt_torch._models.problem import ModelProblem
 from csqpt_torch._models.surface import Surface
 from csqpt_torch._physics.fock import levels_per_mode, photon_numbers
 from csqpt_torch._results.model_fit import ModelFit
@@ -31,7 +31,7 @@ _OWN_MIRROR_IMAGES = {"identity", "attenuation", "thermal-noise", "photon-additi
 
 
 def doubts(
-    problem: Problem, chain: Chain, fit: ModelFit, peak: Peak, found: list[Profiled], test: Adequacy | None
+    problem: ModelProblem, chain: Chain, fit: ModelFit, peak: Peak, found: list[Profiled], test: Adequacy | None
 ) -> list[str]:
     """Every doubt, the gravest first."""
     experiment = problem.experiment
@@ -47,7 +47,7 @@ def doubts(
     ]
 
 
-def needed_cutoff(problem: Problem, chain: Chain, point: np.ndarray, found: Sequence[Profiled] = ()) -> int:
+def needed_cutoff(problem: ModelProblem, chain: Chain, point: np.ndarray, found: Sequence[Profiled] = ()) -> int:
     """The present cut-off if it holds the model's outputs, and else the lowest that does so well, or the highest.
 
     It must hold them at the peak, and at the ends of any intervals that were `found`.
@@ -65,28 +65,28 @@ def needed_cutoff(problem: Problem, chain: Chain, point: np.ndarray, found: Sequ
     return min(int(np.argmax(holds_well)), most)
 
 
-def _output_weights(problem: Problem, chain: Chain, point: np.ndarray) -> np.ndarray:
+def _output_weights(problem: ModelProblem, chain: Chain, point: np.ndarray) -> np.ndarray:
     """Entry [probe, n] is the chance of an output with up to n photons in each mode, to beyond the highest cut-off."""
     levels = MAX_CUTOFF[chain.modes] + _BEYOND_LIMIT + 1
     weights = Surface(chain, problem.fine).states(point, levels).diagonal(dim1=-2, dim2=-1).real.cpu().numpy()
     return weights @ (photon_numbers(levels, chain.modes).max(axis=0)[:, None] <= np.arange(levels))
 
 
-def _lost_samples(problem: Problem, chain: Chain, point: np.ndarray) -> np.ndarray:
+def _lost_samples(problem: ModelProblem, chain: Chain, point: np.ndarray) -> np.ndarray:
     """Entry [probe, n] is how many of its samples would lie above the cut-off n."""
     within = _output_weights(problem, chain, point)
     shares = (within[:, -1:] - within) / within[:, -1:].clip(_TINY)
     return problem.fine.events[:, None] * (shares - _LOST_WEIGHT)
 
 
-def _wall(problem: Problem, chain: Chain, point: np.ndarray, found: Sequence[Profiled]) -> np.ndarray:
+def _wall(problem: ModelProblem, chain: Chain, point: np.ndarray, found: Sequence[Profiled]) -> np.ndarray:
     """For each cut-off, how many more samples are lost at an interval's end than at the peak, at most."""
     points = [point, *(end for each in found for end in each.end_points)]
     lost = np.array([_lost_samples(problem, chain, each).sum(axis=0) for each in points])
     return lost.max(axis=0) - lost[0]
 
 
-def _of_the_test(problem: Problem, chain: Chain, fit: ModelFit, test: Adequacy | None) -> list[str]:
+def _of_the_test(problem: ModelProblem, chain: Chain, fit: ModelFit, test: Adequacy | None) -> list[str]:
     if fit.p_value < FIT_TEST_LEVEL:
         return [rejection(fit)]
     found = []
@@ -136,7 +136,7 @@ def _of_the_parameters(fit: ModelFit, peak: Peak, found: list[Profiled]) -> list
     return messages
 
 
-def _of_the_calibration(problem: Problem, theta: np.ndarray) -> list[str]:
+def _of_the_calibration(problem: ModelProblem, theta: np.ndarray) -> list[str]:
     if not theta.size or np.abs(theta).max() < STRAINED:
         return []
     worst = np.abs(theta).argmax()
@@ -146,7 +146,7 @@ def _of_the_calibration(problem: Problem, theta: np.ndarray) -> list[str]:
     ]
 
 
-def _of_the_outputs(problem: Problem, chain: Chain, point: np.ndarray, found: list[Profiled]) -> list[str]:
+def _of_the_outputs(problem: ModelProblem, chain: Chain, point: np.ndarray, found: list[Profiled]) -> list[str]:
     messages = []
     n_max = problem.layout.levels_out - 1
     lost = _lost_samples(problem, chain, point)[:, n_max].max()

@@ -21,7 +21,7 @@ from csqpt_torch._models.chains.named import fitted_text, is_named
 from csqpt_torch._models.departures import departures, remedies
 from csqpt_torch._models.doubts import doubts, needed_cutoff
 from csqpt_torch._models.parameter_intervals import HigherPeakError, Profiled, inseparable, profiled
-from csqpt_torch._models.problem import Problem
+from csqpt_torch._models.problem import ModelProblem
 from csqpt_torch._models.search import SEARCH_FLOOR, search
 from csqpt_torch._models.surface import Surface
 from csqpt_torch._progress import Progress
@@ -58,9 +58,8 @@ def _fitted(experiment: Experiment, request: Request) -> ModelFit:
     if request.settings.phase_invariant and not _is_phase_invariant(request):
         request = _with_settings(request, phase_invariant=False)  # a test needs the model to be among the processes
     settings = request.settings
-    problem = Problem(experiment, settings.layout(experiment, request.device), settings.exact)
-    with threads_for(0):
-        operations = problem.fine.operations
+    problem = ModelProblem.of(experiment, settings.plain(), request.device)
+    operations = problem.fine.operations
     with threads_for(operations):
         peaks = _peaks(problem, chain, 1.0 if request.replicas else _THOROUGH)
         n_max = needed_cutoff(problem, chain, peaks[0].point) if request.is_open else settings.n_max
@@ -91,7 +90,7 @@ def _is_phase_invariant(request: Request) -> bool:
     return not request.replicas or request.chain.is_phase_invariant(levels_in, levels_out, request.device)
 
 
-def _peaks(problem: Problem, chain: Chain, effort: float) -> list[Peak]:
+def _peaks(problem: ModelProblem, chain: Chain, effort: float) -> list[Peak]:
     """The peaks of the fine likelihood, highest first."""
     rough = search(Surface(chain, problem.quick, SEARCH_FLOOR), effort)
     starts = [peak.point for peak in rough[:_MOST_PEAKS] if peak.value > rough[0].value - _RIVAL]
@@ -109,7 +108,7 @@ def _peaks(problem: Problem, chain: Chain, effort: float) -> list[Peak]:
     return sorted(peaks, key=lambda peak: -peak.value)
 
 
-def _tested(problem: Problem, request: Request, peak: Peak) -> Adequacy | None:
+def _tested(problem: ModelProblem, request: Request, peak: Peak) -> Adequacy | None:
     return adequacy(problem, request.chain, peak.point, request.replicas, request.seed) if request.replicas else None
 
 
@@ -123,7 +122,9 @@ def _intervals(surface: Surface, peaks: list[Peak]) -> tuple[list[Peak], list[Pr
             peaks = [peak._replace(point=surface.chain.in_first_turn(peak.point)), *peaks]
 
 
-def _result(problem: Problem, request: Request, peak: Peak, found: list[Profiled], test: Adequacy | None) -> ModelFit:
+def _result(
+    problem: ModelProblem, request: Request, peak: Peak, found: list[Profiled], test: Adequacy | None
+) -> ModelFit:
     chain, layout, experiment = request.chain, problem.layout, problem.experiment
     names = [parameter.name for parameter in chain.unknowns]
     coordinates = peak.point[: len(names)]
@@ -137,7 +138,7 @@ def _result(problem: Problem, request: Request, peak: Peak, found: list[Profiled
         parameters=[each.interval for each in found],
         process=process,
         fitted=fitted_text(chain, coordinates) if all(map(is_named, chain.stages)) else None,
-        log_likelihood=Surface(chain, problem.likelihood(records_of(experiment))).value(peak.point),
+        log_likelihood=Surface(chain, problem.calibrated(records_of(experiment))).value(peak.point),
         p_value=test.p_value if test else math.nan,
         shortfall=test.data.shortfall if test else math.nan,
         chance=test.chance if test else math.nan,

@@ -9,8 +9,7 @@ from lightning.fabric.loggers import Logger
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from csqpt_torch._analysis.fidelity import RANDOM_STARTS
-from csqpt_torch._estimation.certificate import simple_gap
-from csqpt_torch._estimation.climb import Climb
+from csqpt_torch._estimation.maximise import Certified
 from csqpt_torch._fit.assessment import Assessment
 from csqpt_torch._fit.run import Run
 from csqpt_torch._report.canvas import default_style, pixels, sheet
@@ -25,12 +24,12 @@ _TABLE_INCHES, _TABLE_DPI = (7, 4.5), 90
 
 def step_metrics(run: Run) -> dict[str, float]:
     """Cheap enough for every step. TensorBoard's float32 flattens `likelihood/log`, so watch the gain and the gap."""
-    climb, layout = run.climb, run.layout
-    operator = climb.point.operator
+    maximiser, layout = run.maximiser, run.layout
+    operator = maximiser.point.operator
     return {
-        "likelihood/log": climb.log_likelihood,
-        "likelihood/gain": climb.gain,
-        "likelihood/gap": climb.gap,
+        "likelihood/log": maximiser.log_likelihood,
+        "likelihood/gain": maximiser.gain,
+        "likelihood/gap": maximiser.gap,
         "constraint/trace_violation": float(layout.trace_violation(operator)),
         "constraint/min_eigenvalue": float(torch.linalg.eigvalsh(operator + layout.padding).min()),
     }
@@ -46,25 +45,25 @@ class Curves:
         self.run = run
         self.assessment = assessment
         self.loggers = loggers
-        self.logged = self.next_check = run.climb.iterations
+        self.logged = self.next_check = run.maximiser.iterations
 
     def start(self) -> None:
         """Log the point before the first step, so that even one stride draws a curve."""
         run = self.run
         if not self.loggers:
             return
-        with _at_unbiased_process(run) if run.climb.best is None else contextlib.nullcontext():
+        with _at_unbiased_process(run) if run.maximiser.best is None else contextlib.nullcontext():
             values = step_metrics(run) | self._costly_metrics(final=False)
         for logger in self.loggers:
             if isinstance(logger, TensorBoardLogger | CommandLog):  # it shows hyperparameters only beside metrics
                 logger.log_hyperparams(run.settings.plain(), values, self.logged)
             else:
                 logger.log_metrics(values, self.logged)
-        self.next_check = self.logged + 2 * run.climb.solver.stride
+        self.next_check = self.logged + 2 * run.maximiser.solver.stride
 
     def step(self, values: dict[str, float], *, last: bool) -> None:
         """Log the `step_metrics`, and the costly ones when they are due."""
-        steps = self.run.climb.iterations
+        steps = self.run.maximiser.iterations
         if not self.loggers or steps == self.logged:  # a finished run takes no step, and some loggers refuse repeats
             return
         if steps >= self.next_check and not last:
@@ -111,16 +110,14 @@ class Curves:
 @contextlib.contextmanager
 def _at_unbiased_process(run: Run) -> Iterator[None]:
     """Let a run that has no point yet show the paper's starting point. Its path and its counts stay as they were."""
-    climb, likelihood = run.climb, run.climb.likelihood
+    maximiser, likelihood = run.maximiser, run.maximiser.likelihood
     evaluations = likelihood.evaluations
-    start = Climb(climb.solver)
+    start = Certified(maximiser.solver)
     with torch.no_grad():
-        start.best = likelihood.at(run.layout.unbiased_factor())
-        start.upper_bound = start.log_likelihood + float(simple_gap(run.layout, start.best))
-    start.gain = 0.0
-    run.climb = start
+        start.begin_at(likelihood.at(run.layout.unbiased_factor()))
+    run.maximiser = start
     try:
         yield
     finally:
-        run.climb = climb
+        run.maximiser = maximiser
         likelihood.evaluations = evaluations

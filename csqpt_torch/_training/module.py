@@ -11,6 +11,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from csqpt_torch._data.experiment import Experiment, as_of_format, checked_experiment
 from csqpt_torch._errors import InputError
 from csqpt_torch._fit.assessment import Assessment, announced
+from csqpt_torch._fit.model import ChoiModel, model_for
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import checked_settings
 from csqpt_torch._machine.devices import ALONE, Ranks, checked_device, distributed_ranks
@@ -32,7 +33,8 @@ class TomographyModule(LightningModule):
     constraint tags. Under DDP, each rank takes its share of the data.
 
     Attributes:
-        model: The `ChoiModel` that holds the best process so far (multiplied by `rescale`).
+        model: The `ChoiModel` that is fitted (multiplied by `rescale`). A run starts from its weights, and keeps the
+            best process so far in them. If you change them after a run, the next starts afresh from there.
     """
 
     def __init__(self, experiment: Experiment, **settings: Any) -> None:
@@ -45,7 +47,7 @@ class TomographyModule(LightningModule):
         self._given = settings
         self._modes = experiment.modes
         self._settings = checked_settings(experiment, **settings)
-        self.model = self._settings.model(experiment, "cpu")
+        self.model = model_for(experiment, self._settings, "cpu")
         settings = self._settings.plain()  # Lightning looks through this variable, and cannot compare arrays
         self.save_hyperparameters(settings)
         self._run: Run | None = None
@@ -89,27 +91,46 @@ class TomographyModule(LightningModule):
         return SolverSteps(self._started)
 
     def _begin(self, ranks: Ranks) -> None:
-        """Make the run, at the saved state if there is one."""
+        """Make the run: at the saved state if there is one, unless the model's weights have been changed since."""
         run, assessment = self._run, self._assessment
+        weights = self.model.factor.detach().clone()
         if self._experiment is not None:
             checked_device(self.device)
+            self._check_model(self._experiment)
             begun_in = self._state.get("begun_in")
             experiment = as_of_format(self._experiment, begun_in) if begun_in else self._experiment
-            run = Run(experiment, self._settings, self.model, ranks, self._state.get("run"))
+            run = Run(experiment, self._settings, self.model.factor, ranks, self._state.get("run"))
             run.seconds += self._setup_seconds
             assessment = Assessment(experiment, run) if ranks.rank == 0 else None
         if run and self._state:
             run.load_state_dict(self._state["run"])
+            if run.has_left(weights):
+                self._begin_afresh(weights, ranks)
+                return
             if assessment:
                 assessment.intervals.table_state = self._state["intervals"]
         self._run, self._assessment = run, assessment  # only now: a state that was refused leaves no run behind
         if ranks.rank > 0:
             self._experiment = None
 
+    def _begin_afresh(self, weights: torch.Tensor, ranks: Ranks) -> None:
+        with torch.no_grad():
+            self.model.factor.copy_(weights)
+        if ranks.count > 1:
+            raise InputError("The weights are not those of the saved run. To start from them, make a new module.")
+        self._state = {}
+        self._begin(ranks)
+
+    def _check_model(self, experiment: Experiment) -> None:
+        """A user may have put another in its place."""
+        needed = model_for(experiment, self._settings, "cpu")
+        if not isinstance(self.model, ChoiModel) or self.model.get_extra_state() != needed.get_extra_state():
+            raise InputError(f"The module's settings need a {needed}, and its model is {self.model}. Change either.")
+
     def on_train_start(self) -> None:
         run = self._started
         self._curves = Curves(run, self._assessment, self.loggers)
-        with threads_for(run.climb.operations):
+        with threads_for(run.maximiser.operations):
             self._curves.start()
 
     def training_step(self, batch: int, batch_idx: int) -> torch.Tensor:
@@ -118,9 +139,9 @@ class TomographyModule(LightningModule):
         optimizer: Any = self.optimizers()
         optimizer.step()
         self._state = {**self._state, "format_version": CHECKPOINT_FORMAT, "run": run.state_dict(), "intervals": None}
-        with threads_for(run.climb.operations):
+        with threads_for(run.maximiser.operations):
             self._log_step(run)
-        return run.layout.tensor(-run.climb.log_likelihood)
+        return run.layout.tensor(-run.maximiser.log_likelihood)
 
     def _log_step(self, run: Run) -> None:
         values = step_metrics(run)
@@ -164,7 +185,7 @@ class TomographyModule(LightningModule):
                 chosen["n_max_in"] = saved["n_max_in"]
         if any(getattr(self._settings, name) != value for name, value in chosen.items()):
             self._settings = checked_settings(experiment, **{**self._given, **chosen})
-            self.model = self._settings.model(experiment, self.device)
+            self.model = model_for(experiment, self._settings, self.device)
             self.save_hyperparameters(self._settings.plain())
             self._stored_target = None
 

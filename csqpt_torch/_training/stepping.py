@@ -27,7 +27,7 @@ class SolverSteps(torch.optim.Optimizer):
 
     def __init__(self, run: Run) -> None:
         # `LearningRateMonitor` reads these. The solver's steps are taken as they come.
-        super().__init__(run.model.parameters(), {"lr": 1.0, "momentum": 0.0, "weight_decay": 0.0})
+        super().__init__([run.weights], {"lr": 1.0, "momentum": 0.0, "weight_decay": 0.0})
         self.run = run
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:

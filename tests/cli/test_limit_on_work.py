@@ -11,7 +11,7 @@ from problems import AMPLITUDES, TWISTED, quiet_fit
 import csqpt_torch as cq
 from csqpt_torch._error_bars.bounds.solver import newton_problem
 from csqpt_torch._error_bars.table import TableSolver
-from csqpt_torch._estimation.build import make_layout
+from csqpt_torch._estimation.layout import make_layout
 from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.probe_map import ProbeMap
 

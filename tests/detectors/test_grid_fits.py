@@ -14,11 +14,12 @@ from problems import QUBIT_KETS, quiet_fit, random_process
 import csqpt_torch as cq
 from csqpt_torch._analysis.goodness.p_value import goodness_of_fit
 from csqpt_torch._analysis.levels.cutoffs import choose_cutoffs
-from csqpt_torch._cli.arguments import METHODS
-from csqpt_torch._data.experiment import records_of
 from csqpt_torch._detectors.grids.detector import parities_of
 from csqpt_torch._detectors.grids.record import scatter_of
-from csqpt_torch._estimation.build import build_likelihood, make_layout
+from csqpt_torch._estimation.layout import make_layout
+from csqpt_torch._estimation.problem import Problem
+from csqpt_torch._estimation.solvers import METHODS
+from csqpt_torch._fit.model import model_for
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import checked_settings
 from csqpt_torch._machine.devices import Ranks
@@ -75,7 +76,7 @@ def test_ranks_share_a_grid_with_one_estimate_of_its_noise():
     experiment, layout = cq.Experiment(lossy([0, 0.4j]), cq.Wigner(1)), make_layout(2, 2, 1, False, False, CPU)
     outputs = torch.eye(3, dtype=torch.float64).flatten().expand(2, -1) / 3
     whole, *shares = (
-        build_likelihood(experiment, layout, records_of(experiment), ranks=ranks).event_slopes(outputs)
+        Problem(experiment, layout).likelihood(ranks=ranks).event_slopes(outputs)
         for ranks in (Ranks(0, 1, None), Ranks(0, 2, None), Ranks(1, 2, None))
     )
     for total, first, second in zip(whole, *shares, strict=True):
@@ -86,10 +87,10 @@ def test_a_run_resumes_from_its_state_and_everything_pickles():
     detector = cq.Wigner(vacuum=cq.WignerGrid(RE, IM, noisy(coherent(0))))
     experiment = of_state(cq.WignerGrid(RE, IM, noisy(parities(KET))), dataclasses.replace(detector, noise=0.02))
     settings = checked_settings(experiment, n_max=2, n_max_in=0, method="rer", tolerance=1e-9)
-    unbroken = Run(experiment, settings, settings.model(experiment, "cpu"))
+    unbroken = Run(experiment, settings, model_for(experiment, settings, "cpu").factor)
     unbroken.advance()
     saved, again = copy.deepcopy(unbroken.state_dict()), pickle.loads(pickle.dumps(experiment))
-    resumed = Run(again, settings, settings.model(again, "cpu"), saved=saved)
+    resumed = Run(again, settings, model_for(again, settings, "cpu").factor, saved=saved)
     resumed.load_state_dict(saved)
     unbroken.advance(), resumed.advance()
     assert torch.equal(resumed.process().choi, unbroken.process().choi)

@@ -9,10 +9,8 @@ from problems import AMPLITUDES, TWISTED, quiet_fit, random_process
 from scipy import optimize, special, stats
 
 import csqpt_torch as cq
-from csqpt_torch._data.experiment import records_of
-from csqpt_torch._error_bars.fitted import whole_likelihood
-from csqpt_torch._estimation.build import build_likelihood, make_layout
-from csqpt_torch._fit.settings import checked_settings
+from csqpt_torch._estimation.layout import make_layout
+from csqpt_torch._estimation.problem import Problem
 
 DROP = stats.chi2.ppf(0.95, 1.5) / 2
 
@@ -50,12 +48,12 @@ def test_a_moved_calibration_is_the_experiment_declared_anew(detector, vacuum, c
     uncertain = declaring(experiment, amplitude=0.03, efficiency=0.02, vacuum_variance=vacuum)
     layout = make_layout(3, 2, 1, False, False, torch.device("cpu"))
     operator = layout.from_dense(random_process(1, 3, 4, rank=12).choi)
-    free = whole_likelihood(uncertain, checked_settings(uncertain, n_max=3, n_max_in=2).plain(), layout)
+    free = Problem(uncertain, layout).fine
     theta = layout.tensor(np.array([1.3, -0.9, 1.1][: len(free.sources)]))
 
     log_scale = 1.1 * vacuum / 2
     anew = recalibrated(experiment, np.exp(1.3 * 0.03), np.exp(-0.9 * 0.02 / detector.efficiency), np.exp(log_scale))
-    expected = build_likelihood(anew, layout, records_of(anew)).value(operator) - channels * 900 * log_scale
+    expected = Problem(anew, layout).likelihood().value(operator) - channels * 900 * log_scale
     assert free.held_at(theta).value(operator) == pytest.approx(expected, abs=2e-3)
     assert abs(free.value(operator) - expected) > 0.1
 
@@ -72,10 +70,10 @@ def test_a_vacuum_level_behind_a_noisy_amplifier_moves_as_rescaled_samples_do(th
     uncertain = declaring(experiment, vacuum_variance=0.01)
     layout = make_layout(9, 4, 1, False, False, torch.device("cpu"))
     operator = layout.from_dense(cq.channels.attenuation(0.8).process(9).crop(9, n_max_in=4).choi)
-    free = whole_likelihood(uncertain, {"exact": True, "rescale": 1}, layout)
+    free = Problem(uncertain, layout, exact=True).fine
     log_scale = theta * 0.01 / 2
     anew = recalibrated(experiment, scale=np.exp(log_scale))
-    expected = build_likelihood(anew, layout, records_of(anew)).value(operator) - 2 * 4000 * log_scale
+    expected = Problem(anew, layout).likelihood().value(operator) - 2 * 4000 * log_scale
     assert free.held_at(layout.tensor(np.array([theta]))).value(operator) == pytest.approx(expected, abs=0.01)
     assert not free.doubts
 
@@ -106,9 +104,9 @@ def test_two_modes_move_each_with_its_own_detector():
     uncertain = declaring(experiment, amplitude=0.03, efficiency=(0.02, 0.03))
     layout = make_layout(1, 1, 2, False, False, torch.device("cpu"))
     operator = layout.from_dense(random_process(1, 4, 4, rank=16).choi)
-    free = whole_likelihood(uncertain, checked_settings(uncertain, n_max=1).plain(), layout)
+    free = Problem(uncertain, layout).fine
     anew = recalibrated(experiment, np.exp(0.03), np.exp([-0.02 / 0.8, 2 * 0.03 / 0.6]))
-    expected = build_likelihood(anew, layout, records_of(anew)).value(operator)
+    expected = Problem(anew, layout).likelihood().value(operator)
     assert free.held_at(layout.tensor(np.array([1.0, -1, 2]))).value(operator) == pytest.approx(expected, abs=1e-8)
 
 

@@ -8,8 +8,8 @@ from scipy import optimize, special, stats
 
 import csqpt_torch as cq
 from csqpt_torch._error_bars import resampling
-from csqpt_torch._estimation.build import make_layout
 from csqpt_torch._estimation.certificate import physical_bound
+from csqpt_torch._estimation.layout import make_layout
 
 pytestmark = pytest.mark.usefixtures("undiagnosed")
 COUNTER = cq.Povm([np.diag([1, 0]), np.diag([0, 1])])

@@ -8,8 +8,9 @@ from problems import AMPLITUDES, TWISTED, assert_physical, quiet_fit, random_pro
 
 import csqpt_torch as cq
 from csqpt_torch._data.experiment import records_of
-from csqpt_torch._estimation.build import build_likelihood, coarse_parts, make_layout
+from csqpt_torch._estimation.layout import make_layout
 from csqpt_torch._estimation.newton import curvature, problem, rows, system
+from csqpt_torch._estimation.problem import Problem
 from csqpt_torch._estimation.solvers.newton import Newton
 
 pytestmark = pytest.mark.usefixtures("undiagnosed")
@@ -18,7 +19,7 @@ MIXED = [0.7 * np.outer(a, a.conj()) / np.vdot(a, a) + 0.1 * np.eye(3) for a in 
 
 def likelihood_of(experiment, n_max, n_max_in, invariant):
     layout = make_layout(n_max, n_max_in, experiment.modes, invariant, experiment.heralded, torch.device("cpu"))
-    return build_likelihood(experiment, layout, records_of(experiment))
+    return Problem(experiment, layout).likelihood()
 
 
 def after_steps(likelihood, steps):
@@ -81,7 +82,7 @@ def test_few_rows_and_coarse_bins_take_no_more_steps_than_all_rows(monkeypatch):
         for module in (curvature, rows):
             patch.setattr(module, "THRESHOLD", 1e-9)
         whole = after_steps(likelihood, 12)
-    likelihood.coarse = coarse_parts(experiment, likelihood.layout, records_of(experiment))
+    likelihood.coarse = Problem(experiment, likelihood.layout).coarse_parts(records_of(experiment))
     thin = after_steps(likelihood, 14)
     assert thin.point.barrier(thin.layout) < 1.01 * whole.point.barrier(whole.layout)
     assert thin.latest.log_likelihood > whole.latest.log_likelihood - 0.01
@@ -90,7 +91,7 @@ def test_few_rows_and_coarse_bins_take_no_more_steps_than_all_rows(monkeypatch):
 
 
 def test_coarse_bins_that_hide_the_nodes_of_a_state_do_not_stop_the_climb(monkeypatch):
-    monkeypatch.setattr("csqpt_torch._estimation.build._COARSE", 0.12)
+    monkeypatch.setattr("csqpt_torch._estimation.bins._COARSE", 0.12)
     experiment = cq.simulate("photon-addition", [0, 0.3, 0.6], samples=30_000, seed=1)
     result = cq.fit(experiment, n_max=7, phase_invariant=True, method="newton", tolerance=0.01)
     assert result.converged and result.iterations < 35

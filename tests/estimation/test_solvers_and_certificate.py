@@ -6,11 +6,12 @@ from literal import Literal, cvxpy_problem
 from problems import AMPLITUDES, QUBIT_KETS, TWISTED, assert_physical, histogrammed, quiet_fit, random_process
 
 import csqpt_torch as cq
-from csqpt_torch._cli.arguments import METHODS
-from csqpt_torch._data.experiment import records_of
-from csqpt_torch._estimation import solvers
-from csqpt_torch._estimation.build import build_likelihood, make_layout
+from csqpt_torch._cli.main import main
 from csqpt_torch._estimation.certificate import simple_gap, tight_gap
+from csqpt_torch._estimation.layout import make_layout
+from csqpt_torch._estimation.problem import Problem
+from csqpt_torch._estimation.solvers import METHODS
+from csqpt_torch._estimation.solvers.base import Options, make_solver
 from csqpt_torch._machine.devices import Ranks
 from csqpt_torch._physics.catalog import as_channel
 
@@ -30,8 +31,10 @@ PROBLEMS = {
 }
 
 
-def test_the_command_offers_every_solver():
-    assert solvers.METHODS == METHODS
+def test_the_command_offers_every_solver(capsys):
+    with pytest.raises(SystemExit):
+        main(["fit", "--help"])
+    assert ", ".join(METHODS) in " ".join(capsys.readouterr().out.split()).replace("- ", "-")
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -93,8 +96,8 @@ def test_cvxpy_finds_the_same_optimum(heralded, invariant):
 def test_the_tight_certificate_beats_the_simple_one():
     experiment = cq.simulate("photon-addition:1e-3", [0, 0.3, 0.6], samples=2000)
     layout = make_layout(5, 5, 1, True, True, torch.device("cpu"))
-    likelihood = build_likelihood(experiment, layout, records_of(experiment))
-    solver = solvers.make_solver("rer", likelihood, 0.1)
+    likelihood = Problem(experiment, layout).likelihood()
+    solver = make_solver("rer", likelihood, Options(0.1))
     point = [solver.step() for _ in range(60)][-1]
     top = quiet_fit(experiment, n_max=5, phase_invariant=True, method="newton", tolerance=1e-3).log_likelihood
     assert top - point.log_likelihood <= tight_gap(likelihood, point) < simple_gap(layout, point) / 3
@@ -159,6 +162,6 @@ def test_shares_add_up_and_a_step_exchanges_only_the_output_states(problem):
     layout = make_layout(settings["n_max"], 1, experiment.modes, False, experiment.heralded, torch.device("cpu"))
     sent = []
     for ranks in (Ranks(0, 1, sent.append), *(Ranks(rank, 7, sent.append) for rank in range(7))):
-        build_likelihood(experiment, layout, records_of(experiment), ranks=ranks).at(layout.unbiased_factor())
+        Problem(experiment, layout).likelihood(ranks=ranks).at(layout.unbiased_factor())
     torch.testing.assert_close(sum(sent[1:]), sent[0])
     assert [tensor.nbytes for tensor in sent] == [8 * (len(experiment.probes) * layout.dim_out**2 + 1)] * 8

@@ -15,7 +15,7 @@ def benchmark(monkeypatch, capsys):
     tiny = on_device.Case(lambda: (experiment, {"n_max": 1, "n_max_in": 0}), {"tolerance": 1})
     monkeypatch.setattr(on_device, "CASES", {"fit": tiny, "all": tiny._replace(error_bars=True)})
     monkeypatch.setattr(on_device, "_REPLICAS", 2)
-    monkeypatch.setattr("csqpt_torch._error_bars.resampling._STRIDE", 3)
+    monkeypatch.setattr("csqpt_torch._estimation.batch._STRIDE", 3)
     monkeypatch.setattr("csqpt_torch._estimation.solvers.base.Solver.stride", 2)
 
     def run(arguments):

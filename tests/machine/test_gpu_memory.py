@@ -16,6 +16,7 @@ import csqpt_torch as cq
 from csqpt_torch._error_bars import resampling
 from csqpt_torch._error_bars.bounds.solver import ProfileSolver
 from csqpt_torch._estimation.newton.problem import NewtonProblem
+from csqpt_torch._fit.model import model_for
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import checked_settings
 from csqpt_torch._limits import free_memory
@@ -61,13 +62,13 @@ def test_the_cache_follows_what_others_leave_free(free, free_later, least_held, 
 
 @pytest.mark.parametrize("data", [lambda: twisted(samples=700), lambda: histogrammed(twisted(), 60, 60)])
 def test_a_newton_step_fits_in_half_of_what_it_takes_when_there_is_room(data, monkeypatch):
-    monkeypatch.setattr("csqpt_torch._fit.run.coarse_parts", lambda *_: None)
+    monkeypatch.setattr("csqpt_torch._estimation.problem.Problem.coarse_parts", lambda *_: None)
     experiment = data()
 
     def step():
         run = started(experiment, "cuda", n_max=4, n_max_in=0, method="newton")
         run.advance()
-        return run.climb.log_likelihood
+        return run.maximiser.log_likelihood
 
     with imitated_cuda() as roomy:
         expected = step()
@@ -104,7 +105,7 @@ def test_ranks_plan_for_the_least_memory_among_them():
 
     experiment = twisted()
     settings = checked_settings(experiment, n_max=5)
-    run = Run(experiment, settings, settings.model(experiment, "cpu"), Ranks(0, 2, reduce))
+    run = Run(experiment, settings, model_for(experiment, settings, "cpu").factor, Ranks(0, 2, reduce))
     assert run.layout.memory == 1e5 and not NewtonProblem(run.unbinned).fits_in_memory
 
 
@@ -113,7 +114,7 @@ def test_a_checkpoint_goes_on_where_there_is_less_memory(fits, monkeypatch):
     experiment = cq.simulate(TWISTED, AMPLITUDES, samples=3000)
     run = started(experiment, "cpu", n_max=3)
     run.advance(), run.advance()
-    assert run.climb.solver.newton.curvature.strengths.shape[-1] > 2
+    assert run.maximiser.solver.newton.curvature.strengths.shape[-1] > 2
     if fits:
         monkeypatch.setattr("csqpt_torch._estimation.newton.problem._MOST_ROWS", 2 * len(AMPLITUDES))
     else:
@@ -122,7 +123,7 @@ def test_a_checkpoint_goes_on_where_there_is_less_memory(fits, monkeypatch):
     while resumed.stop_reason is None:
         resumed.advance()
     assert resumed.stop_reason == "converged"
-    assert resumed.climb.log_likelihood <= run.climb.upper_bound
+    assert resumed.maximiser.log_likelihood <= run.maximiser.upper_bound
 
 
 @pytest.mark.parametrize(
@@ -160,15 +161,15 @@ def fitted():
 # What fails, and the stage that is named
 STAGES = {
     "_analysis.levels.cutoffs.OutputFits": "while choosing the cut-offs. Set n_max",
-    "_estimation.build.Layout": "while setting up the fit",
-    "_estimation.build.ProbeMap": "while setting up the fit",
+    "_estimation.layout.Layout": "while setting up the fit",
+    "_estimation.span.ProbeMap": "while setting up the fit",
     "_fit.assessment.determinacy_warnings": "while setting up the fit",
-    "_estimation.climb.simple_gap": "in a step of the fit",
+    "_estimation.maximise.simple_gap": "in a step of the fit",
     "_fit.run.diagnose": "in the autograd checks",
     "_estimation.layout.Layout.to_dense_on_host": "while writing out the process",
     "_fit.assessment.goodness_of_fit": "in the test of fit",
     "_fit.assessment.process_fidelity": "while finding the fidelities",
-    "_fit.intervals.whole_likelihood": "in the intervals",
+    "_fit.intervals.Problem": "in the intervals",
     "_error_bars.bounds.solver.ProfileSolver.highest": "in the intervals",
 }
 

@@ -14,9 +14,10 @@ from fake_device import imitated_cuda
 from problems import AMPLITUDES, QUBIT_KETS, TWISTED, Click, clicks, histogrammed, quiet_fit, random_process, with_data
 
 import csqpt_torch as cq
-from csqpt_torch._cli.arguments import METHODS
 from csqpt_torch._detectors.base import Detector
-from csqpt_torch._estimation.climb import Climb
+from csqpt_torch._estimation.maximise import Certified
+from csqpt_torch._estimation.solvers import METHODS
+from csqpt_torch._fit.model import model_for
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import checked_settings
 
@@ -33,8 +34,8 @@ THIN_BOUNDS = THIN | {
     "csqpt_torch._error_bars.bounds.thin_search._MOST_STRIDES": 3,
 }
 # The imitation is slow, so a case takes short strides, and ends with no tight bound unless it asks for one.
-TIGHT = {"csqpt_torch._estimation.climb.Climb.tighten": Climb.tighten}
-BRIEF = {"csqpt_torch._estimation.solvers.base.Solver.stride": 2, **dict.fromkeys(TIGHT, lambda climb: None)}
+TIGHT = {"csqpt_torch._estimation.maximise.Certified.tighten": Certified.tighten}
+BRIEF = {"csqpt_torch._estimation.solvers.base.Solver.stride": 2, **dict.fromkeys(TIGHT, lambda maximiser: None)}
 
 
 def twisted(detector=None, samples=200):
@@ -80,7 +81,10 @@ def case(data, patches=None, **settings):
 
 CASES = {
     "no symmetry": case(twisted, TIGHT),  # the test of checkpoints runs every solver on this one
-    **{f"{method}, heralded": case(heralded, method=method, max_iterations=2, **INVARIANT) for method in METHODS[1:]},
+    **{
+        f"{method}, heralded": case(heralded, method=method, max_iterations=2, **INVARIANT)
+        for method in list(METHODS)[1:]
+    },
     **{f"{method}, thin": case(twisted, THIN, method=method, max_iterations=6) for method in ("rer", "lbfgs")},
     **{f"{rule} dilution": case(twisted, dilution=rule, max_iterations=1) for rule in ("optimal", "adaptive")},
     "heralded": case(heralded, TIGHT, **INVARIANT),
@@ -155,7 +159,7 @@ def test_every_detector_has_a_case():
 
 def test_error_bars_keep_to_their_device_and_agree_with_the_cpu(monkeypatch):
     monkeypatch.setattr("csqpt_torch._estimation.solvers.base.Solver.stride", 2)
-    monkeypatch.setattr("csqpt_torch._error_bars.resampling._STRIDE", 5)
+    monkeypatch.setattr("csqpt_torch._estimation.batch._STRIDE", 5)
     experiment = qubits()
     result = quiet_fit(experiment, n_max=1, tolerance=1)
 
@@ -179,7 +183,7 @@ def test_error_bars_keep_to_their_device_and_agree_with_the_cpu(monkeypatch):
 
 def started(experiment, device, saved=None, **settings):
     settings = checked_settings(experiment, **{"n_max": 2, **settings})
-    run = Run(experiment, settings, settings.model(experiment, device), saved=saved)
+    run = Run(experiment, settings, model_for(experiment, settings, device).factor, saved=saved)
     if saved:
         run.load_state_dict(saved)
     return run
@@ -196,7 +200,7 @@ def stated_waits(row):
 def test_a_step_waits_no_more_often_than_the_docs_say_and_sums_in_a_fixed_order(method, invariant):
     experiment = heralded() if invariant else twisted()
     with imitated_cuda() as gpu, torch.no_grad():
-        solver = started(experiment, "cuda", method=method, phase_invariant=invariant).climb.solver
+        solver = started(experiment, "cuda", method=method, phase_invariant=invariant).maximiser.solver
         solver.advance(2)  # the first steps send constants
         for remembered in (2, 3):
             gpu.waits.clear()
@@ -234,7 +238,7 @@ def test_a_checkpoint_goes_from_the_cpu_to_a_gpu_and_back(method, monkeypatch):
             torch.save(run.state_dict(), file)
         assert (b"cuda:1" in file.getvalue()) == (device != "cpu")
         unbroken.advance()
-    assert run.climb.iterations == unbroken.climb.iterations
+    assert run.maximiser.iterations == unbroken.maximiser.iterations
     torch.testing.assert_close(run.process().choi, unbroken.process().choi, atol=1e-9, rtol=0)
 
 

@@ -8,11 +8,11 @@ import qutip
 import torch
 
 import csqpt_torch as cq
-from csqpt_torch._estimation.build import make_layout
+from csqpt_torch._estimation.layout import make_layout
 from csqpt_torch._models.adequacy import tail
 from csqpt_torch._models.chains.chain import Chain
 from csqpt_torch._models.chains.named import fitted_text, named_chain, named_stage
-from csqpt_torch._models.problem import Problem
+from csqpt_torch._models.problem import ModelProblem
 from csqpt_torch._models.surface import Surface
 from csqpt_torch._physics.catalog import NAMED, as_channel
 
@@ -52,7 +52,7 @@ def test_the_slope_is_that_of_the_values():
     data = cq.simulate("photon-addition,attenuation", [0, 0.3 + 0.2j], samples=100, detector=cq.Homodyne(0.8))
     experiment = cq.Experiment(data.probes, data.detector, cq.Uncertainty(0.05, 0.03, 0.02))
     model = named_chain("photon-addition:free,thermal-noise:free:free,displacement:free+freej", experiment)
-    problem = Problem(experiment, make_layout(4, 3, 1, False, True, torch.device("cpu")), exact=False)
+    problem = ModelProblem(experiment, make_layout(4, 3, 1, False, True, torch.device("cpu")), exact=False)
     surface = Surface(model, problem.rough, centre=np.array([0.5, -1, 0.3]))
     point, direction = np.array([-2, 0.1, 0.8, 0, 0, 0.7, -0.4, 1]), np.random.default_rng(0).normal(size=8)
     for step in 1e-5 * np.array([direction * (np.arange(8) < 5), direction * (np.arange(8) >= 5)]):

@@ -16,7 +16,7 @@ from test_public_surface import RETURNED
 import csqpt_torch as cq
 from csqpt_torch._analysis.diagnosis.findings import Explanation
 from csqpt_torch._data.sweeps import summary
-from csqpt_torch._estimation.build import build_likelihood
+from csqpt_torch._estimation.problem import Problem
 from csqpt_torch._results.model_fields import Remedy
 
 COUNTER = [np.diag([1, 0, 0]), np.diag([0, 1, 1])]
@@ -160,14 +160,14 @@ def test_a_model_follows_a_povm_and_refuses_a_detector_that_does_not_suit():
 
 
 def test_a_model_keeps_a_likelihood_just_as_long_as_it_is_of_use(monkeypatch):
-    built = []
+    built, original = [], Problem.likelihood
 
     def build(*given):
-        likelihood = build_likelihood(*given)
+        likelihood = original(*given)
         built.append(weakref.ref(likelihood))
         return likelihood
 
-    monkeypatch.setattr("csqpt_torch._estimation.model.build_likelihood", build)
+    monkeypatch.setattr(Problem, "likelihood", build)
     experiment, model = cq.simulate(TWISTED, AMPLITUDES, samples=20), cq.ChoiModel(2)
     model.step(experiment)
     model.step(experiment)

@@ -8,7 +8,7 @@ from problems import AMPLITUDES, TWISTED, quiet_fit
 from trainers import EXPERIMENT, trainer
 
 import csqpt_torch as cq
-from csqpt_torch._cli.arguments import METHODS
+from csqpt_torch._estimation.solvers import METHODS
 from csqpt_torch.training import TomographyModule
 
 pytestmark = [

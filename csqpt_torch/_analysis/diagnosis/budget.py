@@ -1,71 +1,28 @@
-"""The work that a diagnosis may do. It is counted from the problem's size, so every machine stops at the same point.
+"""What the work of a diagnosis costs, beside the steps of its solver, in the units of `Work`.
 
-The unit is a floating-point operation. Work that is mostly overhead counts as the operations that take as long.
 `experiments/diagnosis.py budget` compares the count with the processor's time.
 """
 
-import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.grids.record import WignerGrid
 from csqpt_torch._estimation.layout import Layout
 from csqpt_torch._estimation.likelihood import Likelihood
-from csqpt_torch._estimation.solvers.base import Solver
 
-OPERATIONS = 1.6e11  # of a whole diagnosis
-_STEP, _STEP_PER_PART = 2.5e6, 1e6  # the overhead of a solver's step
-_PASSES_TO_BUILD, _BUILD_PER_RECORD, _BUILD_PER_POINT = 4, 2.5e6, 1e4  # of a likelihood, with its first value
-_TEST_PER_RECORD, _BINS_PER_RECORD = 3e7, 8e6  # the overhead of a test of fit, and of binning
-_PER_TERM = 2e3  # of going through the samples or the bins of a record
-_CHOICE, _CHOICE_PER_RECORD, _PASSES_TO_CHOOSE = 1e9, 1.5e8, 30  # of choosing the cut-offs
-_REFERENCE = 1.5e8  # the overhead of measuring an amplitude
-_DENSE_CUBES = 40  # of factorising a process, in units of size³ for each block
-
-
-class Budget:
-    """Counts what is spent.
-
-    Attributes:
-        refusals: How often work was refused. If it has risen, whatever was under way was cut short.
-    """
-
-    def __init__(self) -> None:
-        self.spent = 0.0
-        self.refusals = 0
-        self._limit = OPERATIONS
-
-    def spend(self, operations: float) -> None:
-        """Count work that is done in any case."""
-        self.spent += operations
-
-    def allows(self, operations: float = 0.0) -> bool:
-        """Whether so much is left. Ask only for work that will be left undone otherwise."""
-        is_allowed = self.spent + operations < self._limit
-        self.refusals += not is_allowed
-        return is_allowed
-
-    @contextlib.contextmanager
-    def share(self, fraction: float) -> Iterator[None]:
-        """Within this context, only a fraction of what is left may be spent."""
-        limit = self._limit
-        self._limit = self.spent + fraction * (limit - self.spent)
-        try:
-            yield
-        finally:
-            self._limit = limit
-
-
-def step_cost(solver: Solver) -> float:
-    """Of one step."""
-    return solver.operations + _STEP + _STEP_PER_PART * len(solver.likelihood.parts)
+_BUILD, _BUILD_PER_RECORD, _BUILD_PER_POINT, _PASSES_TO_BUILD = 1e7, 1e7, 4e4, 8  # of a likelihood and its first value
+_TEST_PER_RECORD, _BINS_PER_RECORD = 1.2e8, 3e7  # the overhead of a test of fit, and of binning
+_PER_TERM = 8e3  # of going through the samples or the bins of a record
+_CHOICE, _CHOICE_PER_RECORD, _PASSES_TO_CHOOSE = 4e9, 6e8, 60  # of choosing the cut-offs
+_REFERENCE = 6e8  # the overhead of measuring an amplitude
+_DENSE_CUBES = 80  # of factorising a process, in units of size³ for each block
 
 
 def likelihood_cost(likelihood: Likelihood, records: Sequence[Record]) -> float:
     """Of building the likelihood of these records, and evaluating it once."""
     points = sum(record.size for record in records if isinstance(record, WignerGrid))
     overhead = _BUILD_PER_RECORD * len(records) + _BUILD_PER_POINT * points
-    return _PASSES_TO_BUILD * likelihood.operations + _STEP + overhead
+    return _PASSES_TO_BUILD * likelihood.operations + _BUILD + overhead
 
 
 def choice_cost(likelihood: Likelihood, records: Sequence[Record]) -> float:

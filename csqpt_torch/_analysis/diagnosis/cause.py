@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csqpt_torch._analysis.diagnosis.model import Model
+from csqpt_torch._analysis.diagnosis.model import Variant
 from csqpt_torch._analysis.diagnosis.refit import Refit
 from csqpt_torch._analysis.diagnosis.remedies import ROUGH, Lines
 from csqpt_torch._analysis.goodness.p_value import output_states
@@ -28,7 +28,7 @@ class Case:
         lines: Writes a remedy for the experiment file or for Python, whichever made the experiment.
     """
 
-    def __init__(self, whole: Model, fit: Refit) -> None:
+    def __init__(self, whole: Variant, fit: Refit) -> None:
         self.whole = whole
         self.fit = fit
         self.coarse = fit.model
@@ -117,14 +117,14 @@ class Cause(ABC):
         self.case = case
 
     @abstractmethod
-    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+    def corrected(self, model: Variant, sizes: np.ndarray) -> Variant:
         """The model as it would be after the remedy."""
 
     @abstractmethod
     def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
         """The fitted sizes in words, and the remedy. Digits resolve the share `precision` of each correction."""
 
-    def coarse(self, sizes: np.ndarray) -> Model:
+    def coarse(self, sizes: np.ndarray) -> Variant:
         """The corrected model on coarse bins, which must hold the same samples at every size."""
         return self.corrected(self.case.coarse, sizes)
 

@@ -43,8 +43,8 @@ def correlation_of(case: Case) -> Explanation | None:
         return None
     cause, no_sizes = Correlation(case, found), np.zeros(0)
     thinned = cause.corrected(case.whole, no_sizes)
-    with case.whole.budget.share(_FOR_THINNED_FIT):
-        p_value = case.fit.under(thinned.binned(_CHECK_FINENESS)).climbed(MOST_STEPS).p_value(thinned)
+    with case.whole.work.share(_FOR_THINNED_FIT):
+        p_value = case.fit.under(thinned.binned(_CHECK_FINENESS)).maximised(MOST_STEPS).p_value(thinned)
     finding, size, remedy, _ = cause.advice(no_sizes)
     points = score(found.evidence, 1)
     return Explanation(cause.name, finding, list(size), remedy, 0.0, 1, points, p_value >= FIT_TEST_LEVEL, False)
@@ -65,7 +65,7 @@ def explanation_of(search: Search, needed: float, least_named: float) -> Explana
     if evidence - cause.rarity < BEYOND_CHANCE or (cause.changes_freedom and not contends):
         return None
 
-    budget = cause.case.whole.budget
+    budget = cause.case.whole.work
     refusals = budget.refusals
     parameters = cause.own_parameters()
     chance = 0.0  # the nats of the gain that come from following the noise
@@ -135,12 +135,12 @@ def _retreat(search: Search, chance: float) -> None:
 def _can_test_again(search: Search) -> bool:
     """Whether the budget has room for another test of fit, and as much again for the refit before it."""
     whole = search.cause.case.whole
-    return whole.budget.allows(2 * fit_test_cost(whole.records))
+    return whole.work.allows(2 * fit_test_cost(whole.records))
 
 
 def _freed_parameters(search: Search) -> float:
     """How many more the process has after the correction."""
-    with search.fit.model.budget.share(_FOR_COUNTING):
+    with search.fit.model.work.share(_FOR_COUNTING):
         return search.fit.parameters() - search.cause.case.parameters
 
 
@@ -149,5 +149,5 @@ def _p_value(search: Search, *, thorough: bool) -> float:
     corrected = search.cause.corrected(search.cause.case.whole, search.sizes)
     p_value = search.fit.p_value(corrected)
     if p_value < FIT_TEST_LEVEL and thorough and _can_test_again(search):
-        p_value = search.fit.under(corrected.binned(_CHECK_FINENESS)).climbed(MOST_STEPS).p_value(corrected)
+        p_value = search.fit.under(corrected.binned(_CHECK_FINENESS)).maximised(MOST_STEPS).p_value(corrected)
     return p_value

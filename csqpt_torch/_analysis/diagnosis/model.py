@@ -2,17 +2,20 @@
 
 import copy
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
-from csqpt_torch._analysis.diagnosis.budget import Budget, binning_cost, reference_cost
-from csqpt_torch._data.experiment import Experiment, records_of
+from csqpt_torch._analysis.diagnosis.budget import binning_cost, likelihood_cost, reference_cost
+from csqpt_torch._analysis.diagnosis.terms import Stretch, assigned, conditional
+from csqpt_torch._data.experiment import Experiment, records_of, worths
 from csqpt_torch._data.probe import Probe, with_amplitudes
 from csqpt_torch._data.reference import measure
 from csqpt_torch._detectors.base import Detector, Record
+from csqpt_torch._detectors.kernels.outcomes import Part
 from csqpt_torch._detectors.quadratures.homodyne_records import (
     HomodyneSamples,
     fixed_histogram,
@@ -22,47 +25,88 @@ from csqpt_torch._detectors.quadratures.homodyne_records import (
 )
 from csqpt_torch._detectors.recording.binning import fine_bins
 from csqpt_torch._detectors.recording.lattice import felt
+from csqpt_torch._estimation.cost import UNASKED_WORK, Work
+from csqpt_torch._estimation.layout import make_layout
+from csqpt_torch._estimation.likelihood import Likelihood
+from csqpt_torch._estimation.problem import Problem
+from csqpt_torch._estimation.span import Span
+from csqpt_torch._machine.devices import ALONE, Ranks
 
 COARSE = 0.35  # the fineness of the bins
 _FEWEST_LEVELS = 9  # bins are made for at least this cut-off, so that they also serve for a higher one
 _QUADRATURE_STEP, _PHASE_STEP = 0.02, math.tau / 720  # of the histogram that is then merged
 
 
-class Stretch(NamedTuple):
-    """Some of one probe's data, taken while the local oscillators were ahead by the phases `turns`."""
-
-    probe: int
-    record: Record
-    turns: np.ndarray | None = None  # for each mode
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
-class Model:
-    """An experiment, and the kind of process that is fitted to it.
+class Variant(Problem):
+    """The problem of a fit, as a cause would change it.
 
     Attributes:
-        ceiling: The highest success probability that the fit allows.
         constant: Added to the log-likelihood, so that it stays that of the same observations: a Jacobian, say.
         stretches: If given, they take the place of the probes' data.
         left_out: A probe whose data do not count.
-        conditional: The process may fail, but only the successes were recorded.
-        budget: Of the whole diagnosis. All models that are made from this one share it.
+        work: Of the whole diagnosis. All variants that are made from this one share it.
     """
 
-    experiment: Experiment
-    n_max: int
-    n_max_in: int
-    phase_invariant: bool
-    ceiling: float = 1.0
     constant: float = 0.0
     stretches: tuple[Stretch, ...] = ()
     left_out: int | None = None
-    conditional: bool = False
-    budget: Budget = dataclasses.field(default_factory=Budget)
+    work: Work = dataclasses.field(default_factory=lambda: Work(UNASKED_WORK))
 
     @property
-    def dim_out(self) -> int:
-        return int((self.n_max + 1) ** self.experiment.modes)
+    def n_max(self) -> int:
+        return self.layout.levels_out - 1
+
+    @property
+    def n_max_in(self) -> int:
+        return self.layout.levels_in - 1
+
+    @property
+    def shape(self) -> dict[str, Any]:
+        """The cut-offs, the symmetry, and whether the process may fail."""
+        cutoffs = {"n_max": self.n_max, "n_max_in": self.n_max_in, "modes": self.layout.modes}
+        return {**cutoffs, "phase_invariant": self.layout.phase_invariant, "heralded": self.layout.heralded}
+
+    @property
+    def is_conditional(self) -> bool:
+        """Whether the process may fail, though only the successes were recorded."""
+        return self.layout.heralded and not self.experiment.heralded
+
+    @functools.cached_property
+    def events(self) -> np.ndarray:
+        return self._is_counted * worths(self.experiment)
+
+    @property
+    def failures(self) -> np.ndarray | None:
+        failures = super().failures
+        return None if failures is None else self._is_counted * failures
+
+    @property
+    def _is_counted(self) -> np.ndarray:
+        return np.arange(len(self.experiment.probes)) != self.left_out
+
+    def likelihood_on(self, span: Span) -> Likelihood:
+        """Without the `constant`. The basis follows that of the span, should the probes have moved."""
+        records = [stretch.record for stretch in self._stretches]
+        likelihood = self.likelihood(dict(enumerate(records)), span.following(self.states))
+        self.work.spend(likelihood_cost(likelihood, records))
+        return conditional(likelihood) if self.is_conditional else likelihood
+
+    def parts(self, records: dict[int, Record], ranks: Ranks = ALONE) -> list[Part]:
+        """The records are those of the stretches, by their numbers."""
+        stretches = self._stretches
+        return [
+            assigned(part, [stretches[number] for number in part.probes.tolist()], self.left_out, self.layout)
+            for part in super().parts(records, ranks)
+        ]
+
+    @property
+    def _stretches(self) -> tuple[Stretch, ...]:
+        return self.stretches or tuple(Stretch(*item) for item in records_of(self.experiment).items())
+
+    def reshaped(self, **changes: Any) -> Self:
+        """With other entries in its `shape`."""
+        return dataclasses.replace(self, layout=make_layout(**{**self.shape, **changes}, device=self.layout.device))
 
     @property
     def records(self) -> list[Record]:
@@ -99,14 +143,14 @@ class Model:
         for index, probe in enumerate(self.experiment.probes):
             if probe.reference is not None:
                 reference = change(probe.reference)
-                self.budget.spend(reference_cost(reference))
+                self.work.spend(reference_cost(reference))
                 probes[index] = with_amplitudes(probe, measure(self.experiment.detector, reference, exact))
                 probes[index].reference = reference
         return self.with_probes(probes)
 
     def binned(self, fineness: float = COARSE) -> Self:
         """With its data in coarse bins, where the detector has such."""
-        self.budget.spend(binning_cost(self.records))
+        self.work.spend(binning_cost(self.records))
         return self.with_records(lambda record: self.bins_of(record, fineness))
 
     def bins_of(self, record: Record, fineness: float = COARSE) -> Record:
@@ -117,13 +161,13 @@ class Model:
                 record = fixed_histogram(*fixed, *bins)
             else:
                 record = swept_histogram(tamed(record.phase) % math.tau, *bins, _PHASE_STEP)
-        return self.experiment.detector.coarsened(record, max(self.dim_out, _FEWEST_LEVELS), fineness)
+        return self.experiment.detector.coarsened(record, max(self.layout.dim_out, _FEWEST_LEVELS), fineness)
 
-    def alone(self, index: int) -> "Model":
+    def alone(self, index: int) -> "Variant":
         """One probe's data, for a state of their own."""
         experiment = copy.copy(self.experiment)
         experiment.probes = (experiment.probes[index],)
-        return Model(experiment, self.n_max, 0, phase_invariant=False, budget=self.budget)
+        return Variant(experiment, self.layout, work=self.work).reshaped(n_max_in=0, phase_invariant=False)
 
     def counted(self) -> Experiment:
         """The experiment without a probe that is left out."""

@@ -7,18 +7,18 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from csqpt_torch._analysis.diagnosis.budget import Budget
 from csqpt_torch._analysis.diagnosis.cause import Case, Cause
 from csqpt_torch._analysis.diagnosis.causes.catalog import detector_causes, other_causes
 from csqpt_torch._analysis.diagnosis.findings import Explanation, least_rival
 from csqpt_torch._analysis.diagnosis.judging import BEYOND_CHANCE, CONTENDER, correlation_of, explanation_of
-from csqpt_torch._analysis.diagnosis.model import Model
+from csqpt_torch._analysis.diagnosis.model import Variant
 from csqpt_torch._analysis.diagnosis.refit import MOST_STEPS, Refit
 from csqpt_torch._analysis.diagnosis.scan import can_be_scanned, other_peaks
 from csqpt_torch._analysis.diagnosis.search import Search
 from csqpt_torch._analysis.goodness.independence import TOLERATED
 from csqpt_torch._analysis.goodness.p_value import Residual
 from csqpt_torch._errors import InputError
+from csqpt_torch._estimation.cost import Work
 from csqpt_torch._machine.shortage import explaining_shortage
 from csqpt_torch._physics.process import Process
 from csqpt_torch._progress import Progress
@@ -55,27 +55,25 @@ class _Turn(NamedTuple):
 
 @torch.inference_mode()
 @explaining_shortage("in the search for the cause")
-def diagnose(model: Model, process: Process, residuals: list[Residual], device: torch.device) -> Diagnosis | None:
+def diagnose(model: Variant, process: Process, residuals: list[Residual]) -> Diagnosis | None:
     """Seek why the `process` that was fitted to `model` has failed its test with these `residuals`.
 
     It ends with the model's budget, and returns None if that does not reach for one cause.
     """
     with Progress("seeking the cause of the misfit", "tried") as progress:
-        return _diagnosis(model, process, residuals, device, progress)
+        return _diagnosis(model, process, residuals, progress)
 
 
-def _diagnosis(
-    model: Model, process: Process, residuals: list[Residual], device: torch.device, progress: Progress
-) -> Diagnosis | None:
-    budget = model.budget
-    fit = Refit.near(process, model.binned(), device)
+def _diagnosis(model: Variant, process: Process, residuals: list[Residual], progress: Progress) -> Diagnosis | None:
+    budget = model.work
+    fit = Refit.near(process, model.binned())
     correlation = correlation_of(Case(model, fit))
     if correlation and correlation.explains and correlation.size[0] > TOLERATED:
         return Diagnosis([correlation], {})  # the gains of other causes would be those of the noise
     if not fit.can_afford(_FEWEST_STEPS):
         return Diagnosis([correlation], {"all others": ""}) if correlation else None
     with budget.share(_FOR_FIRST_FIT):
-        case = Case(model, fit.climbed(MOST_STEPS))
+        case = Case(model, fit.maximised(MOST_STEPS))
     with budget.share(_FOR_LISTING):
         of_detector, others = detector_causes(case), other_causes(case, residuals)
 
@@ -96,7 +94,7 @@ def _diagnosis(
 class _Trial:
     """Tries the causes in turn. Little is spent on one that cannot compete with the best so far."""
 
-    def __init__(self, budget: Budget) -> None:
+    def __init__(self, budget: Work) -> None:
         self.found: list[Explanation] = []
         self.untried: dict[str, str] = {}
         self._budget = budget

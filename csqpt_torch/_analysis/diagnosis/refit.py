@@ -4,23 +4,19 @@ import dataclasses
 import functools
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from csqpt_torch._analysis.diagnosis.budget import choice_cost, factor_cost, fit_test_cost, likelihood_cost, step_cost
-from csqpt_torch._analysis.diagnosis.model import Model
-from csqpt_torch._analysis.diagnosis.terms import likelihood_of, shaken
+from csqpt_torch._analysis.diagnosis.budget import choice_cost, factor_cost, fit_test_cost, likelihood_cost
+from csqpt_torch._analysis.diagnosis.model import Variant
+from csqpt_torch._analysis.diagnosis.terms import shaken
 from csqpt_torch._analysis.goodness.p_value import goodness_of_fit
 from csqpt_torch._analysis.levels.cutoffs import choose_cutoffs
-from csqpt_torch._data.experiment import input_states
-from csqpt_torch._estimation.build import make_layout
 from csqpt_torch._estimation.likelihood import Likelihood
-from csqpt_torch._estimation.probe_map import ProbeMap
-from csqpt_torch._estimation.solvers.rer import AcceleratedRer
-from csqpt_torch._estimation.solvers.thin import ThinRer
-from csqpt_torch._estimation.solvers.thin_factor import suits_thin_factor, thin_start
-from csqpt_torch._estimation.span import Span, probed_basis
-from csqpt_torch._physics.fock import resize
+from csqpt_torch._estimation.maximise import Levelled, maximise
+from csqpt_torch._estimation.solvers.base import Options, Solver, make_solver
+from csqpt_torch._estimation.solvers.start import start_near, unbiased_start
+from csqpt_torch._estimation.solvers.thin_factor import suits_thin_factor
+from csqpt_torch._estimation.span import Span
 from csqpt_torch._physics.process import Process
 
 MOST_STEPS = 300  # of one refit
@@ -28,107 +24,33 @@ _TOLERANCE = 0.3  # nats; it sets the solver's barrier
 _STRIDE = 15  # steps between two looks at the progress
 _LEVEL = 0.1  # nats: a stride that gains less is level
 _LEVEL_SHARE = 0.003  # so is one that gains less than this share of the lead over the fit that it is compared with
-_LEVEL_STRIDES = 2  # so many level strides in a row end a climb
-_SEED = 1e-4  # of the unbiased process in a new start, since the update cannot grow a weight from nothing
-
-
-class Frame:
-    """The span and the layout on which one kind of process is fitted."""
-
-    def __init__(self, model: Model, device: torch.device) -> None:
-        self.shape = self.shape_of(model)
-        whole = make_layout(*self.shape, device)
-        self.states, _ = input_states(model.experiment, whole.levels_in)
-        self.span = Span(whole, self.states, probed_basis(whole, self.states))
-        self.layout = self.span.layout
-        self._probe_map = ProbeMap(self.layout, self.span.states)
-
-    @staticmethod
-    def shape_of(model: Model) -> tuple[int, int, int, bool, bool]:
-        experiment = model.experiment
-        heralded = experiment.heralded or model.conditional
-        return model.n_max, model.n_max_in, experiment.modes, model.phase_invariant, heralded
-
-    def likelihood(self, model: Model) -> Likelihood:
-        states, _ = input_states(model.experiment, self.layout.levels_in)
-        is_same = np.array_equal(states, self.states)
-        likelihood = likelihood_of(
-            model, self._probe_map if is_same else ProbeMap(self.layout, self._span(states).states)
-        )
-        model.budget.spend(likelihood_cost(likelihood, [each.record for each in model.stretches] or model.records))
-        return likelihood
-
-    def process(self, model: Model, factor: Tensor) -> Process:
-        states, _ = input_states(model.experiment, self.layout.levels_in)
-        span, whole = self._span(states), self.span.whole
-        choi = whole.to_dense(whole.square(span.extended(factor))) * model.ceiling
-        return Process(choi, whole.dim_in, whole.dim_out, modes=whole.modes)
-
-    def factor_near(self, process: Process, model: Model, likelihood: Likelihood) -> Tensor:
-        """A start like this process, whose cut-offs may be lower."""
-        layout, whole = self.layout, self.span.whole
-        model.budget.spend(factor_cost(layout))
-        tensor = resize(process.tensor().numpy() / model.ceiling, whole.levels_in, whole.modes, (0, 1))
-        tensor = resize(tensor, whole.levels_out, whole.modes, (2, 3))
-        if self.span.probed is not None:
-            basis, count = self.span.probed
-            inside = basis[:, :count].cpu().numpy()
-            tensor = np.einsum("ma,nb,mnjk->abjk", inside, inside.conj(), tensor, optimize=True)
-        if model.conditional:
-            tensor = tensor * likelihood.success_rate
-        choi = tensor.transpose(0, 2, 1, 3).reshape(layout.dim_in * layout.dim_out, -1)
-        operator = layout.from_dense(layout.tensor(choi, torch.complex128)) * layout.mask
-        if layout.heralded:
-            operator = layout.with_failure(operator)
-        if not suits_thin_factor(layout):
-            seed = layout.square(layout.unbiased_factor(likelihood.success_rate))
-            return layout.normalise(layout.factorise(operator + _SEED * seed))
-        return self._thin(operator, likelihood)
-
-    def _thin(self, operator: Tensor, likelihood: Likelihood) -> Tensor:
-        """The Kraus operators that the probes meet most often, and faint ones at random beside them."""
-        layout = self.layout
-        seed = thin_start(likelihood)
-        columns = layout.as_blocks(layout.factorise(operator))[0]
-        visits = columns.mH @ layout.lift(likelihood.exposure())[0] @ columns
-        kept = seed.shape[-1] // layout.outputs
-        strongest = torch.linalg.eigh(visits).eigenvectors[:, -kept:]
-        return layout.normalise(layout.as_factor((columns @ strongest)[None]) + _SEED**0.5 * seed)
-
-    def _span(self, states: np.ndarray) -> Span:
-        """The span of other probes, in the basis that is nearest to this one, so that a factor keeps its meaning."""
-        whole = self.span.whole
-        moved = probed_basis(whole, states)
-        if self.span.probed is None or moved is None:
-            return Span(whole, states, None)
-        old_basis, count = self.span.probed
-        basis, _ = moved
-        # With B†B_old = UΣV†, the basis BUV† spans what B does, and is the nearest such to B_old.
-        left, _, right = torch.linalg.svd(basis[:, :count].mH @ old_basis[:, :count])
-        aligned = basis[:, :count] @ left @ right
-        return Span(whole, states, (torch.cat([aligned, basis[:, count:]], 1), count))
+_LEVEL_STRIDES = 2  # so many level strides in a row end a refit
 
 
 @dataclasses.dataclass(eq=False)
 class Refit:
-    """A model, with a process for it as a factor on the frame's span."""
+    """A model, with a process for it as a factor on a span. Models of one shape share the span."""
 
-    model: Model
-    frame: Frame
+    model: Variant
+    span: Span
     likelihood: Likelihood
     factor: Tensor
 
     @classmethod
-    def near(cls, process: Process, model: Model, device: torch.device) -> "Refit":
-        frame = Frame(model, device)
-        likelihood = frame.likelihood(model)
-        return cls(model, frame, likelihood, frame.factor_near(process, model, likelihood))
+    def near(cls, process: Process, model: Variant) -> "Refit":
+        """Like this process, whose cut-offs may be others."""
+        span = model.probed_inputs
+        likelihood = model.likelihood_on(span)
+        model.work.spend(factor_cost(span.layout))
+        ceiling = model.ceiling / likelihood.success_rate if model.is_conditional else model.ceiling
+        operator = span.within(model.layout.operator_of(process, ceiling))
+        return cls(model, span, likelihood, start_near(likelihood, operator, thin=suits_thin_factor(span.layout)))
 
     @classmethod
-    def cold(cls, model: Model, device: torch.device) -> "Refit":
-        frame = Frame(model, device)
-        likelihood = frame.likelihood(model)
-        return cls(model, frame, likelihood, _unbiased(likelihood))
+    def cold(cls, model: Variant) -> "Refit":
+        """At the unbiased process."""
+        likelihood = model.likelihood_on(model.probed_inputs)
+        return cls(model, model.probed_inputs, likelihood, _unbiased(likelihood))
 
     @functools.cached_property
     def value(self) -> float:
@@ -137,56 +59,48 @@ class Refit:
 
     @functools.cached_property
     def process(self) -> Process:
-        return self.frame.process(self.model, self.factor)
+        operator = self.span.following(self.model.states).whole_operator(self.factor)
+        return self.model.layout.process(operator, self.model.ceiling)
 
-    def under(self, model: Model) -> "Refit":
+    def under(self, model: Variant) -> "Refit":
         """The same process for another model, or as near to it as that allows."""
-        if Frame.shape_of(model) != self.frame.shape:
-            return Refit.near(self.process, model, self.frame.layout.device)
-        return Refit(model, self.frame, self.frame.likelihood(model), self.factor)
+        if model.shape != self.model.shape:
+            return Refit.near(self.process, model)
+        return Refit(model, self.span, model.likelihood_on(self.span), self.factor)
 
     def restarted(self) -> "Refit":
         """From the unbiased process, for a model that is far from the last."""
-        return Refit(self.model, self.frame, self.likelihood, _unbiased(self.likelihood))
+        return dataclasses.replace(self, factor=_unbiased(self.likelihood))
 
-    def climbed(self, most_steps: int, above: float = np.inf, goal: float = -np.inf) -> "Refit":
-        """After climbing until it levels off. Far `above` one value, or far below a `goal`, it need not be so level.
+    def maximised(self, most_steps: int, above: float = np.inf, goal: float = -np.inf) -> "Refit":
+        """Once it has levelled off. Far `above` one value, or far below a `goal`, it need not be so level.
 
-        It also ends with the model's budget.
+        It also ends with the limit on the work.
         """
-        solver = self._solver()
-        best = self
-        level_strides = 0
-        for _ in range(most_steps // _STRIDE):
-            if not self.model.budget.allows(cost := _STRIDE * step_cost(solver)):
-                break
-            self.model.budget.spend(cost)
-            solver.advance(_STRIDE)
-            latest = Refit(self.model, self.frame, self.likelihood, solver.anchor)
-            rise = latest.value - best.value
-            if rise > 0:
-                best = latest
-            pace_to_goal = (goal - best.value) * _STRIDE / MOST_STEPS
-            least_rise = max(_LEVEL, _LEVEL_SHARE * (best.value - above), pace_to_goal)
-            level_strides = 0 if rise > least_rise else level_strides + 1
-            if level_strides == _LEVEL_STRIDES:
-                break
-        return best
+        constant = self.model.constant
 
-    def cutoffs_for(self, model: Model, n_max_in: int | None) -> tuple[int, int]:
+        def least_gain(best: Tensor) -> float:
+            value = float(best) + constant
+            return max(_LEVEL, _LEVEL_SHARE * (value - above), (goal - value) * _STRIDE / MOST_STEPS)
+
+        start = self.factor, self.value - constant
+        fit = Levelled(self._solver(), least_gain, most_steps, _STRIDE, in_a_row=_LEVEL_STRIDES, start=start)
+        return dataclasses.replace(self, factor=maximise(fit, self.model.work).factor)
+
+    def cutoffs_for(self, model: Variant, n_max_in: int | None) -> tuple[int, int]:
         """The cut-offs that a fit would choose for a model of about this size, or its own if the budget has no room.
 
         Raises `InputError` if they are beyond the limit.
         """
-        if not model.budget.allows(cost := choice_cost(self.likelihood, model.records)):
+        if not model.work.allows(cost := choice_cost(self.likelihood, model.records)):
             return model.n_max, model.n_max_in
-        model.budget.spend(cost)
+        model.work.spend(cost)
         return choose_cutoffs(model.experiment, n_max_in)
 
     def can_afford(self, steps: int = 0, models: int = 0) -> bool:
-        """Whether the budget has room for so many steps of a climb, and for the likelihoods of so many like models."""
+        """Whether the budget has room for so many steps of a refit, and for the likelihoods of so many like models."""
         building = models * likelihood_cost(self.likelihood, self.model.records)
-        return self.model.budget.allows(building + (steps * step_cost(self._solver()) if steps else 0.0))
+        return self.model.work.allows(building + (steps * self._solver().cost if steps else 0.0))
 
     def parameters(self) -> float:
         """How many parameters the data determine, which on the boundary no formula gives.
@@ -194,22 +108,19 @@ class Refit:
         It is the covariance between the counts and their fitted log-probabilities, Σ δn · δ ln p, under noise δn of
         the counts' own size.
         """
-        noisy = Refit(self.model, self.frame, shaken(self.likelihood), self.factor)
-        followed = noisy.climbed(MOST_STEPS)
-        back = Refit(self.model, self.frame, self.likelihood, followed.factor)
+        noisy = dataclasses.replace(self, likelihood=shaken(self.likelihood))
+        followed = noisy.maximised(MOST_STEPS)
+        back = dataclasses.replace(self, factor=followed.factor)
         return max((followed.value - noisy.value) + (self.value - back.value), 0.0)
 
-    def p_value(self, whole: Model) -> float:
+    def p_value(self, whole: Variant) -> float:
         """The test of fit of this process, on the data of a model that is not binned."""
-        whole.budget.spend(fit_test_cost(whole.records))
+        whole.work.spend(fit_test_cost(whole.records))
         return goodness_of_fit(whole.counted(), self.process)[0]
 
-    def _solver(self) -> AcceleratedRer:
-        kind = ThinRer if suits_thin_factor(self.frame.layout) else AcceleratedRer
-        return kind(self.likelihood, _TOLERANCE, self.factor)
+    def _solver(self) -> Solver:
+        return make_solver("rer", self.likelihood, Options(_TOLERANCE, self.factor, is_inside=True))
 
 
 def _unbiased(likelihood: Likelihood) -> Tensor:
-    """A start that favours no process."""
-    layout = likelihood.layout
-    return thin_start(likelihood) if suits_thin_factor(layout) else layout.unbiased_factor(likelihood.success_rate)
+    return unbiased_start(likelihood, thin=suits_thin_factor(likelihood.layout))

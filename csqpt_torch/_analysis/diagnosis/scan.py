@@ -42,11 +42,11 @@ def other_peaks(
     lattice = lattice[np.argsort((lattice**2).sum(axis=1), kind="stable")[:_MOST_POINTS]]
 
     def fitted(point: np.ndarray) -> Refit:
-        return case.fit.under(cause.coarse(point * spacing)).restarted().climbed(_STEPS)
+        return case.fit.under(cause.coarse(point * spacing)).restarted().maximised(_STEPS)
 
     values = np.full(len(lattice), -np.inf)
     for index, point in enumerate(lattice):
-        if case.whole.budget.allows():
+        if case.whole.work.allows():
             with reporting(cause):
                 values[index] = fitted(point).value
     are_neighbours = np.abs(lattice[:, None] - lattice).max(axis=2) <= 1

@@ -5,7 +5,6 @@ not: the process absorbs part of a change. So the first move uses the curvature 
 cautious, and BFGS updates learn the rest.
 """
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -87,13 +86,13 @@ class Search:
         start = self._at(self.sizes)
         if self.cause.starts_anew:
             start = start.restarted()
-        self._accept(self.sizes, start.climbed(MOST_STEPS, above=self._reference, goal=self._reference + needed))
+        self._accept(self.sizes, start.maximised(MOST_STEPS, above=self._reference, goal=self._reference + needed))
         self.is_over = True
 
     def _move_sizes(self) -> None:
         step = self._step()
         sizes = self.sizes + step
-        fit = self._at(sizes).climbed(_MOVE_STEPS, above=self._reference)
+        fit = self._at(sizes).maximised(_MOVE_STEPS, above=self._reference)
         slope = self._slope_at(fit, sizes)
         self._learn(step, self._slope - slope)
         if fit.value > self.fit.value:
@@ -118,7 +117,7 @@ class Search:
             if not self.fit.can_afford(models=1):
                 return
             share = _next_share(too_small, enough, math.sqrt(chance))
-            fit = self._at(share * furthest).climbed(_MOVE_STEPS)
+            fit = self._at(share * furthest).maximised(_MOVE_STEPS)
             shortfall = best - fit.value
             if shortfall > _TOO_SHORT * chance:
                 too_small.append(_Undercorrection(share, math.sqrt(shortfall)))
@@ -130,8 +129,8 @@ class Search:
 
     def lower_cutoff(self, n_max: int) -> None:
         """Refit the same sizes with fewer levels of the output."""
-        model = dataclasses.replace(self.fit.model, n_max=n_max)
-        self._accept(self.sizes, self.fit.under(model).climbed(MOST_STEPS))
+        model = self.fit.model.reshaped(n_max=n_max)
+        self._accept(self.sizes, self.fit.under(model).maximised(MOST_STEPS))
 
     def _begin(self, start: tuple[np.ndarray, Refit] | None) -> None:
         """Start from the best guess, and find the slope and the curvature there with the process held."""
@@ -142,7 +141,7 @@ class Search:
         for guess in [] if start else self.cause.guesses():
             fit = self._at(guess)
             if self.cause.starts_anew:
-                fit = fit.restarted().climbed(_MOVE_STEPS, above=self._reference)
+                fit = fit.restarted().maximised(_MOVE_STEPS, above=self._reference)
             if fit.value > self.fit.value:
                 self._accept(guess, fit)
         self._slope = self._slope_at(self.fit, self.sizes)

@@ -1,44 +1,36 @@
-"""The likelihood of a `Model`, which may differ from that of a fit: data in stretches, or none of the failures."""
+"""Terms that only the likelihood of a `Variant` has: data in stretches, or none of the failures."""
 
 import copy
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from csqpt_torch._analysis.diagnosis.model import Model, Stretch
-from csqpt_torch._data.experiment import records_of, worths
+from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.kernels.outcomes import Deferred, Outcomes, Part, loaded
 from csqpt_torch._estimation.layout import Layout
 from csqpt_torch._estimation.likelihood import Heralds, Likelihood
-from csqpt_torch._estimation.perturbation import perturbed
-from csqpt_torch._estimation.probe_map import ProbeMap
 from csqpt_torch._physics.fock import photon_numbers
 
 _USUAL_FAILURES = 3.0  # for each success, in the start and the metric of a fit that does not know them
 _ROUNDING = 2e-16  # a probability of failure stays this far from 0 and 1, so that both logarithms are finite
 
 
-def likelihood_of(model: Model, probe_map: ProbeMap) -> Likelihood:
-    """The likelihood of the model's data, without its `constant`."""
-    experiment, layout = model.experiment, probe_map.layout
-    stretches = model.stretches or tuple(Stretch(*item) for item in records_of(experiment).items())
-    is_counted = np.arange(len(experiment.probes)) != model.left_out
-    events = is_counted * worths(experiment)
-    records = {number: stretch.record for number, stretch in enumerate(stretches)}
-    parts = [
-        _assigned(part, [stretches[number] for number in part.probes.tolist()], model, layout)
-        for part in experiment.detector.outcomes(records, layout.dim_out, layout.device)
-    ]
-    if model.conditional:
-        return _Conditional(probe_map, parts, events, Heralds(layout.tensor(_USUAL_FAILURES * events), 1.0))
-    heralds = None
-    if experiment.heralded:
-        trials = is_counted * np.array([probe.trials for probe in experiment.probes], dtype=float)
-        heralds = Heralds(layout.tensor(trials - events), model.ceiling)
-    return Likelihood(probe_map, parts, events, heralds)
+class Stretch(NamedTuple):
+    """Some of one probe's data, taken while the local oscillators were ahead by the phases `turns`."""
+
+    probe: int
+    record: Record
+    turns: np.ndarray | None = None  # for each mode
+
+
+def conditional(likelihood: Likelihood) -> Likelihood:
+    """Of the same events, if the process may fail and its failures went unrecorded."""
+    failures = likelihood.layout.tensor(_USUAL_FAILURES * likelihood.events)
+    return _Conditional(likelihood.probe_map, likelihood.parts, likelihood.events, Heralds(failures, 1.0))
 
 
 def shaken(likelihood: Likelihood) -> Likelihood:
@@ -51,14 +43,14 @@ def shaken(likelihood: Likelihood) -> Likelihood:
     def shake(counts: Tensor) -> Tensor:
         return (counts + likelihood.layout.tensor(signs(tuple(counts.shape))) * counts.sqrt()).clamp_min(0)
 
-    return perturbed(likelihood, shake, signs)
+    return likelihood.perturbed(shake, signs)
 
 
-def _assigned(part: Part, stretches: Sequence[Stretch], model: Model, layout: Layout) -> Part:
+def assigned(part: Part, stretches: Sequence[Stretch], left_out: int | None, layout: Layout) -> Part:
     """The outcomes of these stretches, as outcomes of their probes."""
     part = _of_probes(part, layout.tensor(np.array([stretch.probe for stretch in stretches]), torch.int64))
-    if model.left_out is not None:
-        part = part.with_counts(part.counts * (part.probes != model.left_out)[:, None, None])
+    if left_out is not None:
+        part = part.with_counts(part.counts * (part.probes != left_out)[:, None, None])
     if stretches[0].turns is None:
         return part
     phases = np.array([stretch.turns for stretch in stretches]) @ photon_numbers(layout.levels_out, layout.modes)

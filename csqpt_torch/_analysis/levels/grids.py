@@ -18,15 +18,20 @@ from csqpt_torch._detectors.base import CPU
 from csqpt_torch._detectors.grids.detector import Wigner, fault_of
 from csqpt_torch._detectors.grids.gaussian import GaussianOutcomes
 from csqpt_torch._detectors.grids.record import WignerGrid
+from csqpt_torch._estimation.evaluation import Evaluation
+from csqpt_torch._estimation.maximise import Levelled, maximise
+from csqpt_torch._estimation.problem import separate_states
+from csqpt_torch._estimation.solvers.base import Solver
 from csqpt_torch._estimation.solvers.rer import nesterov_momentum
+from csqpt_torch._estimation.states import SeparateStates
 from csqpt_torch._limits import MAX_CUTOFF
 from csqpt_torch._physics.hermitian import from_coordinates, spectral, to_coordinates
 
 _BEYOND_REACH = 1.0  # a Fock state's outer ring, at |β| = √n, is felt this far inside it
 _POWER_STEPS, _SAFETY = 10, 1.15  # for the largest curvature, which so few steps find a little too low
 _TINY = 1e-100  # keeps the division by a curvature of 0 finite
-_STRIDE, _MOST_STRIDES = 10, 30  # a stride is the steps between two looks at χ²
-_LEVEL, _LEVEL_SHARE = 1.0, 0.002  # a fit ends once a stride lowers χ² by less than this, and this share of it
+_STRIDE, _MOST_STEPS = 10, 300  # a stride is the steps between two looks at χ²
+_LEVEL, _LEVEL_SHARE = 0.5, 0.002  # a fit ends once a stride lowers χ²/2 by less than this, and this share of it
 
 
 class GridLevels:
@@ -71,36 +76,46 @@ class GridLevels:
 
     def _misfit(self, n_max: int) -> np.ndarray:
         if n_max not in self._misfits:
-            (part,) = self.detector.outcomes(self.records, n_max + 1, CPU)
-            assert isinstance(part, GaussianOutcomes)
-            self._misfits[n_max] = _least_misfit(part, n_max + 1)
+            with torch.inference_mode():
+                solver = _AnyScale(separate_states(self.detector, list(self.records.values()), n_max + 1))
+                fits = maximise(Levelled(solver, lambda values: _LEVEL - _LEVEL_SHARE * values, _MOST_STEPS, _STRIDE))
+            self._misfits[n_max] = -2 * fits.value.numpy()
         return self._misfits[n_max]
 
 
-@torch.inference_mode()
-def _least_misfit(part: GaussianOutcomes, dim: int) -> np.ndarray:
-    """The least χ² of each grid, by accelerated projected gradient descent. Both signs of the grid start together."""
-    weights = part.precisions
-    curvature = _largest_curvature(part, dim)
-    values = torch.stack([part.values, -part.values])
-    anchor = ahead = values.new_zeros((2, len(weights), dim**2))
-    best = checked = weights.new_full((len(weights),), torch.inf)
-    for step in range(_STRIDE * _MOST_STRIDES):
-        slope = part.adjoint(weights * _centred(values - part.probabilities(ahead), weights))
-        sizes, vectors = torch.linalg.eigh(from_coordinates(ahead + slope / (_SAFETY * curvature), dim))
-        moved = to_coordinates(spectral(sizes.clamp_min(0), vectors))  # the nearest positive matrix
-        ahead = moved + nesterov_momentum(step) * (moved - anchor)
-        anchor = moved
-        if (step + 1) % _STRIDE == 0:
-            misfits = (weights * _centred(values - part.probabilities(anchor), weights).square()).sum((-2, -1))
-            best = best.minimum(misfits.amin(0))
-            if (checked - best < _LEVEL + _LEVEL_SHARE * best).all():
-                break
-            checked = best
-            if len(values) == 2:  # by now each grid has shown its sign
-                chosen = misfits.argmin(0), torch.arange(len(weights), device=CPU)
-                values, anchor, ahead = (each[chosen][None] for each in (values, anchor, ahead))
-    return best.numpy()
+class _AnyScale(Solver):
+    """Accelerated projected gradient ascent on −χ²/2 of each grid. Both signs of a grid take the first stride."""
+
+    def __init__(self, likelihood: SeparateStates) -> None:
+        super().__init__(likelihood, _LEVEL)
+        (part,) = likelihood.parts
+        assert isinstance(part, GaussianOutcomes)
+        self.part, self.dim, self.age = part, self.layout.dim_out, 0
+        self.rate = 1 / (_SAFETY * _largest_curvature(part, self.dim))
+        self.values = torch.stack([part.values, -part.values])
+        self.anchor = self.ahead = self.values.new_zeros((2, len(part.values), self.dim**2))
+
+    def step(self) -> Evaluation:
+        return self.advance(1)[1]
+
+    def advance(self, steps: int) -> tuple[Tensor, Evaluation]:
+        weights = self.part.precisions
+        for _ in range(steps):
+            gradient = self.part.adjoint(weights * self._residuals(self.ahead))
+            sizes, vectors = torch.linalg.eigh(from_coordinates(self.ahead + self.rate * gradient, self.dim))
+            operator = spectral(sizes.clamp_min(0), vectors)  # the nearest positive matrix
+            moved = to_coordinates(operator)
+            self.ahead = moved + nesterov_momentum(self.age) * (moved - self.anchor)
+            self.anchor, self.age = moved, self.age + 1
+        misfits, signs = (weights * self._residuals(self.anchor).square()).sum((-2, -1)).min(0)
+        chosen = signs, torch.arange(len(signs), device=CPU)
+        self.values, self.anchor, self.ahead = (each[chosen][None] for each in (self.values, self.anchor, self.ahead))
+        factor = vectors * sizes.clamp_min(0).sqrt().unsqueeze(-2)
+        point = Evaluation(factor[chosen], operator[chosen], -misfits / 2, from_coordinates(gradient[chosen], self.dim))
+        return point.log_likelihood, point
+
+    def _residuals(self, states: Tensor) -> Tensor:
+        return _centred(self.values - self.part.probabilities(states), self.part.precisions)
 
 
 def _largest_curvature(part: GaussianOutcomes, dim: int) -> Tensor:

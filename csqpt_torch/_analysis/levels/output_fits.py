@@ -3,14 +3,12 @@
 import numpy as np
 import torch
 from scipy import special
-from torch import Tensor
 
 from csqpt_torch._data.experiment import Experiment, records_of
-from csqpt_torch._detectors.base import CPU, Detector, Record
-from csqpt_torch._detectors.kernels.outcomes import loaded
-from csqpt_torch._estimation.solvers.rer import nesterov_momentum
-from csqpt_torch._estimation.update import SAFE_GAIN, adapted_gains
-from csqpt_torch._physics.hermitian import from_coordinates, to_coordinates
+from csqpt_torch._detectors.base import Detector, Record
+from csqpt_torch._estimation.maximise import Levelled, maximise
+from csqpt_torch._estimation.problem import separate_states
+from csqpt_torch._estimation.solvers.rer import BareRer
 
 EXTRA_LEVELS = 2  # a cut-off is tested against one that is this much higher
 FALSE_ALARM = 1e-3  # the chance that such a test finds an overflow where there is none
@@ -103,42 +101,11 @@ def _fit_states(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The highest log-likelihood of each record for any state, to a nat or so, and that state's photon numbers.
 
-    It takes up to so many steps of RρR with momentum. `reward[record, n]` nats are added for a unit of weight on n.
+    It takes up to so many steps of RρR. `reward[record, n]` nats are added for a unit of weight on n.
     """
-    parts = list(loaded(detector.outcomes(dict(enumerate(records)), dim, CPU)))
-    if reward is None:
-        reward = np.zeros((len(records), dim))
-    bonus = torch.diag_embed(torch.from_numpy(reward)).flatten(1)
-    # Each state is ρ = AA†. A step starts from the factor `ahead`, which momentum has carried beyond the `anchor`.
-    anchor = ahead = _unit(torch.eye(dim, dtype=torch.complex128, device=CPU).repeat(len(records), 1, 1))
-    update = torch.zeros_like(ahead)
-    age = torch.zeros(len(records), dtype=torch.float64, device=CPU)  # the steps since the value last fell
-    best = checked = torch.full_like(age, -torch.inf)
-    gains = torch.full_like(age, SAFE_GAIN)
-    for step in range(1, steps + 1):
-        states = to_coordinates(ahead @ ahead.mH)
-        value = torch.linalg.vecdot(bonus, states)
-        gradient = bonus.clone()  # R
-        for part in parts:
-            own_values, own_gradient = part.slopes(states[part.probes])
-            gradient.index_add_(0, part.probes, own_gradient)
-            value.index_add_(0, part.probes, own_values)
-        age = (age + 1) * (value >= best)
-        best = torch.maximum(best, value)
-        last_update = update
-        update = _unit(from_coordinates(gradient, dim) @ ahead) - ahead  # RA is the factor of RρR
-        gains = adapted_gains(gains, update.flatten(1), last_update.flatten(1))
-        moved = _unit(ahead + gains[:, None, None] * update)
-        ahead = _unit(moved + nesterov_momentum(age)[:, None, None] * (moved - anchor))
-        anchor = moved
-        if step % _STRIDE == 0:
-            if (best - checked).max() < _LEVEL:
-                break
-            checked = best
-    return best.numpy(), anchor.abs().square().sum(-1).numpy()
-
-
-def _unit(factor: Tensor) -> Tensor:
-    """Each factor A, scaled so that Tr AA† = 1."""
-    real = torch.view_as_real(factor)
-    return torch.view_as_complex(real / torch.linalg.vector_norm(real, dim=(-3, -2, -1), keepdim=True))
+    likelihood = separate_states(detector, records, dim)
+    if reward is not None:
+        likelihood.reward = torch.diag_embed(torch.from_numpy(reward)).flatten(1)
+    solver = BareRer(likelihood, _LEVEL, likelihood.mixed())
+    fits = maximise(Levelled(solver, lambda values: _LEVEL, steps, _STRIDE))
+    return fits.value.numpy(), fits.factor.view(-1, dim, dim).abs().square().sum(-1).numpy()

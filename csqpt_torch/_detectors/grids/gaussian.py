@@ -2,14 +2,15 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from csqpt_torch._detectors.grids.separable import ParityBasis, axis_functions
-from csqpt_torch._detectors.kernels.outcomes import GridOutcomes, MatrixOutcomes, Outcomes, stacked
+from csqpt_torch._detectors.kernels.outcomes import Deviates, GridOutcomes, MatrixOutcomes, Outcomes, Recount, stacked
 from csqpt_torch._limits import require_memory
 
 _EMPTIEST_LATTICE = 8  # places for each reading. Beyond that, the readings count as scattered.
@@ -62,10 +63,13 @@ class GaussianOutcomes(Outcomes):
     def stiffness(self, states: Tensor) -> Tensor:
         return (self.counts * self.precisions).expand(*states.shape[:-1], -1, -1)
 
-    def moved(self, deviates: Tensor) -> "GaussianOutcomes":
-        """With each value changed by so many of its standard deviations."""
+    def perturbed(self, recount: Recount, deviates: Deviates) -> Self:
         sigma = torch.where(self.precisions > 0, self.precisions.rsqrt(), 0.0)
-        return dataclasses.replace(self, values=self.values + deviates * sigma)
+        noise = torch.as_tensor(deviates(tuple(self.values.shape)), device=sigma.device) * sigma
+        return dataclasses.replace(self, values=self.values + noise)
+
+    def batched(self, replicas: Sequence[Any]) -> Self:
+        return dataclasses.replace(self, values=torch.stack([each.values for each in replicas]))
 
     def _total(self, residuals: Tensor) -> Tensor:
         return (self.counts * (self.constants - self.precisions * residuals.square() / 2)).sum((-2, -1))

@@ -9,7 +9,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -23,12 +23,34 @@ TINY = 1e-100  # floor of a probability: far below any that can be observed, and
 Features = Callable[[int, Tensor, Tensor], tuple[Tensor, Tensor]]  # from a probe's index, and a chunk's two columns
 
 
-class Outcomes(ABC):
-    """Outcomes of some probes. Outcome i has probability Tr[Πᵢρ], and was seen `counts[i]` times."""
+Recount = Callable[[Tensor], Tensor]  # from counts to others that differ by their own noise
+Deviates = Callable[[tuple[int, ...]], np.ndarray]  # from a shape to numbers of unit variance
+
+
+class _Data:
+    """What was seen, and how it may be seen again. Other noise than that of counting replaces the last two methods."""
 
     probes: Tensor  # indices into the experiment's probes
     counts: Tensor  # (..., probes, settings, outcomes of a setting)
     has_positive_slopes: ClassVar[bool] = True  # whether ∂L/∂ρ is a positive operator
+
+    def with_counts(self, counts: Tensor) -> Self:
+        """The same outcomes, seen other numbers of times."""
+        other = copy.copy(self)
+        other.counts = counts
+        return other
+
+    def perturbed(self, recount: Recount, deviates: Deviates) -> Self:
+        """With noise of their own size added to the data."""
+        return self.with_counts(recount(self.counts))
+
+    def batched(self, replicas: Sequence[Any]) -> Self:
+        """Perturbed copies of these terms as one, with a leading axis."""
+        return self.with_counts(torch.stack([each.counts for each in replicas]))
+
+
+class Outcomes(_Data, ABC):
+    """Outcomes of some probes. Outcome i has probability Tr[Πᵢρ], and was seen `counts[i]` times."""
 
     @abstractmethod
     def probabilities(self, states: Tensor) -> Tensor:
@@ -75,15 +97,9 @@ class Outcomes(ABC):
         """Roughly the numbers that `probabilities` holds at a time, for one state of each probe."""
         return math.prod(self.counts.shape[-3:])
 
-    def with_counts(self, counts: Tensor) -> "Outcomes":
-        """The same outcomes, seen other numbers of times."""
-        other = copy.copy(self)
-        other.counts = counts
-        return other
-
 
 @dataclass
-class Deferred:
+class Deferred(_Data):
     """Outcomes whose features are large, and are built only when they are needed."""
 
     probes: Tensor
@@ -91,11 +107,6 @@ class Deferred:
     build: Callable[[Tensor], Outcomes]  # from the counts
     operations: float  # these two as for `Outcomes`
     working_values: int
-    has_positive_slopes: ClassVar[bool] = True
-
-    def with_counts(self, counts: Tensor) -> "Deferred":
-        """The same outcomes, seen other numbers of times."""
-        return Deferred(self.probes, counts, self.build, self.operations, self.working_values)
 
 
 Part = Outcomes | Deferred

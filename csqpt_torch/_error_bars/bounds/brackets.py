@@ -10,9 +10,10 @@ from torch import Tensor
 
 from csqpt_torch._error_bars.bounds.pull import LEAST_FALL, corrected_drop
 from csqpt_torch._estimation.arithmetic import spread
-from csqpt_torch._estimation.cost import Work
+from csqpt_torch._estimation.cost import Work, WorkLimitError
 from csqpt_torch._estimation.evaluation import Nuisance
 from csqpt_torch._estimation.likelihood import Likelihood
+from csqpt_torch._estimation.maximise import Maximiser, maximise
 from csqpt_torch._physics.hermitian import inner
 
 PRECISION = 0.02  # of a bound, relative to its distance from the estimate
@@ -120,6 +121,11 @@ class Search(ABC):
     @abstractmethod
     def narrow(self, brackets: Brackets, witness: Witness, watch: Watch) -> None:
         """Work on the brackets until they are within `PRECISION`, or until no more can be done."""
+
+    def finish(self, maximiser: Maximiser, watch: Watch) -> None:
+        """Run a fit that the search cannot do without."""
+        if maximise(maximiser, self.work, lambda: watch(0)).stop_reason is None:
+            raise WorkLimitError
 
     def mixed(self, operator: Tensor, share: Tensor) -> Tensor:
         """That share of an operator, and the rest of the optimum."""

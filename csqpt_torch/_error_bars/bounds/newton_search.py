@@ -6,15 +6,15 @@ from torch import Tensor
 from csqpt_torch._error_bars.bounds.brackets import PRECISION, TOP_GAP, Brackets, Search, Watch, Witness
 from csqpt_torch._error_bars.bounds.tilted_step import BOLD, CAUTIOUS, Tactics, Tilted, tilted_step
 from csqpt_torch._estimation.arithmetic import spread
-from csqpt_torch._estimation.build import affordable_batch
+from csqpt_torch._estimation.batch import affordable_batch
 from csqpt_torch._estimation.certificate import calibration_gap, linear_bound
-from csqpt_torch._estimation.climb import Climb
 from csqpt_torch._estimation.cost import Work
 from csqpt_torch._estimation.evaluation import Evaluation, Linearisation
+from csqpt_torch._estimation.maximise import Certified, Until
 from csqpt_torch._estimation.newton import path
 from csqpt_torch._estimation.newton.curvature import step_cost, thin_curvature
 from csqpt_torch._estimation.newton.problem import NewtonProblem
-from csqpt_torch._estimation.solvers import make_solver
+from csqpt_torch._estimation.solvers.base import Options, make_solver
 from csqpt_torch._estimation.solvers.newton import Newton
 from csqpt_torch._estimation.span import Span
 from csqpt_torch._machine.threads import threads_for
@@ -67,43 +67,37 @@ class NewtonSearch(Search):
     def _declared_optimum(self, tolerance: float, watch: Watch) -> Evaluation:
         """With the calibration as declared."""
         span = Span.of(self.likelihood)
-        climb = Climb(make_solver("auto", span.restricted(self.likelihood).held_at(self.theta), tolerance))
-        while climb.stop_reason is None:
-            steps = climb.solver.stride
-            climb.advance()
-            self.work.spend(steps * climb.solver.cost)
-            watch(0)
+        fit = Certified(make_solver("auto", span.restricted(self.likelihood).held_at(self.theta), Options(tolerance)))
+        self.finish(fit, watch)
         with threads_for(self.operations):
-            return self.likelihood.at(span.extended(climb.point.factor))
+            return self.likelihood.at(span.extended(fit.point.factor))
 
     def _calibrated_optimum(self, near: Evaluation, watch: Watch) -> tuple[Evaluation, Tensor]:
         """And its θ. It needs no certificate: stopping short of the top only lowers the level, and widens intervals."""
         solver = Newton(self.likelihood, TOP_GAP, near)
         best, theta = near, self.theta
-        for _ in range(_MOST_CALIBRATING_STEPS):
-            point = solver.step()
-            self.work.spend(solver.cost)
-            watch(0)
+
+        def has_levelled(point: Evaluation) -> bool:
+            nonlocal best, theta
             gain = float(point.log_likelihood - best.log_likelihood)
             if gain > 0:
                 best, theta = point, solver.likelihood.theta
-            at_end = solver.point.barrier(self.layout) * self.layout.order < TOP_GAP
-            if solver.stalled or (at_end and abs(gain) < _LEVELLED):
-                break
+            return bool(solver.point.barrier(self.layout) * self.layout.order < TOP_GAP) and abs(gain) < _LEVELLED
+
+        self.finish(Until(solver, has_levelled, _MOST_CALIBRATING_STEPS), watch)
         return best, theta
 
     def _centred(self, optimum: Evaluation, watch: Watch) -> Tilted:
         """The calibration is held at its optimum, since the barrier would pull it far from there."""
         layout, problem = self.layout, self.problem.recalibrated(self.theta)
         solver = Newton(self.likelihood.held_at(self.theta), TOP_GAP, optimum, _WARM_GAP)
-        for _ in range(_MOST_CENTRING_STEPS):
-            solver.step()
-            self.work.spend(solver.cost)
-            watch(0)
-            point = solver.point
-            force = point.into_frame(solver.latest.gradient - layout.lift(point.multiplier))
-            if solver.stalled or path.lag(layout, point, force) < _CENTRED * point.barrier(layout):
-                break
+
+        def is_centred(latest: Evaluation) -> bool:
+            force = solver.point.into_frame(latest.gradient - layout.lift(solver.point.multiplier))
+            return bool(path.lag(layout, solver.point, force) < _CENTRED * solver.point.barrier(layout))
+
+        self.finish(Until(solver, is_centred, _MOST_CENTRING_STEPS), watch)
+        point = solver.point
         here = problem.likelihood.linearised(solver.latest.operator)
         curvature = thin_curvature(problem, point.frame, here, solver.curvature)
         return Tilted(point, layout.tensor(0.0), self.theta, curvature, layout.tensor(torch.inf))
@@ -140,7 +134,7 @@ class NewtonSearch(Search):
                 problem, state, failed = tilted_step(problem, state, own.weights, here, excess, room, tactics)
             except torch.linalg.LinAlgError:
                 return
-            self.work.spend(step_cost(problem, state.curvature, len(which)))
+            self.work.charge(step_cost(problem, state.curvature, len(which)))
             work_left = max(1 - (steps + 1) / self.usual_steps, _LEAST_LEFT)
             watch(len(brackets.drop) - len(which) * work_left)
 

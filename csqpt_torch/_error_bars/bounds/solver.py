@@ -94,7 +94,7 @@ class ProfileSolver:
     ) -> Bounds:
         """The upper bound on Tr[CE] for each C in `weights`, with so many `extra` degrees of freedom for each input."""
         self.work.expect(len(weights) * self.search.bound_cost)
-        self.work.spend(len(weights) * _BRACKET_CUBES * self.layout.blocks * self.layout.size**3)
+        self.work.charge(len(weights) * _BRACKET_CUBES * self.layout.blocks * self.layout.size**3)
         with threads_for(min(len(weights), self.search.batch) * self.search.operations):
             brackets = self._brackets(weights, extra)
             self.search.narrow(brackets, witness, watch)

@@ -3,6 +3,7 @@
 There a Newton step costs as much as a thousand of those updates.
 """
 
+import contextlib
 import math
 
 import torch
@@ -14,10 +15,12 @@ from csqpt_torch._estimation.certificate import calibration_gap, look_operations
 from csqpt_torch._estimation.cost import Work
 from csqpt_torch._estimation.evaluation import Evaluation, Nuisance
 from csqpt_torch._estimation.likelihood import Likelihood
+from csqpt_torch._estimation.maximise import Until
 from csqpt_torch._estimation.solvers.rer import nesterov_momentum
 from csqpt_torch._estimation.solvers.thin import ThinRer
 from csqpt_torch._estimation.solvers.thin_factor import Seed
 from csqpt_torch._estimation.span import Span
+from csqpt_torch._estimation.update import rer_update
 from csqpt_torch._machine.threads import threads_for
 from csqpt_torch._physics.hermitian import inner, spectral
 
@@ -82,7 +85,11 @@ class TiltedRer(ThinRer):
         nuisance = self.likelihood.linearised(point.operator).nuisance if self.theta.numel() else None
         return simple_gap(self.layout, point) + calibration_gap(nuisance), nuisance
 
-    def thin_step(self) -> Tensor:
+    def is_at_top(self, point: Evaluation) -> bool:
+        """Whether the point is certified as the maximum, from which bounds are measured."""
+        return bool(self.certificate(point)[0] < TOP_GAP)
+
+    def bare_step(self) -> Tensor:
         likelihood, factor = self.likelihood, self.ahead
         if isinstance(likelihood, CalibratedLikelihood):
             value, pushed, outputs, nuisance = likelihood.push_with_nuisance(factor)
@@ -92,7 +99,7 @@ class TiltedRer(ThinRer):
         weighted = (self.vectors @ (self.values[:, None] * overlaps)).view(factor.shape)  # CA
         pull = weighted + self.shift @ factor
         reached = self.values @ overlaps.abs().square().sum(-1)  # Tr[CE]
-        self._move(value + self.tilt * reached, pushed + self.tilt * pull + _RESTING * factor)
+        self._move(value + self.tilt * reached, rer_update(self.layout, pushed + self.tilt * pull + _RESTING * factor))
         if isinstance(likelihood, CalibratedLikelihood):
             self._recalibrate(outputs, nuisance)
         return value
@@ -100,7 +107,7 @@ class TiltedRer(ThinRer):
     def advance(self, steps: int) -> tuple[Tensor, Evaluation]:
         """The point is that of `ahead`, which the likelihood's calibration goes with."""
         self.stiffness = None
-        return self.thin_steps(steps), self.evaluated(self.ahead)
+        return self.bare_steps(steps), self.evaluated(self.ahead)
 
     def _recalibrate(self, outputs: Tensor, nuisance: Nuisance) -> None:
         """A damped Newton step in θ alone, with the momentum of E."""
@@ -136,12 +143,9 @@ class ThinSearch(Search):
             if likelihood.sources:  # far from the optimum, θ would run off to make up for E
                 _, near = solver.advance(_STRIDE)
                 solver = TiltedRer.untilted(rotated, near.factor)
-            for _ in range(_MOST_STRIDES):
-                _, point = solver.advance(2 * _STRIDE)
-                work.spend(2 * _STRIDE * solver.cost)
-                watch(0)
-                if solver.certificate(point)[0] < TOP_GAP:
-                    break
+            fit = Until(solver, solver.is_at_top, 2 * _STRIDE * _MOST_STRIDES, 2 * _STRIDE)
+            self.finish(fit, watch)
+            point = fit.point
             self.best = layout.square(self.basis @ point.factor)
         self.start, self.rotated = point.factor, solver.likelihood
         self.top, self.theta = float(point.log_likelihood), solver.likelihood.theta
@@ -155,17 +159,19 @@ class ThinSearch(Search):
     def narrow(self, brackets: Brackets, witness: Witness, watch: Watch) -> None:
         for which in torch.nonzero(~brackets.within(PRECISION)):
             own = brackets.take(which)
-            solver = self._solver(own)
-            for strides in range(1, _MOST_STRIDES + 1):
-                try:
-                    settled = self._stride(solver, own, witness)
-                except torch.linalg.LinAlgError:
-                    break
-                self.work.spend(_STRIDE * solver.cost)
-                watch(int(which) + min(strides * _STRIDE / self.usual_steps, _MOST_DONE))
-                if settled or own.within(PRECISION):
-                    break
+            with contextlib.suppress(torch.linalg.LinAlgError):  # the bracket stays wide, and is reported as loose
+                self._narrow(own, witness, watch, int(which))
             brackets.put(which, own)
+
+    def _narrow(self, own: Brackets, witness: Witness, watch: Watch, done: int) -> None:
+        """One bracket, after so many others."""
+        solver = self._solver(own)
+
+        def is_done(point: Evaluation) -> bool:
+            return self._has_settled(solver, point, own, witness) or bool(own.within(PRECISION))
+
+        fit = Until(solver, is_done, _MOST_STRIDES * _STRIDE)
+        self.finish(fit, lambda _: watch(done + min(fit.iterations / self.usual_steps, _MOST_DONE)))
 
     def _solver(self, own: Brackets) -> TiltedRer:
         """With the tilt at which so many events, each of unit variance, would reach the level."""
@@ -180,9 +186,8 @@ class ThinSearch(Search):
         solver.retilt(math.sqrt(events) / float(values.abs().max()))
         return solver
 
-    def _stride(self, solver: TiltedRer, own: Brackets, witness: Witness) -> bool:
-        """Whether the bound has settled. Near the level, the outer bound errs only to second order in the tilt."""
-        _, point = solver.advance(_STRIDE)
+    def _has_settled(self, solver: TiltedRer, point: Evaluation, own: Brackets, witness: Witness) -> bool:
+        """Learn from the point, and aim anew. Near the level, the outer bound errs only to second order in the tilt."""
         reached = inner(solver.weights, point.operator)[None]
         fall = self.top - point.log_likelihood
         moved = solver.likelihood.theta - self.theta

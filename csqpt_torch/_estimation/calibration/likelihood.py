@@ -13,7 +13,7 @@ from torch import Tensor
 from csqpt_torch._data.calibration import EFFICIENCY, VACUUM, Calibration
 from csqpt_torch._data.experiment import Experiment
 from csqpt_torch._detectors.base import Detector, Record
-from csqpt_torch._estimation.build import coarse_records
+from csqpt_torch._estimation.bins import coarse_records
 from csqpt_torch._estimation.calibration.grid_readout import UncertainGrid
 from csqpt_torch._estimation.calibration.probes import UncertainProbes
 from csqpt_torch._estimation.calibration.quadrature_readout import UncertainQuadratures

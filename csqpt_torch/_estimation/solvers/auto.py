@@ -7,8 +7,10 @@ from torch import Tensor
 
 from csqpt_torch._estimation.cost import NEWTON_OVERHEAD, RER_OVERHEAD
 from csqpt_torch._estimation.evaluation import Evaluation
+from csqpt_torch._estimation.likelihood import Likelihood
 from csqpt_torch._estimation.newton.problem import NewtonProblem
-from csqpt_torch._estimation.solvers.base import Solver
+from csqpt_torch._estimation.solvers.base import Options, Solver
+from csqpt_torch._estimation.solvers.guided import rer
 from csqpt_torch._estimation.solvers.newton import Newton
 
 _NEWTON_EFFICIENCY = 2.0  # the large products of a Newton step run this much nearer the machine's rate
@@ -100,3 +102,8 @@ class Auto(Solver):
     @property
     def _wants_newton(self) -> bool:
         return self.rer_steps >= self.handover and self.newton_steps < _MOST_NEWTON_STEPS
+
+
+def auto(likelihood: Likelihood, options: Options) -> Solver:
+    """The default solver."""
+    return Auto(rer(likelihood, options), warm=options.guide is not None)

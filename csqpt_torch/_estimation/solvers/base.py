@@ -1,20 +1,41 @@
 """The seam between solvers and everything else: a solver takes steps, and knows nothing of stopping."""
 
+import pkgutil
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
 from csqpt_torch._estimation.cost import PART_OVERHEAD, RER_OVERHEAD
 from csqpt_torch._estimation.evaluation import Evaluation
 from csqpt_torch._estimation.likelihood import Likelihood
+from csqpt_torch._estimation.solvers import METHODS
 
 _STEP_CUBES = 40  # the operations of a step's own products, in units of size³ for each block
 _SLOWNESS = 2  # a step's operations run this much slower than those of a large matrix product
 
 
+class Options(NamedTuple):
+    """What a solver is built from, beside its likelihood.
+
+    Attributes:
+        start: A factor to start from. None is the unbiased process.
+        is_inside: Whether that start comes from a solver. Any other may have eigenvalues of 0, which need a seed.
+        narrow: Whether the factor may have low rank, where that saves time.
+        dilution: Of the paper's own iteration.
+        guide: The same data in bins, on which a guided method takes most of its steps.
+    """
+
+    tolerance: float
+    start: Tensor | None = None
+    is_inside: bool = False
+    narrow: bool = True
+    dilution: float | str | None = None
+    guide: Likelihood | None = None
+
+
 class Solver(ABC):
-    """Climbs a likelihood. `tolerance` says how near the top it will be asked to get, in nats."""
+    """Maximises a likelihood. `tolerance` says how near the maximum it will be asked to get, in nats."""
 
     uses_autograd: ClassVar[bool] = False
     stride = 20  # steps between two looks at the certificate
@@ -56,3 +77,9 @@ class Solver(ABC):
         """Continue from `state_dict`, whose tensors are on this solver's device."""
         for name in self.saved:
             setattr(self, name, state[name])
+
+
+def make_solver(method: str, likelihood: Likelihood, options: Options) -> Solver:
+    """The solver of this name, at its start."""
+    solver: Solver = pkgutil.resolve_name(f"{__package__}.{METHODS[method].builder}")(likelihood, options)
+    return solver

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from csqpt_torch._estimation.evaluation import Evaluation
 from csqpt_torch._estimation.likelihood import Likelihood
-from csqpt_torch._estimation.solvers.base import Solver
+from csqpt_torch._estimation.solvers.base import Options, Solver
+from csqpt_torch._estimation.solvers.start import is_thin, starting_factor
 from csqpt_torch._estimation.solvers.thin_factor import (
     STRIDES_A_LOOK,
     missing_columns,
-    thin_start,
     thin_stride,
     widened,
 )
@@ -47,19 +47,21 @@ class _FactorSolver(Solver):
 
     uses_autograd = True
     optimizer: torch.optim.Optimizer
+    powers: tuple[float, float]  # of the exposure in the preconditioner: at full rank, and at low rank
 
-    def __init__(self, likelihood: Likelihood, tolerance: float, power: float, thin: bool) -> None:
-        super().__init__(likelihood, tolerance)
+    def __init__(self, likelihood: Likelihood, options: Options) -> None:
+        super().__init__(likelihood, options.tolerance)
+        self.thin = is_thin(likelihood, options)
+        power = self.powers[self.thin]
         values, vectors = torch.linalg.eigh(likelihood.exposure())
         most_visits = float(values[-1])
         gains = (values.clamp_min(0) + max(_FEWEST_VISITS, _LEAST_VISITS_SHARE * most_visits)) ** -power
         self.preconditioner = spectral(gains / gains[-1], vectors) * self.layout.input_mask
         self.scale = most_visits  # the loss is −L over this
-        self.thin = thin
         self.strides = 0
-        if thin:
+        if self.thin:
             self.stride = thin_stride(likelihood)
-        self._restart(thin_start(likelihood) if thin else self.layout.unbiased_factor(likelihood.success_rate))
+        self._restart(starting_factor(likelihood, options))
 
     def step(self) -> Evaluation:
         return self.advance(1)[1]
@@ -119,8 +121,10 @@ class _FactorSolver(Solver):
 class Lbfgs(_FactorSolver):
     """L-BFGS with a strong Wolfe line search."""
 
-    def __init__(self, likelihood: Likelihood, tolerance: float, *, thin: bool = False) -> None:
-        super().__init__(likelihood, tolerance, _THIN_LBFGS_POWER if thin else _LBFGS_POWER, thin)
+    powers = (_LBFGS_POWER, _THIN_LBFGS_POWER)
+
+    def __init__(self, likelihood: Likelihood, options: Options) -> None:
+        super().__init__(likelihood, options)
         self.scale = _LBFGS_SCALE
 
     def _new_optimizer(self) -> torch.optim.Optimizer:
@@ -141,8 +145,7 @@ class Lbfgs(_FactorSolver):
 class Adam(_FactorSolver):
     """Adam with the AMSGrad rule, whose step sizes never grow, so that it settles instead of hovering."""
 
-    def __init__(self, likelihood: Likelihood, tolerance: float, *, thin: bool = False) -> None:
-        super().__init__(likelihood, tolerance, _THIN_ADAM_POWER if thin else _ADAM_POWER, thin)
+    powers = (_ADAM_POWER, _THIN_ADAM_POWER)
 
     def _new_optimizer(self) -> torch.optim.Optimizer:
         beta = _THIN_ADAM_BETA if self.thin else _ADAM_BETA

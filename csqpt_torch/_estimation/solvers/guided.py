@@ -7,8 +7,10 @@ from torch import Tensor
 
 from csqpt_torch._estimation.evaluation import Evaluation
 from csqpt_torch._estimation.likelihood import Likelihood
-from csqpt_torch._estimation.solvers.base import Solver
+from csqpt_torch._estimation.solvers.base import Options, Solver
 from csqpt_torch._estimation.solvers.rer import AcceleratedRer
+from csqpt_torch._estimation.solvers.start import is_thin, starting_factor
+from csqpt_torch._estimation.solvers.thin import ThinRer
 
 _PERIODS = (160, 80, 40, 20, 10, 5, 2, 1)  # steps for each pass over the samples
 _SAMPLES_A_STEP = 40_000  # a pass over this many costs about as much as a step on bins
@@ -43,7 +45,7 @@ class Guided(Solver):
     """The difference between the unbinned and the binned likelihood is small and nearly linear.
 
     So it is measured now and then, and added to the binned likelihood in between. Only measured points are
-    returned, so the certificate is that of the samples. If the linear form mispredicts, or the climb drags on,
+    returned, so the certificate is that of the samples. If the linear form mispredicts, or the fit drags on,
     it is measured more often, and in the end at every step.
     """
 
@@ -104,3 +106,12 @@ class Guided(Solver):
         value, weights = self.likelihood.slopes(outputs)
         self.corrected.match((outputs, value, weights))
         return Evaluation(factor, operator, value, self.likelihood.probe_map.adjoint(weights))
+
+
+def rer(likelihood: Likelihood, options: Options) -> Solver:
+    """The accelerated update: on a low-rank factor where that saves time, and guided if there are bins to do so."""
+    kind = ThinRer if is_thin(likelihood, options) else AcceleratedRer
+    start = starting_factor(likelihood, options)
+    if options.guide is None:
+        return kind(likelihood, options.tolerance, start)
+    return Guided(likelihood, options.tolerance, start, options.guide, kind)

@@ -12,7 +12,8 @@ from csqpt_torch._estimation.newton.curvature import ThinCurvature, step_cost, t
 from csqpt_torch._estimation.newton.iterate import Iterate, iterate_at
 from csqpt_torch._estimation.newton.problem import NewtonProblem
 from csqpt_torch._estimation.newton.system import NewtonSystem
-from csqpt_torch._estimation.solvers.base import Solver
+from csqpt_torch._estimation.solvers.base import Options, Solver
+from csqpt_torch._estimation.solvers.start import starting_factor
 
 _BARRIER_SHARE = 0.2  # of the tolerance, at the end of the path
 _LEAST_REMAINING = 0.1  # a step lowers μ by the square of what the predictor leaves, and by 100 at most
@@ -112,3 +113,11 @@ class Newton(Solver):
         else:  # format 1 held E, Z and λ themselves
             self.point, _ = iterate_at(layout, state["operator"], state["slack"], state["multiplier"])
             self.latest = self.likelihood.at(layout.normalise(self.point.factor(layout)))
+
+
+def newton(likelihood: Likelihood, options: Options) -> Solver:
+    """Newton steps alone."""
+    if options.start is None:
+        return Newton(likelihood, options.tolerance)
+    near = likelihood.at(starting_factor(likelihood, options._replace(narrow=False)))
+    return Newton(likelihood, options.tolerance, near)

@@ -1,12 +1,13 @@
-"""The paper's iteration, from its unbiased start, with its three ways of choosing the dilution μ."""
+"""The paper's iteration, with its three ways of choosing the dilution μ."""
 
 import math
 
 from scipy import optimize
+from torch import Tensor
 
 from csqpt_torch._estimation.evaluation import Evaluation
 from csqpt_torch._estimation.likelihood import Likelihood
-from csqpt_torch._estimation.solvers.base import Solver
+from csqpt_torch._estimation.solvers.base import Options, Solver
 from csqpt_torch._estimation.update import diluted_update
 
 _FIRST_MU = 0.5  # where μ is not fixed
@@ -24,10 +25,10 @@ class PlainRer(Solver):
     max_iterations = 100_000
     saved = ("factor", "mu", "previous")
 
-    def __init__(self, likelihood: Likelihood, tolerance: float, dilution: float | str = 1.0) -> None:
+    def __init__(self, likelihood: Likelihood, tolerance: float, start: Tensor, dilution: float | str) -> None:
         super().__init__(likelihood, tolerance)
         self.dilution = dilution
-        self.factor = self.layout.unbiased_factor()
+        self.factor = start
         self.mu = _FIRST_MU if isinstance(dilution, str) else dilution
         self.previous = -math.inf
 
@@ -59,6 +60,12 @@ class PlainRer(Solver):
             excess = max(_FIRST_EXCESS, _EXCESS_GROWTH * (self.mu - 1))
             self.mu = min(_LARGEST_MU, 1 + excess)
         self.previous = log_likelihood
+
+
+def plain(likelihood: Likelihood, options: Options) -> Solver:
+    """It takes a start just as it is. So it keeps to that start's support, and the paper's has full rank."""
+    start = likelihood.layout.unbiased_factor() if options.start is None else options.start
+    return PlainRer(likelihood, options.tolerance, start, 1.0 if options.dilution is None else options.dilution)
 
 
 def _from_log_odds(log_odds: float) -> float:

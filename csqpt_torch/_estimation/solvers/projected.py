@@ -10,8 +10,9 @@ from csqpt_torch._estimation.arithmetic import off_zero
 from csqpt_torch._estimation.evaluation import Evaluation
 from csqpt_torch._estimation.layout import Layout
 from csqpt_torch._estimation.likelihood import Likelihood
-from csqpt_torch._estimation.solvers.base import Solver
+from csqpt_torch._estimation.solvers.base import Options, Solver
 from csqpt_torch._estimation.solvers.rer import nesterov_momentum
+from csqpt_torch._estimation.solvers.start import starting_factor
 from csqpt_torch._limits import require_memory
 from csqpt_torch._physics.hermitian import hermitian_part, inner, spectral, to_coordinates
 
@@ -100,14 +101,15 @@ class ProjectedGradient(Solver):
     stride = 10
     saved = ("current", "before", "age", "rate", "value")
 
-    def __init__(self, likelihood: Likelihood, tolerance: float) -> None:
-        super().__init__(likelihood, tolerance)
+    def __init__(self, likelihood: Likelihood, options: Options) -> None:
+        super().__init__(likelihood, options.tolerance)
         layout = self.layout
         values, vectors = torch.linalg.eigh(likelihood.exposure())
         weights = (values / values[-1]).clamp_min(_LEAST_EXPOSURE) ** _METRIC_POWER
         self.shrink = layout.lift((vectors / weights) @ vectors.mH)  # E = shrink · (the iterate) · shrink
         grow = layout.lift((vectors * weights) @ vectors.mH)
-        self.current = self.before = grow @ layout.square(self.layout.unbiased_factor(likelihood.success_rate)) @ grow
+        start = starting_factor(likelihood, options._replace(narrow=False))
+        self.current = self.before = grow @ layout.square(start) @ grow
         self.project = Projection(layout, layout.partial_trace(self.current))
         self.age = 0  # steps since the momentum was dropped
         self.rate = _FIRST_RATE / float(values[-1])

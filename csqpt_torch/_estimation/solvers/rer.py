@@ -66,16 +66,16 @@ class AcceleratedRer(Solver):
         layout, point = self.layout, self.likelihood.at(self.ahead)
         repulsion = torch.linalg.inv_ex(point.operator + self.softening).inverse  # ∂ ln det E = E⁻¹
         gradient = torch.addcmul(point.gradient, repulsion, layout.mask, value=self.barrier)
-        self._move(point.log_likelihood, layout.multiply(gradient, self.ahead))
+        self._move(point.log_likelihood, rer_update(layout, layout.multiply(gradient, self.ahead)))
         return point
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict({"gains": self.gains, "update": self.update, **state})  # format 1 lacks these two
 
-    def _move(self, value: Tensor, pushed: Tensor) -> None:
-        """Step on from the factor `ahead`, given L and RA there."""
+    def _move(self, value: Tensor, updated: Tensor) -> None:
+        """Step on from the factor `ahead`, given L there and the factor that the plain update makes of it."""
         layout, factor = self.layout, self.ahead
-        update = rer_update(layout, pushed) - factor
+        update = updated - factor
         fell = (self.age <= 1) & (value < self.previous - self.tolerance)
         self.boldness = torch.where(fell, self.boldness * _RETREAT, (self.boldness * _RECOVERY).clamp_max(1))
         self.gains = adapted_gains(self.gains, update, self.update)
@@ -88,3 +88,30 @@ class AcceleratedRer(Solver):
         momentum = nesterov_momentum(age)[..., None, None]
         self.ahead = layout.normalise_in_order(torch.addcmul(anchor, velocity, momentum))
         self.anchor, self.age = anchor, age + 1
+
+
+class BareRer(AcceleratedRer):
+    """With no barrier, a step needs only RA, and forms neither E nor R. Only the point after a stride has those."""
+
+    def step(self) -> Evaluation:
+        return self.advance(1)[1]
+
+    def advance(self, steps: int) -> tuple[Tensor, Evaluation]:
+        return self.bare_steps(steps), self.evaluated(self.anchor)
+
+    def evaluated(self, factor: Tensor) -> Evaluation:
+        """With the whole of E and of R."""
+        return self.likelihood.at(factor)
+
+    def bare_steps(self, steps: int) -> Tensor:
+        """Take steps. Returns the log-likelihood that the first one saw."""
+        first = self.bare_step()
+        for _ in range(steps - 1):
+            self.bare_step()
+        return first
+
+    def bare_step(self) -> Tensor:
+        """One step, and the log-likelihood before it."""
+        value, pushed = self.likelihood.push(self.ahead)
+        self._move(value, rer_update(self.layout, pushed))
+        return value

@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from csqpt_torch._estimation.evaluation import Evaluation
 from csqpt_torch._estimation.likelihood import Likelihood
-from csqpt_torch._estimation.solvers.rer import AcceleratedRer
+from csqpt_torch._estimation.solvers.rer import BareRer
 from csqpt_torch._estimation.solvers.thin_factor import (
     FAINT,
     STRIDES_A_LOOK,
@@ -18,10 +17,10 @@ from csqpt_torch._estimation.solvers.thin_factor import (
 _STRIDE_CUBES = 40  # the cost of forming E and R, of the certificate and of the look for columns, in units of size³
 
 
-class ThinRer(AcceleratedRer):
-    """It has no barrier. New columns do that job, and take the place of eigenvalues that have collapsed."""
+class ThinRer(BareRer):
+    """New columns do the job of a barrier: they take the place of eigenvalues that have collapsed."""
 
-    saved = (*AcceleratedRer.saved, "unchecked")
+    saved = (*BareRer.saved, "unchecked")
     seed = FAINT
 
     def __init__(self, likelihood: Likelihood, tolerance: float, start: Tensor | None = None) -> None:
@@ -40,32 +39,13 @@ class ThinRer(AcceleratedRer):
         """With its share of the work on the whole of E, at the end of each stride."""
         return super().cost + _STRIDE_CUBES * self.layout.size**3 / self.stride
 
-    def step(self) -> Evaluation:
-        return self.advance(1)[1]
-
-    def advance(self, steps: int) -> tuple[Tensor, Evaluation]:
-        return self.thin_steps(steps), self.evaluated(self.anchor)
-
-    def evaluated(self, factor: Tensor) -> Evaluation:
-        """With the whole of E and of R, which a step never forms."""
-        return self.likelihood.at(factor)
-
-    def thin_steps(self, steps: int) -> Tensor:
-        """Add any missing columns that are due, and take steps. Returns the log-likelihood that the first one saw."""
+    def bare_steps(self, steps: int) -> Tensor:
+        """Any missing columns that are due are added first."""
         if self.unchecked >= STRIDES_A_LOOK * self.stride:
             self.unchecked = 0
             self._widen()
         self.unchecked += steps
-        first = self.thin_step()
-        for _ in range(steps - 1):
-            self.thin_step()
-        return first
-
-    def thin_step(self) -> Tensor:
-        """One step, and the log-likelihood before it."""
-        value, pushed = self.likelihood.push(self.ahead)
-        self._move(value, pushed)
-        return value
+        return super().bare_steps(steps)
 
     def _widen(self) -> None:
         point = self.evaluated(self.ahead)

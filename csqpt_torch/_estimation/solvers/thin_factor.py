@@ -40,11 +40,6 @@ def suits_thin_factor(layout: Layout) -> bool:
     return not layout.phase_invariant and layout.size >= _SMALLEST_THIN
 
 
-def is_thin(layout: Layout, factor: Tensor) -> bool:
-    """Whether the factor has fewer columns than E."""
-    return factor.shape[-1] < layout.outputs * layout.size
-
-
 def thin_start(likelihood: Likelihood) -> Tensor:
     """Kraus operators at random, the same in every run, with the observed mean success rate."""
     layout = likelihood.layout

@@ -10,10 +10,11 @@ from problems import QUBIT_KETS, quiet_fit
 from scipy import stats
 
 import csqpt_torch as cq
-from csqpt_torch._analysis.diagnosis import budget, ranking
+from csqpt_torch._analysis.diagnosis import model, ranking
 from csqpt_torch._analysis.diagnosis.causes import assumptions
 from csqpt_torch._analysis.diagnosis.findings import Explanation, in_words
 from csqpt_torch._detectors.quadratures.heterodyne import HeterodyneGrid
+from csqpt_torch._estimation.cost import Work
 
 KETS = [np.array(ket) / np.linalg.norm(ket) for ket in QUBIT_KETS]
 PROJECTORS = np.array([np.outer(ket, ket.conj()) for ket in KETS]).reshape(3, 2, 2, 2)
@@ -91,7 +92,7 @@ def test_a_lack_of_memory_or_of_steps_costs_only_the_diagnosis(monkeypatch):
     experiment, results = qubit_experiment({3: 0}), []
     for words, change in [
         ("ran out of memory in the search for the cause", (ranking, "Case", exhausted)),
-        ("too large for any cause to be tried", (budget, "OPERATIONS", 1e6)),
+        ("too large for any cause to be tried", (model, "UNASKED_WORK", 1e6)),
     ]:
         with monkeypatch.context() as patch:
             patch.setattr(*change)
@@ -101,18 +102,18 @@ def test_a_lack_of_memory_or_of_steps_costs_only_the_diagnosis(monkeypatch):
 
 
 def test_a_short_budget_is_kept_and_goes_to_the_likeliest_cause(monkeypatch):
-    spent, spend = [], budget.Budget.spend
-    monkeypatch.setattr(budget.Budget, "spend", lambda own, cost: (spent.append(cost), spend(own, cost)))
-    monkeypatch.setattr(budget, "OPERATIONS", 3e9)
+    spent, spend = [], Work.spend
+    monkeypatch.setattr(Work, "spend", lambda own, cost: (spent.append(cost), spend(own, cost)))
+    monkeypatch.setattr(model, "UNASKED_WORK", 1.2e10)
     script = Lab(probes=(0.1, 0.3j), samples=3000, offset=lambda p, t: 0.1).script(0)
     result = quiet_fit(script.experiment(), n_max=3, phase_invariant=True)
     assert result.diagnosis[0].cause == "offset" and result.diagnosis[0].explains
     assert re.search(r"could not be tried in full: .*amplitudes.*ran out of steps", warning_of(result))
-    assert 3e9 * 0.9 < sum(spent) < 3e9 * 1.2
+    assert 1.2e10 * 0.9 < sum(spent) < 1.2e10 * 1.2
 
 
 def test_causes_that_were_not_reached_are_not_ruled_out(monkeypatch):
-    monkeypatch.setattr(budget, "OPERATIONS", 1.5e9)
+    monkeypatch.setattr(model, "UNASKED_WORK", 6e9)
     warning = warning_of(quiet_fit(qubit_experiment({3: 0, 5: 2})))
     assert "None of the causes that were tried" in warning and "ran out of steps" in warning
 

@@ -12,8 +12,9 @@ from problems import quiet_fit
 import csqpt_torch as cq
 from csqpt_torch._analysis.diagnosis.cause import Case
 from csqpt_torch._analysis.diagnosis.causes.grids import IntegratedScale, grid_causes
-from csqpt_torch._analysis.diagnosis.model import Model
+from csqpt_torch._analysis.diagnosis.model import Variant
 from csqpt_torch._analysis.diagnosis.refit import Refit
+from csqpt_torch._estimation.layout import make_layout
 
 
 @pytest.fixture
@@ -85,8 +86,9 @@ def test_a_larger_full_scale_is_believed_where_the_state_reaches_the_edge(best_o
 
 def test_the_integral_measures_a_full_scale_but_not_a_background():
     def cause(values):
-        model = Model(of_state(cq.WignerGrid(RE, IM, noisy(values, 0.005))), 2, 0, phase_invariant=False)
-        return IntegratedScale(Case(model, Refit.cold(model, torch.device("cpu"))))
+        layout = make_layout(2, 0, 1, False, False, torch.device("cpu"))
+        model = Variant(of_state(cq.WignerGrid(RE, IM, noisy(values, 0.005))), layout)
+        return IntegratedScale(Case(model, Refit.cold(model)))
 
     faint = cause(0.7 * parities(KET))
     assert faint.advice(np.zeros(0)).size == pytest.approx([0.7], abs=0.03) and faint.evidence > 10

@@ -12,8 +12,9 @@ from csqpt_torch._analysis.diagnosis.causes.drift import Timeline, common_drifts
 from csqpt_torch._analysis.diagnosis.causes.phases import PhaseUnit
 from csqpt_torch._analysis.diagnosis.causes.probes import Amplitudes, ProbeAmplitude, ProbeTrials
 from csqpt_torch._analysis.diagnosis.causes.readout import VacuumLevel
-from csqpt_torch._analysis.diagnosis.model import Model
+from csqpt_torch._analysis.diagnosis.model import Variant
 from csqpt_torch._analysis.diagnosis.refit import Refit
+from csqpt_torch._estimation.layout import make_layout
 
 PROBES = (0.2 - 0.1j, 0.3j)
 PLANE = {"phase_sign": -1, "offset": [0.1, -0.2]}
@@ -40,8 +41,8 @@ def script_of(kind):
 
 
 def case_of(experiment):
-    model = Model(experiment, 1, 1, phase_invariant=True)
-    return Case(model, Refit.cold(model, torch.device("cpu")))
+    model = Variant(experiment, make_layout(1, 1, experiment.modes, True, experiment.heralded, torch.device("cpu")))
+    return Case(model, Refit.cold(model))
 
 
 def causes_of(case):

@@ -1,12 +1,11 @@
 """Causes in what the fit assumed of the process: its cut-offs, its symmetry, and that it never fails."""
 
-import dataclasses
 import functools
 
 import numpy as np
 
 from csqpt_torch._analysis.diagnosis.cause import Advice, Cause
-from csqpt_torch._analysis.diagnosis.model import Model
+from csqpt_torch._analysis.diagnosis.model import Variant
 from csqpt_torch._analysis.diagnosis.remedies import ROUGH
 from csqpt_torch._analysis.levels.output_fits import EXTRA_LEVELS
 from csqpt_torch._limits import MAX_CUTOFF
@@ -31,9 +30,9 @@ class Cutoff(Cause):
             n_max = max(n_max, min(whole.n_max + EXTRA_LEVELS, MAX_CUTOFF[1]))
         return max(n_max, whole.n_max), max(n_max_in, whole.n_max_in)
 
-    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+    def corrected(self, model: Variant, sizes: np.ndarray) -> Variant:
         n_max, n_max_in = self.cutoffs
-        return dataclasses.replace(model, n_max=n_max, n_max_in=n_max_in)
+        return model.reshaped(n_max=n_max, n_max_in=n_max_in)
 
     def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
         n_max, n_max_in = self.cutoffs
@@ -49,8 +48,8 @@ class Symmetry(Cause):
     name = "symmetry"
     changes_freedom = True
 
-    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
-        return dataclasses.replace(model, phase_invariant=False)
+    def corrected(self, model: Variant, sizes: np.ndarray) -> Variant:
+        return model.reshaped(phase_invariant=False)
 
     def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
         remedy = "fit without `--phase-invariant`" if self.case.lines.has_file else "fit with `phase_invariant=False`"
@@ -64,8 +63,8 @@ class Heralding(Cause):
     changes_freedom = True
     rarity = 3.0  # a laboratory knows whether it heralds
 
-    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
-        return dataclasses.replace(model, conditional=True)
+    def corrected(self, model: Variant, sizes: np.ndarray) -> Variant:
+        return model.reshaped(heralded=True)
 
     def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
         remedy = "give each probe its `trials`, if events were selected"

@@ -27,7 +27,7 @@ def _any_detector(case: Case) -> list[Cause]:
 
 def _in_the_plane(case: Case) -> list[Cause]:
     """With no symmetry, an offset of the whole plane is a displacement by the process."""
-    if case.whole.phase_invariant:
+    if case.whole.layout.phase_invariant:
         return [Offset(case), *_any_detector(case)]
     return _any_detector(case)
 
@@ -71,7 +71,7 @@ def detector_causes(case: Case) -> list[Cause]:
 def other_causes(case: Case, residuals: list[Residual]) -> list[Cause]:
     """The causes in the fit's assumptions, in the probes and in the run."""
     experiment, timeline = case.experiment, Timeline(case)
-    causes: list[Cause] = [Symmetry(case)] if case.whole.phase_invariant else []
+    causes: list[Cause] = [Symmetry(case)] if case.whole.layout.phase_invariant else []
     causes += [Cutoff(case), *probe_causes(case, residuals), *common_drifts(timeline)]
     if experiment.detector.counts_events and not experiment.heralded and len(experiment.probes) > 1:
         causes.append(Heralding(case))

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from csqpt_torch._analysis.diagnosis.cause import Advice, Case, Cause
-from csqpt_torch._analysis.diagnosis.model import Model
+from csqpt_torch._analysis.diagnosis.model import Variant
 from csqpt_torch._analysis.diagnosis.remedies import ROUGH, resolved
 from csqpt_torch._analysis.goodness.independence import SerialCorrelation
 from csqpt_torch._detectors.base import Record, Samples
@@ -27,7 +27,7 @@ class Correlation(Cause):
         while any(math.gcd(self.spacing, count) > 1 for count in cycles):  # phases taken in turn must all be kept
             self.spacing += 1
 
-    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+    def corrected(self, model: Variant, sizes: np.ndarray) -> Variant:
         probes = {index: copy.copy(probe) for index, probe in enumerate(model.experiment.probes)}
         for probe in probes.values():
             events = probe.data.events

@@ -13,8 +13,9 @@ import numpy as np
 
 from csqpt_torch._analysis.diagnosis.budget import binning_cost
 from csqpt_torch._analysis.diagnosis.cause import OFFSET, Advice, Case, Cause, Unknown
-from csqpt_torch._analysis.diagnosis.model import Model, Stretch
+from csqpt_torch._analysis.diagnosis.model import Variant
 from csqpt_torch._analysis.diagnosis.remedies import ROUGH, number
+from csqpt_torch._analysis.diagnosis.terms import Stretch
 from csqpt_torch._analysis.goodness.trends import is_in_time_order
 from csqpt_torch._data.experiment import records_of, sweeps_of
 from csqpt_torch._detectors.adjustments import channels, log_jacobian, rescaled, undrifted
@@ -47,7 +48,7 @@ class Timeline:
     @functools.cached_property
     def stretches(self) -> list[tuple[Stretch, float]]:
         """Each stretch, with the time of its middle as a share of its probe's samples."""
-        self.case.whole.budget.spend(binning_cost([*self.timed.values()]))
+        self.case.whole.work.spend(binning_cost([*self.timed.values()]))
         found = []
         for index, record in records_of(self.case.coarse.experiment).items():
             if index not in self.timed:
@@ -82,12 +83,12 @@ class Drift(Cause):
     def is_worth_trying(self, gains: np.ndarray) -> bool:
         return bool(gains[self.steady * self.width :].sum() > _LEAST_GAIN)
 
-    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+    def corrected(self, model: Variant, sizes: np.ndarray) -> Variant:
         ends = self._ends(sizes)
         timed = self.timeline.timed
         return model.with_data({index: undrifted(timed[index], self.kind, *ends[index]) for index in timed})
 
-    def coarse(self, sizes: np.ndarray) -> Model:
+    def coarse(self, sizes: np.ndarray) -> Variant:
         ends = self._ends(sizes)
         stretches = []
         jacobian = 0.0

@@ -9,7 +9,7 @@ import numpy as np
 from csqpt_torch._analysis.diagnosis.cause import Advice, Case, Cause, Unknown
 from csqpt_torch._analysis.diagnosis.causes.phases import PhaseSign
 from csqpt_torch._analysis.diagnosis.causes.readout import DisplacementScale, Offset, PhaseJitter
-from csqpt_torch._analysis.diagnosis.model import Model
+from csqpt_torch._analysis.diagnosis.model import Variant
 from csqpt_torch._analysis.diagnosis.remedies import ROUGH, digits_for, exact, number, resolved
 from csqpt_torch._detectors.adjustments import rescaled
 from csqpt_torch._detectors.base import Record
@@ -40,7 +40,7 @@ def grid_causes(case: Case) -> list[Cause]:
     ]
     if (integrated := IntegratedScale(case)).evidence:
         causes.append(integrated)
-    if case.whole.phase_invariant:  # with no symmetry, a shift of the whole plane is a displacement by the process
+    if case.whole.layout.phase_invariant:  # or else a shift of the whole plane is a displacement by the process
         causes.append(Centre(case))
     if case.whole.n_max_in:  # the mirror image of one state is a state
         causes.append(PhaseSign(case))
@@ -76,7 +76,7 @@ class Level(Cause):
         is_far = not 1 / _FAR < 1 + self.guess[0] < _FAR
         return [(self.guess if is_far else np.array([_SIGN_FLIP, 0.0]))[self.free]]
 
-    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+    def corrected(self, model: Variant, sizes: np.ndarray) -> Variant:
         full_scale, background = self._found(sizes)
         return _with_detector(model, full_scale=full_scale, background=background, vacuum=None)
 
@@ -161,7 +161,7 @@ class IntegratedScale(Cause):
                 self.error = math.sqrt(math.pi / 2 / sum(seen.integral_error**-2 for seen in outlines))  # of a median
         self.evidence = float(self.change[0] / self.error) ** 2 / 2
 
-    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+    def corrected(self, model: Variant, sizes: np.ndarray) -> Variant:
         return self.level.corrected(model, self.change)
 
     def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
@@ -190,7 +190,7 @@ class UnevenBackground(Cause):
         self.radius = max(np.abs(_grid(record).displacement).max() for record in case.whole.records)
         self.full_scale = scale_of(_detector(case.whole)).full_scale
 
-    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+    def corrected(self, model: Variant, sizes: np.ndarray) -> Variant:
         def levelled(record: Record) -> Record:
             grid = placed_at(_grid(record), _grid(record).displacement)
             beta = grid.displacement / self.radius
@@ -212,7 +212,7 @@ class Centre(Offset):
 
     name = "centre"
 
-    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+    def corrected(self, model: Variant, sizes: np.ndarray) -> Variant:
         return _with_vacuum_moved(super().corrected(model, sizes), offsets=sizes)
 
     def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
@@ -224,7 +224,7 @@ class Centre(Offset):
 class AxisScale(DisplacementScale):
     """The axes are not in photon units."""
 
-    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+    def corrected(self, model: Variant, sizes: np.ndarray) -> Variant:
         return _with_vacuum_moved(super().corrected(model, sizes), gains=np.exp(-sizes))
 
 
@@ -240,7 +240,7 @@ class Quadratures(Cause):
         self.stretch = math.sqrt(4 * variance)
         self.full_scale = scale_of(_detector(case.whole)).full_scale / self.stretch**2
 
-    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+    def corrected(self, model: Variant, sizes: np.ndarray) -> Variant:
         background = _detector(model).background
         model = _with_detector(model, full_scale=self.full_scale, background=background, vacuum=None)
         return model.with_records(lambda record: rescaled(record, gains=self.stretch))
@@ -259,7 +259,7 @@ class Transposition(Cause):
     name = "transposition"
     starts_anew = True
 
-    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+    def corrected(self, model: Variant, sizes: np.ndarray) -> Variant:
         def exchanged(record: Record) -> Record:
             grid = _grid(record)
             return grid if grid.exchanged is None else placed_at(grid, grid.exchanged)
@@ -285,7 +285,7 @@ class Noise(Cause):
 
     name = "noise"
 
-    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+    def corrected(self, model: Variant, sizes: np.ndarray) -> Variant:
         def unweighted(record: Record) -> Record:
             grid = placed_at(_grid(record), _grid(record).displacement)
             grid.sigma = None
@@ -303,14 +303,14 @@ class Noise(Cause):
         return Advice(finding, [found], f"correct `{key}`, or leave it out to have it estimated")
 
 
-def _outlines(model: Model) -> list[Outline]:
+def _outlines(model: Variant) -> list[Outline]:
     """Of the grids that are fine and wide enough to have one."""
     return [seen for record in model.records if (seen := outline(readings_of(_detector(model), _grid(record))))]
 
 
 def _lifting(case: Case) -> float:
     """What a second unknown gains by lifting a pure state off the boundary, where it can follow the noise."""
-    return float(case.whole.dim_out)
+    return float(case.whole.layout.dim_out)
 
 
 def _grid(record: Record) -> WignerGrid:
@@ -318,12 +318,12 @@ def _grid(record: Record) -> WignerGrid:
     return record
 
 
-def _detector(model: Model) -> Wigner:
+def _detector(model: Variant) -> Wigner:
     assert isinstance(model.experiment.detector, Wigner)
     return model.experiment.detector
 
 
-def _with_detector(model: Model, **settings: object) -> Model:
+def _with_detector(model: Variant, **settings: object) -> Variant:
     """The likelihood is a density of parities, so another full scale brings a Jacobian."""
     before = _detector(model)
     after = Wigner(**{**before.keywords(), **settings})
@@ -331,7 +331,7 @@ def _with_detector(model: Model, **settings: object) -> Model:
     return dataclasses.replace(model.with_detector(after), constant=model.constant + jacobian)
 
 
-def _with_vacuum_moved(model: Model, **change: np.ndarray) -> Model:
+def _with_vacuum_moved(model: Variant, **change: np.ndarray) -> Variant:
     """A vacuum_file has the data's axes, so the scale that it gives follows them."""
     vacuum = _detector(model).vacuum
     return model if vacuum is None else _with_detector(model, vacuum=rescaled(vacuum, **change))

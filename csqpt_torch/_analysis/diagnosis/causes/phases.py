@@ -5,7 +5,7 @@ import copy
 import numpy as np
 
 from csqpt_torch._analysis.diagnosis.cause import Advice, Case, Cause
-from csqpt_torch._analysis.diagnosis.model import Model
+from csqpt_torch._analysis.diagnosis.model import Variant
 from csqpt_torch._analysis.diagnosis.remedies import ROUGH, number
 from csqpt_torch._detectors.adjustments import mirrored
 from csqpt_torch._detectors.base import Record
@@ -25,7 +25,7 @@ class PhaseSign(Cause):
     name = "phase sign"
     starts_anew = True
 
-    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+    def corrected(self, model: Variant, sizes: np.ndarray) -> Variant:
         return model.with_records(mirrored)
 
     def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
@@ -44,10 +44,10 @@ class PhaseUnit(Cause):
         self.unit, self.sign = unit, sign
         self.rarity = _SECOND_MISTAKE if sign < 0 else 0.0
 
-    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+    def corrected(self, model: Variant, sizes: np.ndarray) -> Variant:
         return model.with_records(lambda record: _in_unit(record, self.unit, self.sign))
 
-    def coarse(self, sizes: np.ndarray) -> Model:
+    def coarse(self, sizes: np.ndarray) -> Variant:
         """The bins of the quadratures stay, and the likelihood is that of the same bins given other phases."""
         return self.corrected(self.case.whole, sizes).binned()
 

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from csqpt_torch._analysis.diagnosis.cause import LOG_AMPLITUDE_FACTOR, Advice, Case, Cause, Unknown
-from csqpt_torch._analysis.diagnosis.model import Model
+from csqpt_torch._analysis.diagnosis.model import Variant
 from csqpt_torch._analysis.diagnosis.refit import MOST_STEPS, Refit
 from csqpt_torch._analysis.diagnosis.remedies import ROUGH, complex_numbers, resolved
 from csqpt_torch._analysis.goodness.p_value import FIT_TEST_LEVEL, Residual
@@ -51,7 +51,7 @@ class ProbeAmplitude(OneProbe):
         slips = [-self.alpha, 1j * self.alpha, -1j * self.alpha, self.alpha.conj(), self.alpha[::-1]]
         return [(slip - self.alpha).view(float) for slip in slips]
 
-    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+    def corrected(self, model: Variant, sizes: np.ndarray) -> Variant:
         return _with_amplitudes(model, {self.index: self.alpha + sizes.view(complex)})
 
     def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
@@ -83,7 +83,7 @@ class ProbeTrials(OneProbe):
         lowest = min(math.log(_FEWEST_TRIALS * self.events / self.trials), 0)
         self.unknowns = [Unknown(_TRIALS_REACH, lowest, _MOST_LOG_TRIALS)]
 
-    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+    def corrected(self, model: Variant, sizes: np.ndarray) -> Variant:
         """The binomial coefficient of the events changes with the trials, so it enters the comparison."""
         probe = copy.copy(model.experiment.probes[self.index])
         probe.trials = self.trials * math.exp(sizes[0])
@@ -111,7 +111,7 @@ class BadProbe(OneProbe):
         super().__init__(case, index)
         self.state = state
 
-    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+    def corrected(self, model: Variant, sizes: np.ndarray) -> Variant:
         return dataclasses.replace(model, left_out=self.index, constant=model.constant + self.state.value)
 
     def own_parameters(self) -> float:
@@ -143,7 +143,7 @@ class Amplitudes(Cause):
             if probe.reference is None and np.any(probe.alpha or 0)
         }
 
-    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+    def corrected(self, model: Variant, sizes: np.ndarray) -> Variant:
         return _with_amplitudes(model, {index: alpha * np.exp(sizes) for index, alpha in self.alphas.items()})
 
     def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
@@ -191,14 +191,14 @@ def _suspects(case: Case, residuals: list[Residual]) -> dict[int, Refit]:
     misfits = {index: _misfit([r for r in residuals if r.probe == index]) for index in records_of(case.experiment)}
     worst_first = sorted(misfits, key=misfits.__getitem__, reverse=True)
     levels = photon_numbers(case.whole.n_max_in + 1, case.experiment.modes).sum(axis=0)
-    photons = np.einsum("pnn,n->p", case.fit.frame.states, levels).real
+    photons = np.einsum("pnn,n->p", case.whole.states, levels).real
     brightest = max(misfits, key=photons.__getitem__)
     states: dict[int, Refit] = {}
     gains = {}
     for index in dict.fromkeys([worst_first[0], brightest, *worst_first[:_MOST_SCREENED]]):
-        if len(states) > _BEST_GAINERS and not case.whole.budget.allows():
+        if len(states) > _BEST_GAINERS and not case.whole.work.allows():
             break
-        states[index] = Refit.cold(case.coarse.alone(index), case.fit.frame.layout.device).climbed(MOST_STEPS)
+        states[index] = Refit.cold(case.coarse.alone(index)).maximised(MOST_STEPS)
         without = case.fit.under(dataclasses.replace(case.coarse, left_out=index))
         gains[index] = states[index].value + without.value - case.fit.value
     best_gainers = sorted(gains, key=gains.__getitem__)[-_BEST_GAINERS:]
@@ -212,7 +212,7 @@ def _misfit(residuals: list[Residual]) -> float:
     return (sum(each.chi_squared for each in residuals) - freedom) / math.sqrt(2 * freedom + 1)
 
 
-def _with_amplitudes(model: Model, alphas: dict[int, np.ndarray]) -> Model:
+def _with_amplitudes(model: Variant, alphas: dict[int, np.ndarray]) -> Variant:
     probes = model.experiment.probes
     return model.with_probes(
         {i: Probe(alpha=alpha, data=probes[i].data, trials=probes[i].trials) for i, alpha in alphas.items()}

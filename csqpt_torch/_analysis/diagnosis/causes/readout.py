@@ -14,7 +14,7 @@ from csqpt_torch._analysis.diagnosis.cause import (
     Cause,
     Unknown,
 )
-from csqpt_torch._analysis.diagnosis.model import Model
+from csqpt_torch._analysis.diagnosis.model import Variant
 from csqpt_torch._analysis.diagnosis.remedies import ROUGH, exact, number, resolved
 from csqpt_torch._detectors.adjustments import channels, in_file_units, log_jacobian, rescaled
 from csqpt_torch._detectors.base import Detector
@@ -42,7 +42,7 @@ class Offset(Cause):
         super().__init__(case)
         self.unknowns = [OFFSET] * channels(case.whole.records[0])
 
-    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+    def corrected(self, model: Variant, sizes: np.ndarray) -> Variant:
         return model.with_records(lambda record: rescaled(record, offsets=sizes))
 
     def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
@@ -78,7 +78,7 @@ class VacuumLevel(Cause):
             lowest = np.log((shares / _LOUDEST_DARK).clip(math.exp(-2 * _WIDEST_GAIN), 1)) / 2
             self.unknowns = [_LOG_GAIN._replace(low=each) for each in lowest]
 
-    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+    def corrected(self, model: Variant, sizes: np.ndarray) -> Variant:
         gains = np.exp(sizes)
         jacobian = sum(log_jacobian(record, gains) for record in model.records)
         if self.case.stated.has_dark_file:  # its share is that of the vacuum's variance
@@ -114,7 +114,7 @@ class DisplacementScale(Cause):
     name = "displacement scale"
     unknowns = (LOG_AMPLITUDE_FACTOR,)
 
-    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+    def corrected(self, model: Variant, sizes: np.ndarray) -> Variant:
         return model.with_records(lambda record: rescaled(record, gains=np.exp(-sizes)))
 
     def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
@@ -147,7 +147,7 @@ class Efficiency(Cause):
         highest = -np.log(self.declared[self.free])
         self.unknowns = [Unknown(_EFFICIENCY_REACH, self.lowest, each, span) for each in highest]
 
-    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+    def corrected(self, model: Variant, sizes: np.ndarray) -> Variant:
         return model.with_detector(model.experiment.detector.with_efficiency(_per_mode(self._efficiencies(sizes))))
 
     def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
@@ -176,7 +176,7 @@ class PhaseJitter(Cause):
         self.declared = for_modes(case.experiment.detector.keywords().get("phase_noise", 0.0), case.experiment.modes)
         self.unknowns = [_ABSENT_JITTER] * np.count_nonzero(self.declared)
 
-    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+    def corrected(self, model: Variant, sizes: np.ndarray) -> Variant:
         return model.with_detector(_replaced(model, phase_noise=_per_mode(self._jitter(sizes))))
 
     def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
@@ -207,7 +207,7 @@ class ReadoutError(Cause):
         errors = [self.declared.min()] if alike else self.declared
         self.unknowns = [Unknown(_READOUT_REACH, -error, room) for error in errors]
 
-    def corrected(self, model: Model, sizes: np.ndarray) -> Model:
+    def corrected(self, model: Variant, sizes: np.ndarray) -> Variant:
         return model.with_detector(_replaced(model, readout_error=tuple(self._errors(sizes).tolist())))
 
     def advice(self, sizes: np.ndarray, precision: float = ROUGH) -> Advice:
@@ -232,6 +232,6 @@ def _one_if_alike(pair: np.ndarray) -> np.ndarray:
     return pair[:1] if pair[0] == pair[1] else pair
 
 
-def _replaced(model: Model, **settings: object) -> Detector:
+def _replaced(model: Variant, **settings: object) -> Detector:
     detector = model.experiment.detector
     return type(detector)(**{**detector.keywords(), **settings})

@@ -1,5 +1,7 @@
 """The `nn.Module` that holds the Jamiolkowski operator."""
 
+import math
+import time
 from collections.abc import Callable
 from typing import Any, Self
 from weakref import WeakKeyDictionary
@@ -7,28 +9,36 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, nn
 
-from csqpt_torch._data.experiment import Experiment, checked_experiment, records_of
+from csqpt_torch._data.experiment import Experiment, checked_experiment
 from csqpt_torch._data.snapshot import Snapshot
 from csqpt_torch._errors import InputError
-from csqpt_torch._estimation.build import build_likelihood, check_possible, make_layout
+from csqpt_torch._estimation.certificate import simple_gap, tight_gap
 from csqpt_torch._estimation.diagnostics import Diagnostics, diagnose
-from csqpt_torch._estimation.layout import Layout
+from csqpt_torch._estimation.layout import Layout, make_layout
 from csqpt_torch._estimation.likelihood import Likelihood
+from csqpt_torch._estimation.problem import Problem, check_possible
 from csqpt_torch._estimation.update import diluted_update
+from csqpt_torch._fit.assessment import Assessment, announced
+from csqpt_torch._fit.run import Run
+from csqpt_torch._fit.settings import Settings, checked_settings
 from csqpt_torch._limits import MAX_CUTOFF
 from csqpt_torch._machine.devices import checked_device
 from csqpt_torch._physics.hermitian import inner
-from csqpt_torch._physics.process import Process
-from csqpt_torch._validate import flag, real_number, whole_number
+from csqpt_torch._physics.process import Process, checked_process
+from csqpt_torch._progress import Progress
+from csqpt_torch._results.result import Result
+from csqpt_torch._validate import flag, real_number, warn_caller, whole_number
+
+_ROUNDING = 1e-6  # of an element of a process that a model starts from
 
 
 class ChoiModel(nn.Module):
     """A process E = AA† that is physical for every value of its one parameter, `factor`.
 
-    It starts as the paper's unbiased process. `step` applies the multiplicative RER update, and any
-    `torch.optim` optimiser can climb `log_likelihood` instead. A `heralded` model has a failure state, which
-    its outputs leave out. `factor` holds real and imaginary parts side by side in float64; casts to a lower
-    precision are refused.
+    It starts as the paper's unbiased process. `fit` takes it from its present weights to the certified maximum.
+    `step` applies one multiplicative RER update, and any `torch.optim` optimiser can maximise `log_likelihood` instead.
+    A `heralded` model has a failure state, which its outputs leave out. `factor` holds real and imaginary parts side
+    by side in float64; casts to a lower precision are refused.
 
     >>> from csqpt_torch import simulate
     >>> experiment = simulate("attenuation:0.5", [0, 0.3, 0.6], samples=1000)
@@ -56,6 +66,29 @@ class ChoiModel(nn.Module):
         self._last_data: WeakKeyDictionary[Experiment, tuple[Snapshot, Likelihood]] = WeakKeyDictionary()
         start = self._layout_on(checked_device(device)).unbiased_factor()
         self.factor = nn.Parameter(torch.view_as_real(start).clone())
+
+    @classmethod
+    def from_process(
+        cls,
+        process: Process,
+        phase_invariant: bool = False,
+        *,
+        heralded: bool | None = None,
+        device: str | torch.device = "cpu",
+    ) -> Self:
+        """A model that starts at this process, with its cut-offs.
+
+        With `phase_invariant`, the process is averaged over the phase. By default the model is `heralded` if some
+        input may fail. A channel whose outputs overflow its cut-off looks the same: give heralded=False for that, and
+        each output is renormalised.
+        """
+        process = checked_process(process)
+        if heralded is None:
+            heralded = float(process.transition_table().sum(1).min()) < 1 - _ROUNDING
+        shape: dict[str, Any] = {"n_max_in": process.n_max_in, "modes": process.modes, "heralded": heralded}
+        model = cls(process.n_max, phase_invariant=phase_invariant, device=device, **shape)
+        ChoiModel._start_at(model, process)
+        return model
 
     @property
     def choi(self) -> Tensor:
@@ -85,9 +118,39 @@ class ChoiModel(nn.Module):
             value, gradient = self._likelihood(experiment).evaluate(operator)
         return value + inner(gradient, operator - operator.detach())  # the term is 0, and its gradient is R
 
+    def fit(self, experiment: Experiment, **settings: Any) -> Result:
+        """Fit from the present weights, in place. It takes the keywords of `fit` that the model's shape does not fix.
+
+        Afterwards the model holds `result.uncropped`, and that is never less likely than the start. A start that is
+        certified as it stands takes no step.
+        """
+        started = time.perf_counter()
+        n_max, n_max_in, _, phase_invariant, _ = self._shape
+        shape: dict[str, Any] = {"n_max": n_max, "n_max_in": n_max_in, "phase_invariant": phase_invariant}
+        if fixed := [name for name in (*shape, "device") if name in settings]:
+            raise InputError(f"The model fixes {fixed[0]}. Leave it out here, and give it to ChoiModel instead.")
+        checked = checked_settings(self._suited(checked_experiment(experiment)), **shape, **settings)
+        self._rescale(checked.rescale)
+        try:
+            return fit_in_place(self, experiment, checked, started)
+        finally:
+            self._rescale(1 / checked.rescale)
+
+    @torch.no_grad()
+    def gap(self, experiment: Experiment) -> float:
+        """The duality gap: no process has a `log_likelihood` more than so many nats above the present operator's.
+
+        It is of the samples as they stand. So it can exceed the gap of a fit that binned them.
+        """
+        likelihood = self._likelihood(experiment)
+        point = likelihood.at(self._normalised())
+        if not point.gradient.isfinite().all():
+            return math.inf
+        return max(min(float(simple_gap(self._layout, point)), tight_gap(likelihood, point)), 0.0)
+
     @torch.no_grad()
     def step(self, experiment: Experiment, dilution: float = 1.0) -> float:
-        """Apply E ← Λ⁻¹RERΛ⁻¹ in place, and return the log-likelihood before it.
+        """Apply the paper's Eq. (16), E ← Λ⁻¹RERΛ⁻¹, in place, and return the log-likelihood before it.
 
         `dilution` is the paper's μ: μR + (1 − μ)I takes the place of R, once R is scaled to Tr[RE] = Tr E.
         """
@@ -145,20 +208,46 @@ class ChoiModel(nn.Module):
     def _hold(self, factor: Tensor) -> None:
         self.factor.copy_(torch.view_as_real(factor.resolve_conj()))
 
+    @torch.no_grad()
+    def _start_at(self, process: Process) -> None:
+        layout = self._layout
+        operator = layout.operator_of(process)
+        success = torch.linalg.eigvalsh(layout.partial_trace(operator * layout.succeeded.unsqueeze(-1)))
+        if success.max() > 1 + _ROUNDING:
+            raise InputError(
+                f"The process succeeds with probability {success.max():.4g} for some input, so no model can hold it. "
+                "Lower its strength, or its input cut-off."
+            )
+        if success.min() < _ROUNDING and not layout.heralded:
+            raise InputError("Some input of the process has no output. Give heralded=True, or lower its input cut-off.")
+        if (layout.to_dense_on_host(operator) - process.choi).abs().max() > _ROUNDING:
+            warn_caller("The process is not phase-invariant. The model starts at its average over the phase.")
+        self._hold(layout.normalise(layout.factorise(operator)))
+
+    @torch.no_grad()
+    def _rescale(self, factor: float) -> None:
+        """A run works on the paper's rescaled operator. The unbiased process stands for no start, and stays."""
+        layout = self._layout
+        if factor != 1 and not torch.equal(torch.view_as_complex(self.factor), layout.unbiased_factor()):
+            self._hold(layout.factorise(layout.rescaled(self._operator(), factor)))
+
+    def _suited(self, experiment: Experiment) -> Experiment:
+        if (experiment.modes, experiment.heralded) != (self._layout.modes, self._layout.heralded):
+            raise InputError(
+                f"This experiment needs a ChoiModel with modes={experiment.modes}, heralded={experiment.heralded}."
+            )
+        return experiment
+
     def _likelihood(self, experiment: Experiment) -> Likelihood:
         """That of the last experiment is kept, for as long as the experiment lives and is not changed."""
         layout, kept = self._layout, self._last_data.get(checked_experiment(experiment))
         if kept is not None and kept[0].matches(experiment):
             return kept[1]
         self._last_data.clear()
-        checked = Experiment(experiment.probes, experiment.detector)  # its parts may no longer suit each other
-        if (checked.modes, checked.heralded) != (layout.modes, layout.heralded):
-            raise InputError(
-                f"This experiment needs a ChoiModel with modes={checked.modes}, heralded={checked.heralded}."
-            )
+        checked = self._suited(Experiment(experiment.probes, experiment.detector))  # its parts may have been changed
         check_possible(checked, layout.levels_out - 1)
         with torch.inference_mode(False):
-            likelihood = build_likelihood(checked, layout, records_of(checked))
+            likelihood = Problem(checked, layout).likelihood()
         self._last_data[experiment] = Snapshot(experiment), likelihood
         return likelihood
 
@@ -168,3 +257,28 @@ class ChoiModel(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """The tables are built again where `factor` has landed, also if an earlier release saved its own."""
         super().__setstate__({**state, "_last_layout": None, "_last_data": WeakKeyDictionary()})
+
+
+def model_for(experiment: Experiment, settings: Settings, device: str | torch.device) -> ChoiModel:
+    """A new model of the shape that the settings fix."""
+    return ChoiModel(
+        settings.n_max,
+        n_max_in=settings.n_max_in,
+        modes=experiment.modes,
+        phase_invariant=settings.phase_invariant,
+        heralded=experiment.heralded,
+        device=device,
+    )
+
+
+def fit_in_place(model: ChoiModel, experiment: Experiment, settings: Settings, started: float) -> Result:
+    """Take the model from its weights to the maximum, and assess it. Its time counts from `started`."""
+    with torch.inference_mode(False):  # autograd checks the result
+        run = Run(experiment, settings, model.factor)
+        run.seconds = time.perf_counter() - started
+        assessment = Assessment(experiment, run)
+        with Progress(settings.method, "steps") as progress:
+            while run.stop_reason is None:
+                run.advance()
+                progress.show(run.maximiser.iterations)
+        return announced(assessment.result(run.conclude()))

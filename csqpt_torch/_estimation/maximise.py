@@ -1,13 +1,21 @@
-"""The one stopping rule: drive a solver until the certified gap is below the tolerance."""
+"""The one loop that fits, and the rules that stop it.
+
+`maximise` drives a solver, whose `step` applies `rer_update` or takes a Newton step. After each stride of steps a
+`Maximiser` looks at the point, keeps what it needs, and says whether to go on.
+"""
 
 import contextlib
 import math
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
+from torch import Tensor
 
 from csqpt_torch._errors import InputError
 from csqpt_torch._estimation.certificate import look_operations, simple_gap, tight_gap, tight_operations
+from csqpt_torch._estimation.cost import Work
 from csqpt_torch._estimation.evaluation import Evaluation
 from csqpt_torch._estimation.solvers.base import Solver
 from csqpt_torch._machine.threads import threads_for
@@ -21,16 +29,127 @@ _SAME_GRADIENT, _SAME_VALUE, _SAME_NATS = 1e-7, 1e-11, 1e-6
 _PATIENCE = 300  # looks at the certificate with no progress, after which rounding is to blame
 
 
-class Climb:
-    """Keeps the best point and the lowest upper bound seen. Both stay valid whatever the solver does next."""
+class Maximiser(ABC):
+    """A solver, and the rule that stops it. The limit on steps and the stride default to the solver's own."""
+
+    def __init__(self, solver: Solver, max_iterations: int | None = None, stride: int | None = None) -> None:
+        self.solver, self.stride = solver, stride
+        self.max_iterations = solver.max_iterations if max_iterations is None else max_iterations
+        self.iterations = 0
+        self.converged = False
+
+    @property
+    def stop_reason(self) -> str | None:
+        """Why it is over, or None while it is not."""
+        if self.converged:
+            return "converged"
+        if self.solver.stalled:
+            return "stalled"
+        return "max_iterations" if self.iterations >= self.max_iterations else None
+
+    @property
+    def operations(self) -> float:
+        """The size of the present work, for the choice of threads."""
+        return self.solver.operations
+
+    @abstractmethod
+    def look(self, first: Tensor, point: Evaluation) -> None:
+        """Take note of the point after a stride, whose first step saw the log-likelihood `first`."""
+
+
+_M = TypeVar("_M", bound=Maximiser)
+
+
+@torch.no_grad()
+def maximise(
+    maximiser: _M, work: Work | None = None, watch: Callable[[], None] | None = None, strides: float = math.inf
+) -> _M:
+    """Take strides of steps until the rule stops them. `watch` is called after each.
+
+    It ends sooner, with no `stop_reason`, after so many `strides` or once the `work` has no room for another.
+    """
+    solver = maximiser.solver
+    while maximiser.stop_reason is None and strides > 0:
+        steps = min(maximiser.stride or solver.stride, maximiser.max_iterations - maximiser.iterations)
+        if work and not work.allows(steps * solver.cost):
+            break
+        # Inference mode takes a quarter off a small step, but gloo's threads cannot write to its tensors.
+        is_lean = not solver.uses_autograd and solver.likelihood.reduce is None
+        with threads_for(maximiser.operations):
+            with torch.inference_mode() if is_lean else contextlib.nullcontext():
+                first, point = solver.advance(steps)
+            maximiser.iterations += steps
+            maximiser.look(first, point)
+        strides -= 1
+        if work:
+            work.spend(steps * solver.cost)
+        if watch:
+            watch()
+    return maximiser
+
+
+class Until(Maximiser):
+    """Stops at the first point that `is_done`."""
+
+    def __init__(
+        self, solver: Solver, is_done: Callable[[Evaluation], bool], max_iterations: int, stride: int | None = None
+    ) -> None:
+        super().__init__(solver, max_iterations, stride)
+        self.is_done = is_done
+
+    def look(self, first: Tensor, point: Evaluation) -> None:
+        self.point, self.converged = point, self.is_done(point)
+
+
+class Levelled(Maximiser):
+    """A rough fit, alone or in a batch. It has no certificate, so each value is only a lower bound on its maximum.
+
+    It stops once, so many strides in a row, no value has gained more than `least_gain` of it.
+
+    Attributes:
+        value: The highest log-likelihood of each problem. It starts from that of the `start`, if one is given.
+        factor: The point that had it.
+    """
+
+    def __init__(
+        self,
+        solver: Solver,
+        least_gain: Callable[[Tensor], Tensor | float],
+        max_iterations: int,
+        stride: int,
+        *,
+        in_a_row: int = 1,
+        start: tuple[Tensor, float] | None = None,
+    ) -> None:
+        super().__init__(solver, max_iterations, stride)
+        self.least_gain, self.in_a_row, self.level_strides = least_gain, in_a_row, 0
+        self.factor, value = start or (solver.layout.tensor(0.0), -math.inf)
+        self.value = solver.layout.tensor(value)
+
+    def look(self, first: Tensor, point: Evaluation) -> None:
+        gain = point.log_likelihood - self.value
+        is_better = gain > 0
+        if is_better.all():  # a low-rank factor may have gained columns
+            self.factor = point.factor
+        elif is_better.any():
+            self.factor = torch.where(is_better[..., None, None], point.factor, self.factor)
+        self.value = self.value.fmax(point.log_likelihood)
+        self.level_strides = 0 if (gain > self.least_gain(self.value)).any() else self.level_strides + 1
+        self.converged = self.level_strides == self.in_a_row
+
+
+class Certified(Maximiser):
+    """Stops once the duality gap is below the tolerance.
+
+    It keeps the best point and the lowest upper bound seen. Both stay valid whatever the solver does next.
+    """
 
     _saved = ("iterations", "upper_bound", "gain", "next_tight", "last_tight", "idle")
 
     def __init__(self, solver: Solver, max_iterations: int | None = None) -> None:
-        self.solver, self.likelihood, self.tolerance = solver, solver.likelihood, solver.tolerance
-        self.max_iterations = solver.max_iterations if max_iterations is None else max_iterations
+        super().__init__(solver, max_iterations)
+        self.likelihood, self.tolerance = solver.likelihood, solver.tolerance
         self.best: Evaluation | None = None
-        self.iterations = 0
         self.upper_bound = math.inf  # on the log-likelihood of every process
         self.gain = math.inf  # of the last stride, in nats
         self.last_tight, self.next_tight = 0, 0  # the steps at which the tight bound was last sought, and is next due
@@ -55,37 +174,28 @@ class Climb:
 
     @property
     def operations(self) -> float:
-        """The size of the present work, for the choice of threads: a step, or a share of a look at the certificate."""
+        """That of a step, or a share of a look at the certificate."""
         return max(self.solver.operations, look_operations(self.likelihood.layout))
 
     @property
     def stop_reason(self) -> str | None:
-        """Why the climb is over, or None while it is not."""
         if self.gap <= self.tolerance:
             return "converged"
-        if self.solver.stalled or self.idle >= _PATIENCE:
-            return "stalled"
-        return "max_iterations" if self.iterations >= self.max_iterations else None
+        return "stalled" if self.idle >= _PATIENCE else super().stop_reason
 
     @torch.no_grad()
-    def advance(self) -> None:
-        """Take one stride of steps, and look at the certificate."""
-        with threads_for(self.operations):
-            self._advance()
+    def begin_at(self, point: Evaluation) -> None:
+        """Count a start as the best point so far, so that the answer is never worse than it."""
+        self.best, self.gain = point, 0.0
+        self._bound(self.log_likelihood, float(simple_gap(self.likelihood.layout, point)))
 
     @torch.no_grad()
-    def tighten(self) -> None:
-        """Spend the effort for the tightest bound at the best point."""
+    def tighten(self, goal: float | None = None) -> None:
+        """Spend the effort for the tightest bound at the best point, or for one below the `goal`."""
         if self.best is not None:
-            self._bound(self.log_likelihood, tight_gap(self.likelihood, self.best))
+            self._bound(self.log_likelihood, tight_gap(self.likelihood, self.best, goal))
 
-    def _advance(self) -> None:
-        steps = min(self.solver.stride, self.max_iterations - self.iterations)
-        # Inference mode takes a quarter off a small step, but gloo's threads cannot write to its tensors.
-        lean = not self.solver.uses_autograd and self.likelihood.reduce is None
-        with torch.inference_mode() if lean else contextlib.nullcontext():
-            first, point = self.solver.advance(steps)
-        self.iterations += steps
+    def look(self, first: Tensor, point: Evaluation) -> None:
         value = float(point.log_likelihood)
         gap_before = self.gap
         if not (math.isfinite(value) and torch.isfinite(point.gradient).all()):
@@ -106,7 +216,7 @@ class Climb:
             self.tighten()
 
     def _tight_is_due(self, simple: float) -> bool:
-        """Once the climb has levelled off, but never so often that it costs more than the steps."""
+        """Once the likelihood has levelled off, but never so often that it costs more than the steps."""
         if not self.gap > self.tolerance > abs(self.gain):
             return False
         if self.solver.multiplier is not None and not self.idle:  # its own λ is good, and still improving
@@ -120,7 +230,7 @@ class Climb:
             self.upper_bound = min(self.upper_bound, value + max(gap, 0) + _ROUNDING * abs(value))
 
     def state_dict(self) -> dict[str, Any]:
-        """Tensors and plain values, from which the climb continues exactly."""
+        """Tensors and plain values, from which it continues exactly."""
         state = {name: getattr(self, name) for name in self._saved}
         state["stalled"] = self.solver.stalled
         state["best"] = None if self.best is None else list(self.best)
