@@ -96,7 +96,8 @@ class WignerGrid(Record):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An older pickle knows nothing of aborted scans, and keeps the estimate of its noise that it had."""
-        vars(self).update({"aborted": (), "pooled": None, "is_of_stored_run": True, **state})
+        earlier = {"aborted": (), "pooled": None, "is_of_stored_run": True}
+        vars(self).update(state | {name: value for name, value in earlier.items() if name not in state})
 
     def __repr__(self) -> str:
         return f"WignerGrid({len(self.value)} points)"
