@@ -8,43 +8,45 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
-from csqpt_torch._moved import MovedModules
+from csqpt_torch._compat.moved import MovedModules
 from csqpt_torch._version import __version__ as __version__
 
 _HOMES = {
-    "_errors": ("InputError", "TomographyWarning"),
-    "_physics.process": ("Process", "load_process"),
-    "_detectors.quadratures.homodyne": ("Homodyne",),
-    "_detectors.quadratures.homodyne_records": ("HomodyneHistogram", "HomodyneSamples"),
-    "_detectors.sweeps.record": ("HomodyneSweep",),
-    "_detectors.quadratures.heterodyne": ("Heterodyne", "HeterodyneSamples"),
+    "_detectors.characteristic.detector": ("Characteristic",),
+    "_detectors.characteristic.record": ("CharacteristicGrid",),
+    "_detectors.custom": ("CustomCounts", "CustomDetector"),
+    "_detectors.grids.wigner": ("Wigner", "WignerGrid"),
     "_detectors.photons.displaced": ("Counting", "Parity"),
     "_detectors.photons.records": ("ParityCounts", "PhotonCounts"),
-    "_detectors.grids.detector": ("Wigner",),
-    "_detectors.grids.record": ("WignerGrid",),
     "_detectors.photons.yes_no": ("YesNo", "YesNoCounts"),
     "_detectors.povm": ("Povm", "PovmCounts"),
-    "_detectors.custom": ("CustomCounts", "CustomDetector"),
-    "_data.probe": ("Probe",),
-    "_data.uncertainty": ("Uncertainty",),
-    "_data.experiment": ("Experiment",),
-    "_data.simulation": ("simulate",),
-    "_data.traces.record": ("HomodyneTraces", "simulate_traces"),
-    "_io.experiment.traces.weighing": ("weigh_traces",),
+    "_detectors.quadratures.heterodyne": ("Heterodyne",),
+    "_detectors.quadratures.heterodyne_records": ("HeterodyneSamples",),
+    "_detectors.quadratures.homodyne": ("Homodyne",),
+    "_detectors.quadratures.homodyne_records": ("HomodyneHistogram", "HomodyneSamples"),
+    "_detectors.uncertainty": ("Uncertainty",),
+    "_experiment.experiment": ("Experiment",),
+    "_experiment.probe": ("Probe",),
+    "_experiment.simulation": ("simulate",),
+    "_fit.entry": ("fit",),
+    "_fit.model": ("ChoiModel",),
+    "_inference.error_bars.bootstrap": ("bootstrap", "error_budget"),
+    "_inference.error_bars.profile": ("Profile",),
+    "_inference.fidelity": ("process_fidelity", "worst_case_root_fidelity"),
     "_io.experiment.loading": ("load_experiment",),
     "_io.experiment.saving.files": ("save_experiment",),
-    "_io.exports.interop": ("from_qiskit", "from_qutip", "to_qiskit", "to_qutip"),
+    "_io.experiment.traces.weighing": ("weigh_traces",),
     "_io.exports.files": ("export_mat", "export_transition_table"),
-    "_fit.model": ("ChoiModel",),
-    "_analysis.fidelity": ("process_fidelity", "worst_case_root_fidelity"),
-    "_fit.entry": ("fit",),
-    "_results.result": ("Result", "load_result"),
-    "_error_bars.profile": ("Profile",),
-    "_error_bars.refits": ("bootstrap", "error_budget"),
+    "_io.exports.interop": ("from_qiskit", "from_qutip", "to_qiskit", "to_qutip"),
     "_models.entry": ("fit_model",),
-    "_results.model_fit": ("ModelFit", "load_model"),
+    "_physics.process": ("Process", "load_process"),
     "_planning.plan": ("plan",),
+    "_preprocess.sweeps.record": ("HomodyneSweep",),
+    "_preprocess.traces.record": ("HomodyneTraces", "simulate_traces"),
     "_report.page": ("write_report",),
+    "_results.model_fit": ("ModelFit", "load_model"),
+    "_results.result": ("Result", "load_result"),
+    "_support.errors": ("InputError", "TomographyWarning"),
 }
 _MODULES = ("channels", "plots", "training")
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
@@ -55,18 +57,12 @@ if TYPE_CHECKING:
     from csqpt_torch import channels as channels
     from csqpt_torch import plots as plots
     from csqpt_torch import training as training
-    from csqpt_torch._analysis.fidelity import process_fidelity as process_fidelity
-    from csqpt_torch._analysis.fidelity import worst_case_root_fidelity as worst_case_root_fidelity
-    from csqpt_torch._data.experiment import Experiment as Experiment
-    from csqpt_torch._data.probe import Probe as Probe
-    from csqpt_torch._data.simulation import simulate as simulate
-    from csqpt_torch._data.traces.record import HomodyneTraces as HomodyneTraces
-    from csqpt_torch._data.traces.record import simulate_traces as simulate_traces
-    from csqpt_torch._data.uncertainty import Uncertainty as Uncertainty
+    from csqpt_torch._detectors.characteristic.detector import Characteristic as Characteristic
+    from csqpt_torch._detectors.characteristic.record import CharacteristicGrid as CharacteristicGrid
     from csqpt_torch._detectors.custom import CustomCounts as CustomCounts
     from csqpt_torch._detectors.custom import CustomDetector as CustomDetector
-    from csqpt_torch._detectors.grids.detector import Wigner as Wigner
-    from csqpt_torch._detectors.grids.record import WignerGrid as WignerGrid
+    from csqpt_torch._detectors.grids.wigner import Wigner as Wigner
+    from csqpt_torch._detectors.grids.wigner import WignerGrid as WignerGrid
     from csqpt_torch._detectors.photons.displaced import Counting as Counting
     from csqpt_torch._detectors.photons.displaced import Parity as Parity
     from csqpt_torch._detectors.photons.records import ParityCounts as ParityCounts
@@ -76,18 +72,21 @@ if TYPE_CHECKING:
     from csqpt_torch._detectors.povm import Povm as Povm
     from csqpt_torch._detectors.povm import PovmCounts as PovmCounts
     from csqpt_torch._detectors.quadratures.heterodyne import Heterodyne as Heterodyne
-    from csqpt_torch._detectors.quadratures.heterodyne import HeterodyneSamples as HeterodyneSamples
+    from csqpt_torch._detectors.quadratures.heterodyne_records import HeterodyneSamples as HeterodyneSamples
     from csqpt_torch._detectors.quadratures.homodyne import Homodyne as Homodyne
     from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneHistogram as HomodyneHistogram
     from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneSamples as HomodyneSamples
-    from csqpt_torch._detectors.sweeps.record import HomodyneSweep as HomodyneSweep
-    from csqpt_torch._error_bars.profile import Profile as Profile
-    from csqpt_torch._error_bars.refits import bootstrap as bootstrap
-    from csqpt_torch._error_bars.refits import error_budget as error_budget
-    from csqpt_torch._errors import InputError as InputError
-    from csqpt_torch._errors import TomographyWarning as TomographyWarning
+    from csqpt_torch._detectors.uncertainty import Uncertainty as Uncertainty
+    from csqpt_torch._experiment.experiment import Experiment as Experiment
+    from csqpt_torch._experiment.probe import Probe as Probe
+    from csqpt_torch._experiment.simulation import simulate as simulate
     from csqpt_torch._fit.entry import fit as fit
     from csqpt_torch._fit.model import ChoiModel as ChoiModel
+    from csqpt_torch._inference.error_bars.bootstrap import bootstrap as bootstrap
+    from csqpt_torch._inference.error_bars.bootstrap import error_budget as error_budget
+    from csqpt_torch._inference.error_bars.profile import Profile as Profile
+    from csqpt_torch._inference.fidelity import process_fidelity as process_fidelity
+    from csqpt_torch._inference.fidelity import worst_case_root_fidelity as worst_case_root_fidelity
     from csqpt_torch._io.experiment.loading import load_experiment as load_experiment
     from csqpt_torch._io.experiment.saving.files import save_experiment as save_experiment
     from csqpt_torch._io.experiment.traces.weighing import weigh_traces as weigh_traces
@@ -101,11 +100,16 @@ if TYPE_CHECKING:
     from csqpt_torch._physics.process import Process as Process
     from csqpt_torch._physics.process import load_process as load_process
     from csqpt_torch._planning.plan import plan as plan
+    from csqpt_torch._preprocess.sweeps.record import HomodyneSweep as HomodyneSweep
+    from csqpt_torch._preprocess.traces.record import HomodyneTraces as HomodyneTraces
+    from csqpt_torch._preprocess.traces.record import simulate_traces as simulate_traces
     from csqpt_torch._report.page import write_report as write_report
     from csqpt_torch._results.model_fit import ModelFit as ModelFit
     from csqpt_torch._results.model_fit import load_model as load_model
     from csqpt_torch._results.result import Result as Result
     from csqpt_torch._results.result import load_result as load_result
+    from csqpt_torch._support.errors import InputError as InputError
+    from csqpt_torch._support.errors import TomographyWarning as TomographyWarning
 
 
 def __getattr__(name: str) -> Any:

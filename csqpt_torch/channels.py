@@ -7,20 +7,20 @@
 Wherever a channel is accepted, so is its name: "attenuation:0.8,kerr:0.1".
 """
 
-from csqpt_torch._physics.catalog import (
+from csqpt_torch._physics.catalog import kraus
+from csqpt_torch._physics.channel import Channel
+from csqpt_torch._physics.processes import (
     attenuation,
     beam_splitter,
     displacement,
     identity,
     kerr,
-    kraus,
     phase_shift,
     photon_addition,
     photon_subtraction,
     squeezing,
     thermal_noise,
 )
-from csqpt_torch._physics.channel import Channel
 
 __all__ = [
     "Channel",

@@ -2,7 +2,6 @@
 
 from csqpt_torch._report.fit_plots import convergence, histograms, residuals
 from csqpt_torch._report.grid_plots import grids
-from csqpt_torch._report.mode_plot import temporal_mode
 from csqpt_torch._report.model_plots import departures
 from csqpt_torch._report.process_plots import (
     choi_matrix,
@@ -11,8 +10,8 @@ from csqpt_torch._report.process_plots import (
     transition_table,
     wigner,
 )
+from csqpt_torch._report.record_plots import fringe, recovered_phase, temporal_mode
 from csqpt_torch._report.state_plots import state
-from csqpt_torch._report.sweep_plots import fringe, recovered_phase
 
 __all__ = [
     "choi_matrix",

@@ -20,7 +20,7 @@ from timed import PAPER, Measured, measure
 from trees import RELEASE, Caller, both_workers, trees, worker
 
 import csqpt_torch as cq
-from csqpt_torch._estimation.solvers import METHODS
+from csqpt_torch._core.solvers import METHODS
 
 SEEDS = range(8)
 HIGH_CUTOFFS = (

@@ -134,7 +134,7 @@ def pull_run(seed: int) -> list[bool]:
         intervals = setup.fit(probes, DECLARED, keep=2, intervals=True).intervals
         return bool(intervals.lower[1, 2] <= 2 * GAIN <= intervals.upper[1, 2])
 
-    with mock.patch("csqpt_torch._error_bars.bounds.brackets.corrected_drop", lambda drop, *rest: drop):
+    with mock.patch("csqpt_torch._inference.error_bars.threshold.Threshold.after_pull", lambda nats, *rest: nats):
         without = covers()
     return [without, covers()]
 

@@ -15,11 +15,12 @@ import workloads
 from common import quiet_fit, run_parts, table
 
 import csqpt_torch as cq
-from csqpt_torch._error_bars.bounds import solver
-from csqpt_torch._error_bars.fitted import likelihood_behind
-from csqpt_torch._error_bars.table import TableSolver
-from csqpt_torch._estimation.cost import UNASKED_WORK
-from csqpt_torch._estimation.newton.problem import NewtonProblem
+from csqpt_torch._core.cost import UNASKED_WORK
+from csqpt_torch._core.newton.problem import NewtonProblem
+from csqpt_torch._inference.error_bars.bounds import solver
+from csqpt_torch._inference.error_bars.fitted import likelihood_behind
+from csqpt_torch._inference.error_bars.table import TableSolver
+from csqpt_torch._inference.error_bars.threshold import Threshold
 
 INVARIANT = "--phase-invariant"
 COMMANDS: dict[str, tuple[Callable[[], cq.Experiment], str]] = {
@@ -54,7 +55,7 @@ def searches() -> None:
             for newton in (True,) if likelihood.layout.phase_invariant else (True, False):
                 with mock.patch.object(solver, "newton_problem", NewtonProblem if newton else lambda _: None):
                     started = time.perf_counter()
-                    profile = solver.ProfileSolver(likelihood, 0.95)
+                    profile = solver.ProfileSolver(Threshold(likelihood, experiment.detector, 0.95))
                 bounds = TableSolver(profile, experiment, 2, 2)
                 while bounds.pending.any() and bounds.solved < 4:
                     bounds.advance(lambda done: None)

@@ -17,8 +17,7 @@ from common import quiet_fit, table
 from faulty_lab import PROBES, FockGrid, Lab, Script
 
 import csqpt_torch as cq
-from csqpt_torch._analysis.diagnosis.ranking import diagnose
-from csqpt_torch._detectors.adjustments import rescaled
+from csqpt_torch._inference.diagnosis.ranking import diagnose
 
 FIRST_SEED = 7000  # none from here on served to tune the search
 
@@ -173,7 +172,7 @@ def cost_row(label: str) -> list[Any]:
     """The cells of one large problem with a wrong scale."""
     make, factor, settings = LARGE[label]
     true, cells = make(), [label]
-    probes = [cq.Probe(alpha=probe.alpha, data=rescaled(probe.data, gains=1 / factor)) for probe in true.probes]
+    probes = [cq.Probe(alpha=probe.alpha, data=probe.data.rescaled(gains=1 / factor)) for probe in true.probes]
 
     def timed(model: Any, *others: Any) -> Any:
         started = time.process_time()

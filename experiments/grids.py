@@ -1,6 +1,6 @@
 """Wigner grids of a lossy Kerr process, drawn with QuTiP: coverage, and the level of the test of fit.
 
-python experiments/grids.py coverage --runs 100
+python experiments/grids.py coverage --runs 100 [--vacuum | --characteristic]
 python experiments/grids.py noise --runs 20
 python experiments/grids.py constants --runs 4
 python experiments/grids.py padding
@@ -19,6 +19,7 @@ import itertools
 import tempfile
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from unittest import mock
 
@@ -29,7 +30,7 @@ from common import DATA, quiet_fit, table
 import csqpt_torch as cq
 from csqpt_torch._detectors.grids import scatter
 from csqpt_torch._detectors.grids.detector import readings_of
-from csqpt_torch._detectors.grids.record import of_stored_run, scatter_of
+from csqpt_torch._detectors.grids.record import scatter_of
 
 TRANSMISSION, KERR = 0.8, 0.4
 PROBES = (0, 0.35, 0.6j, -0.8, 0.7 - 0.7j)
@@ -37,6 +38,7 @@ RE, IM = np.linspace(-2.6, 2.8, 23), np.linspace(2.7, -2.5, 21)  # off centre, a
 NOISE = 0.03  # in parity
 FULL_SCALE, BACKGROUND = -0.42, 0.13  # of the runs with a vacuum's grid
 _LEVELS = 20
+_WIDER = 1.5
 
 
 def lossy_kerr(rho: qutip.Qobj) -> qutip.Qobj:
@@ -54,6 +56,24 @@ def lossy_kerr(rho: qutip.Qobj) -> qutip.Qobj:
 def parities(alpha: complex) -> np.ndarray:
     """With rows along IM."""
     return np.pi / 2 * qutip.wigner(lossy_kerr(qutip.coherent_dm(_LEVELS, alpha)), RE, IM, g=2)
+
+
+@functools.cache
+def characteristic(alpha: complex) -> np.ndarray:
+    """χ(β) = Tr[ρD(β)] at the same points, stretched as far as χ is wider than W. D(β) needs more levels than ρ."""
+    rho = lossy_kerr(qutip.coherent_dm(_LEVELS, alpha)).full()
+    operators = [[qutip.displace(4 * _LEVELS, _WIDER * (x + 1j * y))[:_LEVELS, :_LEVELS] for x in RE] for y in IM]
+    return np.einsum("yxmn,nm->yx", operators, rho)
+
+
+def drawn_characteristic(seed: int) -> cq.Experiment:
+    """Both parts, with the same undeclared noise."""
+    rng = np.random.default_rng(seed)
+    probes = []
+    for alpha in PROBES:
+        parts = rng.normal([characteristic(alpha).real, characteristic(alpha).imag], NOISE)
+        probes.append(cq.Probe(alpha=alpha, data=cq.CharacteristicGrid(_WIDER * RE, _WIDER * IM, *parts)))
+    return cq.Experiment(probes, cq.Characteristic())
 
 
 def drawn(seed: int, *, with_vacuum: bool = False) -> cq.Experiment:
@@ -81,23 +101,23 @@ def truth(indices: tuple[int, ...], part: str) -> float:
     return getattr(lossy_kerr(qutip.projection(_LEVELS, m, n))[j, k], part)
 
 
-def coverage(runs: int, with_vacuum: bool) -> None:
+def coverage(runs: int, draw: Callable[[int], cq.Experiment]) -> None:
     true = np.array([truth(*figure) for figure in FIGURES.values()])
-    ends, p_values, noises, doubts = [], [], [], 0
+    ends, p_values, noises, notices = [], [], [], 0
     for seed in range(runs):
-        experiment = drawn(seed, with_vacuum=with_vacuum)
+        experiment = draw(seed)
         result = quiet_fit(experiment, phase_invariant=True)
         with warnings.catch_warnings(action="ignore", category=cq.TomographyWarning):
             profile = cq.Profile(experiment, result)
             ends.append([profile.element(*indices, part=part) for indices, part in FIGURES.values()])
         p_values.append(result.fit_p_value)
-        noises += [readings_of(experiment.detector, probe.data).sigma[0] for probe in experiment.probes]
-        doubts += bool(result.warnings)
+        noises += [readings_of(experiment.detector, probe.data.planes[0]).sigma[0] for probe in experiment.probes]
+        notices += bool(result.warnings)
     lower, _, upper = np.transpose(ends, (2, 0, 1))
     covered = ((lower <= true + 1e-9) & (true - 1e-9 <= upper)).sum(axis=0)
     rows = zip(FIGURES, true.round(3), covered, np.median(upper - lower, axis=0).round(3), strict=True)
     table(["figure", "truth", f"covered, of {runs}", "median width"], rows)
-    print(f"\nThe test of fit rejected {sum(p < 0.01 for p in p_values)} of {runs}; {doubts} had any warning.")
+    print(f"\nThe test of fit rejected {sum(p < 0.01 for p in p_values)} of {runs}; {notices} had any warning.")
     print(f"Estimated over true noise: {np.mean(noises) / NOISE:.3f} ± {np.std(noises) / NOISE:.3f} a grid.")
 
 
@@ -140,7 +160,11 @@ def estimates(axis: np.ndarray, grids: np.ndarray) -> tuple[np.ndarray, bool]:
     experiment = cq.Experiment(probes, cq.Wigner(full_scale=1))
     records = [probe.data for probe in experiment.probes]
     found = [
-        (readings_of(experiment.detector, each).sigma[0], scatter_of(each).noise, scatter_of(of_stored_run(each)).noise)
+        (
+            readings_of(experiment.detector, each).sigma[0],
+            scatter_of(each).noise,
+            scatter_of(each.with_first_noise()).noise,
+        )
         for each in records
     ]
     return np.transpose(found), any("The noise of" in warning for warning in experiment.warnings)
@@ -316,7 +340,7 @@ def measured() -> None:
     if not DATA.is_dir():
         print(f"Skipped: the data are not in {DATA}.")
         return
-    rows, doubts = [], []
+    rows, notices = [], []
     for name in ("start", "half"):
         file = (DATA / f"cavity/{name}.h5").as_posix()
         experiment = _loaded(f"phase_sign = -1\nvacuum_file = '{file}'", f"file = '{file}'\ntranspose = true")
@@ -328,14 +352,14 @@ def measured() -> None:
             states = (qutip.Qobj(np.pad(rho, (0, levels - len(rho)))) for rho in (found, published))
             cutoff = n_max or f"{len(found) - 1}, automatic"
             rows.append([name, cutoff, f"{qutip.fidelity(*states) ** 2:.3f}", f"{result.fit_p_value:.2g}"])
-        doubts += experiment.warnings
+        notices += experiment.warnings
     table(["state", "cut-off", "squared fidelity to the authors' state", "p-value"], rows)
 
     folder = (DATA / "snap-grid").as_posix()
     axes = f"columns = {{ re = '{folder}/xvector.npy', im = '{folder}/yvector.npy' }}"
     experiment = _loaded("", f"file = '{folder}/wigner_data.npy'\n{axes}")
     print(f"\nThe grid with no calibration has the p-value {quiet_fit(experiment, n_max_in=0).fit_p_value:.2g}.\n")
-    print(*doubts, *experiment.warnings, sep="\n")
+    print(*notices, *experiment.warnings, sep="\n")
 
 
 def picture() -> None:
@@ -357,6 +381,7 @@ if __name__ == "__main__":
     parser.add_argument("part", choices=("coverage", "noise", "constants", "padding", "faults", "measured", "picture"))
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--vacuum", action="store_true", help="take the scale and the background from a vacuum's grid")
+    parser.add_argument("--characteristic", action="store_true", help="measure χ(β) in place of the Wigner function")
     options = parser.parse_args()
     if options.part == "picture":
         picture()
@@ -370,5 +395,7 @@ if __name__ == "__main__":
         aborted()
     elif options.part == "faults":
         faults()
+    elif options.characteristic:
+        coverage(options.runs, drawn_characteristic)
     else:
-        coverage(options.runs, options.vacuum)
+        coverage(options.runs, functools.partial(drawn, with_vacuum=options.vacuum))

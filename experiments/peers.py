@@ -10,8 +10,8 @@ from common import quiet_fit, table
 from literal import Literal, bin_projectors, cvxpy_problem, probe_state
 
 import csqpt_torch as cq
-from csqpt_torch._estimation.bins import binned_records
-from csqpt_torch._estimation.layout import make_layout
+from csqpt_torch._core.layout import make_layout
+from csqpt_torch._experiment.bins import binned_records
 
 _TRUTH = "kerr:0.3,phase-shift:0.5,attenuation:0.8"
 _SECONDS = 30

@@ -105,13 +105,13 @@ def outcome(case: Case, seed: Any) -> tuple[float, tuple[str, ...]]:
     reference = draw(np.random.default_rng(seed))
     (measured,) = cq.Experiment([cq.Probe(reference=reference, data=reference)], detector).probes[0].measured
     miss = np.array([(measured.alpha - alpha).real, (measured.alpha - alpha).imag])
-    return miss @ np.linalg.solve(measured.covariance, miss), measured.doubts
+    return miss @ np.linalg.solve(measured.covariance, miss), measured.notices
 
 
 def row(number: int, name: str, case: Case, runs: int) -> tuple[Any, ...]:
-    distances, doubts = zip(*(outcome(case, [number, run]) for run in range(runs)), strict=True)
+    distances, notices = zip(*(outcome(case, [number, run]) for run in range(runs)), strict=True)
     covered = np.mean(np.array(distances) < -2 * np.log(0.05))  # χ² with two degrees of freedom
-    return name, runs, f"{covered:.1%}", sum(map(bool, doubts))
+    return name, runs, f"{covered:.1%}", sum(map(bool, notices))
 
 
 def coherent() -> None:

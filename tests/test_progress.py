@@ -7,7 +7,7 @@ import pytest
 from problems import quiet_fit, with_data
 
 import csqpt_torch as cq
-from csqpt_torch import _progress
+from csqpt_torch._support import progress as _progress
 
 EXPERIMENT = cq.simulate("attenuation:0.8", [0, 0.3j], samples=3000)
 SETTINGS = {"n_max": 3, "phase_invariant": True}

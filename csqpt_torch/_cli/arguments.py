@@ -5,12 +5,13 @@ import os
 from pathlib import Path
 from typing import Any
 
-from csqpt_torch._estimation.solvers import METHODS
+from csqpt_torch._core.solvers import METHODS
+from csqpt_torch._detectors import KINDS
 from csqpt_torch._version import __version__
 
 _PROCESS = (
-    "a saved process, or names with parameters, such as attenuation:0.8,kerr:0.1. The names: identity, attenuation, "
-    "photon-addition, photon-subtraction, phase-shift, displacement, squeezing, kerr, thermal-noise, beam-splitter"
+    "a saved process, or names with parameters, such as attenuation:0.8,kerr:0.1 or photon-addition. "
+    "An unknown name, such as help, is answered with the list of all"
 )
 
 
@@ -113,7 +114,7 @@ def _simulate_flags(sub: argparse.ArgumentParser) -> None:
         help="amplitudes such as 0.5 or 0.3+0.1j, or pairs such as 0.5,0.3j for two modes. Put one that starts with "
         "a minus in brackets: '(-0.5j)'. Default: the paper's four, or a set that suits the process",
     )
-    add("--detector", choices=("homodyne", "heterodyne", "parity", "counting", "yes-no", "wigner"), default="homodyne")
+    add("--detector", choices=tuple(KINDS), default="homodyne")
     add("--added-noise", type=float, metavar="N", help="heterodyne: the amplifier's noise in photons")
     add("--readout-error", type=float, nargs="+", metavar="P", help="parity, yes-no: one rate, or one for each outcome")
     add("--photons", type=int, nargs="+", metavar="N", help="yes-no: the numbers asked about (default 0 1 2)")

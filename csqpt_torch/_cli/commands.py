@@ -7,23 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from csqpt_torch._cli import status
+from csqpt_torch._cli import output as status
 from csqpt_torch._cli.arguments import given
 from csqpt_torch._cli.output import show
-from csqpt_torch._data import simulation
-from csqpt_torch._data.experiment import Experiment, event_word
 from csqpt_torch._detectors.base import Detector
-from csqpt_torch._errors import InputError
-from csqpt_torch._io.experiment.detector_keys import DETECTORS
+from csqpt_torch._detectors.traits import detector_class
+from csqpt_torch._experiment import simulation
+from csqpt_torch._experiment.experiment import Experiment, event_word
 from csqpt_torch._io.experiment.inspection.summary import describe_experiment
 from csqpt_torch._io.experiment.keys import complex_numbers
 from csqpt_torch._io.experiment.loading import load_experiment
 from csqpt_torch._io.experiment.saving.files import save_experiment
-from csqpt_torch._io.experiment.saving.shots import save_as_shots
-from csqpt_torch._io.experiment.saving.traces import save_as_traces
+from csqpt_torch._io.experiment.saving.instruments import save_as_shots, save_as_traces
 from csqpt_torch._physics.catalog import as_channel
 from csqpt_torch._physics.channel import Channel
 from csqpt_torch._planning import plan as planning
+from csqpt_torch._support.errors import InputError
 
 _RING_PHASES = 4  # the default probes of a process with no symmetry lie on rings of so many
 _DECIMALS = 4  # of their amplitudes
@@ -74,11 +73,11 @@ def detector(options: Namespace) -> Detector:
     keywords = given(options, "efficiency", "added_noise", "readout_error", "saturation", "phase_noise", "dark_noise")
     keywords |= given(options, "noise", "full_scale")
     for name, value in keywords.items():
-        if name not in [field.name for field in dataclasses.fields(DETECTORS[kind])]:
+        if name not in [field.name for field in dataclasses.fields(detector_class(kind))]:
             raise InputError(f"--{name.replace('_', '-')} does not apply to a {kind} detector. Set --detector.")
         if isinstance(value, list) and len(value) == 1:
             keywords[name] = value[0]
-    return DETECTORS[kind](**keywords)
+    return detector_class(kind)(**keywords)
 
 
 def _default_probes(channel: Channel, device: Detector) -> list[Any]:

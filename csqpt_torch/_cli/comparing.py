@@ -3,26 +3,26 @@
 from argparse import Namespace
 from pathlib import Path
 
-from csqpt_torch._analysis.fidelity import process_fidelity
-from csqpt_torch._cli import status
+from csqpt_torch._cli import output as status
 from csqpt_torch._cli.arguments import given
 from csqpt_torch._cli.fitting import SETTINGS
 from csqpt_torch._cli.folders import claimed, new_folder
 from csqpt_torch._cli.output import show
 from csqpt_torch._cli.progress import Watcher
-from csqpt_torch._console import tell
-from csqpt_torch._errors import InputError
-from csqpt_torch._estimation.solvers import METHODS
+from csqpt_torch._core.solvers import METHODS
+from csqpt_torch._inference.fidelity import process_fidelity
 from csqpt_torch._io.experiment.loading import load_experiment
 from csqpt_torch._report.canvas import default_style, png, sheet
 from csqpt_torch._report.fit_plots import convergence
 from csqpt_torch._results.fields import LOG_LIKELIHOOD
 from csqpt_torch._results.result import Result
-from csqpt_torch._storage import atomic_write
+from csqpt_torch._support.console import tell
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.storage import atomic_write
+from csqpt_torch._support.validate import one_of, real_number
 from csqpt_torch._training.command_log import CommandLog
 from csqpt_torch._training.command_module import CommandModule
 from csqpt_torch._training.trainer import train
-from csqpt_torch._validate import one_of, real_number
 
 _PLOT = "convergence.png"
 _PLOT_INCHES = (7, 4.5)
@@ -110,7 +110,7 @@ def _table(results: dict[str, Result]) -> str:
 
 
 def _reached(result: Result) -> float:
-    """The value of the likelihood that the solver climbed, binned or not."""
+    """The value of the likelihood that the solver maximised, binned or not."""
     return result.history[-1, LOG_LIKELIHOOD] if result.binned else result.log_likelihood
 
 

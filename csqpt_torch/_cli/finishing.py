@@ -9,13 +9,13 @@ from csqpt_torch._cli.interruption import Interrupted
 from csqpt_torch._cli.modelling import with_model
 from csqpt_torch._cli.output import show
 from csqpt_torch._cli.progress import PATIENCE
-from csqpt_torch._console import tell
-from csqpt_torch._data.experiment import Experiment
-from csqpt_torch._errors import InputError
-from csqpt_torch._estimation.cost import UNASKED_WORK
+from csqpt_torch._core.cost import UNASKED_WORK
+from csqpt_torch._experiment.experiment import Experiment
 from csqpt_torch._report.page import write_report
 from csqpt_torch._results.result import Result, load_result
 from csqpt_torch._results.verdict import first_verdict
+from csqpt_torch._support.console import tell
+from csqpt_torch._support.errors import InputError
 from csqpt_torch._training.checkpoint import Checkpointer
 from csqpt_torch._training.command_module import CommandModule
 
@@ -41,7 +41,7 @@ def finish(
     if not _holds(out, result):
         _save(result, out, checkpointer, replace=replace)
     result = with_model(experiment, result, earlier, module.settings, options)
-    # Intervals would climb on to the optimum, which a run that was cut short was not meant to.
+    # Intervals would go on to the optimum, which a run that was cut short was not meant to.
     if module.settings.intervals and (result.converged or module.all_intervals):
         if result.model is not None and (earlier is None or earlier.intervals is None):
             _save(result, out, checkpointer, replace=options.overwrite or _holds(out, result))

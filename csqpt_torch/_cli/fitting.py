@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 
-from csqpt_torch._cli import status
+from csqpt_torch._cli import output as status
 from csqpt_torch._cli.arguments import given
 from csqpt_torch._cli.commands import detector
 from csqpt_torch._cli.finishing import asked_for_intervals, finish
@@ -22,19 +22,19 @@ from csqpt_torch._cli.modelling import check_model
 from csqpt_torch._cli.output import show
 from csqpt_torch._cli.progress import Watcher
 from csqpt_torch._cli.resuming import CHECKPOINT, earlier_result, earlier_run
-from csqpt_torch._console import tell
-from csqpt_torch._data.experiment import Experiment
-from csqpt_torch._data.simulation import simulate
-from csqpt_torch._errors import InputError
+from csqpt_torch._experiment.experiment import Experiment
+from csqpt_torch._experiment.simulation import simulate
 from csqpt_torch._fit.intervals import require_room_for_intervals
 from csqpt_torch._fit.settings import Settings
 from csqpt_torch._io.experiment.loading import load_experiment
-from csqpt_torch._machine.devices import checked_device, distributed_ranks
+from csqpt_torch._support.console import tell
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.machine.devices import checked_device, distributed_ranks
+from csqpt_torch._support.validate import real_number
 from csqpt_torch._training.checkpoint import Checkpointer
 from csqpt_torch._training.command_log import CommandLog
 from csqpt_torch._training.command_module import CommandModule
 from csqpt_torch._training.trainer import is_leader, train
-from csqpt_torch._validate import real_number
 
 SETTINGS = tuple(field.name for field in dataclasses.fields(Settings))
 _DEMO = "photon-addition:0.1"

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import filelock
 
-from csqpt_torch._errors import InputError
-from csqpt_torch._storage import write_failure
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.storage import write_failure
 
 _LOCK = ".csqpt.lock"
 

@@ -5,15 +5,15 @@ from argparse import Namespace
 
 from csqpt_torch._cli.interruption import Interrupted
 from csqpt_torch._cli.output import show
-from csqpt_torch._console import tell
-from csqpt_torch._data.experiment import Experiment
-from csqpt_torch._errors import InputError
+from csqpt_torch._experiment.experiment import Experiment
 from csqpt_torch._fit.settings import Settings
-from csqpt_torch._machine.devices import checked_device
 from csqpt_torch._models.chains.named import named_chain
 from csqpt_torch._models.fitting import Request, fitted_model
 from csqpt_torch._results.model_fit import ModelFit
 from csqpt_torch._results.result import Result
+from csqpt_torch._support.console import tell
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.machine.devices import checked_device
 
 
 def check_model(experiment: Experiment, options: Namespace) -> None:

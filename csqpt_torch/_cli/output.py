@@ -1,11 +1,17 @@
-"""What a command prints on stdout."""
+"""What a command prints on stdout, and its exit statuses."""
 
 import os
 import sys
 from typing import TextIO
 
-from csqpt_torch._console import printable
-from csqpt_torch._errors import InputError
+from csqpt_torch._support.console import printable
+from csqpt_torch._support.errors import InputError
+
+DONE = 0
+FAILED = 1  # a rank has failed, or the reader of the output has gone
+BAD_INPUT = 2  # or a file could not be written
+NOT_CONVERGED = 3  # the best result is saved
+INTERRUPTED = 128  # plus the number of the signal
 
 
 def discard(stream: TextIO) -> None:

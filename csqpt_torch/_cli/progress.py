@@ -5,8 +5,8 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 
 from csqpt_torch._cli.interruption import Interruption
-from csqpt_torch._console import tell
-from csqpt_torch._progress import bar
+from csqpt_torch._support.console import tell
+from csqpt_torch._support.progress import bar
 from csqpt_torch._training.command_module import CommandModule
 
 PATIENCE = 10.0  # seconds, after which the warnings that are known already are shown

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from csqpt_torch._cli.folders import new_folder
-from csqpt_torch._console import tell
-from csqpt_torch._errors import InputError
 from csqpt_torch._fit.requests import Requests
 from csqpt_torch._fit.settings import Settings
 from csqpt_torch._results.fields import GAP
 from csqpt_torch._results.result import RESULT_FILES, Result, load_result
-from csqpt_torch._storage import write_failure
+from csqpt_torch._support.console import tell
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.storage import write_failure
 from csqpt_torch._training.checkpoint import read_checkpoint
 
 CHECKPOINT = "checkpoint.pt"

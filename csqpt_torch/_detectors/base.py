@@ -1,102 +1,23 @@
 """The seam between detectors and everything else. Solvers never learn which detector they serve."""
 
-import copy
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, is_dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 
-from csqpt_torch._detectors.kernels.outcomes import Outcomes, Part, loaded
-from csqpt_torch._detectors.recording.conventions import Stated
-from csqpt_torch._detectors.recording.lattice import Lattice, find_lattice
-from csqpt_torch._errors import InputError
+from csqpt_torch._core.kernels.outcomes import Outcomes, Part, loaded
+from csqpt_torch._detectors.record import Record
 from csqpt_torch._physics.hermitian import to_coordinates
-from csqpt_torch._validate import PerMode, for_modes
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.validate import PerMode, for_modes
 
 CPU = torch.device("cpu")
-EFFICIENCY, VACUUM, GRID_SCALE = "efficiency", "vacuum", "grid scale"  # the parts of a detector's calibration
 NOISE_KEYS = ("phase_noise", "dark_noise")
 _ROUNDING = 1e-14  # a probability below this is a rounding error
 SMALLEST_POSITIVE = 1e-300  # in place of a 0 that would be divided by, or have its logarithm taken
-
-
-class Record(ABC):
-    """What a detector recorded for one probe, in the project's conventions."""
-
-    row_fields: ClassVar[tuple[str, ...]]  # the arrays that have one entry for each sample or setting
-    stated: Stated = Stated()
-
-    @property
-    @abstractmethod
-    def events(self) -> float:
-        """The number of recorded events."""
-
-    @property
-    def modes(self) -> int | None:
-        """The number of modes measured, where the record shows it."""
-        return 1
-
-    @property
-    def size(self) -> int:
-        """The number of terms that it gives the likelihood: bins, or else samples."""
-        return np.size(self.counts) if hasattr(self, "counts") else int(self.events)
-
-    def share(self, rank: int, ranks: int) -> Self:
-        """Every `ranks`-th row, from row `rank`. The shares are disjoint, and together the whole."""
-        part = copy.copy(self)
-        for name in self.row_fields:
-            setattr(part, name, getattr(self, name)[rank::ranks].copy())
-        return part
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.events:g} events)"
-
-
-class Samples(Record):
-    """Continuous outcomes, on one or two channels.
-
-    Attributes:
-        sheppard: For each channel, what the values were multiplied by, since the variance of a vacuum file
-            held the ADC's rounding.
-    """
-
-    is_complex: ClassVar[bool] = False  # whether the channels are the two parts of one outcome
-    sheppard: tuple[float, float] = (1.0, 1.0)
-    _set_lattices: tuple[Lattice | None, ...] | None = None
-
-    @abstractmethod
-    def channel_values(self) -> Iterable[np.ndarray]:
-        """The values of each channel."""
-
-    @abstractmethod
-    def remove_drift(self, kind: str, start: np.ndarray, end: np.ndarray) -> None:
-        """Take out a steady change from the first sample to the last. Arrays are replaced, never written into.
-
-        The `kind` is "phase", by which the local oscillator was ahead of the recorded one; "offset"; or "gain", as its
-        logarithm. Each end has a value for each mode, or for each part of a complex offset.
-        """
-
-    @property
-    def lattices(self) -> tuple[Lattice | None, ...]:
-        """For each channel, the ADC's levels if the values keep to such. Unless set, they follow the values."""
-        return self._set_lattices or tuple(map(find_lattice, self.channel_values()))
-
-    @lattices.setter
-    def lattices(self, lattices: tuple[Lattice | None, ...]) -> None:
-        self._set_lattices = lattices
-
-    def share(self, rank: int, ranks: int) -> Self:
-        part = super().share(rank, ranks)
-        part.lattices = self.lattices
-        return part
-
-    @abstractmethod
-    def as_points(self) -> Self:
-        """The record as format 1 understood it: with no ADC, and so with no correction for one."""
 
 
 @dataclass
@@ -138,13 +59,11 @@ def recounted(counts: np.ndarray, probabilities: np.ndarray, rng: np.random.Gene
 
 
 class Detector(ABC):
-    """A measurement on the output of the black box. These methods are the seam."""
+    """A measurement on the output of the black box. These methods are the seam, and its `Traits` the rest."""
 
     kind: ClassVar[str]
     record_types: ClassVar[tuple[type[Record], ...]]
     setting: ClassVar[str | None] = None  # the argument of `simulate` that holds this detector's settings
-    uncertain: ClassVar[tuple[str, ...]] = ()  # those of EFFICIENCY, VACUUM and GRID_SCALE that it has
-    counts_events: ClassVar[bool] = True  # or else its data are averages with Gaussian noise
 
     @abstractmethod
     def outcomes(self, records: dict[int, Any], dim: int, device: torch.device) -> list[Part]:
@@ -174,7 +93,7 @@ class Detector(ABC):
         """As `binned`, but a histogram's bins may be merged too. It serves where a rough likelihood will do."""
         return record
 
-    def worth(self, record: Any) -> float:
+    def effective_samples(self, record: Any) -> float:
         """How many events the record stands for, where the size of its statistical errors matters."""
         return record.events
 
@@ -190,6 +109,12 @@ class Detector(ABC):
         """The `efficiency` of each mode; 1 if the detector has none."""
         return for_modes(getattr(self, "efficiency", 1.0), modes)
 
+    def with_efficiency(self, value: PerMode) -> Self:
+        """The same detector with another `efficiency`, in (0, 1]."""
+        if not is_dataclass(self) or not hasattr(self, "efficiency"):
+            raise InputError(f"A {self.kind} detector has no efficiency.")
+        return replace(self, efficiency=value)
+
     def dark_shares(self, modes: int) -> np.ndarray:
         """The `dark_noise` of each mode; 0 if the detector has none."""
         return for_modes(getattr(self, "dark_noise", 0.0), modes)
@@ -199,14 +124,8 @@ class Detector(ABC):
         return self.stated_efficiencies(modes) * (1 - self.dark_shares(modes))
 
     def input_noise(self, modes: int) -> np.ndarray:
-        """The variance that it adds to a quadrature of each mode, referred to its input, if it has a VACUUM level."""
+        """The variance that it adds to a quadrature of each mode, referred to its input, if it reads quadratures."""
         raise NotImplementedError
-
-    def with_efficiency(self, value: PerMode) -> Self:
-        """The same detector with another `efficiency`, in (0, 1]."""
-        if EFFICIENCY not in self.uncertain or not dataclasses.is_dataclass(self):
-            raise InputError(f"A {self.kind} detector has no efficiency.")
-        return dataclasses.replace(self, efficiency=value)
 
     def allows(self, modes: int) -> bool:
         """Whether it can measure this many modes."""

@@ -10,13 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from csqpt_torch._detectors.base import Samples
-from csqpt_torch._detectors.recording.conventions import RADIANS, quadrature_units
+from csqpt_torch._detectors.record import Samples
+from csqpt_torch._detectors.recording.conventions import RADIANS
 from csqpt_torch._detectors.recording.correlation import is_sorted
-from csqpt_torch._errors import InputError
-from csqpt_torch._validate import is_pair, one_of, real_number
+from csqpt_torch._physics.parameter import Parameter, either_way
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.validate import is_pair, one_of, real_number
 
-DRIFTS = ("offset", "gain", "phase")  # in the order in which they are taken out
+# What may drift, in the order in which they are taken out. Offsets are in the project's units, and phases in radians.
+DRIFTS = {
+    "offset": Parameter("offset", either_way(5), step=0.5),
+    "gain": Parameter("gain", either_way(1.5), step=0.2, shown=np.exp, coordinate=np.log),
+    "phase": Parameter("phase", usual=either_way(math.tau), step=0.5),
+}
 _LARGEST_GAIN = 10.0  # a factor beyond it, either way, is a slip such as 0.05 for 1.05
 _FEWEST_SORTED = 50  # fewer samples may be in order by chance
 
@@ -46,7 +52,7 @@ def remove_drift(record: Samples, drift: Any) -> None:
             "drift must give the values at the first sample and the last, as in { phase = [0, 0.1] }, or in Python "
             f'{{"phase": [0, 0.1]}}; got {drift!r}.'
         )
-    kinds = sorted((one_of(kind, "key in drift:", DRIFTS) for kind in drift), key=DRIFTS.index)
+    kinds = sorted((one_of(kind, "key in drift:", DRIFTS) for kind in drift), key=list(DRIFTS).index)
     if kinds and record.events >= _FEWEST_SORTED and any(map(is_sorted, record.channel_values())):
         raise InputError("drift needs the samples in time order, but they are sorted by value. Remove it.")
     for kind in kinds:
@@ -61,12 +67,12 @@ def _drift_width(record: Samples, kind: str) -> int:
 
 
 def drift_unit(record: Samples, kind: str) -> np.ndarray:
-    """The project's unit of a "phase" or an "offset", in the units and with the sign that the record was given in."""
+    """The project's unit of a drift, in the units and with the sign that the record was given in."""
     stated = record.stated
     width = _drift_width(record, kind)
     if kind == "phase":
         return np.full(width, stated.phase_sign / RADIANS[stated.phase_unit])
-    return quadrature_units(stated, width, is_complex=record.is_complex)
+    return record.file_units(stated) if kind == "offset" else np.ones(width)
 
 
 def _as_given(record: Samples, kind: str, given: Any) -> tuple[float, ...]:
@@ -82,4 +88,4 @@ def _as_given(record: Samples, kind: str, given: Any) -> tuple[float, ...]:
 
 def _converted(record: Samples, kind: str, values: tuple[float, ...]) -> np.ndarray:
     """One end of a drift in the project's conventions, where a gain is its logarithm."""
-    return np.log(values) if kind == "gain" else np.array(values) / drift_unit(record, kind)
+    return np.array([DRIFTS[kind].coordinate(value) for value in values]) / drift_unit(record, kind)

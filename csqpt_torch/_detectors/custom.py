@@ -3,26 +3,31 @@
 import dataclasses
 import inspect
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
-from csqpt_torch._detectors.base import EFFICIENCY, Record, Shots
-from csqpt_torch._detectors.discrete import DiscreteDetector, Table, pooled_if_alike
-from csqpt_torch._detectors.noise import checked_efficiency
+from csqpt_torch._detectors.base import Detector, Shots
+from csqpt_torch._detectors.calibration import DetectorParameter, Setup
+from csqpt_torch._detectors.counts.noise_model import COUNTS
+from csqpt_torch._detectors.discrete import CountTable, DiscreteDetector, pooled_if_alike
+from csqpt_torch._detectors.imperfections import checked_efficiency
+from csqpt_torch._detectors.parameters import EFFICIENCY, Efficiency
+from csqpt_torch._detectors.record import Record
 from csqpt_torch._detectors.recording.labels import Axis, is_transposed
-from csqpt_torch._errors import InputError
+from csqpt_torch._detectors.traits import Traits
 from csqpt_torch._physics.foreign import operator_array
 from csqpt_torch._physics.physical import physical_povm
-from csqpt_torch._validate import count_array, finite_array
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.validate import count_array, finite_array
 
 _FEWEST_LEVELS = 2  # that `povm` is asked for, since one level has no ladder operator
 _FURTHER_LEVELS = 3  # `povm` is asked again with so many more, to see that its elements stay as they were
 _CUTOFF_EFFECT = 1e-5  # by so much they may change, which admits the rounding of single precision
 
 
-class CustomCounts(Table):
+class CustomCounts(CountTable):
     """Counts for a `CustomDetector`: `counts[s, k]` is how often the outcome k was seen at `settings[s]`.
 
     A setting is a real or complex number, or a row of them. Rows with the same setting are added up, so the attributes
@@ -53,6 +58,16 @@ class CustomCounts(Table):
         return [f"setting {_in_words(_argument(setting))}" for setting in self.settings]
 
 
+class _OwnEfficiency(Efficiency):
+    """The field `efficiency` of a user's class. It may have a prior. A diagnosis leaves it alone."""
+
+    def belongs_to(self, detector: Detector) -> bool:
+        return _has_efficiency_field(type(detector))
+
+    def variants(self, setup: Setup) -> Sequence[DetectorParameter]:
+        return []
+
+
 class CustomDetector(DiscreteDetector):
     """A detector of one mode, with a finite number of outcomes. Derive a class from it, and write `povm`.
 
@@ -71,6 +86,7 @@ class CustomDetector(DiscreteDetector):
     kind: ClassVar[str] = "custom"
     record_types: ClassVar[tuple[type[Record], ...]] = (CustomCounts,)
     setting: ClassVar[str | None] = "settings"
+    traits: ClassVar[Traits] = Traits("a custom detector", COUNTS, (_OwnEfficiency(**vars(EFFICIENCY)),))
 
     @abstractmethod
     def povm(self, setting: Any, dim: int) -> Any:
@@ -88,15 +104,11 @@ class CustomDetector(DiscreteDetector):
         _refuse_taken_names(type(self), [name])
         super().__setattr__(name, value)
 
-    @property
-    def uncertain(self) -> tuple[str, ...]:  # type: ignore[override]
-        return (EFFICIENCY,) if _has_efficiency_field(type(self)) else ()
-
     def stated_efficiencies(self, modes: int) -> np.ndarray:
-        if EFFICIENCY not in self.uncertain:
+        if not _has_efficiency_field(type(self)):
             return np.ones(modes)
         name = f"The efficiency of {type(self).__name__}"
-        return np.full(modes, checked_efficiency(getattr(self, EFFICIENCY), name))
+        return np.full(modes, checked_efficiency(getattr(self, EFFICIENCY.name), name))
 
     def dark_shares(self, modes: int) -> np.ndarray:
         """Any noise is in the POVM already, whatever the user's fields are called."""
@@ -115,7 +127,7 @@ class CustomDetector(DiscreteDetector):
             )
         return (povms.real + povms.imag).reshape(*record.counts.shape, -1)
 
-    def pooled(self, records: list[CustomCounts]) -> tuple[Table, np.ndarray] | None:
+    def pooled(self, records: list[CustomCounts]) -> tuple[CountTable, np.ndarray] | None:
         return pooled_if_alike(records)
 
     def draw(self, state: np.ndarray, shots: Shots) -> Record:
@@ -129,7 +141,7 @@ class CustomDetector(DiscreteDetector):
 def _refuse_taken_names(detector_class: type, names: Iterable[str]) -> None:
     """A field such as `outcomes` would hide the method of that name, which the fit calls."""
     for name in names:
-        if name != "povm" and not name.startswith("_") and hasattr(CustomDetector, name):
+        if name not in ("povm", "traits") and not name.startswith("_") and hasattr(CustomDetector, name):
             raise InputError(f"{detector_class.__name__} has a member {name!r}, a name that the fit uses. Rename it.")
 
 
@@ -138,7 +150,7 @@ def _has_efficiency_field(detector_class: type) -> bool:
     constructor = next(base for base in detector_class.__mro__ if "__init__" in vars(base))
     if "__dataclass_fields__" not in vars(constructor):
         return False
-    return any(field.name == EFFICIENCY and field.init for field in dataclasses.fields(constructor))
+    return any(field.name == EFFICIENCY.name and field.init for field in dataclasses.fields(constructor))
 
 
 def _checked_settings(settings: Any) -> np.ndarray:

@@ -4,19 +4,23 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from csqpt_torch._detectors.base import Record, Shots
-from csqpt_torch._detectors.discrete import DiscreteDetector, Table, pooled_if_alike
+from csqpt_torch._compat import pickles
+from csqpt_torch._detectors.base import Shots
+from csqpt_torch._detectors.counts.noise_model import COUNTS
+from csqpt_torch._detectors.discrete import CountTable, DiscreteDetector, pooled_if_alike
+from csqpt_torch._detectors.record import Record
 from csqpt_torch._detectors.recording.labels import Axis, is_transposed
-from csqpt_torch._errors import InputError
+from csqpt_torch._detectors.traits import Traits
 from csqpt_torch._physics.fock import levels_per_mode, resize
 from csqpt_torch._physics.foreign import operator_array
 from csqpt_torch._physics.physical import physical_povm
-from csqpt_torch._validate import count_array
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.validate import count_array
 
 _MOST_LOST = 1e-4  # of a simulated output's weight may lie above the levels of the POVM
 
 
-class PovmCounts(Table):
+class PovmCounts(CountTable):
     """Counts for a `Povm`, with shape (settings, outcomes), or (outcomes,) if it has one setting."""
 
     row_fields = ("counts", "settings")
@@ -28,9 +32,7 @@ class PovmCounts(Table):
         self.settings = np.arange(len(self.counts))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle from the first release may lack the settings."""
-        vars(self).update(state)
-        vars(self).setdefault("settings", np.arange(len(self.counts)))
+        vars(self).update(pickles.povm_counts(state))
 
     @property
     def modes(self) -> None:
@@ -49,6 +51,7 @@ class Povm(DiscreteDetector):
 
     kind: ClassVar[str] = "povm"
     record_types: ClassVar[tuple[type[Record], ...]] = (PovmCounts,)
+    traits: ClassVar[Traits] = Traits("a measurement with a known POVM", COUNTS)
 
     def __init__(self, operators: Any, *, modes: int | None = None) -> None:
         elements, self.modes = operator_array(operators, "The POVM", modes)
@@ -77,7 +80,7 @@ class Povm(DiscreteDetector):
         elements = resize(self.operators[record.settings], levels_per_mode(dim, self.modes), self.modes, (2, 3))
         return (elements.real + elements.imag).reshape(*elements.shape[:2], -1)
 
-    def pooled(self, records: list[PovmCounts]) -> tuple[Table, np.ndarray] | None:
+    def pooled(self, records: list[PovmCounts]) -> tuple[CountTable, np.ndarray] | None:
         return pooled_if_alike(records)
 
     def draw(self, state: np.ndarray, shots: Shots) -> Record:

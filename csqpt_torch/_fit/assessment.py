@@ -9,26 +9,26 @@ from typing import Any
 
 import numpy as np
 
-from csqpt_torch._analysis.determinacy import determinacy_warnings
-from csqpt_torch._analysis.fidelity import RANDOM_STARTS, inputs_within, process_fidelity, worst_case_root_fidelity
-from csqpt_torch._analysis.goodness.p_value import goodness_of_fit
-from csqpt_torch._analysis.levels.cutoffs import data_overflow_warnings, probe_overflow_warnings
-from csqpt_torch._data.experiment import Experiment, input_states, sweeps_of
-from csqpt_torch._data.sweeps import summary
-from csqpt_torch._error_bars.figures.cut_short import AT_CAP
-from csqpt_torch._error_bars.figures.means import Means
-from csqpt_torch._error_bars.unreferenced import symmetry_warnings
+from csqpt_torch._experiment.experiment import Experiment, input_states, sweeps_of
 from csqpt_torch._fit.figures import find_figures
 from csqpt_torch._fit.intervals import IntervalWork, require_room_for_intervals
 from csqpt_torch._fit.misfit import diagnosed
 from csqpt_torch._fit.run import Run
-from csqpt_torch._machine.shortage import explaining_shortage
-from csqpt_torch._machine.threads import threads_for
+from csqpt_torch._inference.cutoffs import data_overflow_warnings, probe_overflow_warnings
+from csqpt_torch._inference.determinacy import determinacy_warnings
+from csqpt_torch._inference.error_bars.figures.checks import AT_CAP
+from csqpt_torch._inference.error_bars.figures.means import Means
+from csqpt_torch._inference.error_bars.unreferenced import symmetry_warnings
+from csqpt_torch._inference.fidelity import RANDOM_STARTS, inputs_within, process_fidelity, worst_case_root_fidelity
+from csqpt_torch._inference.goodness import goodness_of_fit
 from csqpt_torch._physics.fock import photon_numbers
 from csqpt_torch._physics.process import Process
+from csqpt_torch._preprocess.sweeps.origin import summary
 from csqpt_torch._results.fields import Fidelity
 from csqpt_torch._results.result import Result
-from csqpt_torch._validate import warn_caller
+from csqpt_torch._support.machine.shortage import explaining_shortage
+from csqpt_torch._support.machine.threads import threads_for
+from csqpt_torch._support.notices import coded, warn_caller
 from csqpt_torch._version import __version__
 
 _WELL_PROBED = 1000  # samples' worth of an input photon number
@@ -47,7 +47,7 @@ class Assessment:
         self.settings = settings = run.settings
         with threads_for(0):
             self.early_warnings = [
-                *experiment.warnings,
+                *experiment.notices,
                 *symmetry_warnings(experiment, settings.phase_invariant),
                 *probe_overflow_warnings(experiment, settings.n_max_in),
                 *determinacy_warnings(experiment, settings.n_max_in, settings.phase_invariant),
@@ -85,8 +85,8 @@ class Assessment:
                 self.experiment, self.run, tested.uncropped, tested.fit_p_value, tested.residuals
             )
         place = 0 if tested.converged else 1
-        doubts = [*tested.warnings[:place], *misfit, *tested.warnings[place:]]
-        return dataclasses.replace(tested, diagnosis=diagnosis, warnings=doubts)
+        notices = [*tested.notices[:place], *misfit, *tested.notices[place:]]
+        return dataclasses.replace(tested, diagnosis=diagnosis, warnings=notices)
 
     @explaining_shortage("in the test of fit")
     def _tested(self, conclusion: dict[str, Any]) -> Result:
@@ -94,7 +94,7 @@ class Assessment:
         whole = self.run.process()
         p_value, residuals = goodness_of_fit(experiment, whole)
         figures = find_figures(experiment, self.settings, Means(whole))
-        doubts = [
+        notices = [
             *self._stop_warnings(conclusion),
             *self.early_warnings,
             *data_overflow_warnings(experiment, whole),
@@ -110,7 +110,7 @@ class Assessment:
             fit_p_value=p_value,
             residuals=residuals,
             intervals=None,
-            warnings=doubts,
+            warnings=notices,
             fidelity=self.fidelity(),
             gate=figures.gate,
             output=figures.output,
@@ -147,6 +147,7 @@ class Assessment:
         states, _ = input_states(self.experiment, self.settings.n_max_in + 1)
         return np.einsum("p,pmm->m", counts, states).real
 
+    @coded("not-converged")
     def _stop_warnings(self, conclusion: dict[str, Any]) -> list[str]:
         if conclusion["converged"]:
             return []
@@ -164,6 +165,7 @@ class Assessment:
             warning += " For events this rare, set rescale."
         return [warning]
 
+    @coded("crop-limit")
     def _crop_warnings(self, whole: Process) -> list[str]:
         """The fidelities are those of the cropped process, renormalised. They do not see what leaves the crop."""
         target, keep = self.settings.target, self.settings.keep
@@ -178,6 +180,7 @@ class Assessment:
             f"the same inputs is {uncropped:.3f}, and not {cropped:.3f}. To count them, leave keep out."
         ]
 
+    @coded("rescale-limit")
     def _ceiling_warnings(self, process: Process) -> list[str]:
         """Rescaling caps the success probability. Where a well-probed input meets the cap, the cap is wrong."""
         likelihood = self.run.unbinned
@@ -194,8 +197,8 @@ class Assessment:
 
 def announced(result: Result) -> Result:
     """Issue the result's warnings to the user's code."""
-    for message in result.warnings:
-        warn_caller(message)
+    for notice in result.notices:
+        warn_caller(notice)
     return result
 
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import torch
 
-from csqpt_torch._data.experiment import Experiment, checked_experiment
+from csqpt_torch._experiment.experiment import Experiment, checked_experiment
 from csqpt_torch._fit.model import fit_in_place, model_for
 from csqpt_torch._fit.settings import checked_settings
-from csqpt_torch._machine.devices import checked_device
 from csqpt_torch._physics.catalog import ProcessLike
 from csqpt_torch._results.result import Result
+from csqpt_torch._support.machine.devices import checked_device
 
 
 def fit(

@@ -5,16 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csqpt_torch._data.experiment import Experiment
-from csqpt_torch._error_bars.figures.cut_short import leakage_warnings, success_warnings, target_warnings
-from csqpt_torch._error_bars.figures.gate import Code, GateFigures, gate_figures
-from csqpt_torch._error_bars.figures.means import Means
-from csqpt_torch._error_bars.figures.reach import code_warnings, input_warnings, phase_warnings, visits
-from csqpt_torch._error_bars.figures.state import StateFigures, state_figures
-from csqpt_torch._error_bars.interval import is_assessed
-from csqpt_torch._error_bars.table import TableIntervals
+from csqpt_torch._experiment.experiment import Experiment
 from csqpt_torch._fit.requests import is_state_tomography
 from csqpt_torch._fit.settings import Settings
+from csqpt_torch._inference.error_bars.figures.checks import (
+    code_warnings,
+    input_warnings,
+    leakage_warnings,
+    phase_warnings,
+    success_warnings,
+    target_warnings,
+    visits,
+)
+from csqpt_torch._inference.error_bars.figures.gate import Code, GateFigures, gate_figures
+from csqpt_torch._inference.error_bars.figures.means import Means
+from csqpt_torch._inference.error_bars.figures.state import StateFigures, state_figures
+from csqpt_torch._inference.error_bars.interval import is_assessed
+from csqpt_torch._inference.error_bars.table import TableIntervals
 from csqpt_torch._physics.encoding.kets import density, within_cutoff
 from csqpt_torch._physics.fock import resize
 from csqpt_torch._physics.process import Process

@@ -9,24 +9,26 @@ from typing import Any
 import numpy as np
 import torch
 
-from csqpt_torch._data.calibration import calibration_fingerprint
-from csqpt_torch._data.experiment import Experiment
-from csqpt_torch._error_bars.bounds.solver import ProfileSolver, newton_problem
-from csqpt_torch._error_bars.bounds.thin_search import ThinSearch
-from csqpt_torch._error_bars.budget import strain_warnings
-from csqpt_torch._error_bars.figures.cut_short import AT_CAP, cap_warnings
-from csqpt_torch._error_bars.figures.means import BoundedMeans, Means, PhysicalMeans
-from csqpt_torch._error_bars.table import TableIntervals, TableSolver, unsolved_table
-from csqpt_torch._estimation.cost import UNASKED_WORK, Work, WorkLimitError
-from csqpt_torch._estimation.likelihood import Likelihood
-from csqpt_torch._estimation.problem import Problem
+from csqpt_torch._core.cost import UNASKED_WORK, Work, WorkLimitError
+from csqpt_torch._core.likelihood import Likelihood
+from csqpt_torch._experiment.calibration import calibration_fingerprint
+from csqpt_torch._experiment.experiment import Experiment
+from csqpt_torch._experiment.problem import Problem
 from csqpt_torch._fit.figures import find_figures, table_of_state
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import Settings
-from csqpt_torch._machine.shortage import explaining_shortage
-from csqpt_torch._machine.threads import threads_for
-from csqpt_torch._progress import Progress
+from csqpt_torch._inference.error_bars.bounds.low_rank_search import LowRankSearch
+from csqpt_torch._inference.error_bars.bounds.solver import ProfileSolver, newton_problem
+from csqpt_torch._inference.error_bars.budget import strain_warnings
+from csqpt_torch._inference.error_bars.figures.checks import AT_CAP, cap_warnings
+from csqpt_torch._inference.error_bars.figures.means import BoundedMeans, Means, PhysicalMeans
+from csqpt_torch._inference.error_bars.table import TableIntervals, TableSolver, unsolved_table
+from csqpt_torch._inference.error_bars.threshold import Threshold
 from csqpt_torch._results.result import Result
+from csqpt_torch._support.machine.shortage import explaining_shortage
+from csqpt_torch._support.machine.threads import threads_for
+from csqpt_torch._support.notices import Notice, plain_words
+from csqpt_torch._support.progress import Progress
 
 _CONFIDENCE = 0.95  # of every interval that a result holds
 _NEAR_CAP = 0.1  # of the cap that `rescale` sets: a lower end above this shows the cap to be too near
@@ -74,8 +76,8 @@ class IntervalWork:
                 self.after_step()
 
             with contextlib.suppress(WorkLimitError):  # then every figure and the table say that they are unfinished
-                profile = ProfileSolver(likelihood, _CONFIDENCE, watch, work)
-                means = BoundedMeans(whole, experiment, profile, watch)
+                profile = ProfileSolver(Threshold(likelihood, experiment.detector, _CONFIDENCE), watch, work)
+                means = BoundedMeans(whole, profile, watch)
             figures = find_figures(experiment, settings, means)
         loose = means.loose if isinstance(means, BoundedMeans) else 0
 
@@ -84,19 +86,22 @@ class IntervalWork:
         elif profile is None or figures.unfinished:
             intervals = unsolved_table(whole, fitted.process, likelihood)
         else:
-            if limit is None and isinstance(profile.search, ThinSearch) and (settings.code or settings.input_state):
+            if limit is None and isinstance(profile.search, LowRankSearch) and (settings.code or settings.input_state):
                 work.limit = UNASKED_WORK
             table = self._table(fitted, profile)
             intervals, loose = table.intervals(fitted.process.transition_table().numpy()), loose + table.loose
 
-        superseded = find_figures(experiment, settings, Means(whole)).warnings
-        doubts = [warning for warning in fitted.warnings if warning not in superseded] + figures.warnings
+        superseded = plain_words(find_figures(experiment, settings, Means(whole)).warnings)  # made with no intervals
+        notices = [notice for notice in fitted.notices if notice not in superseded] + figures.warnings
         if profile is not None:
-            doubts += strain_warnings(likelihood, profile.search.theta.cpu().numpy())
+            notices += strain_warnings(likelihood, profile.search.theta.cpu().numpy())
         if loose:
-            doubts.append(
-                f"{loose} bound(s) of the intervals did not settle, and may be wider than they need be. "
-                "A lower cut-off helps."
+            notices.append(
+                Notice(
+                    "unsettled",
+                    f"{loose} bound(s) of the intervals did not settle, and may be wider than they need be. "
+                    "A lower cut-off helps.",
+                )
             )
         return dataclasses.replace(
             fitted,
@@ -104,7 +109,7 @@ class IntervalWork:
             gate=figures.gate,
             output=figures.output,
             unfinished=figures.unfinished + ([] if intervals.unfinished is None else ["table"]),
-            warnings=doubts + _cap_warnings(intervals, likelihood.ceiling),
+            warnings=notices + _cap_warnings(intervals, likelihood.ceiling),
             settings={**fitted.settings, "intervals": True},
             calibration_fingerprint=calibration_fingerprint(experiment),
         )

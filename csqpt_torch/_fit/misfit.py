@@ -2,13 +2,16 @@
 
 import numpy as np
 
-from csqpt_torch._analysis.diagnosis.findings import Explanation, in_words
-from csqpt_torch._analysis.diagnosis.model import Variant
-from csqpt_torch._analysis.diagnosis.ranking import OBSTACLES, diagnose
-from csqpt_torch._analysis.goodness.p_value import FIT_TEST_LEVEL, HERALDS, Residual
-from csqpt_torch._data.experiment import Experiment, probe_names
+from csqpt_torch._detectors.counts.goodness import HERALDS
+from csqpt_torch._detectors.noise_model import Residual
+from csqpt_torch._experiment.experiment import Experiment, probe_names
 from csqpt_torch._fit.run import Run
+from csqpt_torch._inference.diagnosis.findings import Explanation, in_words
+from csqpt_torch._inference.diagnosis.ranking import OBSTACLES, diagnose
+from csqpt_torch._inference.diagnosis.variant import Variant
+from csqpt_torch._inference.goodness import FIT_TEST_LEVEL
 from csqpt_torch._physics.process import Process
+from csqpt_torch._support.notices import Notice
 
 _WIDEST_GAP = 100.0  # nats. A fit that stopped further from its maximum may fail the test for that alone.
 _OUT_OF_STEPS = "The search ran out of steps"
@@ -26,8 +29,11 @@ def diagnosed(
     is_allowed_for = bool(diagnosis) and diagnosis[0].explains and diagnosis[0].allowed_for
     cost = "the estimate is biased" if is_allowed_for else "neither the estimate nor its intervals can be trusted"
     return diagnosis, [
-        f"The model does not fit the data (p = {p_value:.2g}), so {cost}. "
-        f"The misfit is largest for {probe_names(experiment)[worst.probe]}{_place(worst, residuals)}. {words}"
+        Notice(
+            "misfit",
+            f"The model does not fit the data (p = {p_value:.2g}), so {cost}. "
+            f"The misfit is largest for {probe_names(experiment)[worst.probe]}{_place(worst, residuals)}. {words}",
+        )
     ]
 
 

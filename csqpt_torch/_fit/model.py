@@ -9,25 +9,26 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, nn
 
-from csqpt_torch._data.experiment import Experiment, checked_experiment
-from csqpt_torch._data.snapshot import Snapshot
-from csqpt_torch._errors import InputError
-from csqpt_torch._estimation.certificate import simple_gap, tight_gap
-from csqpt_torch._estimation.diagnostics import Diagnostics, diagnose
-from csqpt_torch._estimation.layout import Layout, make_layout
-from csqpt_torch._estimation.likelihood import Likelihood
-from csqpt_torch._estimation.problem import Problem, check_possible
-from csqpt_torch._estimation.update import diluted_update
+from csqpt_torch._core.certificate import simple_gap, tight_gap
+from csqpt_torch._core.diagnostics import Diagnostics, diagnose
+from csqpt_torch._core.layout import Layout, make_layout
+from csqpt_torch._core.likelihood import Likelihood
+from csqpt_torch._core.update import diluted_update
+from csqpt_torch._experiment.experiment import Experiment, checked_experiment
+from csqpt_torch._experiment.problem import Problem, check_possible
+from csqpt_torch._experiment.snapshot import Snapshot
 from csqpt_torch._fit.assessment import Assessment, announced
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import Settings, checked_settings
-from csqpt_torch._limits import MAX_CUTOFF
-from csqpt_torch._machine.devices import checked_device
 from csqpt_torch._physics.hermitian import inner
 from csqpt_torch._physics.process import Process, checked_process
-from csqpt_torch._progress import Progress
 from csqpt_torch._results.result import Result
-from csqpt_torch._validate import flag, real_number, warn_caller, whole_number
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.limits import MAX_CUTOFF
+from csqpt_torch._support.machine.devices import checked_device
+from csqpt_torch._support.notices import Notice, warn_caller
+from csqpt_torch._support.progress import Progress
+from csqpt_torch._support.validate import flag, real_number, whole_number
 
 _ROUNDING = 1e-6  # of an element of a process that a model starts from
 
@@ -221,7 +222,11 @@ class ChoiModel(nn.Module):
         if success.min() < _ROUNDING and not layout.heralded:
             raise InputError("Some input of the process has no output. Give heralded=True, or lower its input cut-off.")
         if (layout.to_dense_on_host(operator) - process.choi).abs().max() > _ROUNDING:
-            warn_caller("The process is not phase-invariant. The model starts at its average over the phase.")
+            warn_caller(
+                Notice(
+                    "converted", "The process is not phase-invariant. The model starts at its average over the phase."
+                )
+            )
         self._hold(layout.normalise(layout.factorise(operator)))
 
     @torch.no_grad()

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from csqpt_torch._data.experiment import Experiment, input_states
-from csqpt_torch._errors import InputError
+from csqpt_torch._experiment.experiment import Experiment, input_states
 from csqpt_torch._io.experiment.folder import Folder
 from csqpt_torch._io.tables.table import FileSpec
 from csqpt_torch._physics.encoding.codes import read_words, words_within
@@ -15,7 +14,8 @@ from csqpt_torch._physics.encoding.gates import read_gate
 from csqpt_torch._physics.encoding.kets import density, within_cutoff
 from csqpt_torch._physics.encoding.text import as_numbers, is_name_or_numbers
 from csqpt_torch._physics.fock import square_root_factor
-from csqpt_torch._storage import user_path
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.storage import user_path
 
 _PURE = 1e-12  # a state is written as a ket if its other eigenvalues are below this share of the largest
 

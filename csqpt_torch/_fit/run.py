@@ -6,21 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from csqpt_torch._data.experiment import Experiment, records_of
-from csqpt_torch._errors import InputError
-from csqpt_torch._estimation.bins import binned_records, guiding_records
-from csqpt_torch._estimation.diagnostics import Diagnostics, diagnose
-from csqpt_torch._estimation.likelihood import Likelihood
-from csqpt_torch._estimation.maximise import OTHER_DATA, Certified, maximise
-from csqpt_torch._estimation.problem import Problem
-from csqpt_torch._estimation.solvers import METHODS
-from csqpt_torch._estimation.solvers.base import Options, make_solver
-from csqpt_torch._estimation.span import Span
+from csqpt_torch._core.diagnostics import Diagnostics, diagnose
+from csqpt_torch._core.likelihood import Likelihood
+from csqpt_torch._core.maximise import OTHER_DATA, Certified, maximise
+from csqpt_torch._core.solvers import METHODS
+from csqpt_torch._core.solvers.base import Options, make_solver
+from csqpt_torch._core.span import Span
+from csqpt_torch._experiment.bins import binned_records, guiding_records
+from csqpt_torch._experiment.experiment import Experiment, records_of
+from csqpt_torch._experiment.problem import Problem
 from csqpt_torch._fit.settings import Settings
-from csqpt_torch._machine.devices import ALONE, Ranks
-from csqpt_torch._machine.shortage import explaining_shortage
-from csqpt_torch._machine.threads import threads_for
 from csqpt_torch._physics.process import Process
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.machine.devices import ALONE, Ranks
+from csqpt_torch._support.machine.shortage import explaining_shortage
+from csqpt_torch._support.machine.threads import threads_for
 
 _GUIDE_TOLERANCE = 1.0  # nats; the optimum of coarse bins is about as far from that of the samples
 _ROUNDING, _TRACE_ERROR = 1e-14, 1e-8  # allowed in a weight, and in Tr_out E of a start
@@ -34,7 +34,7 @@ class Run:
     maximises a binned likelihood, whose optimum is a close start.
     With several ranks, every rank must make the same calls to `advance`, `diagnostics` and `conclude`.
 
-    A `narrow` run works on the span of the probes, and on a thin factor, where those save time. The paper's own
+    A `narrow` run works on the span of the probes, and on a low-rank factor, where those save time. The paper's own
     iteration does not, and nor do runs from checkpoints of format 1. To continue a `saved` run, give its state here
     and then to `load_state_dict`.
 

@@ -3,15 +3,15 @@
 import dataclasses
 from typing import Any
 
-from csqpt_torch._analysis.levels.cutoffs import choose_cutoffs
-from csqpt_torch._data.experiment import Experiment
-from csqpt_torch._errors import InputError
-from csqpt_torch._estimation.problem import check_possible, success_ceiling
-from csqpt_torch._estimation.solvers import METHODS
+from csqpt_torch._core.solvers import METHODS
+from csqpt_torch._experiment.experiment import Experiment
+from csqpt_torch._experiment.problem import check_possible, success_ceiling
 from csqpt_torch._fit.requests import Requests, checked_requests
-from csqpt_torch._limits import MAX_CUTOFF
+from csqpt_torch._inference.cutoffs import choose_cutoffs
 from csqpt_torch._physics.catalog import ProcessLike, as_channel
-from csqpt_torch._validate import flag, one_of, real_number, whole_number
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.limits import MAX_CUTOFF
+from csqpt_torch._support.validate import flag, one_of, real_number, whole_number
 
 # These may differ when a run is resumed. The others shape the path that it has taken.
 _FREE_ON_RESUME = ("keep", "max_iterations", "target", "intervals", "trusted_width", *Requests._fields)
@@ -23,18 +23,18 @@ class Settings:
 
     n_max: int
     n_max_in: int
-    keep: int | None
-    phase_invariant: bool
-    method: str
-    tolerance: float
-    exact: bool
-    dilution: float | str | None
-    rescale: float
-    max_iterations: int | None
-    target: ProcessLike | None
-    intervals: bool
-    trusted_width: float
-    code: str | None = None  # these four are `Requests`, which a result of the first release lacks
+    keep: int | None = None
+    phase_invariant: bool = False
+    method: str = "auto"
+    tolerance: float = 0.1
+    exact: bool = False
+    dilution: float | str | None = None
+    rescale: float = 1.0
+    max_iterations: int | None = None
+    target: ProcessLike | None = None
+    intervals: bool = False
+    trusted_width: float = 0.2
+    code: str | None = None
     gate: str | None = None
     input_state: str | None = None
     target_state: str | None = None
@@ -56,33 +56,15 @@ class Settings:
 
 
 def checked_settings(
-    experiment: Experiment,
-    *,
-    n_max: int | None = None,
-    n_max_in: int | None = None,
-    keep: int | None = None,
-    phase_invariant: bool = False,
-    method: str = "auto",
-    tolerance: float = 0.1,
-    exact: bool = False,
-    dilution: float | str | None = None,
-    rescale: float = 1.0,
-    max_iterations: int | None = None,
-    target: ProcessLike | None = None,
-    intervals: bool = False,
-    trusted_width: float = 0.2,
-    code: Any = None,
-    gate: Any = None,
-    input_state: Any = None,
-    target_state: Any = None,
-    **unknown: Any,
+    experiment: Experiment, *, n_max: int | None = None, n_max_in: int | None = None, **given: Any
 ) -> Settings:
     """Check everything that can be checked before the fit, and choose the cut-offs that were left open."""
-    for name in unknown:
+    for name in given:
         one_of(name, "setting", [field.name for field in dataclasses.fields(Settings)])
-    method = one_of(method, "method", METHODS)
-    rescale = real_number(rescale, "rescale", 1)
-    if method == "auto" and dilution is not None:
+    asked = Settings(n_max=0, n_max_in=0, **given)
+    keep, method = asked.keep, one_of(asked.method, "method", METHODS)
+    rescale = real_number(asked.rescale, "rescale", 1)
+    if method == "auto" and asked.dilution is not None:
         method = "rer-plain"  # the only one that has a dilution
     success_ceiling(experiment, rescale)
     most = MAX_CUTOFF[experiment.modes]
@@ -96,21 +78,22 @@ def checked_settings(
         raise InputError(f"The POVM does not reach the cut-off {n_max}. Lower n_max, or give larger operators.")
     check_possible(experiment, n_max)
     n_max_in = n_max if n_max_in is None else n_max_in
-    requests = checked_requests(experiment, n_max_in, n_max, code, gate, input_state, target_state)
+    requests = checked_requests(experiment, n_max_in, n_max, *(getattr(asked, name) for name in Requests._fields))
+    steps = asked.max_iterations
     return Settings(
         n_max=n_max,
         n_max_in=n_max_in,
         keep=None if keep is None else whole_number(keep, f"keep, with n_max = {n_max},", 0, n_max),
-        phase_invariant=flag(phase_invariant, "phase_invariant"),
+        phase_invariant=flag(asked.phase_invariant, "phase_invariant"),
         method=method,
-        tolerance=real_number(tolerance, "tolerance", 0, above=True),
-        exact=flag(exact, "exact"),
-        dilution=_checked_dilution(dilution, method),
+        tolerance=real_number(asked.tolerance, "tolerance", 0, above=True),
+        exact=flag(asked.exact, "exact"),
+        dilution=_checked_dilution(asked.dilution, method),
         rescale=rescale,
-        max_iterations=None if max_iterations is None else whole_number(max_iterations, "max_iterations", 1),
-        target=None if target is None else as_channel(target),
-        intervals=flag(intervals, "intervals"),
-        trusted_width=real_number(trusted_width, "trusted_width", 0, above=True),
+        max_iterations=None if steps is None else whole_number(steps, "max_iterations", 1),
+        target=None if asked.target is None else as_channel(asked.target),
+        intervals=flag(asked.intervals, "intervals"),
+        trusted_width=real_number(asked.trusted_width, "trusted_width", 0, above=True),
         **requests._asdict(),
     )
 

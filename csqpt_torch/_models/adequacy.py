@@ -16,15 +16,15 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from csqpt_torch._data.experiment import input_states
-from csqpt_torch._estimation.likelihood import Likelihood
-from csqpt_torch._estimation.maximise import Certified, maximise
-from csqpt_torch._estimation.solvers.base import Options, make_solver
-from csqpt_torch._estimation.span import Span
-from csqpt_torch._models.ascent import ascend
+from csqpt_torch._core.likelihood import Likelihood
+from csqpt_torch._core.maximise import Certified, maximise
+from csqpt_torch._core.solvers.base import Options, make_solver
+from csqpt_torch._core.span import Span
+from csqpt_torch._experiment.experiment import input_states
 from csqpt_torch._models.chains.chain import Chain
+from csqpt_torch._models.objective import Objective
+from csqpt_torch._models.optimiser import nearest_maximum
 from csqpt_torch._models.problem import ModelProblem
-from csqpt_torch._models.surface import Surface
 from csqpt_torch._physics.hermitian import from_coordinates
 
 _ROOT_PRECISION = 0.1  # of √(2S), which a gap changes by gap / √(2S)
@@ -33,7 +33,7 @@ _LEAST_GAP, _WIDEST_GAP = 0.1, 2.0  # nats
 _CLEARLY_FALSE, _CLEARLY_ENOUGH = 1e-6, 0.2
 _FEWEST_TO_ACCEPT = 2  # replicas, before a high p-value ends the test
 _MORE_LEVELS = {1: 3, 2: 1}  # by the number of modes. Real light knows no cut-off, so replicas are drawn beyond it.
-_PEAK_PRECISION = 0.01  # nats, of the model's best point on each set of data
+_MAXIMUM_PRECISION = 0.01  # nats, of the model's best point on each set of data
 # These keep the draw of the failures within what NumPy's distributions accept.
 _LEAST_SUCCESS, _FEWEST_EVENTS, _MOST_FAILURES = 1e-15, 1e-9, 1e18
 
@@ -77,7 +77,7 @@ class Adequacy(NamedTuple):
 
 def adequacy(problem: ModelProblem, chain: Chain, point: np.ndarray, most_replicas: int, seed: int) -> Adequacy:
     """Test the model, whose best point this is."""
-    data = _compared(problem, Surface(chain, problem.rough), point)
+    data = _compared(problem, Objective(chain, problem.rough), point)
     replicas: list[Comparison] = []
     start = np.pad(point[: len(chain.unknowns)], (0, len(problem.rough.theta)))
     for number in range(most_replicas):
@@ -97,7 +97,7 @@ def tail(shortfall: float, replicas: list[float]) -> float:
     return float(special.ndtr((mean - math.sqrt(2 * shortfall)) / math.sqrt(1 + 1 / len(replicas))))
 
 
-def _replica(problem: ModelProblem, chain: Chain, point: np.ndarray, rng: np.random.Generator) -> Surface:
+def _replica(problem: ModelProblem, chain: Chain, point: np.ndarray, rng: np.random.Generator) -> Objective:
     """The same settings measured again, if the model were true. The declared calibration errs afresh too."""
     experiment, layout = problem.experiment, problem.layout
     count = len(chain.unknowns)
@@ -115,7 +115,7 @@ def _replica(problem: ModelProblem, chain: Chain, point: np.ndarray, rng: np.ran
         state = states[index] / success[index] if success[index] > 0 else np.eye(1, dtype=complex)
         records[index] = experiment.detector.redrawn(record, state, rng)
     likelihood = problem.calibrated(records, _redrawn_failures(problem.rough, success, rng))
-    return Surface(chain, likelihood, centre=rng.normal(size=len(point) - count))
+    return Objective(chain, likelihood, centre=rng.normal(size=len(point) - count))
 
 
 def _redrawn_failures(likelihood: Likelihood, success: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
@@ -129,18 +129,18 @@ def _redrawn_failures(likelihood: Likelihood, success: np.ndarray, rng: np.rando
     return np.where(events > 0, drawn, likelihood.heralds.failures.cpu().numpy())
 
 
-def _compared(problem: ModelProblem, surface: Surface, start: np.ndarray) -> Comparison:
+def _compared(problem: ModelProblem, objective: Objective, start: np.ndarray) -> Comparison:
     """The general process is given the model's calibration for nothing, so that none can make a false model pass."""
-    peak = ascend(surface, start, precision=_PEAK_PRECISION)
-    held = surface.likelihood.held_at(surface.layout.tensor(peak.point[surface.count :]))
-    fit = _general_fit(problem, held, peak.value)
-    states = surface.states(peak.point)
+    maximum = nearest_maximum(objective, start, precision=_MAXIMUM_PRECISION)
+    held = objective.likelihood.held_at(objective.layout.tensor(maximum.point[objective.count :]))
+    fit = _general_fit(problem, held, maximum.value)
+    states = objective.states(maximum.point)
     with torch.no_grad():
         best = fit.likelihood.probe_map.forward(fit.point.operator)
-        by_probe = _gains_by_probe(held, surface.as_outputs(states), best)
-        best_states = from_coordinates(held.without_failure_state(best), surface.layout.dim_out)
-    shortfall = fit.log_likelihood - peak.value
-    return Comparison(shortfall, fit.gap, by_probe, peak.point, states.cpu().numpy(), best_states.cpu().numpy())
+        by_probe = _gains_by_probe(held, objective.as_outputs(states), best)
+        best_states = from_coordinates(held.without_failure_state(best), objective.layout.dim_out)
+    shortfall = fit.log_likelihood - maximum.value
+    return Comparison(shortfall, fit.gap, by_probe, maximum.point, states.cpu().numpy(), best_states.cpu().numpy())
 
 
 def _general_fit(problem: ModelProblem, held: Likelihood, model_value: float) -> Certified:

@@ -1,36 +1,28 @@
 """Where the data depart from a model, and which change of the model would mend that."""
 
 import dataclasses
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from csqpt_torch._data.experiment import probe_names
+from csqpt_torch._experiment.experiment import probe_names
 from csqpt_torch._models.adequacy import Adequacy
-from csqpt_torch._models.ascent import ascend
-from csqpt_torch._models.chains.chain import Chain, Stage
+from csqpt_torch._models.chains.chain import Chain, ModelStage
 from csqpt_torch._models.chains.named import is_named, named_stage, stage_text, unmeasurable
+from csqpt_torch._models.objective import Objective
+from csqpt_torch._models.optimiser import nearest_maximum
 from csqpt_torch._models.problem import ModelProblem
 from csqpt_torch._models.search import SEARCH_FLOOR, search
-from csqpt_torch._models.surface import Surface
-from csqpt_torch._physics.fock import levels_per_mode
-from csqpt_torch._physics.operators import lowering
+from csqpt_torch._physics.catalog import FREE, stage_in_words
+from csqpt_torch._physics.fock import levels_per_mode, lowering
+from csqpt_torch._physics.processes import NAMED
 from csqpt_torch._results.model_fields import Departure, Remedy
 
-# Each further stage, with the coordinates at which it does nothing, or nearly so where its slope vanishes there.
-_FURTHER = {
-    "attenuation:free": [1.0],
-    "thermal-noise:free": [0.0],
-    "phase-shift:free": [0.0],
-    "kerr:free": [0.0],
-    "displacement:free+freej": [0.0, 0.0],
-    "squeezing:free:free": [0.01, 1.0],
-    "beam-splitter:free:free": [math.pi / 2 - 0.01, 1.0],
-}
-_EFFORT = 0.3  # of each search: it starts from the model's own peak too
+# Each further stage, with the coordinates at which it does nothing.
+_FURTHER = {stage_in_words(name, [FREE] * len(each.idle)): each.idle for name, each in NAMED.items() if each.idle}
+_EFFORT = 0.3  # of each search: it starts from the model's own maximum too
 _NOTABLE = 8.0  # nats: chance gives one of these changes so much about once in a thousand
-_PRECISION, _MOST_STEPS = 0.1, 30  # nats and steps, of the last ascent of each wider model
+_PRECISION, _MOST_STEPS = 0.1, 30  # nats and steps, of the last search of each wider model
 _TINY = 1e-300  # keeps the division by the weight of an empty output finite
 
 
@@ -59,16 +51,16 @@ def departures(problem: ModelProblem, test: Adequacy) -> list[Departure]:
 def remedies(problem: ModelProblem, chain: Chain, point: np.ndarray) -> list[Remedy]:
     """The changes that gain more than chance, the best first. `point` is the model's best on the rough bins."""
     count = len(chain.unknowns)
-    before = Surface(chain, problem.rough).value(point)
+    before = Objective(chain, problem.rough).value(point)
     found = []
     for change, wider, guess in _wider_chains(chain, point[:count]):
         if unmeasurable(wider, problem.experiment):
             continue
-        peaks = search(Surface(wider, problem.quick, SEARCH_FLOOR), _EFFORT, [guess])
-        surface = Surface(wider, problem.rough)
-        candidates = [guess, peaks[0].point] if peaks else [guess]
+        maxima = search(Objective(wider, problem.quick, SEARCH_FLOOR), _EFFORT, [guess])
+        objective = Objective(wider, problem.rough)
+        candidates = [guess, maxima[0].point] if maxima else [guess]
         starts = [np.append(coordinates, point[count:]) for coordinates in candidates]
-        best = ascend(surface, max(starts, key=surface.value), precision=_PRECISION, steps=_MOST_STEPS)
+        best = nearest_maximum(objective, max(starts, key=objective.value), precision=_PRECISION, steps=_MOST_STEPS)
         found.append(Remedy(change, best.value - before))
     return sorted((remedy for remedy in found if remedy.gain > _NOTABLE), key=lambda remedy: -remedy.gain)
 
@@ -92,7 +84,7 @@ def _wider_chains(chain: Chain, coordinates: np.ndarray) -> Iterator[tuple[str, 
             yield f"adding {text}", _with_stages(chain, (*chain.stages, further)), np.append(coordinates, idle)
 
 
-def _with_stages(chain: Chain, stages: tuple[Stage, ...]) -> Chain:
+def _with_stages(chain: Chain, stages: tuple[ModelStage, ...]) -> Chain:
     return dataclasses.replace(chain, stages=stages)
 
 

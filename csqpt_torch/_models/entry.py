@@ -1,23 +1,23 @@
 """The entry function for processes with a few parameters."""
 
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 
-from csqpt_torch._analysis.levels.cutoffs import choose_cutoffs, probe_overflow_warnings
-from csqpt_torch._data.experiment import Experiment, checked_experiment
-from csqpt_torch._errors import InputError, TomographyWarning
+from csqpt_torch._experiment.experiment import Experiment, checked_experiment
 from csqpt_torch._fit.settings import checked_settings
-from csqpt_torch._machine.devices import checked_device
+from csqpt_torch._inference.cutoffs import choose_cutoffs, probe_overflow_warnings
 from csqpt_torch._models.chains.chain import Chain
 from csqpt_torch._models.chains.custom import custom_chain
 from csqpt_torch._models.chains.named import named_chain
 from csqpt_torch._models.fitting import REPLICAS, Request, fitted_model
 from csqpt_torch._results.model_fit import ModelFit
-from csqpt_torch._validate import whole_number
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.machine.devices import checked_device
+from csqpt_torch._support.notices import warn_caller
+from csqpt_torch._support.validate import whole_number
 
 
 def fit_model(
@@ -74,8 +74,8 @@ def fit_model(
             _check_covered(experiment, known_levels - 1, settings.n_max_in)
         name = model if isinstance(model, str) else chain.stages[0].name
         found = fitted_model(experiment, Request(name, chain, settings, is_open, device, replicas, seed))
-    for message in found.warnings:
-        warnings.warn(message, TomographyWarning, stacklevel=2)
+    for notice in found.notices:
+        warn_caller(notice)
     return found
 
 

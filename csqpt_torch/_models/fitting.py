@@ -8,30 +8,30 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from csqpt_torch._analysis.goodness.p_value import FIT_TEST_LEVEL
-from csqpt_torch._data.experiment import Experiment, records_of
-from csqpt_torch._errors import InputError, TomographyWarning
+from csqpt_torch._experiment.experiment import Experiment, records_of
 from csqpt_torch._fit.settings import Settings
-from csqpt_torch._machine.shortage import explaining_shortage
-from csqpt_torch._machine.threads import threads_for
+from csqpt_torch._inference.goodness import FIT_TEST_LEVEL
 from csqpt_torch._models.adequacy import Adequacy, adequacy
-from csqpt_torch._models.ascent import Peak, ascend
 from csqpt_torch._models.chains.chain import Chain
 from csqpt_torch._models.chains.named import fitted_text, is_named
+from csqpt_torch._models.checks import needed_cutoff, notices
 from csqpt_torch._models.departures import departures, remedies
-from csqpt_torch._models.doubts import doubts, needed_cutoff
-from csqpt_torch._models.parameter_intervals import HigherPeakError, Profiled, inseparable, profiled
+from csqpt_torch._models.objective import Objective
+from csqpt_torch._models.optimiser import Maximum, nearest_maximum
+from csqpt_torch._models.parameter_intervals import HigherMaximumError, Profiled, inseparable, profiled
 from csqpt_torch._models.problem import ModelProblem
 from csqpt_torch._models.search import SEARCH_FLOOR, search
-from csqpt_torch._models.surface import Surface
-from csqpt_torch._progress import Progress
 from csqpt_torch._results.model_fit import ModelFit
+from csqpt_torch._support.errors import InputError, TomographyWarning
+from csqpt_torch._support.machine.shortage import explaining_shortage
+from csqpt_torch._support.machine.threads import threads_for
+from csqpt_torch._support.progress import Progress
 
 REPLICAS = 8  # they widen the test's null distribution by 6%
 _THOROUGH = 4.0  # the effort of a second search, before a model is blamed or where no test can vouch for the first
-_RIVAL, _MOST_PEAKS = 30.0, 6  # peaks of the search within so many nats of its highest are climbed on the real data
-_BETTER = 1.0  # nats: a peak that is so much higher than the tested one is tested anew
-_NEAR = 0.1  # nats: the precision of the ascent on the quick likelihood that leads to the fine one
+_RIVAL, _MOST_MAXIMA = 30.0, 6  # maxima of the search within so many nats of its highest are maximised on the real data
+_BETTER = 1.0  # nats: a maximum that is so much higher than the tested one is tested anew
+_NEAR = 0.1  # nats: the precision of the search on the quick likelihood that leads to the fine one
 
 
 class Request(NamedTuple):
@@ -61,23 +61,23 @@ def _fitted(experiment: Experiment, request: Request) -> ModelFit:
     problem = ModelProblem.of(experiment, settings.plain(), request.device)
     operations = problem.fine.operations
     with threads_for(operations):
-        peaks = _peaks(problem, chain, 1.0 if request.replicas else _THOROUGH)
-        n_max = needed_cutoff(problem, chain, peaks[0].point) if request.is_open else settings.n_max
+        maxima = _peaks(problem, chain, 1.0 if request.replicas else _THOROUGH)
+        n_max = needed_cutoff(problem, chain, maxima[0].point) if request.is_open else settings.n_max
     if n_max > settings.n_max:
         return _fitted(experiment, _with_settings(request, n_max=n_max))
-    tested = peaks[0]
+    tested = maxima[0]
     test = _tested(problem, request, tested)
     with threads_for(operations):
         if test and test.p_value < FIT_TEST_LEVEL:
-            peaks = max(peaks, _peaks(problem, chain, _THOROUGH), key=lambda found: found[0].value)
-        peaks, found = _intervals(Surface(chain, problem.fine), peaks)
-        n_max = needed_cutoff(problem, chain, peaks[0].point, found) if request.is_open else settings.n_max
+            maxima = max(maxima, _peaks(problem, chain, _THOROUGH), key=lambda found: found[0].value)
+        maxima, found = _intervals(Objective(chain, problem.fine), maxima)
+        n_max = needed_cutoff(problem, chain, maxima[0].point, found) if request.is_open else settings.n_max
     if n_max > settings.n_max:
         return _fitted(experiment, _with_settings(request, n_max=n_max))
-    if peaks[0].value > tested.value + _BETTER:
-        test = _tested(problem, request, peaks[0])
+    if maxima[0].value > tested.value + _BETTER:
+        test = _tested(problem, request, maxima[0])
     with threads_for(operations):
-        return _result(problem, request, peaks[0], found, test)
+        return _result(problem, request, maxima[0], found, test)
 
 
 def _with_settings(request: Request, **changes: Any) -> Request:
@@ -90,47 +90,49 @@ def _is_phase_invariant(request: Request) -> bool:
     return not request.replicas or request.chain.is_phase_invariant(levels_in, levels_out, request.device)
 
 
-def _peaks(problem: ModelProblem, chain: Chain, effort: float) -> list[Peak]:
-    """The peaks of the fine likelihood, highest first."""
-    rough = search(Surface(chain, problem.quick, SEARCH_FLOOR), effort)
-    starts = [peak.point for peak in rough[:_MOST_PEAKS] if peak.value > rough[0].value - _RIVAL]
-    surface = Surface(chain, problem.fine)
-    peaks = []
+def _peaks(problem: ModelProblem, chain: Chain, effort: float) -> list[Maximum]:
+    """The maxima of the fine likelihood, highest first."""
+    rough = search(Objective(chain, problem.quick, SEARCH_FLOOR), effort)
+    starts = [maximum.point for maximum in rough[:_MOST_MAXIMA] if maximum.value > rough[0].value - _RIVAL]
+    objective = Objective(chain, problem.fine)
+    maxima = []
     for start in starts:
-        near = ascend(Surface(chain, problem.quick), start, precision=_NEAR).point
-        peaks.append(ascend(surface, np.pad(near, (0, len(problem.fine.theta)))))
-    peaks = [peak._replace(point=chain.in_first_turn(peak.point)) for peak in peaks if math.isfinite(peak.value)]
-    if not peaks:
+        near = nearest_maximum(Objective(chain, problem.quick), start, precision=_NEAR).point
+        maxima.append(nearest_maximum(objective, np.pad(near, (0, len(problem.fine.theta)))))
+    maxima = [
+        maximum._replace(point=chain.in_first_turn(maximum.point)) for maximum in maxima if math.isfinite(maximum.value)
+    ]
+    if not maxima:
         raise InputError(
             "The model succeeds with a probability above 1 for some probe, or is not finite, wherever it was tried. "
             "Check its fixed numbers, or that a function's operators have Σ K†K ⪯ I and the shape output × input."
         )
-    return sorted(peaks, key=lambda peak: -peak.value)
+    return sorted(maxima, key=lambda maximum: -maximum.value)
 
 
-def _tested(problem: ModelProblem, request: Request, peak: Peak) -> Adequacy | None:
-    return adequacy(problem, request.chain, peak.point, request.replicas, request.seed) if request.replicas else None
+def _tested(problem: ModelProblem, request: Request, maximum: Maximum) -> Adequacy | None:
+    return adequacy(problem, request.chain, maximum.point, request.replicas, request.seed) if request.replicas else None
 
 
-def _intervals(surface: Surface, peaks: list[Peak]) -> tuple[list[Peak], list[Profiled]]:
-    """Should a profile lead to a higher peak, all begin again from that."""
+def _intervals(objective: Objective, maxima: list[Maximum]) -> tuple[list[Maximum], list[Profiled]]:
+    """Should a profile lead to a higher maximum, all begin again from that."""
     while True:
         try:
-            return peaks, [profiled(surface, peaks, index) for index in range(surface.count)]
-        except HigherPeakError as higher:
-            peak = ascend(surface, higher.peak.point)
-            peaks = [peak._replace(point=surface.chain.in_first_turn(peak.point)), *peaks]
+            return maxima, [profiled(objective, maxima, index) for index in range(objective.count)]
+        except HigherMaximumError as higher:
+            maximum = nearest_maximum(objective, higher.maximum.point)
+            maxima = [maximum._replace(point=objective.chain.in_first_turn(maximum.point)), *maxima]
 
 
 def _result(
-    problem: ModelProblem, request: Request, peak: Peak, found: list[Profiled], test: Adequacy | None
+    problem: ModelProblem, request: Request, maximum: Maximum, found: list[Profiled], test: Adequacy | None
 ) -> ModelFit:
     chain, layout, experiment = request.chain, problem.layout, problem.experiment
     names = [parameter.name for parameter in chain.unknowns]
-    coordinates = peak.point[: len(names)]
+    coordinates = maximum.point[: len(names)]
     with warnings.catch_warnings(action="ignore", category=TomographyWarning):  # g a† gains at inputs that no probe has
         process = chain.process(layout.tensor(coordinates), layout.levels_in, layout.levels_out)
-    groups = inseparable(Surface(chain, problem.fine), peak) if names else []
+    groups = inseparable(Objective(chain, problem.fine), maximum) if names else []
     is_rejected = test is not None and test.p_value < FIT_TEST_LEVEL
     fit = ModelFit(
         model=request.name,
@@ -138,7 +140,7 @@ def _result(
         parameters=[each.interval for each in found],
         process=process,
         fitted=fitted_text(chain, coordinates) if all(map(is_named, chain.stages)) else None,
-        log_likelihood=Surface(chain, problem.calibrated(records_of(experiment))).value(peak.point),
+        log_likelihood=Objective(chain, problem.calibrated(records_of(experiment))).value(maximum.point),
         p_value=test.p_value if test else math.nan,
         shortfall=test.data.shortfall if test else math.nan,
         chance=test.chance if test else math.nan,
@@ -156,4 +158,4 @@ def _result(
             "seed": request.seed,
         },
     )
-    return dataclasses.replace(fit, warnings=doubts(problem, chain, fit, peak, found, test))
+    return dataclasses.replace(fit, warnings=notices(problem, chain, fit, maximum, found, test))

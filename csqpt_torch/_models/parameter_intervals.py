@@ -11,33 +11,33 @@ import numpy as np
 from scipy import special
 from scipy.sparse import csgraph
 
-from csqpt_torch._error_bars.budget import Budget, budgets, squares_by_source
-from csqpt_torch._error_bars.interval import Interval
-from csqpt_torch._models.ascent import Peak, ascend, damped
+from csqpt_torch._inference.error_bars.budget import Budget, budgets, squares_by_source
+from csqpt_torch._inference.error_bars.interval import Interval
+from csqpt_torch._models.objective import Objective
+from csqpt_torch._models.optimiser import Maximum, damped, nearest_maximum
 from csqpt_torch._models.search import offset
-from csqpt_torch._models.surface import Surface
 
 _MISSED = 0.05  # the chance that an interval misses the truth
 Z = float(special.ndtri(1 - _MISSED / 2))
 _NEAR_LIMIT = 2  # a limit within so many times an end's distance is tried for parameters that drop out there
-_DROPPED = 1e-6  # a parameter has dropped out where its curvature is below this share of that at the peak
+_DROPPED = 1e-6  # a parameter has dropped out where its curvature is below this share of that at the maximum
 _NEAR = 0.05  # in r. From this near, one more Newton step needs no check.
 _FLAT = 0.2  # in r. Below it, the slope may be only the imprecision of the other parameters.
 _STRIDE = 0.2  # of a span: the furthest that one trial goes beyond the last point inside
 _MOST_TRIALS = 60  # for one end
 _MOST_GROWTH = 4  # without Newton's guidance, a trial is at most so many times as far as the last
 _NARROW = 1e-3  # of the distance: a bracket that is narrower has closed
-_HIGHER = 0.05  # nats: a profile that rises by more has found a better peak
+_HIGHER = 0.05  # nats: a profile that rises by more has found a better maximum
 _SINGULAR = 1e-9  # an eigenvalue of the curvature, scaled to a unit diagonal
 _COUPLED = 1e-4  # a larger entry of the projector on the unseen combinations joins two coordinates
 _LEAST_FALL = 1e-6  # nats: keeps a share of the fall finite at an end that is the estimate itself
 
 
-class HigherPeakError(Exception):
-    """A profile has led above the peak that it started from."""
+class HigherMaximumError(Exception):
+    """A profile has led above the maximum that it started from."""
 
-    def __init__(self, peak: Peak) -> None:
-        self.peak = peak
+    def __init__(self, maximum: Maximum) -> None:
+        self.maximum = maximum
 
 
 class Profiled(NamedTuple):
@@ -45,7 +45,7 @@ class Profiled(NamedTuple):
 
     interval: Interval
     is_everything: bool  # it is the parameter's whole range
-    is_split: bool  # it was widened to hold another peak
+    is_split: bool  # it was widened to hold another maximum
     cut_at: list[float]  # the values of its ends that lie at an arbitrary bound
     settled: bool
     end_points: tuple[np.ndarray, np.ndarray]  # the best points at its two ends
@@ -53,47 +53,47 @@ class Profiled(NamedTuple):
 
 class _End(NamedTuple):
     coordinate: float
-    peak: Peak  # the best point there
+    maximum: Maximum  # the best point there
     settled: bool
 
 
-def profiled(surface: Surface, peaks: list[Peak], index: int) -> Profiled:
-    """The interval on one coordinate. `peaks` has the highest first, and it holds any other that is as good."""
-    best = peaks[0]
-    parameter = surface.chain.unknowns[index]
+def profiled(objective: Objective, maxima: list[Maximum], index: int) -> Profiled:
+    """The interval on one coordinate. `maxima` has the highest first, and it holds any other that is as good."""
+    best = maxima[0]
+    parameter = objective.chain.unknowns[index]
     estimate = best.point[index]
     limits = parameter.bounds
     if parameter.periodic:
-        limits = (estimate - surface.spans[index] / 2, estimate + surface.spans[index] / 2)
+        limits = (estimate - objective.spans[index] / 2, estimate + objective.spans[index] / 2)
     low, high = limits
-    lower = _end(surface, best, best.value, index, -1, low)
-    upper = _end(surface, best, best.value, index, 1, high)
+    lower = _end(objective, best, best.value, index, -1, low)
+    upper = _end(objective, best, best.value, index, 1, high)
     is_split = False
-    for rival in peaks[1:]:
-        near = rival._replace(point=best.point + offset(surface, rival.point, best.point))
+    for rival in maxima[1:]:
+        near = rival._replace(point=best.point + offset(objective, rival.point, best.point))
         is_as_good = rival.value > best.value - Z**2 / 2
         if is_as_good and not lower.coordinate <= near.point[index] <= upper.coordinate:
             is_split = True
             if near.point[index] > estimate:
-                upper = _end(surface, near, best.value, index, 1, high)
+                upper = _end(objective, near, best.value, index, 1, high)
             else:
-                lower = _end(surface, near, best.value, index, -1, low)
+                lower = _end(objective, near, best.value, index, -1, low)
     if not parameter.periodic:
-        lower = _out_to_limit(surface, best, lower, index, low)
-        upper = _out_to_limit(surface, best, upper, index, high)
+        lower = _out_to_limit(objective, best, lower, index, low)
+        upper = _out_to_limit(objective, best, upper, index, high)
     interval = Interval(*(float(parameter.shown(each)) for each in (lower.coordinate, estimate, upper.coordinate)))
-    interval.budget = _budget(surface, best, [lower, upper], interval)
+    interval.budget = _budget(objective, best, [lower, upper], interval)
     is_everything = (lower.coordinate, upper.coordinate) == limits
     settled = lower.settled and upper.settled
     at_bounds = (lower.coordinate == low, upper.coordinate == high)
     cut_at = np.array([interval.lower, interval.upper])[np.logical_and(at_bounds, parameter.arbitrary)].tolist()
-    return Profiled(interval, is_everything, is_split, cut_at, settled, (lower.peak.point, upper.peak.point))
+    return Profiled(interval, is_everything, is_split, cut_at, settled, (lower.maximum.point, upper.maximum.point))
 
 
-def inseparable(surface: Surface, peak: Peak) -> list[list[int]]:
+def inseparable(objective: Objective, maximum: Maximum) -> list[list[int]]:
     """Groups of coordinates of which some combination changes nothing that the detector sees."""
-    curvature = surface.curvature(peak.point)[: surface.count, : surface.count]
-    felt = np.flatnonzero(curvature.diagonal() * surface.spans[: surface.count] ** 2 > _SINGULAR)
+    curvature = objective.curvature(maximum.point)[: objective.count, : objective.count]
+    felt = np.flatnonzero(curvature.diagonal() * objective.spans[: objective.count] ** 2 > _SINGULAR)
     scale = np.sqrt(curvature.diagonal()[felt])
     values, vectors = np.linalg.eigh(curvature[np.ix_(felt, felt)] / np.outer(scale, scale))
     null = vectors[:, values < _SINGULAR]
@@ -102,24 +102,24 @@ def inseparable(surface: Surface, peak: Peak) -> list[list[int]]:
     return [group for group in groups if len(group) > 1]
 
 
-def _end(surface: Surface, start: Peak, top: float, index: int, side: int, limit: float) -> _End:
+def _end(objective: Objective, start: Maximum, top: float, index: int, side: int, limit: float) -> _End:
     """Go from `start` towards the `limit`, until the likelihood is z²/2 below `top`. Distances are from `start`.
 
     The end lies between the distances `reached`, where the best point is `inside`, and `outside`.
     """
     origin = start.point[index]
-    stride = _STRIDE * surface.spans[index]
+    stride = _STRIDE * objective.spans[index]
     room = side * (limit - origin)
     inside, reached = start, 0.0
     outside = math.inf
-    distance = Z * math.sqrt(np.linalg.inv(damped(surface, start.curvature))[index, index])
+    distance = Z * math.sqrt(np.linalg.inv(damped(objective, start.curvature))[index, index])
     for _ in range(_MOST_TRIALS):
         distance = min(distance, reached + stride, room)
-        found = _best_at(surface, inside, index, origin + side * distance)
+        found = _best_at(objective, inside, index, origin + side * distance)
         if found.value > top + _HIGHER:
-            raise HigherPeakError(found)
+            raise HigherMaximumError(found)
         root = math.sqrt(2 * max(top - found.value, 0))
-        fall = -side * found.gradient @ _ridge(surface, found, index)  # r dr/d(distance)
+        fall = -side * found.gradient @ _ridge(objective, found, index)  # r dr/d(distance)
         has_slope = fall > 0 and _FLAT < root < math.inf
         newton = distance + (Z - root) * root / fall if has_slope else math.nan
         if root <= Z and distance == room:
@@ -138,7 +138,7 @@ def _end(surface: Surface, start: Peak, top: float, index: int, side: int, limit
     return _End(origin + side * min(outside, room), inside, settled=False)
 
 
-def _out_to_limit(surface: Surface, best: Peak, end: _End, index: int, limit: float) -> _End:
+def _out_to_limit(objective: Objective, best: Maximum, end: _End, index: int, limit: float) -> _End:
     """The limit in place of the end, if parameters drop out there and chance explains its fall in likelihood.
 
     With no squeezing, say, its angle means nothing. The fit then has two ways to follow the noise, and not one.
@@ -146,11 +146,13 @@ def _out_to_limit(surface: Surface, best: Peak, end: _End, index: int, limit: fl
     estimate = best.point[index]
     if end.coordinate == limit or abs(limit - estimate) > _NEAR_LIMIT * abs(end.coordinate - estimate):
         return end
-    there = _best_at(surface, end.peak, index, limit)
+    there = _best_at(objective, end.maximum, index, limit)
     if not math.isfinite(there.value):
         return end
-    felt_there, felt_at_peak = (surface.curvature(peak.point).diagonal()[: surface.count] for peak in (there, best))
-    dropped = np.delete(felt_there < _DROPPED * felt_at_peak, index).sum()
+    felt_there, felt_at_maximum = (
+        objective.curvature(maximum.point).diagonal()[: objective.count] for maximum in (there, best)
+    )
+    dropped = np.delete(felt_there < _DROPPED * felt_at_maximum, index).sum()
     is_within_chance = 2 * (best.value - there.value) <= special.chdtri(1 + dropped, _MISSED)
     return _End(limit, there, end.settled) if dropped and is_within_chance else end
 
@@ -164,31 +166,31 @@ def _next_distance(last: float, newton: float, reached: float, outside: float) -
     return min((reached + outside) / 2, _MOST_GROWTH * last)
 
 
-def _ridge(surface: Surface, peak: Peak, index: int) -> np.ndarray:
+def _ridge(objective: Objective, maximum: Maximum, index: int) -> np.ndarray:
     """How the best point moves with the coordinate i: by −H⁻¹Hᵢ in the others. Those on a bound stay there."""
-    moving = (peak.point > surface.low) & (peak.point < surface.high)
+    moving = (maximum.point > objective.low) & (maximum.point < objective.high)
     moving[index] = False
-    matrix = damped(surface, peak.curvature)
+    matrix = damped(objective, maximum.curvature)
     direction = np.eye(len(moving))[index]
     direction[moving] = -np.linalg.solve(matrix[np.ix_(moving, moving)], matrix[moving, index])
     return direction
 
 
-def _best_at(surface: Surface, near: Peak, index: int, coordinate: float) -> Peak:
-    """The peak with one coordinate held."""
-    shift = _ridge(surface, near, index) * (coordinate - near.point[index])
-    for start in (near.point + shift.clip(-surface.spans / 2, surface.spans / 2), near.point.copy()):
+def _best_at(objective: Objective, near: Maximum, index: int, coordinate: float) -> Maximum:
+    """The maximum with one coordinate held."""
+    shift = _ridge(objective, near, index) * (coordinate - near.point[index])
+    for start in (near.point + shift.clip(-objective.spans / 2, objective.spans / 2), near.point.copy()):
         start[index] = coordinate
-        peak = ascend(surface, start, held=index, curvature=near.curvature)
-        if math.isfinite(peak.value):
+        maximum = nearest_maximum(objective, start, held=index, curvature=near.curvature)
+        if math.isfinite(maximum.value):
             break
-    return peak
+    return maximum
 
 
-def _budget(surface: Surface, best: Peak, ends: list[_End], interval: Interval) -> Budget:
+def _budget(objective: Objective, best: Maximum, ends: list[_End], interval: Interval) -> Budget:
     """On the way to an end, each θ's share of the fall is its share of the variance."""
-    moved = np.array([(end.peak.point - best.point)[surface.count :] for end in ends])
-    falls = np.array([[max(best.value - end.peak.value, _LEAST_FALL)] for end in ends])
+    moved = np.array([(end.maximum.point - best.point)[objective.count :] for end in ends])
+    falls = np.array([[max(best.value - end.maximum.value, _LEAST_FALL)] for end in ends])
     distances = np.array([interval.estimate - interval.lower, interval.upper - interval.estimate])
-    squares = squares_by_source(surface.likelihood, distances, moved**2 / 2 / falls)
+    squares = squares_by_source(objective.likelihood, distances, moved**2 / 2 / falls)
     return Budget(*budgets(np.array(interval.upper - interval.lower), squares.sum(axis=0)).tolist())

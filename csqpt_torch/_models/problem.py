@@ -3,14 +3,14 @@
 import functools
 import math
 
-from csqpt_torch._detectors.base import Record, Samples
-from csqpt_torch._estimation.layout import Layout
-from csqpt_torch._estimation.likelihood import Likelihood
-from csqpt_torch._estimation.problem import Problem
-from csqpt_torch._estimation.span import Span
+from csqpt_torch._core.layout import Layout
+from csqpt_torch._core.likelihood import Likelihood
+from csqpt_torch._core.span import Span
+from csqpt_torch._detectors.record import Record, Samples
+from csqpt_torch._experiment.problem import Problem
 
 _TEST_FINENESS, _SEARCH_FINENESS = 0.3, 0.15  # of the bins, where 1 keeps nearly all the information
-_SEARCH_SAMPLES = 10_000  # of those that cannot be binned. So many show where the peaks are.
+_SEARCH_SAMPLES = 10_000  # of those that cannot be binned. So many show where the maxima are.
 
 
 class ModelProblem(Problem):

@@ -1,101 +1,28 @@
-"""The named processes, and the short text that stands for them on the command line."""
+"""Channels from text such as "attenuation:0.8,kerr:0.1", from saved processes, and from Kraus operators."""
 
 import inspect
-import math
 import os
-from collections.abc import Callable
+import re
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
-
-from csqpt_torch._errors import InputError
-from csqpt_torch._physics import operators
+from csqpt_torch._compat.moved import moved_from
 from csqpt_torch._physics.channel import Channel, Stage
 from csqpt_torch._physics.encoding.text import read_parameters
-from csqpt_torch._physics.fock import loss_kraus, resize
+from csqpt_torch._physics.fock import resize
 from csqpt_torch._physics.foreign import is_qiskit
 from csqpt_torch._physics.process import Process, load_process
-from csqpt_torch._storage import PathLike, user_path
-from csqpt_torch._validate import finite_array, is_qobj, one_of, real_number
+from csqpt_torch._physics.processes import NAMED
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.storage import PathLike, user_path
+from csqpt_torch._support.validate import is_qobj, one_of
 
 ProcessLike = Channel | Process | PathLike
-_LARGEST_DISPLACEMENT = 10  # in photon units
-_LARGEST_SQUEEZING = 3  # r, of either sign
-
-
-def _single(name: str, operator: Callable[[int], np.ndarray], modes: int = 1) -> Channel:
-    return Channel(name, (Stage(partial(operators.alone, operator), modes),))
-
-
-def identity() -> Channel:
-    """Leave the light as it is."""
-    return _single("identity", np.eye)
-
-
-def attenuation(transmission: float = 0.9) -> Channel:
-    """Pure loss with this intensity transmission."""
-    transmission = real_number(transmission, "transmission", 0, 1)
-    return Channel(f"attenuation:{transmission:g}", (Stage(partial(loss_kraus, transmission)),))
-
-
-def photon_addition(g_squared: float = 0.1) -> Channel:
-    """The heralded operator g a†. It is physical only for inputs with g²(n + 1) ≤ 1."""
-    gain = math.sqrt(real_number(g_squared, "g_squared", 0, 1, above=True))
-    return _single(f"photon-addition:{g_squared:g}", partial(operators.raising, gain))
-
-
-def photon_subtraction(g_squared: float = 0.1) -> Channel:
-    """The heralded operator g a. It is physical only for inputs with g²n ≤ 1."""
-    gain = math.sqrt(real_number(g_squared, "g_squared", 0, 1, above=True))
-    return _single(f"photon-subtraction:{g_squared:g}", partial(operators.lowering, gain))
-
-
-def phase_shift(angle: float = 0.5) -> Channel:
-    """exp(i angle n), which takes |α⟩ to |α e^{i angle}⟩."""
-    angle = real_number(angle, "angle")
-    return _single(f"phase-shift:{angle:g}", partial(operators.phase_shift, angle))
-
-
-def displacement(beta: complex = 0.3) -> Channel:
-    """D(β) = exp(β a† − β* a)."""
-    values = finite_array(beta, "beta", complex)
-    if values.ndim or abs(values) > _LARGEST_DISPLACEMENT:
-        raise InputError(
-            f"beta must be one complex amplitude in photon units, of size {_LARGEST_DISPLACEMENT} at most; "
-            f"got {beta!r}."
-        )
-    amplitude = complex(values)
-    name = f"displacement:{amplitude if amplitude.imag else amplitude.real:g}"
-    return _single(name, partial(operators.displacement, amplitude))
-
-
-def squeezing(r: float = 0.2, angle: float = 0.0) -> Channel:
-    """S(z) = exp((z* a² − z a†²)/2) with z = r e^{i angle}. At angle 0 it squeezes x."""
-    r = real_number(r, "r", -_LARGEST_SQUEEZING, _LARGEST_SQUEEZING)
-    angle = real_number(angle, "angle")
-    return _single(f"squeezing:{r:g}:{angle:g}", partial(operators.squeezing, r * np.exp(1j * angle)))
-
-
-def kerr(strength: float = 0.2) -> Channel:
-    """exp(i strength n(n − 1))."""
-    strength = real_number(strength, "strength")
-    return _single(f"kerr:{strength:g}", partial(operators.kerr, strength))
-
-
-def thermal_noise(photons: float = 0.1, transmission: float = 1.0) -> Channel:
-    """Loss with this transmission, then Gaussian noise that adds `photons` on average."""
-    gain = 1 + real_number(photons, "photons", 0)
-    kept = real_number(transmission, "transmission", 0, 1) / gain
-    stages = (Stage(partial(loss_kraus, kept)), Stage(partial(operators.amplifier_kraus, gain)))
-    return Channel(f"thermal-noise:{photons:g}:{transmission:g}", stages)
-
-
-def beam_splitter(transmission: float = 0.5, angle: float = 0.0) -> Channel:
-    """Two modes: |α₁, α₂⟩ to |tα₁ − r e^{−i angle} α₂, r e^{i angle} α₁ + tα₂⟩, with t² = transmission."""
-    mixing = math.acos(math.sqrt(real_number(transmission, "transmission", 0, 1)))
-    coupling = mixing * np.exp(1j * real_number(angle, "angle"))
-    return _single(f"beam-splitter:{transmission:g}:{angle:g}", partial(operators.beam_splitter, coupling), modes=2)
+FREE = "free"  # in place of a number that a model is to find
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
+_COMPLEX = re.compile(rf"(?:(?P<re>free|[+-]?{_NUMBER})(?=[+-]|$))?(?:\+?(?P<im>free|-?{_NUMBER})j)?")
+_HARMLESS = 0.5  # a value that every argument of every named process may have
 
 
 def kraus(operators: Any, *, modes: int | None = None) -> Channel:
@@ -113,13 +40,6 @@ def _from_process(process: Process, name: str) -> Channel:
         raise InputError("The process is zero: it never succeeds. Check its operators.")
     padded = partial(resize, known, modes=modes, axes=(1, 2))
     return Channel(name, (Stage(padded, modes, levels_in=process.n_max_in + 1, levels_out=process.n_max + 1),))
-
-
-_BUILDERS: tuple[Callable[..., Channel], ...] = (
-    identity, attenuation, photon_addition, photon_subtraction, phase_shift,
-    displacement, squeezing, kerr, thermal_noise, beam_splitter,
-)  # fmt: skip
-NAMED = {builder.__name__.replace("_", "-"): builder for builder in _BUILDERS}
 
 
 def as_channel(process: ProcessLike) -> Channel:
@@ -157,13 +77,58 @@ def is_saved(text: str) -> bool:
 def _parse_stage(text: str) -> Channel:
     if is_saved(text):
         return _from_process(load_process(text), text)
-    name, *words = text.split(":")
-    builder = NAMED[one_of(name.replace("_", "-"), "process", NAMED)]
-    parameters = list(inspect.signature(builder).parameters)
+    return _built(*read_stage(text))
+
+
+def read_stage(text: str, *, may_be_free: bool = False) -> tuple[str, list[float | None]]:
+    """A named process, and the checked value of each of its `parameters`, or None where that is free."""
+    name, *words = (word.strip() for word in text.split(":"))
+    if name == FREE and may_be_free:
+        raise InputError("free stands for a number, and not for a process. Name the process, as in attenuation:free.")
+    name = one_of(name.replace("_", "-"), "process", NAMED)
+    arguments = inspect.signature(NAMED[name].build).parameters
+    form = ":".join([name, *arguments])
+    if len(words) > len(arguments):
+        takes = f"Write {form}" if arguments else "It has none to fit or to give: write it alone"
+        raise InputError(f"Cannot read the process {text!r}: it has more numbers than {name} has parameters. {takes}.")
+    words += [str(each.default) for each in list(arguments.values())[len(words) :]]
     try:
-        values = read_parameters(words)
+        values = [value for word in words for value in _values(word, NAMED[name].is_complex, may_be_free)]
     except ValueError:
-        values = None
-    if values is None or len(values) > len(parameters):
-        raise InputError(f"Cannot read the process {text!r}. Write {':'.join([name, *parameters])}, with numbers.")
-    return builder(*values)
+        kind = "a complex number" if NAMED[name].is_complex else "real numbers"
+        unknown = f", or {FREE}+{FREE}j" if NAMED[name].is_complex else f", or {FREE} for an unknown"
+        raise InputError(
+            f"Cannot read {':'.join(words)!r} in the process {text!r}. "
+            f"Write {form}, with {kind}{unknown * may_be_free}."
+        ) from None
+    _built(name, values)  # which checks them by the process's own rules
+    return name, values
+
+
+def stage_in_words(name: str, words: Sequence[str]) -> str:
+    """The text for `read_stage`, from a word for each parameter."""
+    if NAMED[name].is_complex:
+        words = [f"{words[0]}+{words[1]}j".replace("+-", "-")]
+    return ":".join([name, *words])
+
+
+def _values(word: str, is_complex: bool, may_be_free: bool) -> list[float | None]:
+    """One number, or the two parts of a complex one. Raises `ValueError` if the word is neither."""
+    if FREE in word.lower() and may_be_free:
+        match = _COMPLEX.fullmatch(word.lower().strip("()"))
+        if match and (is_complex or match[0] == FREE):
+            parts = (match["re"] or "0", match["im"] or "0")[: 1 + is_complex]
+            return [None if part == FREE else float(part) for part in parts]
+    (number,) = map(complex, read_parameters([word]))
+    if number.imag and not is_complex:
+        raise ValueError(word)
+    return [number.real, number.imag] if is_complex else [number.real]
+
+
+def _built(name: str, values: Sequence[float | None]) -> Channel:
+    """With a harmless number for each unknown."""
+    numbers = [_HARMLESS if value is None else value for value in values]
+    return NAMED[name].build(*([complex(*numbers)] if NAMED[name].is_complex else numbers))
+
+
+__getattr__ = moved_from(__name__)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csqpt_torch._console import printable
-from csqpt_torch._errors import InputError
-from csqpt_torch._limits import MAX_CUTOFF, require_memory
 from csqpt_torch._physics.fock import levels_per_mode, photon_numbers, resize, square_root_factor
 from csqpt_torch._physics.process import Process
-from csqpt_torch._validate import whole_number
+from csqpt_torch._support.console import printable
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.limits import MAX_CUTOFF, require_memory
+from csqpt_torch._support.validate import whole_number
 
 # The space in which a channel acts, in levels of each mode:
 _MOST_LEVELS = {1: 200, 2: 36}  # by the number of modes

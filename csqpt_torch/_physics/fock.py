@@ -105,3 +105,8 @@ def square_root_factor(matrix: np.ndarray, relative_floor: float = _ROUNDING) ->
     values, vectors = np.linalg.eigh(matrix)
     keep = values > relative_floor * max(values[-1], 0)
     return np.ascontiguousarray((vectors[:, keep] * np.sqrt(values[keep]))[:, ::-1])
+
+
+def lowering(gain: float, levels: int) -> np.ndarray:
+    """g a."""
+    return gain * np.diag(np.sqrt(np.arange(1.0, levels)), 1)

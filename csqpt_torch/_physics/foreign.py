@@ -9,8 +9,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from csqpt_torch._errors import InputError
-from csqpt_torch._validate import finite_array, is_qobj, warn_caller, whole_number
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.notices import Notice, warn_caller
+from csqpt_torch._support.validate import finite_array, is_qobj, whole_number
 
 Sizes = tuple[int, ...]  # of the subsystems, in the order of the Kronecker product
 EXPORTED = "exported_by_csqpt_torch"  # an attribute of Qiskit objects whose dims were stated, and not left to Qiskit
@@ -94,8 +95,11 @@ def agreed_modes(parts: list[Labelled], modes: int | None, name: str, *, two_qub
         return stated.pop()
     if any(part.may_be_two_qubits for part in parts):
         warn_caller(
-            "Qiskit calls any four levels two qubits, so this may be one mode up to three photons, or two modes "
-            f"up to one. It was read as {two_qubits} mode(s). Say which, with modes=1 or modes=2."
+            Notice(
+                "converted",
+                "Qiskit calls any four levels two qubits, so this may be one mode up to three photons, or two modes "
+                f"up to one. It was read as {two_qubits} mode(s). Say which, with modes=1 or modes=2.",
+            )
         )
         return two_qubits
     return 1

@@ -8,8 +8,8 @@ serve as targets at any scale.
 import numpy as np
 import torch
 
-from csqpt_torch._errors import InputError
-from csqpt_torch._validate import warn_caller
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.notices import Notice, warn_caller
 
 # It admits single precision, three or four decimals, and QuTiP's default tolerances over a long evolution.
 TOLERANCE = 5e-3
@@ -90,7 +90,7 @@ def physical_choi(matrix: np.ndarray, dim_in: int, dim_out: int) -> np.ndarray:
         error = max(error, -values[0])
         choi = _hermitian(_spectral(_nearest_positive(values), vectors))
     if gain > TOLERANCE:
-        warn_caller(_gain_message(choi, dim_in, dim_out))
+        warn_caller(Notice("not-trace-preserving", _gain_message(choi, dim_in, dim_out)))
     elif error > _ROUNDING * scale:
         always_succeeds = 1 - success[0] <= min(_SAME_ERROR * error, TOLERANCE)
         choi = _without_gain(choi, dim_in, always_succeeds)

@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csqpt_torch._errors import InputError
 from csqpt_torch._physics.encoding.codes import words_within
 from csqpt_torch._physics.encoding.gates import pauli_transfer
 from csqpt_torch._physics.encoding.kets import density
 from csqpt_torch._physics.fock import levels_per_mode, resize, square_root_factor
 from csqpt_torch._physics.foreign import choi_array, operator_array
 from csqpt_torch._physics.physical import physical_choi
-from csqpt_torch._storage import FORMAT_VERSION, PathLike, check_version, read_archive, user_path, write_archive
-from csqpt_torch._validate import whole_number
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.storage import FORMAT_VERSION, PathLike, check_version, read_archive, user_path, write_archive
+from csqpt_torch._support.validate import whole_number
 
 _NEGLIGIBLE_KRAUS = 1e-13  # an operator with less of the strongest one's weight is left out
 _MOST_LOST = 1e-6  # of a state's weight may lie above the input's cut-off

@@ -1,15 +1,16 @@
 """Reads what a user calls a state, and checks that it is one."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
-from csqpt_torch._errors import InputError
-from csqpt_torch._physics.fock import levels_per_mode
+from csqpt_torch._physics.fock import displacement_matrix, levels_per_mode
 from csqpt_torch._physics.foreign import labelled
 from csqpt_torch._physics.physical import physical_state
-from csqpt_torch._validate import warn_caller
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.notices import Notice, warn_caller
 
 Form = Literal["ket", "rho"]
 
@@ -32,8 +33,11 @@ class State:
             return False
         if self.modes == 1 and modes == 2:
             warn_caller(
-                f"A state has the dims of one mode with {len(self.rho)} levels, and was read as two modes with "
-                f"{levels} each. If it is of one mode, tensor it with the other's state. If not, set its dims."
+                Notice(
+                    "converted",
+                    f"A state has the dims of one mode with {len(self.rho)} levels, and was read as two modes with "
+                    f"{levels} each. If it is of one mode, tensor it with the other's state. If not, set its dims.",
+                )
             )
         return True
 
@@ -81,3 +85,18 @@ def _density(rho: np.ndarray, name: str) -> np.ndarray:
     if rho.ndim != 2 or rho.shape[0] != rho.shape[1] or rho.size == 0:
         raise InputError(f"{name} is no state: give a square density matrix (got shape {rho.shape}).")
     return physical_state(rho, name)
+
+
+def wigner_function(rho: np.ndarray, x: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """W(x, p) = Tr[ρ D(2β) (−1)ⁿ] / π at β = (x + ip)/√2, shape (len(p), len(x)). Its integral is Tr ρ."""
+    signed = rho.T * (-1.0) ** np.arange(len(rho))
+    rows = (displacement_matrix(math.sqrt(2) * (x + 1j * value), len(rho), len(rho)) for value in p)
+    return np.array([np.tensordot(row, signed, 2).real for row in rows]) / math.pi
+
+
+def one_mode(rho: np.ndarray, modes: int, mode: int) -> np.ndarray:
+    """The state of mode 0 or 1 on its own."""
+    if modes == 1:
+        return rho
+    parts = rho.reshape((math.isqrt(len(rho)),) * 4)
+    return np.einsum("ikjk->ij", parts) if mode == 0 else np.einsum("kikj->ij", parts)

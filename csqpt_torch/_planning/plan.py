@@ -6,20 +6,20 @@ import warnings
 import numpy as np
 from scipy import special
 
-from csqpt_torch._console import printable
-from csqpt_torch._data.experiment import Experiment
-from csqpt_torch._data.input_state import InputState
-from csqpt_torch._data.probe import Probe
-from csqpt_torch._data.simulation import simulate
 from csqpt_torch._detectors.quadratures.homodyne import Homodyne
 from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneHistogram
-from csqpt_torch._errors import InputError, TomographyWarning
+from csqpt_torch._experiment.experiment import Experiment
+from csqpt_torch._experiment.input_state import InputState
+from csqpt_torch._experiment.probe import Probe
+from csqpt_torch._experiment.simulation import simulate
 from csqpt_torch._fit.entry import fit
-from csqpt_torch._limits import MAX_CUTOFF
 from csqpt_torch._physics.catalog import ProcessLike, as_channel
 from csqpt_torch._physics.channel import Channel
 from csqpt_torch._planning.design import LEAST_SUCCESS, best_design, rule_of_thumb
-from csqpt_torch._validate import flag, whole_number
+from csqpt_torch._support.console import printable
+from csqpt_torch._support.errors import InputError, TomographyWarning
+from csqpt_torch._support.limits import MAX_CUTOFF
+from csqpt_torch._support.validate import flag, whole_number
 
 _MOST_PHOTONS = 12  # that can be planned for
 _FEWEST_SAMPLES, _MOST_SAMPLES = 1000, 1e12  # in a budget

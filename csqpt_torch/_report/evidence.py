@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from csqpt_torch._analysis.goodness.p_value import output_states
-from csqpt_torch._data.experiment import Experiment, input_states, probe_names, records_of
+from csqpt_torch._detectors.grids.detector import GridDetector
+from csqpt_torch._experiment.experiment import Experiment, input_states, probe_names, records_of
+from csqpt_torch._inference.goodness import output_states
 from csqpt_torch._physics.encoding.codes import read_words
 from csqpt_torch._physics.encoding.gates import is_qubits
-from csqpt_torch._physics.wigner import one_mode
-from csqpt_torch._report import fit_plots, grid_plots, mode_plot, model_plots, process_plots, state_plots, sweep_plots
+from csqpt_torch._physics.states import one_mode
+from csqpt_torch._report import fit_plots, grid_plots, model_plots, process_plots, state_plots
+from csqpt_torch._report import record_plots as mode_plot
+from csqpt_torch._report import record_plots as sweep_plots
 from csqpt_torch._report.canvas import sheet
 from csqpt_torch._results.headlines import is_about_a_state
 from csqpt_torch._results.result import Result
@@ -150,16 +153,14 @@ def _grids(experiment: Experiment, result: Result) -> Picture:
     shown, some = _some_probes(experiment, _MOST_GRIDS)
     panels = []
     for probe in shown:
-        row = [sheet(*_SMALL) for _ in range(3)]
+        row = [sheet(*_SMALL) for _ in range(grid_plots.panel_count(experiment, probe))]
         grid_plots.grids(experiment, result, probe, ax=[figure.subplots() for figure in row])
         panels += row
     return Picture(panels, f"Data, fit and residual{some}. A residual should be noise with no pattern.")
 
 
 def of_the_fit(experiment: Experiment, result: Result) -> Iterator[Picture]:
-    """The data beside the fit, the residuals and the climb."""
-    yield _counts(experiment, result) if experiment.detector.counts_events else _grids(experiment, result)
+    """The data beside the fit, the residuals and the convergence."""
+    yield (_grids if isinstance(experiment.detector, GridDetector) else _counts)(experiment, result)
     panels = [panel(partial(draw, result), _FLAT) for draw in (fit_plots.residuals, fit_plots.convergence)]
-    yield Picture(
-        panels, "About 95% of the residuals should lie in the band. The climb should end below the tolerance."
-    )
+    yield Picture(panels, "About 95% of the residuals should lie in the band. The gap should end below the tolerance.")

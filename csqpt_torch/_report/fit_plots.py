@@ -7,23 +7,20 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from csqpt_torch._analysis.goodness.p_value import output_states
-from csqpt_torch._data.experiment import Experiment, checked_experiment, probe_names, records_of
 from csqpt_torch._detectors.base import Cells
+from csqpt_torch._detectors.grids.detector import GridDetector
 from csqpt_torch._detectors.quadratures.homodyne import Homodyne
-from csqpt_torch._detectors.quadratures.homodyne_records import (
-    HomodyneHistogram,
-    fixed_histogram,
-    fixed_phases,
-    swept_histogram,
-)
+from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneHistogram, fixed_histogram, swept_histogram
 from csqpt_torch._detectors.recording.binning import fine_bins
-from csqpt_torch._errors import InputError
-from csqpt_torch._physics.wigner import one_mode
+from csqpt_torch._detectors.recording.conventions import fixed_phases
+from csqpt_torch._experiment.experiment import Experiment, checked_experiment, probe_names, records_of
+from csqpt_torch._inference.goodness import output_states
+from csqpt_torch._physics.states import one_mode
 from csqpt_torch._report.canvas import axes, shortened
 from csqpt_torch._results.fields import GAP, LOG_LIKELIHOOD, SECONDS, STEPS
 from csqpt_torch._results.result import Result
-from csqpt_torch._validate import whole_number
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.validate import whole_number
 
 _CURVE_POINTS, _BAND_POINTS = 300, 100  # of a fitted density, and of the band about the predicted counts
 _BIN_SCALE, _BIN_WIDTHS = 6, (0.1, 0.4)  # a bin's width is the scale over ∛events, within these limits
@@ -54,7 +51,7 @@ def histograms(experiment: Experiment, result: Result, probe: int = 0, *, mode: 
         single, (own,) = detector.marginals([record])[mode]
         _quadratures(ax, single, own, one_mode(state, experiment.modes, mode))
         ax.set_xlabel(f"quadrature of mode {mode + 1}" if experiment.modes == 2 else "quadrature")
-    elif detector.counts_events:
+    elif not isinstance(detector, GridDetector):
         _counts(ax, detector.cells(record, state))
     else:
         _averages(ax, detector.cells(record, state))

@@ -1,17 +1,17 @@
-"""A Wigner grid beside its fit."""
+"""A grid beside its fit."""
 
 from typing import Any
 
 import numpy as np
 
-from csqpt_torch._analysis.goodness.p_value import output_states
-from csqpt_torch._data.experiment import Experiment, checked_experiment, probe_names
-from csqpt_torch._detectors.grids.detector import Wigner, parities_of, readings_of
-from csqpt_torch._detectors.grids.record import WignerGrid
-from csqpt_torch._errors import InputError
+from csqpt_torch._detectors.grids.detector import GridDetector, ideal_values, readings_of
+from csqpt_torch._detectors.grids.record import Grid
+from csqpt_torch._experiment.experiment import Experiment, checked_experiment, probe_names
+from csqpt_torch._inference.goodness import output_states
 from csqpt_torch._report.canvas import axes, shortened
 from csqpt_torch._results.result import Result
-from csqpt_torch._validate import whole_number
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.validate import whole_number
 
 _LEAST_RANGE = 4.0  # of the residuals' colours, in standard deviations
 _EMPTIEST_MESH = 4  # places for each point. Sparser points are drawn as dots.
@@ -19,30 +19,43 @@ _DOTS_AREA, _DOT_AREAS = 8000, (2, 40)  # in points²: of all dots together, and
 
 
 def grids(experiment: Experiment, result: Result, probe: int = 0, *, ax: Any = None) -> Any:
-    """One probe's Wigner grid, its fit and their difference, on three axes. Missing points are grey."""
+    """One probe's grid, its fit and their difference, on three axes for each real part. Missing points are grey."""
+    count = panel_count(experiment, probe)
+    panels = axes(ax, nrows=count // 3, ncols=3, figsize=(11, 3.2 * (count // 3)))
+    if np.size(panels) != count:
+        raise InputError(f"Give {'three' if count == 3 else count} axes: for the data, the fit and the residual.")
+    detector, grid = _grid(experiment, probe)
+    state = output_states(experiment, result.uncropped)[probe]
+    name = shortened(probe_names(experiment)[probe], head=13, tail=18, longest=33)
+    for plane, row in zip(grid.planes, np.reshape(panels, (-1, 3)), strict=True):
+        beta, value, sigma = readings_of(detector, plane)
+        fitted = ideal_values(detector, beta, state, plane.column)
+        deviations = (value - fitted) / sigma
+        highest = max(np.abs(value).max(), np.abs(fitted).max())
+        shown = (
+            (value, highest, name, detector.symbols[plane.column]),
+            (fitted, highest, "Fit", detector.symbols[plane.column]),
+            (deviations, max(_LEAST_RANGE, np.abs(deviations).max()), "Data − fit", "σ"),
+        )
+        for panel, (values, limit, title, unit) in zip(row, shown, strict=True):
+            image = _draw(panel, beta, values, {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit})
+            panel.figure.colorbar(image, ax=panel, shrink=0.85).ax.set_title(unit, fontsize=9)
+            panel.set(xlabel="Re β", ylabel="Im β", aspect="equal", facecolor="0.75")
+            panel.set_title(title, fontsize=10, parse_math=False)
+    return panels
+
+
+def panel_count(experiment: Experiment, probe: int) -> int:
+    """How many axes `grids` needs."""
+    return 3 * len(_grid(experiment, probe)[1].planes)
+
+
+def _grid(experiment: Experiment, probe: int) -> tuple[GridDetector, Grid]:
     probe = whole_number(probe, "probe", 0, len(checked_experiment(experiment).probes) - 1)
     detector, record = experiment.detector, experiment.probes[probe].data
-    if not isinstance(detector, Wigner) or not isinstance(record, WignerGrid):
-        raise InputError(f"A {detector.kind} detector has no Wigner grids. Use plots.histograms.")
-    panels = axes(ax, ncols=3, figsize=(11, 3.2))
-    if np.size(panels) != 3:
-        raise InputError("Give three axes: for the data, the fit and the residual.")
-    beta, parity, sigma = readings_of(detector, record)
-    fitted = parities_of(detector, beta, output_states(experiment, result.uncropped)[probe])
-    deviations = (parity - fitted) / sigma
-    highest = max(np.abs(parity).max(), np.abs(fitted).max())
-    name = probe_names(experiment)[probe]
-    shown = (
-        (parity, highest, shortened(name, head=13, tail=18, longest=33), "parity"),
-        (fitted, highest, "Fit", "parity"),
-        (deviations, max(_LEAST_RANGE, np.abs(deviations).max()), "Data − fit", "σ"),
-    )
-    for panel, (values, limit, title, unit) in zip(np.ravel(panels), shown, strict=True):
-        image = _draw(panel, beta, values, {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit})
-        panel.figure.colorbar(image, ax=panel, shrink=0.85).ax.set_title(unit, fontsize=9)
-        panel.set(xlabel="Re β", ylabel="Im β", aspect="equal", facecolor="0.75")
-        panel.set_title(title, fontsize=10, parse_math=False)
-    return panels
+    if not isinstance(detector, GridDetector) or not isinstance(record, Grid):
+        raise InputError(f"A {detector.kind} detector has no grids. Use plots.histograms.")
+    return detector, record
 
 
 def _draw(ax: Any, beta: np.ndarray, values: np.ndarray, colours: dict[str, Any]) -> Any:

@@ -5,23 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from csqpt_torch._analysis.goodness.p_value import FIT_TEST_LEVEL
-from csqpt_torch._data.experiment import Experiment, event_word
-from csqpt_torch._data.uncertainty import given_keys
+from csqpt_torch._detectors.traits import traits_of
+from csqpt_torch._detectors.uncertainty import given_keys
+from csqpt_torch._experiment.experiment import Experiment, event_word
+from csqpt_torch._inference.goodness import FIT_TEST_LEVEL
 from csqpt_torch._results.headlines import is_about_a_state
-from csqpt_torch._results.model_words import chance
 from csqpt_torch._results.result import Result
+from csqpt_torch._results.verdict import chance
 
 _PAPER = "A. Anis and A. I. Lvovsky, New J. Phys. 14, 105021 (2012)"
-_DETECTION = {
-    "homodyne": "homodyne detection",
-    "heterodyne": "heterodyne detection",
-    "parity": "displaced parity measurements",
-    "counting": "displaced photon counting",
-    "yes-no": "displaced yes-or-no tests of the photon number",
-    "povm": "a measurement with a known POVM",
-    "wigner": "sampling the Wigner function",
-}
 _UNITS = {"phase_noise": " rad", "added_noise": " photons", "dark_noise": " of the vacuum's variance"}
 
 
@@ -38,8 +30,7 @@ def method_paragraph(experiment: Experiment, result: Result) -> str:
 
 
 def _data(experiment: Experiment, result: Result) -> str:
-    kind = experiment.detector.kind
-    detection = _DETECTION.get(kind, f"a {kind} detector") + _calibration(experiment)
+    detection = traits_of(experiment.detector).words + _calibration(experiment)
     events = f"{experiment.events:,.0f} {event_word(experiment)}"
     if experiment.heralded:
         events += f" in {sum(probe.trials or 0 for probe in experiment.probes):,.0f} trials"

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from csqpt_torch._errors import InputError
 from csqpt_torch._report.canvas import axes
 from csqpt_torch._results.model_fit import ModelFit
-from csqpt_torch._validate import one_of
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.validate import one_of
 
 PANELS = ("shortfall", "field", "noise")
 

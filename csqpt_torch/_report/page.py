@@ -1,25 +1,26 @@
 """The report: one page of HTML that needs nothing else. The answer comes first, and the evidence after it."""
 
 import base64
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
 
 from matplotlib.figure import Figure
 
-from csqpt_torch._data.calibration import calibration_fingerprint, same_fingerprint
-from csqpt_torch._data.experiment import Experiment, checked_experiment, event_word, probe_names
-from csqpt_torch._errors import InputError
+from csqpt_torch._experiment.calibration import calibration_fingerprint, same_fingerprint
+from csqpt_torch._experiment.experiment import Experiment, checked_experiment, event_word, probe_names
+from csqpt_torch._inference.diagnosis.findings import Explanation
 from csqpt_torch._report import evidence
 from csqpt_torch._report.canvas import default_style, png
-from csqpt_torch._report.diagnosis_table import diagnosis_table
 from csqpt_torch._report.method import method_paragraph
 from csqpt_torch._results import verdict
 from csqpt_torch._results.headlines import is_about_a_state
-from csqpt_torch._results.rendering import Table, html_findings, html_table, html_warnings
+from csqpt_torch._results.rendering import PrintedTable, html_findings, html_table, html_warnings, tagged
 from csqpt_torch._results.result import Result
 from csqpt_torch._results.tables import figure_tables, transitions
-from csqpt_torch._storage import PathLike, atomic_write
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.storage import PathLike, atomic_write
 
 _LONGEST_SETTING = 200  # characters; a state that was given as numbers can have thousands
 _PIXELS_AN_INCH = 90  # on the page. The images have more, and three small panels or two large ones fill a row.
@@ -50,6 +51,8 @@ summary { cursor: pointer; font-weight: bold; margin: .5em 0 }
 @media (max-width: 30em) { body { font-size: 14px; padding: 0 .7em } th, td { padding-right: .6em }
                            .answer { padding: .1em .6em .6em } }
 """
+_MOST_ROWS = 6  # causes that are shown
+_HEADINGS = ["cause", "gain in nats", "parameters", "explains it", "remedy"]
 
 
 @default_style()
@@ -99,7 +102,7 @@ def _answer(result: Result) -> str:
     return f'<div class="answer">{"".join(parts)}</div>' if parts else ""
 
 
-def _scrolling(table: Table) -> str:
+def _scrolling(table: PrintedTable) -> str:
     return f'<div class="scroll">{html_table(table)}</div>'
 
 
@@ -164,3 +167,25 @@ def _listing(title: str, entries: Mapping[str, Any]) -> str:
 
 def _folded(title: str, content: str) -> str:
     return f"<details><summary>{title}</summary>{content}</details>"
+
+
+def diagnosis_table(diagnosis: Sequence[Explanation]) -> str:
+    """A section of HTML, or nothing if there is no diagnosis."""
+    if not diagnosis:
+        return ""
+    head = tagged("th", _HEADINGS)
+    rows = tagged("tr", [tagged("td", _cells(each)) for each in diagnosis[:_MOST_ROWS]])
+    return (
+        "<h2>Why the model does not fit</h2>"
+        "<p>The fit was repeated under each cause. Nothing on this page has been corrected.</p>"
+        f'<div class="scroll"><table><tr>{head}</tr>{rows}</table></div>'
+    )
+
+
+def _cells(each: Explanation) -> list[str]:
+    verdict = "yes" if each.explains else "no"
+    if each.allowed_for:
+        verdict += "; the intervals allow for it"
+    remedy = re.sub(r"`([^`]*)`", r"<code>\1</code>", escape(each.remedy))
+    gain = f"{each.gain:,.0f}" if each.gain else ""  # other evidence may speak for a cause
+    return [escape(each.finding), gain, f"{each.parameters:.0f}", verdict, remedy]

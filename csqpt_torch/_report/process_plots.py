@@ -7,18 +7,18 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.patches import Rectangle
 
-from csqpt_torch._error_bars.figures.gate import Code
-from csqpt_torch._errors import InputError
+from csqpt_torch._inference.error_bars.figures.gate import Code
 from csqpt_torch._physics.encoding.gates import pauli_labels, read_gate
 from csqpt_torch._physics.fock import basis_labels
 from csqpt_torch._physics.process import Process, checked_process
-from csqpt_torch._physics.wigner import one_mode
+from csqpt_torch._physics.states import one_mode
 from csqpt_torch._report.canvas import axes
 from csqpt_torch._report.state_plots import ROUNDS_TO_ONE, draw_wigner, in_mode, output_title, through, wigner_axis
 from csqpt_torch._results.rendering import RED
 from csqpt_torch._results.result import Result
 from csqpt_torch._results.tables import untrusted_rows
-from csqpt_torch._validate import finite_array, one_of, whole_number
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.validate import finite_array, one_of, whole_number
 
 _ABOVE_LOW_ROWS = 5  # a scale ends at no more than so many times the largest entry of the lower half of the inputs
 _SMALL_TOP = 0.05  # a scale that ends lower is shown in units of a power of ten
@@ -46,7 +46,7 @@ class _Table:
         result = source if isinstance(source, Result) else None
         intervals = result.intervals if result else None
         self.untrusted = untrusted_rows(result) if result else np.zeros(len(values), dtype=bool)
-        self.doubt = "untrusted" if intervals else "not assessed"
+        self.notice = "untrusted" if intervals else "not assessed"
         top = _top_of_scale(values, low_rows=values[: (len(values) + 1) // 2])
         exponent = math.floor(math.log10(top)) if top < _SMALL_TOP else 0
         unit = 10**exponent
@@ -104,7 +104,7 @@ def transition_table(source: Result | Process, *, ax: Any = None) -> Any:
     if small and table.bounds is not None:
         title += "; 95% intervals"
     if table.untrusted.any():
-        title += f"; hatched rows are {table.doubt}"
+        title += f"; hatched rows are {table.notice}"
     ax.set_title(title, fontsize=11)
     return ax
 
@@ -133,7 +133,7 @@ def transition_bars(source: Result | Process, *, ax: Any = None) -> Any:
     ax.set_zlim(0, _HEADROOM * table.top)
     ax.view_init(30, -65)
     ax.set_box_aspect(None, zoom=0.85)  # leaves room for the labels
-    ax.set_title(f"{table.label}; grey rows are {table.doubt}" if doubtful.any() else table.label, fontsize=11)
+    ax.set_title(f"{table.label}; grey rows are {table.notice}" if doubtful.any() else table.label, fontsize=11)
     return ax
 
 
@@ -167,7 +167,7 @@ def choi_matrix(source: Result | Process, *, part: str = "magnitude", ax: Any = 
     for m in np.flatnonzero(table.untrusted):
         _hatch(ax, (-0.5, m * process.dim_out - 0.5), len(choi), process.dim_out)
         _hatch(ax, (m * process.dim_out - 0.5, -0.5), process.dim_out, len(choi))
-    ax.set_title(f"{title}; hatched: {table.doubt}" if table.untrusted.any() else title, fontsize=11)
+    ax.set_title(f"{title}; hatched: {table.notice}" if table.untrusted.any() else title, fontsize=11)
     return ax
 
 

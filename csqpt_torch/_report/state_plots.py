@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from csqpt_torch._error_bars.interval import is_assessed
-from csqpt_torch._errors import InputError
+from csqpt_torch._inference.error_bars.interval import is_assessed
 from csqpt_torch._physics.encoding.kets import density, within_cutoff
 from csqpt_torch._physics.fock import basis_labels
 from csqpt_torch._physics.process import Process
-from csqpt_torch._physics.wigner import one_mode, wigner_function
+from csqpt_torch._physics.states import one_mode, wigner_function
 from csqpt_torch._report.canvas import axes
 from csqpt_torch._results.headlines import is_about_a_state
 from csqpt_torch._results.result import Result
-from csqpt_torch._validate import whole_number
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.validate import whole_number
 
 _VACUUM_REACH = 2.2  # in x or p: three standard deviations of the vacuum
 _GRID_POINTS = 71  # along each axis of a Wigner function

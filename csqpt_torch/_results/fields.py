@@ -5,16 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from csqpt_torch._analysis.diagnosis.findings import Explanation
-from csqpt_torch._analysis.goodness.p_value import Residual
-from csqpt_torch._console import spelled, spelled_rows
-from csqpt_torch._data.sweeps import SweepSummary
-from csqpt_torch._error_bars.figures.gate import GateFigures
-from csqpt_torch._error_bars.figures.state import StateFigures
-from csqpt_torch._error_bars.table import TableIntervals
-from csqpt_torch._estimation.diagnostics import Diagnostics
+from csqpt_torch._core.diagnostics import Diagnostics
+from csqpt_torch._detectors.noise_model import Residual
+from csqpt_torch._inference.diagnosis.findings import Explanation
+from csqpt_torch._inference.error_bars.figures.gate import GateFigures
+from csqpt_torch._inference.error_bars.figures.state import StateFigures
+from csqpt_torch._inference.error_bars.table import TableIntervals
 from csqpt_torch._physics.process import Process
+from csqpt_torch._preprocess.sweeps.origin import SweepSummary
 from csqpt_torch._results.model_fields import ModelFields
+from csqpt_torch._support.console import spelled_rows
+from csqpt_torch._support.notices import Warned, plain_words
 
 STEPS, SECONDS, LOG_LIKELIHOOD, GAP = range(4)  # the columns of a result's history
 
@@ -28,7 +29,7 @@ class Fidelity(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FitFields:
+class FitFields(Warned):
     """`Result` describes each."""
 
     process: Process
@@ -42,7 +43,6 @@ class FitFields:
     iterations: int
     evaluations: int
     seconds: float
-    warnings: list[str]
     fit_p_value: float
     intervals: TableIntervals | None
     fidelity: Fidelity | None
@@ -66,14 +66,13 @@ class FitFields:
 
     def __post_init__(self) -> None:
         """Scripts print these, in whatever code page they have."""
-        own = [spelled(warning) for warning in self.warnings]
-        of_model = [] if self.model is None else [warning for warning in self.model.warnings if warning not in own]
-        object.__setattr__(self, "warnings", own + of_model)
+        own, said = self.notices, plain_words(self.warnings)
+        self._hold(own + [notice for notice in (self.model.notices if self.model else []) if notice not in said])
         object.__setattr__(self, "residuals", spelled_rows(self.residuals))
         object.__setattr__(self, "diagnosis", spelled_rows(self.diagnosis))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle from an earlier release lacks the newer fields, which then get their defaults."""
+        """Fields that a pickle lacks get their defaults."""
         type(self).__init__(self, **state)
 
     @property

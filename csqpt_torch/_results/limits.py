@@ -2,14 +2,12 @@
 
 import numpy as np
 
-from csqpt_torch._error_bars.figures.gate import Code
-from csqpt_torch._error_bars.table import UNDETERMINED
+from csqpt_torch._inference.error_bars.figures.gate import Code
+from csqpt_torch._inference.error_bars.table import UNDETERMINED
 from csqpt_torch._physics.fock import basis_labels, photon_numbers
 from csqpt_torch._results.fields import FitFields
-from csqpt_torch._results.headlines import is_about_a_state
-from csqpt_torch._results.leading_figures import uncropped_rows
-from csqpt_torch._results.model_words import joined
-from csqpt_torch._results.rendering import Finding
+from csqpt_torch._results.headlines import is_about_a_state, uncropped_rows
+from csqpt_torch._results.rendering import Finding, joined
 
 _NOTABLE = 0.02  # of an output: so much in the top level, or outside the crop, is mentioned
 _MOST_LISTED = 4  # inputs

@@ -3,9 +3,10 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-from csqpt_torch._console import spelled, spelled_rows
-from csqpt_torch._error_bars.interval import Interval
+from csqpt_torch._inference.error_bars.interval import Interval
 from csqpt_torch._physics.process import Process
+from csqpt_torch._support.console import spelled_rows
+from csqpt_torch._support.notices import Warned
 
 
 class Departure(NamedTuple):
@@ -37,7 +38,7 @@ class Remedy(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ModelFields:
+class ModelFields(Warned):
     """`ModelFit` describes each."""
 
     model: str
@@ -53,11 +54,14 @@ class ModelFields:
     remedies: list[Remedy]
     inseparable: list[list[str]]
     calibration: list[str]
-    warnings: list[str]
     settings: dict[str, Any]
 
     def __post_init__(self) -> None:
         """Scripts print these, in whatever code page they have."""
-        object.__setattr__(self, "warnings", [spelled(warning) for warning in self.warnings])
+        self._hold(self.notices)
         object.__setattr__(self, "departures", spelled_rows(self.departures))
         object.__setattr__(self, "remedies", spelled_rows(self.remedies))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Fields that a pickle lacks get their defaults."""
+        type(self).__init__(self, **state)

@@ -6,17 +6,17 @@ import math
 import warnings
 from typing import Any
 
-from csqpt_torch._error_bars.interval import stored_interval
-from csqpt_torch._errors import InputError, TomographyWarning
+from csqpt_torch._compat.results import MODEL_FORMAT, migrated_model
+from csqpt_torch._inference.error_bars.interval import stored_interval
 from csqpt_torch._physics.process import Process, load_process
 from csqpt_torch._results.json_values import json_value
 from csqpt_torch._results.model_fields import Departure, ModelFields, Remedy
 from csqpt_torch._results.rendering import as_html, as_text
 from csqpt_torch._results.verdict import model_summary
-from csqpt_torch._storage import PathLike, check_version, read_archive, user_path, write_archive
+from csqpt_torch._support.errors import InputError, TomographyWarning
+from csqpt_torch._support.storage import PathLike, read_archive, user_path, write_archive
 
 MODEL_FILE = "model.npz"
-_VERSION = 1  # of the description. The archive around it is that of a process, with its own version.
 _COMPLEX_FIELDS = ("field", "model_field")  # of a `Departure`
 
 
@@ -40,6 +40,7 @@ class ModelFit(ModelFields):
         inseparable: Groups of parameters of which the data see only a combination.
         calibration: The sources of error that the intervals include, beside statistics.
         warnings: Every doubt, each with its remedy.
+        warning_codes: The code of each, for a program to test. `notices` has the two together.
         settings: The cut-offs as chosen, the other keywords, and how many replicas were drawn.
     """
 
@@ -65,7 +66,7 @@ class ModelFit(ModelFields):
 def described(fit: ModelFit) -> dict[str, Any]:
     """All but the process, as JSON holds it: null for NaN, and [re, im] for a field."""
     fields = {name: json_value(value) for name, value in vars(fit).items() if name != "process"}
-    return {"format_version": _VERSION, **fields}
+    return {"format_version": MODEL_FORMAT, **fields}
 
 
 def load_model(path: PathLike) -> ModelFit:
@@ -78,9 +79,7 @@ def load_model(path: PathLike) -> ModelFit:
     with warnings.catch_warnings(action="ignore", category=TomographyWarning):  # g a† gains at inputs that no probe has
         process = load_process(file)
     try:
-        plain = json.loads(str(arrays["model"]))
-        check_version(plain.pop("format_version", None), _VERSION, file)
-        return _rebuilt(plain, process)
+        return _rebuilt(migrated_model(json.loads(str(arrays["model"])), file), process)
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:

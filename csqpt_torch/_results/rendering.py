@@ -3,7 +3,7 @@
 from html import escape
 from typing import NamedTuple
 
-from csqpt_torch._console import printable
+from csqpt_torch._support.console import printable
 
 RED = "#c62828"  # of all that is doubtful, in pictures too
 _TOPIC_COLOURS = {True: "#1a7f37", False: RED, None: "inherit"}
@@ -19,7 +19,7 @@ class Finding(NamedTuple):
     good: bool | None = None
 
 
-class Table(NamedTuple):
+class PrintedTable(NamedTuple):
     """Its first row and its first column are headings."""
 
     title: str
@@ -31,7 +31,7 @@ class Summary(NamedTuple):
 
     findings: list[Finding]
     warnings: list[str]
-    tables: list[Table]
+    tables: list[PrintedTable]
 
 
 def as_text(summary: Summary) -> str:
@@ -43,7 +43,7 @@ def as_text(summary: Summary) -> str:
     return printable("\n".join(lines))
 
 
-def _aligned_rows(table: Table) -> list[str]:
+def _aligned_rows(table: PrintedTable) -> list[str]:
     rows = [[printable(cell) for cell in row] for row in table.cells]  # a symbol that is spelled out takes more room
     heading_width, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     lines = []
@@ -79,7 +79,7 @@ def html_warnings(warnings: list[str]) -> str:
     )
 
 
-def html_table(table: Table) -> str:
+def html_table(table: PrintedTable) -> str:
     """The table without its title."""
     head, *rows = ([escape(cell) for cell in row] for row in table.cells)
     body = "".join(f"<tr><th>{heading}</th>{tagged('td', cells)}</tr>" for heading, *cells in rows)
@@ -89,3 +89,8 @@ def html_table(table: Table) -> str:
 def tagged(tag: str, contents: list[str]) -> str:
     """Each piece of HTML in an element of its own."""
     return "".join(f"<{tag}>{content}</{tag}>" for content in contents)
+
+
+def joined(names: list[str]) -> str:
+    """As in a sentence."""
+    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]

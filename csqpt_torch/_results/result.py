@@ -11,29 +11,28 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from csqpt_torch._analysis.diagnosis.findings import Explanation
-from csqpt_torch._analysis.goodness.p_value import Residual
-from csqpt_torch._data.sweeps import SweepSummary
-from csqpt_torch._error_bars.figures.gate import GateFigures
-from csqpt_torch._error_bars.figures.state import StateFigures
-from csqpt_torch._error_bars.interval import stored_interval
-from csqpt_torch._error_bars.table import TableIntervals
-from csqpt_torch._errors import InputError
-from csqpt_torch._estimation.diagnostics import Diagnostics
+from csqpt_torch._compat.results import migrated_summary
+from csqpt_torch._core.diagnostics import Diagnostics
+from csqpt_torch._detectors.noise_model import Residual
+from csqpt_torch._inference.diagnosis.findings import Explanation
+from csqpt_torch._inference.error_bars.figures.gate import GateFigures
+from csqpt_torch._inference.error_bars.figures.state import StateFigures
+from csqpt_torch._inference.error_bars.interval import stored_interval
+from csqpt_torch._inference.error_bars.table import TableIntervals
 from csqpt_torch._physics.process import load_process
+from csqpt_torch._preprocess.sweeps.origin import SweepSummary
 from csqpt_torch._results.fields import GAP, Fidelity, FitFields
-from csqpt_torch._results.headlines import is_about_a_state
+from csqpt_torch._results.headlines import is_about_a_state, leading_figures
 from csqpt_torch._results.json_values import json_value
-from csqpt_torch._results.leading_figures import leading_figures
 from csqpt_torch._results.model_fit import MODEL_FILE, ModelFit, described, load_model
 from csqpt_torch._results.rendering import as_html, as_text
 from csqpt_torch._results.verdict import result_summary
-from csqpt_torch._storage import (
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.storage import (
     FORMAT_VERSION,
     PathLike,
     atomic_files,
     atomic_write,
-    check_version,
     read_archive,
     user_path,
     write_archive,
@@ -60,6 +59,7 @@ class Result(FitFields):
         evaluations: Passes over the bins, if `binned`, or else over the samples.
         seconds: From samples in memory to the certified process.
         warnings: Every doubt, each with its remedy.
+        warning_codes: The code of each, for a program to test. `notices` has the two together.
         fit_p_value: Of the test of fit. Below 0.01 the model is rejected.
         residuals: What that test saw, by probe and phase.
         diagnosis: If that test failed, the causes that gain more than chance, the likeliest first.
@@ -154,9 +154,7 @@ def load_result(folder: PathLike) -> Result:
     if not path.is_file():
         raise InputError(f"{root} holds no result: it has no summary.json. Give the folder that the fit wrote.")
     try:
-        summary = json.loads(path.read_bytes())
-        check_version(summary.get("format_version"), FORMAT_VERSION, path)
-        return _rebuilt(root, summary)
+        return _rebuilt(root, migrated_summary(json.loads(path.read_bytes()), path))
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
@@ -164,14 +162,10 @@ def load_result(folder: PathLike) -> Result:
 
 
 def _rebuilt(root: Path, summary: dict[str, Any]) -> Result:
-    summary.setdefault("roles", [])  # the first release kept none
-    summary.setdefault("unreferenced_probes", [])
-    summary.setdefault("unfinished", [])
-    summary.setdefault("calibration_fingerprint", None)
-    summary["sweeps"] = [SweepSummary(**each) for each in summary.get("sweeps", [])]
-    summary["diagnosis"] = [Explanation(**each) for each in summary.get("diagnosis", [])]
-    summary["gate"] = _figures(GateFigures, summary.get("gate"))
-    summary["output"] = _figures(StateFigures, summary.get("output"))
+    summary["sweeps"] = [SweepSummary(**each) for each in summary["sweeps"]]
+    summary["diagnosis"] = [Explanation(**each) for each in summary["diagnosis"]]
+    summary["gate"] = _figures(GateFigures, summary["gate"])
+    summary["output"] = _figures(StateFigures, summary["output"])
     fields = {f.name: summary[f.name] for f in dataclasses.fields(Result) if f.name not in _ARCHIVED}
     files = summary["files"]
     process = load_process(root / "process.npz")

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from csqpt_torch._error_bars.interval import Interval, is_assessed
-from csqpt_torch._error_bars.table import UNDETERMINED
+from csqpt_torch._inference.error_bars.interval import Interval, is_assessed
+from csqpt_torch._inference.error_bars.table import UNDETERMINED
 from csqpt_torch._physics.fock import basis_labels, photon_numbers
 from csqpt_torch._results.fields import FitFields
-from csqpt_torch._results.headlines import Block, Headline, blocks, sources
-from csqpt_torch._results.rendering import Table
+from csqpt_torch._results.headlines import Headline, HeadlineGroup, blocks, sources
+from csqpt_torch._results.rendering import PrintedTable
 
 _MOST_ROWS, _MOST_COLUMNS = 10, 11  # of the transition table
 _RARE = 0.03  # if the median row adds up to no more, the transition table is printed with exponents
@@ -17,12 +17,12 @@ _FEWEST_DECIMALS, _MOST_DECIMALS = 3, 6  # of a figure
 _TINY = 1e-3  # a figure that stays below this is printed with an exponent
 
 
-def figure_tables(result: FitFields) -> list[Table]:
+def figure_tables(result: FitFields) -> list[PrintedTable]:
     """A table for each block of figures."""
     return [figure_table(block, result.settings["trusted_width"]) for block in blocks(result)]
 
 
-def figure_table(block: Block, trusted_width: float) -> Table:
+def figure_table(block: HeadlineGroup, trusted_width: float) -> PrintedTable:
     """A row for each figure. A budget has columns only if the calibration has a part in it."""
     title = block.title
     head = ["", "estimate", "95% interval"]
@@ -41,7 +41,7 @@ def figure_table(block: Block, trusted_width: float) -> Table:
         title += "; ? stands for a value that the data leave open"
     if block.unfinished:
         title += "; not all of these intervals were reached"
-    return Table(title, [head, *rows])
+    return PrintedTable(title, [head, *rows])
 
 
 def _figure_cells(figure: Headline, trusted_width: float) -> list[str]:
@@ -76,7 +76,7 @@ def untrusted_rows(result: FitFields) -> np.ndarray:
     return photons > (-1 if result.trusted_n_max is None else result.trusted_n_max)
 
 
-def transitions(result: FitFields) -> Table:
+def transitions(result: FitFields) -> PrintedTable:
     """The transition table's corner with the fewest photons."""
     process = result.process
     table = process.transition_table().numpy()
@@ -99,7 +99,7 @@ def transitions(result: FitFields) -> Table:
     elif doubtful[rows].any():
         row = "an untrusted row" if result.intervals.unfinished is None else "a row that is untrusted or unfinished"
         title += f"; ? marks {row}, and stands for a value that the data leave open"
-    return Table(title, grid)
+    return PrintedTable(title, grid)
 
 
 def _by_photons(n_max: int, modes: int) -> np.ndarray:

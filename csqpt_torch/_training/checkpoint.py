@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback
 
-from csqpt_torch._console import tell
-from csqpt_torch._errors import InputError
-from csqpt_torch._storage import atomic_write, check_version
+from csqpt_torch._compat.checkpoints import CHECKPOINT_FORMAT, migrated
+from csqpt_torch._support.console import tell
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.storage import atomic_write, check_version
 from csqpt_torch._training.command_module import CommandModule
-from csqpt_torch._training.formats import CHECKPOINT_FORMAT, migrated
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:

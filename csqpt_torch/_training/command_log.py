@@ -10,8 +10,8 @@ from typing import Any
 
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 
-from csqpt_torch._console import tell
-from csqpt_torch._errors import InputError
+from csqpt_torch._support.console import tell
+from csqpt_torch._support.errors import InputError
 
 
 class CommandLog(Logger):

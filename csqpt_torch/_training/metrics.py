@@ -8,10 +8,10 @@ import torch
 from lightning.fabric.loggers import Logger
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from csqpt_torch._analysis.fidelity import RANDOM_STARTS
-from csqpt_torch._estimation.maximise import Certified
+from csqpt_torch._core.maximise import Certified
 from csqpt_torch._fit.assessment import Assessment
 from csqpt_torch._fit.run import Run
+from csqpt_torch._inference.fidelity import RANDOM_STARTS
 from csqpt_torch._report.canvas import default_style, pixels, sheet
 from csqpt_torch._report.process_plots import transition_table
 from csqpt_torch._training.command_log import CommandLog

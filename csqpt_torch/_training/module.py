@@ -1,28 +1,69 @@
 """The `LightningModule`."""
 
 import time
-from collections.abc import Iterable
+import warnings
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch import Callback, LightningModule, callbacks
 from lightning.pytorch.utilities import rank_zero_only
 
-from csqpt_torch._data.experiment import Experiment, as_of_format, checked_experiment
-from csqpt_torch._errors import InputError
+from csqpt_torch._compat.checkpoints import CHECKPOINT_FORMAT, as_of_format, migrated
+from csqpt_torch._experiment.experiment import Experiment, checked_experiment
 from csqpt_torch._fit.assessment import Assessment, announced
 from csqpt_torch._fit.model import ChoiModel, model_for
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import checked_settings
-from csqpt_torch._machine.devices import ALONE, Ranks, checked_device, distributed_ranks
-from csqpt_torch._machine.threads import threads_for
 from csqpt_torch._results.result import Result
-from csqpt_torch._training.formats import CHECKPOINT_FORMAT, migrated
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.machine.devices import ALONE, Ranks, checked_device, distributed_ranks
+from csqpt_torch._support.machine.threads import threads_for
 from csqpt_torch._training.metrics import Curves, step_metrics
-from csqpt_torch._training.stepping import SolverSteps, applicable
 from csqpt_torch._training.stored_target import restored_target, stored_target
 
+_NOTHING_TO_TUNE = "every step uses all the data, and the solver chooses its own step size"
+_ALTERS_THE_MODEL = "the model must stay the process of maximum likelihood that the certificate is about"
+_FOR_GRADIENT_DESCENT = {
+    callbacks.BatchSizeFinder: _NOTHING_TO_TUNE,
+    callbacks.GradientAccumulationScheduler: _NOTHING_TO_TUNE,
+    callbacks.LearningRateFinder: _NOTHING_TO_TUNE,
+    callbacks.BaseFinetuning: _ALTERS_THE_MODEL,
+    callbacks.ModelPruning: _ALTERS_THE_MODEL,
+    callbacks.StochasticWeightAveraging: _ALTERS_THE_MODEL,
+    callbacks.WeightAveraging: _ALTERS_THE_MODEL,
+}
 _KEY = "csqpt_torch"
+
+
+class SolverSteps(torch.optim.Optimizer):
+    """Lightning counts steps, and saves checkpoints, only when an optimiser steps."""
+
+    def __init__(self, run: Run) -> None:
+        # `LearningRateMonitor` reads these. The solver's steps are taken as they come.
+        super().__init__([run.weights], {"lr": 1.0, "momentum": 0.0, "weight_decay": 0.0})
+        self.run = run
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        loss = closure() if closure else None
+        if self.run.stop_reason is None:
+            self.run.advance()
+        return loss
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """The module restores the solver. An older checkpoint's empty settings must not replace those above."""
+
+
+def applicable(given: list[Callback]) -> list[Callback]:
+    """The callbacks, less those that tune or alter gradient descent. Each of those gets a warning."""
+    kept = []
+    for callback in given:
+        reasons = [reason for kind, reason in _FOR_GRADIENT_DESCENT.items() if isinstance(callback, kind)]
+        if reasons:
+            warnings.warn(f"{type(callback).__name__} is removed from the Trainer: {reasons[0]}.", stacklevel=2)
+        else:
+            kept.append(callback)
+    return kept
 
 
 class TomographyModule(LightningModule):

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 
 from csqpt_torch._fit.settings import Settings
-from csqpt_torch._physics.catalog import NAMED, as_channel
+from csqpt_torch._physics.catalog import as_channel
 from csqpt_torch._physics.channel import Channel, Stage
 from csqpt_torch._physics.fock import levels_per_mode, photon_numbers, resize
+from csqpt_torch._physics.processes import NAMED
 
 _EMPTY = 1e-24  # of the weight: an output level with less holds only rounding errors
 

@@ -11,10 +11,10 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
-from csqpt_torch._errors import InputError
-from csqpt_torch._machine.devices import checked_device
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.machine.devices import checked_device
+from csqpt_torch._support.validate import whole_number
 from csqpt_torch._training.module import TomographyModule
-from csqpt_torch._validate import whole_number
 
 
 def is_leader(devices: int) -> bool:

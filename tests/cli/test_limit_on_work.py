@@ -9,11 +9,11 @@ import pytest
 from problems import AMPLITUDES, TWISTED, quiet_fit
 
 import csqpt_torch as cq
-from csqpt_torch._error_bars.bounds.solver import newton_problem
-from csqpt_torch._error_bars.table import TableSolver
-from csqpt_torch._estimation.layout import make_layout
-from csqpt_torch._estimation.likelihood import Likelihood
-from csqpt_torch._estimation.probe_map import ProbeMap
+from csqpt_torch._core.layout import make_layout
+from csqpt_torch._core.likelihood import Likelihood
+from csqpt_torch._core.probe_map import ProbeMap
+from csqpt_torch._inference.error_bars.bounds.solver import newton_problem
+from csqpt_torch._inference.error_bars.table import TableSolver
 
 FIT = "fit data --out run --n-max 3 --phase-invariant --no-log"
 BOUND = 8e8  # about what one bound costs here, which is all overhead
@@ -24,8 +24,8 @@ NO_START, GATE_ONLY = 1e9, 6.5e9
 def limit(csqpt, monkeypatch, unreported):
     """Every table counts as large, and is solved one bound at a time."""
     cq.save_experiment(cq.simulate("attenuation:0.7,phase-shift:0.4", [0, 0.25, 0.4j], samples=6000), "data")
-    monkeypatch.setattr("csqpt_torch._error_bars.table._QUICK_TABLE", 0)
-    monkeypatch.setattr("csqpt_torch._error_bars.bounds.newton_search._LARGEST_BATCH", 1)
+    monkeypatch.setattr("csqpt_torch._inference.error_bars.table._QUICK_TABLE", 0)
+    monkeypatch.setattr("csqpt_torch._inference.error_bars.bounds.newton_search._LARGEST_BATCH", 1)
     return lambda cost: monkeypatch.setattr("csqpt_torch._cli.finishing.UNASKED_WORK", cost)
 
 
@@ -101,8 +101,10 @@ def test_a_state_that_is_not_reached(csqpt, limit, heralded):
 
 
 def test_a_large_table_beside_a_gate_is_unasked_in_python_too(monkeypatch):
-    monkeypatch.setattr("csqpt_torch._estimation.solvers.thin_factor._SMALLEST_THIN", 0)
-    monkeypatch.setattr("csqpt_torch._error_bars.bounds.solver.ThinSearch.expected_cost", lambda likelihood: 0)
+    monkeypatch.setattr("csqpt_torch._core.solvers.low_rank._SMALLEST_LOW_RANK", 0)
+    monkeypatch.setattr(
+        "csqpt_torch._inference.error_bars.bounds.solver.ThinSearch.expected_cost", lambda likelihood: 0
+    )
     monkeypatch.setattr("csqpt_torch._fit.intervals.UNASKED_WORK", 0)
     experiment = cq.simulate(TWISTED, AMPLITUDES[:4], samples=2000, detector=cq.Parity())
     result = quiet_fit(experiment, n_max=2, n_max_in=1, code="fock", intervals=True)

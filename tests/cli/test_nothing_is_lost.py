@@ -15,8 +15,8 @@ from problems import quiet_fit
 from trainers import EXPERIMENT
 
 import csqpt_torch as cq
-from csqpt_torch import _storage
 from csqpt_torch._cli import finishing, fitting
+from csqpt_torch._support import storage as _storage
 from csqpt_torch._training.command_log import CommandLog
 
 pytestmark = pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")

@@ -15,7 +15,7 @@ import torch
 from problems import AMPLITUDES, TWISTED, quiet_fit
 
 import csqpt_torch as cq
-from csqpt_torch._error_bars.table import TableSolver
+from csqpt_torch._inference.error_bars.table import TableSolver
 
 SETTINGS = {"n_max": 3, "method": "rer-plain", "tolerance": 1e-3}
 FIT = "fit data --out run --n-max 3 --method rer-plain --tolerance 1e-3 --checkpoint-every 0"
@@ -79,7 +79,7 @@ def test_resume_after_a_signal_ends_where_an_unbroken_run_does(start, csqpt, tmp
 
 def test_a_signal_during_the_intervals_keeps_the_bounds_found(csqpt, monkeypatch):
     csqpt("simulate attenuation --out data --samples 300 --probes 0 0.1 0.2")
-    monkeypatch.setattr("csqpt_torch._error_bars.bounds.newton_search._LARGEST_BATCH", 3)
+    monkeypatch.setattr("csqpt_torch._inference.error_bars.bounds.newton_search._LARGEST_BATCH", 3)
     advance, calls = TableSolver.advance, []
 
     def counted(self, watch):

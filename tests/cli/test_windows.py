@@ -14,7 +14,7 @@ from problems import quiet_fit
 from trainers import EXPERIMENT
 
 import csqpt_torch as cq
-from csqpt_torch._console import printable
+from csqpt_torch._support.console import printable
 from csqpt_torch._training import trainer as commands_trainer
 
 CODE_PAGES = ["cp1252", "cp437", "cp1251", "cp932", "ascii"]
@@ -96,7 +96,7 @@ def scanner(monkeypatch):
 
     monkeypatch.setattr(os, "replace", guarded(os.replace))
     monkeypatch.setattr(os, "unlink", guarded(os.unlink))
-    monkeypatch.setattr("csqpt_torch._storage._PAUSES", (0,) * 8)
+    monkeypatch.setattr("csqpt_torch._support.storage._PAUSES", (0,) * 8)
     return Scanner
 
 

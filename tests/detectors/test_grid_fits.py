@@ -12,17 +12,17 @@ from drawn_grids import IM, KET, RE, coherent, lossy, noisy, of_state, parities
 from problems import QUBIT_KETS, quiet_fit, random_process
 
 import csqpt_torch as cq
-from csqpt_torch._analysis.goodness.p_value import goodness_of_fit
-from csqpt_torch._analysis.levels.cutoffs import choose_cutoffs
-from csqpt_torch._detectors.grids.detector import parities_of
+from csqpt_torch._core.layout import make_layout
+from csqpt_torch._core.solvers import METHODS
+from csqpt_torch._detectors.grids.detector import ideal_values
 from csqpt_torch._detectors.grids.record import scatter_of
-from csqpt_torch._estimation.layout import make_layout
-from csqpt_torch._estimation.problem import Problem
-from csqpt_torch._estimation.solvers import METHODS
+from csqpt_torch._experiment.problem import Problem
 from csqpt_torch._fit.model import model_for
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import checked_settings
-from csqpt_torch._machine.devices import Ranks
+from csqpt_torch._inference.cutoffs import choose_cutoffs
+from csqpt_torch._inference.goodness import goodness_of_fit
+from csqpt_torch._support.machine.devices import Ranks
 
 CPU = torch.device("cpu")
 
@@ -31,13 +31,13 @@ CPU = torch.device("cpu")
 def test_the_parities_are_those_of_qutip(dim):
     state, beta = qutip.rand_dm(dim, seed=dim), (RE[::4] + 1j * IM[::5, None]).ravel()
     expected = parities(state, RE[::4], IM[::5]).ravel()
-    np.testing.assert_allclose(parities_of(cq.Wigner(), beta, state.full()), expected, atol=1e-10)
+    np.testing.assert_allclose(ideal_values(cq.Wigner(), beta, state.full()), expected, atol=1e-10)
 
 
 def test_jitter_averages_over_turned_displacements():
     beta, (nodes, weights) = RE + 0.3j, np.polynomial.hermite_e.hermegauss(40)
     expected = np.exp(-2 * np.abs(beta[:, None] * np.exp(0.3j * nodes) - 0.6j) ** 2) @ weights / weights.sum()
-    found = parities_of(cq.Wigner(phase_noise=0.3), beta, qutip.coherent_dm(16, 0.6j).full())
+    found = ideal_values(cq.Wigner(phase_noise=0.3), beta, qutip.coherent_dm(16, 0.6j).full())
     np.testing.assert_allclose(found, expected, atol=1e-7)
 
 

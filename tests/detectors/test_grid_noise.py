@@ -9,7 +9,7 @@ from drawn_grids import IM, KET, RE, coherent, noisy, of_state, parities
 from problems import quiet_fit
 
 import csqpt_torch as cq
-from csqpt_torch._data.experiment import as_of_format
+from csqpt_torch._compat.checkpoints import as_of_format
 from csqpt_torch._detectors.grids.detector import readings_of
 from csqpt_torch._detectors.grids.record import scatter_of
 

@@ -9,10 +9,10 @@ import qutip
 import torch
 
 import csqpt_torch as cq
+from csqpt_torch._core.kernels import outcomes
+from csqpt_torch._core.kernels import outcomes as budget
 from csqpt_torch._detectors.base import CPU
-from csqpt_torch._detectors.kernels import outcomes
-from csqpt_torch._detectors.kernels import sample_budget as budget
-from csqpt_torch._detectors.quadratures.heterodyne import HeterodyneGrid
+from csqpt_torch._detectors.quadratures.heterodyne_records import HeterodyneGrid
 from csqpt_torch._physics.hermitian import to_coordinates
 
 RHO = ref.random_state(4)

@@ -8,7 +8,7 @@ from problems import quiet_fit
 from scipy import stats
 
 import csqpt_torch as cq
-from csqpt_torch._analysis.goodness.p_value import goodness_of_fit
+from csqpt_torch._inference.goodness import goodness_of_fit
 
 GRID = np.add.outer(np.linspace(-1.2, 1.2, 5), 1j * np.linspace(-1.2, 1.2, 5)).ravel()
 BETA, ASKED = np.tile(GRID, 2), np.repeat([0, 1], len(GRID))

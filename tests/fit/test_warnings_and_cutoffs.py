@@ -101,7 +101,7 @@ def test_what_cannot_be_fitted_is_refused(monkeypatch):
         cq.fit(wild)
     with pytest.raises(cq.InputError, match="load_experiment"):
         cq.fit("experiment.toml")
-    monkeypatch.setattr("csqpt_torch._limits.total_memory", lambda device=None: 1e9)
+    monkeypatch.setattr("csqpt_torch._support.limits.total_memory", lambda device=None: 1e9)
     with pytest.raises(cq.InputError, match=r"GB of memory.*impose phase invariance"):
         cq.fit(cq.simulate("identity", [0], samples=5), n_max=60)
 

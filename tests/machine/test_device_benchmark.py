@@ -5,7 +5,7 @@ import pytest
 from fake_device import imitated_cuda
 
 import csqpt_torch as cq
-from csqpt_torch._estimation.likelihood import Likelihood
+from csqpt_torch._core.likelihood import Likelihood
 
 
 @pytest.fixture
@@ -15,8 +15,8 @@ def benchmark(monkeypatch, capsys):
     tiny = on_device.Case(lambda: (experiment, {"n_max": 1, "n_max_in": 0}), {"tolerance": 1})
     monkeypatch.setattr(on_device, "CASES", {"fit": tiny, "all": tiny._replace(error_bars=True)})
     monkeypatch.setattr(on_device, "_REPLICAS", 2)
-    monkeypatch.setattr("csqpt_torch._estimation.batch._STRIDE", 3)
-    monkeypatch.setattr("csqpt_torch._estimation.solvers.base.Solver.stride", 2)
+    monkeypatch.setattr("csqpt_torch._core.batch._STRIDE", 3)
+    monkeypatch.setattr("csqpt_torch._core.solvers.base.Solver.stride", 2)
 
     def run(arguments):
         monkeypatch.setattr("sys.argv", ["benchmark.py", *arguments.split()])

@@ -13,15 +13,17 @@ from problems import AMPLITUDES, TWISTED, histogrammed, quiet_fit
 from test_imitated_gpu import started, twisted
 
 import csqpt_torch as cq
-from csqpt_torch._error_bars import resampling
-from csqpt_torch._error_bars.bounds.solver import ProfileSolver
-from csqpt_torch._estimation.newton.problem import NewtonProblem
+from csqpt_torch._core.newton.problem import NewtonProblem
+from csqpt_torch._core.solvers.rer import AcceleratedRer
 from csqpt_torch._fit.model import model_for
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import checked_settings
-from csqpt_torch._limits import free_memory
-from csqpt_torch._machine.devices import Ranks
-from csqpt_torch._machine.shortage import explaining_shortage
+from csqpt_torch._inference.error_bars import bootstrap as resampling
+from csqpt_torch._inference.error_bars.bounds.solver import ProfileSolver
+from csqpt_torch._inference.error_bars.threshold import Threshold
+from csqpt_torch._support.limits import free_memory
+from csqpt_torch._support.machine.devices import Ranks
+from csqpt_torch._support.machine.shortage import explaining_shortage
 from csqpt_torch._training.checkpoint import read_checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::csqpt_torch.TomographyWarning", "ignore:::lightning")
@@ -62,7 +64,7 @@ def test_the_cache_follows_what_others_leave_free(free, free_later, least_held, 
 
 @pytest.mark.parametrize("data", [lambda: twisted(samples=700), lambda: histogrammed(twisted(), 60, 60)])
 def test_a_newton_step_fits_in_half_of_what_it_takes_when_there_is_room(data, monkeypatch):
-    monkeypatch.setattr("csqpt_torch._estimation.problem.Problem.coarse_parts", lambda *_: None)
+    monkeypatch.setattr("csqpt_torch._experiment.problem.Problem.coarse_parts", lambda *_: None)
     experiment = data()
 
     def step():
@@ -83,9 +85,10 @@ def test_batches_of_bounds_and_replicas_follow_the_memory(fitted, monkeypatch):
     )
     replicas, bounds = [], []
     for memory in (1e10, 5e5):
-        monkeypatch.setattr("csqpt_torch._limits.total_memory", lambda memory=memory: memory)
+        monkeypatch.setattr("csqpt_torch._support.limits.total_memory", lambda memory=memory: memory)
         replicas.append(cq.bootstrap(fitted.experiment, fitted.result, cq.Process.transition_table, replicas=3))
-        bounds.append(ProfileSolver(started(fitted.experiment, "cpu").unbinned, 0.95).search.batch)
+        threshold = Threshold(started(fitted.experiment, "cpu").unbinned, fitted.experiment.detector, 0.95)
+        bounds.append(ProfileSolver(threshold).search.batch)
     assert batches == [16, 1] and bounds == [32, 1]
     np.testing.assert_allclose(*replicas, atol=1e-9)
 
@@ -116,9 +119,9 @@ def test_a_checkpoint_goes_on_where_there_is_less_memory(fits, monkeypatch):
     run.advance(), run.advance()
     assert run.maximiser.solver.newton.curvature.strengths.shape[-1] > 2
     if fits:
-        monkeypatch.setattr("csqpt_torch._estimation.newton.problem._MOST_ROWS", 2 * len(AMPLITUDES))
+        monkeypatch.setattr("csqpt_torch._core.newton.problem._MOST_ROWS", 2 * len(AMPLITUDES))
     else:
-        monkeypatch.setattr("csqpt_torch._estimation.newton.problem._OPERATOR_COPIES", 1e12)
+        monkeypatch.setattr("csqpt_torch._core.newton.problem._OPERATOR_COPIES", 1e12)
     resumed = started(experiment, "cpu", run.state_dict(), n_max=3)
     while resumed.stop_reason is None:
         resumed.advance()
@@ -160,17 +163,17 @@ def fitted():
 
 # What fails, and the stage that is named
 STAGES = {
-    "_analysis.levels.cutoffs.OutputFits": "while choosing the cut-offs. Set n_max",
-    "_estimation.layout.Layout": "while setting up the fit",
-    "_estimation.span.ProbeMap": "while setting up the fit",
+    "_inference.cutoffs.records_of": "while choosing the cut-offs. Set n_max",
+    "_core.layout.Layout": "while setting up the fit",
+    "_core.span.ProbeMap": "while setting up the fit",
     "_fit.assessment.determinacy_warnings": "while setting up the fit",
-    "_estimation.maximise.simple_gap": "in a step of the fit",
+    "_core.maximise.simple_gap": "in a step of the fit",
     "_fit.run.diagnose": "in the autograd checks",
-    "_estimation.layout.Layout.to_dense_on_host": "while writing out the process",
+    "_core.layout.Layout.to_dense_on_host": "while writing out the process",
     "_fit.assessment.goodness_of_fit": "in the test of fit",
     "_fit.assessment.process_fidelity": "while finding the fidelities",
-    "_fit.intervals.Problem": "in the intervals",
-    "_error_bars.bounds.solver.ProfileSolver.highest": "in the intervals",
+    "_experiment.problem.Problem.calibrated": "in the intervals",
+    "_inference.error_bars.bounds.solver.ProfileSolver.highest": "in the intervals",
 }
 
 
@@ -183,7 +186,7 @@ def test_a_fit_names_the_stage_at_which_memory_ran_out(failing, fitted, monkeypa
 
 
 def test_the_bootstrap_gives_the_remedy_and_releases_the_device(fitted, monkeypatch):
-    monkeypatch.setattr(resampling.AcceleratedRer, "step", fail)
+    monkeypatch.setattr(AcceleratedRer, "step", fail)
     with imitated_cuda() as gpu:
         with pytest.raises(cq.InputError, match="ran out of memory in the bootstrap") as kept_by_a_notebook:
             cq.bootstrap(fitted.experiment, fitted.result, cq.Process.transition_table, replicas=2, device="cuda")

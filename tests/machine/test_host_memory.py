@@ -11,9 +11,9 @@ import torch
 from problems import AMPLITUDES, TWISTED
 
 import csqpt_torch as cq
-from csqpt_torch._detectors.kernels.sample_budget import SampleBudget
-from csqpt_torch._limits import total_memory
-from csqpt_torch._machine import host_memory as _host_memory
+from csqpt_torch._core.kernels.outcomes import SampleBudget
+from csqpt_torch._support.limits import total_memory
+from csqpt_torch._support.machine import host_memory as _host_memory
 
 MACHINE, UNLIMITED_V1 = 64e9, 9223372036854771712
 V2, V1 = "/sys/fs/cgroup", "/sys/fs/cgroup/memory"
@@ -84,7 +84,7 @@ def test_the_guard_needs_nothing_that_windows_lacks(monkeypatch):
 @pytest.mark.parametrize("kind", ["RLIMIT_AS", "RLIMIT_DATA"])
 def test_ulimit_holds_less_what_is_mapped_and_unused(kind):
     program = (
-        "import mmap, resource; from csqpt_torch._machine.host_memory import host_total;"
+        "import mmap, resource; from csqpt_torch._support.machine.host_memory import host_total;"
         f"resource.setrlimit(resource.{kind}, (10**9, 10**9));"
         "unused = mmap.mmap(-1, 3 * 10**8, mmap.MAP_PRIVATE); print(host_total())"
     )
@@ -94,7 +94,7 @@ def test_ulimit_holds_less_what_is_mapped_and_unused(kind):
 def test_the_cache_follows_the_free_memory_and_changes_no_result(monkeypatch):
     experiment, steps = cq.simulate(TWISTED, AMPLITUDES, samples=500), []
     for free in (1e9, 1e5):
-        monkeypatch.setattr("csqpt_torch._limits.host_free", lambda free=free: free)
+        monkeypatch.setattr("csqpt_torch._support.limits.host_free", lambda free=free: free)
         assert SampleBudget(torch.device("cpu"), 10, 25).reserve(1e5) == (free > 1e5)
         model = cq.ChoiModel(2)
         steps.append([model.step(experiment) for _ in range(3)])

@@ -14,28 +14,28 @@ from fake_device import imitated_cuda
 from problems import AMPLITUDES, QUBIT_KETS, TWISTED, Click, clicks, histogrammed, quiet_fit, random_process, with_data
 
 import csqpt_torch as cq
+from csqpt_torch._core.maximise import Certified
+from csqpt_torch._core.solvers import METHODS
 from csqpt_torch._detectors.base import Detector
-from csqpt_torch._estimation.maximise import Certified
-from csqpt_torch._estimation.solvers import METHODS
 from csqpt_torch._fit.model import model_for
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import checked_settings
 
 INVARIANT = {"phase_invariant": True}
 PAIRS = [(0.3, 0), (0.2, 0.2j), (0.25j, -0.2)]
-THIN = {
-    "csqpt_torch._estimation.solvers.thin_factor._SMALLEST_THIN": 0,
-    "csqpt_torch._estimation.solvers.thin_factor._FIRST_COLUMNS": 1,
+LOW_RANK = {
+    "csqpt_torch._core.solvers.low_rank._SMALLEST_LOW_RANK": 0,
+    "csqpt_torch._core.solvers.low_rank._FIRST_COLUMNS": 1,
 }
 INTERVALS = {"intervals": True, "keep": 0}
-THIN_BOUNDS = THIN | {
-    "csqpt_torch._error_bars.bounds.solver.ThinSearch.expected_cost": lambda likelihood: 0,
-    "csqpt_torch._error_bars.bounds.thin_search._STRIDE": 3,
-    "csqpt_torch._error_bars.bounds.thin_search._MOST_STRIDES": 3,
+LOW_RANK_BOUNDS = LOW_RANK | {
+    "csqpt_torch._inference.error_bars.bounds.solver.ThinSearch.expected_cost": lambda likelihood: 0,
+    "csqpt_torch._inference.error_bars.bounds.low_rank_search._STRIDE": 3,
+    "csqpt_torch._inference.error_bars.bounds.low_rank_search._MOST_STRIDES": 3,
 }
 # The imitation is slow, so a case takes short strides, and ends with no tight bound unless it asks for one.
-TIGHT = {"csqpt_torch._estimation.maximise.Certified.tighten": Certified.tighten}
-BRIEF = {"csqpt_torch._estimation.solvers.base.Solver.stride": 2, **dict.fromkeys(TIGHT, lambda maximiser: None)}
+TIGHT = {"csqpt_torch._core.maximise.Certified.tighten": Certified.tighten}
+BRIEF = {"csqpt_torch._core.solvers.base.Solver.stride": 2, **dict.fromkeys(TIGHT, lambda maximiser: None)}
 
 
 def twisted(detector=None, samples=200):
@@ -85,7 +85,7 @@ CASES = {
         f"{method}, heralded": case(heralded, method=method, max_iterations=2, **INVARIANT)
         for method in list(METHODS)[1:]
     },
-    **{f"{method}, thin": case(twisted, THIN, method=method, max_iterations=6) for method in ("rer", "lbfgs")},
+    **{f"{method}, thin": case(twisted, LOW_RANK, method=method, max_iterations=6) for method in ("rer", "lbfgs")},
     **{f"{rule} dilution": case(twisted, dilution=rule, max_iterations=1) for rule in ("optimal", "adaptive")},
     "heralded": case(heralded, TIGHT, **INVARIANT),
     "binned": case(many, target=TWISTED),
@@ -97,6 +97,7 @@ CASES = {
     "heterodyne, binned": case(lambda: twisted(cq.Heterodyne(), 10_000)),
     "parity": case(lambda: twisted(cq.Parity())),
     "counting": case(lambda: twisted(cq.Counting())),
+    "characteristic": case(lambda: twisted(cq.Characteristic(noise=0.1))),
     "wigner": case(lambda: twisted(cq.Wigner(noise=0.1))),
     "wigner, scattered, intervals": case(scattered_grids, **INTERVALS, **INVARIANT),
     "yes or no": case(lambda: twisted(cq.YesNo(0.9, (0.05, 0.02)))),
@@ -106,7 +107,7 @@ CASES = {
     "two modes": case(lambda: cq.simulate("beam-splitter:0.3:1", PAIRS, samples=100), TIGHT, n_max=1, **INVARIANT),
     "intervals": case(heralded, n_max_in=1, rescale=2, **INTERVALS, **INVARIANT),
     "intervals, uncertain homodyne": case(lambda: uncertain(twisted(), vacuum_variance=0.02), **INTERVALS, **INVARIANT),
-    "intervals, uncertain parity, thin": case(lambda: uncertain(twisted(cq.Parity(0.8))), THIN_BOUNDS, **INTERVALS),
+    "intervals, uncertain parity, thin": case(lambda: uncertain(twisted(cq.Parity(0.8))), LOW_RANK_BOUNDS, **INTERVALS),
 }
 
 
@@ -158,8 +159,8 @@ def test_every_detector_has_a_case():
 
 
 def test_error_bars_keep_to_their_device_and_agree_with_the_cpu(monkeypatch):
-    monkeypatch.setattr("csqpt_torch._estimation.solvers.base.Solver.stride", 2)
-    monkeypatch.setattr("csqpt_torch._estimation.batch._STRIDE", 5)
+    monkeypatch.setattr("csqpt_torch._core.solvers.base.Solver.stride", 2)
+    monkeypatch.setattr("csqpt_torch._core.batch._STRIDE", 5)
     experiment = qubits()
     result = quiet_fit(experiment, n_max=1, tolerance=1)
 
@@ -169,7 +170,7 @@ def test_error_bars_keep_to_their_device_and_agree_with_the_cpu(monkeypatch):
 
         batched = resampled(2)
         with monkeypatch.context() as patch:
-            patch.setattr("csqpt_torch._error_bars.resampling._BATCH_VALUES", 1)
+            patch.setattr("csqpt_torch._inference.error_bars.bootstrap._BATCH_VALUES", 1)
             single = resampled(1)
         return batched, single, cq.Profile(experiment, result, device=device).element(0, 1, 0, 1, part="imag")
 
@@ -212,7 +213,7 @@ def test_a_step_waits_no_more_often_than_the_docs_say_and_sums_in_a_fixed_order(
 
 @pytest.mark.parametrize("invariant", [True, False])
 def test_a_look_at_the_certificate_waits_no_more_often_than_the_docs_say(invariant, monkeypatch):
-    monkeypatch.setattr("csqpt_torch._estimation.solvers.base.Solver.stride", 2)
+    monkeypatch.setattr("csqpt_torch._core.solvers.base.Solver.stride", 2)
     experiment = heralded() if invariant else twisted()
     with imitated_cuda() as gpu:
         run = started(experiment, "cuda", method="rer", phase_invariant=invariant, tolerance=1e-6)
@@ -226,8 +227,8 @@ def test_a_look_at_the_certificate_waits_no_more_often_than_the_docs_say(invaria
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_checkpoint_goes_from_the_cpu_to_a_gpu_and_back(method, monkeypatch):
-    monkeypatch.setattr("csqpt_torch._estimation.solvers.base.Solver.stride", 2)
-    monkeypatch.setattr("csqpt_torch._estimation.solvers.projected.ProjectedGradient.stride", 1)
+    monkeypatch.setattr("csqpt_torch._core.solvers.base.Solver.stride", 2)
+    monkeypatch.setattr("csqpt_torch._core.solvers.projected.ProjectedGradient.stride", 1)
     experiment, settings = twisted(), {"method": method, "tolerance": 1e-6}
     unbroken, file = started(experiment, "cpu", **settings), None
     for device in ("cpu", "cuda:1", "cpu"):

@@ -9,8 +9,8 @@ import pytest
 SCRIPT = """if True:
     import os, torch, threadpoolctl
     import csqpt_torch as cq
-    from csqpt_torch._estimation.likelihood import Likelihood
-    from csqpt_torch._machine.threads import threads_for
+    from csqpt_torch._core.likelihood import Likelihood
+    from csqpt_torch._support.machine.threads import threads_for
 
     seen, slopes = set(), Likelihood.slopes
     Likelihood.slopes = lambda self, outputs: seen.add(torch.get_num_threads()) or slopes(self, outputs)

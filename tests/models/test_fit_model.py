@@ -136,9 +136,9 @@ def test_what_the_data_cannot_tell_is_named():
     assert [(each.lower < 0.5, each.upper) for each in fit.parameters] == [(True, 1), (True, 1)]
     for displacements, words, held in (([0], "do not determine", 2.5), ([-0.5, 0.5], "Separate values", 0.7)):
         data = cq.simulate("phase-shift:0.7", [0.4], samples=4000, detector=cq.Parity(), displacements=displacements)
-        with pytest.warns(cq.TomographyWarning) as doubts:
+        with pytest.warns(cq.TomographyWarning) as notices:
             (phase,) = cq.fit_model(data, "phase-shift:free", **SMALL).parameters
-        assert any(words in str(each.message) for each in doubts) and phase.upper - phase.lower > 2 * held
+        assert any(words in str(each.message) for each in notices) and phase.upper - phase.lower > 2 * held
 
 
 def test_a_sweep_with_no_reference_gives_no_phase_and_no_bias():
@@ -153,9 +153,9 @@ def test_a_sweep_with_no_reference_gives_no_phase_and_no_bias():
 
 
 def test_too_low_a_cut_off_and_a_fault_beyond_physics_draw_warnings():
-    with pytest.warns(cq.TomographyWarning) as doubts:
+    with pytest.warns(cq.TomographyWarning) as notices:
         cq.fit_model(gaussian(1, noise=-0.2, alphas=[1]), "identity", n_max=3, n_max_in=8, replicas=0)
-    words = " ".join(str(each.message) for each in doubts)
+    words = " ".join(str(each.message) for each in notices)
     assert "outputs overflow the cut-off 3" in words and "do not look like draws" in words
 
 
@@ -202,7 +202,7 @@ def test_the_first_format_opens_and_others_are_named(tmp_path):
     arrays = dict(np.load(FIXTURE))
     text = str(arrays.pop("model"))
     changes = {
-        "newer than this release": {"model": text.replace('"format_version": 1', '"format_version": 2')},
+        "newer than this release": {"model": text.replace('"format_version": 1', '"format_version": 3')},
         "is corrupt": {"model": text.replace("p_value", "q_value")},
         "no fit of a model": {},
     }

@@ -8,13 +8,14 @@ import qutip
 import torch
 
 import csqpt_torch as cq
-from csqpt_torch._estimation.layout import make_layout
+from csqpt_torch._core.layout import make_layout
 from csqpt_torch._models.adequacy import tail
 from csqpt_torch._models.chains.chain import Chain
 from csqpt_torch._models.chains.named import fitted_text, named_chain, named_stage
+from csqpt_torch._models.objective import Objective
 from csqpt_torch._models.problem import ModelProblem
-from csqpt_torch._models.surface import Surface
-from csqpt_torch._physics.catalog import NAMED, as_channel
+from csqpt_torch._physics.catalog import as_channel
+from csqpt_torch._physics.processes import NAMED
 
 NOTHING = torch.zeros(0, dtype=torch.float64)
 
@@ -53,11 +54,11 @@ def test_the_slope_is_that_of_the_values():
     experiment = cq.Experiment(data.probes, data.detector, cq.Uncertainty(0.05, 0.03, 0.02))
     model = named_chain("photon-addition:free,thermal-noise:free:free,displacement:free+freej", experiment)
     problem = ModelProblem(experiment, make_layout(4, 3, 1, False, True, torch.device("cpu")), exact=False)
-    surface = Surface(model, problem.rough, centre=np.array([0.5, -1, 0.3]))
+    objective = Objective(model, problem.rough, centre=np.array([0.5, -1, 0.3]))
     point, direction = np.array([-2, 0.1, 0.8, 0, 0, 0.7, -0.4, 1]), np.random.default_rng(0).normal(size=8)
     for step in 1e-5 * np.array([direction * (np.arange(8) < 5), direction * (np.arange(8) >= 5)]):
-        change = (surface.value(point + step) - surface.value(point - step)) / 2
-        assert surface.slope(point)[1] @ step == pytest.approx(change, rel=1e-5)
+        change = (objective.value(point + step) - objective.value(point - step)) / 2
+        assert objective.with_gradient(point)[1] @ step == pytest.approx(change, rel=1e-5)
 
 
 @pytest.mark.parametrize("detector", [cq.Homodyne(0.7), cq.Heterodyne(0.7), cq.Parity(), cq.Counting(), cq.Wigner()])
@@ -69,7 +70,7 @@ def test_a_replica_has_the_records_settings_and_the_new_states_outcomes(detector
         replica = detector.redrawn(given, state, rng)
         assert replica.events == record.events
         cells = detector.cells(replica, state)
-        variance = cells.expected if detector.counts_events else np.ones_like(cells.expected)
+        variance = cells.expected if not isinstance(detector, cq.Wigner) else np.ones_like(cells.expected)
         squares = ((cells.observed - cells.expected) ** 2 / variance.clip(1))[variance >= 1]
         assert squares.sum() < len(squares) + 5 * math.sqrt(2 * len(squares))
 

@@ -7,8 +7,10 @@ import pytest
 import qutip
 
 import csqpt_torch as cq
-from csqpt_torch import _limits, channels
-from csqpt_torch._physics.catalog import NAMED, as_channel
+from csqpt_torch import channels
+from csqpt_torch._physics.catalog import as_channel
+from csqpt_torch._physics.processes import NAMED
+from csqpt_torch._support import limits as _limits
 
 LEVELS = 50
 A, N = qutip.destroy(LEVELS), qutip.num(LEVELS)
@@ -103,7 +105,7 @@ def test_a_saved_process_is_a_channel_but_a_name_wins_over_a_folder(tmp_path, mo
 
 @pytest.mark.parametrize("name", NAMED)
 def test_a_channel_can_be_rebuilt_from_its_name(name):
-    channel = NAMED[name]()
+    channel = NAMED[name].build()
     np.testing.assert_array_equal(as_channel(channel.name).process(1).choi, channel.process(1).choi)
 
 

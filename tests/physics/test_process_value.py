@@ -6,7 +6,7 @@ import qutip
 import torch
 
 import csqpt_torch as cq
-from csqpt_torch._storage import atomic_write
+from csqpt_torch._support.storage import atomic_write
 
 _RNG = np.random.default_rng(3)
 KRAUS = (_RNG.normal(size=(2, 4, 3)) + 1j * _RNG.normal(size=(2, 4, 3))) / 8

@@ -1,5 +1,6 @@
 """Objects that the first release wrote with `torch.save`. Their classes have since moved, and gained fields."""
 
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 import torch
 
 import csqpt_torch as cq
+from csqpt_torch._compat.moved import MOVED
 
 pytestmark = pytest.mark.filterwarnings("ignore::csqpt_torch.TomographyWarning")
 
@@ -32,3 +34,11 @@ def test_an_experiment_gives_the_same_likelihood(saved, name, tmp_path):
     assert isinstance(experiment.warnings, list)
     if name != "povm":  # which has no experiment file
         assert cq.load_experiment(cq.save_experiment(experiment, tmp_path)).events == pytest.approx(experiment.events)
+
+
+@pytest.mark.parametrize("module", MOVED)
+def test_each_name_that_moved_is_found_where_a_pickle_looks_for_it(module):
+    for home, names in MOVED[module].items():
+        for name in names.split():
+            found = pickle.loads(f"ccsqpt_torch.{module}\n{name.partition('=')[0]}\n.".encode())
+            assert (found.__module__, found.__name__) == (f"csqpt_torch.{home}", name.rpartition("=")[2])

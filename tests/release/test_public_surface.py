@@ -5,24 +5,29 @@ import sys
 from pathlib import Path
 
 import csqpt_torch as cq
-from csqpt_torch._analysis.diagnosis.findings import Explanation
-from csqpt_torch._analysis.goodness.p_value import Residual
 from csqpt_torch._cli.arguments import parser
-from csqpt_torch._data.sweeps import SweepSummary
-from csqpt_torch._data.traces.mode import TemporalMode
-from csqpt_torch._detectors.base import Detector, Record, Samples
-from csqpt_torch._detectors.discrete import DiscreteDetector, Table
-from csqpt_torch._detectors.photons.displaced import BinaryDetector, DisplacedDetector, DisplacedTable, UniformDetector
-from csqpt_torch._error_bars.budget import Budget
-from csqpt_torch._error_bars.figures.gate import GateFigures
-from csqpt_torch._error_bars.figures.state import StateFigures
-from csqpt_torch._error_bars.profile import Interval
-from csqpt_torch._error_bars.table import TableIntervals
-from csqpt_torch._estimation.diagnostics import Diagnostics
-from csqpt_torch._fit.settings import checked_settings
+from csqpt_torch._core.diagnostics import Diagnostics
+from csqpt_torch._detectors.base import Detector
+from csqpt_torch._detectors.discrete import CountTable, DiscreteDetector
+from csqpt_torch._detectors.grids.detector import GridDetector
+from csqpt_torch._detectors.grids.record import Grid
+from csqpt_torch._detectors.noise_model import Residual
+from csqpt_torch._detectors.photons.displaced import BinaryDetector, DisplacedDetector, UniformDetector
+from csqpt_torch._detectors.photons.records import DisplacedTable
+from csqpt_torch._detectors.record import Record, Samples
+from csqpt_torch._fit.settings import Settings
+from csqpt_torch._inference.diagnosis.findings import Explanation
+from csqpt_torch._inference.error_bars.budget import Budget
+from csqpt_torch._inference.error_bars.figures.gate import GateFigures
+from csqpt_torch._inference.error_bars.figures.state import StateFigures
+from csqpt_torch._inference.error_bars.interval import Interval
+from csqpt_torch._inference.error_bars.table import TableIntervals
 from csqpt_torch._planning.plan import Design, Plan
+from csqpt_torch._preprocess.sweeps.origin import SweepSummary
+from csqpt_torch._preprocess.traces.mode import TemporalMode
 from csqpt_torch._results.fields import Fidelity, FitFields
 from csqpt_torch._results.model_fields import Departure, Remedy
+from csqpt_torch._support.notices import Warned
 
 RETURNED = (
     Budget,
@@ -48,9 +53,11 @@ SEAMS = (
     DiscreteDetector,
     DisplacedDetector,
     DisplacedTable,
+    Grid,
+    GridDetector,
     Record,
     Samples,
-    Table,
+    CountTable,
     UniformDetector,
 )
 
@@ -62,7 +69,9 @@ def describe(name, value):
         fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
         fields += getattr(value, "_fields", ())
         yield from (f"{name}.{field}" for field in fields)
-        members = {**vars(FitFields), **vars(value)} if value is cq.Result else vars(value)
+        members = {**vars(Warned), **vars(FitFields), **vars(value)} if value is cq.Result else vars(value)
+        if issubclass(value, Grid):
+            members = {**members, "events": Grid.events}
         for member, item in members.items():
             hook = any(
                 hasattr(base, member) or member in getattr(base, "__annotations__", ())
@@ -70,7 +79,7 @@ def describe(name, value):
                 if base.__module__.startswith(("torch", "light"))
                 or (base in SEAMS and member not in ("events", "kind"))
             )
-            if not (member.startswith("_") or hook or member in fields):
+            if not (member.startswith("_") or hook or member in (*fields, "traits")):
                 yield from describe(f"{name}.{member}", getattr(item, "__func__", item))
         if value in (*RETURNED, cq.Result, cq.ModelFit, cq.channels.Channel) or issubclass(value, Exception):
             return
@@ -97,11 +106,9 @@ def test_the_surface_is_the_pinned_one():
 
 
 def test_fit_and_the_module_have_the_same_settings_and_defaults():
-    direct, trained = (
-        {p.name: p.default for p in inspect.signature(f).parameters.values()} for f in (cq.fit, checked_settings)
-    )
-    del direct["device"], trained["unknown"]
-    assert direct == trained
+    direct = {p.name: p.default for p in inspect.signature(cq.fit).parameters.values()}
+    del direct["device"], direct["experiment"]
+    assert direct == vars(Settings(n_max=None, n_max_in=None))
 
 
 def test_help_loads_no_torch_and_fit_no_lightning_and_writes_nothing(tmp_path):

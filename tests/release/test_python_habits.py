@@ -14,9 +14,9 @@ from problems import AMPLITUDES, TWISTED, Click, clicks, quiet_fit
 from test_public_surface import RETURNED
 
 import csqpt_torch as cq
-from csqpt_torch._analysis.diagnosis.findings import Explanation
-from csqpt_torch._data.sweeps import summary
-from csqpt_torch._estimation.problem import Problem
+from csqpt_torch._experiment.problem import Problem
+from csqpt_torch._inference.diagnosis.findings import Explanation
+from csqpt_torch._preprocess.sweeps.origin import summary
 from csqpt_torch._results.model_fields import Remedy
 
 COUNTER = [np.diag([1, 0, 0]), np.diag([0, 1, 1])]
@@ -42,7 +42,7 @@ def examples(experiment, result, tmp_path_factory):
     model, plan = cq.ChoiModel(2), cq.plan(1, samples=1000, runs=0)
     model.step(experiment)
     detectors = [cq.Homodyne(0.8), cq.Heterodyne(0.8, 1), cq.Parity(0.9, 0.1), cq.Counting(0.9, 2), cq.Povm(COUNTER)]
-    detectors += [cq.YesNo(0.9, 0.1), cq.Wigner(1, 0.1)]
+    detectors += [cq.YesNo(0.9, 0.1), cq.Wigner(1, 0.1), cq.Characteristic(1, 0.1)]
     experiments = [cq.simulate("identity", [[1, 1j]], samples=60, detector=each) for each in detectors]
     experiments += [cq.simulate("photon-addition", [0.1], noiseless=True), clicks("identity", [0.5j])]
     experiments += [cq.load_experiment(cq.save_experiment(experiment, tmp_path_factory.mktemp("data")))]

@@ -8,7 +8,7 @@ from problems import AMPLITUDES, TWISTED, quiet_fit
 from trainers import EXPERIMENT, trainer
 
 import csqpt_torch as cq
-from csqpt_torch._estimation.solvers import METHODS
+from csqpt_torch._core.solvers import METHODS
 from csqpt_torch.training import TomographyModule
 
 pytestmark = [
@@ -37,8 +37,8 @@ def test_a_default_trainer_ends_where_fit_does_and_logs_every_tag(tmp_path):
 def test_a_resumed_run_ends_exactly_where_an_unbroken_one_does(tmp_path, monkeypatch, method):
     experiment, settings, first = EXPERIMENT, {"method": method, "max_iterations": 120, "tolerance": 1e-5}, 2
     if method.startswith("thin"):
-        monkeypatch.setattr("csqpt_torch._estimation.solvers.thin_factor._SMALLEST_THIN", 0)
-        monkeypatch.setattr("csqpt_torch._estimation.solvers.thin_factor._FIRST_COLUMNS", 1)
+        monkeypatch.setattr("csqpt_torch._core.solvers.low_rank._SMALLEST_LOW_RANK", 0)
+        monkeypatch.setattr("csqpt_torch._core.solvers.low_rank._FIRST_COLUMNS", 1)
         experiment, first = cq.simulate("thermal-noise:0.3:0.6", AMPLITUDES[1:3], samples=300), 3
         settings |= {"method": method[5:] or "rer", "max_iterations": 240, "tolerance": 1e-12}
     if method.startswith("guided"):

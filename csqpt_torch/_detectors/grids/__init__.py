@@ -1,1 +1,1 @@
-"""Wigner grids: averaged values with Gaussian noise, in place of counted events."""
+"""Grids: averaged values with Gaussian noise, in place of counted events."""

@@ -1,7 +1,7 @@
-"""Grids of coherent states, with the parity exp(−2|β − α|²): the vacuum, for the scale, and a probe's reference."""
+"""Grids of coherent states: the vacuum, for the scale, and a probe's reference."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from csqpt_torch._detectors.grids.gaussian import Readings
-from csqpt_torch._detectors.grids.record import WignerGrid
-from csqpt_torch._errors import InputError
+from csqpt_torch._detectors.grids.record import Grid, Plane
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.notices import coded
 
-_FEWEST_POINTS = 9  # of a vacuum's grid. So many of a reference's highest points are tried as its centre.
+_FEWEST_POINTS = 9  # of a vacuum's grid
 _LEAST_SIGNIFICANCE = 8.0  # standard deviations, by which a vacuum's peak must stand out
 _SIGMAS = 5.0  # standard deviations, by which another width or centre must stand out
 _WIDER, _OFF_CENTRE = 0.1, 0.1  # a vacuum may differ by this much without remark. Each moves the scale by up to 10%.
@@ -20,36 +21,38 @@ _JITTER_NODES = 31  # of the Gauss–Hermite rule that averages over the jitter
 _RCOND = 1e-6  # a peak that differs less than this from a background cannot be told from one
 _BOUND = 12  # of every unknown: no displacement is larger
 _RIDGE = 1e-12  # of the information, so that an unknown which the data leave open gets a huge error
+Coherent = Callable[[str, np.ndarray, complex], np.ndarray]  # as `GridDetector.coherent`
 
 
 class Scale(NamedTuple):
-    """value = background + full_scale · parity. The `covariance` is of (full_scale, background)."""
+    """value = background + full_scale · f(β). The `covariance` is of (full_scale, background)."""
 
     full_scale: float
     background: float
     covariance: np.ndarray
 
 
-def _peak(beta: np.ndarray, centre: complex = 0, width: float = 1.0) -> np.ndarray:
+def peak(beta: np.ndarray, centre: complex = 0, width: float = 1.0) -> np.ndarray:
     """The parity of the coherent state at `centre`, stretched by `width`."""
     return np.exp(-2 * np.abs((beta - centre) / width) ** 2)
 
 
-def _weights(grid: WignerGrid) -> np.ndarray:
+def _weights(grid: Plane) -> np.ndarray:
     return np.ones(len(grid.value)) if grid.sigma is None else 1 / grid.sigma
 
 
-def measured_scale(vacuum: WignerGrid) -> Scale:
+def measured_scale(vacuum: Grid, coherent: Coherent) -> Scale:
     """By least squares, for an ideal vacuum. Its errors follow from the residuals, so a misfit widens them."""
-    if len(vacuum.value) < _FEWEST_POINTS:
-        raise InputError(f"The vacuum's grid has {len(vacuum.value)} points. Give {_FEWEST_POINTS} at least.")
-    weights = _weights(vacuum)
-    design = np.stack([_peak(vacuum.displacement) * weights, weights], axis=1)
-    values, _, rank, _ = np.linalg.lstsq(design, vacuum.value * weights, rcond=_RCOND)
-    residuals = vacuum.value * weights - design @ values
+    if vacuum.events < _FEWEST_POINTS:
+        raise InputError(f"The vacuum's grid has {vacuum.events:.0f} points. Give {_FEWEST_POINTS} at least.")
+    arrays = [(coherent(each.column, each.displacement, 0), each.value, _weights(each)) for each in vacuum.planes]
+    ideal, seen, weights = np.concatenate(arrays, axis=1)
+    design = np.stack([ideal * weights, weights], axis=1)
+    values, _, rank, _ = np.linalg.lstsq(design, seen * weights, rcond=_RCOND)
+    residuals = seen * weights - design @ values
     covariance = np.linalg.pinv(design.T @ design) * (residuals @ residuals) / (len(residuals) - 2)
     stands_out = abs(values[0]) > _LEAST_SIGNIFICANCE * math.sqrt(covariance[0, 0])
-    if rank < 2 or not stands_out or not np.ptp(vacuum.value):
+    if rank < 2 or not stands_out or not np.ptp(seen):
         raise InputError(
             "The vacuum's grid shows no clear peak at β = 0 above a background, so it gives no scale. "
             "Check that it is of the vacuum and that its axes are in photon units, or give full_scale."
@@ -57,14 +60,16 @@ def measured_scale(vacuum: WignerGrid) -> Scale:
     return Scale(float(values[0]), float(values[1]), covariance)
 
 
-def doubt_vacuum(vacuum: WignerGrid, scale: Scale) -> list[str]:
+@coded("reference")
+def warnings_of_vacuum(grid: Grid, scale: Scale) -> list[str]:
     """A warning if its peak has another width or centre than the vacuum's."""
+    vacuum = grid.planes[0]
     parity = (vacuum.value - scale.background) / scale.full_scale
     weights = _weights(vacuum)
 
     def residuals(unknowns: np.ndarray) -> np.ndarray:
         height, background, re, im, log_width = unknowns
-        shape = _peak(vacuum.displacement, complex(re, im), math.exp(log_width))
+        shape = peak(vacuum.displacement, complex(re, im), math.exp(log_width) / vacuum.stretch)
         return (parity - background - height * shape) * weights / weights.mean()
 
     found, covariance, chi_squared = _least_squares(residuals, [1, 0, 0, 0, 0])
@@ -84,17 +89,22 @@ def doubt_vacuum(vacuum: WignerGrid, scale: Scale) -> list[str]:
     ]
 
 
-def measured_amplitude(readings: Readings, jitter: float) -> tuple[complex, np.ndarray, float]:
-    """The coherent state that fits best, the covariance of its two parts, and χ²."""
+def likeliest_amplitude(
+    readings: Mapping[str, Readings], coherent: Coherent, jitter: float, candidates: np.ndarray
+) -> tuple[complex, np.ndarray, float]:
+    """The coherent state that fits these planes best, the covariance of its two parts, and χ²."""
     nodes, shares = special.roots_hermitenorm(_JITTER_NODES if jitter else 1)
-    turned = readings.displacement[:, None] * np.exp(1j * jitter * nodes)
+    turns = np.exp(1j * jitter * nodes)
 
     def residuals(parts: np.ndarray) -> np.ndarray:
-        return (readings.parity - _peak(turned, complex(*parts)) @ shares / shares.sum()) / readings.sigma
+        return np.concatenate(
+            [
+                (value - coherent(column, beta[:, None] * turns, complex(*parts)) @ shares / shares.sum()) / sigma
+                for column, (beta, value, sigma) in readings.items()
+            ]
+        )
 
-    highest = readings.displacement[np.argsort(-readings.parity / readings.sigma)[:_FEWEST_POINTS]]
-    candidates = [np.array([beta.real, beta.imag]) for beta in highest]
-    start = min(candidates, key=lambda parts: np.sum(residuals(parts) ** 2))
+    start = min(np.column_stack([candidates.real, candidates.imag]), key=lambda parts: np.sum(residuals(parts) ** 2))
     found, covariance, chi_squared = _least_squares(residuals, start)
     return complex(*found), covariance, chi_squared
 

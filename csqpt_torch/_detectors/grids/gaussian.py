@@ -9,19 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csqpt_torch._detectors.grids.separable import ParityBasis, axis_functions
-from csqpt_torch._detectors.kernels.outcomes import Deviates, GridOutcomes, MatrixOutcomes, Outcomes, Recount, stacked
-from csqpt_torch._limits import require_memory
+from csqpt_torch._core.kernels.bases import Basis
+from csqpt_torch._core.kernels.outcomes import Deviates, GridOutcomes, MatrixOutcomes, Outcomes, Recount, stacked
+from csqpt_torch._detectors.grids.separable import axis_functions
+from csqpt_torch._support.limits import require_memory
 
 _EMPTIEST_LATTICE = 8  # places for each reading. Beyond that, the readings count as scattered.
 _WORKING_COPIES = 4  # of one probe's operators, that are allowed for while they are built
 
 
 class Readings(NamedTuple):
-    """One probe's data in units of parity: at each displacement, a value and its standard deviation."""
+    """One probe's data in units of the full scale: at each displacement, a value and its standard deviation."""
 
     displacement: np.ndarray
-    parity: np.ndarray
+    value: np.ndarray
     sigma: np.ndarray
 
 
@@ -29,7 +30,7 @@ class Readings(NamedTuple):
 class GaussianOutcomes(Outcomes):
     """L = Σ [constant − ½ precision · (value − Tr[Πρ])²], over the places where `counts` is 1 and not 0.
 
-    The operators Π are those of `linear`. They are parities, so what it calls probabilities may be negative.
+    The operators Π are those of `linear`. They are no POVM, so what it calls probabilities may be negative.
     """
 
     probes: Tensor
@@ -75,14 +76,14 @@ class GaussianOutcomes(Outcomes):
         return (self.counts * (self.constants - self.precisions * residuals.square() / 2)).sum((-2, -1))
 
 
-def gaussian_part(readings: dict[int, Readings], basis: ParityBasis) -> GaussianOutcomes:
+def gaussian_part(readings: dict[int, Readings], basis: Basis) -> GaussianOutcomes:
     """The terms of these probes. Readings at one place become their weighted mean, which loses nothing."""
     device = basis.device
     grids = list(readings.values())
     probes = torch.tensor(list(readings), device=device)
     axes = [(np.unique(grid.displacement.real), np.unique(grid.displacement.imag)) for grid in grids]
     places = [len(re) * len(im) for re, im in axes]
-    on_lattice = max(places) <= _EMPTIEST_LATTICE * max(len(grid.parity) for grid in grids)
+    on_lattice = max(places) <= _EMPTIEST_LATTICE * max(len(grid.value) for grid in grids)
     if on_lattice:
         tables = [_on_lattice(grid, re, im) for grid, (re, im) in zip(grids, axes, strict=True)]
     else:
@@ -98,11 +99,11 @@ def gaussian_part(readings: dict[int, Readings], basis: ParityBasis) -> Gaussian
     return GaussianOutcomes(probes, counts, linear, values, precisions, constants)
 
 
-def _factors(axes: list[np.ndarray], basis: ParityBasis) -> Tensor:
+def _factors(axes: list[np.ndarray], basis: Basis) -> Tensor:
     return stacked([axis_functions(axis, basis.shape[0]) for axis in axes], basis.device)
 
 
-def _operators(displacements: list[np.ndarray], basis: ParityBasis) -> Tensor:
+def _operators(displacements: list[np.ndarray], basis: Basis) -> Tensor:
     """Π at every displacement of every probe, or just once if all have the same."""
     is_shared = all(np.array_equal(beta, displacements[0]) for beta in displacements)
     distinct = displacements[:1] if is_shared else displacements
@@ -116,7 +117,7 @@ def _operators(displacements: list[np.ndarray], basis: ParityBasis) -> Tensor:
 
 
 def _in_a_row(grid: Readings) -> list[np.ndarray]:
-    return _merged(grid, np.arange(len(grid.parity)), (1, len(grid.parity)))
+    return _merged(grid, np.arange(len(grid.value)), (1, len(grid.value)))
 
 
 def _on_lattice(grid: Readings, re: np.ndarray, im: np.ndarray) -> list[np.ndarray]:
@@ -131,8 +132,8 @@ def _merged(grid: Readings, place: np.ndarray, shape: tuple[int, int]) -> list[n
         return np.bincount(place, terms, math.prod(shape))
 
     precisions = summed(grid.sigma**-2.0)
-    means = summed(grid.parity / grid.sigma**2) / np.where(precisions > 0, precisions, 1)
-    scatter = (grid.parity - means[place]) / grid.sigma
+    means = summed(grid.value / grid.sigma**2) / np.where(precisions > 0, precisions, 1)
+    scatter = (grid.value - means[place]) / grid.sigma
     constants = summed(-(scatter**2) / 2 - np.log(grid.sigma * math.sqrt(math.tau)))
     return [array.reshape(shape) for array in (np.sign(precisions), means, precisions, constants)]
 

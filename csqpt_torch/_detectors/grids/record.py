@@ -1,40 +1,98 @@
-"""The record of one Wigner grid."""
+"""The record of a function on phase space, measured on a grid of displacements."""
 
+import collections
 import contextlib
 import copy
-from typing import Any, Self
+import operator
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 
-from csqpt_torch._detectors.base import Record
+from csqpt_torch._compat import pickles
+from csqpt_torch._compat.moved import moved_from
 from csqpt_torch._detectors.grids.padding import unmeasured
 from csqpt_torch._detectors.grids.scatter import Scatter, combined, estimate_scatter
 from csqpt_torch._detectors.photons.records import stated_plane, true_displacements
+from csqpt_torch._detectors.record import Columns, Record, plane_columns, rescaled_points
 from csqpt_torch._detectors.recording.labels import Axis, dimensions, is_transposed, paired
-from csqpt_torch._errors import InputError
-from csqpt_torch._validate import finite_array, flag, with_masks
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.validate import finite_array, flag, with_masks
 
 _RE_WORDS, _IM_WORDS = ("real", "x", "xs", "xvec"), ("imag", "imaginary", "y", "ys", "yvec", "p", "pvec")
 
 
-class WignerGrid(Record):
-    """Averaged values at the displacements β = re + i·im, in the units that the detector's `full_scale` describes.
-
-    Either `value` is a matrix, and `re` and `im` are its axes; its rows run along `im`, as in QuTiP and imshow,
-    unless `transpose` is set or the labels of xarray or pandas say otherwise. Or all three have one shape, with an
-    entry for each point. `sigma` is the standard deviation of each value. Points whose value is NaN or masked are left
-    out, and so is the padding of an aborted scan. The other keywords are those of `ParityCounts`.
+class Grid(Record):
+    """One or more `planes` of averaged values: one for a real function, and two for the parts of a complex one.
 
     Attributes:
-        displacement, value, sigma: One entry for each point that was kept. `sigma` may be None.
-        missing: How many points were left out for being NaN or masked.
-        aborted: The signs of an aborted scan, in words.
-        exchanged: Where the points would lie with re and im the other way round; None for a matrix that is not square.
-
-    >>> WignerGrid([-1, 0, 1], [0.5, 0], [[0.1, 0.4, 0.1], [0.1, 0.6, float("nan")]]).displacement
-    array([-1.+0.5j,  0.+0.5j,  1.+0.5j, -1.+0.j ,  0.+0.j ])
+        value_words: For the column of each plane that it may have, the names that files give that.
+        stretch: Each plane is the Wigner function of some Hermitian matrix, at so many times its displacements.
     """
+
+    can_herald = False
+    value_words: ClassVar[dict[str, str]]
+    stretch: ClassVar[float] = 1.0
+
+    @property
+    @abstractmethod
+    def planes(self) -> tuple["Plane", ...]:
+        """Those that were measured, in the order of `value_words`."""
+
+    @classmethod
+    @abstractmethod
+    def of_planes(cls, planes: Sequence["Plane"]) -> Self:
+        """The grid that has these."""
+
+    def mapped(self, change: Callable[["Plane"], "Plane"]) -> Self:
+        """With each plane changed."""
+        planes = [change(plane) for plane in self.planes]
+        return self if all(map(operator.is_, planes, self.planes)) else self.of_planes(planes)
+
+    @property
+    def events(self) -> float:
+        return float(sum(len(plane.value) for plane in self.planes))
+
+    def share(self, rank: int, ranks: int) -> Self:
+        def own(plane: Plane) -> Plane:
+            part = placed_at(plane, plane.displacement[rank::ranks])
+            part.value = plane.value[rank::ranks]
+            part.sigma = None if plane.sigma is None else plane.sigma[rank::ranks]
+            return part
+
+        return self.mapped(own)
+
+    def rescaled(self, offsets: Any = 0.0, gains: Any = 1.0) -> Self:
+        return self.mapped(lambda plane: placed_at(plane, rescaled_points(plane.displacement, offsets, gains)))
+
+    def mirrored(self) -> Self:
+        return self.mapped(lambda plane: placed_at(plane, plane.displacement.conj()))
+
+    def columns(self) -> Columns:
+        """Values at one place share a row. A plane that has none there gets NaN."""
+        rows: dict[tuple[complex, float, int], dict[str, float]] = {}
+        for plane in self.planes:
+            repeats: collections.Counter[tuple[complex, float]] = collections.Counter()
+            sigmas = np.zeros(len(plane.value)) if plane.sigma is None else plane.sigma
+            for beta, sigma, value in zip(plane.displacement.tolist(), sigmas.tolist(), plane.value, strict=True):
+                rows.setdefault((beta, sigma, repeats[beta, sigma]), {})[plane.column] = value
+                repeats[beta, sigma] += 1
+        beta, sigma, _ = map(np.array, zip(*rows, strict=True))
+        values = {
+            each.column: np.array([row.get(each.column, np.nan) for row in rows.values()]) for each in self.planes
+        }
+        return {**plane_columns(beta), **values, **({"sigma": sigma} if sigma.any() else {})}
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.events:.0f} points)"
+
+
+class Plane(Grid):
+    """Real values at displacements. `WignerGrid` describes the arguments and the attributes."""
+
+    column = "value"
 
     def __init__(
         self,
@@ -60,7 +118,7 @@ class WignerGrid(Record):
         if transpose and not is_matrix:
             raise InputError("`transpose` is for a matrix with two axes, but each value has its re and im. Remove it.")
         kept = ~np.isnan(values)
-        self.original: WignerGrid | None = None  # the grid as it was given, if this is a share or a moved copy
+        self.original: Plane | None = None  # the grid as it was given, if this is a share or a moved copy
         self.pooled: Scatter | None = None  # what the other grids of its experiment say of its noise
         self.is_of_stored_run = False  # if so, its noise is estimated as it was when format 2 was new
         sigmas = None if sigma is None else _for_each_value(_with_gaps(sigma, "sigma"), values.shape)
@@ -84,26 +142,25 @@ class WignerGrid(Record):
                 self.exchanged = true_displacements(exchanged[kept], self.stated)
 
     @property
-    def events(self) -> float:
-        return float(len(self.value))
+    def planes(self) -> tuple[Self]:
+        return (self,)
 
-    def share(self, rank: int, ranks: int) -> Self:
-        part = copy.copy(self)
-        part.displacement, part.value = self.displacement[rank::ranks], self.value[rank::ranks]
-        part.sigma = None if self.sigma is None else self.sigma[rank::ranks]
-        part.original = self.original or self
-        return part
+    @classmethod
+    def of_planes(cls, planes: Sequence[Any]) -> Any:
+        (plane,) = planes
+        return plane
+
+    def with_first_noise(self) -> Self:
+        """With no Fock series, and no pooling."""
+        other = copy.copy(self)
+        other.is_of_stored_run, other.pooled = True, None
+        return other
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """An older pickle knows nothing of aborted scans, and keeps the estimate of its noise that it had."""
-        earlier = {"aborted": (), "pooled": None, "is_of_stored_run": True}
-        vars(self).update(state | {name: value for name, value in earlier.items() if name not in state})
-
-    def __repr__(self) -> str:
-        return f"WignerGrid({len(self.value)} points)"
+        vars(self).update(pickles.plane(state))
 
 
-def placed_at(grid: WignerGrid, displacement: np.ndarray) -> WignerGrid:
+def placed_at(grid: Plane, displacement: np.ndarray) -> Plane:
     """The same values at other displacements, with the same estimate of their noise."""
     other = copy.copy(grid)
     other.displacement = displacement
@@ -111,25 +168,18 @@ def placed_at(grid: WignerGrid, displacement: np.ndarray) -> WignerGrid:
     return other
 
 
-def scatter_of(grid: WignerGrid) -> Scatter:
+def scatter_of(grid: Plane) -> Scatter:
     """The noise that the values themselves show."""
     given = grid.original or grid
-    return estimate_scatter(given.displacement, given.value, with_fock=not grid.is_of_stored_run)
+    return estimate_scatter(given.stretch * given.displacement, given.value, with_fock=not grid.is_of_stored_run)
 
 
-def noise_of(grid: WignerGrid) -> Scatter:
+def noise_of(grid: Plane) -> Scatter:
     """The best estimate of its noise: from its own scatter, and from that of the experiment's other grids."""
     return combined(scatter_of(grid), grid.pooled)
 
 
-def of_stored_run(grid: WignerGrid) -> WignerGrid:
-    """The grid with the noise that older checkpoints and results were made with: no Fock series, and no pooling."""
-    other = copy.copy(grid)
-    other.is_of_stored_run, other.pooled = True, None
-    return other
-
-
-def joined_grids(grids: list[WignerGrid]) -> WignerGrid:
+def joined_planes(grids: list[Plane]) -> Plane:
     """The points of several grids as one record. It has a sigma only if they all do."""
     whole = copy.copy(grids[0])
     for name in ("displacement", "value", "sigma", "exchanged"):
@@ -199,3 +249,6 @@ def _positive(sigma: np.ndarray) -> np.ndarray:
             "Give the standard deviation of each averaged value, or leave sigma out to have the noise estimated."
         )
     return sigma
+
+
+__getattr__ = moved_from(__name__)

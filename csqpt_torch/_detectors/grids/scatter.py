@@ -22,8 +22,8 @@ import torch
 from scipy import linalg, special
 
 from csqpt_torch._detectors.base import CPU, SMALLEST_POSITIVE
-from csqpt_torch._detectors.doubts import thinned
-from csqpt_torch._detectors.grids.separable import ParityBasis, axis_functions
+from csqpt_torch._detectors.checks import thinned
+from csqpt_torch._detectors.grids.separable import ParityBasis, axis_functions, parity_table
 from csqpt_torch._physics.hermitian import from_coordinates
 
 FEWEST_POINTS = 60  # from which the noise can be estimated
@@ -61,7 +61,7 @@ class Scatter(NamedTuple):
     is_settled: bool
 
 
-class Projection(NamedTuple):
+class SmoothPart(NamedTuple):
     """For each degree: the sum of squares that the functions up to it explain, and how many of them count."""
 
     squares: np.ndarray
@@ -79,9 +79,9 @@ class _Series(NamedTuple):
     ends: np.ndarray
     freedom: np.ndarray
 
-    def projection(self, values: np.ndarray) -> Projection:
+    def projection(self, values: np.ndarray) -> SmoothPart:
         squares = (self.inverse @ (self.design.T @ values)) ** 2
-        return Projection(squares.cumsum()[self.ends], self.freedom)
+        return SmoothPart(squares.cumsum()[self.ends], self.freedom)
 
 
 def _series(beta: np.ndarray, waves: np.ndarray, ends: np.ndarray, weights: np.ndarray | None = None) -> _Series:
@@ -101,7 +101,7 @@ def _series(beta: np.ndarray, waves: np.ndarray, ends: np.ndarray, weights: np.n
 
 def smooth_projection(
     beta: np.ndarray, values: np.ndarray, degree: int, weights: np.ndarray | None = None
-) -> Projection:
+) -> SmoothPart:
     """Of `values`, on the products ψₐψ_b up to this degree, times `weights`."""
     total, a = np.tril_indices(degree + 1)
     waves = axis_functions(beta.real, degree + 1)[:, a] * axis_functions(beta.imag, degree + 1)[:, total - a]
@@ -115,7 +115,7 @@ def _fock_series(beta_bytes: bytes) -> tuple[np.ndarray, _Series]:
     # About the origin, or else about the nearest point of the window's middle third.
     re, im = (axis - np.clip(0, *np.linspace(axis.min(), axis.max(), 4)[1:3]) for axis in (beta.real, beta.imag))
     levels = min(len(beta) // _POINTS_A_LEVEL, _KET_LEVELS)
-    basis = ParityBasis(levels, 0.0, CPU)
+    basis = ParityBasis(parity_table(levels), 0.0, CPU)
     left, right = (torch.from_numpy(axis_functions(axis, basis.shape[0])) for axis in (re, im))
     parities = basis.contract(left[:, :, None] * right[:, None, :])
     counts = np.arange(1, min(levels, _MIXED_LEVELS) + 1) ** 2
@@ -124,7 +124,7 @@ def _fock_series(beta_bytes: bytes) -> tuple[np.ndarray, _Series]:
     return from_coordinates(parities, levels).numpy(), series
 
 
-def _fock_projection(beta_bytes: bytes, values: np.ndarray) -> Projection:
+def _fock_projection(beta_bytes: bytes, values: np.ndarray) -> SmoothPart:
     """On the Wigner functions of |m⟩⟨n| for m, n < d, together with those of |m⟩⟨v| and |v⟩⟨m| for every level m.
 
     v is the state's leading eigenvector, found by Gauss and Newton's method. Its fringes with faint high levels are
@@ -150,7 +150,7 @@ def _fock_projection(beta_bytes: bytes, values: np.ndarray) -> Projection:
     gram, products = rest[:, :-1, :-1], rest[:, :-1, -1]
     inverse = np.linalg.inv(gram + _TANGENT_RIDGE * max(whole[:-1, :-1].max(), _LEAST_NORM) * np.eye(2 * levels))
     squares = explained[:, -1, -1] + np.einsum("di,dij,dj->d", products, inverse, products)
-    return Projection(squares, series.freedom + (inverse * gram).sum(axis=(1, 2)))
+    return SmoothPart(squares, series.freedom + (inverse * gram).sum(axis=(1, 2)))
 
 
 def _first_guess(parities: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -190,7 +190,7 @@ class _Truncation:
         best, score: The order with the least error of prediction, left / freedom², and that error.
     """
 
-    def __init__(self, values: np.ndarray, projection: Projection, spare: int) -> None:
+    def __init__(self, values: np.ndarray, projection: SmoothPart, spare: int) -> None:
         self.spare = spare
         self.left = (values @ values - projection.squares).clip(SMALLEST_POSITIVE)
         self.freedom = len(values) - projection.freedom

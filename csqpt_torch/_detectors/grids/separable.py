@@ -16,8 +16,8 @@ import torch
 from scipy import linalg
 from torch import Tensor
 
-from csqpt_torch._detectors.kernels.bases import Basis
-from csqpt_torch._detectors.noise import dephasing
+from csqpt_torch._core.kernels.bases import Basis
+from csqpt_torch._detectors.imperfections import dephasing
 from csqpt_torch._physics.hermite import wavefunctions
 
 
@@ -27,10 +27,13 @@ def axis_functions(axis: np.ndarray, count: int) -> np.ndarray:
 
 
 class ParityBasis(Basis):
-    """The coordinate (m, n) appears only where a + b = m + n, so there is one small matrix for each such sum."""
+    """The coordinate (m, n) appears only where a + b = m + n, so there is one small matrix for each such sum.
 
-    def __init__(self, dim: int, jitter: float, device: torch.device) -> None:
-        width = 2 * dim - 1
+    The `table` is a `parity_table`, or one of the same form.
+    """
+
+    def __init__(self, table: np.ndarray, jitter: float, device: torch.device) -> None:
+        width, dim, _ = table.shape
         self.shape = (width, width)
         self.device = device
         total, index = np.indices((width, dim))
@@ -47,7 +50,7 @@ class ParityBasis(Basis):
         self._places = torch.as_tensor(places.ravel(), device=device)
         self._mask = torch.as_tensor((a + b < width).astype(float), device=device)
         kept = dephasing(dim, jitter).ravel()[members]
-        self._table = torch.as_tensor(_table(dim) * kept[..., None], device=device)
+        self._table = torch.as_tensor(table * kept[..., None], device=device)
 
     def expand(self, states: Tensor) -> Tensor:
         grouped = states.index_select(-1, self._members).view(-1, *self._table.shape[:2])
@@ -61,7 +64,7 @@ class ParityBasis(Basis):
 
 
 @functools.lru_cache(maxsize=4)
-def _table(dim: int) -> np.ndarray:
+def parity_table(dim: int) -> np.ndarray:
     """Entry [m + n, m, a] is the coordinate (m, n) of the operator that goes with ψₐψ_b."""
     table = np.zeros((2 * dim - 1, dim, 2 * dim - 1))
     for total in range(2 * dim - 1):

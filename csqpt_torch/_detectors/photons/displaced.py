@@ -9,21 +9,32 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from csqpt_torch._detectors.base import EFFICIENCY, Cells, Record, Shots
-from csqpt_torch._detectors.discrete import DiscreteDetector, Table
-from csqpt_torch._detectors.noise import Arm, checked_efficiency, checked_jitter, dephasing
-from csqpt_torch._detectors.photons.neighbourhoods import in_neighbourhoods
+from csqpt_torch._detectors.base import Cells, Shots
+from csqpt_torch._detectors.counts.noise_model import COUNTS
+from csqpt_torch._detectors.discrete import CountTable, DiscreteDetector
+from csqpt_torch._detectors.imperfections import Arm, checked_efficiency, checked_jitter, dephasing
+from csqpt_torch._detectors.parameters import (
+    DISPLACEMENT_SCALE,
+    LATE_EFFICIENCY,
+    PHASE_JITTER,
+    PHASE_SIGN,
+    PLANE_OFFSET,
+)
+from csqpt_torch._detectors.photons.readout_error import READOUT_ERROR
 from csqpt_torch._detectors.photons.records import (
     MOST_PHOTONS,
     DisplacedTable,
     ParityCounts,
     PhotonCounts,
     checked_displacements,
-    doubt_lines,
+    warnings_of_lines,
 )
-from csqpt_torch._errors import InputError
+from csqpt_torch._detectors.photons.response import DisplacedResponse
+from csqpt_torch._detectors.record import Record
+from csqpt_torch._detectors.traits import Traits
 from csqpt_torch._physics.fock import binomial_loss, displacement_matrix, mean_photons
-from csqpt_torch._validate import is_pair, real_number, whole_number
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.validate import is_pair, real_number, whole_number
 
 _UNSEEN_PHOTONS = 3  # a replica may see so many more photons than the data did
 _KET_MARGIN = 4.5  # in amplitude, beyond the classical reach |β| + √dim of a displaced state
@@ -33,6 +44,10 @@ _SPIRAL_DECIMALS = 4  # to which they are rounded
 _NEVER = 1e-13  # a simulated table ends at the last photon number with a higher probability
 _FEWEST_FOR_ZEROS = 100  # among so many events, some should have no photon
 _POOL_GROWTH = 2  # one table for all probes pays while it is no more than this many times a probe's own
+DISPLACED_PARAMETERS = (PLANE_OFFSET, PHASE_SIGN, LATE_EFFICIENCY, PHASE_JITTER, DISPLACEMENT_SCALE)
+_FEWEST_SHOTS = 16  # with fewer, χ² has no two cells to compare
+_ENOUGH_SHOTS = 200  # then a rare outcome is tested too
+_SIDES = (0.125, 0.25, 0.5, 1.0)  # of the squares. The vacuum is about 1 across, so larger ones would hide any fault.
 
 
 @functools.lru_cache(maxsize=4)
@@ -78,9 +93,8 @@ class DisplacedDetector(DiscreteDetector):
     efficiency: float
     phase_noise: float
     setting: ClassVar[str | None] = "displacements"
-    uncertain: ClassVar[tuple[str, ...]] = (EFFICIENCY,)
 
-    def pooled(self, records: list[DisplacedTable]) -> tuple[Table, np.ndarray] | None:
+    def pooled(self, records: list[DisplacedTable]) -> tuple[CountTable, np.ndarray] | None:
         pool, places = records[0].with_settings_of(records)
         if len(pool.counts) > _POOL_GROWTH * max(len(record.counts) for record in records):
             return None
@@ -94,7 +108,7 @@ class DisplacedDetector(DiscreteDetector):
         return in_neighbourhoods(super().cells(record, state), record.displacement, getattr(record, "photons", None))
 
     def review(self, records: list[Any], labels: list[str]) -> list[str]:
-        return doubt_lines([record.displacement[record.counts.any(axis=1)] for record in records], labels)
+        return warnings_of_lines([record.displacement[record.counts.any(axis=1)] for record in records], labels)
 
     def arriving_photons(self, state: np.ndarray, shots: Shots) -> tuple[np.ndarray, np.ndarray]:
         """The distinct displacements of a simulation, and after each the probability of every photon number."""
@@ -155,6 +169,9 @@ class Parity(BinaryDetector, UniformDetector):
 
     kind: ClassVar[str] = "parity"
     record_types: ClassVar[tuple[type[Record], ...]] = (ParityCounts,)
+    traits: ClassVar[Traits] = Traits(
+        "displaced parity measurements", COUNTS, (*DISPLACED_PARAMETERS, READOUT_ERROR), response=DisplacedResponse
+    )
 
     def ideal_elements(self, sizes: np.ndarray, outcomes: int, dim: int) -> np.ndarray:
         parity = displacement_matrix(2 * sizes, dim, dim).real * (-1.0) ** np.arange(dim)  # D(β)PD(β)† = D(2β)P
@@ -182,6 +199,9 @@ class Counting(UniformDetector):
     phase_noise: float = 0.0
     kind: ClassVar[str] = "counting"
     record_types: ClassVar[tuple[type[Record], ...]] = (PhotonCounts,)
+    traits: ClassVar[Traits] = Traits(
+        "displaced photon counting", COUNTS, DISPLACED_PARAMETERS, response=DisplacedResponse
+    )
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "efficiency", checked_efficiency(self.efficiency))
@@ -195,7 +215,7 @@ class Counting(UniformDetector):
                 f"There are counts above the saturation of {self.saturation} photons. Raise or remove `saturation`."
             )
 
-    def redrawn(self, record: Table, state: np.ndarray, rng: np.random.Generator) -> Record:
+    def redrawn(self, record: CountTable, state: np.ndarray, rng: np.random.Generator) -> Record:
         wider = copy.copy(record)  # a table ends at the most photons that were seen, and a replica may see more
         wider.counts = np.pad(record.counts, ((0, 0), (0, _UNSEEN_PHOTONS)))
         return super().redrawn(wider, state, rng)
@@ -235,3 +255,32 @@ class Counting(UniformDetector):
         record = PhotonCounts(beta, np.full(len(beta), top), np.zeros(len(beta)))
         record.counts = shots.counts(photons @ self._response(top + 1, photons.shape[1]).T)
         return record
+
+
+def in_neighbourhoods(cells: Cells, beta: np.ndarray, photons: np.ndarray | None) -> Cells:
+    """The cells summed over squares of the plane, apart for each number of `photons` that was asked about.
+
+    Shots with unlike probabilities scatter less than as many with their mean, so the test errs towards accepting.
+    """
+    shots = cells.observed.sum(axis=1)
+    if _typical(shots) >= _FEWEST_SHOTS:
+        return cells
+    asked = np.zeros(len(beta)) if photons is None else photons
+    for side in _SIDES:
+        keys = np.stack([asked, np.rint(beta.real / side), np.rint(beta.imag / side)], axis=1)
+        keys += 0.0  # turns −0 into 0
+        squares, square = np.unique(keys, axis=0, return_inverse=True)
+        if _typical(np.bincount(square.ravel(), shots)) >= _ENOUGH_SHOTS:
+            break
+    observed, expected = np.zeros((2, len(squares), cells.observed.shape[1]))
+    np.add.at(observed, square.ravel(), cells.observed)
+    np.add.at(expected, square.ravel(), cells.expected)
+    names = [f"β near {re * side:.3g}{im * side:+.3g}i" for _, re, im in squares]
+    if photons is not None:
+        names = [f"{name}, n = {n:g}" for name, n in zip(names, squares[:, 0], strict=True)]
+    return Cells(observed, expected, names, cells.moments)
+
+
+def _typical(shots: np.ndarray) -> float:
+    """The size of the group that a shot is in, on average."""
+    return float(shots @ shots / max(shots.sum(), 1))

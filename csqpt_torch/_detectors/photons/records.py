@@ -5,20 +5,22 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from csqpt_torch._detectors.checks import listed
 from csqpt_torch._detectors.corrections import plane_offset
-from csqpt_torch._detectors.discrete import Table
-from csqpt_torch._detectors.doubts import listed
+from csqpt_torch._detectors.discrete import CountTable
+from csqpt_torch._detectors.record import Columns, cell_indices, moments_in_words, plane_columns, rescaled_points
 from csqpt_torch._detectors.recording.conventions import Stated, checked_sign
 from csqpt_torch._detectors.recording.labels import paired
-from csqpt_torch._errors import InputError
-from csqpt_torch._validate import count_array, finite_array, real_number
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.notices import coded
+from csqpt_torch._support.validate import count_array, finite_array, real_number
 
 MOST_PHOTONS = 400  # the largest photon number that a record may name
 _LARGEST_DISPLACEMENT = 12.0  # a larger one is taken for a mistake in the units
 _OFF_LINE = 1e-6  # points count as on a line if |Σβ²| is within this share of Σ|β|²
 
 
-class DisplacedTable(Table):
+class DisplacedTable(CountTable):
     """Counts whose settings are displacements, with one row for each distinct setting."""
 
     displacement: np.ndarray
@@ -51,6 +53,22 @@ class DisplacedTable(Table):
     def setting_names(self) -> list[str]:
         return [f"β = {beta.real:.3g}{beta.imag:+.3g}i" for beta in self.displacement]
 
+    def rescaled(self, offsets: Any = 0.0, gains: Any = 1.0) -> Self:
+        other = copy.copy(self)
+        other.displacement = rescaled_points(self.displacement, offsets, gains)
+        return other
+
+    def mirrored(self) -> Self:
+        other = copy.copy(self)
+        other.displacement = self.displacement.conj()
+        other, (rows,) = other.with_settings_of([other])  # in order again
+        other.counts[rows] = self.counts
+        return other
+
+    def summary(self) -> list[str]:
+        sizes = np.abs(np.unique(self.displacement))
+        return [f"{len(sizes)} displacement(s), |β| from {sizes.min():.4g} to {sizes.max():.4g}"]
+
 
 class ParityCounts(DisplacedTable):
     """Counts of even and odd parity after displacing by −β, for each complex β in `displacement`.
@@ -77,6 +95,12 @@ class ParityCounts(DisplacedTable):
         stated = stated_plane(phase_sign, offset, displacement_scale)
         self._fill(displacement, np.indices(counts.shape)[0], counts, stated, 2)
 
+    def columns(self) -> Columns:
+        return {**plane_columns(self.displacement), "even": self.counts[:, 0], "odd": self.counts[:, 1]}
+
+    def summary(self) -> list[str]:
+        return [*super().summary(), f"parity {moments_in_words(np.array([1.0, -1.0]), self.counts.sum(axis=0))}"]
+
 
 class PhotonCounts(DisplacedTable):
     """Rows of (β, photons, count): how often that many photons were seen after displacing by −β.
@@ -100,6 +124,15 @@ class PhotonCounts(DisplacedTable):
         width = int(seen.max(initial=0)) + 1
         stated = stated_plane(phase_sign, offset, displacement_scale)
         self._fill(displacement, seen, count_array(count, "count").ravel(), stated, width)
+
+    def columns(self) -> Columns:
+        setting, photons = cell_indices(self.counts)
+        return {**plane_columns(self.displacement[setting]), "photons": photons, "count": self.counts.ravel()}
+
+    def summary(self) -> list[str]:
+        totals = self.counts.sum(axis=0)
+        moments = moments_in_words(np.arange(len(totals)), totals)
+        return [*super().summary(), f"photons {moments}, highest {np.flatnonzero(totals)[-1]}"]
 
 
 def checked_photons(photons: Any) -> np.ndarray:
@@ -139,7 +172,8 @@ def is_on_a_line(beta: np.ndarray) -> bool:
     return bool(abs((beta**2).sum()) >= (1 - _OFF_LINE) * (np.abs(beta) ** 2).sum())
 
 
-def doubt_lines(displacements: list[np.ndarray], labels: list[str]) -> list[str]:
+@coded("undetermined")
+def warnings_of_lines(displacements: list[np.ndarray], labels: list[str]) -> list[str]:
     """A warning for the probes whose displacements lie on one line through 0."""
     flat = [label for beta, label in zip(displacements, labels, strict=True) if is_on_a_line(beta)]
     if not flat:

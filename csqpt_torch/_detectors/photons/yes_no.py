@@ -7,13 +7,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from csqpt_torch._detectors.base import Cells, Record, Shots
-from csqpt_torch._detectors.photons.displaced import BinaryDetector, turned_elements
+from csqpt_torch._detectors.base import Cells, Shots
+from csqpt_torch._detectors.counts.noise_model import COUNTS
+from csqpt_torch._detectors.photons.displaced import DISPLACED_PARAMETERS, BinaryDetector, turned_elements
+from csqpt_torch._detectors.photons.readout_error import READOUT_ERROR
 from csqpt_torch._detectors.photons.records import DisplacedTable, checked_photons, stated_plane, true_displacements
+from csqpt_torch._detectors.photons.response import DisplacedResponse
+from csqpt_torch._detectors.record import Columns, Record, plane_columns
 from csqpt_torch._detectors.recording.labels import paired
-from csqpt_torch._errors import InputError
+from csqpt_torch._detectors.traits import Traits
 from csqpt_torch._physics.fock import binomial_loss, displacement_matrix
-from csqpt_torch._validate import count_array
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.validate import count_array
 
 _USUAL_PHOTONS = (0, 1, 2)  # what a simulation asks about unless it is told
 
@@ -61,6 +66,14 @@ class YesNoCounts(DisplacedTable):
     def setting_names(self) -> list[str]:
         return [f"{name}, n = {n}" for name, n in zip(super().setting_names(), self.photons, strict=True)]
 
+    def columns(self) -> Columns:
+        yes, no = self.counts.T
+        return {**plane_columns(self.displacement), "photons": self.photons, "yes": yes, "no": no}
+
+    def summary(self) -> list[str]:
+        answers = {n: self.counts[self.photons == n].sum(axis=0) for n in np.unique(self.photons)}
+        return [*super().summary(), *(f"n = {n}: {yes:,.0f} yes, {no:,.0f} no" for n, (yes, no) in answers.items())]
+
 
 def _keys(beta: np.ndarray, photons: np.ndarray) -> np.ndarray:
     keys = np.empty(len(beta), [("photons", np.intp), ("beta", complex)])
@@ -78,6 +91,13 @@ class YesNo(BinaryDetector):
 
     kind: ClassVar[str] = "yes-no"
     record_types: ClassVar[tuple[type[Record], ...]] = (YesNoCounts,)
+    traits: ClassVar[Traits] = Traits(
+        "displaced yes-or-no tests of the photon number",
+        COUNTS,
+        (*DISPLACED_PARAMETERS, READOUT_ERROR),
+        response=DisplacedResponse,
+        since_format=2,
+    )
 
     def elements(self, record: Any, dim: int) -> np.ndarray:
         return _coordinates(self, tuple(record.displacement), tuple(record.photons), dim)

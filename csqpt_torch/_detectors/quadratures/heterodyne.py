@@ -1,22 +1,21 @@
 """The heterodyne detector, which samples the Husimi function."""
 
-import copy
 import functools
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from csqpt_torch._detectors.base import EFFICIENCY, VACUUM, Cells, Detector, Record, Samples, Shots, recounted
-from csqpt_torch._detectors.corrections import per_channel, plane_offset, remove_drift
-from csqpt_torch._detectors.doubts import below_limit, thinned
-from csqpt_torch._detectors.kernels.bases import DenseBasis
-from csqpt_torch._detectors.kernels.outcomes import GridOutcomes, Part, sample_parts, stacked
-from csqpt_torch._detectors.noise import (
+from csqpt_torch._compat.moved import moved_from
+from csqpt_torch._core.kernels.bases import DenseBasis
+from csqpt_torch._core.kernels.outcomes import GridOutcomes, Part, sample_parts, stacked
+from csqpt_torch._detectors.base import Cells, Detector, Shots, recounted
+from csqpt_torch._detectors.checks import below_limit, thinned
+from csqpt_torch._detectors.counts.noise_model import COUNTS
+from csqpt_torch._detectors.imperfections import (
     Arm,
     checked_dark_noise,
     checked_efficiency,
@@ -25,7 +24,12 @@ from csqpt_torch._detectors.noise import (
     jittered,
     too_steady,
 )
+from csqpt_torch._detectors.parameters import EFFICIENCY, PHASE_JITTER, PHASE_SIGN, PLANE_OFFSET
+from csqpt_torch._detectors.quadratures.heterodyne_records import HeterodyneGrid, HeterodyneRecord, HeterodyneSamples
+from csqpt_torch._detectors.quadratures.responses import HeterodyneResponse
 from csqpt_torch._detectors.quadratures.sampling import draw_husimi
+from csqpt_torch._detectors.quadratures.vacuum_level import VACUUM_LEVEL, UncertainQuadratures
+from csqpt_torch._detectors.record import Record
 from csqpt_torch._detectors.recording.binning import (
     bin_features,
     bin_widths,
@@ -34,14 +38,13 @@ from csqpt_torch._detectors.recording.binning import (
     merged_bins,
     open_ended,
     plane_moments,
-    tally,
 )
-from csqpt_torch._detectors.recording.conventions import Stated, checked_sign, standardised
 from csqpt_torch._detectors.recording.lattice import felt, step_average
-from csqpt_torch._errors import InputError
+from csqpt_torch._detectors.traits import Traits
 from csqpt_torch._physics.fock import apply_loss, coherent_ket, mean_photons
 from csqpt_torch._physics.hermite import product_basis, product_basis_rule
-from csqpt_torch._validate import PerMode, finite_array, real_number
+from csqpt_torch._support.notices import coded
+from csqpt_torch._support.validate import real_number
 
 _BIN_STEP = 0.25  # over √dim: the side of a fit's bins, at fineness 1
 _TEST_BINS = 14  # along each axis, in the test of fit
@@ -49,86 +52,6 @@ _BINS_PER_UNIT = 5  # in a simulation with no noise
 _DRAWN_MARGIN = 3.5  # by which its bins reach beyond the state's rms amplitude
 _IMPOSSIBLE_MARGIN = 6  # no state gives an outcome so far beyond √dim
 _FEWEST_REVIEWED = 20  # samples, for their variance to be judged
-
-
-class HeterodyneSamples(Samples):
-    """Complex outcomes β. For |α⟩ and an ideal detector the mean is α, and each part has the vacuum variance.
-
-    `beta` is held scaled to vacuum variance 1/2, and conjugated if `phase_sign` is −1. `offset` is the vacuum's mean,
-    complex or as [re, im], and `vacuum_variance` may be such a pair too. `drift` is that of `HomodyneSamples`.
-    """
-
-    row_fields = ("beta",)
-    is_complex = True
-
-    def __init__(
-        self,
-        beta: Any,
-        *,
-        vacuum_variance: PerMode = 0.5,
-        phase_sign: int = 1,
-        offset: Any = 0.0,
-        drift: Mapping[str, Any] | None = None,
-    ) -> None:
-        values = finite_array(beta, "beta", complex)
-        if values.ndim != 1:
-            raise InputError(f"beta must be one list of complex outcomes (re + 1j * im), got shape {values.shape}.")
-        variances = per_channel(vacuum_variance, "vacuum_variance", 2, positive=True)
-        self.stated = Stated(variances, plane_offset(offset, "offset"), phase_sign=checked_sign(phase_sign))
-        self.beta = standardised(values.real, self.stated).astype(complex)
-        self.beta.imag = self.stated.phase_sign * standardised(values.imag, self.stated, 1)
-        if drift is not None:
-            remove_drift(self, drift)
-
-    def channel_values(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.beta.real, self.beta.imag
-
-    def remove_drift(self, kind: str, start: np.ndarray, end: np.ndarray) -> None:
-        drift = np.linspace(start, end, len(self.beta))
-        if kind == "offset":
-            self.beta = self.beta - drift @ [1, 1j]
-        elif kind == "phase":
-            self.beta = self.beta * np.exp(1j * drift[:, 0])
-        else:
-            self.beta = self.beta * np.exp(-drift[:, 0])
-        self.lattices = (None, None)  # the values have left an ADC's levels
-
-    def as_points(self) -> Self:
-        points = copy.copy(self)
-        points.beta = self.beta.real / self.sheppard[0] + 1j * (self.beta.imag / self.sheppard[1])
-        points.lattices = (None, None)
-        return points
-
-    @property
-    def events(self) -> float:
-        return len(self.beta)
-
-
-@dataclass(repr=False)
-class HeterodyneGrid(Record):
-    """Binned outcomes: rows along the real part, columns along the imaginary part."""
-
-    counts: np.ndarray
-    re_edges: np.ndarray
-    im_edges: np.ndarray
-
-    @classmethod
-    def of(cls, re: tuple[np.ndarray, np.ndarray], im: tuple[np.ndarray, np.ndarray]) -> "HeterodyneGrid":
-        """From each part's bins and edges."""
-        rows, re_edges = re
-        columns, im_edges = im
-        return cls(tally(rows, columns, (len(re_edges) - 1, len(im_edges) - 1)), re_edges, im_edges)
-
-    @property
-    def events(self) -> float:
-        return float(self.counts.sum())
-
-    def share(self, rank: int, ranks: int) -> "HeterodyneGrid":
-        start, stop = (len(self.counts) * number // ranks for number in (rank, rank + 1))
-        return HeterodyneGrid(self.counts[start:stop].copy(), self.re_edges[start : stop + 1], self.im_edges)
-
-
-HeterodyneRecord = HeterodyneSamples | HeterodyneGrid
 
 
 @dataclass(frozen=True, repr=False)
@@ -145,7 +68,14 @@ class Heterodyne(Detector):
     dark_noise: float = 0.0
     kind: ClassVar[str] = "heterodyne"
     record_types: ClassVar[tuple[type[Record], ...]] = (HeterodyneSamples, HeterodyneGrid)
-    uncertain: ClassVar[tuple[str, ...]] = (EFFICIENCY, VACUUM)
+    traits: ClassVar[Traits] = Traits(
+        "heterodyne detection",
+        COUNTS,
+        (PLANE_OFFSET, PHASE_SIGN, EFFICIENCY, PHASE_JITTER, VACUUM_LEVEL),
+        UncertainQuadratures,
+        HeterodyneResponse,
+        sees_tails=True,
+    )
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "efficiency", checked_efficiency(self.efficiency))
@@ -244,6 +174,7 @@ class Heterodyne(Detector):
             return None
         return f"an outcome of size {sizes.max():.4g} (sample {sizes.argmax() + 1}), where the vacuum has variance 1/2"
 
+    @coded("scale")
     def review(self, records: list[Any], labels: list[str]) -> list[str]:
         """Whatever the state, the covariance of the outcomes has at least the determinant of the vacuum's."""
         ratios = np.ones(len(records))
@@ -274,3 +205,6 @@ def _basis(dim: int, arm: Arm) -> np.ndarray:
         projectors = arm.behind(kets[:, :, None] * kets[:, None].conj() / math.pi)
         rows.append(rule @ (projectors.real + projectors.imag).reshape(len(nodes), -1))
     return np.ascontiguousarray(np.tensordot(rule, np.array(rows), 1).transpose(2, 0, 1))
+
+
+__getattr__ = moved_from(__name__)

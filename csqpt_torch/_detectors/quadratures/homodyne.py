@@ -9,21 +9,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csqpt_torch._detectors.base import EFFICIENCY, VACUUM, Cells, Detector, Record, Shots, recounted
-from csqpt_torch._detectors.kernels.bases import HarmonicBasis, harmonic_orders
-from csqpt_torch._detectors.kernels.outcomes import GridOutcomes, Part, sample_parts, stacked
-from csqpt_torch._detectors.noise import Arm, checked_dark_noise, checked_efficiency, checked_jitter, jittered
+from csqpt_torch._core.kernels.bases import HarmonicBasis, harmonic_orders
+from csqpt_torch._core.kernels.outcomes import GridOutcomes, Part, sample_parts, stacked
+from csqpt_torch._detectors.base import Cells, Detector, Shots, recounted
+from csqpt_torch._detectors.counts.noise_model import COUNTS
+from csqpt_torch._detectors.imperfections import Arm, checked_dark_noise, checked_efficiency, checked_jitter, jittered
+from csqpt_torch._detectors.parameters import EFFICIENCY, OFFSET, PHASE_JITTER, PHASE_SIGN
 from csqpt_torch._detectors.quadratures import homodyne_checks, homodyne_pair
 from csqpt_torch._detectors.quadratures.homodyne_records import (
     HomodyneHistogram,
     HomodyneSamples,
     fixed_histogram,
-    fixed_phases,
     merged_histogram,
     swept_histogram,
-    tamed,
 )
+from csqpt_torch._detectors.quadratures.phase_unit import PHASE_UNIT
+from csqpt_torch._detectors.quadratures.responses import HomodyneResponse
 from csqpt_torch._detectors.quadratures.sampling import draw_quadratures
+from csqpt_torch._detectors.quadratures.vacuum_level import VACUUM_LEVEL, UncertainQuadratures
+from csqpt_torch._detectors.record import Record
 from csqpt_torch._detectors.recording.binning import (
     bin_centres,
     bin_features,
@@ -32,10 +36,12 @@ from csqpt_torch._detectors.recording.binning import (
     fine_bins,
     open_ended,
 )
+from csqpt_torch._detectors.recording.conventions import fixed_phases, tamed
 from csqpt_torch._detectors.recording.lattice import felt, step_average
+from csqpt_torch._detectors.traits import Traits
 from csqpt_torch._physics.fock import apply_loss, levels_per_mode
 from csqpt_torch._physics.hermite import product_basis, product_basis_rule, quadrature_reach, wavefunctions
-from csqpt_torch._validate import PerMode, finite_array, for_modes, per_mode
+from csqpt_torch._support.validate import PerMode, finite_array, for_modes, per_mode
 
 HomodyneRecord = HomodyneSamples | HomodyneHistogram
 
@@ -75,7 +81,15 @@ class Homodyne(Detector):
     kind: ClassVar[str] = "homodyne"
     record_types: ClassVar[tuple[type[Record], ...]] = (HomodyneSamples, HomodyneHistogram)
     setting: ClassVar[str | None] = "phases"
-    uncertain: ClassVar[tuple[str, ...]] = (EFFICIENCY, VACUUM)
+    traits: ClassVar[Traits] = Traits(
+        "homodyne detection",
+        COUNTS,
+        (OFFSET, VACUUM_LEVEL, PHASE_SIGN, EFFICIENCY, PHASE_JITTER, PHASE_UNIT),
+        UncertainQuadratures,
+        HomodyneResponse,
+        sees_tails=True,
+        keys=("temporal_mode",),
+    )
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "efficiency", per_mode(self.efficiency, "efficiency", checked_efficiency))

@@ -5,10 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from csqpt_torch._detectors.doubts import below_limit, listed, thinned
-from csqpt_torch._detectors.noise import too_steady
-from csqpt_torch._detectors.quadratures.homodyne_records import HUGE_PHASE, HomodyneHistogram, HomodyneSamples
-from csqpt_torch._detectors.quadratures.phase_rows import DEGREE, FEWEST_FOR_HARMONICS, Rows, histogram_rows
+from csqpt_torch._detectors.checks import below_limit, listed, thinned
+from csqpt_torch._detectors.imperfections import too_steady
+from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneHistogram, HomodyneSamples
+from csqpt_torch._detectors.quadratures.phase_rows import DEGREE, FEWEST_FOR_HARMONICS, PhaseRows, histogram_rows
+from csqpt_torch._detectors.recording.conventions import HUGE_PHASE
+from csqpt_torch._support.notices import Notice, coded
 
 _TWO_TURNS = 2 * math.tau + 0.1  # with a little to spare. Larger phases may be degrees.
 _WIDEST_GAP = 65  # degrees: three evenly spread phases pass, and two do not
@@ -32,8 +34,8 @@ _ROUND_DEGREES = 0.5  # phases that were set in degrees are multiples of this
 def review(records: list[HomodyneSamples | HomodyneHistogram], labels: list[str], jitters: list[float]) -> list[str]:
     """Warnings for the records of one experiment. `jitters` has the declared phase noise of each mode."""
     warnings: list[str] = []
-    modes: list[Rows] = []
-    differences: list[Rows] = []
+    modes: list[PhaseRows] = []
+    differences: list[PhaseRows] = []
     for record, label in zip(records, labels, strict=True):
         if isinstance(record, HomodyneHistogram):
             modes.append(histogram_rows(record, label, jitters[0]))
@@ -49,22 +51,24 @@ def review(records: list[HomodyneSamples | HomodyneHistogram], labels: list[str]
     return warnings
 
 
-def _sample_rows(record: HomodyneSamples, label: str, jitters: list[float]) -> tuple[list[Rows], list[str]]:
+def _sample_rows(record: HomodyneSamples, label: str, jitters: list[float]) -> tuple[list[PhaseRows], list[str]]:
     """Some samples of each mode, without those whose phase is a placeholder; and the warnings about those."""
     phases = np.atleast_2d(record.phase.T)
     names = [label] if record.modes == 1 else [f"{label}, mode {mode}" for mode in (1, 2)]
     chosen = thinned(len(record.phase))
-    warnings = []
+    warnings: list[str] = []
     for phase, name in zip(phases, names, strict=True):
         placeholders = placeholder_phases(phase, phase[chosen])
         if placeholders is not None:
-            warnings.append(_placeholder_warning(name, phase[placeholders]))
+            warnings.append(Notice("placeholder-phase", _placeholder_warning(name, phase[placeholders]), about=label))
             chosen = chosen[~placeholders[chosen]]
     if not len(chosen):
         return [], warnings
     ones = np.ones(len(chosen))
     modes = zip(names, phases, record.channel_values(), jitters, strict=False)
-    return [Rows(name, phase[chosen], ones, x[chosen], jitter=jitter) for name, phase, x, jitter in modes], warnings
+    return [
+        PhaseRows(name, phase[chosen], ones, x[chosen], jitter=jitter) for name, phase, x, jitter in modes
+    ], warnings
 
 
 def placeholder_phases(phase: np.ndarray, some: np.ndarray) -> np.ndarray | None:
@@ -96,7 +100,8 @@ def _placeholder_warning(label: str, values: np.ndarray) -> str:
     )
 
 
-def _degrees(modes: list[Rows]) -> list[str]:
+@coded("phases")
+def _degrees(modes: list[PhaseRows]) -> list[str]:
     """Unwrapped radians are large too, so ask in which unit the quadratures follow the phases."""
     large = [rows for rows in modes if np.abs(rows.phase).max() > _TWO_TURNS]
     if not large:
@@ -125,7 +130,8 @@ def _look_like_degrees(phases: np.ndarray) -> bool:
     return (has_usual_range and starts_at_right_angle) or are_round
 
 
-def _radians(modes: list[Rows]) -> list[str]:
+@coded("phases")
+def _radians(modes: list[PhaseRows]) -> list[str]:
     """Radians that were read as degrees all lie within a few degrees of 0."""
     if not modes:
         return []
@@ -140,7 +146,8 @@ def _radians(modes: list[Rows]) -> list[str]:
     ]
 
 
-def _coverage(modes: list[Rows]) -> list[str]:
+@coded("phases")
+def _coverage(modes: list[PhaseRows]) -> list[str]:
     judged = [rows for rows in modes if rows.width is not None or len(rows.phase) >= _FEWEST_SAMPLES]
     poor = [rows for rows in judged if rows.gap() > _WIDEST_GAP]
     if not poor:
@@ -154,12 +161,13 @@ def _coverage(modes: list[Rows]) -> list[str]:
     ]
 
 
-def _uncertainty(modes: list[Rows]) -> list[str]:
+def _uncertainty(modes: list[PhaseRows]) -> list[str]:
     ratios, errors = np.array([rows.variance_ratio() for rows in modes]).reshape(-1, 2).T
     return below_limit([rows.label for rows in modes], ratios, errors, "the uncertainty limit", "")
 
 
-def _constant(modes: list[Rows]) -> list[str]:
+@coded("scale")
+def _constant(modes: list[PhaseRows]) -> list[str]:
     """A steady level is far from any sinusoid, so it passes for a large variance."""
     steady = [
         rows.label
@@ -174,7 +182,7 @@ def _constant(modes: list[Rows]) -> list[str]:
     ]
 
 
-def _jitter(modes: list[Rows]) -> list[str]:
+def _jitter(modes: list[PhaseRows]) -> list[str]:
     jittering = [rows for rows in modes if rows.jitter and rows.count.sum() >= FEWEST_FOR_HARMONICS]
     judged = [rows for rows in jittering if rows.gap() <= _WIDEST_GAP]
     ratios, errors = np.array([rows.jitter_ratio() for rows in judged]).reshape(-1, 2).T

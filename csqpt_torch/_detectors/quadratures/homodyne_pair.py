@@ -6,19 +6,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from csqpt_torch._core.kernels.bases import DenseBasis
+from csqpt_torch._core.kernels.outcomes import Part, sample_parts
 from csqpt_torch._detectors.base import Cells, Shots
-from csqpt_torch._detectors.kernels.bases import DenseBasis
-from csqpt_torch._detectors.kernels.outcomes import Part, sample_parts
-from csqpt_torch._detectors.noise import Arm, dephasing, jittered
+from csqpt_torch._detectors.imperfections import Arm, dephasing, jittered
 from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneSamples
 from csqpt_torch._detectors.quadratures.sampling import draw_quadratures
 from csqpt_torch._detectors.recording.binning import coarse_bins, plane_moments, tally
 from csqpt_torch._detectors.recording.lattice import Lattice, step_average
-from csqpt_torch._errors import InputError
 from csqpt_torch._physics.fock import apply_loss
 from csqpt_torch._physics.hermite import product_basis_integrals, product_basis_rule, wavefunctions
 from csqpt_torch._physics.hermitian import from_coordinates
-from csqpt_torch._validate import finite_array
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.validate import finite_array
 
 _SECTORS, _BINS = 4, 6  # of each mode, in the test of fit
 

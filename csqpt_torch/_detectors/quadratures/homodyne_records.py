@@ -7,18 +7,24 @@ from typing import Any, Self
 
 import numpy as np
 
-from csqpt_torch._detectors.base import Record, Samples
 from csqpt_torch._detectors.corrections import per_channel, remove_drift
-from csqpt_torch._detectors.recording.binning import merged_bins, tally
-from csqpt_torch._detectors.recording.conventions import Stated, phase_scale, standardised
+from csqpt_torch._detectors.record import Columns, Record, Samples, cell_indices, moments_in_words
+from csqpt_torch._detectors.recording.binning import bin_centres, fine_bins, merged_bins, tally
+from csqpt_torch._detectors.recording.conventions import (
+    Stated,
+    fixed_phases,
+    phase_scale,
+    quadrature_units,
+    standardised,
+    tamed,
+)
 from csqpt_torch._detectors.recording.labels import Axis, check_mode_order, is_transposed, paired
-from csqpt_torch._errors import InputError
-from csqpt_torch._validate import PerMode, count_array, finite_array
+from csqpt_torch._detectors.recording.lattice import felt
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.validate import PerMode, count_array, finite_array
 
-_MOST_FIXED_PHASES = 256  # with more distinct phases, the data count as swept
-_FIRST_LOOK = 1000  # about so many samples are looked at first, which spares sorting a sweep
-HUGE_PHASE = 1e6  # radians. The multiples of a larger phase would be rounded.
 PHASE_WORDS = ("phases", "theta", "phi", "angle")  # that a labelled array may have for the dimension of its phases
+_QUADRATURE_STEP, _PHASE_STEP = 0.02, math.tau / 720  # of `finely_binned`
 _BIN_WORDS = ("x", "bin", "bins")
 
 
@@ -86,6 +92,46 @@ class HomodyneSamples(Samples):
     def modes(self) -> int:
         return self.quadrature.ndim
 
+    @property
+    def channels(self) -> int:
+        return self.modes
+
+    def series(self) -> list[tuple[np.ndarray, np.ndarray | None]]:
+        return list(zip(self.channel_values(), np.atleast_2d(self.phase.T), strict=True))
+
+    def rescaled(self, offsets: Any = 0.0, gains: Any = 1.0) -> Self:
+        other = super().rescaled(offsets, gains)
+        other.quadrature = (self.quadrature - offsets) / gains
+        return other
+
+    def mirrored(self) -> Self:
+        other = copy.copy(self)
+        other.phase = -self.phase
+        return other
+
+    def finely_binned(self) -> Record:
+        """A fit folds the phases to half a turn. These bins do not, since that would hide an offset."""
+        if self.modes == 2:
+            return self
+        bins = fine_bins(self.quadrature, _QUADRATURE_STEP, felt(self.lattices[0]))
+        if fixed := fixed_phases(self.phase):
+            return fixed_histogram(*fixed, *bins)
+        return swept_histogram(tamed(self.phase) % math.tau, *bins, _PHASE_STEP)
+
+    def columns(self) -> Columns:
+        if self.modes == 1:
+            return {"phase": self.phase, "quadrature": self.quadrature}
+        arrays = {"phase": self.phase, "quadrature": self.quadrature}
+        return {f"{name}{mode + 1}": array[:, mode] for mode in (0, 1) for name, array in arrays.items()}
+
+    def summary(self) -> list[str]:
+        if self.modes == 1:
+            return [_phases_in_words(self.phase), f"quadrature {moments_in_words(self.quadrature)}"]
+        modes = enumerate(zip(self.phase.T, self.quadrature.T, strict=True), 1)
+        return [
+            f"mode {mode}: {_phases_in_words(phase)}; quadrature {moments_in_words(x)}" for mode, (phase, x) in modes
+        ]
+
 
 class HomodyneHistogram(Record):
     """`counts[u, v]` samples at `phase[u]`, with quadratures between `edges[v]` and `edges[v + 1]`.
@@ -130,6 +176,40 @@ class HomodyneHistogram(Record):
     def events(self) -> float:
         return float(self.counts.sum())
 
+    @property
+    def channels(self) -> int:
+        return 1
+
+    def file_units(self, stated: Stated) -> np.ndarray:
+        return quadrature_units(stated, 1, is_complex=False)
+
+    def rescaled(self, offsets: Any = 0.0, gains: Any = 1.0) -> Self:
+        other = copy.copy(self)
+        other.edges = (self.edges - offsets) / gains
+        return other
+
+    def log_jacobian(self, gains: Any) -> float:
+        """An unbounded bin holds a probability, and no density."""
+        return -float(np.sum(np.log(gains)) * self.counts[:, np.isfinite(np.diff(self.edges))].sum())
+
+    def mirrored(self) -> Self:
+        other = copy.copy(self)
+        other.phase = -self.phase
+        return other
+
+    def columns(self) -> Columns:
+        row, column = cell_indices(self.counts)
+        widths = {"phase_width": self.phase_width[row]} if self.phase_width.any() else {}
+        edges = {"low": self.edges[column], "high": self.edges[column + 1]}
+        return {"phase": self.phase[row], **widths, **edges, "count": self.counts.ravel()}
+
+    def summary(self) -> list[str]:
+        bins = f"{len(self.edges) - 1} bins from {self.edges[0]:.4g} to {self.edges[-1]:.4g}"
+        widest = self.phase_width.max()
+        swept = f", each swept over up to {widest:.4g} rad" if widest else ""
+        moments = moments_in_words(bin_centres(self.edges), self.counts.sum(axis=0))
+        return [_phases_in_words(self.phase) + swept, f"quadrature {moments}, in {bins}"]
+
 
 def stated_quadratures(modes: int, vacuum_variance: Any, offset: Any, phase_unit: str, phase_sign: int) -> Stated:
     """The conventions of homodyne data, checked."""
@@ -137,21 +217,16 @@ def stated_quadratures(modes: int, vacuum_variance: Any, offset: Any, phase_unit
     return Stated(variances, per_channel(offset, "offset", modes), phase_unit=phase_unit, phase_sign=phase_sign)
 
 
+def _phases_in_words(phase: np.ndarray) -> str:
+    fixed = fixed_phases(phase)
+    low, high = phase.min() + 0.0, phase.max() + 0.0  # adding 0 turns -0 into 0
+    degrees = f"{math.degrees(low):.4g}° to {math.degrees(high):.4g}°"
+    phases = f"{len(fixed[0])} phase(s)" if fixed else "phases"
+    return f"{phases} from {low:.4g} to {high:.4g} rad ({degrees})"
+
+
 def _without_single_column(array: np.ndarray) -> np.ndarray:
     return array[:, 0] if array.ndim == 2 and array.shape[1] == 1 else array
-
-
-def tamed(phase: np.ndarray) -> np.ndarray:
-    """The phases, modulo a turn if any is so large that its multiples would be rounded, as placeholders are."""
-    return phase % math.tau if max(phase.max(initial=0), -phase.min(initial=0)) > HUGE_PHASE else phase
-
-
-def fixed_phases(phase: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """The distinct phases and each sample's index among them, if the data were taken at a few."""
-    if len(np.unique(phase[:: max(1, len(phase) // _FIRST_LOOK)])) > _MOST_FIXED_PHASES:
-        return None
-    values = np.unique(phase)
-    return (values, np.searchsorted(values, phase)) if len(values) <= _MOST_FIXED_PHASES else None
 
 
 def fixed_histogram(phases: np.ndarray, rows: np.ndarray, columns: np.ndarray, edges: np.ndarray) -> HomodyneHistogram:

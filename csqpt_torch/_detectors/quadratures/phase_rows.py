@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from csqpt_torch._detectors.base import SMALLEST_POSITIVE
-from csqpt_torch._detectors.noise import jitter_noise
+from csqpt_torch._detectors.imperfections import jitter_noise
 from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneHistogram
 from csqpt_torch._detectors.recording.binning import bin_centres, bin_widths
 
@@ -24,7 +24,7 @@ _SIGMAS = 5  # weights are compared by the ratio that they give, raised by so ma
 
 
 @dataclass
-class Rows:
+class PhaseRows:
     """One mode of one probe, as groups of samples that share a phase. An unbinned sample is a group of one."""
 
     label: str
@@ -112,7 +112,7 @@ def _log_upper_limit(ratio: float, error: float) -> float:
     return math.log(ratio + SMALLEST_POSITIVE) + _SIGMAS * error
 
 
-def histogram_rows(record: HomodyneHistogram, label: str, jitter: float) -> Rows:
+def histogram_rows(record: HomodyneHistogram, label: str, jitter: float) -> PhaseRows:
     """The rows that have counts. Their variance errs upwards, since that within a bin is not known."""
     used = record.counts.any(axis=1)
     counts = record.counts[used]
@@ -122,4 +122,4 @@ def histogram_rows(record: HomodyneHistogram, label: str, jitter: float) -> Rows
     is_bounded = np.isfinite(np.diff(record.edges))
     within = np.where(is_bounded, bin_widths(record.edges).clip(max=_WIDEST_BIN) ** 2 / 12, _UNBOUNDED_VARIANCE)
     variance = (counts @ (x * x + within) / total - mean**2).clip(0)
-    return Rows(label, record.phase[used], total, mean, variance, record.phase_width[used], jitter)
+    return PhaseRows(label, record.phase[used], total, mean, variance, record.phase_width[used], jitter)

@@ -6,10 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csqpt_torch._errors import InputError
-from csqpt_torch._validate import one_of
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.validate import one_of
 
 RADIANS = {"rad": 1.0, "deg": math.pi / 180, "mrad": 1e-3, "pi": math.pi, "turns": math.tau}  # in one of each unit
+HUGE_PHASE = 1e6  # radians. The multiples of a larger phase would be rounded.
+_MOST_FIXED_PHASES = 256  # with more distinct phases, the data count as swept
+_FIRST_LOOK = 1000  # about so many samples are looked at first, which spares sorting a sweep
 
 
 class Stated(NamedTuple):
@@ -55,3 +58,16 @@ def checked_sign(phase_sign: int) -> int:
 def phase_scale(phase_unit: str, phase_sign: int) -> float:
     """The factor that brings phases to radians, in the project's direction."""
     return checked_sign(phase_sign) * RADIANS[one_of(phase_unit, "phase_unit", RADIANS)]
+
+
+def tamed(phase: np.ndarray) -> np.ndarray:
+    """The phases, modulo a turn if any is so large that its multiples would be rounded, as placeholders are."""
+    return phase % math.tau if max(phase.max(initial=0), -phase.min(initial=0)) > HUGE_PHASE else phase
+
+
+def fixed_phases(phase: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The distinct phases and each sample's index among them, if the data were taken at a few."""
+    if len(np.unique(phase[:: max(1, len(phase) // _FIRST_LOOK)])) > _MOST_FIXED_PHASES:
+        return None
+    values = np.unique(phase)
+    return (values, np.searchsorted(values, phase)) if len(values) <= _MOST_FIXED_PHASES else None

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from csqpt_torch._errors import InputError
+from csqpt_torch._support.errors import InputError
 
 _BARE = "Or pass bare numbers, with .to_numpy(), to have them taken by position."
 

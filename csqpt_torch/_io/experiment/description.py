@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from csqpt_torch._data.uncertainty import Uncertainty
 from csqpt_torch._detectors.base import Detector
-from csqpt_torch._errors import InputError
+from csqpt_torch._detectors.uncertainty import Uncertainty
 from csqpt_torch._io.experiment import keys as known
 from csqpt_torch._io.experiment.detector_keys import described_detector
 from csqpt_torch._io.experiment.requests import Keys
 from csqpt_torch._io.experiment.toml_text import check_probe_count
+from csqpt_torch._support.errors import InputError
 
 _PER_MODE = ("phase_noise", "dark_noise")
 

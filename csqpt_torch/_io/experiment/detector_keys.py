@@ -5,53 +5,32 @@ import functools
 from collections.abc import Iterable
 from typing import Any
 
-from csqpt_torch._detectors.base import VACUUM, Detector
-from csqpt_torch._detectors.grids.detector import Wigner
-from csqpt_torch._detectors.noise import LARGEST_JITTER
-from csqpt_torch._detectors.photons.displaced import Counting, Parity
-from csqpt_torch._detectors.photons.yes_no import YesNo
-from csqpt_torch._detectors.quadratures.heterodyne import Heterodyne
-from csqpt_torch._detectors.quadratures.homodyne import Homodyne
+from csqpt_torch._detectors import KINDS
+from csqpt_torch._detectors.base import Detector
+from csqpt_torch._detectors.imperfections import LARGEST_JITTER
 from csqpt_torch._detectors.recording.conventions import RADIANS
-from csqpt_torch._errors import InputError
+from csqpt_torch._detectors.traits import detector_class
+from csqpt_torch._io.experiment.keys import detector_keys
 from csqpt_torch._io.experiment.loaded import Reading
 from csqpt_torch._io.experiment.requests import Keys
-from csqpt_torch._validate import one_of, per_mode, real_number
-
-DETECTORS: dict[str, Any] = {
-    detector.kind: detector for detector in (Homodyne, Heterodyne, Parity, Counting, YesNo, Wigner)
-}
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.validate import one_of, per_mode, real_number
 
 
 def described_detector(keys: Keys) -> Detector:
     """The detector, as far as it is known before any file is read."""
-    kind = one_of(keys.get("kind", "homodyne"), "detector kind", DETECTORS)
-    detector_class = DETECTORS[kind]
-    arguments = [field.name for field in dataclasses.fields(detector_class)]
-    _check_keys(keys, kind, allowed=[*arguments, *_reading_keys(detector_class)])
+    described = detector_class(one_of(keys.get("kind", "homodyne"), "detector kind", KINDS))
+    arguments = [field.name for field in dataclasses.fields(described)]
+    _check_keys(keys, described.kind, allowed=detector_keys(described))
     keywords = {key: keys[key] for key in arguments if key in keys}
     if "phase_noise" in keys:
         in_radians = functools.partial(_radians, unit=keys.get("phase_unit", "rad"))
         keywords["phase_noise"] = per_mode(keys["phase_noise"], "phase_noise", in_radians)
-    return detector_class(**keywords)
-
-
-def _reading_keys(detector_class: type[Detector]) -> list[str]:
-    """The keys that say how to read this detector's files."""
-    keys = ["kind", "modes", "phase_sign", "phase_unit", "offset"]
-    if VACUUM in detector_class.uncertain:
-        keys += ["vacuum_variance", "vacuum_file", "dark_file"]
-    if detector_class.setting == "displacements":
-        keys.append("displacement_scale")
-    if detector_class is Homodyne:
-        keys.append("temporal_mode")
-    if detector_class is Wigner:
-        keys.append("vacuum_file")
-    return keys
+    return described(**keywords)
 
 
 def _check_keys(keys: Keys, kind: str, allowed: list[str]) -> None:
-    if kind == "wigner" and "vacuum_file" in keys and keys.keys() & {"full_scale", "background"}:
+    if "full_scale" in allowed and "vacuum_file" in keys and keys.keys() & {"full_scale", "background"}:
         raise InputError("The vacuum_file gives the full_scale and the background. Give it or them, not both.")
     for key, value in keys.items():
         if key not in allowed and (key, value) != ("vacuum_variance", 0.5):
@@ -69,7 +48,7 @@ def _radians(value: Any, name: str, unit: str) -> float:
         raise InputError(f"{error} It is an rms jitter in the phase_unit of [detector], here {unit!r}.") from None
 
 
-def doubt_unit_of_jitter(keys: Keys, readings: Iterable[Reading]) -> list[str]:
+def warnings_of_unit_of_jitter(keys: Keys, readings: Iterable[Reading]) -> list[str]:
     """Files may state their own unit of angle, which phase_noise does not follow."""
     if not keys.get("phase_noise") or "phase_unit" in keys:
         return []

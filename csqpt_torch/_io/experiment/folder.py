@@ -8,11 +8,11 @@ import re
 import unicodedata
 from pathlib import Path
 
-from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.failures import naming_cause
 from csqpt_torch._io.tables.formats import read_table
 from csqpt_torch._io.tables.table import FileSpec, Table
-from csqpt_torch._limits import MAX_FILE_BYTES
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.limits import MAX_FILE_BYTES
 
 
 class Folder:

@@ -1,16 +1,21 @@
 """The keys of the experiment file, and the checks of their values."""
 
+import dataclasses
 import re
 from collections.abc import Callable, Collection
 from typing import Any
 
+from csqpt_torch._detectors import KINDS
+from csqpt_torch._detectors.grids.detector import GridDetector
 from csqpt_torch._detectors.recording.conventions import RADIANS
-from csqpt_torch._errors import InputError
+from csqpt_torch._detectors.traits import detector_class, traits_of
+from csqpt_torch._detectors.uncertainty import Uncertainty
 from csqpt_torch._io.tables.names import SYNONYMS
 from csqpt_torch._io.tables.units import angle_unit
-from csqpt_torch._validate import flag, one_of, real_number, whole_number
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.validate import flag, one_of, real_number, whole_number
 
-EXPERIMENT_FORMAT = 2
+EXPERIMENT_FORMAT = 3
 SCAN = "scan"  # the `phase` of a sweep that has none recorded
 LAYOUTS = ("samples", "column-per-phase", "histogram", "histogram-matrix")
 
@@ -31,25 +36,22 @@ PHASE_KEYS = ("phase", "phase_file", "phase_unit", "phase_width")
 FILE_KEYS = ("file", *PHASE_KEYS, *READING_KEYS)
 STATE_KEYS = ("alpha", "reference_file", "ket", "rho_file")
 PROBE_KEYS = (*STATE_KEYS, "alpha_error", "trials", "success_probability", "label", "drift", "files", *FILE_KEYS)
-DETECTOR_KEYS = (
-    *("kind", "efficiency", "added_noise", "readout_error", "saturation", "modes"),
-    *("vacuum_variance", "vacuum_file", "phase_unit", "phase_sign", "phase_noise", "dark_noise", "dark_file"),
-    *("offset", "displacement_scale", "full_scale", "background", "noise", "temporal_mode"),
-)
-UNCERTAINTY_KEYS = (
-    "amplitude",
-    "efficiency",
-    "vacuum_variance",
-    "vacuum_samples",
-    "dark_samples",
-    "full_scale",
-    "background",
-)
+DETECTORS = [detector_class(kind) for kind in KINDS]
+_SHARED_KEYS = ("kind", "modes", "phase_unit")  # of [detector]
+
+
+def detector_keys(described: Any) -> list[str]:
+    """The keys of [detector] for this class: its fields, and those that say how to read its files."""
+    traits = traits_of(described)
+    own = [field.name for field in dataclasses.fields(described) if field.name != "vacuum"]  # that is a vacuum_file
+    return [*_SHARED_KEYS, *own, *(key for parameter in traits.parameters for key in parameter.keys), *traits.keys]
+
+
+DETECTOR_KEYS = tuple(dict.fromkeys(key for each in DETECTORS for key in detector_keys(each)))
+UNCERTAINTY_KEYS = tuple(field.name for field in dataclasses.fields(Uncertainty))
 TOP_KEYS = ("format_version", "detector", "reading", "uncertainty", "probe")
 SINCE_FORMAT_2 = (
     "temporal_mode",
-    "yes-no",
-    "wigner",
     "uncertainty",
     "alpha_error",
     "reference_file",
@@ -71,7 +73,8 @@ _ALIASES = {
     **{"electronic_noise": "dark_file", "amplitude_error": "alpha_error", "vacuum": "vacuum_variance"},
     **{"re_file": "columns", "im_file": "columns", "axes": "columns", "sigma": "noise", "scale": "full_scale"},
 }
-_ROLES = (*SYNONYMS, "total", "value", "sigma", "weight")  # the last three are of a grid and of a temporal mode
+_GRID_VALUES = [column for each in DETECTORS if issubclass(each, GridDetector) for column in each.symbols]
+_ROLES = (*SYNONYMS, "total", *_GRID_VALUES, "sigma", "weight")  # the last is of a temporal mode
 _ERROR_BAR = re.compile(r"uncertainty|(?!readout)\w+_(err|error|uncertainty|sigma|std)")
 _MOST_SKIPPED_LINES = 10**9
 _ESCAPES = {"\t": "t", "\n": "n", "\r": "r", "\b": "b", "\f": "f"}

@@ -1,16 +1,16 @@
 """An experiment that remembers how its files were understood."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from types import MappingProxyType
 from typing import Any
 
-from csqpt_torch._console import spelled
-from csqpt_torch._data.experiment import Experiment, probe_names
-from csqpt_torch._data.probe import Probe
-from csqpt_torch._data.uncertainty import Uncertainty
+from csqpt_torch._compat import pickles
 from csqpt_torch._detectors.base import Detector
-from csqpt_torch._io.roles.piece import Piece, Role
+from csqpt_torch._detectors.uncertainty import Uncertainty
+from csqpt_torch._experiment.experiment import Experiment, probe_names
+from csqpt_torch._experiment.probe import Probe
+from csqpt_torch._io.roles.parsed_file import ParsedFile, Role
+from csqpt_torch._support.notices import Notice, as_notice
 
 
 @dataclass
@@ -25,8 +25,8 @@ class Reading:
     notes: list[str]
 
     @classmethod
-    def of(cls, piece: Piece, use: str, probe: int | None) -> "Reading":
-        return cls(piece.table.file, use, probe, piece.table.form, piece.roles, piece.notes)
+    def of(cls, parsed: ParsedFile, use: str, probe: int | None) -> "Reading":
+        return cls(parsed.table.file, use, probe, parsed.table.form, parsed.roles, parsed.notes)
 
     def plain(self) -> dict[str, Any]:
         """In values that JSON can hold."""
@@ -39,10 +39,6 @@ class Reading:
 
 class LoadedExperiment(Experiment):
     """`conventions` says in words how the files' numbers were converted."""
-
-    # For a pickle from the first release, which lacks these two.
-    conventions = ""
-    _placeholders: Mapping[int, str] = MappingProxyType({})
 
     def __init__(
         self,
@@ -58,12 +54,17 @@ class LoadedExperiment(Experiment):
         self._reading_warnings = tuple(dict.fromkeys(warnings))
         self._placeholders = placeholders  # by probe: where the first phase that is a placeholder stands
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(pickles.loaded_experiment(state))
+
     @property
-    def warnings(self) -> list[str]:
+    def notices(self) -> list[Notice]:
         """The detector's review knows the numbers but not the files, so the line of a placeholder is added here."""
-        warnings = super().warnings
-        for probe, place in self._placeholders.items():
-            for index, warning in enumerate(warnings):
-                if warning.startswith(spelled(probe_names(self)[probe])) and "placeholder" in warning:
-                    warnings[index] += f" The first is at {place}."
-        return warnings
+        places = {probe_names(self)[probe]: place for probe, place in self._placeholders.items()}
+        notices = [as_notice(warning, "file") for warning in self._reading_warnings]
+        for notice in super().notices:
+            is_placed = notice.code == "placeholder-phase" and notice.about in places
+            notices.append(
+                Notice(notice.code, f"{notice} The first is at {places[notice.about]}.") if is_placed else notice
+            )
+        return notices

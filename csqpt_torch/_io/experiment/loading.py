@@ -3,8 +3,8 @@
 import os
 from pathlib import Path
 
-from csqpt_torch._data.experiment import Experiment
-from csqpt_torch._errors import InputError
+from csqpt_torch._detectors.grids.detector import GridDetector
+from csqpt_torch._experiment.experiment import Experiment
 from csqpt_torch._io.experiment import keys as known
 from csqpt_torch._io.experiment.description import Description
 from csqpt_torch._io.experiment.folder import Folder, checked_hash
@@ -13,10 +13,11 @@ from csqpt_torch._io.experiment.reading.files import DataFiles
 from csqpt_torch._io.experiment.reading.noise import calibrated
 from csqpt_torch._io.experiment.reading.probes import read_probe
 from csqpt_torch._io.experiment.toml_text import read_toml
-from csqpt_torch._io.records.calibration import Calibration
+from csqpt_torch._io.records.calibration import VacuumScale
 from csqpt_torch._io.tables.failures import within
-from csqpt_torch._progress import Progress
-from csqpt_torch._storage import PathLike, check_version
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.progress import Progress
+from csqpt_torch._support.storage import PathLike, check_version
 
 
 def load_experiment(path: PathLike) -> Experiment:
@@ -60,11 +61,11 @@ def _experiment(description: Description, folder: Folder, progress: Progress) ->
     return experiment
 
 
-def _conventions(description: Description, calibration: Calibration) -> str:
+def _conventions(description: Description, calibration: VacuumScale) -> str:
     """How the files' numbers were converted, in words."""
     keys = description.keys
     parts = []
-    if "vacuum_file" not in keys and description.detector.counts_events:
+    if "vacuum_file" not in keys and not isinstance(description.detector, GridDetector):
         parts.append(f"vacuum variance {keys.get('vacuum_variance', 0.5)} in the files")
     parts.append(f"phase sign {calibration.phase_sign:+}")
     parts += [f"{key} {keys[key]}" for key in ("offset", "displacement_scale") if key in keys]

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from csqpt_torch._detectors.doubts import listed
-from csqpt_torch._errors import InputError
+from csqpt_torch._detectors.checks import listed
 from csqpt_torch._io.experiment.folder import Folder
+from csqpt_torch._support.errors import InputError
 
 _NUMBER = r"([-+−]?[0-9]+(?:[.,p][0-9]+)?)"
 _PARTS = {"{phase}": _NUMBER, "*": "[^/]*?", "?": "[^/]"}

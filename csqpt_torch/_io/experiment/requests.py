@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment.folder import Folder
 from csqpt_torch._io.experiment.keys import FILE_KEYS, READING_KEYS, SCAN, TEXT_KEYS, checked_table
 from csqpt_torch._io.experiment.patterns import exact_phase, expand
-from csqpt_torch._io.roles.piece import Piece
+from csqpt_torch._io.roles.parsed_file import ParsedFile
 from csqpt_torch._io.tables.table import FileSpec
+from csqpt_torch._support.errors import InputError
 
 Keys = Mapping[str, Any]
 _GIVING_PHASES = {"phase", "phase_file"}
@@ -39,10 +39,10 @@ def _gives_phases(keys: Keys) -> bool:
     return any(key in keys for key in _GIVING_PHASES)
 
 
-class Requests:
+class FileRequests:
     """`reading` holds the defaults for every file, and `read_phases` reads a phase_file."""
 
-    def __init__(self, folder: Folder, reading: Keys, kind: str, read_phases: Callable[[FileSpec], Piece]) -> None:
+    def __init__(self, folder: Folder, reading: Keys, kind: str, read_phases: Callable[[FileSpec], ParsedFile]) -> None:
         self.folder = folder
         self.reading = reading
         self.kind = kind
@@ -108,8 +108,8 @@ class Requests:
         if "phase_file" in keys:
             if "phase" in keys:
                 raise InputError("Give phase or phase_file, not both.")
-            piece = self.read_phases(self.side_file(keys, "phase_file"))
-            return piece.values["phase"], piece.roles["phase"].unit or piece.table.phase_unit, piece.table.file
+            parsed = self.read_phases(self.side_file(keys, "phase_file"))
+            return parsed.values["phase"], parsed.roles["phase"].unit or parsed.table.phase_unit, parsed.table.file
         if keys.get("phase", SCAN) != SCAN:
             return np.array(keys["phase"]), "", "`phase`"
         return None, "", "the file's name"

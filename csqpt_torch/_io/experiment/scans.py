@@ -5,25 +5,25 @@ from collections.abc import Callable, Collection, Iterable
 
 import numpy as np
 
-from csqpt_torch._data.sweeps import summary
-from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneSamples
-from csqpt_torch._detectors.sweeps.record import HomodyneSweep
-from csqpt_torch._errors import InputError
+from csqpt_torch._detectors.record import Record
 from csqpt_torch._io.records.building import Values
-from csqpt_torch._io.roles.piece import Piece
+from csqpt_torch._io.roles.parsed_file import ParsedFile
+from csqpt_torch._preprocess.sweeps.origin import summary
+from csqpt_torch._preprocess.sweeps.record import HomodyneSweep
+from csqpt_torch._support.errors import InputError
 
 
-def as_sweep(samples: Record, pieces: list[Piece], drift: Collection[str] = ()) -> HomodyneSweep:
-    """Calibrated samples with no phases yet, from these pieces. Each file is a recording of its own."""
+def as_sweep(samples: Record, parsed_files: list[ParsedFile], drift: Collection[str] = ()) -> HomodyneSweep:
+    """Calibrated samples with no phases yet, from these parsed files. Each file is a recording of its own."""
     assert isinstance(samples, HomodyneSamples)
     if "phase" in drift:
         raise InputError('With phase = "scan" the phase is recovered with all its drift. Remove phase from `drift`.')
-    references = [piece.values["reference"] for piece in pieces if "reference" in piece.values]
+    references = [parsed.values["reference"] for parsed in parsed_files if "reference" in parsed.values]
     sweep = HomodyneSweep(
         samples.quadrature,
         np.concatenate(references) if references else None,
-        restarts=np.cumsum([len(piece.values["quadrature"]) for piece in pieces[:-1]]),
+        restarts=np.cumsum([len(parsed.values["quadrature"]) for parsed in parsed_files[:-1]]),
         phase_sign=samples.stated.phase_sign,
     )
     sweep.stated = samples.stated

@@ -8,10 +8,10 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment.folder import Folder
 from csqpt_torch._io.tables.text.decoding import CODE_PAGES, detect_encoding
-from csqpt_torch._limits import MAX_PROBES, MAX_TOML_BYTES, MAX_TOML_DEPTH, MAX_TOML_TEXT, MAX_TOML_WORD
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.limits import MAX_PROBES, MAX_TOML_BYTES, MAX_TOML_DEPTH, MAX_TOML_TEXT, MAX_TOML_WORD
 
 # A comment, or text in any of the four kinds of quotes. Each matches even if it is not closed, so none is read twice.
 _QUOTED = re.compile(
@@ -63,10 +63,10 @@ def read_toml(path: Path, folder: Folder) -> dict[str, Any]:
     accented = next(_accented(content), None)
     if accented:
         key, text = accented
-        doubt = f"is not in the encoding UTF-8. It was read as {encoding}, which gives {key} = {text!r}"
+        notice = f"is not in the encoding UTF-8. It was read as {encoding}, which gives {key} = {text!r}"
         if key in _FILE_KEYS:
-            raise InputError(f"It {doubt}, and there is no such file. Save it as UTF-8.")
-        folder.warnings.append(f"{path.name} {doubt}. If that is garbled, save it as UTF-8.")
+            raise InputError(f"It {notice}, and there is no such file. Save it as UTF-8.")
+        folder.warnings.append(f"{path.name} {notice}. If that is garbled, save it as UTF-8.")
     return content
 
 

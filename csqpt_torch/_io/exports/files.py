@@ -5,7 +5,7 @@ import io
 
 from csqpt_torch._physics.fock import basis_labels
 from csqpt_torch._physics.process import Process, checked_process
-from csqpt_torch._storage import FORMAT_VERSION, PathLike, atomic_write, user_path
+from csqpt_torch._support.storage import FORMAT_VERSION, PathLike, atomic_write, user_path
 
 
 def export_mat(process: Process, path: PathLike, *, overwrite: bool = False) -> None:

@@ -4,11 +4,11 @@ import importlib
 from types import ModuleType
 from typing import Any
 
-from csqpt_torch._errors import InputError
 from csqpt_torch._physics.foreign import EXPORTED, Labelled, agreed_modes, is_qiskit, labelled
 from csqpt_torch._physics.physical import TOLERANCE, success_range
 from csqpt_torch._physics.process import Process, checked_process, choi_of_kraus
-from csqpt_torch._validate import warn_caller
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.notices import Notice, warn_caller
 
 _TWO_QUBITS = 4  # levels
 
@@ -91,8 +91,11 @@ def _oriented(choi: Labelled) -> Labelled:
         if abs(success - 1).max() <= TOLERANCE:
             return reading
     warn_caller(
-        f"The Choi matrix was read as a map from dimension {choi.dims[0]} to {choi.dims[1]}, as to_choi labels it. "
-        "kraus_to_choi labels it the other way round. To be sure, use Process(choi, dim_in, dim_out)."
+        Notice(
+            "converted",
+            f"The Choi matrix was read as a map from dimension {choi.dims[0]} to {choi.dims[1]}, as to_choi labels it. "
+            "kraus_to_choi labels it the other way round. To be sure, use Process(choi, dim_in, dim_out).",
+        )
     )
     return choi
 

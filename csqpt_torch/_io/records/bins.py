@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from csqpt_torch._errors import InputError
-from csqpt_torch._limits import require_memory
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.limits import require_memory
 
 _MOST_BINS = 10**5
 _SINGLE_GAP = 1.5  # times the smallest gap between centres; a wider gap skips a bin

@@ -1,34 +1,34 @@
-"""From the pieces of one probe to its record, in the project's conventions."""
+"""From the parsed files of one probe to its record, in the project's conventions."""
 
 from typing import Any
 
 import numpy as np
 
-from csqpt_torch._detectors.base import Record, Samples
 from csqpt_torch._detectors.photons.records import ParityCounts, PhotonCounts
 from csqpt_torch._detectors.photons.yes_no import YesNoCounts
-from csqpt_torch._detectors.quadratures.heterodyne import HeterodyneGrid, HeterodyneSamples
+from csqpt_torch._detectors.quadratures.heterodyne_records import HeterodyneGrid, HeterodyneSamples
 from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneHistogram, HomodyneSamples
-from csqpt_torch._errors import InputError
+from csqpt_torch._detectors.record import Record, Samples
 from csqpt_torch._io.records.bins import bins_from_centres, bins_from_edges, summed
-from csqpt_torch._io.records.calibration import Calibration
-from csqpt_torch._io.roles.piece import Piece
+from csqpt_torch._io.records.calibration import VacuumScale
+from csqpt_torch._io.roles.parsed_file import ParsedFile
+from csqpt_torch._support.errors import InputError
 
 Values = dict[str, np.ndarray]
 
 
-def joined(pieces: list[Piece]) -> Values:
-    """The pieces' arrays end to end."""
-    first = pieces[0]
-    for piece in pieces:
-        if piece.values.keys() != first.values.keys():
+def joined(parsed_files: list[ParsedFile]) -> Values:
+    """The parsed files' arrays end to end."""
+    first = parsed_files[0]
+    for parsed in parsed_files:
+        if parsed.values.keys() != first.values.keys():
             raise InputError(
-                f"{first.table.file} gives {', '.join(first.values)}, but {piece.table.file} gives "
-                f"{', '.join(piece.values)}. Give each kind of data a [[probe]] of its own."
+                f"{first.table.file} gives {', '.join(first.values)}, but {parsed.table.file} gives "
+                f"{', '.join(parsed.values)}. Give each kind of data a [[probe]] of its own."
             )
-    if len(pieces) == 1:
+    if len(parsed_files) == 1:
         return first.values
-    return {role: np.concatenate([piece.values[role] for piece in pieces]) for role in first.values}
+    return {role: np.concatenate([parsed.values[role] for parsed in parsed_files]) for role in first.values}
 
 
 def empty_record(kind: str, modes: int) -> Record:
@@ -42,7 +42,7 @@ def empty_record(kind: str, modes: int) -> Record:
     return ParityCounts([], [], []) if kind == "parity" else PhotonCounts([], [], [])
 
 
-def build_record(values: Values, calibration: Calibration) -> Record:
+def build_record(values: Values, calibration: VacuumScale) -> Record:
     """The record that these roles make up."""
     record = _record(values, calibration)
     if isinstance(record, Samples):
@@ -50,7 +50,7 @@ def build_record(values: Values, calibration: Calibration) -> Record:
     return record
 
 
-def _record(values: Values, calibration: Calibration) -> Record:
+def _record(values: Values, calibration: VacuumScale) -> Record:
     if values.keys() & {"even", "yes", "photons"}:
         return _displaced(values, calibration)
     if values.keys() & {"re", "re_low"}:
@@ -60,7 +60,7 @@ def _record(values: Values, calibration: Calibration) -> Record:
     return _homodyne_samples(values, calibration)
 
 
-def _displaced(values: Values, calibration: Calibration) -> Record:
+def _displaced(values: Values, calibration: VacuumScale) -> Record:
     displacement = values["re"] + 1j * values["im"]
     conventions: Any = {
         "phase_sign": calibration.phase_sign,
@@ -74,7 +74,7 @@ def _displaced(values: Values, calibration: Calibration) -> Record:
     return PhotonCounts(displacement, values["photons"], values["count"], **conventions)
 
 
-def _heterodyne(values: Values, calibration: Calibration) -> Record:
+def _heterodyne(values: Values, calibration: VacuumScale) -> Record:
     sign = calibration.phase_sign
     if "re" in values:
         beta = calibration.scaled(values["re"]) + 1j * calibration.scaled(values["im"], 1)
@@ -90,7 +90,7 @@ def _heterodyne(values: Values, calibration: Calibration) -> Record:
     return HeterodyneGrid(counts, re_edges, im_edges)
 
 
-def _homodyne_samples(values: Values, calibration: Calibration) -> Record:
+def _homodyne_samples(values: Values, calibration: VacuumScale) -> Record:
     sign = calibration.phase_sign
     if "quadrature2" in values:
         phases = [values["phase1"], values["phase2"]]
@@ -100,7 +100,7 @@ def _homodyne_samples(values: Values, calibration: Calibration) -> Record:
     return HomodyneSamples(phase, calibration.scaled(values["quadrature"]), phase_sign=sign)
 
 
-def _homodyne_histogram(values: Values, calibration: Calibration) -> Record:
+def _homodyne_histogram(values: Values, calibration: VacuumScale) -> Record:
     if "low" in values:
         columns, edges = bins_from_edges(values["low"], values["high"])
     else:

@@ -7,10 +7,10 @@ import numpy as np
 
 from csqpt_torch._detectors.recording.correlation import correlation_time, is_sorted
 from csqpt_torch._detectors.recording.lattice import find_lattice
-from csqpt_torch._errors import InputError
 from csqpt_torch._io.records.bins import bins_from_centres, bins_from_edges
-from csqpt_torch._io.roles.piece import Piece
-from csqpt_torch._validate import count_array, real_number
+from csqpt_torch._io.roles.parsed_file import ParsedFile
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.validate import count_array, real_number
 
 _FEWEST_VACUUM_SAMPLES = 1000  # fewer bring a warning; these give the variance to √(2/N) = 4.5%
 _WIDEST_BIN = 2  # standard deviations. Up to this, Sheppard's correction gives the variance of a Gaussian to 3%.
@@ -18,7 +18,7 @@ _WORTH_CORRECTING = 0.2  # of the statistical error of a variance
 
 
 @dataclass(frozen=True)
-class Calibration:
+class VacuumScale:
     """The vacuum's mean and variance in the files' units, for each mode or each part of β, and the phase's sign."""
 
     offsets: tuple[float, float] = (0.0, 0.0)
@@ -41,36 +41,36 @@ class Trace:
 
     means: list[float]
     variances: list[float]  # without an ADC's rounding
-    gains: list[float]  # as `Calibration.sheppard`
+    gains: list[float]  # as `VacuumScale.sheppard`
     samples: list[float]  # how many independent ones would give the variance as well
 
 
-def measured_calibration(piece: Piece, added_noise: float, phase_sign: int) -> Calibration:
+def measured_calibration(parsed: ParsedFile, added_noise: float, phase_sign: int) -> VacuumScale:
     """From a trace of the vacuum, which includes an amplifier's `added_noise`. One channel stands for both."""
-    trace = measured_trace(piece, "vacuum")
+    trace = measured_trace(parsed, "vacuum")
     fewest = min(trace.samples)
     if fewest < _FEWEST_VACUUM_SAMPLES:
-        piece.warnings.append(
-            f"{piece.table.file} has only {fewest:,.0f} samples that are independent, so the vacuum variance is "
+        parsed.warnings.append(
+            f"{parsed.table.file} has only {fewest:,.0f} samples that are independent, so the vacuum variance is "
             f"uncertain by {math.sqrt(2 / fewest):.0%}. Intervals include that. Record a longer trace."
         )
     variances = [
         real_number(variance / (1 + added_noise), "The variance of vacuum_file", 0, above=True)
         for variance in trace.variances
     ]
-    return Calibration(_ends(trace.means), _ends(variances), phase_sign, _ends(trace.gains), _ends(trace.samples))
+    return VacuumScale(_ends(trace.means), _ends(variances), phase_sign, _ends(trace.gains), _ends(trace.samples))
 
 
 def _ends(values: list[float]) -> tuple[float, float]:
     return values[0], values[-1]
 
 
-def measured_trace(piece: Piece, name: str) -> Trace:
+def measured_trace(parsed: ParsedFile, name: str) -> Trace:
     """The moments of the "vacuum" or the "dark" noise."""
-    values = piece.values
-    file = piece.table.file
+    values = parsed.values
+    file = parsed.table.file
     weights = values.get("count")  # None unless it is a histogram
-    channels, squared_widths = _channels(piece, name)
+    channels, squared_widths = _channels(parsed, name)
     count = len(channels[0]) if weights is None else float(weights.sum())
     if count < 2 or not all(np.ptp(channel) for channel in channels):
         raise InputError(f"{file} does not vary, so it is no trace of {name} noise. Check the file and `columns`.")
@@ -83,23 +83,23 @@ def measured_trace(piece: Piece, name: str) -> Trace:
         raise InputError(f"The bins of {file} are too wide to show the variance of the {name} noise. Use finer ones.")
     trace = Trace(means, variances, gains=[1.0] * len(channels), samples=[float(count)] * len(channels))
     if weights is None:
-        _take_off_rounding(trace, channels, piece.notes)
+        _take_off_rounding(trace, channels, parsed.notes)
     moments = zip(trace.means, trace.variances, strict=True)
     measured = "; ".join(f"mean {mean:.6g}, variance {variance:.6g}" for mean, variance in moments)
-    piece.notes.append(f"{count:,.0f} {name} samples with {measured}")
+    parsed.notes.append(f"{count:,.0f} {name} samples with {measured}")
     if weights is None and not is_sorted(channels[0]):
-        _count_independent(trace, channels, piece.notes)
+        _count_independent(trace, channels, parsed.notes)
     return trace
 
 
-def _channels(piece: Piece, name: str) -> tuple[list[np.ndarray], list[float]]:
+def _channels(parsed: ParsedFile, name: str) -> tuple[list[np.ndarray], list[float]]:
     """For each channel: its samples or the centres of its bins, and the mean squared width of an event's bin."""
-    values = piece.values
+    values = parsed.values
     counts = values.get("count")
     if counts is None:
         samples = [array for role, array in values.items() if role.startswith("quadrature") or role in ("re", "im")]
         return samples, [0.0] * len(samples)
-    counts = count_array(counts, f"The counts of {piece.table.file}")
+    counts = count_array(counts, f"The counts of {parsed.table.file}")
     if "quadrature" in values:
         _, edges = bins_from_centres(values["quadrature"])
         return [values["quadrature"]], [float(edges[1] - edges[0]) ** 2]
@@ -109,8 +109,8 @@ def _channels(piece: Piece, name: str) -> tuple[list[np.ndarray], list[float]]:
         low, high = (np.where(counts > 0, values[part + side], 0) for side in ("low", "high"))
         if np.isinf([low, high]).any():
             raise InputError(
-                f"{piece.table.file} has counts in a bin that reaches to infinity, so the variance of the {name} noise "
-                "is unknown. Give its samples, or bins that reach beyond all of them."
+                f"{parsed.table.file} has counts in a bin that reaches to infinity, so the variance of the {name} "
+                "noise is unknown. Give its samples, or bins that reach beyond all of them."
             )
         centres.append((low + high) / 2)
         squared_widths.append(float((high - low) ** 2 @ counts / (counts.sum() or 1)))

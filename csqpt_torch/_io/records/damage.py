@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csqpt_torch._detectors.doubts import thinned
+from csqpt_torch._detectors.checks import thinned
 from csqpt_torch._detectors.quadratures.homodyne_checks import placeholder_phases
 from csqpt_torch._detectors.recording.runs import FEWEST_SAMPLES, SPIKE, stuck_run
-from csqpt_torch._errors import InputError
 from csqpt_torch._io.records.runs import KEPT, run_warning, stuck_phases
 from csqpt_torch._io.roles import shapes
-from csqpt_torch._io.roles.assignment import PHASES, Basis
-from csqpt_torch._io.roles.piece import Piece
+from csqpt_torch._io.roles.assignment import PHASES, Grounds
+from csqpt_torch._io.roles.parsed_file import ParsedFile
 from csqpt_torch._io.tables.table import MARKER
 from csqpt_torch._physics.states import checked_density
+from csqpt_torch._support.errors import InputError
 
 # In units of the distance from the centre within which 99% of the values lie, which is 2.6 σ for a Gaussian:
 _GLITCH = 3  # beyond this, a lone value brings a warning
@@ -39,39 +39,39 @@ _LONE_LEVELS = 20  # where so many inner levels occur once each,
 _SMALLEST_PILE = 4  # so many equal values are a pile
 
 
-def check_damage(piece: Piece) -> None:
+def check_damage(parsed: ParsedFile) -> None:
     """Add a warning for each kind of damage. Raises for values that cannot be measurements."""
-    for role, values in piece.values.items():
-        if role in piece.sampled:
-            piece.warnings += _Samples(piece, role, values).damage()
+    for role, values in parsed.values.items():
+        if role in parsed.sampled:
+            parsed.warnings += _Samples(parsed, role, values).damage()
         elif role in PHASES:
-            if piece.roles[role].basis is not Basis.GIVEN and "count" not in piece.values:
-                piece.warnings += stuck_phases(piece, role, values)
+            if parsed.roles[role].basis is not Grounds.GIVEN and "count" not in parsed.values:
+                parsed.warnings += stuck_phases(parsed, role, values)
         else:
-            _refuse_markers(piece, role, np.where(np.isinf(values), 0, values).ravel())
-    if "count" in piece.values and "quadrature" in piece.values:
-        piece.warnings += _clipped_histogram(piece)
+            _refuse_markers(parsed, role, np.where(np.isinf(values), 0, values).ravel())
+    if "count" in parsed.values and "quadrature" in parsed.values:
+        parsed.warnings += _clipped_histogram(parsed)
 
 
-def _clipped_histogram(piece: Piece) -> Iterator[str]:
+def _clipped_histogram(parsed: ParsedFile) -> Iterator[str]:
     """A pile in an outer bin. Bins that are given by their edges may be wide there, so only centres are judged."""
-    centres, bins = np.unique(piece.values["quadrature"], return_inverse=True)
-    totals = np.bincount(bins, piece.values["count"])
+    centres, bins = np.unique(parsed.values["quadrature"], return_inverse=True)
+    totals = np.bincount(bins, parsed.values["count"])
     for end, inwards in ((0, totals), (len(totals) - 1, totals[::-1])):
         if len(totals) >= _FEWEST_BINS and inwards[1 : 1 + _NEIGHBOURS].all() and is_piled(inwards):
             yield (
-                f"{piece.place(int(np.argmax(bins == end)))}: the outer bin at {centres[end]:g} holds far more than "
+                f"{parsed.place(int(np.argmax(bins == end)))}: the outer bin at {centres[end]:g} holds far more than "
                 "its neighbours, as if the samples beyond it were clipped into it. Give the bins by their edges, with "
                 "-inf and inf as the outer ones."
             )
 
 
-def check_density(piece: Piece) -> None:
+def check_density(parsed: ParsedFile) -> None:
     """Refuse a matrix that is no state, by its file and, if one entry is to blame, by its line."""
-    rho = piece.values["rho"]
-    _refuse_markers(piece, "entry", rho.ravel())
+    rho = parsed.values["rho"]
+    _refuse_markers(parsed, "entry", rho.ravel())
     try:
-        checked_density(rho, piece.table.file)
+        checked_density(rho, parsed.table.file)
     except InputError as error:
         if rho.shape[0] != rho.shape[1]:
             raise
@@ -83,25 +83,25 @@ def check_density(piece: Piece) -> None:
         worst = int(faults.argmax())
         if faults.flat[worst] < _ROUNDING:
             raise
-        raise InputError(f"{error} Look at {piece.place(worst)}, which holds {rho.flat[worst]:.6g}.") from None
+        raise InputError(f"{error} Look at {parsed.place(worst)}, which holds {rho.flat[worst]:.6g}.") from None
 
 
-def first_placeholder(piece: Piece) -> str | None:
+def first_placeholder(parsed: ParsedFile) -> str | None:
     """Where the first phase stands that lies far from all the others, if one does."""
     for role in PHASES:
-        if role in piece.values and "count" not in piece.values and piece.roles[role].basis is not Basis.GIVEN:
-            phase = piece.values[role]
+        if role in parsed.values and "count" not in parsed.values and parsed.roles[role].basis is not Grounds.GIVEN:
+            phase = parsed.values[role]
             far = placeholder_phases(phase, phase[thinned(len(phase))])
             if far is not None:
-                return piece.place(int(far.argmax()))
+                return parsed.place(int(far.argmax()))
     return None
 
 
-def _refuse_markers(piece: Piece, role: str, values: np.ndarray) -> None:
+def _refuse_markers(parsed: ParsedFile, role: str, values: np.ndarray) -> None:
     marked = np.flatnonzero(np.abs(values) >= MARKER)
     if len(marked):
         raise InputError(
-            f"{piece.place(marked[0])}: the {role} is {values[marked[0]]:.3g}, which marks an overload or a missing "
+            f"{parsed.place(marked[0])}: the {role} is {values[marked[0]]:.3g}, which marks an overload or a missing "
             f"value ({len(marked):,} such value(s) in all). Remove those rows, or record again with a wider range."
         )
 
@@ -116,8 +116,8 @@ class _Tail(NamedTuple):
 class _Samples:
     """One column of measurements of light. Its levels are its distinct values."""
 
-    def __init__(self, piece: Piece, role: str, values: np.ndarray) -> None:
-        self.piece = piece
+    def __init__(self, parsed: ParsedFile, role: str, values: np.ndarray) -> None:
+        self.parsed = parsed
         self.role = role
         self.values = values
         self.levels, self.counts = np.unique(shapes.some(values), return_counts=True)
@@ -129,7 +129,7 @@ class _Samples:
 
     def damage(self) -> list[str]:
         if max(abs(tail.levels[0]) for tail in self.tails) >= MARKER:
-            _refuse_markers(self.piece, self.role, self.values)
+            _refuse_markers(self.parsed, self.role, self.values)
         if len(self.values) < FEWEST_SAMPLES:
             return []
         warnings = list(self._glitches())
@@ -139,11 +139,11 @@ class _Samples:
             value = self.values[start]
             is_most_of_pile = 2 * length >= (self.values == value).sum()
             if is_most_of_pile or value not in piles:
-                piles[value] = run_warning(self.piece, self.role, self.values, start, length)
+                piles[value] = run_warning(self.parsed, self.role, self.values, start, length)
         return [*warnings, *dict.fromkeys(piles.values())]
 
     def _first(self, chosen: np.ndarray) -> str:
-        return self.piece.place(int(chosen.argmax()))
+        return self.parsed.place(int(chosen.argmax()))
 
     def _glitches(self) -> Iterator[str]:
         """Values that lie alone, far beyond the rest. Each level counts once, so that repeats cannot hide them."""

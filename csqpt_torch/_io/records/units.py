@@ -6,12 +6,12 @@ import re
 import numpy as np
 
 from csqpt_torch._detectors.recording.conventions import RADIANS
-from csqpt_torch._errors import InputError
 from csqpt_torch._io.roles import shapes
-from csqpt_torch._io.roles.assignment import Basis
-from csqpt_torch._io.roles.piece import PLANE_EDGES, Piece, Role
+from csqpt_torch._io.roles.assignment import Grounds
+from csqpt_torch._io.roles.parsed_file import PLANE_EDGES, ParsedFile, Role
 from csqpt_torch._io.tables import units
 from csqpt_torch._io.tables.table import FileSpec
+from csqpt_torch._support.errors import InputError
 
 SIGNAL_ROLES = ("quadrature", "quadrature1", "quadrature2", "re", "im", "beta", "low", "high", "edges", *PLANE_EDGES)
 _STATED_VARIANCE = re.compile(r"(?i)vacuum[ _]?variance[\s:=,;]+(\d*\.?\d+(?:e[-+]?\d+)?)(?:/([24]))?(?![\d,/])")
@@ -27,19 +27,19 @@ _SHOT_NOISE_VARIANCES = (0.25, 0.5, 1.0)  # what different labs mean by shot-noi
 _MEANINGS = "In shot-noise units the vacuum has the variance 1 in most labs, and 0.5 or 0.25 in some."
 
 
-def phase_units(piece: Piece, spec: FileSpec, declared: str | None) -> dict[str, str]:
+def phase_units(parsed: ParsedFile, spec: FileSpec, declared: str | None) -> dict[str, str]:
     """The unit of each role that is an angle. `declared` is the detector's phase_unit."""
     found = {}
-    for name in [name for name in piece.values if name.startswith("phase")]:
-        role = piece.roles.get(name) or piece.roles["phase"]
+    for name in [name for name in parsed.values if name.startswith("phase")]:
+        role = parsed.roles.get(name) or parsed.roles["phase"]
         converted = role.packing and math.isclose(role.packing.scale, RADIANS["deg"], rel_tol=_TYPED_FACTOR)
         if converted and (spec.phase_unit or declared) == "deg" and units.angle_unit(role.unit) != "deg":
             found[name] = "rad"  # degrees are stored, and scale_factor has made radians of them
             continue
         stated = role.unit
         if not stated and name == "phase_width":
-            stated = piece.roles["phase"].unit
-        remarked = "" if role.basis is Basis.GIVEN else piece.table.phase_unit
+            stated = parsed.roles["phase"].unit
+        remarked = "" if role.basis is Grounds.GIVEN else parsed.table.phase_unit
         if remarked and units.angle_unit(stated) not in (None, remarked) and not spec.phase_unit:
             raise InputError(
                 f"{spec.name} says that its phases are in {remarked}, and also in {stated!r}. "
@@ -65,13 +65,13 @@ def _agreed_unit(stated: str, declared: str | None, source: str) -> str:
     return unit or declared or "rad"
 
 
-def to_radians(piece: Piece, found: dict[str, str]) -> None:
-    """Convert a piece's angles from the units that were `found`."""
+def to_radians(parsed: ParsedFile, found: dict[str, str]) -> None:
+    """Convert a parsed file's angles from the units that were `found`."""
     for name, unit in found.items():
         if unit != "rad":
-            piece.values[name] = piece.values[name] * RADIANS[unit]
-        if name in piece.roles:
-            piece.roles[name].unit = unit
+            parsed.values[name] = parsed.values[name] * RADIANS[unit]
+        if name in parsed.roles:
+            parsed.roles[name].unit = unit
 
 
 class SignalUnits:
@@ -86,46 +86,46 @@ class SignalUnits:
         self._quietest = np.inf  # the least variance in a file that is in shot-noise units
         self._remarked: dict[str, float] = {}  # the variance of each file that only a remark puts in such units
 
-    def take(self, piece: Piece, *, is_vacuum: bool = False, is_dark: bool = False) -> None:
-        """Note a piece's units, and bring its voltages to the unit of the vacuum's."""
+    def take(self, parsed: ParsedFile, *, is_vacuum: bool = False, is_dark: bool = False) -> None:
+        """Note a parsed file's units, and bring its voltages to the unit of the vacuum's."""
         if not self.has_vacuum_file:
-            piece.warnings += self._contradiction(piece)
-        remarked = not is_dark and any(map(_SHOT_NOISE_REMARK.search, piece.table.remarks))
-        for name, role in piece.roles.items():
+            parsed.warnings += self._contradiction(parsed)
+        remarked = not is_dark and any(map(_SHOT_NOISE_REMARK.search, parsed.table.remarks))
+        for name, role in parsed.roles.items():
             if name not in SIGNAL_ROLES:
                 continue
             if not role.unit and remarked:
-                self._remarked[piece.table.file] = noise_variance(piece, name)
+                self._remarked[parsed.table.file] = noise_variance(parsed, name)
             if not units.is_known_unit(role.unit):
                 continue
             if units.is_signal_unit(role.unit) and role.unit not in units.POWERS:
-                self._take_unit(piece, name, is_vacuum, is_dark)
+                self._take_unit(parsed, name, is_vacuum, is_dark)
             else:
-                _object_to_unit(piece, role)
+                _object_to_unit(parsed, role)
         if self.has_vacuum_file and not is_dark:
-            self._compare_with_vacuum(piece, is_vacuum)
+            self._compare_with_vacuum(parsed, is_vacuum)
 
-    def _compare_with_vacuum(self, piece: Piece, is_vacuum: bool) -> None:
+    def _compare_with_vacuum(self, parsed: ParsedFile, is_vacuum: bool) -> None:
         """A file with no unit is taken to be in that of the others. Warn where its noise speaks against that."""
-        name = next(name for name in SIGNAL_ROLES if name in piece.roles)
-        unit = piece.roles[name].unit if units.is_signal_unit(piece.roles[name].unit) else ""
+        name = next(name for name in SIGNAL_ROLES if name in parsed.roles)
+        unit = parsed.roles[name].unit if units.is_signal_unit(parsed.roles[name].unit) else ""
         with np.errstate(over="ignore", invalid="ignore"):
-            variance = noise_variance(piece, name)
+            variance = noise_variance(parsed, name)
         if is_vacuum:
-            self._vacuum = (piece.table.file, unit, variance)
+            self._vacuum = (parsed.table.file, unit, variance)
         if is_vacuum or self._vacuum is None:
             return
         vacuum_file, vacuum_unit, vacuum_variance = self._vacuum
         limit = _LOUD if bool(unit) != bool(vacuum_unit) else _TOO_LOUD
         if variance > limit * vacuum_variance > 0:
-            piece.warnings.append(
-                f"{piece.table.file} ({unit or 'no unit stated'}) has {variance / vacuum_variance:.2g} times the noise "
-                f"variance of {vacuum_file} ({vacuum_unit or 'no unit stated'}), so they seem to differ in unit "
+            parsed.warnings.append(
+                f"{parsed.table.file} ({unit or 'no unit stated'}) has {variance / vacuum_variance:.2g} times the "
+                f"noise variance of {vacuum_file} ({vacuum_unit or 'no unit stated'}), so they seem to differ in unit "
                 "or gain. Save both in one unit, or state each file's in its header, as in 'x (mV)'."
             )
 
-    def _take_unit(self, piece: Piece, name: str, is_vacuum: bool, is_dark: bool) -> None:
-        role = piece.roles[name]
+    def _take_unit(self, parsed: ParsedFile, name: str, is_vacuum: bool, is_dark: bool) -> None:
+        role = parsed.roles[name]
         channel = channel_of(name)
         volts = units.VOLTS.get(role.unit)
         role.unit = units.standard_unit(role.unit)
@@ -133,21 +133,21 @@ class SignalUnits:
             self._vacuum_volts[channel] = volts
         elif volts and self._vacuum_volts:
             of_first_channel = next(iter(self._vacuum_volts.values()))
-            _rescale(piece, name, volts / self._vacuum_volts.get(channel, of_first_channel))
+            _rescale(parsed, name, volts / self._vacuum_volts.get(channel, of_first_channel))
             return
-        self._files.setdefault(role.unit, piece.table.file)
-        is_light = name in piece.sampled and not is_dark
-        if role.unit == "SNU" and is_light and len(piece.values[name]) >= _FEWEST_FOR_VARIANCE:
-            self._quietest = min(self._quietest, noise_variance(piece, name))
+        self._files.setdefault(role.unit, parsed.table.file)
+        is_light = name in parsed.sampled and not is_dark
+        if role.unit == "SNU" and is_light and len(parsed.values[name]) >= _FEWEST_FOR_VARIANCE:
+            self._quietest = min(self._quietest, noise_variance(parsed, name))
 
-    def _contradiction(self, piece: Piece) -> list[str]:
+    def _contradiction(self, parsed: ParsedFile) -> list[str]:
         """A warning if a comment or an attribute gives another vacuum variance than the one that is used."""
         used = np.atleast_1d(np.asarray(0.5 if self.vacuum_variance is None else self.vacuum_variance, dtype=float))
-        for found in filter(None, map(_STATED_VARIANCE.search, piece.table.remarks)):
+        for found in filter(None, map(_STATED_VARIANCE.search, parsed.table.remarks)):
             stated = float(found[1]) / float(found[2] or 1)
             if not np.isclose(stated, used, rtol=_SAME_VARIANCE, atol=0).any():
                 return [
-                    f"{piece.table.file} says that its vacuum variance is {stated:g}, but was read with {used[0]:g}. "
+                    f"{parsed.table.file} says that its vacuum variance is {stated:g}, but was read with {used[0]:g}. "
                     f"If the file is right, set vacuum_variance = {stated:g}."
                 ]
         return []
@@ -160,7 +160,7 @@ class SignalUnits:
         if self.has_vacuum_file:
             return []
         if not uses:
-            return self._doubt_remarks()
+            return self._warnings_of_remarks()
         if "SNU" not in self._files:
             advice = "but was read as if the vacuum variance were 1/2. Set vacuum_file or vacuum_variance."
             return [f"{uses[0]}, {advice}"] if self.vacuum_variance is None else []
@@ -173,7 +173,7 @@ class SignalUnits:
             return [f"{uses[0]}, but was read with vacuum_variance = {given:g}. {_MEANINGS} Check it."]
         return []
 
-    def _doubt_remarks(self) -> list[str]:
+    def _warnings_of_remarks(self) -> list[str]:
         """A remark may be about something else, so it counts only where the data suggest a variance of 1 too."""
         if self.vacuum_variance is not None or min(self._remarked.values(), default=0) < _NEARLY_ONE:
             return []
@@ -188,32 +188,32 @@ def channel_of(role: str) -> int:
     return int(role in ("quadrature2", "im", "im_low", "im_high"))
 
 
-def _object_to_unit(piece: Piece, role: Role) -> None:
+def _object_to_unit(parsed: ParsedFile, role: Role) -> None:
     """Refuse a quadrature in a unit that is no amplitude, or warn of it if `columns` chose it."""
     message = (
-        f"{piece.table.file} gives {role.source} in {units.standard_unit(role.unit)!r}, but a quadrature is an "
+        f"{parsed.table.file} gives {role.source} in {units.standard_unit(role.unit)!r}, but a quadrature is an "
         "amplitude, such as a voltage. Check the file, and name the right column in `columns`."
     )
-    if role.basis is not Basis.KEY:
+    if role.basis is not Grounds.KEY:
         raise InputError(message)
-    piece.warnings.append(message)
+    parsed.warnings.append(message)
 
 
-def _rescale(piece: Piece, name: str, factor: float) -> None:
+def _rescale(parsed: ParsedFile, name: str, factor: float) -> None:
     if factor == 1:
         return
-    for part in piece.parts(name):
-        piece.values[part] = piece.values[part] * factor
+    for part in parsed.parts(name):
+        parsed.values[part] = parsed.values[part] * factor
 
 
-def noise_variance(piece: Piece, name: str) -> float:
+def noise_variance(parsed: ParsedFile, name: str) -> float:
     """The variance about the mean, which for homodyne data is a sinusoid in the phase."""
-    part = piece.parts(name)[0]
-    x = shapes.some(piece.values[part])
+    part = parsed.parts(name)[0]
+    x = shapes.some(parsed.values[part])
     partner = "phase" if part in ("low", "high") else part.replace("quadrature", "phase")
-    has_phase = partner != part and partner in piece.values
-    phase = shapes.some(piece.values[partner]) if has_phase else np.zeros_like(x)
-    counts = shapes.some(piece.values["count"]) if "count" in piece.values else np.ones_like(x)
+    has_phase = partner != part and partner in parsed.values
+    phase = shapes.some(parsed.values[partner]) if has_phase else np.zeros_like(x)
+    counts = shapes.some(parsed.values["count"]) if "count" in parsed.values else np.ones_like(x)
     # The least Σ n (x − a − b cos θ − c sin θ)² / Σ n over a, b and c, where n are the counts.
     weights = np.sqrt(np.where(np.isfinite(x), counts, 0))  # the outer edges of bins may be infinite
     terms = np.stack([np.ones_like(x), np.cos(phase), np.sin(phase)], axis=1) * weights[:, None]

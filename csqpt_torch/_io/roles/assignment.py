@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from csqpt_torch._errors import InputError
 from csqpt_torch._io.roles.columns import chosen_columns, holds_tallies, named
 from csqpt_torch._io.roles.remedies import other_reading, say_which
 from csqpt_torch._io.roles.shapes import COUNTS_ROWS, are_bits, is_clock, looks_like_phases, why_not_samples
@@ -16,13 +15,14 @@ from csqpt_torch._io.tables import meanings, names
 from csqpt_torch._io.tables.names import SYNONYMS
 from csqpt_torch._io.tables.table import FileSpec, Table
 from csqpt_torch._io.tables.units import TIMES, angle_unit
+from csqpt_torch._support.errors import InputError
 
 PHASES = ("phase", "phase1", "phase2")
 _ANSWERS = ("even", "odd", "yes", "no", "photons")
 _MOST_REASONS = 4  # that a refusal lists
 
 
-class Basis(enum.Enum):
+class Grounds(enum.Enum):
     """Why a column has its role. The last three hold only if its values bear them out."""
 
     KEY = "`columns` says so"
@@ -41,7 +41,7 @@ class Choice:
     """The column of one role."""
 
     index: int
-    basis: Basis
+    basis: Grounds
 
 
 def assign(
@@ -49,7 +49,7 @@ def assign(
 ) -> dict[str, Choice]:
     """The column of each role. Those that are `sampled` must hold noise, as any measurement of light does."""
     _check_request(table, spec, roles)
-    found = {role: Choice(index, Basis.KEY) for role, index in chosen_columns(table, spec).items()}
+    found = {role: Choice(index, Grounds.KEY) for role, index in chosen_columns(table, spec).items()}
     if table.hints and table.width != len(roles) and len(found) < len(roles):
         table = replace(table, names=table.hints, hints=None)
     search = _Search(table, roles, sampled, found)
@@ -120,14 +120,14 @@ class _Search:
                 f"In {table.file}, {clash} could both be the {role}. {self._remedy()}{_groups(table, hits)}"
             )
         if hits:
-            self.found[role] = Choice(hits[0], Basis.NAME)
+            self.found[role] = Choice(hits[0], Grounds.NAME)
 
     def by_canonical_pair(self) -> None:
         """Beside I, a column Q is the imaginary part. Beside p, it is the real one."""
         real_parts = named(self.table, SYNONYMS["re"])
         positions = [index for index in named(self.table, {"q"}) if index in self.free]
         if "re" in self.missing and not real_parts and len(positions) == 1 and named(self.table, {"p"}):
-            self.found["re"] = Choice(positions[0], Basis.NAME)
+            self.found["re"] = Choice(positions[0], Grounds.NAME)
 
     def by_position(self) -> None:
         """A table with a column for each role, in the standard order. Of two unknown names, neither is trusted."""
@@ -149,7 +149,7 @@ class _Search:
         table = self.table
         channels = [index for index in self.free if not self._is_scaffolding(index)]
         if len(channels) == 1 and names.is_channel(table.name(channels[0])) and self._is_noise(channels[0]):
-            self.found["quadrature"] = Choice(channels[0], Basis.POSITION)
+            self.found["quadrature"] = Choice(channels[0], Grounds.POSITION)
 
     def _is_scaffolding(self, index: int) -> bool:
         """Whether a column is an axis, a note, or no column of numbers."""
@@ -193,14 +193,14 @@ class _Search:
             self.objections.setdefault(index, objection)
         return not objection
 
-    def _basis(self, index: int, role: str) -> Basis | None:
+    def _basis(self, index: int, role: str) -> Grounds | None:
         """What speaks for a column in a role's place. None if something speaks against it."""
         table = self.table
         name = table.name(index)
         if index in self.objections:
             return None
         if role == "count" and holds_tallies(table, index):
-            return Basis.STRANGER
+            return Grounds.STRANGER
         is_axis = bool(name) and names.is_bookkeeping(name) and role not in self.sampled
         if is_axis or table.unit(index) in TIMES:
             self.objections[index] = "is a counter or a time, by its name"
@@ -214,12 +214,12 @@ class _Search:
         if table.hints:
             return self._basis_under_comment(index, role)
         if table.names is None or table.width == 1 or (role in PHASES and angle_unit(table.unit(index))):
-            return Basis.POSITION
+            return Grounds.POSITION
         if role in self.sampled and names.is_channel(name):
-            return Basis.POSITION
-        return Basis.LAST if table.variables or not name else Basis.STRANGER
+            return Grounds.POSITION
+        return Grounds.LAST if table.variables or not name else Grounds.STRANGER
 
-    def _basis_under_comment(self, index: int, role: str) -> Basis | None:
+    def _basis_under_comment(self, index: int, role: str) -> Grounds | None:
         """A comment with a word for each column may be a title, so its words can only speak against a role."""
         hints = self.table.hints or []
         words = names.words_in(hints[index]) | {names.parse_name(hints[index])[0]}
@@ -227,14 +227,14 @@ class _Search:
         elsewhere = any(words & SYNONYMS[other] for other in rivals)
         foreign = names.is_bookkeeping(hints[index]) or names.is_other_quantity(hints[index])
         if words & SYNONYMS[role] or not (elsewhere or foreign) or len(hints) == 1:
-            return Basis.POSITION
+            return Grounds.POSITION
         others = hints[:index] + hints[index + 1 :]
         is_among_names = all(names.is_known(each) or names.is_channel(each) for each in others)
         is_header = foreign and role in PHASES and is_among_names
         if is_header or not set(self.roles) & set(PHASES):
             self.objections[index] = f"is called {hints[index]!r} in the comment above it"
             return None
-        return Basis.STRANGER
+        return Grounds.STRANGER
 
     def _remedy(self) -> str:
         known = {role: choice.index for role, choice in self.found.items()}

@@ -4,12 +4,12 @@ from collections.abc import Collection
 
 import numpy as np
 
-from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.arrays.selection import as_path
 from csqpt_torch._io.tables.meanings import may_tally
 from csqpt_torch._io.tables.names import SYNONYMS, parse_name
 from csqpt_torch._io.tables.table import FileSpec, Table
 from csqpt_torch._io.tables.units import folded
+from csqpt_torch._support.errors import InputError
 
 _MOSTLY = 0.5  # the share of rows at which a numbering goes up by one, at least
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 
-from csqpt_torch._io.roles.assignment import Basis, Choice
+from csqpt_torch._io.roles.assignment import Choice, Grounds
 from csqpt_torch._io.roles.remedies import columns_line
 from csqpt_torch._io.tables.names import SYNONYMS, parse_name, word_list, words_in
 from csqpt_torch._io.tables.table import Table
@@ -12,23 +12,23 @@ _SETTING = re.compile(r"\w+\s*=\s*[-+]?[\d.]+")  # such as "Q = 1e6", which name
 _TWINS = (("re", "im"), ("even", "odd"))
 
 
-def doubt_positions(table: Table, found: Mapping[str, Choice]) -> list[str]:
+def warnings_of_positions(table: Table, found: Mapping[str, Choice]) -> list[str]:
     """A warning if a comment seems to name such columns and is not understood, or has them in another order."""
-    placed = {role: choice.index for role, choice in found.items() if choice.basis is Basis.POSITION}
+    placed = {role: choice.index for role, choice in found.items() if choice.basis is Grounds.POSITION}
     hints = table.hints or []
     looks_like_names = any(re.search(r"[\W\d_]|^..?$", hint) for hint in hints)
     unclear = [role for role in ("re", "im") if role in placed]
     if looks_like_names and any(not words_in(hints[placed[role]]) & SYNONYMS[role] for role in unclear):
-        doubt = f"a comment seems to call the columns {', '.join(map(repr, hints))}"
+        notice = f"a comment seems to call the columns {', '.join(map(repr, hints))}"
     elif unclear and not hints and (line := _line_of_identifiers(table)):
-        doubt = f"the line {line!r} seems to name the columns"
+        notice = f"the line {line!r} seems to name the columns"
     else:
-        doubt = "".join(_other_order(table.remarks, *twins) for twins in _TWINS if placed.keys() >= set(twins))
-    if not doubt and all(role in found and found[role].basis is Basis.NAME for role in _TWINS[0]):
-        return _doubt_rival_names(table, found)
+        notice = "".join(_other_order(table.remarks, *twins) for twins in _TWINS if placed.keys() >= set(twins))
+    if not notice and all(role in found and found[role].basis is Grounds.NAME for role in _TWINS[0]):
+        return _warnings_of_rival_names(table, found)
     settled_by = columns_line(table, {role: choice.index for role, choice in found.items()})
-    warning = f"{table.file}: {doubt}, but they were read by position. If that is right, say so with {settled_by}."
-    return [warning] if doubt else []
+    warning = f"{table.file}: {notice}, but they were read by position. If that is right, say so with {settled_by}."
+    return [warning] if notice else []
 
 
 def _line_of_identifiers(table: Table) -> str:
@@ -41,7 +41,7 @@ def _line_of_identifiers(table: Table) -> str:
     return ""
 
 
-def _doubt_rival_names(table: Table, found: Mapping[str, Choice]) -> list[str]:
+def _warnings_of_rival_names(table: Table, found: Mapping[str, Choice]) -> list[str]:
     """A warning if another line of the header calls the column of re im, and that of im re."""
     for remark in () if table.variables else table.remarks:
         names = [parse_name(name)[0] for name in re.split(r"[\s,;|]+", remark)]

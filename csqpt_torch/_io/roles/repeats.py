@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from csqpt_torch._detectors.doubts import thinned
+from csqpt_torch._detectors.checks import thinned
 
 _FEWEST_ROWS = 30  # with fewer, the mean of a column is too far from Gaussian for the test
 _MOST_ROWS = 4000  # that are tested,
@@ -18,7 +18,7 @@ def pooling_note(matrix: np.ndarray) -> str:
     return f"a matrix of {matrix.shape[0]:,} × {matrix.shape[1]:,}, each entry taken as one sample"
 
 
-def doubt_repeats(matrix: np.ndarray, axis: int, subject: str) -> list[str]:
+def warnings_of_repeats(matrix: np.ndarray, axis: int, subject: str) -> list[str]:
     """A warning if the samples depend on their place along `axis`, which should only repeat the measurement."""
     samples = np.moveaxis(matrix.real, axis, 1)
     rows, repeats = samples.shape

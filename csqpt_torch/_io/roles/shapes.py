@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from csqpt_torch._detectors.doubts import thinned
+from csqpt_torch._detectors.checks import thinned
 
 MOST_SAMPLES = 20_000  # enough for any judgement here, and quick
 FEWEST_ROWS = 10  # fewer have no shape: 0, 1, 2, 3 may well be radians

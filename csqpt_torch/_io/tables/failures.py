@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from csqpt_torch._errors import InputError
+from csqpt_torch._support.errors import InputError
 
 _WINDOWS_LOCKS = (32, 33)  # a sharing violation and a lock violation
 _LOCKED = re.compile(r"unable to lock|already open|being used by another process")

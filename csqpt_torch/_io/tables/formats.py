@@ -3,7 +3,6 @@
 import zipfile
 from collections.abc import Callable
 
-from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.arrays.contents import Contents
 from csqpt_torch._io.tables.arrays.hdf5 import read_hdf5, read_netcdf3
 from csqpt_torch._io.tables.arrays.matlab import read_mat
@@ -13,6 +12,7 @@ from csqpt_torch._io.tables.failures import naming_cause
 from csqpt_torch._io.tables.table import FileSpec, Table
 from csqpt_torch._io.tables.text.reader import read_text
 from csqpt_torch._io.tables.text.workbook import read_workbook
+from csqpt_torch._support.errors import InputError
 
 Reader = Callable[[FileSpec], Table | Contents]
 _REFUSED = {

@@ -20,7 +20,8 @@ _TALLY = re.compile(r"freq\w*|times|(shot|event|trial)counts?|(number|num|no)(of
 _REPEAT_WORDS = frozenset({"rep", "repetition", "repeat", "run", "iteration", "iter", "trial", "shot"})
 _RATE = re.compile(r"%|/\s*s\b|(?<![a-z])(percent\w*|pct|prob\w*ty|prob|fraction|rates?|[km]?hz|k?cps)(?![a-z])")
 _FLAG = re.compile(r"herald\w*|valid|success\w*|accept\w*|reject\w*|keep|good|ok|flag\w*|mask|(post)?select\w*|veto")
-_OTHER_FUNCTIONS = {
+_FUNCTIONS = {
+    "a Wigner function": r"\bwigner\b",
     "a Husimi Q function": r"husimi|\bq ?(func|distribution)|^q( (values?|data|grid|vals|alpha|beta|α|β))?$",
     "a Glauber P function": r"glauber|sudarshan|\bp ?func",
     "a characteristic function": r"\bchar\w* ?func|^(re |im )?(characteristic|chi|χ)( (re|im|real|imag|beta|β))?$",
@@ -77,15 +78,14 @@ def is_polar(name: str) -> bool:
     return word == "r" or bool(words & {*_SIZE_WORDS, *SYNONYMS["phase"], "arg"}) or angle_unit(unit) is not None
 
 
-def other_function(text: str) -> str:
-    """The function on phase space that a name or a title speaks of, unless it also speaks of Wigner's.
+def functions_named(text: str) -> list[str]:
+    """The functions on phase space that a name or a title speaks of.
 
-    >>> [other_function(text) for text in ("husimi_q", "Q(α)", "Wigner, from Husimi data")]
-    ['a Husimi Q function', 'a Husimi Q function', '']
+    >>> [functions_named(text) for text in ("Q(α)", "Wigner, from Husimi data")]
+    [['a Husimi Q function'], ['a Wigner function', 'a Husimi Q function']]
     """
     words = " ".join(word_list(text))
-    found = (name for name, pattern in _OTHER_FUNCTIONS.items() if re.search(pattern, words))
-    return "" if "wigner" in words else next(found, "")
+    return [name for name, pattern in _FUNCTIONS.items() if re.search(pattern, words)]
 
 
 def may_mark_probes(name: str) -> bool:

@@ -3,6 +3,7 @@
 import re
 from typing import NamedTuple
 
+from csqpt_torch._detectors.grids.wigner import WignerGrid
 from csqpt_torch._io.tables.units import SUFFIXES, TIMES, angle_unit, folded, is_known_unit
 
 _PHASE = "phase phases theta thetas θ phi φ ph angle angles lophase phaselo loangle phaseangle thetalo winkel"
@@ -56,12 +57,12 @@ _WORDS = {
     "im_high": "imhigh",
 }
 SYNONYMS = {role: _set(words) for role, words in _WORDS.items()}
-# A Wigner grid has words of its own, which mean nothing in other files.
+# A grid has words of its own, which mean nothing in other files.
 _GRID_WORDS = {
     "re": f"{_WORDS['re']} xs xvec xvector xaxis xgrid xvals",
     "im": f"{_WORDS['im']} ys ps yvec pvec yvector pvector yaxis paxis ygrid yvals",
     "beta": "beta β betas alpha α alphas displacement displacements disp",
-    "value": "value values w wigner wignerfunction wignerdata parity signal z",
+    "value": WignerGrid.value_words["value"],
     "sigma": "sigma sigmas σ error errors err stderr std stddev sd sem uncertainty noise",
 }
 GRID_WORDS = {role: _set(words) for role, words in _GRID_WORDS.items()}

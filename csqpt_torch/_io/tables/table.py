@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csqpt_torch._errors import InputError
-from csqpt_torch._io.tables.dimensions import Dimension, are_exchanged
 from csqpt_torch._io.tables.names import is_known, is_other_quantity, parse_name, phase_unit_in_remarks
 from csqpt_torch._io.tables.units import is_known_unit, standard_unit
+from csqpt_torch._support.errors import InputError
 
 MARKER = 1e30  # instruments write 9.9e37 for an overload, and netCDF 9.97e36 for a value never written
 _NAMELESS = ("data", "value", "values")  # a dataset so called goes by the name of its group
@@ -19,6 +18,7 @@ HEAD_ROWS = 2000  # that are looked at to tell layouts apart
 QUOTED_CELL = 40  # the characters of a cell that a message quotes
 _MOST_LISTED = 12  # names in a message
 _WIDEST_UPRIGHT = 8  # columns; a wider table with a row for each role lies on its side
+Dimension = tuple[str, ...]  # all the names that the file gives it: its own first, then those of its coordinates
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class Table:
     sizes: list[int] = field(default_factory=list)  # of each variable, known without reading it
     nested: set[int] = field(default_factory=set)  # variables inside cells and struct arrays
     filled: set[int] = field(default_factory=set)  # columns in which the file itself marks values as missing
-    doubts: dict[int, str] = field(default_factory=dict)  # by column: a warning, should it be used
+    notices: dict[int, str] = field(default_factory=dict)  # by column: a warning, should it be used
     refusals: dict[int, str] = field(default_factory=dict)  # by column: an error, should it be used
     labels: dict[int, set[str]] = field(default_factory=dict)  # by column that may mark probes: some of its texts
     dimensions: dict[int, tuple[Dimension, ...]] = field(default_factory=dict)  # by column: those of its array
@@ -238,8 +238,8 @@ class Table:
             turned.filled = set(range(turned.width))
         if self.packings:
             turned.packings = dict.fromkeys(range(turned.width), self.packings[0])
-        if self.doubts:
-            turned.doubts = dict.fromkeys(range(turned.width), self.doubts[0])
+        if self.notices:
+            turned.notices = dict.fromkeys(range(turned.width), self.notices[0])
         if len(self.units) == self.width and len(set(self.units.values())) == 1:
             turned.units = dict.fromkeys(range(turned.width), self.units[0])
         return turned
@@ -264,3 +264,21 @@ def flag_warning(file: str, title: str, flags: np.ndarray) -> list[str]:
         f"{file}: {title} is set in {np.count_nonzero(flags):,} of {flags.size:,} rows, but all rows were used. If it "
         "marks those to keep, save only them. For a heralded process, give the number of all rows as `trials`."
     ]
+
+
+def axis_along(vector: tuple[Dimension, ...], matrix: tuple[Dimension, ...]) -> int | None:
+    """The axis of a matrix on which a vector lies. None unless it shares a name with exactly one."""
+    if len(vector) != 1 or len(matrix) != 2:
+        return None
+    axes = [axis for axis, names in enumerate(matrix) if set(names) & set(vector[0])]
+    return axes[0] if len(axes) == 1 else None
+
+
+def are_exchanged(first: tuple[Dimension, ...], second: tuple[Dimension, ...]) -> bool:
+    """Whether two matrices lie on the same dimensions in opposite orders."""
+    return [axis_along((names,), second) for names in first] == [1, 0]
+
+
+def in_words(dimensions: tuple[Dimension, ...]) -> str:
+    """The dimensions of an array as messages name them."""
+    return f"its dimensions ({', '.join(names[0] if names else '?' for names in dimensions)})"

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csqpt_torch._models.chains.actions import as_matrices, by_modes, resized
+from csqpt_torch._physics.actions import as_matrices, by_modes, resized
 from csqpt_torch._physics.fock import photon_numbers
+from csqpt_torch._physics.parameter import Parameter
 from csqpt_torch._physics.process import Process
 
 MOST_LEVELS = {1: 120, 2: 12}  # of a mode, between stages. The factorials of many more would overflow.
@@ -19,31 +20,7 @@ _INVARIANT = 1e-9  # a smaller breach of phase invariance, relative to the outpu
 _EMPTY = 1e-14  # a level with less than this share of every state's weight is dropped
 
 
-class Parameter(NamedTuple):
-    """An argument of a stage. It is fitted in a *coordinate* in which the stage is smooth, even at the bounds.
-
-    Attributes:
-        name: As users know it.
-        bounds: Of the coordinate. For a periodic one, the turn in which the estimate is given.
-        usual: Where a search starts.
-        periodic: Whether the two bounds are the same process.
-        ripples: How many times more peaks than a phase shift it can give the likelihood, for each photon.
-        arbitrary: Whether the lower and the upper bound are somebody's choice, and no limit of physics.
-        shown: From the coordinate to the value. It rises.
-        coordinate: The reverse.
-    """
-
-    name: str
-    bounds: tuple[float, float]
-    usual: tuple[float, float]
-    periodic: bool = False
-    ripples: float = 0.0
-    arbitrary: tuple[bool, bool] = (False, False)
-    shown: Callable[[float], float] = float
-    coordinate: Callable[[float], float] = float
-
-
-class Stage(NamedTuple):
+class ModelStage(NamedTuple):
     """One process of a chain.
 
     Attributes:
@@ -66,7 +43,7 @@ class Stage(NamedTuple):
 class Chain:
     """The stages, first to last, on so many modes. The `unreferenced` probes were swept with no reference beam."""
 
-    stages: tuple[Stage, ...]
+    stages: tuple[ModelStage, ...]
     modes: int
     unreferenced: tuple[int, ...] = ()
 
@@ -82,7 +59,7 @@ class Chain:
         unknowns = []
         for number, parameter in found:
             if names.count(parameter.name) > 1:
-                parameter = parameter._replace(name=f"{parameter.name} of stage {number}")
+                parameter = dataclasses.replace(parameter, name=f"{parameter.name} of stage {number}")
             unknowns.append(parameter)
         return unknowns
 

@@ -10,12 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from csqpt_torch._data.experiment import Experiment
-from csqpt_torch._errors import InputError
-from csqpt_torch._models.chains.actions import as_matrices, by_modes, resized
-from csqpt_torch._models.chains.chain import Chain, Parameter, Stage
+from csqpt_torch._experiment.experiment import Experiment
+from csqpt_torch._models.chains.chain import Chain, ModelStage
+from csqpt_torch._physics.actions import as_matrices, by_modes, resized
 from csqpt_torch._physics.fock import levels_per_mode
-from csqpt_torch._validate import is_pair, real_number
+from csqpt_torch._physics.parameter import Parameter
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.validate import is_pair, real_number
 
 KrausFunction = Callable[..., Any]
 _STEP = 1e-6  # of a parameter's range, in the check of its derivative
@@ -51,9 +52,11 @@ def custom_chain(
         _check_derivative(fingerprint, point, index, name, _STEP * width)
         ends = [fingerprint(_with(point, index, value)) for value in span]
         periodic = math.isclose(*ends, rel_tol=_SAME) and _repeats(fingerprint, point, index, width)
-        parameters.append(Parameter(name, span, span, periodic, ripples=1 / len(ranges), arbitrary=(not periodic,) * 2))
+        parameters.append(
+            Parameter(name, span, span, periodic=periodic, ripples=1 / len(ranges), arbitrary=(not periodic,) * 2)
+        )
     act = functools.partial(kraus_action, kraus, modes)
-    stage = Stage(getattr(function, "__name__", "function"), act, tuple(parameters), (None,) * len(ranges), modes)
+    stage = ModelStage(getattr(function, "__name__", "function"), act, tuple(parameters), (None,) * len(ranges), modes)
     return Chain((stage,), modes, tuple(experiment.unreferenced_probes)), levels_per_mode(dims[1], modes)
 
 
@@ -122,9 +125,9 @@ def _check_derivative(
     advice = f"Compute with torch alone, and never turn {name} into a float or an array."
     try:
         value = fingerprint(leaf)
-        slope = float(torch.autograd.grad(value, leaf)[0][index]) if value.requires_grad else 0.0
+        with_gradient = float(torch.autograd.grad(value, leaf)[0][index]) if value.requires_grad else 0.0
     except RuntimeError as error:
         raise InputError(f"Autograd cannot follow the function ({error}). {advice}") from None
     change = above - below
-    if not abs(2 * step * slope - change) <= _DERIVATIVE_TOLERANCE * abs(change) + _ROUNDING * abs(above):
+    if not abs(2 * step * with_gradient - change) <= _DERIVATIVE_TOLERANCE * abs(change) + _ROUNDING * abs(above):
         raise InputError(f"Autograd's derivative by {name} is not that of the function's values. {advice}")

@@ -1,99 +1,23 @@
 """From text such as "attenuation:free,kerr:0.1" to a chain."""
 
-import inspect
-import math
-import re
-from collections.abc import Callable
-from typing import NamedTuple
+import dataclasses
+import functools
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from csqpt_torch._data.experiment import Experiment, input_states, records_of
-from csqpt_torch._errors import InputError
-from csqpt_torch._limits import MAX_CUTOFF
-from csqpt_torch._models.chains import actions
-from csqpt_torch._models.chains.chain import Chain, Parameter, Stage
-from csqpt_torch._models.chains.saved import saved_stage
-from csqpt_torch._physics.catalog import NAMED, as_channel, is_saved, stage_texts
-from csqpt_torch._validate import one_of
-
-FREE = "free"
-_HERALDED = ("photon-addition", "photon-subtraction")
-_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
-_COMPLEX = re.compile(rf"(?:(?P<re>free|[+-]?{_NUMBER})(?=[+-]|$))?(?:\+?(?P<im>free|-?{_NUMBER})j)?")
-_HARMLESS = 0.5  # a value that every argument of every named process may have
-
-
-def _square(amplitude: float) -> float:
-    return amplitude**2
-
-
-def _sine_squared(mixing: float) -> float:
-    return math.sin(mixing) ** 2
-
-
-def _mixing(transmission: float) -> float:
-    return math.asin(math.sqrt(transmission))
-
-
-def _angle(name: str) -> Parameter:
-    turn = (-math.pi, math.pi)
-    return Parameter(name, bounds=turn, usual=turn, periodic=True)
-
-
-# The coordinate is the amplitude t = √transmission.
-_TRANSMISSION = Parameter("transmission", bounds=(0, 1), usual=(0.1, 1), shown=_square, coordinate=math.sqrt)
-# The coordinate is ln G, for the gain G = 1 + added photons.
-_NOISE = Parameter(
-    "added photons",
-    bounds=(0, math.log1p(100)),
-    usual=(0, 0.7),
-    arbitrary=(False, True),
-    shown=math.expm1,
-    coordinate=math.log1p,
-)
-# The coordinate is ln g².
-_GAIN = Parameter(
-    "g²", bounds=(math.log(1e-15), 0), usual=(-8, -1), arbitrary=(False, True), shown=math.exp, coordinate=math.log
-)
-_SHIFTS = tuple(
-    Parameter(f"displacement ({part})", bounds=(-10, 10), usual=(-2.5, 2.5), arbitrary=(True, True))
-    for part in ("real", "imaginary")
-)
-_SQUEEZING = Parameter("squeezing", bounds=(-3, 3), usual=(-0.8, 0.8), arbitrary=(True, True))
-# Beside a free angle, since −r is r at the opposite angle.
-_POSITIVE_SQUEEZING = _SQUEEZING._replace(
-    bounds=(0, _SQUEEZING.bounds[1]), usual=(0, _SQUEEZING.usual[1]), arbitrary=(False, True)
-)
-# n(n − 1) is even, so the period is π.
-_HALF_TURN = (-math.pi / 2, math.pi / 2)
-_KERR = Parameter("Kerr strength", bounds=_HALF_TURN, usual=_HALF_TURN, periodic=True, ripples=1)
-# The coordinate is the mixing angle, whose sine squared is the transmission.
-_SPLITTING = Parameter(
-    "splitter transmission", bounds=(0, math.pi / 2), usual=(0, math.pi / 2), shown=_sine_squared, coordinate=_mixing
-)
-
-
-class _Kind(NamedTuple):
-    act: Callable[..., Tensor]
-    parameters: tuple[Parameter, ...]
-    modes: int = 1
-    diagonal: bool = False
-
-
-_KINDS = {
-    "identity": _Kind(lambda states, most: states, (), diagonal=True),
-    "attenuation": _Kind(actions.attenuate, (_TRANSMISSION,)),
-    "photon-addition": _Kind(actions.add_photon, (_GAIN,)),
-    "photon-subtraction": _Kind(actions.subtract_photon, (_GAIN,)),
-    "phase-shift": _Kind(actions.shift_phase, (_angle("phase shift"),), diagonal=True),
-    "displacement": _Kind(actions.displace, _SHIFTS),
-    "squeezing": _Kind(actions.squeeze, (_SQUEEZING, _angle("squeezing angle"))),
-    "kerr": _Kind(actions.kerr, (_KERR,), diagonal=True),
-    "thermal-noise": _Kind(actions.add_noise, (_NOISE, _TRANSMISSION)),
-    "beam-splitter": _Kind(actions.split_beams, (_SPLITTING, _angle("splitter phase")), modes=2),
-}
+from csqpt_torch._experiment.experiment import Experiment, input_states, records_of
+from csqpt_torch._inference.cutoffs import probe_overflow_warnings
+from csqpt_torch._models.chains.chain import Chain, ModelStage
+from csqpt_torch._models.chains.custom import kraus_action
+from csqpt_torch._physics.actions import as_matrices, by_modes
+from csqpt_torch._physics.catalog import FREE, is_saved, read_stage, stage_in_words, stage_texts
+from csqpt_torch._physics.fock import photon_numbers
+from csqpt_torch._physics.process import load_process
+from csqpt_torch._physics.processes import NAMED
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.limits import MAX_CUTOFF
 
 
 def named_chain(text: str, experiment: Experiment) -> Chain:
@@ -125,46 +49,32 @@ def unmeasurable(chain: Chain, experiment: Experiment) -> bool:
     return not any(np.triu(states[index], 1).any() for index in referenced)
 
 
-def is_named(stage: Stage) -> bool:
+def is_named(stage: ModelStage) -> bool:
     """Whether it is one of the named processes, and not a user's function."""
-    return stage.name in _KINDS and stage.act is _KINDS[stage.name].act
+    return stage.name in NAMED and stage.act is NAMED[stage.name].act
 
 
-def named_stage(text: str) -> Stage:
+def named_stage(text: str) -> ModelStage:
     """One process, such as "thermal-noise:free:0.9"."""
-    name, *words = (word.strip() for word in text.split(":"))
-    if name == FREE:
-        raise InputError("free stands for a number, and not for a process. Name the process, as in attenuation:free.")
-    name = one_of(name.replace("_", "-"), "process", NAMED)
-    kind = _KINDS[name]
-    defaults = inspect.signature(NAMED[name]).parameters
-    if len(words) > len(defaults):
-        takes = f"Write {':'.join([name, *defaults])}" if defaults else "It has none to fit: write it alone"
-        raise InputError(f"{text!r} has more numbers or frees than {name} has parameters. {takes}.")
-    left_out = list(defaults.values())[len(words) :]
-    words = [word.lower() for word in words] + [str(each.default) for each in left_out]
-    if name == "displacement":
-        words = _complex_parts(words[0], text)
-    values = [_value(word, text) for word in words]
-    _check_ranges(name, values)
-    parameters = kind.parameters
-    if name == "squeezing" and values == [None, None]:
-        parameters = (_POSITIVE_SQUEEZING, parameters[1])
+    name, values = read_stage(text, may_be_free=True)
+    kind, parameters = NAMED[name], NAMED[name].parameters
+    if name == "squeezing" and values == [None, None]:  # −r is r at the opposite angle
+        size, angle = parameters
+        size = dataclasses.replace(size, bounds=(0, size.bounds[1]), usual=(0, size.usual[1]), arbitrary=(False, True))
+        parameters = size, angle
     fixed = tuple(
         None if value is None else each.coordinate(value) for each, value in zip(parameters, values, strict=True)
     )
-    return Stage(name, kind.act, parameters, fixed, kind.modes, kind.diagonal)
+    return ModelStage(name, kind.act, parameters, fixed, kind.modes, kind.diagonal)
 
 
-def stage_text(stage: Stage) -> str:
+def stage_text(stage: ModelStage) -> str:
     """The reverse of `named_stage`."""
     words = [
         FREE if fixed is None else f"{parameter.shown(fixed):.8g}"
         for parameter, fixed in zip(stage.parameters, stage.fixed, strict=True)
     ]
-    if stage.name == "displacement":
-        words = [f"{words[0]}+{words[1]}j".replace("+-", "-")]
-    return ":".join([stage.name, *words])
+    return stage_in_words(stage.name, words)
 
 
 def fitted_text(chain: Chain, coordinates: np.ndarray) -> str:
@@ -177,8 +87,8 @@ def fitted_text(chain: Chain, coordinates: np.ndarray) -> str:
     return ",".join(map(stage_text, filled))
 
 
-def _check_heralds(stages: tuple[Stage, ...], experiment: Experiment) -> None:
-    failing = [stage.name for stage in stages if stage.name in _HERALDED]
+def _check_heralds(stages: tuple[ModelStage, ...], experiment: Experiment) -> None:
+    failing = [stage.name for stage in stages if is_named(stage) and NAMED[stage.name].may_fail]
     if failing and not experiment.heralded:
         raise InputError(
             f"{failing[0]} can fail, but the experiment does not count its attempts, so its g² cannot be fitted. "
@@ -195,24 +105,30 @@ def _check_heralds(stages: tuple[Stage, ...], experiment: Experiment) -> None:
         )
 
 
-def _complex_parts(word: str, text: str) -> list[str]:
-    match = _COMPLEX.fullmatch(word.strip("()"))
-    if not match or not match[0]:
+def saved_stage(path: str, experiment: Experiment) -> ModelStage:
+    """The process in this file or folder, unless it does not cover the experiment's probes."""
+    process = load_process(path)
+    if process.modes != experiment.modes:
         raise InputError(
-            f"Cannot read {text!r}. Write displacement:free+freej, with a number for a part that is known."
+            f"{path} is a process on {process.modes} mode(s), and the experiment has {experiment.modes}. "
+            "Give a process of the same box."
         )
-    return [match["re"] or "0", match["im"] or "0"]
+    if probe_overflow_warnings(experiment, process.n_max_in):
+        raise InputError(
+            f"{path} covers inputs up to {process.n_max_in} photons, but the probes reach further. "
+            "Fit it again with a higher n_max_in and keep, or leave out the brightest probes."
+        )
+    act = functools.partial(_act, process.kraus(), process.n_max_in + 1, process.modes)
+    return ModelStage(path, act, (), (), process.modes)
 
 
-def _value(word: str, text: str) -> float | None:
-    try:
-        return None if word == FREE else float(word)
-    except ValueError:
-        raise InputError(f"Cannot read {word!r} in {text!r}. Give a real number, or free for an unknown.") from None
-
-
-def _check_ranges(name: str, values: list[float | None]) -> None:
-    """By the named process's own rules, with a harmless number for each unknown."""
-    numbers = [_HARMLESS if value is None else value for value in values]
-    arguments = [complex(*numbers)] if name == "displacement" else numbers
-    as_channel(":".join([name, *map(str, arguments)]))
+def _act(kraus: Tensor, levels_in: int, modes: int, states: Tensor, most: int) -> Tensor:
+    """The faint rest of a probe, above the levels that the process knows, counts as the highest of them."""
+    photons = photon_numbers(states.shape[-1], modes)
+    above = np.flatnonzero((photons >= levels_in).any(axis=0))
+    highest = np.ravel_multi_index(tuple(photons[:, above].clip(max=levels_in - 1)), states.shape[1::2])
+    matrices = as_matrices(states)
+    weights = matrices.diagonal(dim1=-2, dim2=-1)
+    moved = torch.zeros_like(weights).index_add(1, torch.as_tensor(highest, device=states.device), weights[:, above])
+    states = by_modes(matrices + torch.diag_embed(moved), modes)
+    return kraus_action(lambda: kraus.to(states.device), modes, states, most)

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from csqpt_torch._errors import InputError
 from csqpt_torch._physics.encoding import kets
 from csqpt_torch._physics.encoding.text import Builders, name_of, read_text
 from csqpt_torch._physics.fock import levels_per_mode, resize
 from csqpt_torch._physics.foreign import labelled
 from csqpt_torch._physics.physical import TOLERANCE
 from csqpt_torch._physics.states import as_density
-from csqpt_torch._validate import whole_number
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.validate import whole_number
 
 _HIGHEST_ORDER = 10  # of a binomial code, and its widest spacing. Its photons then stay below `kets.MOST_PHOTONS`.
 _MOST_LEGS = 8  # of a cat code

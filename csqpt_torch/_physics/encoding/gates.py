@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from csqpt_torch._errors import InputError
 from csqpt_torch._physics.encoding.text import Builders, read_text
 from csqpt_torch._physics.foreign import labelled
 from csqpt_torch._physics.physical import TOLERANCE
-from csqpt_torch._validate import real_number
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.validate import real_number
 
 _PAULIS = {
     "I": np.eye(2),

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from csqpt_torch._errors import InputError
 from csqpt_torch._physics.encoding.text import Builders, read_text
 from csqpt_torch._physics.fock import coherent_ket, levels_per_mode, photon_numbers, resize
 from csqpt_torch._physics.states import Form, as_density
-from csqpt_torch._validate import real_number, whole_number
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.validate import real_number, whole_number
 
 # A coherent state or a cat has weight at every photon number. This much may be cut off, and the rest is renormalised.
 NEGLIGIBLE_TAIL = 1e-4

@@ -10,8 +10,8 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from csqpt_torch._errors import InputError
-from csqpt_torch._validate import finite_array, one_of
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.validate import finite_array, one_of
 
 Builders = Mapping[str, Callable[..., np.ndarray]]
 

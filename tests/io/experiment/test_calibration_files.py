@@ -10,7 +10,7 @@ from lab import hdf5, table
 from references import record
 
 import csqpt_torch as cq
-from csqpt_torch._data.calibration import calibration_of
+from csqpt_torch._experiment.calibration import calibration_of
 from csqpt_torch._io.experiment.inspection.summary import describe_experiment
 
 TRUE = cq.Homodyne(0.8, math.radians(6), 0.1)
@@ -49,9 +49,10 @@ def load(tmp_path):
 def assert_same_calibration(first, second):
     assert (first.detector, first.uncertainty) == (second.detector, second.uncertainty)
     np.testing.assert_allclose(*([probe.alpha for probe in each.probes] for each in (first, second)), atol=1e-9)
-    for name, value in vars(calibration_of(first)).items():
-        other = getattr(calibration_of(second), name)
-        assert value == other if name == "sources" else np.allclose(value, other, atol=1e-9)
+    one, other = calibration_of(first), calibration_of(second)
+    assert (one.sources, one.of_detector.keys()) == (other.sources, other.of_detector.keys())
+    arrays = ([each.shifts, each.log_amplitudes, *each.of_detector.values()] for each in (one, other))
+    np.testing.assert_allclose(*arrays, rtol=1e-5, atol=1e-9)
 
 
 def test_a_whole_calibration_is_read_shown_and_saved(load, tmp_path):

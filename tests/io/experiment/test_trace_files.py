@@ -26,7 +26,7 @@ def folder(tmp_path, monkeypatch):
     """Chunks of a few traces, of which none is kept, so that small files take the way of large ones."""
     monkeypatch.chdir(tmp_path)
     for module in ("arrays", "reading"):
-        monkeypatch.setattr(f"csqpt_torch._io.tables.traces.{module}.CHUNK_VALUES", 700)
+        monkeypatch.setattr(f"csqpt_torch._io.traces.{module}.CHUNK_VALUES", 700)
     monkeypatch.setattr("csqpt_torch._io.tables.text.reader._HEAD_CHARACTERS", 3000)
     monkeypatch.setattr("csqpt_torch._io.tables.text.reader._STRETCH_CHARACTERS", 1000)
     np.save("vacuum.npy", VACUUM)

@@ -8,7 +8,7 @@ from problems import quiet_fit
 from scipy import stats
 
 import csqpt_torch as cq
-from csqpt_torch._data.experiment import as_of_format
+from csqpt_torch._compat.checkpoints import as_of_format
 from csqpt_torch._detectors.recording.lattice import find_lattice
 
 pytestmark = pytest.mark.usefixtures("undiagnosed")

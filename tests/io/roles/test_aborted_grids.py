@@ -6,7 +6,7 @@ import openpyxl
 import pytest
 
 import csqpt_torch as cq
-from csqpt_torch._io.roles.layouts.grids import read_grid
+from csqpt_torch._io.grids.layouts import read_grid
 from csqpt_torch._io.tables.formats import read_table
 from csqpt_torch._io.tables.table import FileSpec
 
@@ -108,8 +108,8 @@ def points(path, *, with_axes=False):
         np.save(path.parent / f"{role}.npy", axis)
         axes[role] = read_table(FileSpec(role, path.parent / f"{role}.npy"))
     spec = FileSpec(path.name, path, has_gaps=True)
-    piece = read_grid(read_table(spec), spec, axes)
-    grid = cq.WignerGrid(**piece.values, transpose=piece.transpose)
+    (parsed,) = read_grid(cq.Wigner(), read_table(spec), spec, axes)
+    grid = cq.WignerGrid(**parsed.values, transpose=parsed.transpose)
     return dict(zip(grid.displacement, grid.value, strict=True))
 
 

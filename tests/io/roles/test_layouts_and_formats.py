@@ -187,7 +187,7 @@ def test_mistakes_in_the_experiment_file(tmp_path, detector, probe, words):
 
 
 def test_a_newer_experiment_file_and_an_oversized_data_file(tmp_path, monkeypatch):
-    (tmp_path / "experiment.toml").write_text("format_version = 3\n")
+    (tmp_path / "experiment.toml").write_text("format_version = 4\n")
     with pytest.raises(cq.InputError, match="newer"):
         cq.load_experiment(tmp_path)
     np.save(tmp_path / "a.npy", TABLE)

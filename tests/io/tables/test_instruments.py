@@ -9,7 +9,7 @@ import scipy.io
 from lab import LIGHT, ROWS, SWEEP, VACUUM, assert_holds, hdf5, load, read, table
 
 import csqpt_torch as cq
-from csqpt_torch._io.tables.text.rows import Rows
+from csqpt_torch._io.tables.text.rows import TextRows
 
 TIME = ROWS * 1e-6 - 5e-4
 CALIBRATED = "vacuum_variance = 0.5"
@@ -162,7 +162,7 @@ def test_the_numbers_of_mathematica_and_fortran(tmp_path):
     ],
 )
 def test_unused_columns_of_text_are_not_read_cell_by_cell(tmp_path, monkeypatch, header, form):
-    monkeypatch.delattr(Rows, "_cell_by_cell")
+    monkeypatch.delattr(TextRows, "_cell_by_cell")
     assert_holds(read(tmp_path, f"{header}\n" + rows(form, SWEEP, LIGHT)))
 
 

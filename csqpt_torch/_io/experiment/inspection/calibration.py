@@ -5,19 +5,19 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from csqpt_torch._data.experiment import Experiment
-from csqpt_torch._data.probe import Probe
-from csqpt_torch._data.uncertainty import DetectorErrors, given_keys
-from csqpt_torch._detectors.grids.detector import Wigner
+from csqpt_torch._detectors.grids.detector import GridDetector
+from csqpt_torch._detectors.uncertainty import DetectorErrors, given_keys
+from csqpt_torch._experiment.experiment import Experiment
+from csqpt_torch._experiment.probe import Probe
 from csqpt_torch._io.experiment.inspection.grids import scale_lines
-from csqpt_torch._validate import for_modes
+from csqpt_torch._support.validate import for_modes
 
 
 def calibration_lines(experiment: Experiment) -> list[str]:
     """What all the probes share."""
     detector = experiment.detector
     declared = experiment.uncertainty
-    lines = scale_lines(detector, declared) if isinstance(detector, Wigner) else []
+    lines = scale_lines(detector, declared) if isinstance(detector, GridDetector) else []
     lines += _noise_lines(experiment)
     lines += _error_lines(experiment)
     if any(probe.measured or np.any(probe.alpha_error) for probe in experiment.probes):

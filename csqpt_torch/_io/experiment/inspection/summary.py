@@ -1,25 +1,22 @@
 """An experiment in words, for checking that its files were understood."""
 
-import math
-
 import numpy as np
 
-from csqpt_torch._data.experiment import Experiment, event_word
-from csqpt_torch._data.probe import Probe
-from csqpt_torch._detectors.base import Record
-from csqpt_torch._detectors.grids.detector import Wigner
-from csqpt_torch._detectors.grids.record import WignerGrid
-from csqpt_torch._detectors.photons.records import DisplacedTable, ParityCounts
-from csqpt_torch._detectors.photons.yes_no import YesNoCounts
-from csqpt_torch._detectors.quadratures.heterodyne import HeterodyneGrid, HeterodyneSamples
-from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneHistogram, HomodyneSamples, fixed_phases
-from csqpt_torch._detectors.recording.binning import bin_centres
-from csqpt_torch._detectors.sweeps.record import HomodyneSweep
+from csqpt_torch._detectors.grids.detector import GridDetector
+from csqpt_torch._detectors.grids.record import Grid
+from csqpt_torch._detectors.quadratures.vacuum_level import VACUUM_LEVEL
+from csqpt_torch._detectors.record import Record
+from csqpt_torch._detectors.traits import parameters_of
+from csqpt_torch._experiment.experiment import Experiment, event_word
+from csqpt_torch._experiment.probe import Probe
 from csqpt_torch._io.experiment.inspection.calibration import amplitude_lines, calibration_lines
 from csqpt_torch._io.experiment.inspection.grids import grid_lines
-from csqpt_torch._io.experiment.inspection.traces import mode_lines
 from csqpt_torch._io.experiment.loaded import LoadedExperiment
 from csqpt_torch._io.experiment.scans import sweep_lines
+from csqpt_torch._preprocess.sweeps.record import HomodyneSweep
+from csqpt_torch._preprocess.traces.mode import TemporalMode
+
+_CENTRAL_99_PERCENT = (0.005, 0.995)  # of the sum of the squared weights, which is 1
 
 
 def describe_experiment(experiment: Experiment) -> str:
@@ -43,7 +40,7 @@ def _shared_lines(experiment: Experiment) -> list[str]:
         lines.append(f"  {experiment.conventions}")
     lines += mode_lines(experiment.temporal_mode)
     lines += calibration_lines(experiment)
-    if experiment.detector.kind.endswith("dyne"):
+    if VACUUM_LEVEL in parameters_of(experiment.detector):
         lines.append("Figures below are after conversion: the vacuum has mean 0 and variance 0.5.")
     return lines
 
@@ -51,7 +48,7 @@ def _shared_lines(experiment: Experiment) -> list[str]:
 def _probe_lines(experiment: Experiment, number: int, probe: Probe) -> list[str]:
     state = probe.sent.name
     named = "" if probe.label == state else f" ({probe.label})"
-    if isinstance(experiment.detector, Wigner) and isinstance(probe.data, WignerGrid):
+    if isinstance(experiment.detector, GridDetector) and isinstance(probe.data, Grid):
         figures = grid_lines(experiment.detector, probe.data)
     elif probe.data.events:
         figures = [_events(probe), *_figures(probe.data)]
@@ -82,53 +79,25 @@ def _events(probe: Probe) -> str:
 
 
 def _figures(record: Record) -> list[str]:
-    if isinstance(record, HomodyneSweep):
-        return [*sweep_lines(record), f"quadrature {_moments(record.quadrature)}"]
-    if isinstance(record, HomodyneSamples):
-        if record.modes == 1:
-            return [_phases(record.phase), f"quadrature {_moments(record.quadrature)}"]
-        modes = enumerate(zip(record.phase.T, record.quadrature.T, strict=True), 1)
-        return [f"mode {mode}: {_phases(phase)}; quadrature {_moments(x)}" for mode, (phase, x) in modes]
-    if isinstance(record, HomodyneHistogram):
-        bins = f"{len(record.edges) - 1} bins from {record.edges[0]:.4g} to {record.edges[-1]:.4g}"
-        widest = record.phase_width.max()
-        swept = f", each swept over up to {widest:.4g} rad" if widest else ""
-        moments = _moments(bin_centres(record.edges), record.counts.sum(axis=0))
-        return [_phases(record.phase) + swept, f"quadrature {moments}, in {bins}"]
-    if isinstance(record, HeterodyneSamples):
-        return [f"re {_moments(record.beta.real)}", f"im {_moments(record.beta.imag)}"]
-    if isinstance(record, HeterodyneGrid):
-        re = _moments(bin_centres(record.re_edges), record.counts.sum(axis=1))
-        im = _moments(bin_centres(record.im_edges), record.counts.sum(axis=0))
-        return [f"re {re}", f"im {im}"]
-    if isinstance(record, DisplacedTable):
-        return _displaced_figures(record)
-    counts: np.ndarray = getattr(record, "counts")  # noqa: B009
-    return [f"{len(counts)} setting(s) with {counts.shape[1]} outcomes each"]
+    if isinstance(record, HomodyneSweep):  # its phases are not recorded ones
+        return [*sweep_lines(record), *record.summary()[1:]]
+    return record.summary()
 
 
-def _displaced_figures(record: DisplacedTable) -> list[str]:
-    counts = record.counts
-    sizes = np.abs(np.unique(record.displacement))
-    settings = f"{len(sizes)} displacement(s), |β| from {sizes.min():.4g} to {sizes.max():.4g}"
-    if isinstance(record, YesNoCounts):
-        answers = {n: counts[record.photons == n].sum(axis=0) for n in np.unique(record.photons)}
-        return [settings, *(f"n = {n}: {yes:,.0f} yes, {no:,.0f} no" for n, (yes, no) in answers.items())]
-    totals = counts.sum(axis=0)
-    if isinstance(record, ParityCounts):
-        return [settings, f"parity {_moments(np.array([1.0, -1.0]), totals)}"]
-    return [settings, f"photons {_moments(np.arange(len(totals)), totals)}, highest {np.flatnonzero(totals)[-1]}"]
-
-
-def _phases(phase: np.ndarray) -> str:
-    fixed = fixed_phases(phase)
-    low, high = phase.min() + 0.0, phase.max() + 0.0  # adding 0 turns -0 into 0
-    degrees = f"{math.degrees(low):.4g}° to {math.degrees(high):.4g}°"
-    phases = f"{len(fixed[0])} phase(s)" if fixed else "phases"
-    return f"{phases} from {low:.4g} to {high:.4g} rad ({degrees})"
-
-
-def _moments(values: np.ndarray, weights: np.ndarray | None = None) -> str:
-    with np.errstate(over="ignore", invalid="ignore"):
-        mean = np.average(values, weights=weights)
-        return f"mean {mean:.4g}, variance {np.average((values - mean) ** 2, weights=weights):.4g}"
+def mode_lines(mode: TemporalMode | None) -> list[str]:
+    """Where the mode lies in the trace, and how well it is known."""
+    if mode is None:
+        return []
+    weights = mode.weights
+    first, last = 1 + np.searchsorted((weights**2).cumsum(), _CENTRAL_99_PERCENT)
+    lines = [
+        f"Temporal mode, {'as given' if mode.mismatch is None else 'found from the traces'}:",
+        f"  {len(weights):,} weights, largest at point {np.abs(weights).argmax() + 1}, "
+        f"with 99% of their squares in points {first} to {last}",
+    ]
+    if mode.pulse is not None:
+        lines.append(f"  overlap {mode.pulse @ weights:.3f} with the pulse as it appears in the traces")
+    if mode.mismatch is not None:
+        lines.append(f"  its noise costs about {mode.mismatch:.2%} of the efficiency, which is not corrected")
+        lines.append("  its sign makes the pulse point upwards; the other would turn every phase by 180°")
+    return lines

@@ -3,19 +3,18 @@
 import dataclasses
 from typing import Any
 
-from csqpt_torch._detectors.adjustments import channels
-from csqpt_torch._detectors.base import Record, Samples
 from csqpt_torch._detectors.corrections import per_channel, plane_offset, remove_drift
+from csqpt_torch._detectors.record import Record, Samples
 from csqpt_torch._detectors.recording.conventions import RADIANS, Stated
-from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment.requests import Keys
-from csqpt_torch._io.records.calibration import Calibration
-from csqpt_torch._io.roles.piece import Piece
+from csqpt_torch._io.records.calibration import VacuumScale
+from csqpt_torch._io.roles.parsed_file import ParsedFile
 from csqpt_torch._io.tables.table import FileSpec
-from csqpt_torch._validate import real_number
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.validate import real_number
 
 
-def with_offset(calibration: Calibration, keys: Keys) -> Calibration:
+def with_offset(calibration: VacuumScale, keys: Keys) -> VacuumScale:
     """With `displacement_scale`, and with `offset`, which takes the place of a vacuum file's mean."""
     scale = real_number(keys.get("displacement_scale", 1.0), "displacement_scale", 0, above=True)
     if "offset" not in keys:
@@ -27,18 +26,20 @@ def with_offset(calibration: Calibration, keys: Keys) -> Calibration:
     return dataclasses.replace(calibration, offsets=offsets, displacement_scale=scale)
 
 
-def states_phase_unit(piece: Piece, spec: FileSpec) -> bool:
+def states_phase_unit(parsed: ParsedFile, spec: FileSpec) -> bool:
     """Whether the file or its [[probe]] gives the unit of its phases. Ask before they are converted."""
-    units = (role.unit for name, role in piece.roles.items() if name.startswith("phase"))
-    return bool(spec.phase_unit or piece.table.phase_unit or any(units))
+    units = (role.unit for name, role in parsed.roles.items() if name.startswith("phase"))
+    return bool(spec.phase_unit or parsed.table.phase_unit or any(units))
 
 
-def as_declared(record: Record, pieces: list[Piece], calibration: Calibration, keys: Keys) -> Record:
+def as_declared(record: Record, parsed_files: list[ParsedFile], calibration: VacuumScale, keys: Keys) -> Record:
     """The record, with the conventions that it was read in."""
     if "offset" in keys:
-        per_channel(keys["offset"], "offset", channels(record))  # only now is the number of modes sure
+        per_channel(keys["offset"], "offset", record.channels)  # only now is the number of modes sure
     declared_unit = keys.get("phase_unit", "rad")
-    units = (role.unit for name, role in pieces[0].roles.items() if name.startswith("phase") and role.unit in RADIANS)
+    units = (
+        role.unit for name, role in parsed_files[0].roles.items() if name.startswith("phase") and role.unit in RADIANS
+    )
     record.stated = Stated(
         vacuum_variances=calibration.variances,
         offsets=calibration.offsets,
@@ -47,7 +48,7 @@ def as_declared(record: Record, pieces: list[Piece], calibration: Calibration, k
         phase_sign=calibration.phase_sign,
         detector_phase_unit=declared_unit,
         has_vacuum_file="vacuum_file" in keys,
-        has_own_phase_unit=any(piece.has_own_phase_unit for piece in pieces),
+        has_own_phase_unit=any(parsed.has_own_phase_unit for parsed in parsed_files),
         has_dark_file="dark_file" in keys,
     )
     return record

@@ -1,56 +1,59 @@
-"""From the files of a Wigner grid to its record. They take another way than samples and counts do."""
+"""From the files of a grid to its record. They take another way than samples and counts do."""
 
 import os
 from dataclasses import replace
 
 import numpy as np
 
-from csqpt_torch._detectors.grids.detector import Wigner
-from csqpt_torch._detectors.grids.record import WignerGrid, joined_grids
-from csqpt_torch._errors import InputError
+from csqpt_torch._detectors.grids.detector import GridDetector, new_plane
+from csqpt_torch._detectors.grids.record import Grid, Plane, joined_planes
 from csqpt_torch._io.experiment.folder import Folder
 from csqpt_torch._io.experiment.keys import READING_KEYS
 from csqpt_torch._io.experiment.reading.files import DataFiles
 from csqpt_torch._io.experiment.requests import Keys
+from csqpt_torch._io.grids.layouts import AXES, GRID_ROLES, ParsedGrid, read_grid
 from csqpt_torch._io.records.damage import check_damage
-from csqpt_torch._io.roles.layouts.grids import AXES, GRID_ROLES, GridPiece, read_grid
 from csqpt_torch._io.tables.failures import within
 from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._support.errors import InputError
 
 _CONVENTIONS = ("phase_sign", "offset", "displacement_scale")
 _USUAL_SUFFIXES = (".npy", ".npz", ".csv", ".txt", ".dat", ".tsv", ".mat", ".h5", ".xlsx")
 
 
-def with_vacuum_grid(detector: Wigner, files: DataFiles) -> Wigner:
+def with_vacuum_grid(detector: GridDetector, files: DataFiles) -> GridDetector:
     """The detector, with the grid in its vacuum_file if it has one. That is read as the data's grids are."""
     if "vacuum_file" not in files.keys:
         return detector
     with within("vacuum_file"):
         spec = files.requests.side_file(files.keys, "vacuum_file", inherited=READING_KEYS)
-        vacuum = read_grids(files, [spec], "vacuum_file")
+        vacuum = read_grids(detector, files, [spec], "vacuum_file")
         return replace(detector, full_scale=None, background=None, vacuum=vacuum)
 
 
-def read_grids(files: DataFiles, specs: list[FileSpec], use: str) -> WignerGrid:
+def read_grids(detector: GridDetector, files: DataFiles, specs: list[FileSpec], use: str) -> Grid:
     """The grids in these files as one."""
+    if not specs:
+        raise InputError("A grid needs a file. Name one, or remove the probe.")
     is_vacuum = use == "vacuum_file"
-    pieces = [_piece(files.folder, spec, is_vacuum=is_vacuum) for spec in specs]
-    for piece in pieces:
+    by_file = [_pieces(detector, files.folder, spec, is_vacuum=is_vacuum) for spec in specs]
+    for parsed_files in by_file:
         if is_vacuum:
-            files.uses.take_vacuum(piece)
+            files.uses.take_vacuum(parsed_files[0])
         elif files.is_lit:
-            files.uses.doubt_light(piece)
-        files.plane_units.take(piece, is_vacuum=is_vacuum)
-    grid = _joined(pieces, files.keys)
-    for piece, spec in zip(pieces, specs, strict=True):
-        files.note(piece, use)
+            files.uses.warnings_of_light(parsed_files[0])
+        for parsed in parsed_files:
+            files.plane_units.take(parsed, is_vacuum=is_vacuum)
+    grid = _joined(detector, [parsed for parsed_files in by_file for parsed in parsed_files], files.keys)
+    for parsed_files, spec in zip(by_file, specs, strict=True):
+        files.note(_as_one(parsed_files), use)
         if not is_vacuum:  # a probe with α = 0 may well be the vacuum's grid
-            files.uses.take_samples(piece, spec, files.probe, use)
+            files.uses.take_samples(parsed_files[0], spec, files.probe, use)
     return grid
 
 
-def _piece(folder: Folder, spec: FileSpec, *, is_vacuum: bool) -> GridPiece:
-    """The arrays in one file. In `columns`, an axis may be the name of a file of its own."""
+def _pieces(detector: GridDetector, folder: Folder, spec: FileSpec, *, is_vacuum: bool) -> list[ParsedGrid]:
+    """The arrays of each plane in one file. In `columns`, an axis may be the name of a file of its own."""
     files = {role: name for role, name in spec.columns.items() if role in AXES and _is_file(folder, name)}
     axes = {role: folder.read(_axis_spec(folder, str(name), spec)) for role, name in files.items()}
     spec = replace(spec, columns={role: choice for role, choice in spec.columns.items() if role not in files})
@@ -61,9 +64,22 @@ def _piece(folder: Folder, spec: FileSpec, *, is_vacuum: bool) -> GridPiece:
         if whole.variables:
             table = whole
             spec = beside
-    piece = read_grid(table, spec, axes, is_vacuum=is_vacuum)
-    check_damage(piece)
-    return piece
+    parsed_files = read_grid(detector, table, spec, axes, is_vacuum=is_vacuum)
+    for parsed in parsed_files:
+        check_damage(parsed)
+    return parsed_files
+
+
+def _as_one(parsed_files: list[ParsedGrid]) -> ParsedGrid:
+    """How their file was understood, with the values of each under the name of its column."""
+    roles = {
+        parsed.plane if name == "value" else name: role
+        for parsed in parsed_files
+        for name, role in parsed.roles.items()
+    }
+    notes = dict.fromkeys(note for parsed in parsed_files for note in parsed.notes)
+    warnings = dict.fromkeys(warning for parsed in parsed_files for warning in parsed.warnings)
+    return replace(parsed_files[0], roles=roles, notes=list(notes), warnings=list(warnings))
 
 
 def _axis_spec(folder: Folder, name: str, spec: FileSpec) -> FileSpec:
@@ -81,28 +97,29 @@ def _is_bare_matrix(table: Table) -> bool:
     return table.names is None and min(table.width, table.rows) > len(GRID_ROLES)
 
 
-def _joined(pieces: list[GridPiece], keys: Keys) -> WignerGrid:
-    """The grids of one probe's files as one. `keys` are those of [detector]."""
-    if not pieces:
-        raise InputError("A Wigner grid needs a file. Name one, or remove the probe.")
-    if len({"sigma" in piece.values for piece in pieces}) > 1:
+def _joined(detector: GridDetector, parsed_files: list[ParsedGrid], keys: Keys) -> Grid:
+    """The planes in one probe's files as one grid. `keys` are those of [detector]."""
+    if len({"sigma" in parsed.values for parsed in parsed_files}) > 1:
         raise InputError("Some of its files have a sigma and some have none. Give it in all of them, or in none.")
-    grid = joined_grids([_grid(piece, keys) for piece in pieces])
-    unit = keys.get("phase_unit", "rad")
-    grid.stated = grid.stated._replace(detector_phase_unit=unit, has_vacuum_file="vacuum_file" in keys)
-    return grid
+    stated = {"detector_phase_unit": keys.get("phase_unit", "rad"), "has_vacuum_file": "vacuum_file" in keys}
+    planes = []
+    for column in detector.symbols:
+        if own := [_plane(detector, parsed, keys) for parsed in parsed_files if parsed.plane == column]:
+            planes.append(joined_planes(own))
+            planes[-1].stated = planes[-1].stated._replace(**stated)
+    return detector.record_types[0].of_planes(planes)
 
 
-def _grid(piece: GridPiece, keys: Keys) -> WignerGrid:
-    arguments = {**piece.values, **{key: keys[key] for key in _CONVENTIONS if key in keys}}
+def _plane(detector: GridDetector, parsed: ParsedGrid, keys: Keys) -> Plane:
+    arguments = {**parsed.values, **{key: keys[key] for key in _CONVENTIONS if key in keys}}
     try:
-        grid = WignerGrid(**arguments, transpose=piece.transpose)
+        grid = new_plane(detector, parsed.plane, **arguments, transpose=parsed.transpose)
     except InputError as error:
-        raise InputError(f"{piece.table.file}: {error}") from None
+        raise InputError(f"{parsed.table.file}: {error}") from None
     if grid.stated.transposed is not None:
-        shape = " × ".join(map(str, np.shape(piece.values["value"])))
-        piece.notes.insert(0, f"a matrix of {shape}, whose rows run along {'re' if piece.transpose else 'im'}")
+        shape = " × ".join(map(str, np.shape(parsed.values["value"])))
+        parsed.notes.insert(0, f"a matrix of {shape}, whose rows run along {'re' if parsed.transpose else 'im'}")
     if grid.missing:
-        piece.notes.append(f"{grid.missing:,} missing point(s) left out")
-    piece.notes += [f"left out: {finding}" for finding in grid.aborted]
+        parsed.notes.append(f"{grid.missing:,} missing point(s) left out")
+    parsed.notes += [f"left out: {finding}" for finding in grid.aborted]
     return grid

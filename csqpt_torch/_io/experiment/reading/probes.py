@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from csqpt_torch._data.probe import Probe
-from csqpt_torch._detectors.base import Record
-from csqpt_torch._errors import InputError
+from csqpt_torch._detectors.grids.detector import GridDetector
+from csqpt_torch._detectors.record import Record
+from csqpt_torch._experiment.probe import Probe
 from csqpt_torch._io.experiment import keys as known
 from csqpt_torch._io.experiment.reading.corrections import as_declared, without_drift
 from csqpt_torch._io.experiment.reading.files import DataFiles
@@ -14,15 +14,16 @@ from csqpt_torch._io.experiment.reading.grids import read_grids
 from csqpt_torch._io.experiment.requests import Keys, file_items, listed_files
 from csqpt_torch._io.experiment.scans import as_sweep
 from csqpt_torch._io.records.building import build_record, empty_record, joined
-from csqpt_torch._io.records.calibration import Calibration
-from csqpt_torch._io.roles.phases import doubt_phases_of_files
+from csqpt_torch._io.records.calibration import VacuumScale
+from csqpt_torch._io.roles.phases import warnings_of_phases_of_files
 from csqpt_torch._io.tables.failures import in_memory, within
+from csqpt_torch._support.errors import InputError
 
 _ARGUMENTS = ("alpha", "alpha_error", "ket", "trials", "success_probability")  # keys that `Probe` takes as they are
 _MOST_NAMES_IN_LABEL = 3
 
 
-def read_probe(files: DataFiles, entry: Keys, calibration: Calibration) -> Probe:
+def read_probe(files: DataFiles, entry: Keys, calibration: VacuumScale) -> Probe:
     """The probe that one [[probe]] describes."""
     if sum(key in entry for key in known.STATE_KEYS) != 1:
         raise InputError("Give its state as exactly one of alpha, ket and rho_file, or else a reference_file.")
@@ -39,25 +40,25 @@ def read_probe(files: DataFiles, entry: Keys, calibration: Calibration) -> Probe
     return Probe(**keywords, data=data, label=entry.get("label", _label(items) or None))
 
 
-def _record(files: DataFiles, entry: Keys, items: list[dict[str, Any]], calibration: Calibration, use: str) -> Record:
+def _record(files: DataFiles, entry: Keys, items: list[dict[str, Any]], calibration: VacuumScale, use: str) -> Record:
     """The record in a probe's data files, or in those of its reference."""
     label = _label(items)
     with in_memory(label):
         specs = files.requests.data_files(entry, items, files.modes)
         files.uses.take_patterns(specs, [item["file"] for item in items], files.probe, use)
-        if files.kind == "wigner":
-            return read_grids(files, specs, use)
-        pieces = [files.data_file(spec, calibration, use) for spec in specs]
-        if not pieces:
+        if isinstance(files.detector, GridDetector):
+            return read_grids(files.detector, files, specs, use)
+        parsed_files = [files.data_file(spec, calibration, use) for spec in specs]
+        if not parsed_files:
             return empty_record(files.kind, files.modes or 1)
-        values = joined(pieces)
-        files.folder.warnings += doubt_phases_of_files(pieces, values, label)
-        record = as_declared(build_record(values, calibration), pieces, calibration, files.keys)
+        values = joined(parsed_files)
+        files.folder.warnings += warnings_of_phases_of_files(parsed_files, values, label)
+        record = as_declared(build_record(values, calibration), parsed_files, calibration, files.keys)
         drift = entry.get("drift", {}) if use == "data" else {}
         record = without_drift(record, drift)
         if specs[0].is_scan:
             with within(label):
-                record = as_sweep(record, pieces, drift)
+                record = as_sweep(record, parsed_files, drift)
     files.modes = files.modes or record.modes
     return record
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from csqpt_torch._io.experiment.folder import Folder
 from csqpt_torch._io.experiment.loaded import Reading
-from csqpt_torch._io.roles.piece import Piece
+from csqpt_torch._io.roles.parsed_file import ParsedFile
 from csqpt_torch._io.tables.table import FileSpec
 
 _SUM_ROUNDING = 1e-12  # by which a sum depends on the order of its terms
@@ -23,27 +23,27 @@ class FileUses:
         self._vacuum: tuple[str, np.ndarray] | None = None  # its file, and its fingerprint
         self._data_files: set[str] = set()  # their hashes
 
-    def take_vacuum(self, piece: Piece) -> None:
+    def take_vacuum(self, parsed: ParsedFile) -> None:
         """Keep what tells the vacuum's samples, as its file has them, from any others."""
-        self._vacuum = (piece.table.file, _fingerprint(piece))
+        self._vacuum = (parsed.table.file, _fingerprint(parsed))
 
-    def doubt_light(self, piece: Piece) -> None:
+    def warnings_of_light(self, parsed: ParsedFile) -> None:
         """Warn if a probe that is not the vacuum has the vacuum's samples."""
         if self._vacuum is None:
             return
         file, fingerprint = self._vacuum
-        if np.allclose(_fingerprint(piece), fingerprint, rtol=_SUM_ROUNDING, atol=0):
-            piece.warnings.append(
-                f"{piece.table.file} holds the same samples as the vacuum_file {file}, but its probe is not the "
+        if np.allclose(_fingerprint(parsed), fingerprint, rtol=_SUM_ROUNDING, atol=0):
+            parsed.warnings.append(
+                f"{parsed.table.file} holds the same samples as the vacuum_file {file}, but its probe is not the "
                 f'vacuum. If that file holds both, say which is the vacuum: vacuum_file = {{ file = "{file}", '
-                f"columns = {{ {_signal_role(piece)} = <column> }} }}."
+                f"columns = {{ {_signal_role(parsed)} = <column> }} }}."
             )
 
     def is_data(self, spec: FileSpec) -> bool:
         """Whether a file has been read as data."""
         return self._folder.hashes[spec.name] in self._data_files
 
-    def take_samples(self, piece: Piece, spec: FileSpec, probe: int | None, use: str) -> None:
+    def take_samples(self, parsed: ParsedFile, spec: FileSpec, probe: int | None, use: str) -> None:
         """Warn of samples that were read before. Probes may share a reference."""
         selection = repr((self._folder.hashes[spec.name], spec.variable, spec.sheet, spec.columns))
         counts_twice = use == "data" or (selection, probe) in self._references
@@ -60,7 +60,7 @@ class FileUses:
                 f"{spec.name} holds the same samples as {name}, but one is data and the other a reference_file, "
                 "taken with the box bypassed. Check the names of the files."
             )
-        elif counts_twice and (piece.sampled or "value" in piece.values):
+        elif counts_twice and (parsed.sampled or "value" in parsed.values):
             self._folder.warnings.append(
                 f"{spec.name} holds the same samples as {name}, which was read before, so they count twice. "
                 "Check the names of the files."
@@ -82,13 +82,13 @@ class FileUses:
         ]
 
 
-def _signal_role(piece: Piece) -> str:
-    return next(role for role in (*piece.sampled, "count", "value") if role in piece.values)
+def _signal_role(parsed: ParsedFile) -> str:
+    return next(role for role in (*parsed.sampled, "count", "value") if role in parsed.values)
 
 
-def _fingerprint(piece: Piece) -> np.ndarray:
-    """Figures of a piece's signal that do not depend on the order of its samples."""
-    values = piece.values[_signal_role(piece)].ravel()
+def _fingerprint(parsed: ParsedFile) -> np.ndarray:
+    """Figures of a parsed file's signal that do not depend on the order of its samples."""
+    values = parsed.values[_signal_role(parsed)].ravel()
     with np.errstate(over="ignore", invalid="ignore"):
         squares = values @ values
         if np.isnan(squares):  # a grid may have missing points

@@ -1,28 +1,31 @@
 """From an `Experiment` to an experiment file and data files."""
 
-from collections.abc import Mapping
+import json
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
-from csqpt_torch._data.experiment import Experiment, checked_experiment
-from csqpt_torch._data.probe import Probe
-from csqpt_torch._data.uncertainty import given_keys
-from csqpt_torch._detectors.adjustments import mirrored
-from csqpt_torch._detectors.base import Record
 from csqpt_torch._detectors.quadratures.homodyne_records import HomodyneHistogram, HomodyneSamples
-from csqpt_torch._detectors.sweeps.record import HomodyneSweep
-from csqpt_torch._errors import InputError
-from csqpt_torch._io.experiment.detector_keys import DETECTORS
-from csqpt_torch._io.experiment.keys import SCAN, SINCE_FORMAT_2
-from csqpt_torch._io.experiment.saving.columns import STORED_RECORDS, ColumnsOf, record_columns
-from csqpt_torch._io.experiment.saving.text import toml_section, write_csv
+from csqpt_torch._detectors.quadratures.phase_unit import PHASE_UNIT
+from csqpt_torch._detectors.quadratures.vacuum_level import VACUUM_LEVEL
+from csqpt_torch._detectors.record import Columns, Record
+from csqpt_torch._detectors.traits import parameters_of, traits_of
+from csqpt_torch._detectors.uncertainty import given_keys
+from csqpt_torch._experiment.experiment import Experiment, checked_experiment
+from csqpt_torch._experiment.probe import Probe
+from csqpt_torch._io.experiment.keys import DETECTORS, SCAN, SINCE_FORMAT_2
 from csqpt_torch._io.experiment.scans import common_sign, recordings
-from csqpt_torch._storage import PathLike, atomic_write, user_path
+from csqpt_torch._preprocess.sweeps.record import HomodyneSweep
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.storage import PathLike, atomic_write, user_path
 
 _MOST_TEXT_ROWS = 10**6  # a longer table is written as .npz
 _TRIALS_DECIMALS = 6  # so that a whole number of trials comes back whole from a division
+ColumnsOf = Callable[[Record], Columns]
+_BLOCK_ROWS = 2**16  # are turned into text at a time
+_LARGEST_WHOLE = 2**53  # up to here, a float holds every whole number
 
 
 def save_experiment(experiment: Experiment, folder: PathLike, *, overwrite: bool = False) -> Path:
@@ -30,15 +33,15 @@ def save_experiment(experiment: Experiment, folder: PathLike, *, overwrite: bool
 
     Data are written in the project's conventions and with every digit: as CSV, or as .npz above a million rows.
     A vacuum_file and a dark_file are not written, but what they measured is, with its uncertainty; the
-    vacuum of Wigner grids is written too. Raw traces are written as their quadratures.
+    vacuum of grids is written too. Raw traces are written as their quadratures.
     A detector or a record of a class of your own cannot be stored, and is refused.
     Unless `overwrite` is set, nothing is written if any of the files exists.
     """
-    return write_files(experiment_files(checked_experiment(experiment), record_columns), folder, overwrite=overwrite)
+    return write_files(experiment_files(checked_experiment(experiment)), folder, overwrite=overwrite)
 
 
 def experiment_files(
-    experiment: Experiment, columns: ColumnsOf, more: Mapping[str, Any] | None = None
+    experiment: Experiment, columns: ColumnsOf = lambda record: record.columns(), more: Mapping[str, Any] | None = None
 ) -> dict[str, Any]:
     """The content of each file by its name. `columns` lays out a record, and `more` are further keys of [detector]."""
     _check_storable(experiment)
@@ -52,13 +55,13 @@ def experiment_files(
     tables = [("[detector]", {**keys, **(more or {})})]
     if uncertainty := given_keys(experiment.uncertainty):
         tables.append(("[uncertainty]", uncertainty))
-    doubts_phases = any("phase_unit" in warning for warning in experiment.warnings)
+    doubts_phases = any(notice.code == "phases" for notice in experiment.notices)
     for number, probe in enumerate(experiment.probes, 1):
         probe_keys = _probe_keys(probe, f"probe{number}", files)
         if doubts_phases:
             probe_keys |= _stated_phases(probe)
         tables.append(("[[probe]]", probe_keys))
-    sections = [f"format_version = {_oldest_format(tables)}\n", *(toml_section(*table) for table in tables)]
+    sections = [f"format_version = {_oldest_format(experiment, tables)}\n", *(toml_section(*table) for table in tables)]
     # The experiment file comes last, so that it never names a file that is not yet there.
     return {**files.contents, "experiment.toml": "\n".join(sections)}
 
@@ -85,7 +88,7 @@ def write_files(files: dict[str, Any], folder: PathLike, *, overwrite: bool = Fa
 def _check_storable(experiment: Experiment) -> None:
     """Refuse classes that no file describes. One that is derived from ours would silently come back as its base."""
     detector = experiment.detector
-    if type(detector) not in DETECTORS.values():
+    if type(detector) not in DETECTORS:
         raise InputError(
             f"An experiment file cannot describe a detector of the class {type(detector).__name__}. Fit it from Python."
         )
@@ -94,7 +97,7 @@ def _check_storable(experiment: Experiment) -> None:
         records[f"data of probe {number}"] = probe.data
         records[f"reference of probe {number}"] = probe.reference
     for name, record in records.items():
-        if record is not None and type(record) not in STORED_RECORDS:
+        if record is not None and type(record) not in (*detector.record_types, HomodyneSweep):
             raise InputError(
                 f"An experiment file cannot hold the {name}, of the class {type(record).__name__}. "
                 "Fit it from Python, or give the numbers in one of csqpt-torch's own classes."
@@ -108,8 +111,8 @@ def _detector_keys(experiment: Experiment, phase_sign: int) -> dict[str, Any]:
         "kind": detector.kind,
         **detector.keywords(),
         "modes": 2 if experiment.modes == 2 else None,
-        "vacuum_variance": 0.5 if detector.kind.endswith("dyne") else None,
-        "phase_unit": "rad" if detector.kind == "homodyne" else None,
+        "vacuum_variance": 0.5 if VACUUM_LEVEL in parameters_of(detector) else None,
+        "phase_unit": "rad" if PHASE_UNIT in parameters_of(detector) else None,
         "phase_sign": phase_sign if phase_sign < 0 else None,
     }
 
@@ -131,7 +134,7 @@ class _RecordFiles:
                 entries.append({"file": name, "phase": SCAN})
             return tuple(entries)
         if self._phase_sign < 0:
-            record = mirrored(record)
+            record = record.mirrored()
         return self._add_columns(self._columns_of(record), stem)
 
     def _add_columns(self, columns: dict[str, np.ndarray], stem: str) -> str:
@@ -182,11 +185,46 @@ def _stated_phases(probe: Probe) -> dict[str, Any]:
     return {"columns": {role: role for role in roles}}
 
 
-def _oldest_format(tables: list[tuple[str, dict[str, Any]]]) -> int:
+def _oldest_format(experiment: Experiment, tables: list[tuple[str, dict[str, Any]]]) -> int:
     """A file claims the first format that has all its keys, so that earlier releases read it if they can."""
     for title, keys in tables:
-        names = {title.strip("[]"), keys.get("kind"), *keys}
+        names = {title.strip("[]"), *keys}
         has_sweeps = keys.get("phase") == SCAN or keys.get("files")
         if has_sweeps or names & set(SINCE_FORMAT_2):
-            return 2
-    return 1
+            return max(2, traits_of(experiment.detector).since_format)
+    return traits_of(experiment.detector).since_format
+
+
+def write_csv(file: IO[bytes], columns: dict[str, np.ndarray]) -> None:
+    """Write a header and the rows. Whole numbers get no decimal point."""
+    file.write(f"{','.join(columns)}\n".encode())
+    table = np.stack(list(columns.values()), axis=1)
+    row_template = ",".join(["%r"] * len(columns)) + "\n"
+    for start in range(0, len(table), _BLOCK_ROWS):
+        block = table[start : start + _BLOCK_ROWS]
+        template = row_template * len(block)
+        text = template % tuple(block.ravel().tolist())
+        file.write(text.replace(".0,", ",").replace(".0\n", "\n").encode())
+
+
+def toml_section(title: str, keys: dict[str, Any]) -> str:
+    """A table of TOML, without the keys that are None."""
+    lines = [f"{key} = {_toml(value)}\n" for key, value in keys.items() if value is not None]
+    return f"{title}\n" + "".join(lines)
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(_toml, value))}]"
+    if isinstance(value, dict):
+        pairs = ", ".join(f"{key} = {_toml(item)}" for key, item in value.items())
+        return f"{{ {pairs} }}"
+    if isinstance(value, str):
+        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")  # TOML escapes DEL, and JSON does not
+    if isinstance(value, complex):
+        return f'"{value.real!r}{value.imag:+}j"' if value.imag else repr(value.real)
+    if isinstance(value, int):
+        return repr(value)
+    if float(value).is_integer() and 1 < value < _LARGEST_WHOLE:
+        return str(int(value))
+    return repr(float(value))

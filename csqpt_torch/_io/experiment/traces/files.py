@@ -6,16 +6,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from csqpt_torch._data.traces.mode import Weighting
-from csqpt_torch._data.traces.moments import Source
-from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment.folder import Folder
-from csqpt_torch._io.records.trace_damage import TraceDamage
 from csqpt_torch._io.tables.segments import states_segments
 from csqpt_torch._io.tables.table import FileSpec, Table, in_toml
-from csqpt_torch._io.tables.traces.chunk import TRACE, Chunk
-from csqpt_torch._io.tables.traces.reading import read_traces
 from csqpt_torch._io.tables.units import VOLTS, folded
+from csqpt_torch._io.traces.chunk import TRACE, Chunk
+from csqpt_torch._io.traces.damage import TraceDamage
+from csqpt_torch._io.traces.reading import read_traces
+from csqpt_torch._preprocess.traces.mode import Weighting
+from csqpt_torch._preprocess.traces.moments import Source
+from csqpt_torch._support.errors import InputError
 
 _KEPT_VALUES = 2**24  # 128 MB of traces stay in memory, so that small files are parsed only once
 
@@ -157,7 +157,7 @@ def _table(last: Chunk, columns: np.ndarray, lines: np.ndarray) -> Table:
         units={index: unit for index, unit in enumerate(units) if unit},
         remarks=[remark for remark in about.remarks if not states_segments(remark)],  # each is one row now
         filled=set(range(len(columns))) if about.filled else set(),
-        doubts=dict(about.doubts),
+        notices=dict(about.notices),
         linked=about.linked,
         lines=lines,
         line_word=about.line_word,
@@ -175,7 +175,7 @@ def _describe_as(table: Table, index: int, about: Table) -> None:
     table.descriptions[index] = about.descriptions[0]
     if about.packings:
         table.packings[index] = about.packings[0]
-    if about.doubts:
-        table.doubts[index] = about.doubts[0]
+    if about.notices:
+        table.notices[index] = about.notices[0]
     if about.filled:
         table.filled.add(index)

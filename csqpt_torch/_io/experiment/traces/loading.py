@@ -5,17 +5,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from csqpt_torch._data.traces.mode import AUTO, Weighting, doubt_references, found_weighting, given_weighting
-from csqpt_torch._errors import InputError
 from csqpt_torch._io.experiment.folder import Folder
 from csqpt_torch._io.experiment.keys import NOISE_TRACE_KEYS
 from csqpt_torch._io.experiment.loaded import Reading
-from csqpt_torch._io.experiment.requests import Keys, Requests, file_items, listed_files
+from csqpt_torch._io.experiment.requests import FileRequests, Keys, file_items, listed_files
 from csqpt_torch._io.experiment.traces.files import TraceFiles
-from csqpt_torch._io.roles.layouts.mode_file import read_mode
 from csqpt_torch._io.roles.layouts.side_files import read_phases
 from csqpt_torch._io.tables.failures import within
 from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._io.traces.mode_file import read_mode
+from csqpt_torch._preprocess.traces.mode import (
+    AUTO,
+    Weighting,
+    found_weighting,
+    given_weighting,
+    warnings_of_references,
+)
+from csqpt_torch._support.errors import InputError
 
 KEY = "temporal_mode"
 
@@ -32,7 +38,7 @@ class Traces:
             raise InputError(f"{KEY} is for the traces of one detector. For two modes, give their quadratures.")
         self._folder = folder
         self._files = TraceFiles(folder)
-        self._requests = Requests(folder, reading, "homodyne", lambda spec: read_phases(folder.read(spec), spec))
+        self._requests = FileRequests(folder, reading, "homodyne", lambda spec: read_phases(folder.read(spec), spec))
         self.readings: list[Reading] = []
         vacuum = None
         if "vacuum_file" in keys:
@@ -50,7 +56,7 @@ class Traces:
         references = {repr(replace(spec, phase=None)): spec for spec in self._specs(entries, "reference_file")}
         if references and vacuum is not None:
             sources = [self._files.source(spec) for spec in references.values()]
-            folder.warnings += doubt_references(self.weighting.mode, vacuum, sources)
+            folder.warnings += warnings_of_references(self.weighting.mode, vacuum, sources)
 
     def read(self, spec: FileSpec) -> tuple[Table, FileSpec]:
         """A table with one quadrature for each trace of a file, and the request by which to read that table."""
@@ -64,8 +70,8 @@ class Traces:
             yield from specs
 
     def _weights(self, spec: FileSpec) -> np.ndarray:
-        piece = read_mode(self._folder.read(spec), spec)
-        self.readings.append(Reading.of(piece, KEY, None))
-        weights = piece.values["weight"]
+        parsed = read_mode(self._folder.read(spec), spec)
+        self.readings.append(Reading.of(parsed, KEY, None))
+        weights = parsed.values["weight"]
         self._files.expect(len(weights), f"the temporal mode in {spec.name} has {len(weights):,} weights")
         return weights

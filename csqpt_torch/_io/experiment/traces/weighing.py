@@ -7,24 +7,30 @@ from typing import Any
 
 import numpy as np
 
-from csqpt_torch._data.experiment import Experiment
-from csqpt_torch._data.probe import Probe, with_records
-from csqpt_torch._data.traces.mode import AUTO, Weighting, doubt_references, found_weighting, given_weighting
-from csqpt_torch._data.traces.moments import Source
-from csqpt_torch._data.traces.record import HomodyneTraces, checked_traces, checked_weights, chunks_of
-from csqpt_torch._data.uncertainty import Uncertainty
 from csqpt_torch._detectors.quadratures.homodyne import Homodyne
-from csqpt_torch._errors import InputError
+from csqpt_torch._detectors.uncertainty import Uncertainty
+from csqpt_torch._experiment.experiment import Experiment
+from csqpt_torch._experiment.probe import Probe, with_records
 from csqpt_torch._io.experiment.loaded import LoadedExperiment
 from csqpt_torch._io.experiment.scans import as_sweep
 from csqpt_torch._io.records.building import build_record
-from csqpt_torch._io.records.calibration import Calibration, measured_calibration, measured_trace
+from csqpt_torch._io.records.calibration import VacuumScale, measured_calibration, measured_trace
 from csqpt_torch._io.records.damage import check_damage
 from csqpt_torch._io.records.dark import dark_shares
-from csqpt_torch._io.records.trace_damage import TraceDamage
-from csqpt_torch._io.roles.piece import Piece
+from csqpt_torch._io.roles.parsed_file import ParsedFile
 from csqpt_torch._io.tables.table import Table
-from csqpt_torch._validate import finite_array
+from csqpt_torch._io.traces.damage import TraceDamage
+from csqpt_torch._preprocess.traces.mode import (
+    AUTO,
+    Weighting,
+    found_weighting,
+    given_weighting,
+    warnings_of_references,
+)
+from csqpt_torch._preprocess.traces.moments import Source
+from csqpt_torch._preprocess.traces.record import HomodyneTraces, checked_traces, checked_weights, chunks_of
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.validate import finite_array
 
 _VACUUM, _DARK = "vacuum", "dark"
 
@@ -60,23 +66,25 @@ def weigh_traces(
     weighting = _weighting(temporal_mode, points, sources[_VACUUM], [sources[name] for name in data])
     warnings = list(weighting.warnings)
     if references:
-        warnings += doubt_references(weighting.mode, sources[_VACUUM], [sources[name] for name in references])
+        warnings += warnings_of_references(weighting.mode, sources[_VACUUM], [sources[name] for name in references])
 
-    pieces = {name: _piece(name, source, weighting) for name, source in sources.items()}
-    calibration = measured_calibration(pieces[_VACUUM], 0.0, 1)
+    parsed_files = {name: _piece(name, source, weighting) for name, source in sources.items()}
+    calibration = measured_calibration(parsed_files[_VACUUM], 0.0, 1)
     uncertainty = dataclasses.replace(uncertainty, vacuum_samples=calibration.samples[0])
     if dark is not None:
-        trace = measured_trace(pieces[_DARK], _DARK)
-        detector = dataclasses.replace(detector, dark_noise=dark_shares(pieces[_DARK], trace, calibration, 0.0)[0])
+        trace = measured_trace(parsed_files[_DARK], _DARK)
+        detector = dataclasses.replace(
+            detector, dark_noise=dark_shares(parsed_files[_DARK], trace, calibration, 0.0)[0]
+        )
         uncertainty = dataclasses.replace(uncertainty, dark_samples=trace.samples[0])
     weighted = []
     for number, probe in enumerate(probes, 1):
-        samples = _samples(probe.data, pieces[f"data of probe {number}"], calibration, weighting)
+        samples = _samples(probe.data, parsed_files[f"data of probe {number}"], calibration, weighting)
         bypassed = None
         if probe.reference:
-            bypassed = _samples(probe.reference, pieces[f"reference of probe {number}"], calibration, weighting)
+            bypassed = _samples(probe.reference, parsed_files[f"reference of probe {number}"], calibration, weighting)
         weighted.append(with_records(probe, samples, bypassed))
-    warnings += [warning for piece in pieces.values() for warning in piece.warnings]
+    warnings += [warning for parsed in parsed_files.values() for warning in parsed.warnings]
     experiment = LoadedExperiment(weighted, detector, uncertainty, "scaled by the vacuum's traces", warnings, {})
     experiment.temporal_mode = weighting.mode
     return experiment
@@ -120,7 +128,7 @@ def _weighting(temporal_mode: Any, points: int, vacuum: Source, light: list[Sour
     return given_weighting(weights, vacuum, light, "temporal_mode")
 
 
-def _piece(name: str, source: Source, weighting: Weighting) -> Piece:
+def _piece(name: str, source: Source, weighting: Weighting) -> ParsedFile:
     """The quadratures in the traces' own units, with warnings of any damage."""
     damage = TraceDamage(weighting.mode.weights)
     parts = [np.zeros(0)]
@@ -131,21 +139,21 @@ def _piece(name: str, source: Source, weighting: Weighting) -> Piece:
         start += len(chunk)
     quadratures = np.concatenate(parts)
     table = Table.of(f"The traces ({name})", "an array", quadratures[:, None])
-    piece = Piece(table, {"quadrature": quadratures}, {}, table.place, sampled=("quadrature",))
+    parsed = ParsedFile(table, {"quadrature": quadratures}, {}, table.place, sampled=("quadrature",))
     if len(quadratures):
-        piece.warnings += damage.warnings(table.place)
-        check_damage(piece)
-    return piece
+        parsed.warnings += damage.warnings(table.place)
+        check_damage(parsed)
+    return parsed
 
 
-def _samples(traces: Any, piece: Piece, calibration: Calibration, weighting: Weighting) -> Any:
-    record = build_record({**piece.values, "phase": traces.phase}, calibration)
+def _samples(traces: Any, parsed: ParsedFile, calibration: VacuumScale, weighting: Weighting) -> Any:
+    record = build_record({**parsed.values, "phase": traces.phase}, calibration)
     record.stated = traces.stated._replace(vacuum_variances=calibration.variances, offsets=calibration.offsets)
     if not traces.is_scan:
         return record
     if np.ndim(traces.reference) == 2:
         sources, _ = _sources({_VACUUM: traces.traces, "beam": traces.reference})  # which checks their lengths
-        piece.values["reference"] = _piece("reference beam", sources["beam"], weighting).values["quadrature"]
+        parsed.values["reference"] = _piece("reference beam", sources["beam"], weighting).values["quadrature"]
     elif traces.reference is not None:
-        piece.values["reference"] = finite_array(traces.reference, "reference")
-    return as_sweep(record, [piece])
+        parsed.values["reference"] = finite_array(traces.reference, "reference")
+    return as_sweep(record, [parsed])

@@ -4,45 +4,45 @@ from dataclasses import replace
 
 import numpy as np
 
-from csqpt_torch._errors import InputError
-from csqpt_torch._io.roles.assignment import Basis
+from csqpt_torch._io.roles.assignment import Grounds
+from csqpt_torch._io.roles.auxiliary_columns import credit_names
 from csqpt_torch._io.roles.columns import chosen, has, named
-from csqpt_torch._io.roles.companions import credit_names
 from csqpt_torch._io.roles.layouts.planes import read_displaced, rows_per_displacement
-from csqpt_torch._io.roles.piece import Piece, Role
+from csqpt_torch._io.roles.parsed_file import ParsedFile, Role
 from csqpt_torch._io.roles.shapes import are_bits, is_counter
 from csqpt_torch._io.tables.meanings import SHOT_WORDS, is_total
 from csqpt_torch._io.tables.names import SYNONYMS
 from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._support.errors import InputError
 
 _OPPOSITE = {"even": "odd", "odd": "even", "yes": "no", "no": "yes"}
 _FEWEST_ROWS = 5  # among fewer, counts may agree with a total by chance
 
 
-def read_parity(table: Table, spec: FileSpec) -> Piece:
+def read_parity(table: Table, spec: FileSpec) -> ParsedFile:
     """Counts of even and odd; or shots, as a parity of ±1, or as 1 and 0 under the name even or odd."""
     present = [role for role in ("even", "odd") if has(table, spec, role)]
-    if len(present) == 1 and (piece := _out_of_total(table, spec, (present[0],))):
-        return piece
+    if len(present) == 1 and (parsed := _out_of_total(table, spec, (present[0],))):
+        return parsed
     if len(present) == 1 and _holds_only_bits(table, spec, present[0]):
-        piece = read_displaced(table, spec, (present[0],))
-        return _with_other(piece, present[0])
+        parsed = read_displaced(table, spec, (present[0],))
+        return _with_other(parsed, present[0])
     shots = _naming_shots(table, spec, "parity")
     if present or not (has(table, shots, "parity") or _has_one_answer(table, spec, settings=2)):
         return _both_counts(table, spec, ("even", "odd"))
-    piece = read_displaced(table, shots, ("parity",))
-    parity = piece.values.pop("parity")
+    parsed = read_displaced(table, shots, ("parity",))
+    parity = parsed.values.pop("parity")
     wrong = np.abs(parity) != 1
     if wrong.any():
         remedy = 'For averages, give the counts of even and odd, or set kind = "wigner".'
         if np.isin(parity, (0, 1)).all():
             remedy = "Say what a 1 stands for: call the column even or odd, in its header or in `columns`."
-        raise _not_a_shot(piece, "parity", parity, wrong, "+1 or -1", remedy)
-    piece.values["even"] = (1 + parity) / 2
-    return _with_other(piece, "even")
+        raise _not_a_shot(parsed, "parity", parity, wrong, "+1 or -1", remedy)
+    parsed.values["even"] = (1 + parity) / 2
+    return _with_other(parsed, "even")
 
 
-def read_yes_no(table: Table, spec: FileSpec) -> Piece:
+def read_yes_no(table: Table, spec: FileSpec) -> ParsedFile:
     """Counts of yes and no, or shots with 1 for yes. The photon number is a column, or the key `photons`."""
     if spec.photons is None and table.names is not None and not has(table, spec, "photons"):
         raise _which_photons(table)
@@ -52,45 +52,50 @@ def read_yes_no(table: Table, spec: FileSpec) -> Piece:
     answers = _answers(table, spec, 2 + len(asked))
     roles = (*asked, *answers)
     if len(answers) == 1:
-        piece = _out_of_total(table, spec, roles) or _yes_no_shots(table, spec, roles)
+        parsed = _out_of_total(table, spec, roles) or _yes_no_shots(table, spec, roles)
     else:
-        piece = _both_counts(table, spec, roles)
-    _check_photons(piece, spec)
+        parsed = _both_counts(table, spec, roles)
+    _check_photons(parsed, spec)
     if spec.photons is not None:
-        piece.values["photons"] = np.full(len(piece.values["yes"]), float(spec.photons))
-        piece.roles["photons"] = Role(f"`photons` = {spec.photons}", Basis.GIVEN)
-    return piece
+        parsed.values["photons"] = np.full(len(parsed.values["yes"]), float(spec.photons))
+        parsed.roles["photons"] = Role(f"`photons` = {spec.photons}", Grounds.GIVEN)
+    return parsed
 
 
-def _yes_no_shots(table: Table, spec: FileSpec, roles: tuple[str, ...]) -> Piece:
-    piece = read_displaced(table, spec, roles)
+def _yes_no_shots(table: Table, spec: FileSpec, roles: tuple[str, ...]) -> ParsedFile:
+    parsed = read_displaced(table, spec, roles)
     role = roles[-1]
-    shots = piece.values[role]
+    shots = parsed.values[role]
     wrong = ~np.isin(shots, (0, 1))
     if wrong.any():
         remedy = (
             "For counts, give the columns yes and no, or yes and total, and say which n was asked with a column or "
             "key photons."
         )
-        raise _not_a_shot(piece, role, shots, wrong, "1 or 0", remedy)
-    if "photons" in roles and table.names is None and (piece.values["photons"] + shots == 1).all() and not spec.columns:
+        raise _not_a_shot(parsed, role, shots, wrong, "1 or 0", remedy)
+    if (
+        "photons" in roles
+        and table.names is None
+        and (parsed.values["photons"] + shots == 1).all()
+        and not spec.columns
+    ):
         raise _which_photons(table)  # they may as well be the columns yes and no of single shots
-    return _with_other(piece, role)
+    return _with_other(parsed, role)
 
 
-def _check_photons(piece: Piece, spec: FileSpec) -> None:
+def _check_photons(parsed: ParsedFile, spec: FileSpec) -> None:
     """The photon number must be given once, and must not be mixed up with the number of shots or with an answer."""
-    table = piece.table
-    yes, no = piece.values["yes"], piece.values["no"]
+    table = parsed.table
+    yes, no = parsed.values["yes"], parsed.values["no"]
     shots = yes + no
-    is_unnamed = "no" in piece.roles and piece.roles["no"].basis is Basis.POSITION
+    is_unnamed = "no" in parsed.roles and parsed.roles["no"].basis is Grounds.POSITION
 
     def counts_shots(column: np.ndarray) -> bool:
         return bool(shots.max() > 1 and column.size in (1, shots.size) and (column.ravel() == shots).all())
 
     if spec.photons is None:
-        role = piece.roles["photons"]
-        if counts_shots(piece.values["photons"]) and role.basis is not Basis.KEY:
+        role = parsed.roles["photons"]
+        if counts_shots(parsed.values["photons"]) and role.basis is not Grounds.KEY:
             raise InputError(
                 f"{table.file}: {role.source} equals yes + no, so it seems to count the shots. Say which photon "
                 "number was asked about beside the file's name, as in photons = 0. With no header, also name re, im, "
@@ -107,25 +112,25 @@ def _check_photons(piece: Piece, spec: FileSpec) -> None:
         )
 
 
-def _both_counts(table: Table, spec: FileSpec, roles: tuple[str, ...]) -> Piece:
+def _both_counts(table: Table, spec: FileSpec, roles: tuple[str, ...]) -> ParsedFile:
     """The last two roles count the two outcomes. A column that is not named so may be their total."""
     advice = " A column with the number of all shots may stand for one count: name it total."
-    piece = read_displaced(table, spec, roles, advice)
+    parsed = read_displaced(table, spec, roles, advice)
     for role in roles[-2:]:
-        counts = piece.values[role]
-        others = piece.values[_OPPOSITE[role]]
+        counts = parsed.values[role]
+        others = parsed.values[_OPPOSITE[role]]
         # Two counts trade against each other, so that their sum is the steadier. A total is steadier than that sum.
         is_like_total = (others <= counts).all() and counts.std() < (counts + others).std()
-        if is_like_total and len(counts) >= _FEWEST_ROWS and piece.roles[role].basis is not Basis.NAME:
-            piece.warnings.append(
-                f"{table.file}: {piece.roles[role].source} was taken as {role}, but is never below {_OPPOSITE[role]}, "
+        if is_like_total and len(counts) >= _FEWEST_ROWS and parsed.roles[role].basis is not Grounds.NAME:
+            parsed.warnings.append(
+                f"{table.file}: {parsed.roles[role].source} was taken as {role}, but is never below {_OPPOSITE[role]}, "
                 f"like the number of shots. If it is that, name it total in `columns`, beside re, im and "
                 f"{_OPPOSITE[role]}."
             )
-    return piece
+    return parsed
 
 
-def _out_of_total(table: Table, spec: FileSpec, roles: tuple[str, ...]) -> Piece | None:
+def _out_of_total(table: Table, spec: FileSpec, roles: tuple[str, ...]) -> ParsedFile | None:
     """The counts of the last role, out of a total. None if the file has no total, or holds single shots."""
     completed = spec
     if "total" not in spec.columns:
@@ -134,24 +139,24 @@ def _out_of_total(table: Table, spec: FileSpec, roles: tuple[str, ...]) -> Piece
         if len(hits) != 1:
             return None
         completed = replace(spec, columns={**spec.columns, "total": hits[0] + 1})
-    piece = read_displaced(table, completed, (*roles, "total"))
-    credit_names(piece, completed, spec)
+    parsed = read_displaced(table, completed, (*roles, "total"))
+    credit_names(parsed, completed, spec)
     role = roles[-1]
-    counts = piece.values[role]
-    total = piece.values.pop("total")
-    if completed is not spec and are_bits(counts) and (rows_per_displacement(piece) > 1 or is_counter(total)):
+    counts = parsed.values[role]
+    total = parsed.values.pop("total")
+    if completed is not spec and are_bits(counts) and (rows_per_displacement(parsed) > 1 or is_counter(total)):
         return None
     wrong = (counts > total) | (counts % 1 != 0)
     if wrong.any():
         row = int(wrong.argmax())
         raise InputError(
-            f"{piece.place(row)}: {piece.roles[role].source} holds {counts[row]:g}, which is no count out of the "
-            f"{total[row]:g} in {piece.roles['total'].source}. Give whole counts, or name even and odd, or yes and no, "
-            "in `columns`."
+            f"{parsed.place(row)}: {parsed.roles[role].source} holds {counts[row]:g}, which is no count out of the "
+            f"{total[row]:g} in {parsed.roles['total'].source}. Give whole counts, or name even and odd, or yes and "
+            "no, in `columns`."
         )
-    piece.values[_OPPOSITE[role]] = total - counts
-    piece.notes.append(f"{_OPPOSITE[role]} is the total less {role}")
-    return piece
+    parsed.values[_OPPOSITE[role]] = total - counts
+    parsed.notes.append(f"{_OPPOSITE[role]} is the total less {role}")
+    return parsed
 
 
 def _answers(table: Table, spec: FileSpec, settings: int) -> tuple[str, ...]:
@@ -190,16 +195,19 @@ def _holds_only_bits(table: Table, spec: FileSpec, role: str) -> bool:
     return are_bits(values)
 
 
-def _with_other(piece: Piece, role: str) -> Piece:
-    piece.values[_OPPOSITE[role]] = 1 - piece.values[role]
-    piece.notes.append(f"single shots, {piece.values[role].mean():.1%} of them {role}")
-    return piece
+def _with_other(parsed: ParsedFile, role: str) -> ParsedFile:
+    parsed.values[_OPPOSITE[role]] = 1 - parsed.values[role]
+    parsed.notes.append(f"single shots, {parsed.values[role].mean():.1%} of them {role}")
+    return parsed
 
 
-def _not_a_shot(piece: Piece, role: str, values: np.ndarray, wrong: np.ndarray, right: str, remedy: str) -> InputError:
+def _not_a_shot(
+    parsed: ParsedFile, role: str, values: np.ndarray, wrong: np.ndarray, right: str, remedy: str
+) -> InputError:
     row = int(wrong.argmax())
     return InputError(
-        f"{piece.place(row)}: {piece.roles[role].source} holds {values[row]:g}, but a single shot is {right}. {remedy}"
+        f"{parsed.place(row)}: {parsed.roles[role].source} holds {values[row]:g}, but a single shot is {right}. "
+        f"{remedy}"
     )
 
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from csqpt_torch._errors import InputError
-from csqpt_torch._io.roles.assignment import Basis
+from csqpt_torch._io.roles.assignment import Grounds
 from csqpt_torch._io.roles.columns import has, holds_tallies
 from csqpt_torch._io.roles.layouts.planes import read_displaced, rows_per_displacement
-from csqpt_torch._io.roles.piece import Piece
+from csqpt_torch._io.roles.parsed_file import ParsedFile
 from csqpt_torch._io.tables.meanings import is_total, numbers_repeats
 from csqpt_torch._io.tables.names import is_bookkeeping
 from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._support.errors import InputError
 
 _SHOT_COLUMNS = 3  # re, im and photons
 _FEWEST_SHOTS_EACH = 2  # rows for each displacement, on average
@@ -21,14 +21,14 @@ _LAYOUT = (
 )
 
 
-def read_counting(table: Table, spec: FileSpec) -> Piece:
+def read_counting(table: Table, spec: FileSpec) -> ParsedFile:
     """The displacement, the photon number and its count. A file of single shots has no count."""
     if _holds_shots(table, spec):
         return _shots(table, spec)
-    piece = read_displaced(table, spec, ("photons", "count"))
-    if piece.roles["count"].basis is not Basis.NAME:
-        _check_counts(piece)
-    return piece
+    parsed = read_displaced(table, spec, ("photons", "count"))
+    if parsed.roles["count"].basis is not Grounds.NAME:
+        _check_counts(parsed)
+    return parsed
 
 
 def _holds_shots(table: Table, spec: FileSpec) -> bool:
@@ -42,33 +42,33 @@ def _holds_shots(table: Table, spec: FileSpec) -> bool:
     return table.width - numberings - names[:1].count("") <= _SHOT_COLUMNS
 
 
-def _shots(table: Table, spec: FileSpec) -> Piece:
-    piece = read_displaced(table, spec, ("photons",))
-    rows = np.column_stack([piece.values[role][:_COMPARED_ROWS] for role in ("re", "im", "photons")])
+def _shots(table: Table, spec: FileSpec) -> ParsedFile:
+    parsed = read_displaced(table, spec, ("photons",))
+    rows = np.column_stack([parsed.values[role][:_COMPARED_ROWS] for role in ("re", "im", "photons")])
     is_table = len(rows) < _COMPARED_ROWS and len(np.unique(rows, axis=0)) == len(rows)  # each outcome has one row
-    if is_table or rows_per_displacement(piece) < _FEWEST_SHOTS_EACH:
+    if is_table or rows_per_displacement(parsed) < _FEWEST_SHOTS_EACH:
         raise InputError(
             f"{table.file} has {table.listing()}, with no count, and its rows hardly repeat, so they "
             f"may be sums or means. {_LAYOUT} If each row is one shot, add a column count that holds 1."
         )
-    piece.values["count"] = np.ones(len(piece.values["photons"]))
-    piece.notes.append("single shots")
-    return piece
+    parsed.values["count"] = np.ones(len(parsed.values["photons"]))
+    parsed.notes.append("single shots")
+    return parsed
 
 
-def _check_counts(piece: Piece) -> None:
+def _check_counts(parsed: ParsedFile) -> None:
     """A column that is not called count may be the number of trials, which is the same for every photon number."""
-    role = piece.roles["count"]
-    counts = piece.values["count"]
+    role = parsed.roles["count"]
+    counts = parsed.values["count"]
     if len(counts) <= _SHOT_COLUMNS or counts.max() <= 1:
         return
-    has_one_row_each = rows_per_displacement(piece) == 1
+    has_one_row_each = rows_per_displacement(parsed) == 1
     if not (np.ptp(counts) == 0 or has_one_row_each):
         return
     message = (
-        f"{piece.table.file}: {role.source} looks like the number of trials, and not like how often each photon "
+        f"{parsed.table.file}: {role.source} looks like the number of trials, and not like how often each photon "
         f"number came. {_LAYOUT}"
     )
-    if is_total(role.name) and role.basis is not Basis.KEY:
+    if is_total(role.name) and role.basis is not Grounds.KEY:
         raise InputError(message)
-    piece.warnings.append(message)
+    parsed.warnings.append(message)

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from csqpt_torch._errors import InputError
 from csqpt_torch._io.roles.columns import has
 from csqpt_torch._io.roles.layouts.histograms import read_long_histogram, read_matrix_histogram
 from csqpt_torch._io.roles.layouts.phase_columns import read_phase_columns, starts_with_phases
 from csqpt_torch._io.roles.layouts.scans import read_scan
-from csqpt_torch._io.roles.piece import Piece, by_roles, given_phase, pool
+from csqpt_torch._io.roles.parsed_file import ParsedFile, by_roles, given_phase, pool
 from csqpt_torch._io.tables.meanings import edge_named
 from csqpt_torch._io.tables.names import are_column_numbers, corner_name, header_phase, is_bookkeeping, is_known
 from csqpt_torch._io.tables.segments import find_segments
 from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._support.errors import InputError
 
 PAIR_ROLES = ("phase1", "quadrature1", "phase2", "quadrature2")
 PAIR_QUADRATURES = ("quadrature1", "quadrature2")
@@ -24,7 +24,7 @@ _PHASE_ADVICE = (
 _LAYOUT_ADVICE = " For a column for each phase, or a histogram, set `layout`."
 
 
-def read_homodyne(table: Table, spec: FileSpec, modes: int | None) -> Piece:
+def read_homodyne(table: Table, spec: FileSpec, modes: int | None) -> ParsedFile:
     """Homodyne data in any layout. `modes` is None where the probes leave it open."""
     if spec.is_scan:
         return read_scan(table, spec, modes)
@@ -91,7 +91,7 @@ def _alike(table: Table) -> bool:
     return len({table.fetch(index).shape for index in known if table.fetch(index).size > 1}) <= 1
 
 
-def _samples(table: Table, spec: FileSpec) -> Piece:
+def _samples(table: Table, spec: FileSpec) -> ParsedFile:
     by_rows = spec.transpose
     if table.variables:  # where `transpose` is about a matrix of quadratures, and not about the table
         spec = replace(spec, transpose=None)
@@ -101,27 +101,27 @@ def _samples(table: Table, spec: FileSpec) -> Piece:
             advice += _LAYOUT_ADVICE
         if table.width == len(PAIR_ROLES):
             advice += " For two modes, give two amplitudes."
-        piece = by_roles(table, spec, ("phase", "quadrature"), advice, sampled=("quadrature",), aligned=False)
-        phase = piece.values["phase"]
+        parsed = by_roles(table, spec, ("phase", "quadrature"), advice, sampled=("quadrature",), aligned=False)
+        phase = parsed.values["phase"]
     else:
         _refuse_second_phase(table, spec, "phase")
-        piece = by_roles(table, spec, ("quadrature",), _LAYOUT_ADVICE, sampled=("quadrature",), aligned=False)
+        parsed = by_roles(table, spec, ("quadrature",), _LAYOUT_ADVICE, sampled=("quadrature",), aligned=False)
         phase = spec.phase
-        piece.roles["phase"] = given_phase(spec)
-        piece.notes.append(f"phase {phase[0]:g}" if len(phase) == 1 else f"{len(phase):,} phases given")
-    quadrature = piece.values["quadrature"]
+        parsed.roles["phase"] = given_phase(spec)
+        parsed.notes.append(f"phase {phase[0]:g}" if len(phase) == 1 else f"{len(phase):,} phases given")
+    quadrature = parsed.values["quadrature"]
     if quadrature.shape == 2 * phase.shape:
-        by_rows = piece.has_phase_in_each_row("quadrature", by_rows)
-    if quadrature.ndim == 1 < phase.size < quadrature.size and (segments := find_segments(piece.table)):
+        by_rows = parsed.has_phase_in_each_row("quadrature", by_rows)
+    if quadrature.ndim == 1 < phase.size < quadrature.size and (segments := find_segments(parsed.table)):
         raise InputError(
             f"{table.file} holds {len(segments.starts):,} segments, by {segments.evidence}, and {phase.size:,} phases "
             "do not fit its points. If each segment is the trace of one pulse, set `temporal_mode` in [detector]."
         )
     phase = _shaped(phase, quadrature.shape, table.file, by_rows)
-    piece.values = {"phase": np.broadcast_to(phase, quadrature.shape).T.ravel(), "quadrature": quadrature.T.ravel()}
+    parsed.values = {"phase": np.broadcast_to(phase, quadrature.shape).T.ravel(), "quadrature": quadrature.T.ravel()}
     if quadrature.ndim == 2:
-        pool(piece, "quadrature", quadrature, _axis_of_repeats(phase, quadrature.shape))
-    return piece
+        pool(parsed, "quadrature", quadrature, _axis_of_repeats(phase, quadrature.shape))
+    return parsed
 
 
 def _axis_of_repeats(phase: np.ndarray, shape: tuple[int, ...]) -> int | None:
@@ -158,16 +158,16 @@ def _shaped(phase: np.ndarray, shape: tuple[int, ...], file: str, by_rows: bool 
     return phase
 
 
-def _pairs(table: Table, spec: FileSpec) -> Piece:
+def _pairs(table: Table, spec: FileSpec) -> ParsedFile:
     if spec.phase is not None:
         if len(spec.phase) != 2:
             raise InputError(f"Two modes need a pair of phases for {table.file}, as in phase = [0, 1.57].")
         _refuse_second_phase(table, spec, "phase1")
-        piece = by_roles(table, spec, PAIR_QUADRATURES, sampled=PAIR_QUADRATURES)
-        rows = len(piece.values["quadrature1"])
-        piece.values.update(phase1=np.full(rows, spec.phase[0]), phase2=np.full(rows, spec.phase[1]))
-        piece.roles.update(phase1=given_phase(spec), phase2=given_phase(spec))
-        piece.notes.append(f"phases {spec.phase[0]:g} and {spec.phase[1]:g}")
-        return piece
+        parsed = by_roles(table, spec, PAIR_QUADRATURES, sampled=PAIR_QUADRATURES)
+        rows = len(parsed.values["quadrature1"])
+        parsed.values.update(phase1=np.full(rows, spec.phase[0]), phase2=np.full(rows, spec.phase[1]))
+        parsed.roles.update(phase1=given_phase(spec), phase2=given_phase(spec))
+        parsed.notes.append(f"phases {spec.phase[0]:g} and {spec.phase[1]:g}")
+        return parsed
     advice = ' A list of two amplitudes means two modes; write one complex amplitude as "0.3+0.1j".'
     return by_roles(table, spec, PAIR_ROLES, advice if table.width < len(PAIR_ROLES) else "", sampled=PAIR_QUADRATURES)

@@ -2,21 +2,21 @@
 
 import numpy as np
 
-from csqpt_torch._errors import InputError
-from csqpt_torch._io.roles.assignment import Basis
-from csqpt_torch._io.roles.piece import (
+from csqpt_torch._io.roles.assignment import Grounds
+from csqpt_torch._io.roles.parsed_file import (
     FEWEST_BELOW_HEADER,
-    Piece,
+    ParsedFile,
     Role,
     check_first_row,
     given_phase,
     row_in_words,
 )
-from csqpt_torch._io.roles.repeats import doubt_repeats
+from csqpt_torch._io.roles.repeats import warnings_of_repeats
 from csqpt_torch._io.roles.shapes import FEWEST_ROWS, even_step, why_not_samples
 from csqpt_torch._io.tables.names import HeaderPhase, are_column_numbers, header_phase, is_bookkeeping
 from csqpt_torch._io.tables.table import FileSpec, Table
 from csqpt_torch._io.tables.units import is_signal_unit, standard_unit
+from csqpt_torch._support.errors import InputError
 
 # A column of noise:
 _FEWEST_NOISE_ROWS = 3
@@ -75,14 +75,14 @@ def starts_with_phases(table: Table) -> bool:
     raise _unclear_row(table, first, "could be a header of phases, or data")
 
 
-def _unclear_row(table: Table, first: np.ndarray, doubt: str) -> InputError:
+def _unclear_row(table: Table, first: np.ndarray, notice: str) -> InputError:
     return InputError(
-        f"{table.place(0)}: the row {row_in_words(first)} {doubt}. "
+        f"{table.place(0)}: the row {row_in_words(first)} {notice}. "
         "Set layout = 'column-per-phase' for phases or 'samples' for data, or pass over it with `skip_lines`."
     )
 
 
-def read_phase_columns(table: Table, spec: FileSpec) -> Piece:
+def read_phase_columns(table: Table, spec: FileSpec) -> ParsedFile:
     """The phases stand in the header or the first row, or are given."""
     if spec.columns:
         raise InputError(f"{table.file} has a column for each phase, so `columns` does not apply. Remove it.")
@@ -102,7 +102,7 @@ def read_phase_columns(table: Table, spec: FileSpec) -> Piece:
             f"{table.file} has {len(columns)} columns for {len(phases):,} phases. Give one for each, or set `columns`."
         )
     may_have_header = spec.phase is not None and spec.layout is None and not spec.skip_lines
-    doubts = check_first_row(table, columns, "column-per-phase") if may_have_header else []
+    notices = check_first_row(table, columns, "column-per-phase") if may_have_header else []
     _check_samples(table, indices, columns)
     lengths = [len(column) for column in columns]
     starts = np.cumsum([0, *lengths])
@@ -116,17 +116,17 @@ def read_phase_columns(table: Table, spec: FileSpec) -> Piece:
     if len(stated) > 1:
         raise InputError(f"{table.file} has columns in {' and in '.join(sorted(stated))}. Save them in one unit.")
     packing = table.packings.get(indices[0])
-    roles = {"phase": role, "quadrature": Role(f"{len(columns)} columns", Basis.LAYOUT, unit, packing=packing)}
+    roles = {"phase": role, "quadrature": Role(f"{len(columns)} columns", Grounds.LAYOUT, unit, packing=packing)}
     values = {"phase": np.repeat(phases, lengths), "quadrature": np.concatenate(columns)}
-    piece = Piece(table, values, roles, place, sampled=("quadrature",), warnings=doubts)
-    piece.notes.append(f"a column for each of the {len(phases)} phases, from {phases.min():g} to {phases.max():g}")
-    piece.warnings += [table.doubts[index] for index in indices if index in table.doubts]
+    parsed = ParsedFile(table, values, roles, place, sampled=("quadrature",), warnings=notices)
+    parsed.notes.append(f"a column for each of the {len(phases)} phases, from {phases.min():g} to {phases.max():g}")
+    parsed.warnings += [table.notices[index] for index in indices if index in table.notices]
     if min(lengths) < max(lengths):
-        piece.warnings.append(_short_column_warning(table, indices, lengths))
+        parsed.warnings.append(_short_column_warning(table, indices, lengths))
     elif len(columns) > lengths[0] > 1:  # more phases than samples of each, as in a sweep of raw traces
         matrix = values["quadrature"].reshape(len(columns), -1)
-        piece.warnings += doubt_repeats(matrix, 1, f"{table.file}: the table, with a row for each phase,")
-    return piece
+        parsed.warnings += warnings_of_repeats(matrix, 1, f"{table.file}: the table, with a row for each phase,")
+    return parsed
 
 
 def _check_row_numbers(table: Table) -> None:
@@ -178,11 +178,13 @@ def _phases(table: Table, spec: FileSpec, headers: Headers, columns: list[np.nda
             role.unit = units[0]
         return spec.phase, role
     if table.names is None:
-        return np.array([column[0] if len(column) else 0.0 for column in columns]), Role("the first row", Basis.LAYOUT)
+        return np.array([column[0] if len(column) else 0.0 for column in columns]), Role(
+            "the first row", Grounds.LAYOUT
+        )
     distinct_units = set(units) - {""}
     if not all(headers) or len(distinct_units) > 1:
         raise InputError(f"The header of {table.file} is not a row of phases in one unit. Give `phase` as a list.")
-    return stated, Role("the header", Basis.LAYOUT, "".join(distinct_units))
+    return stated, Role("the header", Grounds.LAYOUT, "".join(distinct_units))
 
 
 def _repeats(row: np.ndarray, phases: np.ndarray) -> bool:

@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from csqpt_torch._errors import InputError
-from csqpt_torch._io.roles.assignment import Basis
+from csqpt_torch._io.roles.assignment import Grounds
 from csqpt_torch._io.roles.columns import has, named
-from csqpt_torch._io.roles.piece import PLANE_EDGES, Piece, by_roles
+from csqpt_torch._io.roles.parsed_file import PLANE_EDGES, ParsedFile, by_roles
 from csqpt_torch._io.tables.names import GRID_WORDS
 from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._support.errors import InputError
 
 _PARTS = ("re", "im")
 
 
-def read_heterodyne(table: Table, spec: FileSpec) -> Piece:
+def read_heterodyne(table: Table, spec: FileSpec) -> ParsedFile:
     """Outcomes as two real columns or one complex one, or counts in rectangles."""
     if spec.layout not in (None, "samples", "histogram"):
         raise InputError(f"Heterodyne data have the layout 'samples' or 'histogram', not {spec.layout!r}.")
@@ -22,40 +22,40 @@ def read_heterodyne(table: Table, spec: FileSpec) -> Piece:
         return by_roles(table, spec, (*PLANE_EDGES, "count"), " If each row is one sample, set layout = 'samples'.")
     complex_column = _complex_column(table, spec)
     if complex_column or ((table.width == 1 or has(table, spec, "beta")) and not has(table, spec, "im")):
-        piece = _with_beta(table, spec, complex_column, (), sampled=("beta",))
-        beta = piece.values.pop("beta")
+        parsed = _with_beta(table, spec, complex_column, (), sampled=("beta",))
+        beta = parsed.values.pop("beta")
         if not np.iscomplexobj(beta):
             raise InputError(f"{table.file} has one real column. Heterodyne data need re and im, or complex numbers.")
-        piece.values.update(re=beta.real, im=beta.imag)
-        piece.sampled = _PARTS
-        return piece
+        parsed.values.update(re=beta.real, im=beta.imag)
+        parsed.sampled = _PARTS
+        return parsed
     return by_roles(table, spec, _PARTS, sampled=_PARTS)
 
 
-def read_displaced(table: Table, spec: FileSpec, tallies: tuple[str, ...], advice: str = "") -> Piece:
+def read_displaced(table: Table, spec: FileSpec, tallies: tuple[str, ...], advice: str = "") -> ParsedFile:
     """The displacement, and the further columns of a detector that displaces."""
     if spec.layout is not None:
         raise InputError("Counts after a displacement have only one layout. Remove `layout`.")
     complex_column = _complex_column(table, spec)
     if complex_column or "beta" in spec.columns:
-        piece = _with_beta(table, spec, complex_column, tallies, sampled=())
-        beta = piece.values.pop("beta")
-        piece.values.update(re=beta.real, im=beta.imag)
+        parsed = _with_beta(table, spec, complex_column, tallies, sampled=())
+        beta = parsed.values.pop("beta")
+        parsed.values.update(re=beta.real, im=beta.imag)
     else:
-        piece = by_roles(table, spec, (*_PARTS, *tallies), advice)
+        parsed = by_roles(table, spec, (*_PARTS, *tallies), advice)
     for role in tallies:
-        values = piece.values[role]
+        values = parsed.values[role]
         if values.max() <= 1 and (values % 1).any():
-            piece.warnings.append(
+            parsed.warnings.append(
                 f"{table.file}: {role} looks like probabilities. Give counts: the fit's errors depend on them."
             )
             break
-    return piece
+    return parsed
 
 
-def rows_per_displacement(piece: Piece) -> float:
+def rows_per_displacement(parsed: ParsedFile) -> float:
     """How many rows share a displacement, on average."""
-    displacements = piece.values["re"] + 1j * piece.values["im"]
+    displacements = parsed.values["re"] + 1j * parsed.values["im"]
     return len(displacements) / len(np.unique(displacements))
 
 
@@ -77,10 +77,12 @@ def _complex_column(table: Table, spec: FileSpec) -> int | None:
 
 def _with_beta(
     table: Table, spec: FileSpec, column: int | None, others: tuple[str, ...], sampled: tuple[str, ...]
-) -> Piece:
-    """The piece with the role beta, which has the complex `column` if one was found."""
+) -> ParsedFile:
+    """The parsed file with the role beta, which has the complex `column` if one was found."""
     if column is None:
         return by_roles(table, spec, ("beta", *others), sampled=sampled)
-    piece = by_roles(table, replace(spec, columns={**spec.columns, "beta": column}), ("beta", *others), sampled=sampled)
-    piece.roles["beta"].basis = Basis.COMPLEX
-    return piece
+    parsed = by_roles(
+        table, replace(spec, columns={**spec.columns, "beta": column}), ("beta", *others), sampled=sampled
+    )
+    parsed.roles["beta"].basis = Grounds.COMPLEX
+    return parsed

@@ -1,17 +1,17 @@
 """The layout of a sweep with no recorded phase: a series of quadratures, and perhaps one of a reference beam."""
 
-from csqpt_torch._errors import InputError
 from csqpt_torch._io.roles.columns import has
-from csqpt_torch._io.roles.piece import Piece, by_roles
+from csqpt_torch._io.roles.parsed_file import ParsedFile, by_roles
 from csqpt_torch._io.roles.shapes import even_step
 from csqpt_torch._io.tables.table import FileSpec, Table
+from csqpt_torch._support.errors import InputError
 
 _ADVICE = (
     " If a second channel is the reference beam, name both: columns = { quadrature = <column>, reference = <column> }."
 )
 
 
-def read_scan(table: Table, spec: FileSpec, modes: int | None) -> Piece:
+def read_scan(table: Table, spec: FileSpec, modes: int | None) -> ParsedFile:
     """A reference may be a bright beam's smooth fringe, so it need not scatter as samples do."""
     if modes == 2:
         raise InputError('phase = "scan" is for one mode. For two, record the phases.')
@@ -28,31 +28,31 @@ def read_scan(table: Table, spec: FileSpec, modes: int | None) -> Piece:
     # `columns` has the last word, so that a reference can be left out.
     has_reference = "reference" in spec.columns if "quadrature" in spec.columns else has(table, spec, "reference")
     roles = ("quadrature", "reference") if has_reference else ("quadrature",)
-    piece = by_roles(table, spec, roles, "" if has_reference else _ADVICE, sampled=("quadrature",), aligned=False)
-    _as_series(piece)
+    parsed = by_roles(table, spec, roles, "" if has_reference else _ADVICE, sampled=("quadrature",), aligned=False)
+    _as_series(parsed)
     if has_reference:
-        _check_reference(piece)
-    piece.notes.append("a sweep in time order")
-    return piece
+        _check_reference(parsed)
+    parsed.notes.append("a sweep in time order")
+    return parsed
 
 
-def _as_series(piece: Piece) -> None:
-    for role, values in piece.values.items():
+def _as_series(parsed: ParsedFile) -> None:
+    for role, values in parsed.values.items():
         if values.size != max(values.shape, default=1):
             raise InputError(
-                f"In {piece.table.file}, {piece.roles[role].source} has the shape {values.shape}, but a sweep is one "
+                f"In {parsed.table.file}, {parsed.roles[role].source} has the shape {values.shape}, but a sweep is one "
                 "series in time. Save it as one, or each recording as a file of its own."
             )
-        piece.values[role] = values.ravel()
+        parsed.values[role] = values.ravel()
 
 
-def _check_reference(piece: Piece) -> None:
-    file = piece.table.file
-    role = piece.roles["reference"]
-    reference = piece.values["reference"]
-    if len(reference) != len(piece.values["quadrature"]):
+def _check_reference(parsed: ParsedFile) -> None:
+    file = parsed.table.file
+    role = parsed.roles["reference"]
+    reference = parsed.values["reference"]
+    if len(reference) != len(parsed.values["quadrature"]):
         raise InputError(
-            f"{file} has {len(piece.values['quadrature']):,} quadratures and {len(reference):,} values of the "
+            f"{file} has {len(parsed.values['quadrature']):,} quadratures and {len(reference):,} values of the "
             "reference. Give one for each, taken at the same moment, and check `columns`."
         )
     if even_step(reference) is not None:

@@ -4,28 +4,28 @@ from dataclasses import replace
 
 import numpy as np
 
-from csqpt_torch._errors import InputError
 from csqpt_torch._io.roles import shapes
-from csqpt_torch._io.roles.assignment import Basis
+from csqpt_torch._io.roles.assignment import Grounds
+from csqpt_torch._io.roles.auxiliary_columns import credit_names, doubtful_vacua, naming_auxiliaries
 from csqpt_torch._io.roles.columns import has
-from csqpt_torch._io.roles.companions import credit_names, doubtful_vacua, naming_companions
 from csqpt_torch._io.roles.layouts.homodyne import PAIR_QUADRATURES, PAIR_ROLES, read_homodyne
 from csqpt_torch._io.roles.layouts.planes import read_heterodyne
-from csqpt_torch._io.roles.piece import Piece, Role, by_roles
+from csqpt_torch._io.roles.parsed_file import ParsedFile, Role, by_roles
 from csqpt_torch._io.tables.names import header_phase, is_bookkeeping
 from csqpt_torch._io.tables.table import FileSpec, Table, in_toml
 from csqpt_torch._io.tables.units import TIMES
+from csqpt_torch._support.errors import InputError
 
 
-def read_phases(table: Table, spec: FileSpec) -> Piece:
+def read_phases(table: Table, spec: FileSpec) -> ParsedFile:
     """A column or a row of phases."""
-    piece = by_roles(table, replace(spec, transpose=table.names is None and table.rows == 1), ("phase",))
-    if piece.roles["phase"].basis is Basis.POSITION:
-        piece.roles["phase"].support = "`phase_file` names a file with no other column"
-    return piece
+    parsed = by_roles(table, replace(spec, transpose=table.names is None and table.rows == 1), ("phase",))
+    if parsed.roles["phase"].basis is Grounds.POSITION:
+        parsed.roles["phase"].support = "`phase_file` names a file with no other column"
+    return parsed
 
 
-def read_density(table: Table, spec: FileSpec) -> Piece:
+def read_density(table: Table, spec: FileSpec) -> ParsedFile:
     """A matrix as it stands, real or complex."""
     if table.variables and table.width > 1:
         names = ", ".join(map(repr, table.names or ()))
@@ -35,8 +35,8 @@ def read_density(table: Table, spec: FileSpec) -> Piece:
         )
     table = table.transposed() if spec.transpose else table
     rho = table.matrix(range(table.width), real=False)
-    roles = {"rho": Role("the whole table", Basis.GIVEN)}
-    return Piece(table, {"rho": rho}, roles, lambda entry: table.place(entry // table.width))
+    roles = {"rho": Role("the whole table", Grounds.GIVEN)}
+    return ParsedFile(table, {"rho": rho}, roles, lambda entry: table.place(entry // table.width))
 
 
 def signal_roles(kind: str, modes: int | None) -> list[tuple[str, ...]]:
@@ -46,26 +46,26 @@ def signal_roles(kind: str, modes: int | None) -> list[tuple[str, ...]]:
     return [PAIR_QUADRATURES] if modes == 2 else [("quadrature",)]
 
 
-def read_noise(table: Table, spec: FileSpec, kind: str, modes: int | None, key: str, *, is_data: bool) -> Piece:
+def read_noise(table: Table, spec: FileSpec, kind: str, modes: int | None, key: str, *, is_data: bool) -> ParsedFile:
     """The vacuum_file or dark_file. It needs no phases, but may have any layout of the data."""
     is_own_file = key == "vacuum_file" and kind == "homodyne" and not is_data
     rivals = doubtful_vacua(table, spec) if is_own_file else []
-    named = spec if rivals else naming_companions(table, spec, key, signal_roles(kind, modes))
-    piece = read_heterodyne(table, named) if kind == "heterodyne" else _homodyne_trace(table, named, modes, key)
-    credit_names(piece, named, spec)
-    if rivals and "quadrature" in piece.roles:
-        piece.warnings.append(
-            f"{table.file}: {piece.roles['quadrature'].source} was taken as the vacuum, and not "
+    named = spec if rivals else naming_auxiliaries(table, spec, key, signal_roles(kind, modes))
+    parsed = read_heterodyne(table, named) if kind == "heterodyne" else _homodyne_trace(table, named, modes, key)
+    credit_names(parsed, named, spec)
+    if rivals and "quadrature" in parsed.roles:
+        parsed.warnings.append(
+            f"{table.file}: {parsed.roles['quadrature'].source} was taken as the vacuum, and not "
             f"{table.title(rivals[0])}. Say which it is: {key} = {{ file = {in_toml(spec.name)}, columns = "
             "{ quadrature = <column> } }."
         )
-    for role in [role for role in piece.values if role.startswith("phase")]:
-        del piece.values[role]
-        piece.roles.pop(role, None)
-    return piece
+    for role in [role for role in parsed.values if role.startswith("phase")]:
+        del parsed.values[role]
+        parsed.roles.pop(role, None)
+    return parsed
 
 
-def _homodyne_trace(table: Table, spec: FileSpec, modes: int | None, key: str) -> Piece:
+def _homodyne_trace(table: Table, spec: FileSpec, modes: int | None, key: str) -> ParsedFile:
     if spec.layout == "samples" or (spec.layout is None and not has(table, spec, "count")):
         if has(table, spec, "quadrature2") or (modes == 2 and table.names is None and table.width == 2):
             if "phase1" in spec.columns:
@@ -80,13 +80,17 @@ def _homodyne_trace(table: Table, spec: FileSpec, modes: int | None, key: str) -
             return by_roles(table, spec, ("quadrature",), sampled=("quadrature",))
     if table.names is not None and has(table, spec, "count") and not has(table, spec, "phase"):
         spec = replace(spec, phase=np.zeros(1))  # a histogram needs a phase, and any will do
-    piece = read_homodyne(table, spec, modes)
-    if "phase" in piece.roles and piece.roles["phase"].basis is Basis.POSITION and _is_channel(piece.values["phase"]):
+    parsed = read_homodyne(table, spec, modes)
+    if (
+        "phase" in parsed.roles
+        and parsed.roles["phase"].basis is Grounds.POSITION
+        and _is_channel(parsed.values["phase"])
+    ):
         raise InputError(
             f"{table.file} has no header, and both its columns hold noise. Say which is meant: "
             f"{key} = {{ file = {in_toml(spec.name)}, columns = {{ quadrature = <column> }} }}."
         )
-    return piece
+    return parsed
 
 
 def _has_no_phases(table: Table, spec: FileSpec) -> bool:

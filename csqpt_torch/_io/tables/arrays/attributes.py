@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.arrays.contents import NUMERIC
-from csqpt_torch._io.tables.dimensions import Dimension
 from csqpt_torch._io.tables.meanings import FILL_NAME
-from csqpt_torch._io.tables.table import Packing
+from csqpt_torch._io.tables.table import Dimension, Packing
 from csqpt_torch._io.tables.units import unit_in_cell
+from csqpt_torch._support.errors import InputError
 
 Attributes = Mapping[str, Any]
 PACKING = ("scale_factor", "add_offset")

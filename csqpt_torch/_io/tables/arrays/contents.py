@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from csqpt_torch._io.tables.dimensions import Dimension
-from csqpt_torch._io.tables.table import Packing
+from csqpt_torch._io.tables.table import Dimension, Packing
 
 NUMERIC = "iufc"  # NumPy's kinds of number
 MOST_LABELS = 64  # a longer list of texts names no columns
@@ -27,7 +26,7 @@ class Variable:
     attributes: Mapping[str, Any] = field(default_factory=dict)
     identity: Hashable | None = None  # the same for all the names of one array
     nested: bool = False  # inside a cell or struct array
-    doubt: str = ""  # what the file says of it that cannot be applied
+    notice: str = ""  # what the file says of it that cannot be applied
     whole: bool = False  # stored as integers
     blocks: Blocks | None = None
     applied: Packing | None = None  # by `load` itself, so that the attributes lack it

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.arrays.attributes import (
     DESCRIPTIONS,
     PACKING,
@@ -21,10 +20,10 @@ from csqpt_torch._io.tables.arrays.attributes import (
 )
 from csqpt_torch._io.tables.arrays.contents import MOST_LABELS, Contents, Variable
 from csqpt_torch._io.tables.arrays.matlab import leave_out_object
-from csqpt_torch._io.tables.dimensions import Dimension
 from csqpt_torch._io.tables.names import SYNONYMS, is_known, parse_name
-from csqpt_torch._io.tables.table import FileSpec
+from csqpt_torch._io.tables.table import Dimension, FileSpec
 from csqpt_torch._io.tables.units import angle_unit, is_signal_unit
+from csqpt_torch._support.errors import InputError
 
 _COMPLEX = ("real", "imag")
 _EMPTY_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
@@ -283,9 +282,9 @@ def _inherit(attributes: dict[str, Any], variables: dict[str, Variable], path: s
         if len(arrays) == 1:
             given.update(packing)
         elif packing and not any(key in variable.attributes for key in PACKING):
-            variable.doubt = f"{next(iter(packing))} on the group {path or '/'!r}, which holds several arrays"
+            variable.notice = f"{next(iter(packing))} on the group {path or '/'!r}, which holds several arrays"
         if unclear:
-            variable.doubt = f"{unclear} on the group {path or '/'!r}"
+            variable.notice = f"{unclear} on the group {path or '/'!r}"
         variable.attributes = {**shared_fills(attributes), **given, **variable.attributes}
 
 

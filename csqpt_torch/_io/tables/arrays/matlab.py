@@ -9,7 +9,7 @@ from csqpt_torch._io.tables.arrays.attributes import texts
 from csqpt_torch._io.tables.arrays.contents import NUMERIC, Contents, Variable
 from csqpt_torch._io.tables.arrays.variables import REMEDY
 from csqpt_torch._io.tables.table import FileSpec
-from csqpt_torch._limits import require_memory
+from csqpt_torch._support.limits import require_memory
 
 # Objects of these classes hold no measurements, so they are passed over without a word.
 NO_DATA = ("string", "datetime", "duration", "calendarDuration", "categorical", "function_handle", "char", "logical")

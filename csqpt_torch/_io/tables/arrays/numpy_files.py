@@ -11,10 +11,10 @@ from typing import IO
 
 import numpy as np
 
-from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.arrays.attributes import texts
 from csqpt_torch._io.tables.arrays.contents import Contents, Variable
 from csqpt_torch._io.tables.table import FileSpec
+from csqpt_torch._support.errors import InputError
 
 _LONGEST_REMARK = 4000  # bytes
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.arrays import attributes
 from csqpt_torch._io.tables.arrays.contents import Variable
 from csqpt_torch._io.tables.names import is_known
 from csqpt_torch._io.tables.table import FileSpec
+from csqpt_torch._support.errors import InputError
 
 Variables = dict[str, Variable]
 _MOST_LISTED = 20  # variables in a message
@@ -128,11 +128,11 @@ def _end_to_end(spec: FileSpec, groups: list[Variables], field: str) -> Variable
     described = {key: value for key, value in first.attributes.items() if not attributes.is_storage(key)}
     if any(attributes.declares_missing(member.attributes) for member in members):
         described["_FillValue"] = math.nan
-    doubts = (member.doubt or attributes.unclear_scaling(member.attributes) for member in members)
+    notices = (member.notice or attributes.unclear_scaling(member.attributes) for member in members)
     return Variable(
         (sum(lengths),),
         load,
         described,
-        doubt=next(filter(None, doubts), ""),
+        notice=next(filter(None, notices), ""),
         applied=next(iter(packings)) if len(packings) == 1 else None,
     )

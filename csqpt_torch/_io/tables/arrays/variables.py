@@ -7,17 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.arrays import attributes
 from csqpt_torch._io.tables.arrays.contents import Contents, Variable
 from csqpt_torch._io.tables.arrays.selection import selected
-from csqpt_torch._io.tables.dimensions import Dimension
 from csqpt_torch._io.tables.failures import naming_cause
 from csqpt_torch._io.tables.meanings import FILL_NAME, SHOT_WORDS, is_flag
 from csqpt_torch._io.tables.names import SYNONYMS, are_plainly_names, is_known, parse_name
-from csqpt_torch._io.tables.table import FileSpec, Table, flag_warning
+from csqpt_torch._io.tables.table import Dimension, FileSpec, Table, flag_warning
 from csqpt_torch._io.tables.units import is_known_unit
-from csqpt_torch._limits import require_memory
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.limits import require_memory
 
 REMEDY = "Save the arrays that are needed on their own, or give a histogram."
 _NOTE_SHARE = 0.05  # of the largest plain array: an entry of a cell that is no larger is a note
@@ -199,9 +198,9 @@ def describe(table: Table, columns: list[int], name: str, variable: Variable) ->
         table.packings.update(dict.fromkeys(columns, packing))
     if attributes.declares_missing(variable.attributes):
         table.filled.update(columns)
-    if doubt := variable.doubt or attributes.unclear_scaling(variable.attributes):
+    if notice := variable.notice or attributes.unclear_scaling(variable.attributes):
         warning = (
-            f"{table.file}: {name!r} was read as it is stored, though it has {doubt}. That could mean more than one "
+            f"{table.file}: {name!r} was read as it is stored, though it has {notice}. That could mean more than one "
             "thing. If it is to be applied, give the array itself the attributes scale_factor and add_offset."
         )
-        table.doubts.update(dict.fromkeys(columns, warning))
+        table.notices.update(dict.fromkeys(columns, warning))

@@ -3,7 +3,7 @@
 import codecs
 from collections.abc import Iterable
 
-from csqpt_torch._errors import InputError
+from csqpt_torch._support.errors import InputError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -6,8 +6,8 @@ import math
 import re
 from dataclasses import dataclass
 
-from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.table import FileSpec
+from csqpt_torch._support.errors import InputError
 
 DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 BOOLEANS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}  # read in a column that holds no numbers

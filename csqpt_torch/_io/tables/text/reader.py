@@ -11,20 +11,18 @@ from typing import IO
 
 import numpy as np
 
-from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.meanings import FILL_NAME, may_mark_probes
 from csqpt_torch._io.tables.segments import states_segments
 from csqpt_torch._io.tables.table import FileSpec, Table
 from csqpt_torch._io.tables.text.block import MOST_SIDE_ROWS, Block, find_block
 from csqpt_torch._io.tables.text.decoding import detect_encoding
-from csqpt_torch._io.tables.text.dialect import DELIMITERS, comment_text, detect_dialect, is_blank, shortened
+from csqpt_torch._io.tables.text.dialect import DELIMITERS, Dialect, comment_text, detect_dialect, is_blank, shortened
 from csqpt_torch._io.tables.text.gaps import mark_gaps
 from csqpt_torch._io.tables.text.heading import Heading, read_heading, read_signal_units
-from csqpt_torch._io.tables.text.mathematica import is_list, list_rows
-from csqpt_torch._io.tables.text.rows import MOST_REMARKS, Rows
-from csqpt_torch._io.tables.text.thousands import grouped_cells
+from csqpt_torch._io.tables.text.rows import MOST_REMARKS, TextRows
 from csqpt_torch._io.tables.units import TIMES
-from csqpt_torch._limits import require_memory
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.limits import require_memory
 
 # The head of a file shows its dialect and where its rows start.
 _HEAD_CHARACTERS = 2**18  # are read at a time, until there are enough lines
@@ -38,6 +36,14 @@ _KEPT_LINES = 200  # of the first rows, whose spelling shows whether the very fi
 _STATED_FILL = re.compile(
     rf"{FILL_NAME.pattern}(?:(?<!missing)[\s:=,;]+|[\s:=,;]+(?=-))(?P<mark>[-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)[\s,;]*"
 )
+_COMMENT = re.compile(r"\(\*.*?\*\)", re.DOTALL)
+_START = re.compile(r"\s*(?:\w+\s*=\s*)?(?=\{\s*[-{\d.])")
+_HEAD_ROWS = 200  # show whether a column is one of whole numbers
+_FEWEST_LEVELS = 10  # of whole numbers; a list of phases in degrees has fewer beside its fractions
+_LARGEST_GROUPED = 100  # a converter's counts stay below so many thousands
+_LEAST_WHOLE = 300  # numbers that pass 999 also come near it
+_ROUNDING = 1e-6
+_PLAIN_DECIMAL = re.compile(r"[-+]?\d*\.(\d{1,2}|\d{4,})")  # a group of thousands has three digits
 
 
 def read_text(spec: FileSpec) -> Table:
@@ -115,7 +121,7 @@ def _parts(stream: IO[str], spec: FileSpec, line_word: str, part_cells: float) -
         block.label_columns = frozenset(k for k, name in enumerate(heading.names) if may_mark_probes(name))
 
     first_line = spec.skip_lines + heading.start + 1
-    rows = Rows(block, heading, head[: heading.start], places, first_line)
+    rows = TextRows(block, heading, head[: heading.start], places, first_line)
     rest = head[heading.start :]
     rows.add("".join(rest[:MOST_SIDE_ROWS]))  # apart, so that settings beside the first rows slow no others
     part = functools.partial(_described, spec, rows, heading, head, first_line, line_word)
@@ -141,7 +147,9 @@ def _stretches(stream: IO[str], start: str) -> Iterator[str]:
         start = ""
 
 
-def _described(spec: FileSpec, rows: Rows, heading: Heading, head: list[str], first_line: int, line_word: str) -> Table:
+def _described(
+    spec: FileSpec, rows: TextRows, heading: Heading, head: list[str], first_line: int, line_word: str
+) -> Table:
     table = _table(spec, _form(rows.block, rows, first_line, line_word), rows, heading, head[heading.start :])
     above = (text for index, text in enumerate(head[: heading.start]) if not heading.names or index != heading.index)
     remarks = itertools.islice(itertools.filterfalse(is_blank, above), MOST_REMARKS)
@@ -196,7 +204,7 @@ def _filled(lines: list[str]) -> list[int]:
     return filled
 
 
-def _form(block: Block, rows: Rows, first_line: int, line_word: str) -> str:
+def _form(block: Block, rows: TextRows, first_line: int, line_word: str) -> str:
     """How the file is laid out, in words."""
     form = []
     if block.width > 1:
@@ -213,7 +221,7 @@ def _form(block: Block, rows: Rows, first_line: int, line_word: str) -> str:
     return ", ".join(form)
 
 
-def _table(spec: FileSpec, form: str, rows: Rows, heading: Heading, first_rows: list[str]) -> Table:
+def _table(spec: FileSpec, form: str, rows: TextRows, heading: Heading, first_rows: list[str]) -> Table:
     width = rows.block.width
     lines = np.concatenate(rows.lines)
     values = np.empty((len(lines), width), np.result_type(*{each.dtype for each in rows.stretches}), order="F")
@@ -243,5 +251,55 @@ def _table(spec: FileSpec, form: str, rows: Rows, heading: Heading, first_rows: 
         first_faults={k - margin: text for k, text in rows.first_faults.items()},
         spoilt={k - margin for k in rows.spoilt},
         garbled={k - margin: fault for k, fault in rows.garbled.items()},
-        warnings=list(rows.doubts()),
+        warnings=list(rows.notices()),
     )
+
+
+def is_list(head: str) -> bool:
+    """Whether a text starts as a list of numbers, or of lists of them."""
+    return bool(_START.match(_COMMENT.sub("", head.lstrip("\ufeff"))))
+
+
+def list_rows(text: str, name: str) -> str:
+    """A line for each entry of the list, with commas between the numbers of an entry."""
+    text = _START.sub("", _COMMENT.sub("", text), count=1)
+    text = re.sub(r"\\\n\s*", "", text)  # a long number goes on after a backslash
+    text = "".join(text.split()).rstrip(";,")
+    if text.count("{") != text.count("}") or not text.endswith("}"):
+        raise InputError(f"The braces in {name} do not close, so it may be cut off. Restore it, or save it again.")
+    if text.count("{") == 1:
+        return text[1:-1].replace(",", "\n") + "\n"
+    rows = text[2:-2] if text.startswith("{{") else text[1:-1]
+    rows = re.sub(r"\},?\{", "\n", rows)
+    if "{" in rows or "}" in rows:
+        raise InputError(f"{name} holds lists nested more than two deep. Save a list of numbers, or a list of rows.")
+    return rows + "\n"
+
+
+def grouped_cells(values: np.ndarray, lines: list[str], dialect: Dialect) -> dict[int, float]:
+    """By column, the first value whose point may separate thousands, if no other reading of the column is likely.
+
+    `lines` are the first rows, as they are written.
+    """
+    head = values[:_HEAD_ROWS].real
+    with np.errstate(invalid="ignore"):
+        is_whole = head == np.rint(head)
+    found = {}
+    for index in np.flatnonzero(is_whole.sum(axis=0) >= _FEWEST_LEVELS).tolist():
+        if len(np.unique(head[is_whole[:, index], index])) < _FEWEST_LEVELS:
+            continue
+        column = values[:, index].real
+        column = column[np.isfinite(column)]
+        has_point = column != np.rint(column)
+        if has_point.any() and _are_thousands(np.abs(column[has_point]), np.abs(column[~has_point])):
+            cells = (cell for line in lines for cell in dialect.cells(line)[index : index + 1])
+            if not any(map(_PLAIN_DECIMAL.fullmatch, cells)):
+                found[index] = float(column[has_point][0])
+    return found
+
+
+def _are_thousands(with_point: np.ndarray, whole: np.ndarray) -> bool:
+    if with_point.min() < 1 or with_point.max() >= _LARGEST_GROUPED or not _LEAST_WHOLE <= whole.max(initial=0) < 1000:
+        return False
+    thousandths = 1000 * with_point
+    return bool(np.abs(thousandths - np.rint(thousandths)).max() < _ROUNDING)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.meanings import probe_settings
 from csqpt_torch._io.tables.names import is_known
 from csqpt_torch._io.tables.text.alignment import aligned_cells
@@ -25,6 +24,7 @@ from csqpt_torch._io.tables.text.dialect import (
 )
 from csqpt_torch._io.tables.text.heading import Heading, split_names
 from csqpt_torch._io.tables.text.stretches import parse_stretch
+from csqpt_torch._support.errors import InputError
 
 MOST_REMARKS = 200  # that are kept from above the rows, and again from among them
 _TAIL_LINES = 200  # with which the last line is compared, to see whether it is cut off
@@ -40,7 +40,7 @@ class Footer(NamedTuple):
     quote: str
 
 
-class Rows:
+class TextRows:
     """The rows below the heading, gathered stretch by stretch."""
 
     def __init__(self, block: Block, heading: Heading, above: list[str], places: str, next_line: int) -> None:
@@ -269,7 +269,7 @@ class Rows:
         if cell and not is_missing(cell):
             self.garbled.setdefault(column, (line or self.next_line, cell))
 
-    def doubts(self) -> Iterator[str]:
+    def notices(self) -> Iterator[str]:
         """Warnings about another probe or table, empty cells, and a last line that stops in the middle of a number."""
         if self._other_probe and self._other_probe[0] < self._last_row:
             line, quote = self._other_probe

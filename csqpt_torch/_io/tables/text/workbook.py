@@ -11,11 +11,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from csqpt_torch._errors import InputError
 from csqpt_torch._io.tables.table import FileSpec, Table
 from csqpt_torch._io.tables.text.dialect import LONG_TAIL
 from csqpt_torch._io.tables.text.reader import read_lines
-from csqpt_torch._limits import require_memory
+from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.limits import require_memory
 
 _NO_RESULT = "#NULL!"  # takes the place of a formula that was saved without its result
 _RECALCULATE = "Open it in a spreadsheet, recalculate all its formulas, and save it."
@@ -75,7 +75,7 @@ def _table(sheet: _Sheet, spec: FileSpec) -> Table | None:
         raise InputError(no_results)
     table.refusals |= dict.fromkeys(lacking, no_results)
     for index in doubtful:
-        table.doubts[index] = (
+        table.notices[index] = (
             f"{spec.name}: {table.title(index)} has formulas whose saved result is 0, which some programs write in "
             f"place of a result. It was used. If it is wrong: {_RECALCULATE}"
         )
@@ -127,12 +127,12 @@ def _sheets(spec: FileSpec) -> dict[str, _Sheet]:
             elif cell.value is not None:
                 sheets[title].cells[place] = cell.value
     for title, places in formulas.items():
-        _doubt_zeros(sheets[title], places, is_uncalculated)
+        _warnings_of_zeros(sheets[title], places, is_uncalculated)
         sheets[title].cells |= dict.fromkeys(sheets[title].lacking, _NO_RESULT)
     return sheets
 
 
-def _doubt_zeros(sheet: _Sheet, formulas: set[Place], is_uncalculated: bool) -> None:
+def _warnings_of_zeros(sheet: _Sheet, formulas: set[Place], is_uncalculated: bool) -> None:
     """Programs that cannot calculate save 0 for each formula, and ask the spreadsheet to calculate on opening."""
     zeros = {place for place in formulas if sheet.cells.get(place) == 0}
     with_results = {column for _, column in formulas - zeros - sheet.lacking}

@@ -1,1 +1,0 @@
-"""How many photon numbers the probes and the data need."""

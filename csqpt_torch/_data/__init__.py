@@ -1,1 +1,0 @@
-"""An experiment in memory, measured or simulated."""

@@ -1,1 +1,0 @@
-"""The model, the likelihood, the solvers and the certificate."""

@@ -1,1 +1,0 @@
-"""The likelihood as a function of the calibration too."""

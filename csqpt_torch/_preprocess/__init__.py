@@ -1,0 +1,1 @@
+"""From raw records to samples with phases: sweeps with no recorded phase, and the traces of a detector."""

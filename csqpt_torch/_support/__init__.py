@@ -1,0 +1,1 @@
+"""What every layer may use: errors and notices, checks of arguments, files, progress, and the machine."""
