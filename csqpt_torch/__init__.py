@@ -29,6 +29,9 @@ _HOMES = {
     "_experiment.probe": ("Probe",),
     "_experiment.simulation": ("simulate",),
     "_fit.entry": ("fit",),
+    "_fit.external": ("assess",),
+    "_fit.log_likelihood": ("LogLikelihood",),
+    "_fit.many": ("fit_many",),
     "_fit.model": ("ChoiModel",),
     "_inference.error_bars.bootstrap": ("bootstrap", "error_budget"),
     "_inference.error_bars.profile": ("Profile",),
@@ -47,6 +50,7 @@ _HOMES = {
     "_results.model_fit": ("ModelFit", "load_model"),
     "_results.result": ("Result", "load_result"),
     "_support.errors": ("InputError", "TomographyWarning"),
+    "_training.comparison": ("compare",),
 }
 _MODULES = ("channels", "plots", "training")
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
@@ -81,6 +85,9 @@ if TYPE_CHECKING:
     from csqpt_torch._experiment.probe import Probe as Probe
     from csqpt_torch._experiment.simulation import simulate as simulate
     from csqpt_torch._fit.entry import fit as fit
+    from csqpt_torch._fit.external import assess as assess
+    from csqpt_torch._fit.log_likelihood import LogLikelihood as LogLikelihood
+    from csqpt_torch._fit.many import fit_many as fit_many
     from csqpt_torch._fit.model import ChoiModel as ChoiModel
     from csqpt_torch._inference.error_bars.bootstrap import bootstrap as bootstrap
     from csqpt_torch._inference.error_bars.bootstrap import error_budget as error_budget
@@ -110,6 +117,7 @@ if TYPE_CHECKING:
     from csqpt_torch._results.result import load_result as load_result
     from csqpt_torch._support.errors import InputError as InputError
     from csqpt_torch._support.errors import TomographyWarning as TomographyWarning
+    from csqpt_torch._training.comparison import compare as compare
 
 
 def __getattr__(name: str) -> Any:

@@ -20,8 +20,8 @@ from timed import PAPER, Measured, measure
 from trees import RELEASE, Caller, both_workers, trees, worker
 
 import csqpt_torch as cq
-from csqpt_torch._core.solvers import METHODS
 
+METHODS = ("auto", "rer", "rer-plain", "newton", "lbfgs", "adam", "projected")  # those of the first release too
 SEEDS = range(8)
 HIGH_CUTOFFS = (
     "phase-invariant, cut-off 20",
@@ -259,11 +259,13 @@ def binning(seeds: int = 5) -> None:
 if __name__ == "__main__":
     if any(word.startswith("--device") for word in sys.argv):
         sys.exit(on_device.main(sys.argv[1:]))
-    import peers  # not at the top, where the release's workers would meet today's private names
+    # Not at the top, where the release's workers would meet today's private names:
+    import peers
+    import tensors
 
     def literal() -> None:
         peers.literal(timed.reference(0)[0])
 
     fits = (lab, cavity, cavity_interval, reference, busy, command, solvers, large, rate, samples)
-    others = (reading, binning, literal, peers.qiskit, peers.cvxpy)
+    others = (tensors.batches, tensors.gradient, reading, binning, literal, peers.qiskit, peers.cvxpy)
     run_parts(__doc__, {part.__name__: part for part in (*fits, *others)})

@@ -7,7 +7,8 @@
 Tensors are CPU tensors whose storage carries a tag. `_Surface` makes `.device`, `.to`, `.numpy` and the factories
 honour the tag. `_Kernels` passes it on and checks every operator, backward included.
 
-It does not imitate the rounding of cuBLAS and cuSOLVER, their workspaces, fragmentation, streams, NCCL or speed.
+Of the workspaces it imitates only that of a batched `eigh`. It does not imitate the rounding of cuBLAS and cuSOLVER,
+fragmentation, streams, NCCL or speed.
 """
 
 import contextlib
@@ -31,6 +32,7 @@ WAITS = READS | {"_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "linalg_
 WAITS |= {"linalg_matrix_exp"}  # it chooses its series by the norms
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}  # indices on the host are allowed, and copied
 TAKES_HOST_SCALARS = {"where", "fill_", "masked_fill", "masked_fill_", "div", "div_", "mul_", "add_", "sub_"}
+EIGH_WORKSPACE = 68_000  # numbers that cuSOLVER takes for each matrix of a batch (pytorch#166004)
 PRODUCTS = {"mm", "bmm", "mv", "dot", "addmm"}
 
 
@@ -41,6 +43,7 @@ class Gpu:
         others: The bytes that other programs hold. A test may change them at any time.
         peak: The most bytes that tensors have held.
         waits: How often the host has waited for the device, by cause and line of the package.
+        operations: How many operators have run, apart from views.
         kernels: The operators that have run, each with the type of its first input.
         unordered_sums: The lines whose sums CUDA would add up in no fixed order.
     """
@@ -48,7 +51,7 @@ class Gpu:
     def __init__(self, memory):
         self.memory, self.others, self.allocated, self.peak = memory, 0, 0, 0
         self.waits, self.kernels, self.unordered_sums = Counter(), set(), set()
-        self.current, self.ambient = 0, None
+        self.current, self.ambient, self.operations = 0, None, 0
 
     def wait(self, why):
         self.waits[why, _line_of_package()] += 1
@@ -228,10 +231,13 @@ class _Kernels(TorchDispatchMode):
             gpu.wait("host or mask index")
         if name in ("index_add", "index_add_") and len(args[2].unique()) < len(args[2]):
             gpu.unordered_sums.add(_line_of_package())
+        if name == "_linalg_eigh" and (count := args[0].shape[:-2].numel()) > 1:
+            _Allocation(gpu, device, count * EIGH_WORKSPACE * args[0].element_size())  # and is given back at once
         result = func(*args, **kwargs)
         if name == "linalg_cholesky_ex":  # a factor that failed is undefined, and on CUDA it need not be finite
             result[0][result[1] > 0] = torch.nan
         if not func.is_view:
+            gpu.operations += 1
             gpu.kernels.add((func, inputs[0].dtype if inputs else None))
         for tensor in _tensors(result):
             gpu.put(tensor.untyped_storage(), device)

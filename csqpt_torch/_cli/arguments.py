@@ -163,6 +163,7 @@ def _place_flags(sub: argparse.ArgumentParser) -> Any:
     add = group.add_argument
     add("--device", default="cpu", help="cpu (default), cuda or cuda:1")
     add("--logdir", type=path, metavar="DIR", default=Path("logs"), help="for TensorBoard logs (default logs)")
+    add("--log-every", type=count, metavar="N", help="solver steps between entries in the logs (default: growing)")
     add("--no-log", action="store_true", default=False, help="write no TensorBoard logs")
     add("--overwrite", action="store_true", default=False, help="replace what an earlier run wrote to the folder")
     return group

@@ -72,7 +72,9 @@ def _run_in_folder(data: Callable[[], Experiment], defaults: dict[str, Any], opt
     saved.pop("max_iterations", None)
     experiment = data()
     check_model(experiment, options)
-    module = _module(experiment, {"intervals": True, **defaults, **saved, **given(options, *SETTINGS)}, options)
+    module = _module(
+        experiment, {"intervals": True, **defaults, **saved, **given(options, *SETTINGS, "log_every")}, options
+    )
     settings = module.settings
     earlier_result(options, settings, state)
     module.continue_from(state)

@@ -15,10 +15,9 @@ PATIENCE = 10.0  # seconds, after which the warnings that are known already are 
 class Watcher(Callback):
     """Shows the steps and the gap, and stops all ranks together once any of them has had a signal."""
 
-    def __init__(self, module: CommandModule, interruption: Interruption, max_seconds: float = float("inf")) -> None:
+    def __init__(self, module: CommandModule, interruption: Interruption) -> None:
         self.module = module
         self.interruption = interruption
-        self.max_seconds = max_seconds
         self.signal = 0  # the number of one that any rank has had
         self.warned = False
         self.bar: Any = None
@@ -39,7 +38,7 @@ class Watcher(Callback):
                 tell(f"WARNING: {warning}")
         number = run.layout.tensor(float(self.interruption.number))
         self.signal = int(trainer.strategy.reduce(number, reduce_op="max"))
-        trainer.should_stop |= bool(self.signal) or run.seconds > self.max_seconds
+        trainer.should_stop |= bool(self.signal)
 
     def on_train_end(self, *_: Any) -> None:
         self.bar.close()

@@ -16,7 +16,7 @@ from torch import Tensor
 from csqpt_torch._core.evaluation import Evaluation, Nuisance
 from csqpt_torch._core.layout import Layout
 from csqpt_torch._core.likelihood import Likelihood
-from csqpt_torch._physics.hermitian import inner, spectral
+from csqpt_torch._physics.hermitian import eigh, eigvalsh, inner, spectral
 
 _ROUNDING = 2e-15  # relative allowance for rounding in R, in λ and in the eigenvalues
 _UNINVOLVED = 1e-12  # an eigenvalue of Tr_out C₊ below this share of the largest is rounding
@@ -31,10 +31,15 @@ _NEAR_ENOUGH = 0.9  # it ends once no λ can take the cost below this share of w
 _BOLDNESS = 2  # a step of 1 / (1 + decrement) is always feasible. This multiple of it is tried first
 
 
-def linear_bound(layout: Layout, objective: Tensor, multiplier: Tensor) -> Tensor:
-    """An upper bound on Tr[objective · E′] over all processes E′, from a guess at λ."""
+def linear_bound(layout: Layout, objective: Tensor, multiplier: Tensor, *, on_host: bool = False) -> Tensor:
+    """An upper bound on Tr[objective · E′] over all processes E′, from a guess at λ.
+
+    The bound rests on these eigenvalues alone. Batched cuSOLVER has been reported to err (pytorch#192483), so a bound
+    that ends a fit finds them `on_host`.
+    """
     trace = multiplier.diagonal(dim1=-2, dim2=-1).real.sum(-1)
-    lowest = torch.linalg.eigvalsh(layout.lift(multiplier) - objective).amin((-2, -1))
+    slack = layout.lift(multiplier) - objective
+    lowest = eigvalsh(slack.cpu() if on_host else slack).amin((-2, -1)).to(layout.device)
     shift = (-lowest).clamp_min(0) + _ROUNDING * trace.abs()  # λ + shift · I is feasible
     return trace + layout.dim_in * shift
 
@@ -45,25 +50,25 @@ def physical_bound(layout: Layout, objective: Tensor) -> Tensor:
     One is I times the largest eigenvalue of C. The other is the least feasible multiple of M = Tr_out C₊, where C₊ is
     the positive part of C. That one is exact for a probability, a coherence and a fidelity.
     """
-    values, vectors = torch.linalg.eigh(objective)
+    values, vectors = eigh(objective)
     identity = layout.partial_trace(layout.identity) / layout.outputs
     uniform = identity * values.amax((-2, -1))[..., None, None]
 
     positive = spectral(values.clamp_min(0), vectors)
     marginal = layout.partial_trace(positive)
-    sizes, inputs = torch.linalg.eigh(marginal)
+    sizes, inputs = eigh(marginal)
     is_involved = sizes > _UNINVOLVED * sizes[..., -1:]
     whitening = layout.lift(spectral(torch.where(is_involved, sizes.rsqrt(), 0.0), inputs))  # M^{−1/2} ⊗ I
-    multiple = torch.linalg.eigvalsh(whitening @ positive @ whitening).amax((-2, -1))
+    multiple = eigvalsh(whitening @ positive @ whitening).amax((-2, -1))
     scaled = marginal * multiple[..., None, None]
     return torch.minimum(linear_bound(layout, objective, uniform), linear_bound(layout, objective, scaled))
 
 
-def simple_gap(layout: Layout, point: Evaluation, multiplier: Tensor | None = None) -> Tensor:
+def simple_gap(layout: Layout, point: Evaluation, multiplier: Tensor | None = None, *, on_host: bool = False) -> Tensor:
     """The bound from λ = Tr_out[RE], or from a solver's own λ. It costs one eigendecomposition."""
     if multiplier is None:
         multiplier = layout.multiplier(point.gradient, point.operator)
-    return linear_bound(layout, point.gradient, multiplier) - inner(point.gradient, point.operator)
+    return linear_bound(layout, point.gradient, multiplier, on_host=on_host) - inner(point.gradient, point.operator)
 
 
 def calibration_gap(nuisance: Nuisance | None) -> Tensor | float:
@@ -74,7 +79,7 @@ def calibration_gap(nuisance: Nuisance | None) -> Tensor | float:
     return (change * (nuisance.force - change / 2)).sum(-1)
 
 
-def tight_gap(likelihood: Likelihood, point: Evaluation, goal: float | None = None) -> float:
+def tight_gap(likelihood: Likelihood, point: Evaluation, goal: float | None = None, *, on_host: bool = False) -> float:
     """The bound from the best λ, which a barrier method finds.
 
     For a heralded process the samples' terms are also bounded by other tangents, which scales their part of R by
@@ -86,16 +91,24 @@ def tight_gap(likelihood: Likelihood, point: Evaluation, goal: float | None = No
     events = float(likelihood.events.sum())
     start = layout.multiplier(gradient, point.operator)
     slack = layout.lift(start) - gradient
-    violation = -float(torch.linalg.eigvalsh(slack).min())  # the least multiple of I that makes the start feasible
+    violation = -float(eigvalsh(slack).min())  # the least multiple of I that makes the start feasible
     if not violation > 0:
-        return float(simple_gap(layout, point, start))
+        return float(simple_gap(layout, point, start, on_host=on_host))
     relief = gradient * layout.succeeded.unsqueeze(-1) / events if layout.heralded else None
     shift, relieved = _TraceProblem(layout, slack, relief, events).minimise(violation, goal)
     if relief is not None:
         gradient = gradient - relieved * relief
-    bound = linear_bound(layout, gradient, start + shift) - inner(point.gradient, point.operator)
+    bound = linear_bound(layout, gradient, start + shift, on_host=on_host) - inner(point.gradient, point.operator)
     tangents_cost = -events * math.log1p(-relieved / events)  # with ε = y / N
     return float(bound) + tangents_cost
+
+
+def best_gap(likelihood: Likelihood, point: Evaluation) -> float:
+    """The least of these bounds, at any point where L is defined."""
+    if not point.gradient.isfinite().all():
+        return math.inf
+    simple = float(simple_gap(likelihood.layout, point, on_host=True))
+    return max(min(simple, tight_gap(likelihood, point, on_host=True)), 0.0)
 
 
 def look_operations(layout: Layout) -> float:

@@ -18,6 +18,8 @@ from torch import Tensor
 
 from csqpt_torch._physics.fock import photon_numbers, resize
 from csqpt_torch._physics.hermitian import (
+    eigh,
+    eigvalsh,
     from_coordinates,
     hermitian_part,
     map_coordinates,
@@ -205,7 +207,7 @@ class Layout:
             left, _, right = torch.linalg.svd(triangle)
             orthonormal = (basis @ (left @ right)).mH  # with every singular value set to 1
             return (orthonormal.unflatten(-1, (sectors.shape[1], -1)) * sectors).sum(-2)
-        values, vectors = torch.linalg.eigh(self.gram(factor))
+        values, vectors = eigh(self.gram(factor))
         return (spectral(values.rsqrt(), vectors) * self.input_mask) @ factor
 
     def normalise_in_order(self, factor: Tensor) -> Tensor:
@@ -298,7 +300,7 @@ class Layout:
     def rescaled(self, operator: Tensor, factor: float) -> Tensor:
         """With every probability of success multiplied by the factor, or by as much as keeps all of them within 1."""
         successes = operator * self.succeeded.unsqueeze(-1)
-        highest = float(torch.linalg.eigvalsh(self.partial_trace(successes)).max())
+        highest = float(eigvalsh(self.partial_trace(successes)).max())
         return self.with_failure(successes * (factor / max(factor * highest, 1.0)))
 
     def process(self, operator: Tensor, ceiling: float = 1.0) -> Process:

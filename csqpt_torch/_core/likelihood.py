@@ -44,6 +44,7 @@ class Likelihood:
         coordinates: How many numbers the parts are given for each probe: see `seen`.
     """
 
+    usual_trials: np.ndarray | None = None  # of a batch of replicas: those of the data, whichever are in the batch
     sources: tuple[str, ...] = ()  # what each θ is an error of
     notices: tuple[str, ...] = ()  # warnings, if the θ reach further than L can follow them accurately
 
@@ -73,6 +74,8 @@ class Likelihood:
     @property
     def trials(self) -> np.ndarray:
         """The attempts behind each probe, as the rescaled problem sees them."""
+        if self.usual_trials is not None:
+            return self.usual_trials
         if self.heralds is None:
             return self.events
         failures = self.heralds.failures.reshape(-1, len(self.events)).mean(0).cpu().numpy()
@@ -177,6 +180,16 @@ class Likelihood:
             total = total + self._herald_term(outputs, self.heralds)
         return float(total)
 
+    def differentiable(self, outputs: Tensor, weight: float = 1.0) -> Tensor:
+        """L from the outputs, in plain tensor operations: autograd may differentiate it any number of times.
+
+        `weight` multiplies the recorded events' share. The `lift`, which is 0 for every process, is left out.
+        """
+        states, total = self.without_failure_state(outputs), outputs.new_zeros(outputs.shape[:-2])
+        for part in self.parts:
+            total = total + weight * part.differentiable(states.index_select(-2, part.probes)).sum(-1)
+        return total + self._herald_term(outputs, self.heralds) if self.heralds else total
+
     def autograd_gradient(self, operator: Tensor) -> Tensor:
         """∂L/∂E by autograd through the probabilities alone. No hand-written adjoint takes part."""
         with torch.inference_mode(False), torch.enable_grad():
@@ -265,7 +278,9 @@ class Likelihood:
         parts = [alike[0].batched(alike) for alike in zip(*(each.parts for each in replicas), strict=True)]
         failures = [each.heralds.failures for each in replicas if each.heralds]
         together = self._with_data(parts, torch.stack(failures) if failures else None)
-        return together.held_at(torch.stack([each.theta for each in replicas]))
+        held = together.held_at(torch.stack([each.theta for each in replicas]))
+        held.usual_trials = self.trials
+        return held
 
     def _with_data(self, parts: Sequence[Part], failures: Tensor | None) -> Self:
         other = copy.copy(self)
@@ -294,12 +309,12 @@ class Likelihood:
         """Only rounding makes it differ from 0. It is kept, so that the certificate sees the slope of the value."""
         if self.lift is None:
             return 0.0
-        events = self.lift[:, 0].sum()
+        events = self.lift[..., 0].sum(-1)
         return (self.lift * outputs).sum((-2, -1)) - events
 
     def _herald_term(self, outputs: Tensor, heralds: Heralds) -> Tensor:
         """Σ failures · ln(1 − success), and the events · ln(ceiling) that the rescaling takes from the samples."""
-        minus_success = (outputs[..., -1] - 1).mul_(heralds.ceiling).clamp_min_(-_CERTAIN_SUCCESS)
+        minus_success = ((outputs[..., -1] - 1) * heralds.ceiling).clamp_min(-_CERTAIN_SUCCESS)
         term = torch.linalg.vecdot(heralds.failures, minus_success.log1p())
         return term if heralds.ceiling == 1 else term + float(self.events.sum()) * math.log(heralds.ceiling)
 

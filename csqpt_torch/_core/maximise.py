@@ -23,7 +23,7 @@ from csqpt_torch._support.machine.threads import threads_for
 OTHER_DATA = "The checkpoint was made from other data. Restore those data, or start a new fit."
 _TIGHT_REACH = 50  # the tight bound is seldom this many times below the simple one
 _TIGHT_SPACING = 1.25  # or else it is tried whenever the number of steps has grown by this factor
-_ROUNDING = 4e-15  # relative allowance for rounding in the sum of logarithms
+ROUNDING = 4e-15  # relative allowance for rounding in the sum of logarithms
 # A saved point is of this likelihood if its R agrees to the first share, and its L to the second or to these nats.
 _SAME_GRADIENT, _SAME_VALUE, _SAME_NATS = 1e-7, 1e-11, 1e-6
 _PATIENCE = 300  # looks at the certificate with no progress, after which rounding is to blame
@@ -68,8 +68,8 @@ def maximise(
 
     It ends sooner, with no `stop_reason`, after so many `strides` or once the `work` has no room for another.
     """
-    solver = maximiser.solver
     while maximiser.stop_reason is None and strides > 0:
+        solver = maximiser.solver
         steps = min(maximiser.stride or solver.stride, maximiser.max_iterations - maximiser.iterations)
         if work and not work.allows(steps * solver.cost):
             break
@@ -194,6 +194,8 @@ class Certified(Maximiser):
         """Spend the effort for the tightest bound at the best point, or for one below the `goal`."""
         if self.best is not None:
             self._bound(self.log_likelihood, tight_gap(self.likelihood, self.best, goal))
+            if goal is None or self.gap <= self.tolerance:
+                self._confirm(self.best, None, goal)
 
     def look(self, first: Tensor, point: Evaluation) -> None:
         value = float(point.log_likelihood)
@@ -211,9 +213,20 @@ class Certified(Maximiser):
             self._bound(value, tight_gap(self.likelihood, point, self.tolerance))
             self.last_tight = self.iterations
             self.next_tight = int(self.iterations * _TIGHT_SPACING)
+        if self.gap <= self.tolerance:
+            self._confirm(point, self.solver.multiplier, self.tolerance)
         self.idle = 0 if self.gap < gap_before else self.idle + 1
         if self.stop_reason not in (None, "converged"):
             self.tighten()
+
+    def _confirm(self, point: Evaluation, multiplier: Tensor | None, goal: float | None) -> None:
+        """On a GPU, a bound that may be the last is replaced by one whose eigenvalues the host has found."""
+        if self.likelihood.layout.device.type == "cpu":
+            return
+        self.upper_bound, value = math.inf, float(point.log_likelihood)
+        self._bound(value, float(simple_gap(self.likelihood.layout, point, multiplier, on_host=True)))
+        if goal is None or self.gap > goal:
+            self._bound(value, tight_gap(self.likelihood, point, goal, on_host=True))
 
     def _tight_is_due(self, simple: float) -> bool:
         """Once the likelihood has levelled off, but never so often that it costs more than the steps."""
@@ -227,7 +240,7 @@ class Certified(Maximiser):
 
     def _bound(self, value: float, gap: float) -> None:
         if math.isfinite(gap):
-            self.upper_bound = min(self.upper_bound, value + max(gap, 0) + _ROUNDING * abs(value))
+            self.upper_bound = min(self.upper_bound, value + max(gap, 0) + ROUNDING * abs(value))
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values, from which it continues exactly."""

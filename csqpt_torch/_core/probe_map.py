@@ -72,11 +72,7 @@ class ProbeMap:
     @functools.cached_property
     def kets(self) -> Tensor:
         """Each probe as Σ |ψ⟩⟨ψ|, shape (probes, terms, dim_in). A pure probe has one term."""
-        factors = [square_root_factor(state, _NEGLIGIBLE).T for state in self.states]
-        kets = np.zeros((len(factors), max(map(len, factors)), self.layout.dim_in), dtype=complex)
-        for own, factor in zip(kets, factors, strict=True):
-            own[: len(factor)] = factor
-        return self.layout.tensor(kets, torch.complex128)
+        return self.layout.tensor(probe_kets(self.states), torch.complex128)
 
     def forward(self, operator: Tensor) -> Tensor:
         """The coordinates of each output state, failure state included: (..., probes, outputs²)."""
@@ -104,6 +100,15 @@ class ProbeMap:
         states = inputs @ matrices  # σₚ[j, k], as (difference, probes, jk)
         coordinates = to_coordinates(states.transpose(-3, -2))
         return coordinates.index_select(-1, self._to_outputs) * self._output_mask
+
+
+def probe_kets(states: np.ndarray) -> np.ndarray:
+    """As `ProbeMap.kets`, on the host."""
+    factors = [square_root_factor(state, _NEGLIGIBLE).T for state in states]
+    kets = np.zeros((len(factors), max(map(len, factors)), states.shape[-1]), dtype=complex)
+    for own, factor in zip(kets, factors, strict=True):
+        own[: len(factor)] = factor
+    return kets
 
 
 def _linked_elements(layout: Layout) -> tuple[_Groups, _Groups]:

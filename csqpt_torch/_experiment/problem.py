@@ -2,15 +2,17 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 
+from csqpt_torch._core.batch import Stacked
 from csqpt_torch._core.kernels.outcomes import Part
 from csqpt_torch._core.layout import Layout, make_layout
 from csqpt_torch._core.likelihood import Heralds, Likelihood
+from csqpt_torch._core.probe_map import ProbeMap
 from csqpt_torch._core.span import Span
 from csqpt_torch._detectors.record import Record
 from csqpt_torch._experiment.bins import coarse_records, count_terms, interval_records
@@ -75,6 +77,11 @@ class Problem:
             return None
         return np.array([probe.trials for probe in self.experiment.probes]) - self.events
 
+    @property
+    def trials(self) -> np.ndarray:
+        """The attempts behind each probe, as the rescaled problem sees them."""
+        return self.events if self.failures is None else (self.events + self.failures) * self.ceiling
+
     def likelihood(
         self,
         records: dict[int, Record] | None = None,
@@ -125,6 +132,34 @@ class Problem:
         """The terms in bins that are good enough for curvature, or None if those are no cheaper."""
         coarse = coarse_records(self.experiment, self.layout, records)
         return None if coarse is None else self.parts(coarse, ranks)
+
+
+class Dataset(NamedTuple):
+    """One experiment of a batch, or a replica of one. `coarse` are the same records in the bins for curvature."""
+
+    records: dict[int, Record]
+    events: np.ndarray
+    failures: np.ndarray | None
+    coarse: dict[int, Record] | None = None
+
+
+def stacked_likelihood(problem: Problem, datasets: Sequence[Dataset], probe_map: ProbeMap) -> Stacked:
+    """Of data from this problem's detector, with its calibration as declared. The map may have probes for each."""
+    layout, probes = probe_map.layout, len(problem.experiment.probes)
+
+    def parts(records: list[dict[int, Record]]) -> list[Part]:
+        numbered = {place * probes + index: each for place, own in enumerate(records) for index, each in own.items()}
+        return problem.experiment.detector.outcomes(numbered, layout.dim_out, layout.device)
+
+    heralds = None
+    if layout.heralded:
+        heralds = Heralds(layout.tensor(np.array([each.failures for each in datasets])), problem.ceiling)
+    with threads_for(0):
+        events = np.array([each.events for each in datasets])
+        likelihood = Stacked(probe_map, parts([each.records for each in datasets]), events, heralds)
+        if any(each.coarse for each in datasets):
+            likelihood.coarse = parts([each.coarse or each.records for each in datasets])
+    return likelihood
 
 
 def success_ceiling(experiment: Experiment, rescale: float) -> float:

@@ -11,9 +11,9 @@ import numpy as np
 
 from csqpt_torch._experiment.experiment import Experiment, input_states, sweeps_of
 from csqpt_torch._fit.figures import find_figures
+from csqpt_torch._fit.fitted import Fitted
 from csqpt_torch._fit.intervals import IntervalWork, require_room_for_intervals
 from csqpt_torch._fit.misfit import diagnosed
-from csqpt_torch._fit.run import Run
 from csqpt_torch._inference.cutoffs import data_overflow_warnings, probe_overflow_warnings
 from csqpt_torch._inference.determinacy import determinacy_warnings
 from csqpt_torch._inference.error_bars.figures.checks import AT_CAP
@@ -24,11 +24,11 @@ from csqpt_torch._inference.goodness import goodness_of_fit
 from csqpt_torch._physics.fock import photon_numbers
 from csqpt_torch._physics.process import Process
 from csqpt_torch._preprocess.sweeps.origin import summary
-from csqpt_torch._results.fields import Fidelity
+from csqpt_torch._results.fields import EXTERNAL, Fidelity
 from csqpt_torch._results.result import Result
 from csqpt_torch._support.machine.shortage import explaining_shortage
 from csqpt_torch._support.machine.threads import threads_for
-from csqpt_torch._support.notices import coded, warn_caller
+from csqpt_torch._support.notices import Notice, coded, warn_caller
 from csqpt_torch._version import __version__
 
 _WELL_PROBED = 1000  # samples' worth of an input photon number
@@ -38,10 +38,14 @@ _CROPPED_FIDELITY = 0.01  # a crop that moves the process fidelity by more than 
 
 
 class Assessment:
-    """Made before the first step, so that a request that cannot be met is refused at once."""
+    """Made before the first step, so that a request that cannot be met is refused at once.
+
+    The fit may be one `among` many, of which some fail their test by chance.
+    """
 
     @explaining_shortage("while setting up the fit")
-    def __init__(self, experiment: Experiment, run: Run) -> None:
+    def __init__(self, experiment: Experiment, run: Fitted, among: int = 1) -> None:
+        self.among = among
         self.experiment = experiment
         self.run = run
         self.settings = settings = run.settings
@@ -53,7 +57,7 @@ class Assessment:
                 *determinacy_warnings(experiment, settings.n_max_in, settings.phase_invariant),
             ]
         if settings.intervals:
-            require_room_for_intervals(experiment, settings, run.layout.device)
+            require_room_for_intervals(experiment, settings, run.problem.layout.device)
         self.fidelity_inputs = self._fidelity_inputs()
         self.intervals = IntervalWork(experiment, run)
 
@@ -68,6 +72,11 @@ class Assessment:
         worst = worst_case_root_fidelity(process, target, n_max_in=inputs, starts=starts)
         return Fidelity(process_fidelity(process, target, n_max_in=inputs), worst, inputs)
 
+    def process_fidelity(self) -> float:
+        """The quicker of the two, given a target."""
+        assert self.settings.target is not None
+        return process_fidelity(self._cropped(self.run.process()), self.settings.target, n_max_in=self.fidelity_inputs)
+
     def result(self, conclusion: dict[str, Any]) -> Result:
         """With intervals, if the settings ask for them."""
         fitted = self.diagnosed(self.tested(conclusion))
@@ -75,15 +84,13 @@ class Assessment:
 
     def tested(self, conclusion: dict[str, Any]) -> Result:
         """The fit with its test, but with no diagnosis and no intervals."""
-        with threads_for(self.run.maximiser.operations):
+        with threads_for(self.run.operations):
             return self._tested(conclusion)
 
     def diagnosed(self, tested: Result) -> Result:
         """With the causes of any misfit, and its warning. That comes first, but for one about a fit cut short."""
-        with threads_for(self.run.maximiser.operations):
-            diagnosis, misfit = diagnosed(
-                self.experiment, self.run, tested.uncropped, tested.fit_p_value, tested.residuals
-            )
+        with threads_for(self.run.operations):
+            diagnosis, misfit = diagnosed(self.run.problem, tested, self.among)
         place = 0 if tested.converged else 1
         notices = [*tested.notices[:place], *misfit, *tested.notices[place:]]
         return dataclasses.replace(tested, diagnosis=diagnosis, warnings=notices)
@@ -102,7 +109,7 @@ class Assessment:
             *self._crop_warnings(whole),
             *figures.warnings,
         ]
-        place = {"device": str(self.run.layout.device), "ranks": self.run.ranks.count}
+        place = {"device": str(self.run.problem.layout.device), "ranks": self.run.ranks.count}
         return Result(
             process=self._cropped(whole),
             uncropped=whole,
@@ -130,13 +137,13 @@ class Assessment:
 
     def _fidelity_inputs(self) -> int:
         """Up to `keep`, or else as far as the probes reach well, and no further than the target's outputs fit."""
-        settings, layout = self.settings, self.run.span.whole
+        settings, layout = self.settings, self.run.problem.layout
         if settings.target is None:
             return 0
         if settings.keep is not None:
             kept = min(settings.keep, settings.n_max_in)
             return inputs_within(settings.target, settings.keep, kept, layout.modes, kept)
-        visits = self._visits(self.run.unbinned.events)
+        visits = self._visits(self.run.problem.events)
         photons = photon_numbers(layout.levels_in, layout.modes).sum(axis=0)
         enough = min(_WELL_PROBED, visits.sum() / _SMALL_SHARE)
         reached = np.flatnonzero(np.bincount(photons, visits) >= enough)[-1]
@@ -151,6 +158,15 @@ class Assessment:
     def _stop_warnings(self, conclusion: dict[str, Any]) -> list[str]:
         if conclusion["converged"]:
             return []
+        if self.settings.method == EXTERNAL:
+            return [
+                Notice(
+                    "not-optimal",
+                    "This estimate is not the optimum: the likeliest process has a log-likelihood that is higher by "
+                    f"up to {conclusion['gap']:.3g} nats. Every figure here is of the estimate as it was given. For "
+                    "the likeliest process, and for intervals, use fit.",
+                )
+            ]
         other = "newton" if self.settings.method == "auto" else "auto"
         cause = {
             "max_iterations": f"It ran out of steps. Raise max_iterations, or use the method {other!r}",
@@ -161,7 +177,7 @@ class Assessment:
             f"The fit did not converge: after {conclusion['iterations']:,} steps the log-likelihood may be "
             f"{conclusion['gap']:.3g} nats below its maximum. {cause}."
         )
-        if self.run.unbinned.events.sum() < _RARE * self.run.unbinned.trials.sum():
+        if self.run.problem.events.sum() < _RARE * self.run.problem.trials.sum():
             warning += " For events this rare, set rescale."
         return [warning]
 
@@ -183,14 +199,14 @@ class Assessment:
     @coded("rescale-limit")
     def _ceiling_warnings(self, process: Process) -> list[str]:
         """Rescaling caps the success probability. Where a well-probed input meets the cap, the cap is wrong."""
-        likelihood = self.run.unbinned
-        visits = self._visits(likelihood.trials)
+        problem = self.run.problem
+        visits = self._visits(problem.trials)
         success = process.transition_table().sum(1).numpy()
-        capped = (success > AT_CAP * likelihood.ceiling) & (visits > _WELL_PROBED)
-        if likelihood.ceiling == 1 or not capped.any():
+        capped = (success > AT_CAP * problem.ceiling) & (visits > _WELL_PROBED)
+        if problem.ceiling == 1 or not capped.any():
             return []
         return [
-            f"rescale = {self.settings.rescale:g} caps the success probability at {likelihood.ceiling:.3g}, and "
+            f"rescale = {self.settings.rescale:g} caps the success probability at {problem.ceiling:.3g}, and "
             f"input {capped.argmax()} meets that cap, which biases the result. Lower rescale, or leave it out."
         ]
 

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from csqpt_torch._experiment.experiment import Experiment, checked_experiment
+from csqpt_torch._fit.assessment import announced
 from csqpt_torch._fit.model import fit_in_place, model_for
 from csqpt_torch._fit.settings import checked_settings
 from csqpt_torch._physics.catalog import ProcessLike
@@ -74,4 +75,4 @@ def fit(
     settings = checked_settings(checked_experiment(experiment), **keywords)
     with torch.inference_mode(False):
         model = model_for(experiment, settings, device)
-    return fit_in_place(model, experiment, settings, started)
+    return announced(fit_in_place(model, experiment, settings, started))

@@ -15,7 +15,7 @@ from csqpt_torch._experiment.calibration import calibration_fingerprint
 from csqpt_torch._experiment.experiment import Experiment
 from csqpt_torch._experiment.problem import Problem
 from csqpt_torch._fit.figures import find_figures, table_of_state
-from csqpt_torch._fit.run import Run
+from csqpt_torch._fit.fitted import Fitted
 from csqpt_torch._fit.settings import Settings
 from csqpt_torch._inference.error_bars.bounds.low_rank_search import LowRankSearch
 from csqpt_torch._inference.error_bars.bounds.solver import ProfileSolver, newton_problem
@@ -50,7 +50,7 @@ class IntervalWork:
         delay: The seconds before progress is shown, if they are not the usual ones.
     """
 
-    def __init__(self, experiment: Experiment, run: Run) -> None:
+    def __init__(self, experiment: Experiment, run: Fitted) -> None:
         self.experiment = experiment
         self.run = run
         self.settings = run.settings
@@ -66,7 +66,7 @@ class IntervalWork:
         hundred times as long as what was asked about. That counts as work that nobody asked for.
         """
         experiment, settings, whole = self.experiment, self.settings, fitted.uncropped
-        likelihood = Problem(experiment, self.run.span.whole, self.run.unbinned.ceiling, settings.exact).fine
+        likelihood = dataclasses.replace(self.run.problem).fine  # a copy, which does not outlive this work
         work = Work(math.inf if limit is None else limit)
         profile, means = None, PhysicalMeans(whole)
         with Progress("intervals", "bounds") as progress:

@@ -4,13 +4,13 @@ import numpy as np
 
 from csqpt_torch._detectors.counts.goodness import HERALDS
 from csqpt_torch._detectors.noise_model import Residual
-from csqpt_torch._experiment.experiment import Experiment, probe_names
-from csqpt_torch._fit.run import Run
+from csqpt_torch._experiment.experiment import probe_names
+from csqpt_torch._experiment.problem import Problem
 from csqpt_torch._inference.diagnosis.findings import Explanation, in_words
 from csqpt_torch._inference.diagnosis.ranking import OBSTACLES, diagnose
 from csqpt_torch._inference.diagnosis.variant import Variant
 from csqpt_torch._inference.goodness import FIT_TEST_LEVEL
-from csqpt_torch._physics.process import Process
+from csqpt_torch._results.fields import EXTERNAL, FitFields
 from csqpt_torch._support.notices import Notice
 
 _WIDEST_GAP = 100.0  # nats. A fit that stopped further from its maximum may fail the test for that alone.
@@ -18,13 +18,15 @@ _OUT_OF_STEPS = "The search ran out of steps"
 _CHECK = "Check the calibration, the cut-off and the symmetry."
 
 
-def diagnosed(
-    experiment: Experiment, run: Run, process: Process, p_value: float, residuals: list[Residual]
-) -> tuple[list[Explanation], list[str]]:
-    """The diagnosis, and the warning. Both are empty if the fit passes."""
+def diagnosed(problem: Problem, tested: FitFields, among: int) -> tuple[list[Explanation], list[str]]:
+    """The diagnosis, and the warning. Both are empty if the fit passes. It is one `among` so many fits."""
+    experiment, p_value, residuals = problem.experiment, tested.fit_p_value, tested.residuals
     if p_value >= FIT_TEST_LEVEL:
         return [], []
-    diagnosis, words = _diagnosis(experiment, run, process, residuals)
+    if p_value * among < FIT_TEST_LEVEL:
+        diagnosis, words = _diagnosis(problem, tested)
+    else:
+        diagnosis, words = [], f"Among {among} fits that may be chance, so no cause was sought. Fit it alone for that."
     worst = max(residuals, key=_excess)
     is_allowed_for = bool(diagnosis) and diagnosis[0].explains and diagnosis[0].allowed_for
     cost = "the estimate is biased" if is_allowed_for else "neither the estimate nor its intervals can be trusted"
@@ -48,14 +50,13 @@ def _excess(residual: Residual) -> float:
     return (residual.chi_squared - residual.freedom) / np.sqrt(2 * residual.freedom + 4)
 
 
-def _diagnosis(
-    experiment: Experiment, run: Run, process: Process, residuals: list[Residual]
-) -> tuple[list[Explanation], str]:
-    if run.stop_reason is None or run.maximiser.gap > _WIDEST_GAP:
+def _diagnosis(problem: Problem, tested: FitFields) -> tuple[list[Explanation], str]:
+    is_another_estimate = tested.settings["method"] == EXTERNAL and not tested.converged
+    if tested.stop_reason == "interrupted" or tested.gap > _WIDEST_GAP or is_another_estimate:
         return [], "The fit stopped short of its maximum, which may be the cause, so no other was looked for."
-    model = Variant(experiment, run.span.whole, run.unbinned.ceiling)
+    model = Variant(problem.experiment, problem.layout, problem.ceiling)
     try:
-        found = diagnose(model, process, residuals)
+        found = diagnose(model, tested.uncropped, tested.residuals)
     except OBSTACLES as obstacle:
         return [], f"The search for its cause could not be made ({str(obstacle).rstrip('.')}). {_CHECK}"
     if found is None:

@@ -1,6 +1,5 @@
 """The `nn.Module` that holds the Jamiolkowski operator."""
 
-import math
 import time
 from collections.abc import Callable
 from typing import Any, Self
@@ -9,7 +8,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, nn
 
-from csqpt_torch._core.certificate import simple_gap, tight_gap
+from csqpt_torch._core.certificate import best_gap
 from csqpt_torch._core.diagnostics import Diagnostics, diagnose
 from csqpt_torch._core.layout import Layout, make_layout
 from csqpt_torch._core.likelihood import Likelihood
@@ -20,14 +19,13 @@ from csqpt_torch._experiment.snapshot import Snapshot
 from csqpt_torch._fit.assessment import Assessment, announced
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import Settings, checked_settings
-from csqpt_torch._physics.hermitian import inner
+from csqpt_torch._physics.hermitian import eigvalsh
 from csqpt_torch._physics.process import Process, checked_process
 from csqpt_torch._results.result import Result
 from csqpt_torch._support.errors import InputError
 from csqpt_torch._support.limits import MAX_CUTOFF
 from csqpt_torch._support.machine.devices import checked_device
 from csqpt_torch._support.notices import Notice, warn_caller
-from csqpt_torch._support.progress import Progress
 from csqpt_torch._support.validate import flag, real_number, whole_number
 
 _ROUNDING = 1e-6  # of an element of a process that a model starts from
@@ -101,7 +99,7 @@ class ChoiModel(nn.Module):
     def process(self) -> Process:
         """A copy of the present operator, on the CPU."""
         layout = self._layout
-        return Process(self.choi, layout.dim_in, layout.dim_out, modes=layout.modes)
+        return Process(self.choi.detach(), layout.dim_in, layout.dim_out, modes=layout.modes)
 
     def forward(self, rho: Tensor) -> Tensor:
         """The outputs for density matrices of shape (..., dim_in, dim_in). Their traces are the success rates."""
@@ -113,11 +111,9 @@ class ChoiModel(nn.Module):
         return torch.einsum("...mn,mjnk->...jk", rho.to(parts.dtype), parts)
 
     def log_likelihood(self, experiment: Experiment) -> Tensor:
-        """In nats, of the data as they stand: samples are not binned. Differentiable once."""
-        operator = self._operator()
-        with torch.no_grad():
-            value, gradient = self._likelihood(experiment).evaluate(operator)
-        return value + inner(gradient, operator - operator.detach())  # the term is 0, and its gradient is R
+        """In nats, of the data as they stand: samples are not binned. Differentiable any number of times."""
+        likelihood = self._likelihood(experiment)
+        return likelihood.differentiable(likelihood.probe_map.forward(self._operator()))
 
     def fit(self, experiment: Experiment, **settings: Any) -> Result:
         """Fit from the present weights, in place. It takes the keywords of `fit` that the model's shape does not fix.
@@ -133,7 +129,7 @@ class ChoiModel(nn.Module):
         checked = checked_settings(self._suited(checked_experiment(experiment)), **shape, **settings)
         self._rescale(checked.rescale)
         try:
-            return fit_in_place(self, experiment, checked, started)
+            return announced(fit_in_place(self, experiment, checked, started))
         finally:
             self._rescale(1 / checked.rescale)
 
@@ -144,10 +140,7 @@ class ChoiModel(nn.Module):
         It is of the samples as they stand. So it can exceed the gap of a fit that binned them.
         """
         likelihood = self._likelihood(experiment)
-        point = likelihood.at(self._normalised())
-        if not point.gradient.isfinite().all():
-            return math.inf
-        return max(min(float(simple_gap(self._layout, point)), tight_gap(likelihood, point)), 0.0)
+        return best_gap(likelihood, likelihood.at(self._normalised()))
 
     @torch.no_grad()
     def step(self, experiment: Experiment, dilution: float = 1.0) -> float:
@@ -213,7 +206,7 @@ class ChoiModel(nn.Module):
     def _start_at(self, process: Process) -> None:
         layout = self._layout
         operator = layout.operator_of(process)
-        success = torch.linalg.eigvalsh(layout.partial_trace(operator * layout.succeeded.unsqueeze(-1)))
+        success = eigvalsh(layout.partial_trace(operator * layout.succeeded.unsqueeze(-1)))
         if success.max() > 1 + _ROUNDING:
             raise InputError(
                 f"The process succeeds with probability {success.max():.4g} for some input, so no model can hold it. "
@@ -276,14 +269,13 @@ def model_for(experiment: Experiment, settings: Settings, device: str | torch.de
     )
 
 
-def fit_in_place(model: ChoiModel, experiment: Experiment, settings: Settings, started: float) -> Result:
+def fit_in_place(
+    model: ChoiModel, experiment: Experiment, settings: Settings, started: float, among: int = 1
+) -> Result:
     """Take the model from its weights to the maximum, and assess it. Its time counts from `started`."""
     with torch.inference_mode(False):  # autograd checks the result
         run = Run(experiment, settings, model.factor)
         run.seconds = time.perf_counter() - started
-        assessment = Assessment(experiment, run)
-        with Progress(settings.method, "steps") as progress:
-            while run.stop_reason is None:
-                run.advance()
-                progress.show(run.maximiser.iterations)
-        return announced(assessment.result(run.conclude()))
+        assessment = Assessment(experiment, run, among)
+        run.finish(settings.method)
+        return assessment.result(run.conclude())

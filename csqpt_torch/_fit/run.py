@@ -1,6 +1,8 @@
 """One fit in progress. The plain loop and Lightning drive the same `advance`."""
 
+import itertools
 import time
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,24 +12,26 @@ from csqpt_torch._core.diagnostics import Diagnostics, diagnose
 from csqpt_torch._core.likelihood import Likelihood
 from csqpt_torch._core.maximise import OTHER_DATA, Certified, maximise
 from csqpt_torch._core.solvers import METHODS
-from csqpt_torch._core.solvers.base import Options, make_solver
+from csqpt_torch._core.solvers.base import Options, make_solver, unfollowed
 from csqpt_torch._core.span import Span
 from csqpt_torch._experiment.bins import binned_records, guiding_records
 from csqpt_torch._experiment.experiment import Experiment, records_of
 from csqpt_torch._experiment.problem import Problem
+from csqpt_torch._fit.fitted import Fitted
 from csqpt_torch._fit.settings import Settings
 from csqpt_torch._physics.process import Process
 from csqpt_torch._support.errors import InputError
 from csqpt_torch._support.machine.devices import ALONE, Ranks
 from csqpt_torch._support.machine.shortage import explaining_shortage
 from csqpt_torch._support.machine.threads import threads_for
+from csqpt_torch._support.progress import Progress
 
 _GUIDE_TOLERANCE = 1.0  # nats; the optimum of coarse bins is about as far from that of the samples
 _ROUNDING, _TRACE_ERROR = 1e-14, 1e-8  # allowed in a weight, and in Tr_out E of a start
 _RANKS_AGREE = 1e-7  # the most by which an element of one rank's operator may differ from the mean of all
 
 
-class Run:
+class Run(Fitted):
     """Maximises the likelihood from the `weights` of a `ChoiModel`, and keeps the best point in them.
 
     It holds only this rank's share of the data. From the unbiased process, an unbinned fit by `auto` or `rer` first
@@ -40,6 +44,8 @@ class Run:
 
     Attributes:
         layout: Of the problem that is solved, whose inputs may be those of the span.
+        is_wanted: Says after which numbers of steps a log wants to see the point.
+        passed: Those points within the last stride: the steps, the seconds and the factor.
     """
 
     @explaining_shortage("while setting up the fit")
@@ -52,19 +58,21 @@ class Run:
         saved: dict[str, Any] | None = None,
     ) -> None:
         started = time.perf_counter()
-        self.settings = settings
         self.weights = weights
-        self.ranks = ranks
         if saved:
             settings.check_resumes(saved["settings"])
         self.narrow = saved["narrow"] if saved else settings.method != "rer-plain"
-        self.history: list[tuple[int, float, float, float]] = []  # steps, seconds, log-likelihood, gap
+        self.is_wanted: Callable[[int], bool] | None = None
+        self.passed: list[tuple[int, float, Tensor]] = []
         with threads_for(0):
             problem = Problem.of(experiment, settings.plain(), weights.device)
+            super().__init__(problem, settings, ranks)
             self.span = self._span(problem, saved)
             self.layout = self.span.layout
             self.unbinned, self._first = self._likelihoods(problem)
             self._begin(None if saved else self._start_in_weights())
+        if ranks.rank > 0:  # it assesses nothing, and is to hold only its share of the data
+            del self.problem
         self.seconds = time.perf_counter() - started
         if self.maximiser.best is not None:
             self._record()
@@ -91,6 +99,10 @@ class Run:
         return self.layout.normalise(self.layout.factorise(self.span.within(operator)))
 
     @property
+    def operations(self) -> float:
+        return self.maximiser.operations
+
+    @property
     def binned(self) -> bool:
         """Whether the likelihood now being maximised is of binned samples."""
         return self.maximiser.likelihood is not self.unbinned
@@ -112,9 +124,24 @@ class Run:
         started = time.perf_counter()
         if self.warming_up and self.maximiser.stop_reason:
             self._leave_bins(self.maximiser.point.factor)
+        steps, self.passed = itertools.count(self.maximiser.iterations + 1), []
+
+        def passing(factor: Tensor) -> None:
+            if self.is_wanted and self.is_wanted(step := next(steps)):
+                self.passed.append((step, self.seconds + time.perf_counter() - started, factor.clone()))
+
+        self.maximiser.solver.follow(passing if self.is_wanted else unfollowed)
         maximise(self.maximiser, strides=1)
+        self.maximiser.solver.follow(unfollowed)
         self.seconds += time.perf_counter() - started
         self._record()
+
+    def finish(self, title: str) -> None:
+        """Take all the strides that are left, and show their progress."""
+        with Progress(title, "steps") as progress:
+            while self.stop_reason is None:
+                self.advance()
+                progress.show(self.maximiser.iterations)
 
     @explaining_shortage("while writing out the process")
     def process(self) -> Process:

@@ -70,16 +70,17 @@ def _root_fidelity(parts: np.ndarray, first: np.ndarray, second: np.ndarray) -> 
     """The root fidelity between the outputs of two sets of Kraus operators, and its gradient in the ket's `parts`.
 
     Let the rows of A and of B be each set's K|ψ⟩. Then √F = ‖A*Bᵀ‖₁ / (‖A‖ ‖B‖). With A*Bᵀ = UΣV†, the trace norm is
-    Tr Σ, and its derivative by that product is UV†.
+    Tr Σ, and its derivative by that product is UV†. QR first shortens A and B, which may have hundreds of rows.
     """
     ket = parts.view(complex)
     a, b = first @ ket, second @ ket
     weight_a, weight_b = (np.vdot(each, each).real + _TINY for each in (a, b))
-    left, singular_values, right = np.linalg.svd(a.conj() @ b.T, full_matrices=False)
+    (basis_a, short_a), (basis_b, short_b) = np.linalg.qr(a), np.linalg.qr(b)
+    left, singular_values, right = np.linalg.svd(short_a.conj() @ short_b.T, full_matrices=False)
     trace_norm = singular_values.sum()
     turn = left @ right
-    by_a = turn.conj() @ b - trace_norm * a / weight_a
-    by_b = turn.T @ a - trace_norm * b / weight_b
+    by_a = basis_a @ (turn.conj() @ short_b) - trace_norm * a / weight_a
+    by_b = basis_b @ (turn.T @ short_a) - trace_norm * b / weight_b
     by_ket = np.tensordot(by_a.conj(), first, 2).conj() + np.tensordot(by_b.conj(), second, 2).conj()
     scale = (weight_a * weight_b) ** -0.5
     return trace_norm * scale, (by_ket * scale).view(float)

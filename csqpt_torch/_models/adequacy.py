@@ -9,6 +9,7 @@ The data get the general likelihood that was reached, and the replicas its certi
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +17,13 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from csqpt_torch._core.batch import AllCertified, batch_size, evenly
 from csqpt_torch._core.likelihood import Likelihood
 from csqpt_torch._core.maximise import Certified, maximise
 from csqpt_torch._core.solvers.base import Options, make_solver
 from csqpt_torch._core.span import Span
 from csqpt_torch._experiment.experiment import input_states
+from csqpt_torch._experiment.problem import Dataset, stacked_likelihood
 from csqpt_torch._models.chains.chain import Chain
 from csqpt_torch._models.objective import Objective
 from csqpt_torch._models.optimiser import nearest_maximum
@@ -57,6 +60,14 @@ class Comparison(NamedTuple):
     general: np.ndarray
 
 
+class _General(NamedTuple):
+    """A fit over all processes, with the coordinates of each probe's output."""
+
+    log_likelihood: float
+    gap: float
+    outputs: Tensor
+
+
 class Adequacy(NamedTuple):
     """The test, with the comparisons behind it."""
 
@@ -77,12 +88,10 @@ class Adequacy(NamedTuple):
 
 def adequacy(problem: ModelProblem, chain: Chain, point: np.ndarray, most_replicas: int, seed: int) -> Adequacy:
     """Test the model, whose best point this is."""
-    data = _compared(problem, Objective(chain, problem.rough), point)
+    (data,) = _compared(problem, [Objective(chain, problem.rough)], point, [])
     replicas: list[Comparison] = []
-    start = np.pad(point[: len(chain.unknowns)], (0, len(problem.rough.theta)))
-    for number in range(most_replicas):
-        replica = _replica(problem, chain, start, np.random.default_rng([seed, number]))
-        replicas.append(_compared(problem, replica, start))
+    for replica in _replicas(problem, chain, point, most_replicas, seed):
+        replicas.append(replica)
         p_value = tail(data.shortfall, [each.shortfall + each.gap for each in replicas])
         if p_value < _CLEARLY_FALSE or (p_value > _CLEARLY_ENOUGH and len(replicas) >= _FEWEST_TO_ACCEPT):
             break
@@ -97,7 +106,19 @@ def tail(shortfall: float, replicas: list[float]) -> float:
     return float(special.ndtr((mean - math.sqrt(2 * shortfall)) / math.sqrt(1 + 1 / len(replicas))))
 
 
-def _replica(problem: ModelProblem, chain: Chain, point: np.ndarray, rng: np.random.Generator) -> Objective:
+def _replicas(problem: ModelProblem, chain: Chain, point: np.ndarray, most: int, seed: int) -> Iterator[Comparison]:
+    """As many at a time as the test may end after. With an uncertain calibration, each has a detector of its own."""
+    start = np.pad(point[: len(chain.unknowns)], (0, len(problem.rough.theta)))
+    span = problem.probed_inputs
+    room = 1 if problem.rough.sources else batch_size(problem.rough.with_probes(span.probe_map, span.layout.identity))
+    for numbers in evenly(range(most), min(max(room, 1), _FEWEST_TO_ACCEPT)):
+        drawn = [_replica(problem, chain, start, np.random.default_rng([seed, number])) for number in numbers]
+        yield from _compared(problem, [objective for objective, _ in drawn], start, [data for _, data in drawn])
+
+
+def _replica(
+    problem: ModelProblem, chain: Chain, point: np.ndarray, rng: np.random.Generator
+) -> tuple[Objective, Dataset]:
     """The same settings measured again, if the model were true. The declared calibration errs afresh too."""
     experiment, layout = problem.experiment, problem.layout
     count = len(chain.unknowns)
@@ -114,8 +135,9 @@ def _replica(problem: ModelProblem, chain: Chain, point: np.ndarray, rng: np.ran
     for index, record in problem.rough_records.items():
         state = states[index] / success[index] if success[index] > 0 else np.eye(1, dtype=complex)
         records[index] = experiment.detector.redrawn(record, state, rng)
-    likelihood = problem.calibrated(records, _redrawn_failures(problem.rough, success, rng))
-    return Objective(chain, likelihood, centre=rng.normal(size=len(point) - count))
+    data = Dataset(records, problem.events, _redrawn_failures(problem.rough, success, rng))
+    likelihood = problem.calibrated(records, data.failures)
+    return Objective(chain, likelihood, centre=rng.normal(size=len(point) - count)), data
 
 
 def _redrawn_failures(likelihood: Likelihood, success: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
@@ -129,22 +151,38 @@ def _redrawn_failures(likelihood: Likelihood, success: np.ndarray, rng: np.rando
     return np.where(events > 0, drawn, likelihood.heralds.failures.cpu().numpy())
 
 
-def _compared(problem: ModelProblem, objective: Objective, start: np.ndarray) -> Comparison:
+def _compared(
+    problem: ModelProblem, objectives: list[Objective], start: np.ndarray, datasets: list[Dataset]
+) -> Iterator[Comparison]:
     """The general process is given the model's calibration for nothing, so that none can make a false model pass."""
-    maximum = nearest_maximum(objective, start, precision=_MAXIMUM_PRECISION)
-    held = objective.likelihood.held_at(objective.layout.tensor(maximum.point[objective.count :]))
-    fit = _general_fit(problem, held, maximum.value)
-    states = objective.states(maximum.point)
-    with torch.no_grad():
-        best = fit.likelihood.probe_map.forward(fit.point.operator)
-        by_probe = _gains_by_probe(held, objective.as_outputs(states), best)
-        best_states = from_coordinates(held.without_failure_state(best), objective.layout.dim_out)
-    shortfall = fit.log_likelihood - maximum.value
-    return Comparison(shortfall, fit.gap, by_probe, maximum.point, states.cpu().numpy(), best_states.cpu().numpy())
+    together = _fitted_together(problem, datasets) if len(datasets) > 1 else [None]
+    for objective, general in zip(objectives, together, strict=True):
+        maximum = nearest_maximum(objective, start, precision=_MAXIMUM_PRECISION)
+        held = objective.likelihood.held_at(objective.layout.tensor(maximum.point[objective.count :]))
+        value, gap, best = general or _fitted_alone(problem, held, maximum.value)
+        states = objective.states(maximum.point)
+        with torch.no_grad():
+            by_probe = _gains_by_probe(held, objective.as_outputs(states), best)
+            best_states = from_coordinates(held.without_failure_state(best), objective.layout.dim_out)
+        outputs = states.cpu().numpy(), best_states.cpu().numpy()
+        yield Comparison(value - maximum.value, gap, by_probe, maximum.point, *outputs)
 
 
-def _general_fit(problem: ModelProblem, held: Likelihood, model_value: float) -> Certified:
-    """The fit over all processes. The further it leaves the model behind, the wider its gap may be."""
+def _fitted_together(problem: ModelProblem, datasets: list[Dataset]) -> list[_General | None]:
+    """The fits over all processes. One that is not certified is left out."""
+    probe_map = problem.probed_inputs.probe_map
+
+    def joined(places: list[int]) -> Likelihood:
+        return stacked_likelihood(problem, [datasets[place] for place in places], probe_map)
+
+    batch = maximise(AllCertified(joined, [data.events.sum() for data in datasets], _LEAST_GAP, None))
+    outputs = probe_map.forward(probe_map.layout.square(batch.factors.clone()))
+    fits = map(_General, batch.values.tolist(), (batch.bounds - batch.values).tolist(), outputs)
+    return [fit if is_certified else None for fit, is_certified in zip(fits, batch.certified, strict=True)]
+
+
+def _fitted_alone(problem: ModelProblem, held: Likelihood, model_value: float) -> _General:
+    """The further the fit leaves the model behind, the wider its gap may be."""
     span = Span.of_states(problem.layout, held.probe_map.densities.cpu().numpy())
     fit = Certified(make_solver("auto", held.with_probes(span.probe_map, span.layout.identity), Options(_LEAST_GAP)))
 
@@ -152,7 +190,8 @@ def _general_fit(problem: ModelProblem, held: Likelihood, model_value: float) ->
         root = math.sqrt(2 * max(fit.log_likelihood - model_value, 0))
         fit.tolerance = min(max(_ROOT_PRECISION * root, _LEAST_GAP), _WIDEST_GAP)
 
-    return maximise(fit, watch=relax)
+    maximise(fit, watch=relax)
+    return _General(fit.log_likelihood, fit.gap, span.probe_map.forward(fit.point.operator))
 
 
 def _gains_by_probe(likelihood: Likelihood, outputs: Tensor, better: Tensor) -> np.ndarray:

@@ -6,6 +6,8 @@ Re H is symmetric and Im H antisymmetric, so nothing is lost, and Tr[AB] is the 
 import torch
 from torch import Tensor
 
+from csqpt_torch._support.limits import affordable_matrices
+
 
 def to_coordinates(matrix: Tensor) -> Tensor:
     """(..., d, d) Hermitian to (..., d²) real."""
@@ -40,5 +42,27 @@ def spectral(values: Tensor, vectors: Tensor) -> Tensor:
 
 def psd_factor(matrix: Tensor) -> Tensor:
     """The Hermitian square root, with eigenvalues that rounding made negative set to zero."""
-    values, vectors = torch.linalg.eigh(matrix)
+    values, vectors = eigh(matrix)
     return spectral(values.clamp_min(0).sqrt(), vectors)
+
+
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh`, for as many matrices at a time as the device has the workspace for."""
+    if not (chunks := _chunks(matrices)):
+        return torch.linalg.eigh(matrices)
+    values, vectors = zip(*(torch.linalg.eigh(chunk) for chunk in chunks), strict=True)
+    return torch.cat(values).reshape(matrices.shape[:-1]), torch.cat(vectors).reshape(matrices.shape)
+
+
+def eigvalsh(matrices: Tensor) -> Tensor:
+    """The same for `torch.linalg.eigvalsh`."""
+    if not (chunks := _chunks(matrices)):
+        return torch.linalg.eigvalsh(matrices)
+    return torch.cat([torch.linalg.eigvalsh(chunk) for chunk in chunks]).reshape(matrices.shape[:-1])
+
+
+def _chunks(matrices: Tensor) -> tuple[Tensor, ...]:
+    """There are none if one call can take all."""
+    count = matrices.shape[:-2].numel()
+    most = affordable_matrices(count, matrices.element_size(), matrices.device)
+    return matrices.flatten(0, -3).split(most) if most < count else ()

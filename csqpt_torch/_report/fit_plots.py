@@ -17,7 +17,7 @@ from csqpt_torch._experiment.experiment import Experiment, checked_experiment, p
 from csqpt_torch._inference.goodness import output_states
 from csqpt_torch._physics.states import one_mode
 from csqpt_torch._report.canvas import axes, shortened
-from csqpt_torch._results.fields import GAP, LOG_LIKELIHOOD, SECONDS, STEPS
+from csqpt_torch._results.fields import EXTERNAL, GAP, LOG_LIKELIHOOD, SECONDS, STEPS
 from csqpt_torch._results.result import Result
 from csqpt_torch._support.errors import InputError
 from csqpt_torch._support.validate import whole_number
@@ -143,7 +143,7 @@ def convergence(results: Result | Mapping[str, Result], *, against: str = "steps
     ax = axes(ax)
     column = SECONDS if against == "seconds" else STEPS
     named = {"below the best value found": results} if isinstance(results, Result) else results
-    tails = {name: _last_stage(result.history) for name, result in named.items()}
+    tails = {name: _last_stage(result) for name, result in named.items()}
     best = max(tail[:, LOG_LIKELIHOOD].max() for tail in tails.values())
     tolerance = 0.0
     for name, result in named.items():
@@ -163,8 +163,13 @@ def convergence(results: Result | Mapping[str, Result], *, against: str = "steps
     return ax
 
 
-def _last_stage(history: np.ndarray) -> np.ndarray:
+def _last_stage(result: Result) -> np.ndarray:
     """An exact fit starts on bins, whose likelihood has another scale. Its gap jumps up where it leaves them."""
+    history = result.history
     restarts = (np.diff(history[:, GAP]) > 0) | (np.diff(history[:, LOG_LIKELIHOOD]) < 0)
+    if result.settings["method"] == EXTERNAL or not np.isfinite(
+        history[0, GAP]
+    ):  # `compare` has put those on one scale
+        return history
     first = int(np.flatnonzero(restarts).max(initial=-1)) + 1
     return history[first:]

@@ -9,6 +9,7 @@ from csqpt_torch._detectors.traits import traits_of
 from csqpt_torch._detectors.uncertainty import given_keys
 from csqpt_torch._experiment.experiment import Experiment, event_word
 from csqpt_torch._inference.goodness import FIT_TEST_LEVEL
+from csqpt_torch._results.fields import EXTERNAL
 from csqpt_torch._results.headlines import is_about_a_state
 from csqpt_torch._results.result import Result
 from csqpt_torch._results.verdict import chance
@@ -91,10 +92,16 @@ def _model(result: Result) -> str:
         subject = "heralded process" if result.heralded else "trace-preserving process"
         space = f"on inputs of up to {settings['n_max_in']} and outputs of up to {settings['n_max']} photons{each}"
     symmetry = "assuming phase invariance" if settings["phase_invariant"] else "assuming no symmetry"
+    version = f"csqpt-torch {result.versions['csqpt-torch']}"
     sentence = (
         f"We reconstructed the {subject} by maximum likelihood [{_PAPER}], {space}, {symmetry} and correcting for "
-        f"the detector, with csqpt-torch {result.versions['csqpt-torch']}."
+        f"the detector, with {version}."
     )
+    if settings["method"] == EXTERNAL:
+        sentence = (
+            f"We estimated the {subject} by another method, {space}, and compared it with the maximum of the "
+            f"likelihood [{_PAPER}], {symmetry} and correcting for the detector, with {version}."
+        )
     if settings["rescale"] != 1:
         sentence += f" No input was taken to succeed with a probability above {1 / settings['rescale']:.3g}."
     if settings["keep"] is not None:
@@ -104,6 +111,8 @@ def _model(result: Result) -> str:
 
 def _fit(result: Result) -> str:
     data = "the finely binned data" if result.binned else "the data"
+    if result.settings["method"] == EXTERNAL and not result.converged:
+        return f"It is not the optimum: its log-likelihood is up to {result.gap:.2g} below the maximum."
     if not result.converged:
         return f"The fit did not converge: the log-likelihood of {data} may be {result.gap:.2g} below its maximum."
     return f"The log-likelihood of {data} is certified to lie within {result.settings['tolerance']:g} of its maximum."

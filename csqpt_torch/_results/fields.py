@@ -17,6 +17,7 @@ from csqpt_torch._results.model_fields import ModelFields
 from csqpt_torch._support.console import spelled_rows
 from csqpt_torch._support.notices import Warned, plain_words
 
+EXTERNAL = "external"  # the `method` of an estimate from outside the package
 STEPS, SECONDS, LOG_LIKELIHOOD, GAP = range(4)  # the columns of a result's history
 
 

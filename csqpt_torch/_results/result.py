@@ -50,7 +50,8 @@ class Result(FitFields):
         process: The estimate, at the true scale, cropped to `keep`.
         uncropped: The estimate before that crop.
         converged: Whether `gap` is within the tolerance.
-        stop_reason: "converged", "max_iterations", "stalled" or "interrupted".
+        stop_reason: "converged", "max_iterations", "stalled" or "interrupted"; or "ended", for an estimate from
+            outside that is not the optimum and goes no further.
         log_likelihood: In nats, of the unbinned data, with densities in units of vacuum variance 1/2.
         gap: No process has a log-likelihood higher by more than this. If `binned`, it refers to the bins.
         binned: Whether the samples were binned for the fit.

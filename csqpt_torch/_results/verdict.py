@@ -7,7 +7,7 @@ import numpy as np
 
 from csqpt_torch._inference.error_bars.budget import Budget
 from csqpt_torch._inference.goodness import FIT_TEST_LEVEL
-from csqpt_torch._results.fields import FitFields
+from csqpt_torch._results.fields import EXTERNAL, FitFields
 from csqpt_torch._results.headlines import blocks, chief_figure, is_about_a_state, of_a_model, sources
 from csqpt_torch._results.limits import cut_short, left_out
 from csqpt_torch._results.model_fields import ModelFields
@@ -75,6 +75,12 @@ def _what_is_determined(result: FitFields) -> list[Finding]:
 
 
 def _convergence(result: FitFields) -> Finding:
+    if result.settings["method"] == EXTERNAL:
+        answer = (
+            "yes, this estimate is within" if result.converged else "NO, this estimate is not the optimum: it is up to"
+        )
+        place = "of" if result.converged else "below"
+        return Finding("Converged", f"{answer} {result.gap:.2g} nats {place} the maximum likelihood", result.converged)
     answer = "yes" if result.converged else f"NO ({result.stop_reason.replace('_', ' ')})"
     reach = f"within {result.gap:.2g} nats of the maximum likelihood"
     if result.binned:

@@ -34,6 +34,9 @@ def spelled(text: str) -> str:
 
 def spelled_rows(rows: list[Any]) -> list[Any]:
     """Named tuples, with each of their texts `spelled`."""
+    texts = "".join(value for row in rows for value in row if isinstance(value, str))
+    if _fits(texts, _encodings()):
+        return list(rows)
     return [type(row)(*(spelled(value) if isinstance(value, str) else value for value in row)) for row in rows]
 
 

@@ -17,6 +17,9 @@ MAX_PROBES = 100_000
 
 _WORK_SHARE = 0.8  # of the memory, for one piece of work
 _CHUNK_SHARE = 1 / 32  # for one chunk or batch. Working on it takes several arrays of its size.
+# A batched `eigh` on CUDA takes a workspace of about so many numbers for each matrix, however small (pytorch#166004).
+_EIGH_WORKSPACE = 68_000
+_WORKSPACE_SHARE = 0.4  # of the memory that is free at that moment
 _VALUE_BYTES = 8  # of a float64
 _GIGABYTE = 1e9
 
@@ -53,6 +56,13 @@ def usable_memory(device: torch.device | None = None) -> float:
 def affordable_values(wanted: int, memory: float) -> int:
     """How many float64 numbers a chunk or a batch may hold: those `wanted`, or fewer if the memory is small."""
     return int(max(min(wanted, _CHUNK_SHARE * memory / _VALUE_BYTES), 1))
+
+
+def affordable_matrices(wanted: int, element_bytes: int, device: torch.device) -> int:
+    """How many of the `wanted` matrices one call of `eigh` may take."""
+    if device.type != "cuda" or wanted <= 1:
+        return wanted
+    return max(min(wanted, int(_WORKSPACE_SHARE * free_memory(device)) // (_EIGH_WORKSPACE * element_bytes)), 1)
 
 
 def has_room(needed: float, memory: float) -> bool:

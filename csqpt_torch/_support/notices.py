@@ -76,11 +76,16 @@ class Warned:
 
 def warn_caller(warning: str) -> None:
     """Issue a `TomographyWarning` from the nearest line that is not this package's."""
+    issued = TomographyWarning(str(warning))
+    issued.code = as_notice(warning).code
+    warnings.warn(issued, stacklevel=callers_level())
+
+
+def callers_level() -> int:
+    """For the function that calls this one, the `stacklevel` of the nearest line that is not this package's."""
     frame = inspect.currentframe()
-    level = 1
+    level = 0
     while frame is not None and frame.f_globals.get("__name__", "").startswith("csqpt_torch."):
         frame = frame.f_back
         level += 1
-    issued = TomographyWarning(str(warning))
-    issued.code = as_notice(warning).code
-    warnings.warn(issued, stacklevel=level)
+    return level

@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -10,8 +11,13 @@ import numpy as np
 import torch
 
 from csqpt_torch._support.errors import InputError
+from csqpt_torch._support.notices import callers_level
 
 PerMode = float | tuple[float, float]  # one value for both modes, or one for each
+_NO_GRADIENT = (
+    "A tensor that requires a gradient was taken as plain numbers, so no gradient flows back to it. To optimise an "
+    "operator, score it with LogLikelihood. If its value is all that you want, pass tensor.detach()."
+)
 _MOST_BITS = 1000  # a longer integer counts as infinite, since a float overflows at 2¹⁰²⁴
 
 
@@ -21,6 +27,8 @@ def finite_array(value: Any, name: str, dtype: type = float, *, unbounded: bool 
     These are bare numbers. A state, an operator or a process goes through `_physics/foreign.py`, which reads its dims.
     """
     if isinstance(value, torch.Tensor):
+        if value.requires_grad and torch.is_grad_enabled():
+            warnings.warn(_NO_GRADIENT, stacklevel=callers_level())
         wide = torch.complex128 if value.is_complex() else torch.float64
         value = value.detach().cpu().to_dense().to(wide).resolve_conj().resolve_neg().numpy()
     elif is_qobj(value):

@@ -4,14 +4,27 @@ import contextlib
 import functools
 import itertools
 import threading
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
+from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
+from torch.utils.tensorboard.summary import hparams
 
 from csqpt_torch._support.console import tell
 from csqpt_torch._support.errors import InputError
+
+_FIRST_SETTINGS = ("data", "name", "method", "n_max", "phase_invariant")
+_NUMBERS = ("n_max", "n_max_in", "tolerance", "rescale", "trusted_width")
+_METRICS = (
+    *("likelihood/log", "likelihood/gap", "time/seconds", "fit/p_value", "fidelity/process", "fidelity/worst_case"),
+    *("gate/fidelity", "gate/leakage", "gate/success"),
+    *("state/fidelity", "state/purity", "state/mean_photons", "state/wigner_origin", "state/success"),
+    *("likelihood/gain", "constraint/trace_violation", "constraint/min_eigenvalue"),
+    *("autograd/gradient_error", "autograd/extremal_residual", "autograd/dual_violation"),
+)
 
 
 class CommandLog(Logger):
@@ -20,6 +33,7 @@ class CommandLog(Logger):
     def __init__(self, logdir: Path, name: str, version: str | None = None, *, leader: bool = True) -> None:
         super().__init__()
         self.folder = logdir / name
+        self.started, self.seconds = time.time(), 0.0
         self.writer: TensorBoardLogger | None = None  # None once it has failed
         if not leader:
             return
@@ -40,10 +54,17 @@ class CommandLog(Logger):
         return self.writer.version if self.writer else None
 
     def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
-        self._attempt(lambda writer: writer.log_metrics(metrics, step))
+        """Each entry's time is the fit's own, so that TensorBoard's relative axis leaves out logging and scoring."""
+        self.seconds = metrics.get("time/seconds", self.seconds)
+
+        def write(writer: TensorBoardLogger) -> None:
+            for tag, value in metrics.items():
+                writer.experiment.add_scalar(tag, value, step, walltime=self.started + self.seconds)
+
+        self._attempt(write)
 
     def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
-        self._attempt(lambda writer: writer.log_hyperparams(params, *args, **kwargs))
+        self._attempt(lambda writer: log_session(writer, params))
 
     def log_image(self, tag: str, draw: Callable[[], Any], step: int) -> None:
         """`draw` returns bytes of shape (height, width, 3)."""
@@ -65,6 +86,24 @@ class CommandLog(Logger):
             reason = getattr(cause, "strerror", None) or cause
             self.writer = None
             tell(f"\ncsqpt: warning: Cannot write the logs in {self.folder}: {reason}. The fit goes on without them.")
+
+
+def log_session(logger: TensorBoardLogger, settings: dict[str, Any]) -> None:
+    """Give the HParams tab this run's settings.
+
+    TensorBoard takes its columns from one run alone, and shows the first five. So every run lists the same ones, with
+    the most telling first, and a setting that may be None or true is always text.
+    """
+    logger.hparams = {**logger.hparams, **settings}  # for hparams.yaml
+    plain = {name: value if name in _NUMBERS else str(value) for name, value in settings.items()}
+    summary, row, _ = hparams(plain, dict.fromkeys(_METRICS, 0))
+    stored = summary.value[0].metadata.plugin_data
+    content = HParamsPluginData.FromString(stored.content)
+    for column in content.experiment.hparam_infos:
+        column.differs = column.name in _FIRST_SETTINGS  # those are sorted to the front
+    stored.content = content.SerializeToString()
+    for each in (summary, row):
+        logger.experiment.file_writer.add_summary(each)
 
 
 def _claim_version(folder: Path) -> str:

@@ -44,10 +44,6 @@ class CommandModule(TomographyModule):
         has_state = self.assesses and self.run.history
         return {**self._checkpoint(), "all_intervals": self.all_intervals} if has_state else {}
 
-    def quiet_result(self) -> Result:
-        """As `result`, without issuing its warnings."""
-        return self._result()
-
     def continue_from(self, state: dict[str, Any]) -> None:
         """Take what `read_checkpoint` gave, before the run begins."""
         self._state = state

@@ -1,9 +1,12 @@
 """The `LightningModule`."""
 
+import inspect
+import os
 import time
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
 import torch
 from lightning.pytorch import Callback, LightningModule, callbacks
@@ -12,14 +15,17 @@ from lightning.pytorch.utilities import rank_zero_only
 from csqpt_torch._compat.checkpoints import CHECKPOINT_FORMAT, as_of_format, migrated
 from csqpt_torch._experiment.experiment import Experiment, checked_experiment
 from csqpt_torch._fit.assessment import Assessment, announced
+from csqpt_torch._fit.entry import fit
 from csqpt_torch._fit.model import ChoiModel, model_for
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import checked_settings
+from csqpt_torch._io.experiment.loading import load_experiment
 from csqpt_torch._results.result import Result
 from csqpt_torch._support.errors import InputError
 from csqpt_torch._support.machine.devices import ALONE, Ranks, checked_device, distributed_ranks
 from csqpt_torch._support.machine.threads import threads_for
-from csqpt_torch._training.metrics import Curves, step_metrics
+from csqpt_torch._support.validate import whole_number
+from csqpt_torch._training.metrics import Curves
 from csqpt_torch._training.stored_target import restored_target, stored_target
 
 _NOTHING_TO_TUNE = "every step uses all the data, and the solver chooses its own step size"
@@ -34,6 +40,7 @@ _FOR_GRADIENT_DESCENT = {
     callbacks.WeightAveraging: _ALTERS_THE_MODEL,
 }
 _KEY = "csqpt_torch"
+_Init = TypeVar("_Init", bound=Callable[..., None])
 
 
 class SolverSteps(torch.optim.Optimizer):
@@ -66,8 +73,19 @@ def applicable(given: list[Callback]) -> list[Callback]:
     return kept
 
 
+def _with_keywords_of_fit(init: _Init) -> _Init:
+    """Show them in the signature, where `help` and `LightningCLI` look."""
+    *own, settings = inspect.signature(init).parameters.values()
+    of_fit = [each for each in inspect.signature(fit).parameters.values() if each.name not in ("experiment", "device")]
+    init.__signature__ = inspect.Signature([*own, *of_fit, settings])  # type: ignore[attr-defined]
+    return init
+
+
 class TomographyModule(LightningModule):
     """`fit` as a training run. It takes the keywords of `fit`, except `device`, which the `Trainer` chooses.
+
+    `experiment` may be the path of an experiment file, so that `LightningCLI` can make the module. `log_every` is the
+    number of solver steps between two entries in the logs.
 
     An epoch is one Trainer step: a stride of RER steps or one Newton step, and a look at the certificate. The module
     stops the Trainer when it has converged. Callbacks can monitor "likelihood/gap" and the other likelihood and
@@ -78,10 +96,17 @@ class TomographyModule(LightningModule):
             best process so far in them. If you change them after a run, the next starts afresh from there.
     """
 
-    def __init__(self, experiment: Experiment, **settings: Any) -> None:
+    @_with_keywords_of_fit
+    def __init__(self, experiment: Experiment | str | Path, *, log_every: int | None = None, **settings: Any) -> None:
         super().__init__()
         started = time.perf_counter()
         self.automatic_optimization = False
+        self._beside_settings: dict[str, Any] = {}  # the other arguments, for `load_from_checkpoint`
+        if isinstance(experiment, str | os.PathLike):
+            self._beside_settings["experiment"] = os.fspath(experiment)
+            experiment = load_experiment(experiment)
+        if log_every is not None:
+            self._beside_settings["log_every"] = whole_number(log_every, "log_every", 1)
         self._experiment: Experiment | None = checked_experiment(experiment)
         if "target" in settings:
             settings["target"] = restored_target(settings["target"])  # as `load_from_checkpoint` gives it
@@ -89,8 +114,7 @@ class TomographyModule(LightningModule):
         self._modes = experiment.modes
         self._settings = checked_settings(experiment, **settings)
         self.model = model_for(experiment, self._settings, "cpu")
-        settings = self._settings.plain()  # Lightning looks through this variable, and cannot compare arrays
-        self.save_hyperparameters(settings)
+        self._save_settings()
         self._run: Run | None = None
         self._assessment: Assessment | None = None
         self._conclusion: dict[str, Any] | None = None
@@ -98,6 +122,10 @@ class TomographyModule(LightningModule):
         self._curves: Curves | None = None
         self._stored_target: str | dict[str, Any] | None = None
         self._setup_seconds = time.perf_counter() - started
+
+    def _save_settings(self) -> None:
+        """`Curves` logs them, since the Trainer would give TensorBoard a list of columns without our metrics."""
+        self.hparams.update(self._settings.plain() | self._beside_settings)
 
     def forward(self, rho: torch.Tensor) -> torch.Tensor:
         """The outputs for these density matrices, at the true scale."""
@@ -168,10 +196,13 @@ class TomographyModule(LightningModule):
         if not isinstance(self.model, ChoiModel) or self.model.get_extra_state() != needed.get_extra_state():
             raise InputError(f"The module's settings need a {needed}, and its model is {self.model}. Change either.")
 
+    def on_fit_start(self) -> None:
+        self._curves = Curves(self._started, self._assessment, self.loggers, self._beside_settings.get("log_every"))
+        self._curves.describe()  # before the Trainer has the loggers write hparams.yaml
+
     def on_train_start(self) -> None:
-        run = self._started
-        self._curves = Curves(run, self._assessment, self.loggers)
-        with threads_for(run.maximiser.operations):
+        assert self._curves is not None
+        with threads_for(self._started.operations):
             self._curves.start()
 
     def training_step(self, batch: int, batch_idx: int) -> torch.Tensor:
@@ -185,13 +216,13 @@ class TomographyModule(LightningModule):
         return run.layout.tensor(-run.maximiser.log_likelihood)
 
     def _log_step(self, run: Run) -> None:
-        values = step_metrics(run)
+        assert self._curves is not None
+        values = self._curves.metrics(final=run.stop_reason is not None)
         for name, value in values.items():
             self.log(name, run.layout.tensor(value), logger=False, prog_bar=name == "likelihood/gap", batch_size=1)
         done = self.trainer.strategy.reduce_boolean_decision(run.stop_reason is not None, all=False)
         self.trainer.should_stop |= done
-        if self._curves:
-            self._curves.step(values, last=done)
+        self._curves.step(values, last=done)
 
     def on_train_end(self) -> None:
         self._conclusion = self._started.conclude()
@@ -227,7 +258,7 @@ class TomographyModule(LightningModule):
         if any(getattr(self._settings, name) != value for name, value in chosen.items()):
             self._settings = checked_settings(experiment, **{**self._given, **chosen})
             self.model = model_for(experiment, self._settings, self.device)
-            self.save_hyperparameters(self._settings.plain())
+            self._save_settings()
             self._stored_target = None
 
     @property
@@ -249,7 +280,9 @@ class TomographyModule(LightningModule):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from an earlier release holds its checkpoint in an earlier format."""
         saved = state["_state"]
-        super().__setstate__({**state, "_state": migrated(saved, "The pickle") if saved else saved})
+        super().__setstate__(
+            {"_beside_settings": {}, **state, "_state": migrated(saved, "The pickle") if saved else saved}
+        )
 
     def _result(self) -> Result:
         run = self._started

@@ -103,7 +103,7 @@ def test_a_state_that_is_not_reached(csqpt, limit, heralded):
 def test_a_large_table_beside_a_gate_is_unasked_in_python_too(monkeypatch):
     monkeypatch.setattr("csqpt_torch._core.solvers.low_rank._SMALLEST_LOW_RANK", 0)
     monkeypatch.setattr(
-        "csqpt_torch._inference.error_bars.bounds.solver.ThinSearch.expected_cost", lambda likelihood: 0
+        "csqpt_torch._inference.error_bars.bounds.solver.LowRankSearch.expected_cost", lambda likelihood: 0
     )
     monkeypatch.setattr("csqpt_torch._fit.intervals.UNASKED_WORK", 0)
     experiment = cq.simulate(TWISTED, AMPLITUDES[:4], samples=2000, detector=cq.Parity())

@@ -139,13 +139,19 @@ def test_bootstrap_replicas_spread_over_ranks(start, tmp_path, experiment):
         calls = []
         statistic = lambda process: calls.append(1) or process.transition_table()[1]
         values = cq.bootstrap(cq.load_experiment("data"), cq.load_result("run"), statistic, replicas=3)
-        np.savez(f"rank{dist.get_rank()}.npz", values=values, calls=len(calls))
+        data = cq.load_experiment("data")
+        parts = [cq.Experiment(data.probes[:count]) for count in (1, 2, 2)]
+        many = [result.log_likelihood for result in cq.fit_many(parts, n_max=2, phase_invariant=True)]
+        np.savez(f"rank{dist.get_rank()}.npz", values=values, calls=len(calls), many=many)
         dist.destroy_process_group()
     """
     ranks = two_ranks(start, [sys.executable, "-c", script])
     alone = cq.bootstrap(experiment, result, lambda process: process.transition_table()[1], replicas=3)
+    parts = [cq.Experiment(experiment.probes[:count]) for count in (1, 2, 2)]
+    fitted = [quiet_fit(part, n_max=2, phase_invariant=True).log_likelihood for part in parts]
     for rank, process in enumerate(ranks):
         assert process.wait(120) == 0
         with np.load(tmp_path / f"rank{rank}.npz") as saved:
             np.testing.assert_allclose(saved["values"], alone, atol=1e-7)
+            np.testing.assert_allclose(saved["many"], fitted, atol=0.1)
             assert saved["calls"] == 2 - rank

@@ -13,12 +13,12 @@ from problems import AMPLITUDES, TWISTED, histogrammed, quiet_fit
 from test_imitated_gpu import started, twisted
 
 import csqpt_torch as cq
+from csqpt_torch._core import batch
 from csqpt_torch._core.newton.problem import NewtonProblem
 from csqpt_torch._core.solvers.rer import AcceleratedRer
 from csqpt_torch._fit.model import model_for
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import checked_settings
-from csqpt_torch._inference.error_bars import bootstrap as resampling
 from csqpt_torch._inference.error_bars.bounds.solver import ProfileSolver
 from csqpt_torch._inference.error_bars.threshold import Threshold
 from csqpt_torch._support.limits import free_memory
@@ -79,10 +79,8 @@ def test_a_newton_step_fits_in_half_of_what_it_takes_when_there_is_room(data, mo
 
 
 def test_batches_of_bounds_and_replicas_follow_the_memory(fitted, monkeypatch):
-    batches, affordable = [], resampling.affordable_batch
-    monkeypatch.setattr(
-        resampling, "affordable_batch", lambda *given: batches.append(affordable(*given)) or batches[-1]
-    )
+    batches, affordable = [], batch.affordable_batch
+    monkeypatch.setattr(batch, "affordable_batch", lambda *given: batches.append(affordable(*given)) or batches[-1])
     replicas, bounds = [], []
     for memory in (1e10, 5e5):
         monkeypatch.setattr("csqpt_torch._support.limits.total_memory", lambda memory=memory: memory)

@@ -29,7 +29,7 @@ LOW_RANK = {
 }
 INTERVALS = {"intervals": True, "keep": 0}
 LOW_RANK_BOUNDS = LOW_RANK | {
-    "csqpt_torch._inference.error_bars.bounds.solver.ThinSearch.expected_cost": lambda likelihood: 0,
+    "csqpt_torch._inference.error_bars.bounds.solver.LowRankSearch.expected_cost": lambda likelihood: 0,
     "csqpt_torch._inference.error_bars.bounds.low_rank_search._STRIDE": 3,
     "csqpt_torch._inference.error_bars.bounds.low_rank_search._MOST_STRIDES": 3,
 }
@@ -170,7 +170,7 @@ def test_error_bars_keep_to_their_device_and_agree_with_the_cpu(monkeypatch):
 
         batched = resampled(2)
         with monkeypatch.context() as patch:
-            patch.setattr("csqpt_torch._inference.error_bars.bootstrap._BATCH_VALUES", 1)
+            patch.setattr("csqpt_torch._core.batch._LARGE_FOR_RER", 1)
             single = resampled(1)
         return batched, single, cq.Profile(experiment, result, device=device).element(0, 1, 0, 1, part="imag")
 

@@ -57,6 +57,7 @@ def examples(experiment, result, tmp_path_factory):
     return [
         *(part for each in experiments for part in (each, each.detector, each.probes[0], each.probes[0].data)),
         *(result, result.process, result.intervals, result.fidelity, result.diagnostics, result.residuals[0]),
+        cq.LogLikelihood(experiment, 2),
         *(model, plan, plan.recommended, profile, profile.transition(0, 0), *channels),
         *(named, named.departures[0], Remedy("a Kerr effect", 9.0), traces),
         *(experiments[-1].temporal_mode, summary(0, experiments[-2].probes[0].data)),
@@ -74,6 +75,8 @@ def meaning(value, experiment):
         return tuple(value.transition(1, 1))
     if isinstance(value, cq.ChoiModel):
         return value.log_likelihood(experiment).item()
+    if isinstance(value, cq.LogLikelihood):
+        return value.of_kraus(torch.eye(3)[None]).item()
     if isinstance(value, torch.Tensor):
         return value.numpy()
     if isinstance(value, list | tuple):

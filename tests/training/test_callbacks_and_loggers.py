@@ -20,6 +20,7 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::csqpt_torch.TomographyWarning", "ignore:::lightning"),
     pytest.mark.usefixtures("undiagnosed"),
 ]
+STEPS = [*range(16), *range(16, 32, 2), *range(32, 61, 4)]  # that are logged by default, of 60
 SETTINGS = {"n_max": 2, "method": "rer-plain", "max_iterations": 60, "tolerance": 1e-9}
 
 
@@ -135,7 +136,8 @@ def test_a_run_of_one_stride_draws_curves_from_the_unbiased_process(tmp_path):
     trainer(tmp_path, logger=loggers.TensorBoardLogger(tmp_path)).fit(module)
     (events,) = runs(tmp_path).values()
     for tag in TAGS | {"fidelity/process"}:
-        assert [point.step for point in events.Scalars(tag)] == [0, 10], tag
+        is_dense = tag.startswith(("likelihood", "constraint")) and tag != "likelihood/gain"
+        assert [point.step for point in events.Scalars(tag)] == (STEPS[:11] if is_dense else [0, 10]), tag
     start = float(cq.ChoiModel(2).log_likelihood(EXPERIMENT).detach())
     assert events.Scalars("likelihood/log")[0].value == pytest.approx(start, rel=1e-6)
     assert events.Scalars("likelihood/gap")[0].value >= quiet_fit(EXPERIMENT, n_max=2).log_likelihood - start
@@ -145,7 +147,7 @@ def test_a_resumed_run_logs_from_where_it_was_and_no_step_twice(tmp_path):
     fitted(tmp_path, max_steps=2).trainer.save_checkpoint(tmp_path / "a.ckpt")
     logger, module = Recorder(), TomographyModule(EXPERIMENT, **SETTINGS)
     trainer(tmp_path, logger=logger, min_epochs=6).fit(module, ckpt_path=tmp_path / "a.ckpt", weights_only=True)
-    assert [step for tag, step, _ in logger.entries if tag == "likelihood/gap"] == [40, 60]
+    assert [step for tag, step, _ in logger.entries if tag == "likelihood/gap"] == STEPS[-6:]
 
 
 def test_the_csv_file_is_current_at_every_step(tmp_path):
@@ -156,7 +158,7 @@ def test_the_csv_file_is_current_at_every_step(tmp_path):
             seen.append([int(row["step"]) for row in csv.DictReader(file)])
 
     fitted(tmp_path, logger=logger, callbacks=[c.LambdaCallback(on_train_batch_end=look)])
-    assert seen == [[0, 20], [0, 20, 40], [0, 20, 40, 60]]
+    assert seen == [STEPS[: STEPS.index(last) + 1] for last in (20, 40, 60)]
 
 
 @pytest.mark.parametrize("name", sorted({*loggers.__all__} - {"Logger", "CSVLogger", "TensorBoardLogger"}))
@@ -190,7 +192,7 @@ def test_an_independent_fit_logs_from_any_task_of_a_job(tmp_path, monkeypatch, c
     monkeypatch.setattr(rank_zero_only, "rank", 3)  # what Lightning reads from SLURM_PROCID as it loads
     logger = Recorder()
     fitted(tmp_path, logger=logger)
-    assert [*logger.curve("likelihood/gap")] == [0, 20, 40, 60]
+    assert [*logger.curve("likelihood/gap")] == STEPS
     monkeypatch.setattr(rank_zero_only, "rank", 3)
     for name, value in {"SLURM_PROCID": "3", "SLURM_NTASKS": "4", "LOCAL_RANK": "3"}.items():
         monkeypatch.setenv(name, value)

@@ -14,6 +14,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import torch
 from torch import Tensor, distributed
+from torch.utils.checkpoint import checkpoint
 
 from csqpt_torch._core.kernels.bases import Basis
 from csqpt_torch._support.limits import affordable_values, free_memory, usable_memory
@@ -109,6 +110,10 @@ class Outcomes(_Data, ABC):
         """L = Σ count · ln p of each probe. Differentiable. Other noise than that of counting replaces these three."""
         return (self.counts * self.probabilities(states).clamp_min(TINY).log()).sum((-2, -1))
 
+    def differentiable(self, states: Tensor) -> Tensor:
+        """`log_likelihood`, under the name that `Deferred` has too."""
+        return self.log_likelihood(states)
+
     def slopes(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """L and ∂L/∂ρ = Σ (count / p) Π of each probe."""
         p = self.probabilities(states).clamp_min_(TINY)
@@ -148,6 +153,15 @@ class Deferred(_Data):
     build: Callable[[Tensor], Outcomes]  # from the counts
     operations: float  # these two as for `Outcomes`
     working_values: int
+    is_kept: bool  # whether there is room to keep the features
+
+    def differentiable(self, states: Tensor) -> Tensor:
+        """As for `Outcomes`. Features that there is no room to keep are built again for the backward pass."""
+
+        def value(states: Tensor) -> Tensor:
+            return self.build(self.counts).log_likelihood(states)
+
+        return value(states) if self.is_kept else checkpoint(value, states, use_reentrant=False)
 
 
 Part = Outcomes | Deferred
@@ -325,7 +339,7 @@ def sample_parts(columns: dict[int, tuple[np.ndarray, np.ndarray]], features: Fe
             return SampleOutcomes(index, counts, basis, left, right, budget.curvature_samples)
 
         ones = torch.ones((), dtype=torch.float64, device=device).expand(1, 1, samples)
-        return Deferred(index, ones, build, _sample_operations(basis, samples), basis.shape[0] * samples)
+        return Deferred(index, ones, build, _sample_operations(basis, samples), basis.shape[0] * samples, keep)
 
     parts: list[Part] = []
     for probe, pair in columns.items():

@@ -21,7 +21,7 @@ from torch import Tensor
 from csqpt_torch._core.cost import NEWTON_OVERHEAD, PART_OVERHEAD
 from csqpt_torch._core.evaluation import Linearisation
 from csqpt_torch._core.newton.problem import NewtonProblem
-from csqpt_torch._physics.hermitian import from_coordinates, map_coordinates, to_coordinates
+from csqpt_torch._physics.hermitian import eigh, from_coordinates, map_coordinates, to_coordinates
 
 THRESHOLD = 0.35  # eigenvalues of HK below this are dropped
 _FIRST_RANK = 8  # directions that the search starts with; it doubles them until some are too weak to keep
@@ -63,7 +63,7 @@ def low_rank_curvature(
     while True:
         basis = torch.linalg.qr(yielding(directions).mT).Q.mT
         directions = _nystrom(basis, bend(basis))
-        strengths, turn = torch.linalg.eigh(directions @ yielding(directions).mT)
+        strengths, turn = eigh(directions @ yielding(directions).mT)
         strengths, directions = strengths.flip(-1), turn.flip(-1).mT @ directions
         rank = strengths.shape[-1]
         needed = int((strengths > THRESHOLD).sum(-1).max())

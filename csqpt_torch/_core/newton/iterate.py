@@ -16,6 +16,7 @@ from torch import Tensor
 
 from csqpt_torch._core.arithmetic import off_zero, spread
 from csqpt_torch._core.layout import Layout
+from csqpt_torch._physics.hermitian import eigh, eigvalsh
 
 _LONGEST_REACH = 1e12  # of a step that never meets the boundary
 
@@ -68,7 +69,7 @@ class Iterate(NamedTuple):
     def relative_eigenvalues(self, change: Tensor) -> Tensor:
         """Those of D^{−1/2} X D^{−1/2}, over all blocks. D + tX is positive while 1 + t · eigenvalue is."""
         root = self.spectrum.rsqrt()
-        return torch.linalg.eigvalsh(change * (root.unsqueeze(-1) * root.unsqueeze(-2))).flatten(-2)
+        return eigvalsh(change * (root.unsqueeze(-1) * root.unsqueeze(-2))).flatten(-2)
 
     def reach(self, step: Step) -> Tensor:
         """The longest step that keeps E and Z positive."""
@@ -100,7 +101,7 @@ def iterate_at(layout: Layout, operator: Tensor, slack: Tensor, multiplier: Tens
     torch.view_as_real(product).nan_to_num_(0.0, 0.0, 0.0)  # one broken point must not stop `eigh` for the batch
     # The padding gets the largest eigenvalue, so that it keeps its place at the end of its block.
     above = 2 * product.diagonal(dim1=-2, dim2=-1).real.abs().sum(-1)
-    squares, vectors = torch.linalg.eigh(product.addcmul_(layout.padding, spread(above, product)))
+    squares, vectors = eigh(product.addcmul_(layout.padding, spread(above, product)))
     squares = torch.where(layout.occupied, squares, 1.0)
     failed = broken.any(-1) | (squares.amin((-2, -1)) <= 0)
     spectrum = off_zero(squares).sqrt()

@@ -13,7 +13,7 @@ from csqpt_torch._core.layout import Layout
 from csqpt_torch._core.likelihood import Likelihood
 from csqpt_torch._core.newton.iterate import Iterate, Step, iterate_at
 from csqpt_torch._core.newton.problem import NewtonProblem
-from csqpt_torch._physics.hermitian import inner, spectral
+from csqpt_torch._physics.hermitian import eigh, eigvalsh, inner, spectral
 
 DAMPING = 0.95  # the share of the way to the boundary that a step may go
 _LONGEST_RECALIBRATION = 3.0  # standard deviations, in one step
@@ -36,7 +36,7 @@ class Prediction(NamedTuple):
 
 def cold_start(layout: Layout, point: Evaluation) -> Iterate:
     """At a point well inside the physical set, with a λ so large that Z is positive."""
-    multiplier = _COLD_MARGIN * torch.linalg.eigvalsh(point.gradient).max() * layout.partial_trace(point.operator)
+    multiplier = _COLD_MARGIN * eigvalsh(point.gradient).max() * layout.partial_trace(point.operator)
     return iterate_at(layout, point.operator, layout.lift(multiplier) - point.gradient, multiplier)[0]
 
 
@@ -48,15 +48,15 @@ def warm_start(likelihood: Likelihood, near: Evaluation, least_gap: float) -> tu
     """
     layout = likelihood.layout
     near_slack = layout.lift(layout.multiplier(near.gradient, near.operator)) - near.gradient
-    values, vectors = torch.linalg.eigh(near_slack)
+    values, vectors = eigh(near_slack)
     distance = inner(spectral(values.abs(), vectors), near.operator)
-    barrier = (_START_SHARE * distance).clamp_min(least_gap) / layout.order
+    barrier = spread((_START_SHARE * distance).clamp_min(least_gap) / layout.order, values)
     visits = torch.linalg.vecdot(vectors, layout.lift(likelihood.exposure()) @ vectors, dim=-2).real
     resistance = visits * (barrier / float(likelihood.events.sum())).sqrt()  # √(μ · the least curvature)
     added = barrier / (values.abs() + resistance + barrier * layout.outputs)  # at most the unbiased 1 / outputs
     regrown = spectral(added, vectors) * layout.mask
     point = likelihood.at(layout.normalise(layout.factorise(near.operator + regrown)))
-    slack = barrier * torch.linalg.inv_ex(point.operator + layout.padding).inverse * layout.mask
+    slack = barrier.unsqueeze(-1) * torch.linalg.inv_ex(point.operator + layout.padding).inverse * layout.mask
     multiplier = layout.multiplier(point.gradient + slack, point.operator)
     return iterate_at(layout, point.operator, slack, multiplier)[0], point
 

@@ -69,7 +69,7 @@ class NewtonProblem:
         layout = likelihood.layout
         self.likelihood, self.layout = likelihood, layout
         self.kets = likelihood.probe_map.kets
-        self.probes, self.terms, _ = self.kets.shape
+        self.probes, self.terms = self.kets.shape[-3:-1]
         self.constraints = len(layout.multiplier_coordinates)
         self.full_rank = min(likelihood.coordinates, layout.dim_out**2 + likelihood.theta.shape[-1])
         self.read_values = 2 * self.probes * self.terms * layout.blocks * layout.outputs * layout.size

@@ -1,6 +1,7 @@
 """The default solver: RER, finished by Newton steps where that is quicker."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
@@ -78,6 +79,9 @@ class Auto(Solver):
                 self.newton_steps = _MOST_NEWTON_STEPS  # so that it is not tried again
         self.stride = 1 if self._wants_newton else self.rer.stride
         return first, self.latest
+
+    def follow(self, passing: Callable[[Tensor], None]) -> None:
+        self.rer.follow(passing)  # a stride of Newton is one step
 
     def state_dict(self) -> dict[str, Any]:
         waiting = self._wants_newton and self.newton is None and self.latest is not None

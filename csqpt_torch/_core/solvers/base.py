@@ -2,6 +2,7 @@
 
 import pkgutil
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
@@ -34,6 +35,10 @@ class Options(NamedTuple):
     guide: Likelihood | None = None
 
 
+def unfollowed(factor: Tensor) -> None:
+    """Nobody follows the steps."""
+
+
 class Solver(ABC):
     """Maximises a likelihood. `tolerance` says how near the maximum it will be asked to get, in nats."""
 
@@ -47,6 +52,7 @@ class Solver(ABC):
 
     def __init__(self, likelihood: Likelihood, tolerance: float) -> None:
         self.likelihood, self.layout, self.tolerance = likelihood, likelihood.layout, tolerance
+        self.passing: Callable[[Tensor], None] = unfollowed
 
     @abstractmethod
     def step(self) -> Evaluation:
@@ -56,8 +62,17 @@ class Solver(ABC):
         """Take steps. Returns the log-likelihood that the first one saw, and the point of the last."""
         first = point = self.step()
         for _ in range(steps - 1):
+            self.passing(point.factor)
             point = self.step()
         return first.log_likelihood, point
+
+    def use(self, likelihood: Likelihood) -> None:
+        """Go on with a part of its batch. The state must then be loaded for that part."""
+        self.likelihood = likelihood
+
+    def follow(self, passing: Callable[[Tensor], None]) -> None:
+        """Have `passing` called after each step of a stride but the last, with the factor. It changes no step."""
+        self.passing = passing
 
     @property
     def operations(self) -> float:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from csqpt_torch._core.evaluation import Evaluation
 from csqpt_torch._core.likelihood import Likelihood
-from csqpt_torch._core.solvers.base import Options, Solver
+from csqpt_torch._core.solvers.base import Options, Solver, unfollowed
 from csqpt_torch._core.solvers.low_rank import (
     STRIDES_A_LOOK,
     low_rank_stride,
@@ -17,7 +17,7 @@ from csqpt_torch._core.solvers.low_rank import (
     widened,
 )
 from csqpt_torch._core.solvers.start import is_low_rank, starting_factor
-from csqpt_torch._physics.hermitian import spectral
+from csqpt_torch._physics.hermitian import eigh, spectral
 
 # The preconditioner takes every input to have at least so many visits, and this share of the most visited one's.
 _FEWEST_VISITS, _LEAST_VISITS_SHARE = 3.0, 1e-10
@@ -53,7 +53,7 @@ class _FactorSolver(Solver):
         super().__init__(likelihood, options.tolerance)
         self.low_rank = is_low_rank(likelihood, options)
         power = self.powers[self.low_rank]
-        values, vectors = torch.linalg.eigh(likelihood.exposure())
+        values, vectors = eigh(likelihood.exposure())
         most_visits = float(values[-1])
         gains = (values.clamp_min(0) + max(_FEWEST_VISITS, _LEAST_VISITS_SHARE * most_visits)) ** -power
         self.preconditioner = spectral(gains / gains[-1], vectors) * self.layout.input_mask
@@ -74,7 +74,9 @@ class _FactorSolver(Solver):
                 self._restart(self.layout.normalise(widened(point.factor, columns)))
         self.strides += 1
         first = self._evaluate()
-        for _ in range(steps):
+        for step in range(steps):
+            if step and self.passing is not unfollowed:
+                self.passing(self._factor().detach())
             self._move()
         return first, self.likelihood.at(self._factor().detach())
 

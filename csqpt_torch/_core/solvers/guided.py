@@ -1,5 +1,6 @@
 """RER on unbinned samples, with most of its steps taken on their histogram."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -74,6 +75,8 @@ class Guided(Solver):
         if self.measured is None:
             self.measured = self._measure(self.rer.ahead, self.layout.square(self.rer.ahead))
             steps -= 1
+            if steps:
+                self.passing(self.measured.factor)
         first = self.measured.log_likelihood
         while steps:
             taken = min(steps, self._period)
@@ -85,7 +88,13 @@ class Guided(Solver):
                 self.caution += 1
             self.count += taken
             steps -= taken
+            if steps:
+                self.passing(self.measured.factor)
         return first, self.measured
+
+    def follow(self, passing: Callable[[Tensor], None]) -> None:
+        super().follow(passing)
+        self.rer.follow(passing)
 
     def state_dict(self) -> dict[str, Any]:
         measured = list(self.measured or ())

@@ -16,6 +16,7 @@ from csqpt_torch._core.evaluation import Evaluation
 from csqpt_torch._core.layout import Layout
 from csqpt_torch._core.likelihood import Likelihood
 from csqpt_torch._core.solvers.rer import BareRer
+from csqpt_torch._physics.hermitian import eigh
 
 _SMALLEST_LOW_RANK = 64  # a smaller E is quicker at its full width
 _FIRST_COLUMNS = 16
@@ -78,7 +79,7 @@ def missing_columns(likelihood: Likelihood, point: Evaluation, tolerance: float,
     own_error = float(torch.linalg.vector_norm(slack @ living, dim=0).median()) if living.numel() else 0.0
     harmless = tolerance / (2 * layout.dim_in)  # an eigenvalue of minus this adds half the tolerance to the gap
     outside = slack - living @ (living.mH @ slack)
-    values, vectors = torch.linalg.eigh(outside - (outside @ living) @ living.mH)
+    values, vectors = eigh(outside - (outside @ living) @ living.mH)
     wanted = int((values < -max(own_error, harmless)).sum())
 
     width = columns.shape[-1]

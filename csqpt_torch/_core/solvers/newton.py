@@ -71,11 +71,11 @@ class Newton(Solver):
             step = system.corrector(force, self._next_barrier(barrier, remaining, lag), predictor)
             length = path.step_length(point, step, path.DAMPING, here.nuisance)
             moved, failed = point.moved(layout, step, length)
-            self.stalled = bool(failed | system.failed)
+            self.stalled = bool((failed | system.failed).any())
         except torch.linalg.LinAlgError:
             self.stalled = True
         if not self.stalled:
-            self.problem, moved = path.recalibrated(self.problem, moved, length * step.theta)
+            self.problem, moved = path.recalibrated(self.problem, moved, length.unsqueeze(-1) * step.theta)
             self.likelihood = self.problem.likelihood
             self.point, self.multiplier = moved.normalised(layout), moved.multiplier
             self.curvature, self.lag = curvature, lag
@@ -95,6 +95,9 @@ class Newton(Solver):
         if self.likelihood.theta.numel():
             return self.likelihood.linearised(operator)
         return Linearisation(self.likelihood.probe_map.forward(operator), value, gradient, None)
+
+    def use(self, likelihood: Likelihood) -> None:
+        self.likelihood, self.problem = likelihood, NewtonProblem(likelihood)
 
     def state_dict(self) -> dict[str, Any]:
         return {

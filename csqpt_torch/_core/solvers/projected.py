@@ -13,7 +13,7 @@ from csqpt_torch._core.likelihood import Likelihood
 from csqpt_torch._core.solvers.base import Options, Solver
 from csqpt_torch._core.solvers.rer import nesterov_momentum
 from csqpt_torch._core.solvers.start import starting_factor
-from csqpt_torch._physics.hermitian import hermitian_part, inner, spectral, to_coordinates
+from csqpt_torch._physics.hermitian import eigh, hermitian_part, inner, spectral, to_coordinates
 from csqpt_torch._support.limits import require_memory
 
 # The projection:
@@ -78,7 +78,7 @@ class Projection:
 
     def _positive_part(self, operator: Tensor, multiplier: Tensor) -> _PositivePart:
         layout = self.layout
-        values, vectors = torch.linalg.eigh(operator - layout.lift(layout.multiplier_from(multiplier)))
+        values, vectors = eigh(operator - layout.lift(layout.multiplier_from(multiplier)))
         positive = spectral(values.clamp_min(0), vectors) * layout.mask
         return _PositivePart(positive, values, vectors, layout.traced_coordinates(positive) - self.target)
 
@@ -104,7 +104,7 @@ class ProjectedGradient(Solver):
     def __init__(self, likelihood: Likelihood, options: Options) -> None:
         super().__init__(likelihood, options.tolerance)
         layout = self.layout
-        values, vectors = torch.linalg.eigh(likelihood.exposure())
+        values, vectors = eigh(likelihood.exposure())
         weights = (values / values[-1]).clamp_min(_LEAST_EXPOSURE) ** _METRIC_POWER
         self.shrink = layout.lift((vectors / weights) @ vectors.mH)  # E = shrink · (the iterate) · shrink
         grow = layout.lift((vectors * weights) @ vectors.mH)

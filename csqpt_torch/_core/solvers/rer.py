@@ -69,6 +69,10 @@ class AcceleratedRer(Solver):
         self._move(point.log_likelihood, rer_update(layout, layout.multiply(gradient, self.ahead)))
         return point
 
+    def use(self, likelihood: Likelihood) -> None:
+        self.likelihood, self.metric = likelihood, likelihood.exposure()
+        vars(self).pop("softening", None)
+
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict({"gains": self.gains, "update": self.update, **state})  # format 1 lacks these two
 
@@ -107,6 +111,7 @@ class BareRer(AcceleratedRer):
         """Take steps. Returns the log-likelihood that the first one saw."""
         first = self.bare_step()
         for _ in range(steps - 1):
+            self.passing(self.anchor)
             self.bare_step()
         return first
 

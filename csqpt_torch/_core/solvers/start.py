@@ -1,11 +1,11 @@
 """Where a solver starts."""
 
-import torch
 from torch import Tensor
 
 from csqpt_torch._core.likelihood import Likelihood
 from csqpt_torch._core.solvers.base import Options
 from csqpt_torch._core.solvers.low_rank import low_rank_start, suits_low_rank_factor
+from csqpt_torch._physics.hermitian import eigh
 
 _SEED = 1e-4  # of the unbiased process in a start, since the update cannot grow a weight from nothing
 
@@ -37,5 +37,5 @@ def start_near(likelihood: Likelihood, operator: Tensor, *, low_rank: bool) -> T
     columns = layout.as_blocks(layout.factorise(operator))[0]
     visits = columns.mH @ layout.lift(likelihood.exposure())[0] @ columns
     kept = seed.shape[-1] // layout.outputs
-    strongest = torch.linalg.eigh(visits).eigenvectors[:, -kept:]
+    strongest = eigh(visits)[1][:, -kept:]
     return layout.normalise(layout.as_factor((columns @ strongest)[None]) + _SEED**0.5 * seed)

@@ -41,9 +41,9 @@ def goodness_of_counts(
         cells = detector.cells(record, outputs[index] / success[index])
         contrasts.append(_contrasts(cells))
         excess, variance = contrasts[-1][:, :, 0]
-        for row, setting in enumerate(cells.settings):
-            shift = float(excess[row] / np.sqrt(variance[row])) if variance[row] else 0.0
-            residuals.append(Residual(index, setting, *_pearson(cells.observed[row], cells.expected[row]), shift))
+        shifts = excess / np.sqrt(np.where(variance > 0, variance, np.inf))
+        columns = (each.tolist() for each in (*_pearson(cells.observed, cells.expected), shifts + 0.0))
+        residuals += [Residual(index, *row) for row in zip(cells.settings, *columns, strict=True)]
     excused = sum(record.misfit_from_phase() for record in records.values())
     p_values = [_tail(sum(r.chi_squared for r in residuals) - excused, sum(r.freedom for r in residuals))]
     p_values += _moment_tests(contrasts, excused)
@@ -97,16 +97,16 @@ def _tail(chi_squared: float, freedom: int) -> float:
     return float(special.chdtrc(freedom, max(chi_squared, 0))) if freedom else 1.0
 
 
-def _pearson(observed: np.ndarray, expected: np.ndarray) -> tuple[float, int]:
-    """χ² of one setting. Its rare cells, and what the model puts outside all cells, become one."""
-    total = observed.sum()
-    order = np.argsort(-expected)
-    rest = total - expected[order].cumsum()
-    kept = order[(expected[order] >= _FEWEST_EXPECTED) & (rest >= _FEWEST_EXPECTED)]
-    if not len(kept):
-        return 0.0, 0
-    seen, mean = (np.append(each[kept], total - each[kept].sum()) for each in (observed, expected))
-    return float(((seen - mean) ** 2 / mean).sum()), len(kept)
+def _pearson(observed: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """χ² of each setting, and its degrees of freedom. Its rare cells, and what lies outside all cells, become one."""
+    totals = observed.sum(axis=1, keepdims=True)
+    order = np.argsort(-expected, axis=1)
+    seen, mean = (np.take_along_axis(each, order, axis=1) for each in (observed, expected))
+    is_kept = (mean >= _FEWEST_EXPECTED) & (totals - mean.cumsum(axis=1) >= _FEWEST_EXPECTED)
+    seen, mean = (
+        np.hstack([each, totals - each.sum(axis=1, keepdims=True)]) for each in (seen * is_kept, mean * is_kept)
+    )
+    return ((seen - mean) ** 2 / np.where(mean > 0, mean, np.inf)).sum(axis=1), is_kept.sum(axis=1)
 
 
 def _contrasts(cells: Cells) -> np.ndarray:

@@ -22,7 +22,7 @@ from csqpt_torch._detectors.grids.detector import GridDetector, fault_of
 from csqpt_torch._detectors.grids.gaussian import GaussianOutcomes
 from csqpt_torch._detectors.grids.record import Grid
 from csqpt_torch._detectors.noise_model import EXTRA_LEVELS, FALSE_ALARM, next_cutoff, separate_states
-from csqpt_torch._physics.hermitian import from_coordinates, spectral, to_coordinates
+from csqpt_torch._physics.hermitian import eigh, from_coordinates, spectral, to_coordinates
 from csqpt_torch._support.limits import MAX_CUTOFF
 
 _POWER_STEPS, _SAFETY = 10, 1.15  # for the largest curvature, which so few steps find a little too low
@@ -94,7 +94,7 @@ class _AnyScale(Solver):
     def advance(self, steps: int) -> tuple[Tensor, Evaluation]:
         for _ in range(steps):
             _, gradient = self._misfits(self.ahead, self.signs)
-            sizes, vectors = torch.linalg.eigh(from_coordinates(self.ahead + self.rate * gradient, self.dim))
+            sizes, vectors = eigh(from_coordinates(self.ahead + self.rate * gradient, self.dim))
             operator = spectral(sizes.clamp_min(0), vectors)  # the nearest positive matrix
             moved = to_coordinates(operator)
             self.ahead = moved + nesterov_momentum(self.age) * (moved - self.anchor)

@@ -1,5 +1,6 @@
 """Bins along one continuous axis."""
 
+import functools
 import math
 
 import numpy as np
@@ -74,7 +75,13 @@ def bin_centres(edges: np.ndarray) -> np.ndarray:
 
 def bin_features(edges: np.ndarray, dim: int) -> np.ndarray:
     """The product basis averaged over each bin, so that binned and unbinned likelihoods have one scale."""
-    return product_basis_integrals(edges, dim) / bin_widths(edges)[:, None]
+    return _bin_features(np.asarray(edges, dtype=float).tobytes(), dim).copy()
+
+
+@functools.lru_cache(maxsize=32)
+def _bin_features(edges: bytes, dim: int) -> np.ndarray:
+    """A laboratory's histograms mostly share their edges."""
+    return product_basis_integrals(np.frombuffer(edges).copy(), dim) / bin_widths(np.frombuffer(edges))[:, None]
 
 
 def plane_moments(first_edges: np.ndarray, second_edges: np.ndarray) -> np.ndarray:

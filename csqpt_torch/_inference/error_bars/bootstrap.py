@@ -1,20 +1,21 @@
 """Error bars on any function of a process, from fitting it again: the bootstrap, and the error budget.
 
-Small ones are fitted in batches by RER, and large ones singly by the default solver.
+Small ones are fitted in batches, and large ones singly. A batch takes RER steps alone, so that a replica depends on
+nothing but its seed.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, distributed
+from torch import Tensor
 
-from csqpt_torch._core.batch import AllCertified, affordable_batch
+from csqpt_torch._core.batch import AllCertified, batch_size, evenly
 from csqpt_torch._core.likelihood import Likelihood
 from csqpt_torch._core.maximise import Certified, maximise
 from csqpt_torch._core.solvers.base import Options, Solver, make_solver
-from csqpt_torch._core.solvers.low_rank import suits_low_rank_factor
 from csqpt_torch._core.span import Span
 from csqpt_torch._detectors.calibration import SOURCES
 from csqpt_torch._experiment.calibration import RECOVERED_PHASE
@@ -34,10 +35,6 @@ _SIGMAS = 1.96  # in half of a 95% interval
 _FINER = 10  # two fits that are subtracted need a finer tolerance than one
 
 Statistic = Callable[[Process], Any]
-_BATCH_VALUES = 2**20  # outcomes and operator entries in one batch
-_LARGEST_BATCH = 16
-_FEWEST_BATCHED = 8  # where fewer fit in a batch, a replica is large
-_OPERATOR_VALUES = 8  # real numbers that a replica holds for each entry of an operator
 
 
 class Replica(NamedTuple):
@@ -123,7 +120,7 @@ def _refitted(
 ) -> np.ndarray:
     """The statistic of each replica. The ranks share them out."""
     layout, ranks = likelihood.layout, distributed_ranks()
-    mine = {number: replicas[number] for number in range(ranks.rank, len(replicas), ranks.count)}
+    mine = {number: replicas[number] for number in ranks.share_of(len(replicas))}
     steps = result.settings["max_iterations"] if result.settings["method"] == "rer" else None
     own = {}
     with Progress("refitting", "replicas") as progress:
@@ -135,10 +132,7 @@ def _refitted(
                     process = process.crop(result.settings["keep"])
                 own[number] = finite_array(statistic(process), "The statistic").tolist(), certified
             progress.show(len(own), len(mine), predictable=True)
-    shares = [own] * ranks.count
-    if ranks.count > 1:
-        distributed.all_gather_object(shares, own)
-    values, settled = zip(*(shares[number % ranks.count][number] for number in range(len(replicas))), strict=True)
+    values, settled = zip(*ranks.gathered(own), strict=True)
     if not all(settled):
         warn_caller(
             Notice(
@@ -166,20 +160,32 @@ def fit_replicas(
     """A batch at a time: each replica's number and operator, and whether its gap was certified."""
     span = Span.of(likelihood)
     narrow = span.restricted(likelihood)
-    numbers = list(replicas)
-    size = sum(part.counts.numel() for part in narrow.parts) + _OPERATOR_VALUES * narrow.layout.mask.numel()
-    large = _BATCH_VALUES // size < _FEWEST_BATCHED or suits_low_rank_factor(narrow.layout)
-    batch = 1 if large else affordable_batch(narrow, size, min(_BATCH_VALUES // size, _LARGEST_BATCH))
-    for first in range(0, len(numbers), batch):
-        chosen = numbers[first : first + batch]
+    size = batch_size(narrow, newton=False)
+    for chosen in evenly(list(replicas), max(size, 1)):
         members = [_realised(narrow, replicas[number]) for number in chosen]
-        if large:
-            solver = make_solver("auto", members[0].held_at(members[0].theta), Options(tolerance))
-            fit = maximise(Certified(solver, max_iterations))
-            fits = {0: (fit.point.factor, fit.stop_reason == "converged")}
+        fits = zip(chosen, list(_fitted(narrow, members, tolerance, max_iterations, together=size > 0)), strict=True)
+        yield [(number, span.whole_operator(factor), certified) for number, (factor, certified) in fits]
+
+
+def _fitted(
+    likelihood: Likelihood, members: list[Likelihood], tolerance: float, max_iterations: int, *, together: bool
+) -> Iterator[tuple[Tensor, bool]]:
+    """The factor of each of these copies of the likelihood, and whether it is certified."""
+    batch = None
+    if together:
+        joined, events = functools.partial(_joined, likelihood, members), [each.events.sum() for each in members]
+        batch = maximise(AllCertified(joined, events, tolerance, max_iterations, newton=False))
+    for place, member in enumerate(members):
+        if batch and batch.certified[place]:
+            yield batch.factors[place], True
         else:
-            fits = maximise(AllCertified(narrow, members, tolerance, max_iterations)).fits
-        yield [(chosen[place], span.whole_operator(factor), certified) for place, (factor, certified) in fits.items()]
+            solver = make_solver("auto", member.held_at(member.theta), Options(tolerance))
+            fit = maximise(Certified(solver, max_iterations))
+            yield fit.point.factor, fit.stop_reason == "converged"
+
+
+def _joined(likelihood: Likelihood, members: list[Likelihood], places: list[int]) -> Likelihood:
+    return likelihood.batched([members[place] for place in places])
 
 
 def _realised(likelihood: Likelihood, replica: Replica) -> Likelihood:

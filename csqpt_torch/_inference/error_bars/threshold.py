@@ -16,7 +16,7 @@ from csqpt_torch._core.arithmetic import off_zero
 from csqpt_torch._core.likelihood import Likelihood
 from csqpt_torch._detectors.base import Detector
 from csqpt_torch._detectors.traits import traits_of
-from csqpt_torch._physics.hermitian import inner, spectral
+from csqpt_torch._physics.hermitian import eigh, inner, spectral
 
 _INPUT_FREEDOM = 1.5  # degrees of freedom for each input that a figure involves
 # For each output level, at an end that faces the purer states. Weight in an empty level would show in the far tails of
@@ -56,7 +56,7 @@ class Threshold:
         which reaches its extreme only if two rows and a phase do.
         """
         layout = self.layout
-        values, vectors = torch.linalg.eigh(weights)
+        values, vectors = eigh(weights)
         marginal = layout.partial_trace(spectral(values.abs(), vectors))
         # The inputs that M = Tr_out|C| involves are counted as (Tr M)² / Tr M².
         trace = marginal.diagonal(dim1=-2, dim2=-1).real.sum(-1)

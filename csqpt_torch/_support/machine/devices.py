@@ -45,6 +45,18 @@ class Ranks:
         self.reduce(values)
         return float(values.min())
 
+    def share_of(self, count: int) -> range:
+        """The numbers of this rank's tasks, among so many."""
+        return range(self.rank, count, self.count)
+
+    def gathered(self, own: dict[int, Any]) -> list[Any]:
+        """The results of all the ranks' tasks in order, from this rank's by their numbers. Every rank must call it."""
+        shares = [own] * self.count
+        if self.count > 1:
+            distributed.all_gather_object(shares, own)
+        together = {number: result for share in shares for number, result in share.items()}
+        return [together[number] for number in sorted(together)]
+
 
 ALONE = Ranks()
 

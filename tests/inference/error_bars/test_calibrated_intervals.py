@@ -174,7 +174,7 @@ def test_the_budget_is_printed_saved_and_reported(too_bright, tmp_path):
 @pytest.mark.parametrize("singly", [False, True])
 def test_refits_carry_the_calibration_into_any_figure(monkeypatch, singly):
     if singly:
-        monkeypatch.setattr("csqpt_torch._inference.error_bars.bootstrap._BATCH_VALUES", 1)
+        monkeypatch.setattr("csqpt_torch._core.batch._LARGE_FOR_RER", 1)
     probe = cq.Probe(ket=[1], data=cq.PhotonCounts([0, 0], [0, 1], [35_000, 15_000]))
     experiment = cq.Experiment([probe], cq.Counting(efficiency=0.6), cq.Uncertainty(efficiency=0.03))
     result = quiet_fit(experiment, n_max=1, n_max_in=0, tolerance=1e-2)
@@ -221,7 +221,7 @@ def test_a_thin_factor_finds_the_same_bounds(monkeypatch, heralded, amplitude):
     newton = cq.Profile(experiment, result).element(*element, part="imag")
     monkeypatch.setattr("csqpt_torch._core.solvers.low_rank._SMALLEST_LOW_RANK", 0)
     monkeypatch.setattr(
-        "csqpt_torch._inference.error_bars.bounds.solver.ThinSearch.expected_cost", lambda likelihood: 0
+        "csqpt_torch._inference.error_bars.bounds.solver.LowRankSearch.expected_cost", lambda likelihood: 0
     )
     monkeypatch.setattr("csqpt_torch._inference.error_bars.bounds.solver.NewtonSearch.__init__", None)
     low_rank = cq.Profile(experiment, result).element(*element, part="imag")

@@ -9,7 +9,6 @@ from scipy import optimize, special, stats
 import csqpt_torch as cq
 from csqpt_torch._core.certificate import physical_bound
 from csqpt_torch._core.layout import make_layout
-from csqpt_torch._inference.error_bars import bootstrap as resampling
 
 pytestmark = pytest.mark.usefixtures("undiagnosed")
 COUNTER = cq.Povm([np.diag([1, 0]), np.diag([0, 1])])
@@ -154,6 +153,6 @@ def test_replicas_depend_on_the_seed_and_not_on_the_batch(monkeypatch):
         return cq.bootstrap(experiment, result, lambda process: process.transition_table()[0], replicas=4, seed=seed)
 
     batched = draw(0)
-    monkeypatch.setattr(resampling, "_LARGEST_BATCH", 1)
+    monkeypatch.setattr("csqpt_torch._core.batch._MOST", {"cpu": 1})
     np.testing.assert_allclose(draw(0), batched, atol=1e-7)
     assert batched.shape == (4, 4) and np.abs(draw(1) - batched).max() > 1e-3

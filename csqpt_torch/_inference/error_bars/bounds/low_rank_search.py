@@ -20,7 +20,7 @@ from csqpt_torch._core.span import Span
 from csqpt_torch._core.update import rer_update
 from csqpt_torch._experiment.uncertain_likelihood import CalibratedLikelihood
 from csqpt_torch._inference.error_bars.bounds.brackets import PRECISION, TOP_GAP, BoundSearch, Brackets, Watch, Witness
-from csqpt_torch._physics.hermitian import inner, spectral
+from csqpt_torch._physics.hermitian import eigh, inner, spectral
 from csqpt_torch._support.machine.threads import threads_for
 
 _STRIDE = 100
@@ -52,7 +52,7 @@ class TiltedRer(LowRankRer):
         self.values, self.vectors = values, vectors
         self.weights = spectral(values, vectors).unsqueeze(0)
         self.marginal = self.layout.partial_trace(spectral(values.abs(), vectors).unsqueeze(0))
-        sizes, inputs = torch.linalg.eigh(self.marginal)
+        sizes, inputs = eigh(self.marginal)
         deepest = float(torch.nn.functional.pad(-values, (0, 1)).max())  # how far C reaches below 0
         is_involved = sizes > _MARGINAL_ROUNDING * sizes[-1]
         self.shift = spectral(deepest * is_involved.double(), inputs)
@@ -175,7 +175,7 @@ class LowRankSearch(BoundSearch):
     def _solver(self, own: Brackets) -> TiltedRer:
         """With the tilt at which so many events, each of unit variance, would reach the level."""
         layout = self.layout
-        values, vectors = torch.linalg.eigh(own.weights[0, 0])
+        values, vectors = eigh(own.weights[0, 0])
         kept = values.abs() > _WEIGHTS_ROUNDING * values.abs().max()
         rotated = (self.basis.mH @ vectors[:, kept].reshape(layout.dim_in, -1)).view(layout.size, -1)
         solver = TiltedRer(self.rotated, self.start, values[kept], rotated)
