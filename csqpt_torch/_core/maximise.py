@@ -151,6 +151,7 @@ class Certified(Maximiser):
         self.likelihood, self.tolerance = solver.likelihood, solver.tolerance
         self.best: Evaluation | None = None
         self.upper_bound = math.inf  # on the log-likelihood of every process
+        self.known_bound = math.inf  # one from another run, which needs no confirming
         self.gain = math.inf  # of the last stride, in nats
         self.last_tight, self.next_tight = 0, 0  # the steps at which the tight bound was last sought, and is next due
         self.idle = 0  # looks at the certificate since the gap last fell
@@ -219,11 +220,15 @@ class Certified(Maximiser):
         if self.stop_reason not in (None, "converged"):
             self.tighten()
 
+    def take_bound(self, bound: float) -> None:
+        """Use the bound that another run has certified for the same likelihood."""
+        self.known_bound, self.upper_bound = bound, min(self.upper_bound, bound)
+
     def _confirm(self, point: Evaluation, multiplier: Tensor | None, goal: float | None) -> None:
         """On a GPU, a bound that may be the last is replaced by one whose eigenvalues the host has found."""
         if self.likelihood.layout.device.type == "cpu":
             return
-        self.upper_bound, value = math.inf, float(point.log_likelihood)
+        self.upper_bound, value = self.known_bound, float(point.log_likelihood)
         self._bound(value, float(simple_gap(self.likelihood.layout, point, multiplier, on_host=True)))
         if goal is None or self.gap > goal:
             self._bound(value, tight_gap(self.likelihood, point, goal, on_host=True))

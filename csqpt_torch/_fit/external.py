@@ -70,7 +70,7 @@ def assess(experiment: Experiment, process: Any, *, device: str | torch.device =
         run = ExternalRun(experiment, checked, checked_device(device))
         run.take(estimate)
         if run.maximiser.gap > checked.tolerance:
-            run.maximiser.upper_bound = min(run.maximiser.upper_bound, upper_bound(experiment, checked, run.device))
+            run.maximiser.take_bound(upper_bound(experiment, checked, run.device))
         run.end()
         if checked.phase_invariant and run.asymmetry > _ASYMMETRY:
             warn_caller(
@@ -115,7 +115,8 @@ class ExternalRun(Run):
         self._estimates, self._max_seconds = estimator(self.likelihood), max_seconds
         if not isinstance(self._estimates, Iterator):
             raise InputError("An estimator must be a generator, which yields its estimate after each step.")
-        self.maximiser.upper_bound, self.seconds = bound, time.perf_counter() - started
+        self.seconds = time.perf_counter() - started
+        self.maximiser.take_bound(bound)
 
     @property
     def stop_reason(self) -> str | None:

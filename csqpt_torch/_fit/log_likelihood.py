@@ -37,7 +37,7 @@ class LogLikelihood(nn.Module):
     that is not physical enough to be scored raises an `InputError`. The calibration is taken as declared.
 
     Args:
-        experiment: It is read once. Later changes to it are not followed.
+        experiment: If you change it afterwards, make a new likelihood.
         n_max: The output's cut-off in each mode.
         n_max_in: The input's, if it is another.
         phase_invariant: Score each operator's average over the phase, and hold it against phase-invariant processes.

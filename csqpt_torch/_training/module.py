@@ -157,6 +157,8 @@ class TomographyModule(LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         self._begin(distributed_ranks())
         self._conclusion = None
+        self._curves = Curves(self._started, self._assessment, self.loggers, self._beside_settings.get("log_every"))
+        self._curves.describe()  # before the Trainer has the loggers write hparams.yaml
         return SolverSteps(self._started)
 
     def _begin(self, ranks: Ranks) -> None:
@@ -195,10 +197,6 @@ class TomographyModule(LightningModule):
         needed = model_for(experiment, self._settings, "cpu")
         if not isinstance(self.model, ChoiModel) or self.model.get_extra_state() != needed.get_extra_state():
             raise InputError(f"The module's settings need a {needed}, and its model is {self.model}. Change either.")
-
-    def on_fit_start(self) -> None:
-        self._curves = Curves(self._started, self._assessment, self.loggers, self._beside_settings.get("log_every"))
-        self._curves.describe()  # before the Trainer has the loggers write hparams.yaml
 
     def on_train_start(self) -> None:
         assert self._curves is not None

@@ -9,6 +9,7 @@ import pytest
 import torch
 import yaml
 from events import runs
+from fake_device import imitated_cuda
 from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 from problems import AMPLITUDES, TWISTED, quiet_fit
@@ -50,6 +51,12 @@ def test_the_optimum_is_recognised_in_any_form(best, form):
     result = cq.assess(EXPERIMENT, form(best.process))
     assert result.converged and "not-optimal" not in result.warning_codes
     assert result.log_likelihood == pytest.approx(best.log_likelihood, abs=1e-3)
+
+
+def test_on_a_device_the_gap_is_as_sharp(best):
+    with imitated_cuda():
+        result = cq.assess(EXPERIMENT, torch.eye(4)[None], device="cuda")
+    assert 0 <= result.gap - (best.log_likelihood - result.log_likelihood) < 0.021
 
 
 def test_a_heralded_estimate_and_a_wrong_one():
