@@ -1,4 +1,4 @@
-"""RER against three gradient estimators of the literature, written as a user would write them.
+"""RER against three gradient estimators, written as a user would write them.
 
 python experiments/race.py tune reference
 python experiments/race.py tune gate
@@ -49,7 +49,7 @@ def batches(likelihood: cq.LogLikelihood, size: int | None) -> Iterator[cq.LogLi
 
 
 def stiefel(likelihood: cq.LogLikelihood, rate: float, rank: int, size: int | None = None) -> Iterator[Tensor]:
-    """Kraus operators on the Stiefel manifold, after Ahmed, Quijandría and Kockum, Phys. Rev. Lett. 130, 150402 (2023).
+    """Kraus operators, stacked as a point of the Stiefel manifold.
 
     The steps are those of Riemannian Adam, with a second moment for each input, and the retraction is by Cholesky.
     """
