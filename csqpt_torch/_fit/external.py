@@ -12,14 +12,14 @@ from torch import Tensor
 from csqpt_torch._core.evaluation import Evaluation
 from csqpt_torch._experiment.experiment import Experiment, checked_experiment
 from csqpt_torch._fit.assessment import Assessment, announced
-from csqpt_torch._fit.log_likelihood import LogLikelihood, choi_from
+from csqpt_torch._fit.log_likelihood import LogLikelihood
 from csqpt_torch._fit.model import ChoiModel, model_for
 from csqpt_torch._fit.run import Run
 from csqpt_torch._fit.settings import Settings, checked_settings
 from csqpt_torch._physics.channel import Channel
 from csqpt_torch._physics.fock import levels_per_mode
 from csqpt_torch._physics.hermitian import eigh, hermitian_part, spectral
-from csqpt_torch._physics.process import Process
+from csqpt_torch._physics.process import Process, choi_of_kraus
 from csqpt_torch._results.fields import EXTERNAL
 from csqpt_torch._results.result import Result
 from csqpt_torch._support.errors import InputError
@@ -149,7 +149,7 @@ class ExternalRun(Run):
         is_kraus = estimate.ndim == 3
         (self.likelihood.of_kraus if is_kraus else self.likelihood)(estimate)  # raises unless it can be scored
         estimate = estimate.to(torch.complex128)
-        choi = choi_from(estimate) if is_kraus else hermitian_part(estimate)
+        choi = choi_of_kraus(estimate) if is_kraus else hermitian_part(estimate)
         operator = layout.from_dense(choi) * layout.mask
         if layout.phase_invariant:
             self.asymmetry = float((layout.to_dense(operator) - choi).abs().max())

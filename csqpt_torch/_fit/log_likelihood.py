@@ -21,6 +21,7 @@ from csqpt_torch._experiment.experiment import Experiment, checked_experiment, r
 from csqpt_torch._experiment.problem import Problem, check_possible
 from csqpt_torch._fit.scoring import checked_zero
 from csqpt_torch._physics.hermitian import hermitian_part, to_coordinates
+from csqpt_torch._physics.process import choi_of_kraus
 from csqpt_torch._support.errors import InputError
 from csqpt_torch._support.limits import MAX_CUTOFF
 from csqpt_torch._support.machine.devices import Ranks, checked_device
@@ -92,7 +93,7 @@ class LogLikelihood(nn.Module):
         """L of the processes ρ ↦ Σ KρK†, from operators of shape (..., rank, dim_out, dim_in)."""
         kraus, is_single = self._widened(kraus, (None, self.dim_out, self.dim_in), "Kraus operators")
         if self.phase_invariant:
-            return self._of_choi(choi_from(kraus), is_single, is_positive=True)
+            return self._of_choi(choi_of_kraus(kraus), is_single, is_positive=True)
         stacked = kraus.flatten(-3, -2)
         traced = stacked.mT @ stacked.conj()  # Tr_out E = (Σ K†K)ᵀ
         branches = self._sent(traced, is_single).flatten(-3, -2) @ stacked.mT  # Kψ for each ket ψ of each probe
@@ -235,9 +236,3 @@ def _shuffled(records: dict[int, Record]) -> dict[int, Record]:
             for name in record.row_fields:
                 setattr(shuffled[index], name, getattr(record, name)[order])
     return shuffled
-
-
-def choi_from(kraus: Tensor) -> Tensor:
-    """E[mj, nk] = Σ K[j, m] K[k, n]*, from (..., rank, dim_out, dim_in)."""
-    vectors = kraus.mT.flatten(-2)
-    return vectors.mT @ vectors.conj()

@@ -2,7 +2,7 @@
 
 import copy
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from csqpt_torch._support.validate import whole_number
 
 _NEGLIGIBLE_KRAUS = 1e-13  # an operator with less of the strongest one's weight is left out
 _MOST_LOST = 1e-6  # of a state's weight may lie above the input's cut-off
+_Array = TypeVar("_Array", np.ndarray, Tensor)
 _MAT_SIGNATURE = b"MATLAB"  # the first bytes of a .mat file
 
 
@@ -151,11 +152,11 @@ def resized(process: Process, n_max_in: int, n_max: int) -> Process:
     return other
 
 
-def choi_of_kraus(kraus: np.ndarray) -> np.ndarray:
-    """E = Σ |K⟩⟩⟨⟨K|, for operators of shape (count, dim_out, dim_in)."""
-    count, dim_out, dim_in = kraus.shape
-    vectors = kraus.transpose(0, 2, 1).reshape(count, dim_in * dim_out)
-    return vectors.T @ vectors.conj()
+def choi_of_kraus(kraus: _Array) -> _Array:
+    """E = Σ |K⟩⟩⟨⟨K|, for an array or a tensor of operators, of shape (..., count, dim_out, dim_in)."""
+    *leading, dim_out, dim_in = kraus.shape
+    vectors = kraus.mT.reshape(*leading, dim_in * dim_out)
+    return vectors.mT @ vectors.conj()
 
 
 def load_process(path: PathLike) -> Process:

@@ -30,7 +30,7 @@ from csqpt_torch._training.command_log import CommandLog, log_session
 
 _TABLE = "process/transition_table"
 _MOST_UNCHECKED = 1000  # steps between two entries of the costly tags
-_CHEAP_ENTRY = 2e9  # operations of one entry: a pass over about two million samples
+_CHEAP_ENTRY = 2e9  # operations of one entry: a pass over about two million samples at cut-off 8
 _EXTRA_BITS, _LAST_EXTRA = 4, 320  # of the steps that are logged within strides
 _LEAST_NATS = 1e-9
 _HASH_DIGITS = 8
@@ -128,7 +128,7 @@ class Curves:
                 logger.experiment.add_image(_TABLE, self._table(), self.logged, dataformats="HWC")
 
     def _is_wanted(self, step: int) -> bool:
-        """By default each of the first steps, and then about ten for each doubling, up to `_LAST_EXTRA`."""
+        """By default each of the first steps, and then eight for each doubling, up to `_LAST_EXTRA`."""
         if self.every:
             return step % self.every == 0
         return step < _LAST_EXTRA and step % (1 << max(step.bit_length() - _EXTRA_BITS, 0)) == 0
